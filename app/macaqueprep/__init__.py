@@ -11,9 +11,16 @@ from macaqueprep.settings import Settings
 from macaqueprep.version import __version__
 
 if TYPE_CHECKING:
+    from macaqueprep.workflow.group.level import run_group_level
     from macaqueprep.workflow.participant_level import run_participant_level
 
-__all__ = ["MacaqueprepError", "Settings", "__version__", "run_participant_level"]
+__all__ = [
+    "MacaqueprepError",
+    "Settings",
+    "__version__",
+    "run_group_level",
+    "run_participant_level",
+]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
@@ -24,4 +31,8 @@ def __getattr__(name: str) -> Any:
         from macaqueprep.workflow.participant_level import run_participant_level
 
         return run_participant_level
+    if name == "run_group_level":
+        from macaqueprep.workflow.group.level import run_group_level
+
+        return run_group_level
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

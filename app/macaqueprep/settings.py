@@ -13,9 +13,15 @@ from macaqueprep.output_spaces import parse_space
 RegistrationEngine = Literal["greedy", "ants"]
 DynamicDistortionMode = Literal["auto", "on", "off"]
 ContrastAgent = Literal["auto", "none", "MION"]
+DenoiseStrategy = Literal["afni", "24p", "acompcor", "gsr"]
+RoiHemispheres = Literal["separate", "joined"]
+Correction = Literal["fdr", "bonferroni"]
 IGNORABLE_STEPS = ("fieldmaps", "slicetiming", "despike")
 DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS = 0.2, 0.02  # AFNI's for macaques
+DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
+DEFAULT_ALPHA = 0.05
 DEFAULT_RANDOM_SEED = 1
+_WIDEST_FWHM_MM = 20.0  # a third of the brain
 
 
 def template_dir_from_environment() -> Path | None:
@@ -60,6 +66,16 @@ class Settings:
     censor_motion: float = DEFAULT_CENSOR_MOTION
     censor_outliers: float = DEFAULT_CENSOR_OUTLIERS
     coreg_init: str | Path = "search"
+    denoise_strategy: DenoiseStrategy = "afni"
+    band_pass: tuple[float, ...] | None = None
+    write_denoised: bool = False
+    smoothing_fwhm: float = DEFAULT_SMOOTHING_FWHM_MM
+    roi_hemispheres: RoiHemispheres = "separate"
+    seed: Sequence[str] = ()
+    glm: bool = False
+    contrast: Sequence[str] = ()
+    correction: Correction = "fdr"
+    alpha: float = DEFAULT_ALPHA
     nprocs: int | None = None
     omp_nthreads: int | None = None
     work_dir: Path | None = None
@@ -70,14 +86,18 @@ class Settings:
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, Path(path).expanduser().absolute())
         prefixes = {"participant_label": "sub-", "session_label": "ses-", "task_id": "task-"}
-        for name in (*prefixes, "ignore", "output_spaces"):
+        for name in (*prefixes, "ignore", "output_spaces", "seed", "contrast"):
             given = getattr(self, name)
             labels = [given] if isinstance(given, str) else given
             bare = (str(label).removeprefix(prefixes.get(name, "")) for label in labels)
             object.__setattr__(self, name, tuple(dict.fromkeys(bare)))
         if self.coreg_init not in ("search", "header"):
             object.__setattr__(self, "coreg_init", Path(self.coreg_init).expanduser().absolute())
+        if self.band_pass is not None:
+            object.__setattr__(self, "band_pass", tuple(self.band_pass))
+        object.__setattr__(self, "glm", bool(self.glm or self.contrast))
         self._check()
+        self._check_analysis()
 
     def _check(self) -> None:
         for name, least in (("dummy_scans", 0), ("nprocs", 1), ("omp_nthreads", 1)):
@@ -102,9 +122,25 @@ class Settings:
             ("--registration-engine", [self.registration_engine], get_args(RegistrationEngine)),
             ("--dynamic-distortion", [self.dynamic_distortion], get_args(DynamicDistortionMode)),
             ("--contrast-agent", [self.contrast_agent], get_args(ContrastAgent)),
+            ("--denoise-strategy", [self.denoise_strategy], get_args(DenoiseStrategy)),
+            ("--roi-hemispheres", [self.roi_hemispheres], get_args(RoiHemispheres)),
+            ("--correction", [self.correction], get_args(Correction)),
         ):
             if unknown := [value for value in values if value not in known]:
                 raise UsageError(f"{flag} does not know {unknown[0]!r}. Give {' or '.join(known)}.")
+
+    def _check_analysis(self) -> None:
+        band = self.band_pass
+        if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1] < math.inf):
+            raise UsageError(f"--band-pass is {band}. Give LOW HIGH in hertz, such as 0.01 0.1.")
+        if not 0 <= self.smoothing_fwhm <= _WIDEST_FWHM_MM:
+            raise UsageError(
+                f"--smoothing-fwhm is {self.smoothing_fwhm}. Give 0 to {_WIDEST_FWHM_MM:g} mm."
+            )
+        if not 0 < self.alpha <= 0.5:
+            raise UsageError(f"--alpha is {self.alpha}. Give a rate over 0, up to 0.5.")
+        if self.glm and self.anat_only:
+            raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
 
     @property
     def n_threads(self) -> int:

@@ -27,6 +27,10 @@ _METRICS = {
 _POSITIONS = {"upright": "As in the header", "sphinx": "Sphinx", "turned": "Not as in the header"}
 
 
+def metric_label(name: str) -> str:
+    return _METRICS[name][0]
+
+
 def metric(scan: Mapping[str, Any], name: str) -> str:
     value = scan["metrics"].get(name)
     return "n/a" if value is None else _METRICS[name][1].format(value)
@@ -47,8 +51,24 @@ def facts(scan: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("TR", f"{details['repetition_time_s']:g} s"))
     if "contrast_agent" in details:
         rows += _run_facts(details)
+    if "kind" in details and scan["files"]:
+        rows += _result_facts(details)
+    if spent := details.get("frames_spent"):
+        rows.append(("Frames spent in denoising", ", ".join(f"{k} {n}" for k, n in spent.items())))
     known = (name for name in _METRICS if name in scan["metrics"])
     return rows + [(_METRICS[name][0], metric(scan, name)) for name in known]
+
+
+def _result_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:
+    fwhm_mm = details["smoothing_fwhm_mm"]
+    rows = [
+        ("Runs", str(len(details["runs"])))
+        if "runs" in details
+        else ("Animals", ", ".join(details["subjects"])),
+        ("Response" if "maps" in details else "Contrast", details["agent"]),
+        ("Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"),
+    ]
+    return rows + ([("Regressed out", details["denoising"])] if "denoising" in details else [])
 
 
 def _run_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -4,6 +4,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -12,6 +13,9 @@ from macaqueprep_reports.reading import Image
 _WIDTH_PIXELS = 1500
 _GUTTER_PIXELS = 4
 _MARGIN_MM = 4.0
+_SIGNED_COLOURS = LinearSegmentedColormap.from_list(
+    "signed", [(0, "#7ff6ff"), (0.499, "#0a2bd0"), (0.501, "#c21500"), (1, "#fff200")]
+)
 # For each row: the axis that is cut, the axes across and up, and where the cuts fall.
 _ROWS = (
     (2, 0, 1, (0.2, 0.33, 0.46, 0.59, 0.72, 0.85)),
@@ -23,7 +27,13 @@ _ROWS = (
 class Slices:
     """Where each pixel of a mosaic lies in the world of the images that it will show."""
 
-    def __init__(self, mask: Image, upright_to_world: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        mask: Image,
+        upright_to_world: np.ndarray | None = None,
+        through_mm: np.ndarray | None = None,
+    ) -> None:
+        """The nearest cuts move so as to pass `through_mm`, (N, 3), the first point above all."""
         to_world = np.eye(4) if upright_to_world is None else upright_to_world
         to_upright = np.linalg.inv(to_world) @ mask.affine
         brain_mm = nib.affines.apply_affine(to_upright, np.argwhere(mask.data)[::5])
@@ -33,7 +43,11 @@ class Slices:
         )
         self.marks: list[tuple[float, float, str, str]] = []  # x, y, text and its alignment
         rows, top = [], 0
-        for cut_axis, across, up, cuts in _ROWS:
+        for cut_axis, across, up, usual_cuts in _ROWS:
+            cuts = np.array(usual_cuts)
+            for point_mm in () if through_mm is None else through_mm[::-1]:
+                share = ((point_mm - low) / (high - low))[cut_axis]
+                cuts[np.abs(usual_cuts - share).argmin()] = share
             width = _WIDTH_PIXELS // len(cuts)
             height = int((high - low)[up] / pixel_mm)
             tiles = np.empty((len(cuts), height, width, 3))
@@ -96,7 +110,25 @@ class Mosaic:
     def heat(self, image: Image, label: str) -> "Mosaic":
         values = np.ma.masked_less_equal(self._slices.sample(image, order=0), 0)
         top = np.percentile(values.compressed(), 99) if values.count() else 1
-        shown = self._show(values, cmap="viridis", vmin=0, vmax=top)
+        return self._with_scale(self._show(values, cmap="viridis", vmin=0, vmax=top), label)
+
+    def translucent(
+        self, colours: Image, evidence: Image, threshold: float, top: float, label: str
+    ) -> "Mosaic":
+        """Opaque and outlined past the threshold. Under it colour fades, so nothing is hidden."""
+        strength = np.abs(self._slices.sample(evidence, order=0)) / threshold
+        shown = self._show(
+            self._slices.sample(colours, order=0),
+            cmap=_SIGNED_COLOURS,
+            vmin=-top,
+            vmax=top,
+            alpha=np.where(strength >= 1, 1, 0.7 * strength**2),
+        )
+        if strength.max() >= 1:
+            self._axes.contour(strength >= 1, [0.5], colors="black", linewidths=0.8)
+        return self._with_scale(shown, label)
+
+    def _with_scale(self, shown: Any, label: str) -> "Mosaic":
         width, height = self.figure.get_size_inches()
         self.figure.set_size_inches(width, height + 0.6)
         strip = 0.6 / (height + 0.6)

@@ -1,43 +1,25 @@
 """Which pictures the anatomy and each run get, and what to look for in each."""
 
-import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from macaqueprep_reports import plots
-from macaqueprep_reports.encoding import data_uri
 from macaqueprep_reports.mosaic import Mosaic, Slices
 from macaqueprep_reports.reading import Files, Image
-
-logger = logging.getLogger(__name__)
+from macaqueprep_reports.sections import Panel, Record, make_panel
 
 _ORANGE, _BLUE = "#ff8c1a", "#1a7dff"
 _SHOWN_SCALE = 3  # fine enough to show a misplaced border, coarse enough to read
 _TEMPLATE_WHITE_MATTER = 4
 
-Record = Mapping[str, Any]
-
-
-@dataclass(frozen=True)
-class Panel:
-    check: str  # findings with this keyword link here
-    title: str
-    look_for: str
-    picture: str | None  # a data URI; None if it could not be drawn
-
-
-def _panel(check: str, title: str, look_for: str, draw: Callable[[], Figure]) -> Panel:
-    try:
-        return Panel(check, title, look_for, data_uri(draw()))
-    except Exception:  # the verdict must reach the reader even if a picture cannot
-        logger.exception("the figure %r could not be drawn", title)
-        return Panel(check, title, look_for, None)
+MATRIX_ADVICE = (
+    "With the sides apart, expect a diagonal in the off-centre quarters too, where each region "
+    "meets its twin. An all-red matrix points to a global artefact. Grey is n/a."
+)
 
 
 class Panels:
@@ -53,7 +35,7 @@ class Panels:
             yield _rejected(files, "desc-rejected_T1w.nii.gz", "pose")
         if "dseg.nii.gz" not in files:
             return
-        yield _panel(
+        yield make_panel(
             "brain-mask",
             "Brain mask",
             "The line should follow the brain's surface, and leave out skull, eyes and muscle.",
@@ -61,13 +43,13 @@ class Panels:
                 self._native().outline(files.image("desc-brain_mask.nii.gz"), _ORANGE, 1.1).figure
             ),
         )
-        yield _panel(
+        yield make_panel(
             "registration",
             f"Edges of {space} over the warped anatomy",
             "The template's outline (orange) and white matter (blue) should lie on this animal's.",
             self._template_edges,
         )
-        yield _panel(
+        yield make_panel(
             "tissues",
             "Tissues",
             "Blue should enclose the white matter, and orange the fluid in ventricles and sulci.",
@@ -78,10 +60,10 @@ class Panels:
                 .figure
             ),
         )
-        for title, entities in _shown_atlases(self._record["template"]["atlases"]):
+        for title, entities in shown_atlases(self._record["template"]["atlases"]):
             if (name := f"{entities}_dseg.nii.gz") in files:
                 look_for = "Colours should stay on grey matter, and match between left and right."
-                yield _panel(
+                yield make_panel(
                     entities, f"{title} in native space", look_for, partial(self._atlas, name)
                 )
 
@@ -101,21 +83,21 @@ class Panels:
         caveat = (
             "" if is_corrected else " Static distortion is not corrected, so look at the poles."
         )
-        yield _panel(
+        yield make_panel(
             "coregistration",
             "The anatomy's edges over the run",
             f"The outline (orange) and white matter (blue) should fit the run.{caveat}",
             lambda: self._with_edges(over("boldref")),
         )
         if is_corrected:
-            yield _panel(
+            yield make_panel(
                 "distortion",
                 "The same, before static distortion was corrected",
                 "The edges should fit less well here than above, most at the poles.",
                 lambda: self._with_edges(over("desc-distorted_boldref")),
             )
         if "desc-carpet_timeseries.tsv" in files:
-            yield _panel(
+            yield make_panel(
                 "censoring",
                 "Motion and carpet plot",
                 "Shaded frames are left out; dashes mark the limits. Vertical stripes in the "
@@ -126,7 +108,7 @@ class Panels:
                     run["details"]["censor_limits"],
                 ),
             )
-        yield _panel(
+        yield make_panel(
             "tsnr",
             "Temporal signal-to-noise ratio",
             "Results are weak where it is dark. Brain with no colour was outside the run.",
@@ -134,13 +116,12 @@ class Panels:
                 over("boldref").heat(files.image(f"{space}stat-tsnr_boldmap.nii.gz"), "tSNR").figure
             ),
         )
-        for title, entities in _shown_atlases(self._record["template"]["atlases"])[:1]:
+        for title, entities in shown_atlases(self._record["template"]["atlases"])[:1]:
             if (name := f"{entities}_stat-pearsoncorrelation_relmat.tsv") in files:
-                yield _panel(
+                yield make_panel(
                     "matrix",
                     f"Correlations, {title}",
-                    "Expect a diagonal in the off-centre quarters too, where each region meets its "
-                    "twin. An all-red matrix points to a global artefact. Grey is n/a.",
+                    MATRIX_ADVICE,
                     partial(lambda name: plots.correlation_matrix(files.table(name)), name),
                 )
 
@@ -188,7 +169,7 @@ class Panels:
         return mosaic.outline(mask, _ORANGE).outline(white, _BLUE, 0.8).figure
 
 
-def _shown_atlases(atlases: Sequence[Record]) -> list[tuple[str, str]]:
+def shown_atlases(atlases: Sequence[Record]) -> list[tuple[str, str]]:
     """The title and file entities of one level of each atlas."""
     shown = []
     for name in dict.fromkeys(entry["atlas"] for entry in atlases):
@@ -208,4 +189,4 @@ def _rejected(files: Files, name: str, check: str) -> Panel:
         return Mosaic(slices, slices.sample(image), slices.sample(whole) > 0.5, marked=False).figure
 
     look_for = "Shown as its header says, since no pose was found. Is this the scan you meant?"
-    return _panel(check, "The scan that was rejected", look_for, draw)
+    return make_panel(check, "The scan that was rejected", look_for, draw)

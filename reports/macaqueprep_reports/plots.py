@@ -1,4 +1,4 @@
-"""A run's motion traces and carpet plot, and a correlation matrix."""
+"""Plots that are not slices: motion and carpet, correlations, designs and volumes."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 _AXIS_COLOURS = {"x": "#0072b2", "y": "#e69f00", "z": "#009e73"}  # safe for colour-blind readers
 _CENSORED_COLOUR = "#d55e00"
+_MOST_DESIGNS = 4
 
 
 def motion_and_carpet(
@@ -71,7 +72,63 @@ def correlation_matrix(table: pd.DataFrame) -> Figure:
     axes.set_xticks(range(0, len(names), every), names[::every], rotation=90, **style)
     axes.set_yticks(range(0, len(names), every), names[::every], **style)
     axes.tick_params(length=0)
-    for draw_line in (axes.axhline, axes.axvline):
+    has_sides = names[0].endswith("_L") and names[-1].endswith("_R")
+    for draw_line in (axes.axhline, axes.axvline) if has_sides else ():
         draw_line(len(names) / 2 - 0.5, color="black", linewidth=1)
     figure.colorbar(shown, figure.add_axes((0.915, 0.36, 0.018, 0.4))).set_label("Pearson's r")
+    return figure
+
+
+def design_matrices(design: pd.DataFrame) -> Figure:
+    """The first few runs side by side, with time running down."""
+    runs = list(design.groupby("run", sort=False))[:_MOST_DESIGNS]
+    figure = Figure(figsize=(15, 6), dpi=100)
+    figure.subplots_adjust(left=0.05, right=0.99, top=0.94, bottom=0.22, wspace=0.16)
+    slots = figure.subplots(1, max(len(runs), 2))
+    for axes in slots[len(runs) :]:
+        axes.set_axis_off()
+    for axes, (name, run) in zip(slots, runs, strict=False):
+        table = run.drop(columns=["run", "time_s", "censored"]).dropna(axis=1)
+        is_condition = table.columns.str.startswith("condition_")
+        values = (table - table.mean() * ~is_condition).to_numpy()
+        axes.imshow(
+            values / (np.abs(values).max(axis=0) + 1e-30),
+            cmap="gray",
+            vmin=-1,
+            vmax=1,
+            aspect="auto",
+            interpolation="nearest",
+        )
+        for frame in np.flatnonzero(run["censored"]):
+            axes.axhspan(frame - 0.5, frame + 0.5, color=_CENSORED_COLOUR, alpha=0.7, linewidth=0)
+        axes.axvline(is_condition.sum() - 0.5, color="#56b4e9", linewidth=2)
+        style: dict[str, Any] = {
+            "fontsize": min(11, 900 / len(slots) / table.shape[1]),
+            "parse_math": False,
+        }
+        labels = table.columns.str.removeprefix("condition_").str[:16]
+        axes.set_xticks(range(len(labels)), labels, rotation=90, **style)
+        axes.set_title(str(name).partition("_")[2][-38:], size=10, parse_math=False)
+    slots[0].set_ylabel("frame", size=11)
+    return figure
+
+
+def region_volumes(volumes_mm3: pd.DataFrame) -> Figure:
+    """A row for each animal, and a column for each region."""
+    volumes_mm3 = volumes_mm3.dropna(axis=1, how="all")
+    figure = Figure(figsize=(15, 4.5), dpi=100)
+    axes = figure.add_axes((0.06, 0.27, 0.93, 0.7))
+    places = np.arange(volumes_mm3.shape[1])
+    offsets = np.linspace(-0.25, 0.25, len(volumes_mm3) + 2)[1:-1, None]
+    axes.plot(
+        (places + offsets).ravel(),
+        volumes_mm3.to_numpy().ravel() / 1000,
+        "o",
+        color="#0072b2",
+        ms=5,
+    )
+    axes.set_xticks(places, volumes_mm3.columns, rotation=90, parse_math=False)
+    axes.set_ylabel("volume (ml)", size=11)
+    axes.set_ylim(bottom=0)
+    axes.spines[["top", "right"]].set_visible(False)
     return figure

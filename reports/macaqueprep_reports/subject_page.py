@@ -2,57 +2,36 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from macaqueprep_reports.facts import facts, metric
 from macaqueprep_reports.panels import Panels
+from macaqueprep_reports.reading import Files
+from macaqueprep_reports.result_panels import ResultPanels
+from macaqueprep_reports.sections import Section, render
 
 
 def render_subject_report(root: Path, record_path: Path) -> str:
     """The HTML for the quality record at `record_path`, whose files lie under `root`."""
     record = json.loads(record_path.read_bytes())
-    panels = Panels(root, record)
-    sections: list[dict[str, Any]] = [
-        {
-            "id": "anatomy",
-            "title": "Anatomy",
-            "scan": record["anatomy"],
-            "panels": list(panels.of_anatomy()),
-        }
-    ]
-    sections += [
-        {
-            "id": f"run-{number}",
-            "title": run["name"],
-            "scan": run,
-            "panels": list(panels.of_run(run)),
-        }
+    panels, anatomy = Panels(root, record), record["anatomy"]
+    runs = [
+        Section(f"run-{number}", run["name"], run, list(panels.of_run(run)))
         for number, run in enumerate(record["runs"], start=1)
     ]
-    environment = Environment(
-        loader=PackageLoader("macaqueprep_reports"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    results = ResultPanels(root, record["template"], Files(root, anatomy["files"])).sections(
+        record["results"]
     )
+    sections = [Section("anatomy", "Anatomy", anatomy, list(panels.of_anatomy())), *runs, *results]
+    by_name = {section.scan["name"]: section for section in sections}
     reasons = [
-        {**finding, "anchor": _anchor(finding, sections)}
-        for finding in record["findings"]
-        if finding["severity"] != "note"
+        {**f, "anchor": by_name[f["about"]].anchor(f["check"]) if f["about"] in by_name else None}
+        for f in record["findings"]
+        if f["severity"] != "note"
     ]
-    page = environment.get_template("subject.html.j2")
-    return page.render(
-        record=record, sections=sections, reasons=reasons, facts=facts, metric=metric
+    return render(
+        "subject.html.j2",
+        record=record,
+        sections=sections,
+        runs=runs,
+        results=results,
+        reasons=reasons,
     )
-
-
-def _anchor(finding: dict[str, str], sections: list[dict[str, Any]]) -> str | None:
-    """The picture that shows a finding, or else its section."""
-    for section in sections:
-        if section["scan"]["name"] == finding["about"]:
-            has_picture = any(panel.check == finding["check"] for panel in section["panels"])
-            return f"{section['id']}-{finding['check']}" if has_picture else section["id"]
-    return None

@@ -1,23 +1,34 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.connectome import ConnectivityMeasure
 from nilearn.maskers import NiftiLabelsMasker
+from sklearn.covariance import EmpiricalCovariance
 
-from macaqueprep.analysis import denoising, regions
-from macaqueprep.func.drift import legendre_drift
+from macaqueprep.analysis.connectivity import correlate
+from macaqueprep.analysis.denoising import NuisanceModel, denoise
+from macaqueprep.analysis.regions import map_regions, region_means
 from macaqueprep.func.resampling import series_grid
 from macaqueprep.spatial.images import Series
-from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.templates.model import Parcellation, Region
 
 
-def extract(template, series, has_signal=None):
+def extract(template, series, has_signal=None, joined=False):
     has_signal = np.ones(series.grid.shape, bool) if has_signal is None else has_signal
-    weights = regions.region_weights(template, overlap_matrix(template.grid, series.grid))
-    return regions.split_by_level(template, *regions.region_means(series, has_signal, weights))
+    regions = map_regions(template, series.grid)
+    regions = regions.joined() if joined else regions
+    means, coverage = region_means(series, has_signal, regions.overlap_mm3)
+    return [
+        SimpleNamespace(
+            series=pd.DataFrame(means[:, rows], columns=regions.table["region"][rows]),
+            coverage=regions.table[rows].assign(coverage=coverage[rows]),
+        )
+        for _, rows in regions.levels()
+    ]
 
 
 def random_series(grid, n_frames=6):
@@ -27,13 +38,25 @@ def random_series(grid, n_frames=6):
     )
 
 
-def test_means_equal_nilearns_on_a_shared_grid(template):
-    series, level = random_series(template.grid), template.parcellations[1]
-    left = nib.Nifti1Image(level.labels * template.is_left, series.affine)
+@pytest.mark.parametrize("joined", [False, True])
+def test_means_and_correlations_equal_nilearns_on_a_shared_grid(template, joined):
+    series, level = random_series(template.grid, 24), template.parcellations[1]
+    right = 0 if joined else 100 * (level.labels > 0) * ~template.is_left
+    labels = nib.Nifti1Image((level.labels + right).astype(np.int16), series.affine)
     image = nib.Nifti1Image(np.moveaxis(series.frames, 0, -1), series.affine)
-    expected = NiftiLabelsMasker(left, standardize=None).fit_transform(image)
-    found = extract(template, series)[1].series[[f"{region.name}_L" for region in level.regions]]
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    masker = NiftiLabelsMasker(labels, standardize=None)
+    found = extract(template, series, joined=joined)[1].series
+    assert found.columns[-1] == level.regions[-1].name + ("" if joined else "_R")
+    np.testing.assert_allclose(found, masker.fit_transform(image), atol=1e-6)
+
+    nuisance, kept = np.random.default_rng(1).normal(size=(24, 3)), np.arange(24) % 7 > 0
+    expected = masker.fit_transform(image, confounds=nuisance, sample_mask=np.flatnonzero(kept))
+    measure = ConnectivityMeasure(EmpiricalCovariance(), kind="correlation", standardize=False)
+    means = found.to_numpy(copy=True)
+    denoise(means, NuisanceModel({"any": nuisance[kept]}, kept))
+    np.testing.assert_allclose(
+        correlate(means, means), measure.fit_transform([expected])[0], atol=1e-5
+    )
 
 
 def test_a_tiny_nucleus_is_kept_and_an_absent_one_is_missing(template):
@@ -53,7 +76,7 @@ def test_a_tiny_nucleus_is_kept_and_an_absent_one_is_missing(template):
         "dot_R",
         "absent_R",
     ]
-    assert result.correlations().notna().to_numpy().sum() == 1
+    assert np.isfinite(correlate(*[result.series.to_numpy()] * 2)).sum() == 1
 
 
 def test_regions_outside_a_slab_are_missing_and_partial_ones_use_only_their_signal(template):
@@ -66,50 +89,3 @@ def test_regions_outside_a_slab_are_missing_and_partial_ones_use_only_their_sign
     assert (coverage["front_L"], coverage["back_R"]) == pytest.approx((0, 1))
     assert 0.5 < coverage["top_L"] < 0.9
     np.testing.assert_allclose(result.series.loc[0, ["front_L", "top_L"]], [np.nan, 100])
-
-
-@pytest.fixture
-def model_and_parts():
-    random = np.random.default_rng(0)
-    motion, kept = (
-        np.cumsum(random.normal(0, 0.05, (300, 6)), axis=0),
-        random.uniform(size=303) > 0.1,
-    )
-    kept[:3] = False
-    drift = legendre_drift(300, 2.0)
-    return denoising.default_model(drift, motion, kept), drift, motion, random
-
-
-def test_denoising_is_one_least_squares_fit_on_the_kept_frames(model_and_parts):
-    model, drift, motion, random = model_and_parts
-    signals = 800 + random.normal(size=(303, 4))
-    design = np.hstack([drift, motion, np.vstack([np.zeros(6), np.diff(motion, axis=0)])])[
-        model.kept[3:]
-    ]
-    kept = signals[model.kept]
-    expected = kept - design @ np.linalg.lstsq(design, kept)[0] + kept.mean(axis=0)
-    signals[~model.kept] = 1e6
-    cleaned = denoising.denoise(signals, model)
-    np.testing.assert_allclose(cleaned[model.kept], expected, atol=1e-7)
-    assert np.isnan(cleaned[~model.kept]).all()
-    assert model.degrees_of_freedom == model.kept.sum() - 18
-
-
-def test_a_shared_motion_artefact_no_longer_passes_for_connectivity(model_and_parts):
-    model, _, motion, random = model_and_parts
-    signals = random.normal(size=(303, 3)) + 30 * np.pad(motion[:, :1], ((3, 0), (0, 0)))
-    signals[:, :2] += random.normal(size=(303, 1))
-    assert np.corrcoef(signals.T)[0, 2] > 0.9
-    series = pd.DataFrame(denoising.denoise(signals, model))
-    found = regions.RegionResult(None, series, None).correlations()
-    np.testing.assert_allclose(found, series.corr())
-    np.testing.assert_allclose(found.iloc[0], [1, 0.5, 0], atol=0.12)
-
-
-@pytest.mark.parametrize(
-    ("n_kept", "severities"), [(0, ["fail"]), (14, ["fail"]), (25, ["warn"]), (60, [])]
-)
-def test_too_few_degrees_of_freedom_warn_and_none_fail(n_kept, severities):
-    motion = np.random.default_rng(0).normal(size=(60, 6))
-    model = denoising.default_model(legendre_drift(60, 2.0), motion, np.arange(60) < n_kept)
-    assert [finding.severity for finding in model.judge()] == severities

@@ -67,3 +67,13 @@ def recovered_shares(run_prefix, atlas, signal):
     nuisance, planted = np.hstack([drift, motion]), signal.percent_change(times_s)
     planted = planted - nuisance @ np.linalg.lstsq(nuisance, planted)[0]
     return (100 * (series / series.mean() - 1)).T @ planted / (planted @ planted)
+
+
+def region_shares(mask, grid, image):
+    """About how much of each voxel of an image a mask on another, finer grid fills."""
+    to_fine = np.linalg.inv(grid.affine) @ image.affine
+    offsets = np.indices((3, 3, 3)).reshape(3, -1).T / 3 - 1 / 3
+    moved = (to_fine @ nib.affines.from_matvec(np.eye(3), offset) for offset in offsets)
+    return np.mean(
+        [ndimage.affine_transform(1.0 * mask, m, 0, image.shape[:3], order=0) for m in moved], 0
+    )

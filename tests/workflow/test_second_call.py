@@ -25,6 +25,7 @@ def test_public_interface_is_small():
         "MacaqueprepError",
         "Settings",
         "__version__",
+        "run_group_level",
         "run_participant_level",
     ]
 

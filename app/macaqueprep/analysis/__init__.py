@@ -1,1 +1,1 @@
-"""From a preprocessed run to denoised region series and their correlations."""
+"""From preprocessed runs to results: regions, connectivity, task maps and group statistics."""

@@ -1,61 +1,141 @@
-"""AFNI's default nuisance model, fitted as one regression on the frames that are kept."""
+"""Named nuisance models, each fitted as one regression on the frames that are kept."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from nilearn import signal
+from scipy import linalg
 
-from macaqueprep.findings import Finding, Limit, check_limits
+from macaqueprep.findings import Finding, Limit
+from macaqueprep.settings import DenoiseStrategy
+from macaqueprep.spatial.threads import map_over_voxels
 
+MOTION_PATTERN = r"^(trans|rot)_[xyz]$"  # of the confounds table's columns
+_N_COMPCOR = 5  # of each tissue, as Muschelli et al. (2014)
+_RANK_TOLERANCE = 1e-7  # a weaker direction is rounding error of the others
+_MOTION_WORDS = "the six motion parameters and their derivatives"
+_STRATEGY_WORDS = {
+    "afni": f"Legendre polynomials, {_MOTION_WORDS}",
+    "24p": f"Legendre polynomials, {_MOTION_WORDS}, and the squares of those twelve",
+    "acompcor": f"a linear trend and cosines slower than 128 s, {_MOTION_WORDS}, and "
+    f"{_N_COMPCOR} principal components each of white matter and CSF",
+    "gsr": f"Legendre polynomials, {_MOTION_WORDS}, and the global signal and its derivative",
+}
 # The 95% interval of a correlation is about +-0.45 at 20, and spans nearly everything under 5.
 _FREEDOM_LIMIT = Limit(
     "degrees_of_freedom",
     "censoring",
     "Denoising leaves {value:.0f} degrees of freedom",
-    "The run is too short, or too much of it is censored, for reliable correlations.",
+    "That is too few for reliable correlations.",
     warn_under=20,
     fail_under=2,  # with one left, every correlation is exactly +1 or -1
 )
 
 
+@dataclass(frozen=True)
+class Denoising:
+    strategy: DenoiseStrategy = "afni"
+    band_hz: tuple[float, ...] | None = None
+
+    def describe(self) -> str:
+        text = _STRATEGY_WORDS[self.strategy]
+        if self.band_hz:
+            text += f", with all frequencies outside {self.band_hz[0]:g} to {self.band_hz[1]:g} Hz"
+        return text
+
+
 @dataclass(frozen=True, eq=False)
 class NuisanceModel:
-    regressors: np.ndarray  # (kept frame, regressor), without the constant
+    regressors: dict[str, np.ndarray]  # by kind, each (kept frame, regressor); no constant
     kept: np.ndarray  # for every frame of the run
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """Orthonormal, and without the constant, so that its width is the freedom that is spent."""
+        return orthonormal_basis(np.hstack(list(self.regressors.values())))
 
     @property
     def degrees_of_freedom(self) -> int:
-        with_constant = np.column_stack([np.ones(len(self.regressors)), self.regressors])
-        return (
-            len(with_constant) - int(np.linalg.matrix_rank(with_constant)) if self.kept.any() else 0
-        )
+        return max(int(self.kept.sum()) - 1 - self.basis.shape[1], 0)
+
+    def budget(self) -> dict[str, int]:
+        """The frames lost to censoring, and the regressors of each kind."""
+        counts = {kind: columns.shape[1] for kind, columns in self.regressors.items()}
+        return {"censored": int((~self.kept).sum()), "mean": 1, **counts}
 
     def judge(self) -> list[Finding]:
-        return check_limits({"degrees_of_freedom": self.degrees_of_freedom}, [_FREEDOM_LIMIT])
+        if not (finding := _FREEDOM_LIMIT.judge(self.degrees_of_freedom)):
+            return []
+        spent = ", ".join(f"{kind} {count}" for kind, count in self.budget().items() if count)
+        advice = "Widen or drop --band-pass." if "band-pass" in self.regressors else ""
+        message = f"{finding.message} Of {len(self.kept)} frames: {spent}. {advice}".strip()
+        return [Finding(finding.severity, finding.check, message)]
 
 
-def default_model(drift: np.ndarray, motion: np.ndarray, kept: np.ndarray) -> NuisanceModel:
-    """Drift, the six motion parameters and their derivatives.
+def nuisance_model(
+    confounds: pd.DataFrame, drift: np.ndarray, repetition_time_s: float, choice: Denoising
+) -> NuisanceModel:
+    """`drift` has the constant first, and a row for each frame from the first steady one on."""
+    kept = confounds["censored"].to_numpy() == 0
+    steady = confounds.iloc[len(kept) - len(drift) :]
 
-    `drift` has the constant first, and like `motion` a row for each frame from the first steady
-    one on. `kept` covers the whole run.
-    """
-    change = np.diff(motion, axis=0, prepend=motion[:1])
-    regressors = np.hstack([drift[:, 1:], motion, change])
-    return NuisanceModel(regressors[kept[len(kept) - len(regressors) :]], kept)
+    def with_derivatives(pattern: str) -> np.ndarray:
+        values = steady.filter(regex=pattern).to_numpy(float)
+        return np.hstack([values, np.diff(values, axis=0, prepend=values[:1])])
+
+    parts = {"drift": drift[:, 1:], "motion": with_derivatives(MOTION_PATTERN)}
+    if choice.strategy == "24p":
+        parts["motion"] = np.hstack([parts["motion"], parts["motion"] ** 2])
+    elif choice.strategy == "gsr":
+        parts["global signal"] = with_derivatives("^global_signal$")
+    elif choice.strategy == "acompcor":
+        # The components were found after this high-pass, so they say nothing of slower noise.
+        parts["drift"] = np.hstack([drift[:, 1:2], steady.filter(regex="^cosine").to_numpy(float)])
+        first = rf"^[wc]_comp_cor_0[0-{_N_COMPCOR - 1}]$"
+        parts["CompCor"] = steady.filter(regex=first).to_numpy(float)
+    if choice.band_hz:
+        waves = list(_waves_outside(choice.band_hz, len(steady), repetition_time_s))
+        parts["band-pass"] = np.reshape(waves, (-1, len(steady))).T
+    rows = kept[len(kept) - len(steady) :]
+    return NuisanceModel({kind: columns[rows] for kind, columns in parts.items()}, kept)
 
 
-def denoise(signals: np.ndarray, model: NuisanceModel) -> np.ndarray:
-    """(frame, signal) residuals plus each signal's mean. Frames that are not kept become NaN."""
-    cleaned = np.full(signals.shape, np.nan)
-    known = ~np.isnan(signals).any(axis=0)
-    if known.any():
-        cleaned[np.ix_(model.kept, known)] = signal.clean(
-            signals[np.ix_(model.kept, known)],
-            confounds=model.regressors,
-            detrend=False,
-            standardize=None,
-            standardize_confounds=True,
-            filter=False,
+def denoise(signals: np.ndarray, model: NuisanceModel, n_threads: int = 1) -> None:
+    """Replace each (frame, signal) column by its residuals plus its mean. Other frames get NaN."""
+    basis = model.basis * np.sqrt(len(model.basis))
+
+    def clean(piece: slice) -> None:
+        values = signals[model.kept, piece].astype(np.float64)
+        means = values.mean(axis=0)
+        centred = np.nan_to_num(values - means)
+        signals[model.kept, piece] = means + signal.clean(
+            centred, confounds=basis, detrend=False, standardize=None, filter=False
         )
-    return cleaned
+
+    map_over_voxels(clean, signals.shape, n_threads)
+    signals[~model.kept] = np.nan
+
+
+def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
+    """Spans what the columns add to a constant, whatever their units."""
+    if len(columns) < 2:
+        return np.empty((len(columns), 0))
+    centred = columns - columns.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    varies = lengths > 1e-10 * np.linalg.norm(columns, axis=0)
+    return linalg.orth(centred[:, varies] / lengths[varies], rcond=_RANK_TOLERANCE)
+
+
+def _waves_outside(
+    band_hz: tuple[float, ...], n_frames: int, repetition_time_s: float
+) -> Iterator[np.ndarray]:
+    """A filter as regressors, as in AFNI: it then spreads no censored frame, and its cost shows."""
+    for cycles in range(1, n_frames // 2 + 1):
+        if not band_hz[0] <= cycles / (n_frames * repetition_time_s) <= band_hz[1]:
+            phases = 2 * np.pi * cycles * np.arange(n_frames) / n_frames
+            yield np.cos(phases)
+            if 2 * cycles < n_frames:
+                yield np.sin(phases)

@@ -1,12 +1,14 @@
 """Region means that weight each EPI voxel by the share of it that the region fills."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from macaqueprep.spatial.images import Series
+from macaqueprep.spatial.images import Grid, Series
+from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Template
 
@@ -15,38 +17,56 @@ _FRAMES_PER_CHUNK = 128
 
 
 @dataclass(frozen=True, eq=False)
-class RegionResult:
-    """One level of one atlas. A region that is absent or under half covered is NaN."""
+class RegionMap:
+    """The regions of every level of every atlas, one level below the other, on one grid."""
 
-    parcellation: Parcellation
-    series: pd.DataFrame  # a row for each frame, a column for each region and side
-    coverage: pd.DataFrame
+    parcellations: tuple[Parcellation, ...]
+    table: pd.DataFrame  # atlas, scale, region, index, name, hemisphere
+    overlap_mm3: sparse.csr_array  # (row of the table, voxel)
 
-    def correlations(self) -> pd.DataFrame:
-        values = self.series.dropna(how="all").to_numpy()
-        centred = values - values.mean(axis=0) if len(values) else values
-        lengths = np.linalg.norm(centred, axis=0)
-        unit = centred / np.where(lengths > 0, lengths, np.nan)
-        matrix = np.where(lengths > 0, np.clip(unit.T @ unit, -1, 1), np.nan)
-        names = self.series.columns
-        return pd.DataFrame(matrix, index=names.rename("region"), columns=names)
+    def levels(self) -> Iterator[tuple[Parcellation, slice]]:
+        n_sides, first = self.table["hemisphere"].nunique(), 0
+        for parcellation in self.parcellations:
+            yield parcellation, slice(first, first + n_sides * len(parcellation.regions))
+            first += n_sides * len(parcellation.regions)
+
+    def joined(self) -> "RegionMap":
+        """One row for both sides of each region."""
+        left, right = (np.flatnonzero(self.table["hemisphere"] == side) for side in "LR")
+        table = self.table.iloc[left].reset_index(drop=True)
+        return RegionMap(
+            self.parcellations,
+            table.assign(region=table["name"], hemisphere="both"),
+            self.overlap_mm3[left] + self.overlap_mm3[right],
+        )
 
 
-def region_weights(template: Template, overlap: sparse.csr_array) -> sparse.csr_array:
-    """(region, EPI voxel) overlap in atlas voxels, for every level, one below the other."""
-    blocks = []
+def map_regions(template: Template, grid: Grid) -> RegionMap:
+    overlap, blocks, tables = overlap_matrix(template.grid, grid), [], []
     for parcellation in template.parcellations:
         voxels, rows = sided_rows(parcellation, template.is_left)
         shape = (2 * len(parcellation.regions), template.is_left.size)
         members = sparse.csr_array((np.ones(len(rows), np.float32), (rows, voxels)), shape=shape)
         blocks.append(members @ overlap)
-    return sparse.vstack(blocks, format="csr").astype(np.float64)
+        table = sided_regions(parcellation)
+        table.insert(0, "scale", pd.array([parcellation.level] * len(table), "Int64"))
+        table.insert(0, "atlas", parcellation.atlas)
+        tables.append(table)
+    overlap_mm3 = sparse.vstack(blocks, format="csr").astype(np.float64)
+    return RegionMap(
+        template.parcellations,
+        pd.concat(tables, ignore_index=True),
+        overlap_mm3 * template.grid.voxel_volume_mm3,
+    )
 
 
 def region_means(
     series: Series, has_signal: np.ndarray, weights: sparse.csr_array
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(frame, region) means over the voxels that have signal, and each region's share of those."""
+    """(frame, region) means over the voxels that have signal, and each region's share of those.
+
+    A region that is absent or under half covered is NaN.
+    """
     usable = np.flatnonzero(has_signal)
     covered = weights[:, usable]
     flat = series.frames.reshape(len(series), -1)
@@ -56,18 +76,3 @@ def region_means(
         coverage = covered.sum(axis=1) / weights.sum(axis=1)
         means = sums / covered.sum(axis=1)
     return np.where(coverage >= LEAST_COVERAGE, means, np.nan), coverage
-
-
-def split_by_level(
-    template: Template, means: np.ndarray, coverage: np.ndarray
-) -> list[RegionResult]:
-    results, first = [], 0
-    for parcellation in template.parcellations:
-        regions = sided_regions(parcellation)
-        columns = slice(first, first + len(regions))
-        series = pd.DataFrame(means[:, columns], columns=regions["region"].tolist())
-        results.append(
-            RegionResult(parcellation, series, regions.assign(coverage=coverage[columns]))
-        )
-        first = columns.stop
-    return results

@@ -12,6 +12,7 @@ from rich.text import Text
 from macaqueprep.progress import Progress
 
 if TYPE_CHECKING:
+    from macaqueprep.workflow.group.level import GroupResult
     from macaqueprep.workflow.participant_recipe import ParticipantResult
 
 _VERDICT_STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
@@ -42,11 +43,19 @@ class PlainDisplay(Progress):
             )
         )
         for result in results:
-            verdict = (result.verdict, _VERDICT_STYLES[result.verdict])
-            report = f"Report: {result.report_path}" if result.report_path else "No report"
-            self.show(Text.assemble(f"sub-{result.label}  ", verdict, f"  {report}"))
-            for reason in result.reasons:
-                self.show(Text(f"    {reason}"))
+            self._show_verdict(f"sub-{result.label}", result)
+
+    def summarise_group(self, result: "GroupResult") -> None:
+        counts = f"{len(result.included)} participant(s); left out {len(result.left_out)}"
+        self.show(Text(f"\nCombined {counts}.", "bold"))
+        self._show_verdict("group", result)
+
+    def _show_verdict(self, name: str, result: "ParticipantResult | GroupResult") -> None:
+        verdict = (result.verdict, _VERDICT_STYLES[result.verdict])
+        report = f"Report: {result.report_path}" if result.report_path else "No report"
+        self.show(Text.assemble(f"{name}  ", verdict, f"  {report}"))
+        for reason in result.reasons:
+            self.show(Text(f"    {reason}"))
 
 
 class TerminalDisplay(PlainDisplay):

@@ -24,13 +24,15 @@ def _run(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
 
     settings = settings_from(arguments)
+    is_group = arguments.analysis_level == "group"
     if arguments.dry_run:
-        return _show_plan(settings)
+        return _show_plan(settings, is_group)
     if arguments.verbose:
         handler = logging.StreamHandler()
         handler.setLevel(logging.DEBUG if arguments.verbose > 1 else logging.INFO)
         logging.getLogger("macaqueprep").addHandler(handler)
-    return process(settings, make_display(verbose=arguments.verbose > 0))
+    level = _process_group if is_group else process
+    return level(settings, make_display(verbose=arguments.verbose > 0))
 
 
 def process(settings: Settings, display: "PlainDisplay") -> int:
@@ -42,10 +44,18 @@ def process(settings: Settings, display: "PlainDisplay") -> int:
     return SOME_FAILED if any(result.verdict == "fail" for result in results) else PROCESSED
 
 
-def _show_plan(settings: Settings) -> int:
-    from macaqueprep.workflow.plan import make_plan
+def _process_group(settings: Settings, display: "PlainDisplay") -> int:
+    with display.step("load libraries"):
+        from macaqueprep.workflow.group.level import run_with_progress
+    result = run_with_progress(settings, display)
+    display.summarise_group(result)
+    return SOME_FAILED if result.verdict == "fail" else PROCESSED
 
-    plan = make_plan(settings)
+
+def _show_plan(settings: Settings, is_group: bool) -> int:
+    from macaqueprep.workflow.plan import make_group_plan, make_plan
+
+    plan = make_group_plan(settings) if is_group else make_plan(settings)
     print(*plan.lines, "", "This was a dry run: nothing was written.", sep="\n", flush=True)
     if plan.template_problem:
         raise UsageError(plan.template_problem)

@@ -1,19 +1,25 @@
 """The arguments of `macaqueprep`. Flags that fMRIPrep has keep its spelling and meaning."""
 
 import argparse
+import re
 import sys
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, get_args
 
 from macaqueprep.settings import (
+    DEFAULT_ALPHA,
     DEFAULT_CENSOR_MOTION,
     DEFAULT_CENSOR_OUTLIERS,
     DEFAULT_RANDOM_SEED,
+    DEFAULT_SMOOTHING_FWHM_MM,
     IGNORABLE_STEPS,
     ContrastAgent,
+    Correction,
+    DenoiseStrategy,
     DynamicDistortionMode,
     RegistrationEngine,
+    RoiHemispheres,
     Settings,
 )
 from macaqueprep.version import __version__
@@ -31,8 +37,12 @@ class Parser(argparse.ArgumentParser):
             flag, equals, value = word.partition("=")
             return flag.replace("_", "-") + equals + value if word.startswith("--") else word
 
+        def as_value(word: str) -> str:
+            """argparse takes a coordinate such as -20,5,21 for a flag, unless it has a space."""
+            return f" {word}" if re.match(r"-[0-9.]+,", word) else word
+
         words = sys.argv[1:] if args is None else args
-        return super().parse_known_args([with_hyphens(word) for word in words], namespace)
+        return super().parse_known_args([as_value(with_hyphens(word)) for word in words], namespace)
 
 
 def add_template_flags(group: Any) -> None:
@@ -61,7 +71,11 @@ def build_parser() -> Parser:
     )
     parser.add_argument("bids_dir", type=Path, help="the folder that holds sub-*/")
     parser.add_argument("output_dir", type=Path, help="where derivatives and reports go")
-    parser.add_argument("analysis_level", choices=["participant"], help="the level of processing")
+    parser.add_argument(
+        "analysis_level",
+        choices=["participant", "group"],
+        help="process each animal, or sum up those already in output_dir",
+    )
     labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
 
     group = parser.add_argument_group("choosing scans")
@@ -99,6 +113,8 @@ def build_parser() -> Parser:
     )
 
     _add_run_flags(parser.add_argument_group("functional runs"))
+    _add_connectivity_flags(parser.add_argument_group("denoising and connectivity"))
+    _add_task_flags(parser.add_argument_group("task statistics"))
 
     group = parser.add_argument_group("resources and messages")
     group.add_argument(
@@ -175,6 +191,68 @@ def _add_run_flags(group: Any) -> None:
         metavar="START",
         help="where coregistration starts: search (the default), header, an ITK "
         "transform from boldref to T1w, or a folder of them",
+    )
+
+
+def _add_connectivity_flags(group: Any) -> None:
+    group.add_argument(
+        "--denoise-strategy",
+        choices=get_args(DenoiseStrategy),
+        help="afni (the default) is drift, motion and its derivatives; 24p adds their squares, "
+        "acompcor components of white matter and CSF, gsr the global signal",
+    )
+    group.add_argument(
+        "--band-pass",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="in hertz; costs many degrees of freedom (default: none)",
+    )
+    group.add_argument(
+        "--write-denoised", action="store_true", help="write the smoothed, denoised series"
+    )
+    group.add_argument(
+        "--smoothing-fwhm",
+        type=float,
+        metavar="MM",
+        help=f"for voxel-wise results; 0 is none (default: {DEFAULT_SMOOTHING_FWHM_MM:g})",
+    )
+    group.add_argument(
+        "--roi-hemispheres",
+        choices=get_args(RoiHemispheres),
+        help="a region's two sides (default: separate)",
+    )
+    group.add_argument(
+        "--seed",
+        action="append",
+        metavar="[NAME=]SEED",
+        help="a further seed map, from a region (V1_L, V1, D99:V4_R) or from X,Y,Z in template "
+        "mm; repeatable",
+    )
+
+
+def _add_task_flags(group: Any) -> None:
+    group.add_argument(
+        "--glm",
+        action="store_true",
+        help="map each trial_type of events.tsv against baseline, and all of them by an F test",
+    )
+    group.add_argument(
+        "--contrast",
+        action="append",
+        metavar="NAME=SUM",
+        help="a further map, such as 'faceArea=faces - objects'; repeatable; implies --glm",
+    )
+    group.add_argument(
+        "--correction",
+        choices=get_args(Correction),
+        help="for the number of voxels or regions tested (default: fdr)",
+    )
+    group.add_argument(
+        "--alpha",
+        type=float,
+        metavar="RATE",
+        help=f"the corrected error rate (default: {DEFAULT_ALPHA})",
     )
 
 

@@ -1,5 +1,6 @@
 """How a run was acquired, from its sidecars and its header."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from macaqueprep.dataset.records import Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
+from macaqueprep.func.slice_timing import reference_time_s
 from macaqueprep.spatial.nifti_header import Header
 
 LEAST_FRAMES = 10
@@ -22,6 +24,7 @@ class Acquisition:
     repetition_time_s: float
     slice_times_s: tuple[float, ...] | None  # by voxel index; None when slice timing is skipped
     slice_axis: int
+    middle_time_s: float  # of the acquisition, from the start of a frame
     task_name: str
     phase_encoding: PhaseEncoding
     echo_time_s: float | None
@@ -40,6 +43,8 @@ def read_acquisition(scan: Scan, header: Header, use_slice_timing: bool) -> Acqu
     slice_times_s, slice_axis = None, 2
     if not use_slice_timing:
         findings.append(Finding("note", "slice-timing", "Slice timing was ignored, as asked."))
+        with suppress(InputError):  # the times still say when a frame was taken
+            slice_times_s, _ = _slice_times_s(metadata, header, repetition_time_s)
     elif not metadata.get("SliceTiming"):
         message = "Slice timing is not corrected: no sidecar gives SliceTiming."
         findings.append(Finding("note", "slice-timing", message))
@@ -53,8 +58,9 @@ def read_acquisition(scan: Scan, header: Header, use_slice_timing: bool) -> Acqu
     echo_time_s = as_number(metadata.get("EchoTime"))
     return Acquisition(
         repetition_time_s=repetition_time_s,
-        slice_times_s=slice_times_s,
+        slice_times_s=slice_times_s if use_slice_timing else None,
         slice_axis=slice_axis,
+        middle_time_s=reference_time_s(slice_times_s or (0, repetition_time_s)),
         task_name=task_name,
         phase_encoding=read_phase_encoding(metadata, header.grid),
         echo_time_s=echo_time_s if echo_time_s and 0 < echo_time_s < _LONGEST_TE_S else None,
@@ -95,7 +101,7 @@ def _slice_times_s(
     direction = metadata.get("SliceEncodingDirection", "k")
     if direction not in ("i", "j", "k", "i-", "j-", "k-"):
         raise InputError(f"SliceEncodingDirection is {direction!r}, not i, j or k")
-    axis, given = "ijk".index(direction[0]), metadata["SliceTiming"]
+    axis, given = "ijk".index(direction[0]), metadata.get("SliceTiming")
     numbers = [as_number(value) for value in given] if isinstance(given, list) else [None]
     times_s = tuple(number for number in numbers if number is not None)
     if len(times_s) != len(numbers):

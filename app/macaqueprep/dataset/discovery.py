@@ -39,8 +39,8 @@ def discover(settings: Settings) -> Dataset:
     labels = _choose_labels(root, settings.participant_label)
     scans = _index(root, labels)
     everything = [scan for by_suffix in scans.values() for s in by_suffix.values() for scan in s]
-    _check_filter("session", settings.session_label, (scan.session for scan in everything))
-    _check_filter("task", settings.task_id, (scan.entities.get("task") for scan in everything))
+    check_filter("session", settings.session_label, (scan.session for scan in everything))
+    check_filter("task", settings.task_id, (scan.entities.get("task") for scan in everything))
     participants = []
     skipped = [
         f"{path.name} is skipped: a BIDS label has only letters and digits."
@@ -65,23 +65,27 @@ def discover(settings: Settings) -> Dataset:
     return Dataset(tuple(participants), tuple(skipped))
 
 
-def _choose_labels(root: Path, asked: Sequence[str]) -> list[str]:
-    if not root.is_dir():
-        raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
+def subject_labels(root: Path) -> list[str]:
     try:
         names = sorted(path.name for path in root.iterdir() if path.is_dir())
     except OSError as error:
-        raise UsageError(f"The BIDS folder {root} cannot be read: {error.strerror}.") from error
-    present = [match[1] for match in map(_SUBJECT_FOLDER.fullmatch, names) if match]
+        raise UsageError(f"The folder {root} cannot be read: {error.strerror}.") from error
+    return [match[1] for match in map(_SUBJECT_FOLDER.fullmatch, names) if match]
+
+
+def _choose_labels(root: Path, asked: Sequence[str]) -> list[str]:
+    if not root.is_dir():
+        raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
+    present = subject_labels(root)
     if not present:
         nested = next(root.glob("*/sub-*/"), None)
         hint = f"Did you mean {nested.parent}?" if nested else "In a container, check the mount."
         raise UsageError(f"{root} has no sub-* folder. {hint}")
-    _check_filter("participant", asked, present)
+    check_filter("participant", asked, present)
     return [label for label in present if not asked or label in asked]
 
 
-def _check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None]) -> None:
+def check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None]) -> None:
     known = sorted(set(filter(None, present)))
     if unknown := [label for label in asked if label not in known]:
         shown = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
@@ -92,14 +96,18 @@ def _check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None]
 def _index(root: Path, labels: Sequence[str]) -> dict[str, dict[str, list[Scan]]]:
     """Scans by participant and suffix. Other participants' folders are never entered."""
     chosen = "|".join(re.escape(label) for label in labels)
-    ignored = [re.compile(r"/\."), re.compile(rf"^/(?!sub-(?:{chosen})(?:/|$)|[^/]+\.json$).")]
+    ignored = [
+        re.compile(r"/\."),
+        re.compile(rf"^/(?!sub-(?:{chosen})(?:/|$)|[^/]+\.(?:json|tsv)$)."),
+    ]
     # Sidecars are read later and one run at a time, so that a broken one fails only its own run.
     indexer = BIDSLayoutIndexer(validate=False, ignore=ignored, index_metadata=False)
     with warnings.catch_warnings(action="ignore"):
         layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
     sidecars: dict[Path, list[Path]] = {}
-    for path in _query(layout, root, extension=".json"):
-        sidecars.setdefault(path.parent, []).append(path)
+    for query in ({"extension": ".json"}, {"extension": ".tsv", "suffix": "events"}):
+        for path in _query(layout, root, **query):
+            sidecars.setdefault(path.parent, []).append(path)
     scans: dict[str, dict[str, list[Scan]]] = {
         label: {suffix: [] for suffix in _DATATYPES} for label in labels
     }
@@ -111,7 +119,9 @@ def _index(root: Path, labels: Sequence[str]) -> dict[str, dict[str, list[Scan]]
             if place and place[2] == datatype and entities_of(stem).get("part", "mag") == "mag":
                 inherited = [p for up in relative.parents for p in sidecars.get(root / up, [])]
                 found = applicable_sidecars(stem, suffix, inherited)
-                scan = Scan(path, relative.as_posix(), place[1], stem, suffix, found)
+                tables = [p for p in inherited if p.suffix == ".tsv"]
+                *_, events = None, *applicable_sidecars(stem, "events", tables)
+                scan = Scan(path, relative.as_posix(), place[1], stem, suffix, found, events)
                 scans[relative.parts[0].removeprefix("sub-")][suffix].append(scan)
     return scans
 

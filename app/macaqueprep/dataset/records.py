@@ -14,6 +14,7 @@ class Scan:
     stem: str  # the file name up to its suffix, such as sub-01_task-rest_run-02
     suffix: str
     sidecars: tuple[Path, ...]  # the most general first
+    events: Path | None = None
 
     @property
     def entities(self) -> dict[str, str]:

@@ -33,6 +33,13 @@ _REFERENCES = {
         "journal": "Cerebral Cortex",
         "doi": "10.1093/cercor/bhw248",
     },
+    "Abraham et al., 2014": {
+        "author": "Abraham, A. and Pedregosa, F. and Eickenberg, M. and Gervais, P. and "
+        "Mueller, A. and Kossaifi, J. and Gramfort, A. and Thirion, B. and Varoquaux, G.",
+        "title": "Machine learning for neuroimaging with scikit-learn",
+        "journal": "Frontiers in Neuroinformatics",
+        "doi": "10.3389/fninf.2014.00014",
+    },
     "Tustison et al., 2010": {
         "author": "Tustison, N. J. and Avants, B. B. and Cook, P. A. and Zheng, Y. and Egan, A. "
         "and Yushkevich, P. A. and Gee, J. C.",

@@ -5,9 +5,11 @@ import os
 from datetime import datetime
 from pathlib import Path
 
+import numpy as np
+
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import UsageError
-from macaqueprep.files import write_json, write_text
+from macaqueprep.files import read_text, write_json, write_text
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.templates.model import Region, Template, Tissue
 from macaqueprep.version import __version__
@@ -24,6 +26,12 @@ logs/
 *_stat-coverage_bold.*
 *_morph.*
 *_metrics.json
+*_statmap.*
+*_clusters.*
+*_overlaps.*
+*_regions.*
+*_design.*
+group/
 """
 _README = """\
 Macaque MRI derivatives made by macaqueprep.
@@ -79,9 +87,12 @@ def write_dataset_files(root: Path, bids_dir: Path, template: Template) -> dict[
             "HowToAcknowledge": "Use the text and the references in logs/CITATION.md.",
         },
     )
-    for name, text in ((".bidsignore", _BIDSIGNORE), ("README", _README)):
-        if not (root / name).exists():  # users add to both
-            write_text(root / name, text)
+    # Users add to both of these.
+    ignored = read_text(root / ".bidsignore") if (root / ".bidsignore").exists() else ""
+    patterns = dict.fromkeys([*ignored.splitlines(), *_BIDSIGNORE.splitlines()])
+    write_text(root / ".bidsignore", "\n".join(patterns) + "\n")
+    if not (root / "README").exists():
+        write_text(root / "README", _README)
     for atlas in dict.fromkeys(parcellation.atlas for parcellation in template.parcellations):
         is_nmt = template.space.startswith("NMT31") and atlas in _NMT_ATLASES
         name, credit = _NMT_ATLASES[atlas] if is_nmt else (atlas, "its makers")
@@ -107,6 +118,8 @@ def _write_template(root: Path, template: Template) -> dict[str, str]:
     head_sidecar = {**common, "SkullStripped": False, "TemplateFingerprint": fingerprint}
     writer.volume("T1w", template.head, code, head_sidecar)
     writer.volume("desc-brain_mask", template.brain_mask, code, {**common, "Type": "Brain"})
+    sides = template.head.with_data(np.where(template.is_left, 2, 1).astype(np.uint8))
+    writer.volume("desc-hemi_mask", sides, code, {**common, "Description": "1 right, 2 left"})
     tissues = [Region(tissue.value, tissue.name, tissue.name.lower()) for tissue in Tissue]
     writer.segmentation("desc-tissue_dseg", template.tissues, tissues, code, common)
     for parcellation in template.parcellations:

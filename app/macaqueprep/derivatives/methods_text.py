@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
 from macaqueprep.settings import Settings
 from macaqueprep.version import __version__
@@ -29,6 +29,8 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
     paragraphs = [f"{opening} {atlases} gave the regions."]
     if runs := [scan.details for scan in scans if "censor_limits" in scan.details]:
         paragraphs.append(" ".join(filter(None, _run_sentences(runs))))
+    results = [scan.details for scan in scans if "kind" in scan.details and scan.files]
+    paragraphs += dict.fromkeys(map(_result_paragraph, results))
     return paragraphs
 
 
@@ -68,7 +70,31 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
         "All transforms were composed, and each frame was interpolated once with cubic B-splines. "
         f"Framewise displacement assumed a head radius of {HEAD_RADIUS_MM:g} mm. Following Jung et "
         f"al., 2021, frames were censored on both sides of a motion (enorm) over {enorm}, or where "
-        f"the outlier fraction exceeded {outliers}; non-steady-state frames were left out too. "
-        "Unsmoothed region means were denoised by one regression on Legendre polynomials, the six "
-        "motion parameters and their derivatives, and then correlated."
+        f"the outlier fraction exceeded {outliers}; non-steady-state frames were left out too."
+    )
+
+
+def _result_paragraph(result: dict[str, Any]) -> str:
+    fwhm_mm = result["smoothing_fwhm_mm"]
+    smoothing = f"smoothed within the brain by {fwhm_mm:g} mm FWHM" if fwhm_mm else "not smoothed"
+    if result["kind"] == CONNECTIVITY:
+        seeds = f" For seed maps, voxels were {smoothing}." if result["seeds"] else ""
+        return (
+            "Unsmoothed region means were denoised by one regression on the kept frames, using "
+            f"nilearn (Abraham et al., 2014). Its regressors were {result['denoising']}. Pearson "
+            "correlations were averaged over runs as Fisher z, weighted by degrees of freedom."
+            f"{seeds}"
+        )
+    response = {
+        "MION": "the inverted MION response (Jung et al., 2021), so that activation is positive",
+        "BOLD": "the BOLD response of AFNI's BLOCK model",
+    }[result["agent"]]
+    corrections = dict.fromkeys(entry["correction"].split(",")[0] for entry in result["maps"])
+    return (
+        f"For task statistics, voxels were {smoothing}, and scaled to percent of their mean. "
+        f"Events were convolved with {response}, and scaled so that a typical event peaks at 1. "
+        "Each run was fitted with nilearn (Abraham et al., 2014) on its kept frames, together with "
+        "Legendre polynomials and the six motion parameters, under ARMA(1,1) noise estimated "
+        "around each voxel. Runs were combined as precision-weighted fixed effects. Maps were "
+        f"thresholded by {' or '.join(corrections)}."
     )

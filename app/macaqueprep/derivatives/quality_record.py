@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,11 +13,15 @@ from macaqueprep.findings import Finding, Verdict, verdict_of
 from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1
+CONNECTIVITY, TASK_MAPS = "connectivity", "task maps"  # the kinds of result
 
 
 @dataclass
 class ScanRecord:
-    """What is known about the anatomy or one run. Filled step by step, so a failure loses none."""
+    """What is known about the anatomy, a run or a result.
+
+    It is filled step by step, so that a failure loses nothing.
+    """
 
     name: str
     source: str | None = None
@@ -37,11 +41,17 @@ class SubjectRecord:
     anatomy: ScanRecord
     runs: Sequence[ScanRecord]
     dataset_findings: Sequence[Finding]
+    results: Sequence[ScanRecord]  # those that combine runs
+    template: Mapping[str, Any]  # its space, its atlases, and the files of its copy
+
+    @property
+    def entries(self) -> list[ScanRecord]:
+        return [self.anatomy, *self.runs, *self.results]
 
     def findings(self) -> list[tuple[str, Finding]]:
         """Each finding with the name of what it is about, the gravest first."""
         scoped = [("dataset", finding) for finding in self.dataset_findings]
-        scoped += [(s.name, finding) for s in (self.anatomy, *self.runs) for finding in s.findings]
+        scoped += [(s.name, finding) for s in self.entries for finding in s.findings]
         return sorted(scoped, key=lambda pair: ("fail", "warn", "note").index(pair[1].severity))
 
     @property
@@ -62,7 +72,7 @@ def report_path(root: Path, label: str) -> Path:
 
 
 def write_subject_record(root: Path, record: SubjectRecord, call: Mapping[str, Any]) -> Path:
-    """`call` describes what all participants share: the template, settings and methods."""
+    """`call` describes what all participants share: the settings and methods."""
     content = {
         "format_version": FORMAT_VERSION,
         "macaqueprep_version": __version__,
@@ -70,38 +80,47 @@ def write_subject_record(root: Path, record: SubjectRecord, call: Mapping[str, A
         "verdict": record.verdict,
         "reasons": record.reasons,
         "findings": [{"about": name, **asdict(finding)} for name, finding in record.findings()],
-        "anatomy": _as_json(record.anatomy),
-        "runs": [_as_json(run) for run in record.runs],
+        "anatomy": as_json(record.anatomy),
+        "runs": [as_json(run) for run in record.runs],
+        "results": [as_json(result) for result in record.results],
+        "template": record.template,
         **call,
     }
     write_json(record_path(root, record.label), content)
     return record_path(root, record.label)
 
 
-def read_recorded_scans(root: Path, label: str) -> list[ScanRecord]:
-    """The anatomy and then the runs, as the latest call recorded them. Empty if none did."""
+def read_subject_record(root: Path, label: str) -> SubjectRecord | None:
+    """As the latest call left it. None if there is none that can be read."""
     try:
-        record = json.loads(record_path(root, label).read_bytes())
-        return [
-            ScanRecord(
-                run["name"],
-                run["source"],
-                [Finding(**finding) for finding in run["findings"]],
-                run["metrics"],
-                run["details"],
-                run["files"],
-            )
-            for run in (record["anatomy"], *record["runs"])
-        ]
+        content = json.loads(record_path(root, label).read_bytes())
+        return SubjectRecord(
+            label,
+            from_json(content["anatomy"]),
+            [from_json(run) for run in content["runs"]],
+            [
+                Finding(f["severity"], f["check"], f["message"])
+                for f in content["findings"]
+                if f["about"] == "dataset"
+            ],
+            [from_json(result) for result in content["results"]],
+            content["template"],
+        )
     except (OSError, ValueError, LookupError, TypeError):
-        return []
+        return None
 
 
-def set_aside_superseded(root: Path, earlier: ScanRecord, current: ScanRecord) -> None:
+def from_json(content: Mapping[str, Any]) -> ScanRecord:
+    findings = [Finding(**finding) for finding in content["findings"]]
+    others = (dict(content[key]) for key in ("metrics", "details", "files"))
+    return ScanRecord(content["name"], content["source"], findings, *others)
+
+
+def set_aside_superseded(root: Path, earlier: Iterable[str], current: Iterable[str]) -> None:
     """Move an earlier call's files that this one did not rewrite to where no search finds them."""
 
-    def with_sidecars(record: ScanRecord) -> set[Path]:
-        paths = {root / name for name in record.files.values() if ".." not in Path(name).parts}
+    def with_sidecars(names: Iterable[str]) -> set[Path]:
+        paths = {root / name for name in names if ".." not in Path(name).parts}
         return paths | {
             path.with_name(re.sub(r"(\.nii)?\.\w+$", ".json", path.name)) for path in paths
         }
@@ -112,7 +131,7 @@ def set_aside_superseded(root: Path, earlier: ScanRecord, current: ScanRecord) -
             path.replace(root / "logs/superseded" / f"{path.name}.old")
 
 
-def _as_json(record: ScanRecord) -> dict[str, Any]:
+def as_json(record: ScanRecord) -> dict[str, Any]:
     metrics = {
         name: round(value, 5) if value is not None and math.isfinite(value) else None
         for name, value in record.metrics.items()

@@ -1,4 +1,4 @@
-"""The files in `sub-X/[ses-Y/]func/`."""
+"""One run's preprocessed files, in `sub-X/[ses-Y/]func/`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,8 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.denoising import NuisanceModel
-from macaqueprep.analysis.regions import LEAST_COVERAGE, RegionResult
 from macaqueprep.derivatives.dataset_files import template_reference
-from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.func.confounds import Confounds
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.normalisation import NormalisedRun
@@ -25,6 +23,7 @@ class RunFacts:
     task_name: str
     repetition_time_s: float
     start_time_s: float | None  # None when slice timing was not corrected
+    mean_time_s: float  # from the start of a frame to the moment that its values stand for
     contrast_agent: str
     is_despiked: bool
     native_code: int
@@ -44,7 +43,7 @@ class RunWriter:
     def __init__(
         self, root: Path, stem: str, sources: Sequence[str], facts: RunFacts, anatomy_code: int
     ) -> None:
-        self._writer = Writer(root, str(PurePosixPath(sources[0]).parent), stem, sources)
+        self._writer = run_writer(root, stem, sources, {})
         self.facts, self.written, self._anatomy_code = facts, self._writer.written, anatomy_code
         subject = PurePosixPath(sources[0]).parts[0]
         self._anatomy_reference = f"bids::{subject}/anat/{subject}_desc-preproc_T1w.nii.gz"
@@ -106,35 +105,6 @@ class RunWriter:
         sidecar = {"Description": "A sample of voxels from each tissue, for the carpet plot."}
         self._writer.table("desc-carpet_timeseries", carpet, sidecar)
 
-    def regions(self, result: RegionResult, model: NuisanceModel) -> None:
-        entities, write = atlas_entities(result.parcellation), self._writer.table
-        denoising = {
-            "Denoising": "Legendre drift, six motion parameters and their derivatives, censoring",
-            "DegreesOfFreedom": model.degrees_of_freedom,
-            "CoverageThreshold": LEAST_COVERAGE,
-        }
-        description = (
-            "Denoised region means in scanner units, each with its mean kept. Censored frames, and "
-            "regions that are absent or under half covered, are n/a."
-        )
-        sidecar = {"Description": description, **self.facts.sidecar(), **denoising}
-        write(f"{entities}_stat-mean_timeseries", result.series, sidecar)
-        sidecar = {
-            "Description": "Pearson's r between denoised regions, on kept frames.",
-            **denoising,
-        }
-        write(
-            f"{entities}_stat-pearsoncorrelation_relmat",
-            result.correlations().reset_index(),
-            sidecar,
-        )
-        coverage = {"Description": "Share of the region with signal; n/a if the atlas lacks it"}
-        write(
-            f"{entities}_stat-coverage_bold",
-            result.coverage,
-            {**REGION_COLUMNS, "coverage": coverage},
-        )
-
     def _volume(self, space: SpaceRequest, name: str, volume: Volume, sidecar: Sidecar) -> None:
         self._writer.volume(
             space.entities + name,
@@ -150,7 +120,13 @@ class RunWriter:
     def _space_fields(self, space: SpaceRequest) -> Sidecar:
         if not space.is_template:
             return {"SpatialReference": self._anatomy_reference} if space.name == ANATOMY else {}
-        size = (
-            {"Resolution": f"{space.voxel_size_mm:g} mm isotropic"} if space.voxel_size_mm else {}
-        )
-        return {"SpatialReference": template_reference(space.name), **size}
+        return template_space_fields(space)
+
+
+def run_writer(root: Path, stem: str, sources: Sequence[str], written: dict[str, str]) -> Writer:
+    return Writer(root, str(PurePosixPath(sources[0]).parent), stem, sources, written)
+
+
+def template_space_fields(space: SpaceRequest) -> Sidecar:
+    size = {"Resolution": f"{space.voxel_size_mm:g} mm isotropic"} if space.voxel_size_mm else {}
+    return {"SpatialReference": template_reference(space.name), **size}

@@ -37,7 +37,7 @@ class Writer:
 
     def table(self, name: str, table: pd.DataFrame, sidecar: Sidecar) -> None:
         with atomic_path(self.path(name, ".tsv", sidecar)) as partial:
-            table.to_csv(
+            _as_plain_text(table).to_csv(
                 partial,
                 sep="\t",
                 index=False,
@@ -61,6 +61,19 @@ class Writer:
         self.table(name, pd.DataFrame(rows, columns=["index", "name", "full_name"]), sidecar)
 
 
+def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A spreadsheet would run a cell that starts like a formula; an apostrophe prevents that."""
+
+    def quote(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+
+    table = table.rename(columns=quote)
+    for place, dtype in enumerate(table.dtypes):
+        if dtype.kind == "O":
+            table.isetitem(place, table.iloc[:, place].map(quote))
+    return table
+
+
 def atlas_entities(parcellation: Parcellation) -> str:
     scale = "" if parcellation.level is None else f"_scale-{parcellation.level}"
     return f"atlas-{parcellation.atlas}{scale}"
@@ -70,5 +83,8 @@ REGION_COLUMNS: Sidecar = {
     "region": {"Description": "Name and hemisphere, as in the header of the time series"},
     "index": {"Description": "The label in the atlas image, the same in both hemispheres"},
     "name": {"Description": "The region's abbreviation"},
-    "hemisphere": {"Description": "The animal's side", "Levels": {"L": "left", "R": "right"}},
+    "hemisphere": {
+        "Description": "The animal's side",
+        "Levels": {"L": "left", "R": "right", "both": "joined"},
+    },
 }

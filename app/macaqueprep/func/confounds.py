@@ -11,7 +11,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from macaqueprep.findings import Finding
 from macaqueprep.func.alignment import FrameTrack
-from macaqueprep.func.drift import cosine_drift, remove_fit
+from macaqueprep.func.drift import cosine_drift
 from macaqueprep.func.frame_selection import CensorLimits
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM, MOTION_COLUMNS
 
@@ -63,8 +63,9 @@ def compute_confounds(
     steady = signals[track.n_non_steady :]
     cosines = cosine_drift(len(steady), repetition_time_s)
     columns |= {f"cosine{n:02d}": padded(cosine) for n, cosine in enumerate(cosines.T)}
+    usable = track.best_available[track.steady]
     for prefix, mask, voxels in (("a", "combined", combined), ("c", "CSF", csf), ("w", "WM", wm)):
-        for n, (component, description) in enumerate(_compcor(steady[:, voxels], cosines)):
+        for n, (component, description) in enumerate(_compcor(steady[:, voxels], cosines, usable)):
             columns[f"{prefix}_comp_cor_{n:02d}"] = padded(component)
             descriptions[f"{prefix}_comp_cor_{n:02d}"] = {"Mask": mask, **description}
     frames = np.arange(len(signals))
@@ -105,13 +106,21 @@ def _dvars(signals: np.ndarray, n_non_steady: int) -> tuple[np.ndarray, np.ndarr
     return rms * 1000 / max(abs(np.median(some)), 1e-30), rms / max(expected, 1e-30)
 
 
-def _compcor(signals: np.ndarray, cosines: np.ndarray) -> list[tuple[np.ndarray, dict[str, Any]]]:
-    """The leading principal components of high-passed noise voxels, each scaled to one variance."""
-    residuals = remove_fit(signals, np.column_stack([np.ones(len(signals)), cosines]))
-    residuals /= residuals.std(axis=0) + 1e-20
-    rank = max(min(len(signals) - 1 - cosines.shape[1], signals.shape[1], _COMPCOR_MOST), 1)
-    components, singular_values, _ = randomized_svd(residuals, rank, random_state=0)
-    shares = singular_values**2 / (np.sum(residuals**2, dtype=np.float64) + 1e-30)
+def _compcor(
+    signals: np.ndarray, cosines: np.ndarray, usable: np.ndarray
+) -> list[tuple[np.ndarray, dict[str, Any]]]:
+    """The leading principal components of high-passed noise voxels, each scaled to one variance.
+
+    They are found in the `usable` frames, or they would describe little but the censored ones.
+    """
+    drift = np.column_stack([np.ones(len(signals)), cosines]).astype(np.float32)
+    residuals = signals - signals[usable].mean(axis=0)
+    residuals -= drift @ (np.linalg.pinv(drift[usable], rcond=1e-4) @ residuals[usable])
+    residuals /= residuals[usable].std(axis=0) + 1e-20
+    rank = max(min(int(usable.sum()) - drift.shape[1], signals.shape[1], _COMPCOR_MOST), 1)
+    _, singular_values, patterns = randomized_svd(residuals[usable], rank, random_state=0)
+    components = residuals @ patterns.T / (singular_values + 1e-20)
+    shares = singular_values**2 / (np.sum(residuals[usable] ** 2, dtype=np.float64) + 1e-30)
     cumulative = np.cumsum(shares)
     count = max(int(np.searchsorted(cumulative, _COMPCOR_VARIANCE)) + 1, _COMPCOR_LEAST)
     return [

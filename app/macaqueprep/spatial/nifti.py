@@ -1,7 +1,7 @@
 """The one place where images are read and written, a frame at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import nibabel as nib
@@ -10,7 +10,7 @@ from isal import igzip
 
 from macaqueprep.errors import InputError
 from macaqueprep.files import atomic_path
-from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.nifti_header import Header, open_image
 
 SCANNER_SPACE_CODE = 1
@@ -58,22 +58,34 @@ def write_volume(path: Path, volume: Volume, space_code: int = SCANNER_SPACE_COD
     data = volume.data
     if data.dtype.kind in "bf":
         data = data.astype(np.uint8 if data.dtype.kind == "b" else np.float32, copy=False)
-    _write(path, data[np.newaxis], volume.affine, space_code, None)
+    _write(path, [data], data.shape, data.dtype, volume.affine, space_code, None)
 
 
 def write_series(
     path: Path, series: Series, repetition_time_s: float, space_code: int = SCANNER_SPACE_CODE
 ) -> None:
-    _write(path, series.frames, series.affine, space_code, repetition_time_s)
+    write_frames(path, series.frames, len(series), series.grid, repetition_time_s, space_code)
+
+
+def write_frames(
+    path: Path, frames: Iterable[np.ndarray], n_frames: int, grid: Grid, step_s: float, code: int
+) -> None:
+    """A float32 series that need not be in memory at once."""
+    _write(path, frames, (*grid.shape, n_frames), np.dtype(np.float32), grid.affine, code, step_s)
 
 
 def _write(
-    path: Path, frames: np.ndarray, affine: np.ndarray, code: int, frame_step_s: float | None
+    path: Path,
+    frames: Iterable[np.ndarray],
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    affine: np.ndarray,
+    code: int,
+    frame_step_s: float | None,
 ) -> None:
-    shape = frames.shape[1:] if frame_step_s is None else (*frames.shape[1:], len(frames))
     header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(shape)
-    header.set_data_dtype(frames.dtype)
+    header.set_data_dtype(dtype)
     header.set_qform(affine, code)
     header.set_sform(affine, code)
     header.set_xyzt_units("mm", "sec")
@@ -88,4 +100,4 @@ def _write(
     ):
         header.write_to(stream)
         for frame in frames:
-            stream.write(frame.tobytes(order="F"))
+            stream.write(frame.astype(dtype, copy=False).tobytes(order="F"))

@@ -1,12 +1,17 @@
 """What every participant of one call shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from macaqueprep.analysis.denoising import Denoising
+from macaqueprep.analysis.regions import RegionMap, map_regions
+from macaqueprep.analysis.seeds import Seed
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
+from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.templates.model import Template
+from macaqueprep.workflow.results.task_plan import TaskPlan
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +20,10 @@ class Context:
     template: Template
     template_files: dict[str, str]  # its copy in the output folder
     spaces: list[SpaceRequest]
+    seeds: tuple[Seed, ...]
+    task_plan: TaskPlan | None
     progress: Progress
+    _latest_regions: list[tuple[Grid, RegionMap]] = field(default_factory=list)
 
     @property
     def effort(self) -> Effort:
@@ -26,3 +34,22 @@ class Context:
             settings.registration_engine,
             settings.work_dir,
         )
+
+    @property
+    def denoising(self) -> Denoising:
+        return Denoising(self.settings.denoise_strategy, self.settings.band_pass)
+
+    @property
+    def analysis_space(self) -> SpaceRequest:
+        """Confounds and results come from the first template space, even if none is asked for."""
+        return next((s for s in self.spaces if s.is_template), SpaceRequest(self.template.space))
+
+    def sided_regions(self, grid: Grid) -> RegionMap:
+        if not any(grid.matches(known) for known, _ in self._latest_regions):
+            self._latest_regions[:] = [(grid, map_regions(self.template, grid))]
+        return self._latest_regions[0][1]
+
+    def chosen_regions(self, grid: Grid) -> RegionMap:
+        """With the sides apart or joined, as the user asked."""
+        regions = self.sided_regions(grid)
+        return regions.joined() if self.settings.roi_hemispheres == "joined" else regions

@@ -1,19 +1,15 @@
 """The `participant` analysis level: check the call, then process each participant in turn."""
 
 import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.derivatives import dataset_files
 from macaqueprep.derivatives.citation import write_citation
 from macaqueprep.derivatives.methods_text import methods_paragraphs
-from macaqueprep.derivatives.quality_record import read_recorded_scans
+from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.output_spaces import resolve_spaces
 from macaqueprep.progress import Progress
@@ -21,7 +17,9 @@ from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.version import __version__
 from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.participant_recipe import ParticipantResult, process_participant
+from macaqueprep.workflow.results.task_plan import plan_task_maps
 
 logger = logging.getLogger(__name__)
 
@@ -40,21 +38,24 @@ def run_with_progress(settings: Settings, progress: Progress) -> list[Participan
     with progress.step("find scans"):
         dataset = discover(settings)
         dataset_files.check_output_folder(root, settings.bids_dir)
+        task_plan = plan_task_maps(dataset, settings)
     with progress.step("load the template"):
         template = load_template(locate_template(settings.template_dir, settings.offline))
     spaces = resolve_spaces(settings.output_spaces, template.space)
+    seeds = resolve_seeds(settings.seed, template)
     _make_work_folder(settings)
-    with _logged_to(dataset_files.log_path(root)), threadpool_limits(settings.n_threads):
+    with logged_to(dataset_files.log_path(root)), threadpool_limits(settings.n_threads):
         logger.info("macaqueprep %s: %s", __version__, settings)
         for sentence in dataset.skipped:
             progress.say(sentence)
         template_files = dataset_files.write_dataset_files(root, settings.bids_dir, template)
-        context = Context(settings, template, template_files, spaces, progress)
+        context = Context(settings, template, template_files, spaces, seeds, task_plan, progress)
         results = [
             process_participant(participant, context) for participant in dataset.participants
         ]
-        records = [scan for r in results for scan in read_recorded_scans(root, r.label)]
-        write_citation(root, methods_paragraphs(settings, template.space, records))
+        records = filter(None, (read_subject_record(root, result.label) for result in results))
+        entries = [entry for record in records for entry in record.entries]
+        write_citation(root, methods_paragraphs(settings, template.space, entries))
         return results
 
 
@@ -71,35 +72,3 @@ def _make_work_folder(settings: Settings) -> None:
         raise UsageError(
             f"The work folder {settings.work_dir} cannot be made: {error.strerror}."
         ) from error
-
-
-@contextmanager
-def _logged_to(path: Path) -> Iterator[None]:
-    """Keep our messages, and the libraries' warnings, in a log file."""
-
-    def log_warning(message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
-        logger.debug("%s at %s: %s", category.__name__, place[:2], message)
-
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        handler = logging.FileHandler(path, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise UsageError(
-            f"{path.parent} cannot be written to: {error.strerror}. Give another output folder."
-        ) from error
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    loggers = {
-        log: log.level for log in map(logging.getLogger, ("macaqueprep", "macaqueprep_reports"))
-    }
-    for log in loggers:
-        log.addHandler(handler)
-        log.setLevel(logging.DEBUG)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = log_warning
-            yield
-    finally:
-        for log, level in loggers.items():
-            log.removeHandler(handler)
-            log.setLevel(level)
-        handler.close()

@@ -1,6 +1,6 @@
-"""One participant: anatomy, runs, verdict and report."""
+"""One participant: anatomy, runs, their results together, verdict and report."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,8 @@ from macaqueprep.workflow.anatomy_recipe import process_anatomy
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.earlier_calls import reconcile
 from macaqueprep.workflow.failures import failure_recorded
+from macaqueprep.workflow.results.recipe import combine_runs
+from macaqueprep.workflow.runs.analysis import AnalysedRun
 from macaqueprep.workflow.runs.recipe import RunRecipe
 from macaqueprep_reports import render_subject_report
 
@@ -36,23 +38,27 @@ def process_participant(participant: Participant, context: Context) -> Participa
     anatomy, anatomy_record = None, ScanRecord("anatomy")
     with failure_recorded(anatomy_record.findings):
         anatomy = process_anatomy(participant, context, anatomy_record)
-    runs = _process_runs(participant, anatomy, anatomy_record, context)
+    runs, analysed = _process_runs(participant, anatomy, anatomy_record, context)
+    results = combine_runs(label, analysed, context)
 
     progress.scope = f"sub-{label}"
     findings, report_path = list(participant.findings), None
-    record = SubjectRecord(label, anatomy_record, runs, findings)
+    record = SubjectRecord(
+        label, anatomy_record, runs, findings, results, _describe_template(context)
+    )
     with failure_recorded(findings), progress.step("report"):
-        earlier_runs, warnings = reconcile(record, context.settings)
+        with_earlier, warnings = reconcile(record, context.settings)
         findings += warnings
-        report_path = _write_report(replace(record, runs=[*earlier_runs, *runs]), context)
+        report_path = _write_report(with_earlier, context)
     progress.scope = ""
     return ParticipantResult(label, record.verdict, record.reasons, report_path)
 
 
 def _process_runs(
     participant: Participant, anatomy: Anatomy | None, anatomy_record: ScanRecord, context: Context
-) -> list[ScanRecord]:
+) -> tuple[list[ScanRecord], list[AnalysedRun]]:
     records, recipe = [], None
+    analysed: list[AnalysedRun] = []
     for run in participant.runs:
         record = ScanRecord(run.stem, run.echoes[0].relative_path)
         records.append(record)
@@ -66,8 +72,8 @@ def _process_runs(
             recipe = recipe or RunRecipe(
                 participant, anatomy, anatomy_record.details.get("space_code", 0), context
             )
-            recipe.process(run, record)
-    return records
+            analysed += filter(None, [recipe.process(run, record)])
+    return records, analysed
 
 
 def _write_report(record: SubjectRecord, context: Context) -> Path:
@@ -84,12 +90,15 @@ def _describe_call(record: SubjectRecord, context: Context) -> dict[str, Any]:
         name: str(value) if isinstance(value, Path) else value
         for name, value in asdict(settings).items()
     }
+    return {
+        "settings": {**options, "n_threads": settings.n_threads},
+        "methods": methods_paragraphs(settings, template.space, record.entries),
+    }
+
+
+def _describe_template(context: Context) -> dict[str, Any]:
     atlases = [
         {"atlas": p.atlas, "scale": p.level, "entities": atlas_entities(p)}
-        for p in template.parcellations
+        for p in context.template.parcellations
     ]
-    return {
-        "template": {"space": template.space, "atlases": atlases, "files": context.template_files},
-        "settings": {**options, "n_threads": settings.n_threads},
-        "methods": methods_paragraphs(settings, template.space, [record.anatomy, *record.runs]),
-    }
+    return {"space": context.template.space, "atlases": atlases, "files": context.template_files}

@@ -1,8 +1,10 @@
 """`--dry-run`: what was found and what would be done to it, from headers and sidecars alone."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
+from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.records import Participant, Run
 from macaqueprep.derivatives.dataset_files import check_output_folder
@@ -11,8 +13,10 @@ from macaqueprep.findings import Finding
 from macaqueprep.output_spaces import resolve_spaces
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
-from macaqueprep.templates.loading import locate_template
+from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.workflow.anatomy_recipe import NO_T1W, RUNS_ALONE
+from macaqueprep.workflow.group.level import check_group_call
+from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.workflow.runs.inspection import inspect_run
 
 
@@ -26,7 +30,7 @@ def make_plan(settings: Settings) -> Plan:
     """Writes and downloads nothing."""
     dataset = discover(settings)
     check_output_folder(settings.output_dir, settings.bids_dir)
-    problem = None
+    task_plan, problem = plan_task_maps(dataset, settings), None
     try:
         files = locate_template(settings.template_dir, offline=True)
         atlases = ", ".join(dict.fromkeys(entry.atlas for entry in files.atlases))
@@ -36,13 +40,26 @@ def make_plan(settings: Settings) -> Plan:
         problem = str(error) if settings.template_dir or settings.offline else None
         template = "missing" if problem else "NMT31Sym, to be downloaded from TemplateFlow"
     resolve_spaces(settings.output_spaces, files.space if files else "NMT31Sym")
+    if files and settings.seed:
+        resolve_seeds(settings.seed, load_template(files))
     lines = [f"Template: {template}", f"Output: {settings.output_dir}", *dataset.skipped]
+    if task_plan:
+        lines += [f"Contrast {c.label}: {c.describe()}" for c in task_plan.contrasts]
     for participant in dataset.participants:
-        lines += ["", f"sub-{participant.label}", *_describe(participant, settings)]
+        lines += ["", f"sub-{participant.label}", *_describe(participant, task_plan, settings)]
     return Plan(tuple(lines), problem)
 
 
-def _describe(participant: Participant, settings: Settings) -> Iterator[str]:
+def make_group_plan(settings: Settings) -> Plan:
+    cohort = check_group_call(settings)
+    lines = [f"sub-{animal.label} is included." for animal in cohort.included]
+    lines += [f"sub-{label} is left out. {reason}" for label, reason in cohort.left_out.items()]
+    return Plan(tuple(lines), None)
+
+
+def _describe(
+    participant: Participant, task_plan: TaskPlan | None, settings: Settings
+) -> Iterator[str]:
     yield from _remarks(participant.findings, "  ")
     if not participant.t1w_scans:
         yield f"  warn: {RUNS_ALONE.message}" if participant.runs else f"  fail: {NO_T1W}"
@@ -63,6 +80,14 @@ def _describe(participant: Participant, settings: Settings) -> Iterator[str]:
     for run in participant.runs:
         yield from (f"  BOLD  {scan.relative_path}" for scan in run.echoes)
         yield from (" " * 8 + line for line in _describe_run(run, participant, settings))
+        if task_plan:
+            given = task_plan.runs[run.stem]
+            counts = Counter(event.condition for event in given.events)
+            if counts:
+                yield (
+                    " " * 8 + "-> task model: " + ", ".join(f"{n} x {c}" for c, n in counts.items())
+                )
+            yield from _remarks(given.findings, " " * 8)
 
 
 def _describe_run(run: Run, participant: Participant, settings: Settings) -> Iterator[str]:

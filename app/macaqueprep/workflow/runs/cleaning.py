@@ -7,7 +7,7 @@ from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.frame_selection import outlier_fractions
 from macaqueprep.func.normalisation import NormalisedRun
-from macaqueprep.func.slice_timing import correct_slice_timing, reference_time_s, voxel_delays
+from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.spatial.images import Series
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.runs.inspection import RunInputs
@@ -25,7 +25,7 @@ class Cleaner:
         self.despikes = "despike" not in context.settings.ignore
         self.start_time_s, self._delays = None, None
         if acquisition.slice_times_s is not None:
-            self.start_time_s = reference_time_s(acquisition.slice_times_s)
+            self.start_time_s = acquisition.middle_time_s
             self._delays = voxel_delays(
                 inputs.header.grid,
                 acquisition.slice_times_s,

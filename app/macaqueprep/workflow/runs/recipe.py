@@ -24,9 +24,10 @@ from macaqueprep.spatial.nifti import read_series
 from macaqueprep.spatial.orientation import describe_orientation
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.workflow.context import Context
-from macaqueprep.workflow.runs import results
+from macaqueprep.workflow.runs.analysis import AnalysedRun, PreparedRun, analyse_run
 from macaqueprep.workflow.runs.cleaning import Cleaner
 from macaqueprep.workflow.runs.inspection import RunInputs, inspect_run
+from macaqueprep.workflow.runs.measures import measure_and_write
 from macaqueprep.workflow.runs.placement import Placer
 from macaqueprep.workflow.runs.spaces import OutputGrids
 from macaqueprep.workflow.runs.tracking import track_frames
@@ -61,12 +62,12 @@ class RunRecipe:
         self._placer = Placer(self._target, context)
         self._grids = OutputGrids(context.template, anatomy)
 
-    def process(self, run: Run, record: ScanRecord) -> None:
+    def process(self, run: Run, record: ScanRecord) -> AnalysedRun | None:
         """A run that fails a check stops there, so it gets no region series."""
         job = self._read(run, record)
         n_non_steady, pose = self._find_pose(job)
         if record.verdict == "fail":
-            return
+            return None
         corrections, anat_to_epi = self._estimate(job, n_non_steady, pose)
         job.cleaner.before_resampling(job.echoes, corrections.track)
 
@@ -76,20 +77,18 @@ class RunRecipe:
             record.findings.append(
                 Finding("warn", "dataset", "There is no T1w space without a T1w scan.")
             )
-        # Confounds and regions come from the first template space, whether or not it is written.
-        first = next(
-            (s for s in wanted if s.is_template), SpaceRequest(self._context.template.space)
-        )
-        corrections = self._analyse(job, corrections, anat_to_epi, first, first in wanted)
+        first = self._context.analysis_space
+        final, analysed = self._analyse(job, corrections, anat_to_epi, first in wanted)
         for space in wanted:
-            if space != first and "desc-confounds_timeseries.tsv" in record.files:
-                resampled = self._resample(job, corrections, anat_to_epi, space)
-                job.cleaner.after_resampling(resampled, corrections.track)
+            if final and space != first:
+                resampled = self._resample(job, final, anat_to_epi, space)
+                job.cleaner.after_resampling(resampled, final.track)
                 with self._step(f"write {space.name}"):
                     if space.name != RUN:
                         job.outputs.maps(resampled, space)
                     job.outputs.series(resampled, space)
                 del resampled  # so that two output series are never held at once
+        return analysed
 
     def _read(self, run: Run, record: ScanRecord) -> _Job:
         with self._step("read"):
@@ -100,6 +99,7 @@ class RunRecipe:
             task_name=acquisition.task_name,
             repetition_time_s=acquisition.repetition_time_s,
             start_time_s=cleaner.start_time_s,
+            mean_time_s=acquisition.middle_time_s,
             contrast_agent="MION" if inputs.is_mion else "none",
             is_despiked=cleaner.despikes,
             native_code=inputs.header.space_code,
@@ -172,25 +172,27 @@ class RunRecipe:
             )
 
     def _analyse(
-        self,
-        job: _Job,
-        corrections: Corrections,
-        anat_to_epi: np.ndarray,
-        space: SpaceRequest,
-        keeps_series: bool,
-    ) -> Corrections:
-        """Returns the corrections with their final censoring."""
-        grid, record = self._grids.analysis(space, job.inputs.header.grid), job.record
+        self, job: _Job, corrections: Corrections, anat_to_epi: np.ndarray, keeps_series: bool
+    ) -> tuple[Corrections | None, AnalysedRun | None]:
+        """The corrections with their final censoring, and the results, as far as each is sound."""
+        space, record = self._context.analysis_space, job.record
+        grid = self._grids.analysis(space, job.inputs.header.grid)
         run = self._resample(job, corrections, anat_to_epi, space)
         track = job.cleaner.recount_outliers(run, corrections.track)
         job.cleaner.after_resampling(run, track)
         with self._step("confounds and outputs"):
-            results.measure_and_write(run, track, grid, space, job.outputs, record)
-            if keeps_series and record.verdict != "fail":
+            confounds = measure_and_write(run, track, grid, space, job.outputs, record)
+            if confounds is None:
+                return None, None
+            if keeps_series:
                 job.outputs.series(run, space)
-        if record.verdict != "fail":
-            with self._step("regions"):
-                results.extract_regions(
-                    run, track, grid, self._context.template, job.outputs, record
-                )
-        return replace(corrections, track=track)
+        prepared = PreparedRun(
+            job.inputs.run,
+            job.outputs.facts,
+            run.series,
+            run.brain_mask,
+            run.has_signal,
+            confounds,
+            track.n_non_steady,
+        )
+        return replace(corrections, track=track), analyse_run(prepared, self._context, record)

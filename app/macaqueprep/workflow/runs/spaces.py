@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from macaqueprep.analysis.regions import region_weights
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.tissues import TISSUE_NAMES
 from macaqueprep.func.resampling import series_grid
@@ -19,11 +17,10 @@ from macaqueprep.templates.model import Template
 
 @dataclass(frozen=True, eq=False)
 class AnalysisGrid:
-    """What confounds and region means need to know about a template-space grid."""
+    """What measures and confounds need to know about a template-space grid."""
 
     brain: Volume
     tissue_shares: dict[str, np.ndarray]
-    region_weights: sparse.csr_array
 
 
 class OutputGrids:
@@ -65,7 +62,6 @@ class OutputGrids:
         return AnalysisGrid(
             brain=Volume(shares(template.brain_mask) >= 0.499, grid.affine),
             tissue_shares={name: shares(tissues.probability(name)) for name in TISSUE_NAMES},
-            region_weights=region_weights(template, overlap),
         )
 
 

@@ -1,20 +1,18 @@
-"""From a run in template space to its measures, confounds and region series."""
+"""From a run in template space to its measures and confounds."""
 
 from dataclasses import asdict
 
 import numpy as np
+import pandas as pd
 
-from macaqueprep.analysis import denoising, regions
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.runs import RunWriter
 from macaqueprep.func import quality
 from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.carpet import carpet_sample
 from macaqueprep.func.confounds import compute_confounds
-from macaqueprep.func.drift import legendre_drift
 from macaqueprep.func.normalisation import NormalisedRun, temporal_snr
 from macaqueprep.output_spaces import SpaceRequest
-from macaqueprep.templates.model import Template
 from macaqueprep.workflow.runs.spaces import AnalysisGrid
 
 
@@ -25,7 +23,8 @@ def measure_and_write(
     space: SpaceRequest,
     outputs: RunWriter,
     record: ScanRecord,
-) -> None:
+) -> pd.DataFrame | None:
+    """Returns the confounds, unless the run fails a check."""
     mask, signals, repetition_time_s = (
         run.brain_mask,
         run.brain_signals(),
@@ -41,27 +40,9 @@ def measure_and_write(
     outputs.maps(run, space)
     outputs.quality_maps(run, tsnr, space)
     if record.verdict == "fail":
-        return
+        return None
     shares = {name: share[mask.data] for name, share in grid.tissue_shares.items()}
     confounds = compute_confounds(signals, shares, track, repetition_time_s)
     record.findings += confounds.findings
     outputs.confounds(confounds, carpet_sample(signals, shares))
-
-
-def extract_regions(
-    run: NormalisedRun,
-    track: FrameTrack,
-    grid: AnalysisGrid,
-    template: Template,
-    outputs: RunWriter,
-    record: ScanRecord,
-) -> None:
-    drift = legendre_drift(int(track.steady.sum()), outputs.facts.repetition_time_s)
-    model = denoising.default_model(drift, track.parameters[track.steady], track.kept)
-    record.metrics["degrees_of_freedom"] = model.degrees_of_freedom
-    record.findings += model.judge()
-    if record.verdict == "fail":
-        return
-    means, coverage = regions.region_means(run.series, run.has_signal.data, grid.region_weights)
-    for result in regions.split_by_level(template, denoising.denoise(means, model), coverage):
-        outputs.regions(result, model)
+    return confounds.table

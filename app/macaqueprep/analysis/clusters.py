@@ -1,0 +1,122 @@
+"""Clusters of a thresholded map, with the atlas regions that they lie in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, sparse
+
+from macaqueprep.analysis.regions import RegionMap
+from macaqueprep.analysis.thresholds import Threshold
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.transforms import apply_affine
+
+_LEAST_LISTED_SHARE = 0.05  # in the cluster's own row; the table of shares has them all
+_LEAST_LABELLED = 0.15  # a cluster with less in any region lies in white matter or CSF
+_CORE_HEIGHT = 0.5  # of the peak z. Smoothing spreads a cluster's skirt over its neighbours.
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    numbers: Volume  # each voxel's cluster, or 0
+    table: pd.DataFrame  # a row for each cluster, the highest peak first
+    shares: pd.DataFrame  # a row for each cluster and each region that it touches
+
+
+def find_clusters(
+    z: Volume, effect: np.ndarray | None, threshold: Threshold, regions: RegionMap
+) -> Clusters:
+    """Voxels of one sign that share a face form a cluster. `regions` has the two sides apart."""
+    numbers, peaks = _number_clusters(z.data, threshold)
+    voxels, heights = np.flatnonzero(numbers), np.abs(z.data).ravel()
+    owners = numbers.ravel()[voxels] - 1
+    n_voxels = np.bincount(owners, minlength=len(peaks))
+
+    def overlaps_mm3(chosen: np.ndarray) -> sparse.csr_array:
+        members = (np.ones(chosen.sum()), (owners[chosen], voxels[chosen]))
+        return sparse.csr_array(members, (len(peaks), z.data.size)) @ regions.overlap_mm3.T
+
+    volumes_mm3 = n_voxels * z.grid.voxel_volume_mm3
+    shares = _shares(overlaps_mm3(np.ones(len(voxels), bool)), volumes_mm3, regions)
+    is_core = heights[voxels] >= _CORE_HEIGHT * heights[peaks][owners]
+    peaks_mm = apply_affine(z.affine, np.column_stack(np.unravel_index(peaks, z.data.shape)))
+    effects = np.full(z.data.size, np.nan) if effect is None else effect.ravel()
+    table = pd.DataFrame(
+        {
+            "cluster": np.arange(1, len(peaks) + 1),
+            "name": _names(
+                overlaps_mm3(is_core),
+                np.bincount(owners, is_core, len(peaks)) * z.grid.voxel_volume_mm3,
+                regions,
+            ),
+            **{f"peak_{axis}_mm": peaks_mm[:, n].round(3) for n, axis in enumerate("xyz")},
+            "peak_zscore": z.data.ravel()[peaks],
+            "peak_effect": effects[peaks],
+            "mean_effect": np.bincount(owners, effects[voxels], len(peaks)) / n_voxels,
+            "n_voxels": n_voxels,
+            "volume_mm3": volumes_mm3,
+        }
+    )
+    return Clusters(z.with_data(numbers), table.assign(**_listed(shares, table, regions)), shares)
+
+
+def _number_clusters(z: np.ndarray, threshold: Threshold) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's cluster, from 1 for the highest peak, and the flat index of each peak."""
+    passes = threshold.passes(z)
+    (above, n_above), (below, _) = ndimage.label(passes & (z > 0)), ndimage.label(passes & (z < 0))
+    labels = np.where(below > 0, below + n_above, above)
+    voxels = np.flatnonzero(labels)
+    voxels = voxels[np.argsort(-np.abs(z.ravel()[voxels]), kind="stable")]
+    peaks = voxels[np.sort(np.unique(labels.ravel()[voxels], return_index=True)[1])]
+    ranks = np.zeros(len(peaks) + 1, np.int32)
+    ranks[labels.ravel()[peaks]] = np.arange(1, len(peaks) + 1)
+    return ranks[labels], peaks
+
+
+def _shares(
+    overlaps_mm3: sparse.csr_array, volumes_mm3: np.ndarray, regions: RegionMap
+) -> pd.DataFrame:
+    cells = overlaps_mm3.tocoo()
+    level = np.concatenate([np.full(s.stop - s.start, s.start) for _, s in regions.levels()])
+    order = np.lexsort((-cells.data, level[cells.col], cells.row))
+    clusters, rows, overlap_mm3 = cells.row[order], cells.col[order], cells.data[order]
+    table = regions.table.iloc[rows].assign(
+        overlap_mm3=overlap_mm3,
+        share_of_cluster=overlap_mm3 / volumes_mm3[clusters],
+        share_of_region=overlap_mm3 / regions.overlap_mm3.sum(axis=1)[rows],
+    )
+    table.insert(0, "cluster", clusters + 1)
+    return table
+
+
+def _listed(shares: pd.DataFrame, table: pd.DataFrame, regions: RegionMap) -> dict[str, pd.Series]:
+    """For each level, each cluster's larger shares as text."""
+    shares, columns = shares[shares["share_of_cluster"] >= _LEAST_LISTED_SHARE], {}
+    for parcellation, rows in regions.levels():
+        texts: dict[int, list[str]] = {}
+        own = shares[(shares.index >= rows.start) & (shares.index < rows.stop)]
+        for cluster, region, share in own[["cluster", "region", "share_of_cluster"]].to_numpy():
+            texts.setdefault(cluster, []).append(f"{region} {share:.0%}")
+        name = "_".join(str(part) for part in (parcellation.atlas, parcellation.level) if part)
+        columns[name] = table["cluster"].map({n: ", ".join(words) for n, words in texts.items()})
+    return columns
+
+
+def _names(
+    core_overlaps_mm3: sparse.csr_array, cores_mm3: np.ndarray, regions: RegionMap
+) -> list[str | None]:
+    """Of the regions that hold half of a core's labelled part, the one most like it by Dice."""
+    table = regions.table
+    # An atlas with no levels, such as D99, covers the same ground again.
+    is_naming = (table["scale"].notna() | table["scale"].isna().all()).to_numpy(bool)
+    is_coarsest = is_naming & (table["scale"].fillna(1) == 1).to_numpy(bool)
+    sizes_mm3, names = regions.overlap_mm3.sum(axis=1), []
+    for cluster, core_mm3 in enumerate(cores_mm3):
+        overlap_mm3 = core_overlaps_mm3[[cluster]].toarray()[0] * is_naming
+        labelled_mm3 = max(overlap_mm3[is_coarsest].sum(), overlap_mm3.max())
+        holds_enough = overlap_mm3 >= 0.999 * min(labelled_mm3 / 2, overlap_mm3.max())
+        dice = holds_enough * overlap_mm3 / (labelled_mm3 + sizes_mm3 + 1e-9)
+        finest_best = len(dice) - 1 - np.argmax(dice[::-1].round(9))
+        is_labelled = labelled_mm3 >= _LEAST_LABELLED * core_mm3
+        names.append(table["region"].iloc[finest_best] if is_labelled else None)
+    return names

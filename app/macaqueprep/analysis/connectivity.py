@@ -1,0 +1,48 @@
+"""Pearson correlations on the frames that are kept, and their mean over runs or animals."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from macaqueprep.spatial.threads import map_over_voxels
+
+_LARGEST_R = 1 - 1e-7  # keeps Fisher's z finite on the diagonal
+
+
+def correlate(first: np.ndarray, second: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """r between the columns of two (frame, signal) arrays. A missing or flat signal gives NaN.
+
+    Frames in which all of `first` is NaN are left out.
+    """
+    kept = ~np.isnan(first).all(axis=1)
+    if not kept.any():
+        return np.full((first.shape[1], second.shape[1]), np.nan)
+    units = _unit_columns(first[kept]).T
+    pieces = map_over_voxels(
+        lambda piece: units @ _unit_columns(second[kept, piece]), second.shape, n_threads
+    )
+    return np.clip(np.hstack(pieces), -1, 1)
+
+
+def mean_fisher_z(
+    weighted: Iterable[tuple[np.ndarray, float]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted mean of `arctanh(r)` over the arrays that know each cell, and their count."""
+    total, weights, count = np.zeros(()), np.zeros(()), np.zeros((), int)
+    for correlations, weight in weighted:
+        z = np.arctanh(np.clip(correlations, -_LARGEST_R, _LARGEST_R, dtype=np.float64))
+        is_known = ~np.isnan(z)
+        total = total + weight * np.where(is_known, z, 0)
+        weights, count = weights + weight * is_known, count + is_known
+    return total / np.where(count > 0, weights, np.nan), count
+
+
+def to_correlation(fisher_z: np.ndarray) -> np.ndarray:
+    correlations = np.tanh(fisher_z)
+    return np.where(correlations > 2 * _LARGEST_R - 1, 1.0, correlations)
+
+
+def _unit_columns(values: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(axis=0, dtype=np.float64)
+    lengths = np.linalg.norm(centred, axis=0)
+    return centred / np.where(lengths > 0, lengths, np.nan)

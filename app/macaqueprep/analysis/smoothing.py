@@ -1,0 +1,35 @@
+"""Gaussian smoothing that takes in nothing from outside a mask."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from macaqueprep.spatial.images import Series, Volume, smooth
+from macaqueprep.spatial.threads import map_in_threads
+
+_FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+def smoother_within(mask: Volume, fwhm_mm: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Maps the values of the mask's voxels to their weighted means over the mask's voxels."""
+    voxels = np.flatnonzero(mask.data)
+
+    def blur(values: np.ndarray) -> np.ndarray:
+        data = np.zeros(mask.data.shape, np.float32)
+        data.ravel()[voxels] = values
+        return smooth(mask.with_data(data), fwhm_mm / _FWHM_PER_SIGMA).data.ravel()[voxels]
+
+    weights = blur(np.ones(len(voxels)))
+    return lambda values: blur(values) / weights if fwhm_mm else values
+
+
+def smoothed_signals(series: Series, mask: Volume, fwhm_mm: float, n_threads: int) -> np.ndarray:
+    """(frame, voxel of the mask)."""
+    voxels, smoother = np.flatnonzero(mask.data), smoother_within(mask, fwhm_mm)
+    signals = np.empty((len(series), len(voxels)), np.float32)
+
+    def fill(frame: int) -> None:
+        signals[frame] = smoother(series.frames[frame].ravel()[voxels])
+
+    map_in_threads(fill, range(len(series)), n_threads)
+    return signals

@@ -1,0 +1,1 @@
+"""Task statistics: from events to a design, a fit of each run, and contrasts over runs."""

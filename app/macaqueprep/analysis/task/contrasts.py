@@ -1,0 +1,114 @@
+"""Reading `--contrast 'NAME=faces - objects'`. The text is parsed, and never evaluated."""
+
+import ast
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macaqueprep.errors import UsageError
+from macaqueprep.labels import as_label
+
+OMNIBUS = "omnibus"  # the label of the F test of all conditions
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.])")
+_QUOTED = re.compile(r"""(["'`])(.+?)\1""")
+_LONGEST_TEXT = 5000
+_FORM = "Give a weighted sum, such as 'NAME=faces - (objects + places) / 2'."
+
+
+@dataclass(frozen=True)
+class Contrast:
+    label: str
+    weights: dict[str, float]  # by condition; none is 0
+
+    def describe(self) -> str:
+        terms = []
+        for name, weight in sorted(self.weights.items(), key=lambda term: (term[1] < 0, term[0])):
+            factor = "" if abs(weight) == 1 else f"{abs(weight):.4g} * "
+            terms.append(f"{'-' if weight < 0 else '+'} {factor}{name}")
+        return " ".join(terms).removeprefix("+ ")
+
+
+def parse_contrast(text: str, conditions: Sequence[str]) -> Contrast:
+    name, equals, expression = text.partition("=")
+    try:
+        if not (equals and name.strip() and len(text) <= _LONGEST_TEXT):
+            raise ValueError(f"needs a name and an expression. {_FORM}")
+        vector = _evaluate(" ".join(_tokens(expression, conditions)), len(conditions))
+    except ValueError as error:
+        raise UsageError(f"--contrast {text!r} {error}") from None
+    weights = {c: float(w) for c, w in zip(conditions, vector, strict=True) if abs(w) > 1e-12}
+    if not weights:
+        raise UsageError(f"--contrast {text!r} gives every condition a weight of 0.")
+    return Contrast(as_label(name), weights)
+
+
+def _tokens(expression: str, conditions: Sequence[str]) -> list[str]:
+    """Operators and numbers as they are, and each condition as `cN`."""
+    tokens: list[str] = []
+    rest = expression.replace("\N{MINUS SIGN}", "-").strip()
+    while rest:
+        quoted, number = _QUOTED.match(rest), _NUMBER.match(rest)
+        name = _leading_condition(quoted[2] if quoted else rest, conditions)
+        # Conditions may be named 1, 2 and so on; a factor or a divisor is still a number.
+        is_factor = number and (tokens[-1:] == ["/"] or rest[number.end() :].lstrip()[:1] == "*")
+        if quoted and len(name) == len(quoted[2]):
+            token, length = f"c{conditions.index(name)}", quoted.end()
+        elif number and (not name or (is_factor and len(name) <= number.end())):
+            token, length = repr(float(number[0])), number.end()
+        elif name and not quoted:
+            token, length = f"c{conditions.index(name)}", len(name)
+        elif rest[0] in "+-*/()":
+            token, length = rest[0], 1
+        else:
+            word = quoted[2] if quoted else re.split(r"[-+*/()]", rest)[0].strip()
+            known = ", ".join(map(repr, conditions))
+            choices = f"The conditions are: {known}." if known else "No chosen run has events."
+            raise ValueError(f"names {word!r}, which is no condition. {choices}")
+        tokens.append(token)
+        rest = rest[length:].lstrip()
+    return tokens
+
+
+def _leading_condition(text: str, conditions: Sequence[str]) -> str:
+    """The longest that the text starts with. Letter case matters only where it tells two apart."""
+    matches = [
+        name
+        for name in conditions
+        if text[: len(name)].lower() == name.lower() and not re.match(r"[\w.]", text[len(name) :])
+    ]
+    longest = [name for name in matches if len(name) == max(map(len, matches))]
+    if len(longest) == 1:
+        return longest[0]
+    return next((name for name in longest if text.startswith(name)), "")
+
+
+def _evaluate(source: str, n_conditions: int) -> np.ndarray:
+    def value(node: ast.expr) -> np.ndarray:
+        """A number, as an array with no axis, or a weight for each condition."""
+        match node:
+            case ast.Constant(float(number)):
+                return np.array(number)
+            case ast.Name(name) if name[1:].isdecimal():
+                return (np.arange(n_conditions) == int(name[1:])).astype(float)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return -value(operand) if isinstance(sign, ast.USub) else value(operand)
+            case ast.BinOp(left, operator, right):
+                a, b = value(left), value(right)
+                if isinstance(operator, ast.Add | ast.Sub) and a.ndim == b.ndim:
+                    return a + b if isinstance(operator, ast.Add) else a - b
+                if isinstance(operator, ast.Mult) and a.ndim + b.ndim < 2:
+                    return a * b
+                if isinstance(operator, ast.Div) and b.ndim == 0:
+                    return a / b
+        raise SyntaxError
+
+    try:
+        with np.errstate(all="ignore"):
+            vector = value(ast.parse(source, mode="eval").body)
+    except (SyntaxError, RecursionError, MemoryError):
+        vector = np.array(np.nan)
+    if vector.ndim != 1 or not np.all(np.abs(vector) < 1e12):
+        raise ValueError(f"is not understood. {_FORM}")
+    return vector

@@ -1,0 +1,133 @@
+"""What may make a task's statistics misleading: its events, censoring and collinearity."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from macaqueprep.analysis.task.contrasts import Contrast
+from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.fitting import condition_precision
+from macaqueprep.analysis.task.responses import Event
+from macaqueprep.findings import Finding, Limit
+
+FREEDOM_LIMIT = Limit(
+    "degrees_of_freedom",
+    "design",
+    "The task model leaves {value:.0f} degrees of freedom",
+    "Too few frames are kept for so many conditions.",
+    warn_under=20,
+    fail_under=3,  # under this, a t statistic has no finite variance
+)
+# AFNI's three levels of warning.
+_CENSORING_LEVELS = (
+    (0.6, "Its estimate is not to be trusted."),
+    (0.4, "Its estimate is much noisier, and may hold motion."),
+    (0.2, "Check whether the animal moves with it."),
+)
+_MOST_INFLATION = 10.0  # the usual limit: the error is then over three times as large
+_MOST_MOTION_CORRELATION = 0.7  # AFNI's "severe"
+_MOST_PEAK_RATIO = 1.1
+_MILLISECOND_RUNS = 20  # an aborted run may outlast its events; not by this factor
+
+
+def are_in_milliseconds(events: Sequence[Event], length_s: float) -> bool:
+    return max(event.onset_s + event.duration_s for event in events) > _MILLISECOND_RUNS * length_s
+
+
+def describe_design(design: Design) -> dict[str, Any]:
+    closest = design.closest_regressors()
+    conditions = {}
+    for name in sorted({event.condition for event in design.events}):
+        is_on = design.stimulus_frames(name)
+        partner, correlation = closest.get(name, (None, 0.0))
+        conditions[name] = {
+            "n_events": sum(event.condition == name for event in design.events),
+            "n_frames": int(is_on.sum()),
+            "n_censored": int((is_on & ~design.kept).sum()),
+            "closest_regressor": partner,
+            "closest_correlation": round(correlation, 3),
+        }
+    return {
+        "n_frames": len(design.kept),
+        "n_kept": int(design.kept.sum()),
+        "n_regressors": int(design.kept.sum()) - design.degrees_of_freedom,
+        "degrees_of_freedom": design.degrees_of_freedom,
+        "conditions": conditions,
+    }
+
+
+def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
+    """`designs` are those of the runs that are combined, by name."""
+    summaries = {run: describe_design(design)["conditions"] for run, design in designs.items()}
+    events = [event for design in designs.values() for event in design.events]
+    for name in sorted({event.condition for event in events}):
+        own = {run: summary[name] for run, summary in summaries.items() if name in summary}
+        share = sum(c["n_censored"] for c in own.values()) / max(
+            sum(c["n_frames"] for c in own.values()), 1
+        )
+        if advice := next((words for least, words in _CENSORING_LEVELS if share >= least), None):
+            message = f"{share:.0%} of the frames during {name!r} are censored. {advice}"
+            yield Finding("warn", "stimuli", message)
+        if lacking := [run for run, design in designs.items() if name not in design.conditions]:
+            message = (
+                f"{name!r} has no event, or no kept frame, in {', '.join(lacking)}. Only the other "
+                "runs speak of it. Check the spelling, if that is not the design."
+            )
+            # Some designs show only a few of their conditions in each run.
+            is_odd = 2 * len(lacking) <= len(designs) or len(lacking) == len(designs)
+            yield Finding("warn" if is_odd else "note", "stimuli", message)
+        for run, condition in own.items():
+            partner, correlation = condition["closest_regressor"], condition["closest_correlation"]
+            if partner in designs[run].nuisance and abs(correlation) > _MOST_MOTION_CORRELATION:
+                message = (
+                    f"In {run}, {name!r} correlates {correlation:.2f} with {partner}. The head "
+                    "moves with the task, so activation and motion are hard to tell apart."
+                )
+                yield Finding("warn", "design", message)
+    yield from _judge_durations(events)
+
+
+def variance_inflation(
+    designs: Sequence[Design], conditions: Sequence[str], weights: np.ndarray
+) -> np.ndarray:
+    """Each contrast's variance, over what it would be if no regressor resembled another."""
+    precision, ideal = np.zeros((len(conditions),) * 2), np.zeros(len(conditions))
+    for design in designs:
+        places = [conditions.index(name) for name in design.conditions]
+        precision[np.ix_(places, places)] += condition_precision(design.matrix, len(places))
+        ideal[places] += design.matrix[:, : len(places)].var(axis=0) * len(design.matrix)
+    covariance = np.linalg.pinv(precision, hermitian=True)
+    return np.einsum("ci,ij,cj->c", weights, covariance, weights) / (weights**2 @ (1 / ideal))
+
+
+def judge_contrast(
+    contrast: Contrast, inflation: float, peaks: Mapping[str, float]
+) -> Iterator[Finding]:
+    if inflation > _MOST_INFLATION:
+        message = (
+            f"Collinearity raises the variance of {contrast.label} {inflation:.0f} times. If the "
+            "events leave no time as baseline, remove the rest periods from events.tsv, or use "
+            "only differences between conditions."
+        )
+        yield Finding("warn", "design", message)
+    sizes = [peaks[name] for name in contrast.weights]
+    if max(sizes) > _MOST_PEAK_RATIO * min(sizes):
+        message = (
+            f"{contrast.label} compares the peak responses to events of unlike length. The longer "
+            "ones peak higher at the same neural activity."
+        )
+        yield Finding("warn", "design", message)
+
+
+def _judge_durations(events: Sequence[Event]) -> Iterator[Finding]:
+    brief = {event.condition for event in events if event.duration_s == 0}
+    lasting = {event.condition for event in events if event.duration_s > 0}
+    if names := ", ".join(map(repr, sorted(brief - lasting))):
+        yield Finding("note", "stimuli", f"Events of {names} have no duration, and are impulses.")
+    if names := ", ".join(map(repr, sorted(brief & lasting))):
+        message = (
+            f"Some events of {names} have a duration of 0 and some do not. The first count as "
+            "impulses with the weight of 1 s. Check the durations."
+        )
+        yield Finding("warn", "stimuli", message)

@@ -1,0 +1,60 @@
+"""The signal that a train of events should cause, with or without MION."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+_STEP_S = 0.01
+_LENGTH_S = 60.0
+_MION_TERMS = ((-0.184, 1.5), (0.330, 4.5), (0.670, 13.5))  # weight and time constant, as AFNI's
+_IMPULSE_S = 1.0  # an event with no duration weighs as much as one of this length, as in SPM
+
+
+@dataclass(frozen=True)
+class Event:
+    condition: str
+    onset_s: float  # from the start of the first frame in the file
+    duration_s: float
+    amplitude: float = 1.0
+
+
+def predict(events: Sequence[Event], times_s: np.ndarray, is_mion: bool) -> np.ndarray:
+    """The change of the MR signal, which a lasting stimulus takes to 1, or with MION to -1."""
+    lags_s, impulse, step = _kernel(is_mion)
+    response = np.zeros(len(times_s))
+    for event in events:
+        since_s = times_s - event.onset_s
+        if event.duration_s > 0:
+            rise, fall = (np.interp(since_s - t, lags_s, step) for t in (0, event.duration_s))
+            response += event.amplitude * (rise - fall)
+        else:
+            response += event.amplitude * _IMPULSE_S * np.interp(since_s, lags_s, impulse, 0, 0)
+    return -response if is_mion else response
+
+
+def typical_peak(events: Sequence[Event], is_mion: bool) -> float:
+    """The size of `predict` for one lone event of these events' median duration."""
+    durations_s = sorted(event.duration_s for event in events)
+    typical = Event("", 0, min(durations_s[len(durations_s) // 2], _LENGTH_S))
+    times_s = np.arange(0, 2 * _LENGTH_S, 5 * _STEP_S)
+    return float(np.abs(predict([typical], times_s, is_mion)).max())
+
+
+@cache
+def _kernel(is_mion: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lags, the impulse response of unit area, and its integral.
+
+    Reading the integral at exact lags keeps onsets and brief durations off any sampling grid.
+    """
+    lags_s = np.arange(0, _LENGTH_S, _STEP_S)
+    if is_mion:
+        impulse = sum(weight / tau_s * np.exp(-lags_s / tau_s) for weight, tau_s in _MION_TERMS)
+    else:
+        # AFNI's BLOCK, as Hartig et al. (2021) use for macaques. It has no overshoot, so a long
+        # block's peak is its plateau.
+        impulse = lags_s**4 * np.exp(-lags_s)
+    step = cumulative_trapezoid(impulse, lags_s, initial=0)
+    return lags_s, impulse / step[-1], step / step[-1]

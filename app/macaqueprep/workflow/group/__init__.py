@@ -1,0 +1,1 @@
+"""The `group` analysis level, which reads only what the participant level wrote."""

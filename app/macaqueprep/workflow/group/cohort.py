@@ -1,0 +1,108 @@
+"""Which animals of an output folder the group level uses, and why it leaves out the others."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.records import entities_of
+from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord, read_subject_record
+from macaqueprep.errors import UsageError
+from macaqueprep.findings import Finding
+from macaqueprep.settings import Settings
+
+Members = dict[str, ScanRecord]  # one kind of result, by animal
+
+
+@dataclass(frozen=True)
+class Cohort:
+    recorded: list[SubjectRecord]  # with only the chosen tasks and sessions
+    left_out: dict[str, str]  # the reason for each animal, also for those with no record
+
+    @property
+    def included(self) -> list[SubjectRecord]:
+        return [record for record in self.recorded if record.label not in self.left_out]
+
+    def results(self, kind: str) -> list[tuple[dict[str, str], Members]]:
+        """Like results of all animals, with the entities that name them. MION is kept apart."""
+        alike: dict[tuple[tuple[str, str], ...], dict[str, Members]] = {}
+        for record in self.included:
+            for result in record.results:
+                if result.details["kind"] == kind and result.files and result.verdict != "fail":
+                    by_agent = alike.setdefault(tuple(result.details["entities"].items()), {})
+                    by_agent.setdefault(result.details["agent"], {})[record.label] = result
+        named: dict[tuple[tuple[str, str], ...], Members] = {}
+        for pairs, by_agent in alike.items():
+            for agent, members in by_agent.items():
+                entities = dict(pairs)
+                if agent == "MION" and len(by_agent) > 1:
+                    entities["ce"] = f"{entities.get('ce', '')}MION"
+                named.setdefault(tuple(entities.items()), {}).update(members)
+        return [(dict(pairs), members) for pairs, members in named.items()]
+
+
+def gather_cohort(settings: Settings) -> Cohort:
+    root = settings.output_dir
+    labels = sorted({*_labels_in(root), *_labels_in(settings.bids_dir)})
+    records = {label: read_subject_record(root, label) for label in labels}
+    if not any(records.values()):
+        raise UsageError(f"{root} holds no processed animal. Run the participant level first.")
+    check_filter("participant", settings.participant_label, labels)
+    records = {n: records[n] for n in settings.participant_label or labels}
+    runs = [entities_of(run.name) for record in records.values() if record for run in record.runs]
+    check_filter("task", settings.task_id, (run.get("task") for run in runs))
+    check_filter("session", settings.session_label, (run.get("ses") for run in runs))
+    recorded = [_chosen_part(record, settings) for record in records.values() if record]
+    left_out = {
+        label: "It has no quality record. Run the participant level on it."
+        for label, record in records.items()
+        if record is None
+    }
+    left_out |= {record.label: reason for record in recorded if (reason := _failure(record))}
+    spaces = {r.label: r.template["space"] for r in recorded if r.label not in left_out}
+    for label, space in spaces.items():
+        if space != (usual := Counter(spaces.values()).most_common(1)[0][0]):
+            left_out[label] = f"It is in {space}, and the others are in {usual}."
+    return Cohort(recorded, dict(sorted(left_out.items())))
+
+
+def agreeing(
+    members: Members, choice: Callable[[ScanRecord], Hashable], what: str, findings: list[Finding]
+) -> Members:
+    """Those made with the commonest choice. A mean over unlike analyses would mean nothing."""
+    usual = Counter(map(choice, members.values())).most_common(1)[0][0]
+    if odd := [f"sub-{label}" for label, result in members.items() if choice(result) != usual]:
+        message = (
+            f"Left out, because the other animals had another {what}: {', '.join(odd)}. "
+            "Run the participant level on all with the same flags."
+        )
+        findings.append(Finding("warn", "settings", message))
+    return {label: result for label, result in members.items() if choice(result) == usual}
+
+
+def _labels_in(folder: Path) -> Sequence[str]:
+    return subject_labels(folder) if folder.is_dir() else ()
+
+
+def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
+    def is_chosen(run: str) -> bool:
+        filters = (("task", settings.task_id), ("ses", settings.session_label))
+        return all(not asked or entities_of(run).get(key) in asked for key, asked in filters)
+
+    runs = [run for run in record.runs if is_chosen(run.name) and not settings.anat_only]
+    names = {run.name for run in runs}
+    results = [r for r in record.results if names and names >= set(r.details.get("runs", ()))]
+    return replace(record, runs=runs, results=results)
+
+
+def _failure(record: SubjectRecord) -> str | None:
+    """An animal that has one sound run is used, without its failed ones."""
+    if record.anatomy.verdict == "fail":
+        failed = record.anatomy
+    elif record.runs and all(run.verdict == "fail" for run in record.runs):
+        failed = record.runs[0]
+    else:
+        return None
+    message = next(finding.message for finding in failed.findings if finding.severity == "fail")
+    return f"{'Its anatomy' if failed is record.anatomy else 'Every run'} failed. {message}"

@@ -1,0 +1,136 @@
+"""The group recipe: quality, volumes, connectivity, task maps and the page."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from macaqueprep.derivatives import dataset_files, group
+from macaqueprep.derivatives.quality_record import CONNECTIVITY, TASK_MAPS, ScanRecord
+from macaqueprep.derivatives.stored import stored_template
+from macaqueprep.errors import UsageError
+from macaqueprep.files import write_text
+from macaqueprep.findings import Finding, Verdict, verdict_of
+from macaqueprep.labels import as_label
+from macaqueprep.output_spaces import SpaceRequest
+from macaqueprep.progress import Progress
+from macaqueprep.settings import Settings
+from macaqueprep.templates.loading import load_template
+from macaqueprep.templates.model import Template
+from macaqueprep.workflow.failures import failure_recorded
+from macaqueprep.workflow.group.cohort import Cohort, gather_cohort
+from macaqueprep.workflow.group.connectivity import average_connectivity
+from macaqueprep.workflow.group.tables import write_quality_table, write_volume_tables
+from macaqueprep.workflow.group.task_maps import make_group_maps
+from macaqueprep.workflow.log_file import logged_to
+from macaqueprep_reports import render_group_report
+
+
+@dataclass(frozen=True)
+class GroupResult:
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    included: tuple[str, ...]
+    left_out: dict[str, str]
+    report_path: Path
+
+
+def run_group_level(settings: Settings) -> GroupResult:
+    """Sum up the animals that `settings.output_dir` already holds.
+
+    The result has `verdict`, `reasons`, `report_path`, the labels that are `included`, and for each
+    that is `left_out` the reason. `MacaqueprepError` means that nothing could be started.
+    """
+    return run_with_progress(settings, Progress())
+
+
+def check_group_call(settings: Settings) -> Cohort:
+    """Writes nothing."""
+    cohort = gather_cohort(settings)
+    dataset_files.check_output_folder(settings.output_dir, settings.bids_dir)
+    if not cohort.recorded:
+        raise UsageError("No chosen animal has been processed. Run the participant level first.")
+    results = [result for _, members in cohort.results(TASK_MAPS) for result in members.values()]
+    known = sorted({entry["label"] for result in results for entry in result.details["maps"]})
+    asked = {as_label(text.partition("=")[0]) for text in settings.contrast}
+    if settings.glm and not (known and asked <= set(known)):
+        raise UsageError(
+            "The group level combines the maps that the participant level made, which are: "
+            f"{', '.join(known) or 'none'}. Give it --glm and --contrast first."
+        )
+    return cohort
+
+
+def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
+    root = settings.output_dir
+    with progress.step("read the quality records"):
+        cohort = check_group_call(settings)
+        template_entry = (cohort.included or cohort.recorded)[0].template
+        template = load_template(stored_template(root, template_entry))
+    with logged_to(dataset_files.log_path(root)), threadpool_limits(settings.n_threads):
+        tables = ScanRecord("group", findings=_judge_cohort(cohort))
+        with failure_recorded(tables.findings), progress.step("quality and region volumes"):
+            write_quality_table(root, cohort, tables)
+            write_volume_tables(root, cohort, template, tables)
+        entries = [tables, *_combine_results(cohort, template, settings, progress)]
+        verdict = verdict_of(finding for entry in entries for finding in entry.findings)
+        included = tuple(animal.label for animal in cohort.included)
+        facts = {
+            "verdict": verdict,
+            "included": included,
+            "left_out": cohort.left_out,
+            "template": template_entry,
+        }
+        with progress.step("report"):
+            page = render_group_report(root, group.write_group_record(root, entries, facts))
+            write_text(group.group_report_path(root), page)
+    reasons = tuple(
+        f"{entry.name}: {finding.message}"
+        for entry in entries
+        for finding in entry.findings
+        if finding.severity != "note"
+    )
+    return GroupResult(verdict, reasons, included, cohort.left_out, group.group_report_path(root))
+
+
+def _judge_cohort(cohort: Cohort) -> list[Finding]:
+    findings = [
+        Finding("warn", "left-out", f"sub-{label} is left out. {reason}")
+        for label, reason in cohort.left_out.items()
+    ]
+    if not cohort.included:
+        findings.append(Finding("fail", "left-out", "No animal is left to combine."))
+    for animal in cohort.included:
+        if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
+            message = f"These failed, and are left out: {', '.join(failed)}."
+            findings.append(Finding("warn", "left-out", message))
+        used = {run for result in animal.results for run in result.details.get("runs", ())}
+        if unused := [r.name for r in animal.runs if r.verdict != "fail" and r.name not in used]:
+            message = (
+                f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "
+                "participant level on just the sessions and tasks that the group should have."
+            )
+            findings.append(Finding("warn", "left-out", message))
+    return findings
+
+
+def _combine_results(
+    cohort: Cohort, template: Template, settings: Settings, progress: Progress
+) -> list[ScanRecord]:
+    records = []
+    for kind in (TASK_MAPS, CONNECTIVITY):
+        for entities, members in cohort.results(kind):
+            name = "_".join(f"{key}-{value}" for key, value in entities.items())
+            details = {
+                "kind": kind,
+                "entities": entities,
+                "agent": next(iter(members.values())).details["agent"],
+                "space": SpaceRequest(template.space).entities,
+            }
+            records.append(record := ScanRecord(f"{name} {kind}".strip(), details=details))
+            with failure_recorded(record.findings), progress.step(record.name):
+                if kind == TASK_MAPS:
+                    make_group_maps(settings, members, template, record)
+                else:
+                    average_connectivity(settings.output_dir, members, template, record)
+    return records

@@ -1,0 +1,76 @@
+"""The group's table of quality, and its tables of region volumes."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from macaqueprep.analysis.outliers import LEAST_ANIMALS, find_outliers
+from macaqueprep.derivatives.group import group_writer
+from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import atlas_entities
+from macaqueprep.findings import Finding
+from macaqueprep.templates.model import Template
+from macaqueprep.workflow.group.cohort import Cohort
+
+_QUALITY_COLUMNS = {
+    "Description": "A row for each anatomy and each run, with the metrics of its quality record.",
+    "included": {"Description": "Whether the scan is sound, and its animal is in the group"},
+    "outliers": {"Description": "The metrics in which it is clearly worse than the other animals"},
+}
+
+
+def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
+    scans = [
+        (animal, scan) for animal in cohort.recorded for scan in (animal.anatomy, *animal.runs)
+    ]
+    table = pd.DataFrame(
+        [
+            (
+                f"sub-{animal.label}",
+                scan.name,
+                scan.verdict,
+                scan.verdict != "fail" and animal.label not in cohort.left_out,
+            )
+            for animal, scan in scans
+        ],
+        columns=["participant_id", "scan", "verdict", "included"],
+    )
+    metrics = pd.DataFrame([scan.metrics for _, scan in scans], dtype=float)
+    table["outliers"] = None
+    for _, alike in table[table["included"]].groupby(table["scan"] == "anatomy"):
+        marks = find_outliers(metrics.loc[alike.index], alike["participant_id"])
+        table.loc[alike.index, "outliers"] = marks.map(lambda names: ",".join(names) or None)
+    reasons = [
+        " ".join(f.message for f in scan.findings if f.severity != "note") or None
+        for _, scan in scans
+    ]
+    writer = group_writer(root, {}, record)
+    writer.table("desc-qc_metrics", table.join(metrics).assign(reasons=reasons), _QUALITY_COLUMNS)
+
+    for animal, rows in table.dropna(subset="outliers").groupby("participant_id"):
+        names = ", ".join(dict.fromkeys(",".join(rows["outliers"]).split(",")))
+        message = (
+            f"{animal} stands out from the other animals in {names}. It is included: look at its "
+            "report, and choose the others with --participant-label to leave it out."
+        )
+        record.findings.append(Finding("warn", "outliers", message))
+    if len(cohort.included) < LEAST_ANIMALS:
+        message = f"Outliers are not looked for among fewer than {LEAST_ANIMALS} animals."
+        record.findings.append(Finding("note", "outliers", message))
+
+
+def write_volume_tables(root: Path, cohort: Cohort, template: Template, record: ScanRecord) -> None:
+    animals = [animal for animal in cohort.included if animal.anatomy.files]
+    writer = group_writer(root, {}, record)
+    sidecar = {"Description": "Each region's volume in each animal.", "Units": "mm^3"}
+    for parcellation in template.parcellations if animals else ():
+        name = f"{atlas_entities(parcellation)}_desc-volume_morph"
+        volumes = {
+            f"sub-{animal.label}": StoredFiles(root, animal.anatomy.files)
+            .table(name)
+            .set_index("region")["volume_mm3"]
+            for animal in animals
+        }
+        table = pd.DataFrame(volumes).T.rename_axis(index="participant_id", columns=None)
+        writer.table(name, table.copy().reset_index(), sidecar)

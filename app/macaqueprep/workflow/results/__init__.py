@@ -1,0 +1,1 @@
+"""Results that draw on several runs of one animal."""

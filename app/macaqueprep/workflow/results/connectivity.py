@@ -1,0 +1,48 @@
+"""The correlation matrices and seed maps of an animal's runs together."""
+
+from macaqueprep.analysis.connectivity import mean_fisher_z, to_correlation
+from macaqueprep.derivatives import connectivity as outputs
+from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.derivatives.writer import atlas_entities
+from macaqueprep.spatial.masks import carry_values, unmask
+from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.results.run_sets import RunSet
+
+
+def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) -> None:
+    """Each run weighs as much as it has degrees of freedom."""
+    settings, runs, space = context.settings, run_set.runs, context.analysis_space.entities
+    writer = run_set.writer(settings, record, runs)
+    record.metrics["degrees_of_freedom"] = sum(run.degrees_of_freedom for run in runs)
+    record.details |= {
+        "denoising": context.denoising.describe(),
+        "roi_hemispheres": settings.roi_hemispheres,
+        "smoothing_fwhm_mm": settings.smoothing_fwhm,
+        "seeds": [],
+    }
+    sidecar = {
+        "Description": "Pearson's r: the runs' mean Fisher z, weighted by degrees of freedom.",
+        "Denoising": context.denoising.describe(),
+        "DegreesOfFreedom": record.metrics["degrees_of_freedom"],
+    }
+    regions = context.chosen_regions(run_set.mask.grid)
+    for level, (parcellation, rows) in enumerate(regions.levels()):
+        fisher_z, _ = mean_fisher_z((run.matrices[level], run.degrees_of_freedom) for run in runs)
+        name = outputs.matrix_name(atlas_entities(parcellation), desc=outputs.COMBINED)
+        names = regions.table["region"][rows].tolist()
+        outputs.write_matrix(writer, name, to_correlation(fisher_z), names, sidecar)
+
+    sidecar["SmoothingFWHM"] = settings.smoothing_fwhm
+    sidecar["SpatialReference"] = template_reference(context.template.space)
+    for seed in context.seeds:
+        if not (having := [run for run in runs if seed.label in run.seed_maps]):
+            continue
+        fisher_z, _ = mean_fisher_z(
+            (carry_values(r.seed_maps[seed.label], r.mask, run_set.mask), r.degrees_of_freedom)
+            for r in having
+        )
+        name = outputs.seed_map_name(space, seed.label, outputs.COMBINED)
+        correlations = unmask(to_correlation(fisher_z), run_set.mask)
+        outputs.write_seed_map(writer, name, correlations, {**sidecar, "Seed": seed.describe()})
+        record.details["seeds"].append({"label": seed.label, "what": seed.describe(), "file": name})

@@ -1,0 +1,55 @@
+"""Fitting the task model to one run's voxels and regions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from macaqueprep.analysis.smoothing import smoother_within
+from macaqueprep.analysis.task import diagnostics
+from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.fitting import RunFit, fit_run
+from macaqueprep.analysis.task.noise import POOLING_FWHM_MM, shrinker
+from macaqueprep.findings import Finding
+from macaqueprep.spatial.images import Volume
+from macaqueprep.workflow.results.task_plan import RunEvents, left_out
+
+
+@dataclass(frozen=True, eq=False)
+class TaskFit:
+    design: Design
+    voxels: RunFit
+    regions: RunFit
+
+
+def check_design(stem: str, given: RunEvents, design: Design) -> tuple[bool, list[Finding]]:
+    """Whether the run can be fitted, and what the user should know either way."""
+    findings, length_s = list(given.findings), design.timing.length_s
+    if not given.events:
+        return False, findings
+    freedom = diagnostics.FREEDOM_LIMIT.judge(design.degrees_of_freedom)
+    if diagnostics.are_in_milliseconds(given.events, length_s):
+        reason = f"Its events far outlast its {length_s:g} s. Give them in seconds."
+    elif not design.conditions:
+        reason = f"None of its events falls on the kept frames of its {length_s:g} s."
+    elif freedom and freedom.severity == "fail":
+        reason = freedom.message
+    else:
+        if n_late := len(given.events) - len(design.events):
+            message = (
+                f"{n_late} of {len(given.events)} events begin after the {length_s:g} s of {stem}, "
+                "and are ignored. Unless the run was cut short, check the onsets and the TR."
+            )
+            findings.append(Finding("warn", "events", message))
+        return True, findings
+    return False, [*findings, left_out(stem, reason)]
+
+
+def fit_task(
+    design: Design, voxels: np.ndarray, mask: Volume, regions: np.ndarray, n_threads: int
+) -> TaskFit:
+    """Regions are fitted from their own unsmoothed means, since a mean of z values is no z."""
+    return TaskFit(
+        design,
+        fit_run(voxels, design, smoother_within(mask, POOLING_FWHM_MM), n_threads),
+        fit_run(regions, design, shrinker(design.degrees_of_freedom), n_threads),
+    )

@@ -1,0 +1,131 @@
+"""The panels of results that combine runs or animals: task maps and connectivity."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+from matplotlib.figure import Figure
+
+from macaqueprep_reports import plots, result_tables
+from macaqueprep_reports.mosaic import Mosaic, Slices
+from macaqueprep_reports.panels import MATRIX_ADVICE, shown_atlases
+from macaqueprep_reports.reading import Files, Image
+from macaqueprep_reports.sections import Panel, Record, Section, make_panel
+
+_MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
+_SEED_OPAQUE_R = 0.3  # as in AFNI's reports
+_SEED_FULL_R = 0.6
+
+
+class ResultPanels:
+    def __init__(self, root: Path, template: Record, anatomy: Files) -> None:
+        self._root, self._entry, self._anatomy = root, template, anatomy
+        self._template = Files(root, template["files"])
+
+    def sections(self, results: Sequence[Record]) -> list[Section]:
+        sections = []
+        for number, result in enumerate(results, start=1):
+            details, files = result["details"], Files(self._root, result["files"])
+            entities = " ".join(f"{key}-{value}" for key, value in details["entities"].items())
+            of_kind = self._of_task if details["kind"] == "task maps" else self._of_connectivity
+            title = f"{details['kind'].capitalize()}: {entities}".rstrip(": ")
+            panels = list(of_kind(details, files)) if result["files"] else []
+            sections.append(Section(f"result-{number}", title, result, panels))
+        return sections
+
+    def _of_task(self, details: Record, files: Files) -> Iterator[Panel]:
+        if "design.tsv" in files:
+            yield make_panel(
+                "design",
+                "Design",
+                "Orange frames are censored. Conditions should differ from one another and from "
+                "motion; a correlation over 0.7 is marked. With MION, a response is dark.",
+                lambda: plots.design_matrices(files.table("design.tsv")),
+                lambda: result_tables.freedom(details["designs"]),
+            )
+            yield make_panel(
+                "stimuli",
+                "Censoring during each stimulus",
+                "A stimulus that loses far more frames than the others makes the animal move.",
+                tabulate=lambda: result_tables.stimuli(details["designs"]),
+            )
+        for number, entry in enumerate(details["maps"], start=1):
+            title, look_for = _map_words(entry)
+            is_drawn = number <= _MOST_MAP_PICTURES
+            yield make_panel(
+                f"map-{number}",
+                title,
+                look_for + ("" if is_drawn else f" Only the first {_MOST_MAP_PICTURES} are drawn."),
+                partial(self._statistic_map, entry, files) if is_drawn else None,
+                partial(result_tables.clusters, files, entry["prefix"], self._entry["atlases"]),
+            )
+
+    def _of_connectivity(self, details: Record, files: Files) -> Iterator[Panel]:
+        is_shown_above = len(details.get("runs", ())) == 1
+        for title, entities in [] if is_shown_above else shown_atlases(self._entry["atlases"])[:1]:
+            name = f"{entities}_stat-pearsoncorrelation_desc-combined_relmat.tsv"
+            draw = partial(lambda name: plots.correlation_matrix(files.table(name)), name)
+            yield make_panel("matrix", f"Mean correlations, {title}", MATRIX_ADVICE, draw)
+        for seed in details["seeds"]:
+            yield make_panel(
+                f"seed-{seed['label']}",
+                f"Seed map: {seed['label']}",
+                f"From {seed['what']}. Colour fades under an r of {_SEED_OPAQUE_R}. Expect like "
+                "patterns in both hemispheres, and little in white matter.",
+                partial(self._seed_map, files, seed["file"]),
+            )
+
+    @cached_property
+    def _underlay(self) -> tuple[Image, Image]:
+        own = f"space-{self._entry['space']}_desc-preproc_T1w.nii.gz"
+        head = (
+            self._anatomy.image(own) if own in self._anatomy else self._template.image("T1w.nii.gz")
+        )
+        return head, self._template.image("desc-brain_mask.nii.gz")
+
+    def _mosaic(self, through_mm: np.ndarray) -> Mosaic:
+        head, mask = self._underlay
+        slices = Slices(mask, through_mm=through_mm)
+        return Mosaic(slices, slices.sample(head), slices.sample(mask) > 0.5)
+
+    def _statistic_map(self, entry: Record, files: Files) -> Figure:
+        prefix = entry["prefix"]
+        peaks_mm = files.table(f"{prefix}clusters.tsv").filter(regex="^peak_._mm$").to_numpy(float)
+        z, effect = (
+            files.image(f"{prefix}stat-z_statmap.nii.gz"),
+            f"{prefix}stat-effect_statmap.nii.gz",
+        )
+        if effect in files:
+            colours, label = files.image(effect), "effect (%)"
+        else:  # an F test, in which a negative z is only a poor fit
+            z = Image(np.maximum(z.data, 0), z.affine)
+            colours, label = z, "z"
+        passes = np.abs(z.data) >= entry["threshold_z"]
+        sizes = np.abs(colours.data[passes if passes.any() else colours.data != 0])
+        top = np.percentile(sizes, 98 if passes.any() else 99.9) if sizes.size else 1
+        mosaic = self._mosaic(peaks_mm[:3])
+        return mosaic.translucent(colours, z, entry["threshold_z"], top, label).figure
+
+    def _seed_map(self, files: Files, name: str) -> Figure:
+        image = files.image(f"{name}.nii.gz")
+        peak = np.unravel_index(image.data.argmax(), image.data.shape)
+        mosaic = self._mosaic(nib.affines.apply_affine(image.affine, [peak]))
+        return mosaic.translucent(image, image, _SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r").figure
+
+
+def _map_words(entry: Record) -> tuple[str, str]:
+    label, what = entry["label"], entry["what"]
+    title = label if what == label else f"{label}: {what}"
+    look_for = (
+        f"Opaque and outlined past z = {entry['threshold_z']:.2f}, which gives "
+        f"{entry['correction']}. Weaker results fade. {entry['degrees_of_freedom']:.0f} degrees "
+        "of freedom."
+    )
+    if "model" in entry:
+        title += f" ({entry['model']} effects, {entry['n_subjects']} animals)"
+        look_for = f"{entry['model_words']}. {look_for}"
+    if "variance_inflation" in entry:
+        look_for += f" Collinearity multiplies the variance by {entry['variance_inflation']:.1f}."
+    return title, look_for

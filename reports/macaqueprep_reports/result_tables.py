@@ -1,0 +1,69 @@
+"""The tables of task results: degrees of freedom, censoring for each stimulus, and clusters."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from macaqueprep_reports.reading import Files
+from macaqueprep_reports.sections import Cell, Record, Table
+
+_MOST_CLUSTERS = 10
+_MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
+
+
+def freedom(designs: Record) -> Table:
+    rows = []
+    for run, design in designs.items():
+        name, worst = max(
+            design["conditions"].items(), key=lambda item: abs(item[1]["closest_correlation"])
+        )
+        counts = (
+            design[key] for key in ("n_frames", "n_kept", "n_regressors", "degrees_of_freedom")
+        )
+        correlation = worst["closest_correlation"]
+        pair = f"{name} and {worst['closest_regressor']}: r = {correlation:.2f}"
+        is_marked = abs(correlation) > _MARKED_CORRELATION
+        rows.append([Cell(run), *(Cell(str(n)) for n in counts), Cell(pair, is_marked, True)])
+    header = ["Run", "Frames", "Kept", "Regressors", "Degrees of freedom", "Most alike"]
+    return Table(header, rows)
+
+
+def stimuli(designs: Record) -> Table:
+    rows = []
+    for name in sorted({name for design in designs.values() for name in design["conditions"]}):
+        own = [d["conditions"][name] for d in designs.values() if name in d["conditions"]]
+        counts = [sum(c[key] for c in own) for key in ("n_events", "n_frames", "n_censored")]
+        share = counts[2] / max(counts[1], 1)
+        rows.append(
+            [
+                Cell(name),
+                Cell(f"{len(own)} of {len(designs)}"),
+                *(Cell(str(count)) for count in counts),
+                Cell(f"{share:.0%}", share >= _MARKED_CENSORING),
+            ]
+        )
+    return Table(["Stimulus", "Runs", "Events", "Frames", "Censored", "Share"], rows)
+
+
+def clusters(files: Files, prefix: str, atlases: Sequence[Record]) -> Table:
+    table = files.table(f"{prefix}clusters.tsv")
+    finest = {a["atlas"]: f"{a['atlas']}_{a['scale']}" for a in atlases if a["scale"]}
+    has_effect = bool(table["peak_effect"].notna().any())
+    rows = [
+        [
+            Cell(f"{row['cluster']}. {'unlabelled' if pd.isna(row['name']) else row['name']}"),
+            Cell(", ".join(f"{row[f'peak_{axis}_mm']:.1f}" for axis in "xyz")),
+            Cell(f"{row['peak_zscore']:.1f}"),
+            *[Cell(f"{row['peak_effect']:.2f}%")] * has_effect,
+            Cell(f"{row['volume_mm3']:.0f}"),
+            *(Cell("" if pd.isna(row[n]) else row[n], is_prose=True) for n in finest.values()),
+        ]
+        for row in table.head(_MOST_CLUSTERS).to_dict("records")
+    ]
+    header = ["Cluster", "Peak (mm)", "z", *["Effect"] * has_effect, "mm³", *finest]
+    footnote = "No voxel passes the threshold."
+    if rows:
+        footnote = "The correction holds for voxels, not clusters: distrust the smallest."
+    if len(table) > len(rows):
+        footnote += f" {len(table) - len(rows)} more are in {files.paths[f'{prefix}clusters.tsv']}."
+    return Table(header, rows, footnote)

@@ -1,0 +1,213 @@
+"""The first-level model on arrays, against planted truths and against nilearn and plain GLS."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nilearn.glm import compute_fixed_effects
+from nilearn.glm.first_level import compute_regressor
+from scipy import linalg, stats
+
+from macaqueprep.analysis.estimates import Estimate, fixed_effects, random_effects
+from macaqueprep.analysis.smoothing import smoother_within
+from macaqueprep.analysis.task import diagnostics
+from macaqueprep.analysis.task.contrasts import Contrast
+from macaqueprep.analysis.task.design import RunTiming, build_design
+from macaqueprep.analysis.task.fitting import fit_run
+from macaqueprep.analysis.task.noise import NOISE_MODELS, POOLING_FWHM_MM, Whitener, shrinker
+from macaqueprep.analysis.task.pooling import pool_runs
+from macaqueprep.analysis.task.responses import Event, predict, typical_peak
+from macaqueprep.func.drift import legendre_drift
+from macaqueprep.spatial.images import Volume
+from tests.support import tasks
+
+CUBE = Volume(np.ones((20, 20, 20), bool), np.diag([1.5, 1.5, 1.5, 1]))
+N_VOXELS = CUBE.data.size
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def blocks(name, first_s, duration_s=20, every_s=80):
+    return [Event(name, onset, duration_s) for onset in np.arange(first_s, 300, every_s)]
+
+
+def design_of(events, random, is_mion=False, n_frames=150, confounds=None):
+    confounds = tasks.confounds(random, n_frames, 0.1) if confounds is None else confounds
+    timing, drift = RunTiming(n_frames, 2.0, 1.0), legendre_drift(n_frames, 2.0)
+    return build_design(events, timing, is_mion, confounds, drift)
+
+
+def fitted(design, random, percent=0.0, noise=(0.4, 0.0), noise_percent=1.0, pool=None):
+    shape = (len(design.kept), N_VOXELS)
+    signals = 700 + 7 * (percent + noise_percent * tasks.coloured_noise(random, shape, *noise))
+    signals[~design.kept] = 5000
+    return fit_run(signals, design, pool or smoother_within(CUBE, POOLING_FWHM_MM))
+
+
+def false_positives(z):
+    return np.mean(np.abs(z) > 1.96)
+
+
+def test_the_bold_regressor_is_nilearns_convolution_with_afnis_kernel():
+    def kernel(t_r, oversampling):
+        step_s = t_r / oversampling
+        return stats.gamma.pdf(np.arange(0, 30, step_s), 5) * step_s
+
+    times_s, onsets_s, durations_s = np.arange(100) * 2 + 0.7, [-6, 31.3, 90], [10, 2.5, 40]
+    expected = compute_regressor((onsets_s, durations_s, [1, 1, 1]), kernel, times_s)[0][:, 0]
+    events = [Event("a", *pair) for pair in zip(onsets_s, durations_s, strict=True)]
+    np.testing.assert_allclose(predict(events, times_s, False), expected, atol=0.015)
+
+
+@pytest.mark.parametrize("duration_s", [0, 0.1, 2, 36, 100])
+def test_a_lone_mion_event_falls_to_minus_one_as_leaky_compartments_do(duration_s):
+    times_s, events = np.arange(0, 200, 0.5) + 0.25, [Event("a", 10, duration_s)]
+    found = predict(events, times_s, True) / typical_peak(events, True)
+    expected = tasks.response([10], max(duration_s, 0.03), 1, True)(times_s)
+    assert found.min() == pytest.approx(-1, abs=0.01)
+    np.testing.assert_allclose(found, expected, atol=0.025)
+
+
+@pytest.mark.parametrize("duration_s", [0, 4, 20, 36])
+def test_the_amplitude_holds_if_the_true_response_is_spms(random, duration_s):
+    design = design_of(events := blocks("a", 10, duration_s), random)
+    onsets_s, times_s = [event.onset_s for event in events], design.timing.times_s
+    train, lone = (
+        compute_regressor((at, [duration_s] * len(at), [1] * len(at)), "spm", times_s)[0]
+        for at in (onsets_s, [10])
+    )
+    fit = fitted(design, random, 3 * train / lone.max())
+    assert fit.effects.mean() * typical_peak(events, False) == pytest.approx(3, rel=0.15)
+
+
+@pytest.mark.parametrize("model", NOISE_MODELS[::13])
+def test_whitening_across_gaps_is_that_of_the_full_covariance(model, random):
+    kept = random.uniform(size=80) > 0.3
+    factor = np.linalg.cholesky(linalg.toeplitz(model.autocorrelation(80))[np.ix_(kept, kept)])
+    np.testing.assert_allclose(Whitener(model, kept)(factor), np.eye(kept.sum()), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("noise", "is_mion", "n_runs"),
+    [
+        ((0.0, 0.0), False, 1),
+        ((0.3, 0.0), False, 1),
+        ((0.6, 0.0), True, 1),
+        ((0.85, 0.5), True, 1),
+        ((0.5, 0.2), False, 4),
+    ],
+)
+def test_noise_alone_passes_p_005_in_about_5_percent(random, noise, is_mion, n_runs):
+    events = blocks("a", 10) + blocks("b", 50)
+    fits = [fitted(design_of(events, random, is_mion), random, noise=noise) for _ in range(n_runs)]
+    pooled = pool_runs(fits, ["a", "b"], np.array([[1.0, 0], [1, -1]]))
+    shares = [false_positives(contrast.z) for contrast in pooled.contrasts]
+    shares.append(np.mean(pooled.omnibus.z > 1.645))
+    assert 0.03 < min(shares) <= max(shares) < 0.07
+
+
+def test_taking_that_noise_for_white_would_not(random):
+    fit = fitted(design_of(blocks("a", 10), random), random, pool=lambda values: 0 * values - 0.05)
+    assert false_positives(pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z) > 0.12
+
+
+def test_regions_keep_that_rate_without_neighbours(random):
+    design = design_of(blocks("a", 10), random, True)
+    fit = fitted(design, random, noise=(0.7, 0.2), pool=shrinker(design.degrees_of_freedom))
+    assert 0.03 < false_positives(pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z) < 0.07
+
+
+def test_conditions_that_share_no_run_can_be_compared_and_a_noisy_run_counts_less(random):
+    fits = []
+    for name, percent, noise_percent in (("a", 3, 1), ("b", 1, 1), ("b", 1, 30)):
+        design = design_of(events := blocks(name, 10), random, True)
+        course = tasks.response([event.onset_s for event in events], 20, percent, True)
+        fits.append(
+            fitted(design, random, course(design.timing.times_s)[:, None], (0.3, 0), noise_percent)
+        )
+    weights = np.array([[1, -1]]) * typical_peak(events, True)
+    (difference,) = pool_runs(fits, ["a", "b"], weights).contrasts
+    (without_noisy,) = pool_runs(fits[:2], ["a", "b"], weights).contrasts
+    assert difference.effect.mean() == pytest.approx(2, rel=0.04)
+    assert difference.effect.var() == pytest.approx(difference.variance.mean(), rel=0.12)
+    assert difference.effect.var() < 1.02 * without_noisy.effect.var()
+
+
+def test_what_the_data_cannot_tell_is_not_given_a_value(random):
+    twins = fitted(design_of(blocks("a", 10) + blocks("b", 10), random), random)
+    slab = fitted(design_of(blocks("c", 10), random), random).take(
+        np.where(np.arange(N_VOXELS) < 100, np.arange(N_VOXELS), -1)
+    )
+    pooled = pool_runs(
+        [twins, slab], ["a", "b", "c"], np.array([[1.0, 0, 0], [1, 1, 0], [0, 0, 1]])
+    )
+    assert [np.isfinite(c.z).sum() for c in pooled.contrasts] == [0, N_VOXELS, 100]
+    assert 0.03 < false_positives(pooled.contrasts[1].z) < 0.07
+    assert pooled.omnibus.n_tested[[0, 100]].tolist() == [2, 1]
+
+
+def test_flat_missing_and_empty_signals_get_no_statistic(random):
+    signals = np.column_stack([np.full((150, 3), [5, np.nan, 0]), random.normal(100, 1, 150)])
+    fit = fit_run(signals, design_of(blocks("a", 10), random), shrinker(100))
+    pooled = pool_runs([fit], ["a"], np.ones((1, 1)))
+    for z in (pooled.contrasts[0].z, pooled.omnibus.z):
+        assert np.isnan(z).tolist() == [True, True, True, False]
+
+
+def said(designs):
+    return [(f.severity, f.message) for f in diagnostics.judge_designs(designs)]
+
+
+def test_a_sound_design_draws_no_remark(random):
+    design = design_of(blocks("a", 10) + blocks("b", 50), random)
+    assert said({"run": design}) == []
+    assert diagnostics.variance_inflation([design], ["a", "b"], np.eye(2)).max() < 3
+
+
+def test_censoring_and_motion_that_follow_a_stimulus_are_warned_of(random):
+    confounds, times_s = tasks.confounds(random, 150), np.arange(150) * 2.0
+    confounds["censored"] = (times_s % 80 >= 10) & (times_s % 80 < 20)
+    confounds["rot_z"] = predict(blocks("b", 50), times_s, False) + random.normal(0, 0.1, 150)
+    censoring, motion = said(
+        {"run": design_of(blocks("a", 10) + blocks("b", 50), random, confounds=confounds)}
+    )
+    assert censoring[1].startswith("50% of the frames during 'a' are censored")
+    assert "'b' correlates 0.9" in motion[1]
+    assert "rot_z" in motion[1]
+
+
+def test_a_design_with_no_baseline_warns_of_each_condition_but_not_of_their_difference(random):
+    design = design_of(blocks("a", -76, 40) + blocks("b", -36, 39.5), random)
+    contrasts = [Contrast("a", {"a": 1}), Contrast("aMinusB", {"a": 1, "b": -1})]
+    inflations = diagnostics.variance_inflation([design], ["a", "b"], np.array([[1, 0], [1, -1]]))
+    counts = [
+        len(list(diagnostics.judge_contrast(contrast, inflation, {"a": 1, "b": 1})))
+        for contrast, inflation in zip(contrasts, inflations, strict=True)
+    ]
+    assert counts == [1, 0]
+
+
+def test_zero_durations_warn_only_among_others(random):
+    ((severity, _),) = said({"run": design_of(blocks("a", 10, 0), random)})
+    ((mixed, _),) = said({"run": design_of(blocks("a", 10, 0) + blocks("a", 40), random)})
+    assert (severity, mixed) == ("note", "warn")
+
+
+def test_second_level_models_equal_nilearns_and_scipys(random):
+    effects, variances = random.normal(1, 1, (4, 27)), random.uniform(0.2, 3, (4, 27))
+    animals = [Estimate(e, v, 100) for e, v in zip(effects, variances, strict=True)]
+
+    def images(rows):
+        return [nib.Nifti1Image(row.reshape(3, 3, 3), np.eye(4)) for row in rows]
+
+    (mask,) = images(np.ones((1, 27)))
+    effect, variance, _, z = compute_fixed_effects(
+        images(effects), images(variances), mask, precision_weighted=True, dofs=[100] * 4
+    )
+    fixed = fixed_effects(animals)
+    for ours, theirs in ((fixed.effect, effect), (fixed.variance, variance), (fixed.z, z)):
+        np.testing.assert_allclose(ours, theirs.get_fdata().ravel(), rtol=1e-5)
+    expected = stats.ttest_1samp(effects, 0, alternative="greater").pvalue
+    np.testing.assert_allclose(stats.norm.sf(random_effects(animals).z), expected)
