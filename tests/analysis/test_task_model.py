@@ -211,3 +211,18 @@ def test_second_level_models_equal_nilearns_and_scipys(random):
         np.testing.assert_allclose(ours, theirs.get_fdata().ravel(), rtol=1e-5)
     expected = stats.ttest_1samp(effects, 0, alternative="greater").pvalue
     np.testing.assert_allclose(stats.norm.sf(random_effects(animals).z), expected)
+
+
+def test_z_keeps_rising_where_p_underflows():
+    t = np.linspace(30, 300, 2000)
+    z = Estimate(t, np.ones_like(t), 2000).z
+    assert z[-1] > 80
+    assert 0 < np.diff(z).min() < np.diff(z).max() < t[1] - t[0]
+
+
+def test_a_condition_has_the_freedom_of_its_own_runs_and_may_be_very_brief(random):
+    long = fitted(design_of(blocks("a", 10) + blocks("pulse", 50, 0.001), random), random)
+    short = fitted(design_of(blocks("b", 4, 10), random, n_frames=18), random)
+    _, b, pulse = pool_runs([long, short], ["a", "b", "pulse"], np.eye(3)).contrasts
+    np.testing.assert_allclose(b.degrees_of_freedom, short.degrees_of_freedom)
+    assert 0.03 < false_positives(pulse.z) < 0.07

@@ -249,6 +249,19 @@ def test_animals_that_were_analysed_another_way_are_left_out(task_study, copied)
         assert json.loads(path.read_text())["Subjects"] == ["a", "noisy"]
 
 
+def test_no_animal_drops_out_of_a_result_in_silence(task_study, copied):
+    record = quality(copied, "b")
+    del record["results"][0]
+    record["results"][0]["details"]["entities"]["ce"] = "Feraheme"
+    (copied / "sub-b/sub-b_desc-qc_metrics.json").write_text(json.dumps(record))
+    reasons = run_group_level(Settings(task_study.root, copied, task_id="vis")).reasons
+    (missing,) = (reason for reason in reasons if "Not in this result" in reason)
+    assert (
+        "task maps: Not in this result, though they have sound runs of the task: sub-b" in missing
+    )
+    assert any("task maps of sub-a have warnings" in reason for reason in reasons)
+
+
 def test_the_group_level_refuses_what_the_participant_level_did_not_make(task_study, tmp_path):
     with pytest.raises(MacaqueprepError, match="participant level first"):
         run_group_level(Settings(task_study.root, tmp_path / "empty"))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from nilearn.glm import compute_contrast
 from nilearn.glm.first_level import run_glm
-from scipy import stats
+from scipy import special, stats
 
-_SMALLEST_P = 1e-300  # a z of 37
+_SMALLEST_P = 1e-300  # near where a float ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +21,8 @@ class Estimate:
 
     @property
     def z(self) -> np.ndarray:
-        t = self.effect / np.sqrt(self.variance)
-        return np.sign(t) * _z_of_p(stats.t.sf(np.abs(t), self.degrees_of_freedom))
+        both_tails = _log_tail(self.effect**2 / self.variance, 1, self.degrees_of_freedom)
+        return -np.sign(self.effect) * special.ndtri_exp(both_tails - np.log(2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +33,16 @@ class FTest:
 
     @property
     def z(self) -> np.ndarray:
-        return _z_of_p(stats.f.sf(self.f, self.n_tested, self.degrees_of_freedom))
+        return -special.ndtri_exp(_log_tail(self.f, self.n_tested, self.degrees_of_freedom))
 
 
-def _z_of_p(upper_tail: np.ndarray) -> np.ndarray:
-    return stats.norm.isf(np.clip(upper_tail, _SMALLEST_P, 1 - 1e-15))
+def _log_tail(f: np.ndarray, n_tested: np.ndarray | int, freedom: np.ndarray | float) -> np.ndarray:
+    """Log p of an F statistic. Past a float's range its leading term serves, so no peaks tie."""
+    p, a, b = stats.f.sf(f, n_tested, freedom), freedom / 2, n_tested / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        x = freedom / (freedom + n_tested * f)
+        far = a * np.log(x) + (b - 1) * np.log1p(-x) - np.log(a) - special.betaln(a, b)
+        return np.where(p < _SMALLEST_P, far, np.log(np.minimum(p, 1 - 1e-15)))
 
 
 def fixed_effects(animals: Sequence[Estimate]) -> Estimate:

@@ -31,7 +31,7 @@ logs/
 *_overlaps.*
 *_regions.*
 *_design.*
-group/
+/group
 """
 _README = """\
 Macaque MRI derivatives made by macaqueprep.

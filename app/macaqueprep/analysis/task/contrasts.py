@@ -26,7 +26,8 @@ class Contrast:
         terms = []
         for name, weight in sorted(self.weights.items(), key=lambda term: (term[1] < 0, term[0])):
             factor = "" if abs(weight) == 1 else f"{abs(weight):.4g} * "
-            terms.append(f"{'-' if weight < 0 else '+'} {factor}{name}")
+            shown = f"`{name}`" if factor and name[0].isdigit() else name
+            terms.append(f"{'-' if weight < 0 else '+'} {factor}{shown}")
         return " ".join(terms).removeprefix("+ ")
 
 
@@ -53,6 +54,8 @@ def _tokens(expression: str, conditions: Sequence[str]) -> list[str]:
         name = _leading_condition(quoted[2] if quoted else rest, conditions)
         # Conditions may be named 1, 2 and so on; a factor or a divisor is still a number.
         is_factor = number and (tokens[-1:] == ["/"] or rest[number.end() :].lstrip()[:1] == "*")
+        if is_factor and number and name and re.match(r"\s*\*\s*[0-9]", rest[number.end() :]):
+            raise ValueError("""may take a condition for a factor. Quote it, as in 2 * "3".""")
         if quoted and len(name) == len(quoted[2]):
             token, length = f"c{conditions.index(name)}", quoted.end()
         elif number and (not name or (is_factor and len(name) <= number.end())):

@@ -12,8 +12,8 @@ import numpy as np
 from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.task.fitting import RunFit
 
-_RIDGE = 1e-10  # of the trace. It makes what the data cannot tell show as a huge variance.
-_VALUES_PER_PIECE = 2**20
+_RIDGE = 1e-10  # of the diagonal. It makes what the data cannot tell show as a huge variance.
+_VALUES_PER_PIECE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,16 +25,14 @@ class Pooled:
 def pool_runs(fits: Sequence[RunFit], conditions: Sequence[str], weights: np.ndarray) -> Pooled:
     """All fits have the same signals. `weights` is (contrast, condition)."""
     n_signals = len(fits[0].effects)
-    n_pieces = n_signals * len(conditions) ** 2 // _VALUES_PER_PIECE + 1
+    n_pieces = n_signals * len(conditions) ** 2 * len(fits) // _VALUES_PER_PIECE + 1
     pieces = [
         _pool([fit.take(signals) for fit in fits], conditions, weights)
         for signals in np.array_split(np.arange(n_signals), min(n_pieces, n_signals))
     ]
-    effects, variances, freedom, f, rank = map(np.concatenate, zip(*pieces, strict=True))
-    return Pooled(
-        [Estimate(e, v, freedom) for e, v in zip(effects.T, variances.T, strict=True)],
-        FTest(f, rank, freedom),
-    )
+    effects, variances, freedoms, *omnibus = map(np.concatenate, zip(*pieces, strict=True))
+    contrasts = [Estimate(*parts) for parts in zip(effects.T, variances.T, freedoms.T, strict=True)]
+    return Pooled(contrasts, FTest(*omnibus))
 
 
 def _pool(
@@ -42,30 +40,43 @@ def _pool(
 ) -> tuple[np.ndarray, ...]:
     n_signals, n_conditions = len(fits[0].effects), len(conditions)
     precision = np.zeros((n_signals, n_conditions, n_conditions))
-    evidence, traces = np.zeros((n_signals, n_conditions)), []
+    evidence, blocks = np.zeros((n_signals, n_conditions)), []
     for fit in fits:
         places = np.array([conditions.index(name) for name in fit.conditions])
         own = fit.precisions[fit.noise_model] / fit.noise_variance[:, None, None]
         precision[:, places[:, None], places] += own
         evidence[:, places] += np.einsum("sij,sj->si", own, fit.effects)
-        traces.append(np.einsum("sii->s", own))
-    total = np.sum(traces, axis=0)
-    ridge = _RIDGE * np.where(total > 0, total, 1)[:, None, None]
-    covariance = np.linalg.inv(precision + ridge * np.eye(n_conditions))
+        blocks.append((places, own))
+    diagonal = np.einsum("sii->si", precision)
+    ridge = _RIDGE * np.where(diagonal > 0, diagonal, 1)
+    covariance = np.linalg.inv(precision + ridge[:, :, None] * np.eye(n_conditions))
     effects = np.einsum("sij,sj->si", covariance, evidence)
-    unknown = ridge * covariance  # projects onto the mixes of conditions that the data cannot tell
-    is_estimable = np.abs(unknown @ weights.T).max(axis=1) < 1e-3 * np.abs(weights).max(axis=1)
-    rank = np.rint(n_conditions - np.einsum("sii->s", unknown))
+    rank = np.rint(n_conditions - np.einsum("sii,si->s", covariance, ridge))
 
-    shares = np.array(traces) / np.where(total > 0, total, np.nan)
-    freedoms = np.array([[fit.degrees_of_freedom] for fit in fits])
-    # The weights are estimates themselves, which adds to the error (Meier, 1953).
-    inflation = 1 + 4 * np.sum(shares * (1 - shares) / freedoms, axis=0)
-    variances = np.einsum("ci,sij,cj->sc", weights, covariance, weights, optimize=True)
+    # What each run adds to each contrast's variance, and to the rank. The rest is the ridge's.
+    spread = covariance @ weights.T
+    variances = np.einsum("ci,sic->sc", weights, spread)
+    parts = np.array([np.sum(spread[:, p] * (own @ spread[:, p]), axis=1) for p, own in blocks])
+    is_estimable = parts.sum(axis=0) > 0.99 * variances
+    ranks = np.array([np.sum(covariance[:, p[:, None], p] * own, (1, 2)) for p, own in blocks])
+    freedoms = np.array([fit.degrees_of_freedom for fit in fits])
+    freedom, inflation = _allow_for_weighting(parts, freedoms[:, None, None])
+    f_freedom, f_inflation = _allow_for_weighting(ranks, freedoms[:, None])
     return (
         np.where(is_estimable, effects @ weights.T, np.nan),
-        np.where(is_estimable, variances * inflation[:, None], np.nan),
-        1 / np.sum(shares**2 / freedoms, axis=0),  # Satterthwaite's
-        np.sum(evidence * effects, axis=1) / (np.maximum(rank, 1) * inflation),
+        np.where(is_estimable, variances * inflation, np.nan),
+        np.where(is_estimable, freedom, np.nan),
+        np.sum(evidence * effects, axis=1) / (np.maximum(rank, 1) * f_inflation),
         rank,
+        f_freedom,
+    )
+
+
+def _allow_for_weighting(parts: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Satterthwaite's degrees of freedom, and Meier's factor for weights that are estimates."""
+    total = parts.sum(axis=0)
+    shares = parts / np.where(total > 0, total, np.nan)
+    return (
+        1 / np.sum(shares**2 / freedoms, axis=0),
+        1 + 4 * np.sum(shares * (1 - shares) / freedoms, axis=0),
     )

@@ -1,7 +1,7 @@
 """Which animals of an output folder the group level uses, and why it leaves out the others."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -26,20 +26,50 @@ class Cohort:
 
     def results(self, kind: str) -> list[tuple[dict[str, str], Members]]:
         """Like results of all animals, with the entities that name them. MION is kept apart."""
-        alike: dict[tuple[tuple[str, str], ...], dict[str, Members]] = {}
+        alike: dict[tuple[str | None, ...], Members] = {}
         for record in self.included:
             for result in record.results:
                 if result.details["kind"] == kind and result.files and result.verdict != "fail":
-                    by_agent = alike.setdefault(tuple(result.details["entities"].items()), {})
-                    by_agent.setdefault(result.details["agent"], {})[record.label] = result
-        named: dict[tuple[tuple[str, str], ...], Members] = {}
-        for pairs, by_agent in alike.items():
-            for agent, members in by_agent.items():
-                entities = dict(pairs)
-                if agent == "MION" and len(by_agent) > 1:
-                    entities["ce"] = f"{entities.get('ce', '')}MION"
-                named.setdefault(tuple(entities.items()), {}).update(members)
-        return [(dict(pairs), members) for pairs, members in named.items()]
+                    members = alike.setdefault(_meaning(result), {})
+                    members.setdefault(record.label, result)
+        sets = []
+        for meaning, members in alike.items():
+            entities = dict(next(iter(members.values())).details["entities"])
+            if meaning[0] == "MION" and ("BOLD", entities.get("ce"), *meaning[2:]) in alike:
+                entities["ce"] = f"{entities.get('ce', '')}MION"
+            sets.append((entities, members))
+        return sets
+
+    def judge_members(self, members: Members) -> Iterator[Finding]:
+        """Who had runs of this task and is missing, and whose own result has a warning."""
+        details = next(iter(members.values())).details
+        missing = [
+            f"sub-{animal.label}"
+            for animal in self.included
+            for run in animal.runs
+            if animal.label not in members
+            and run.verdict != "fail"
+            and entities_of(run.name).get("task") == details["entities"].get("task")
+        ]
+        if missing:
+            message = (
+                f"Not in this result, though they have sound runs of the task: "
+                f"{', '.join(dict.fromkeys(missing))}. They lack its {details['kind']}, or differ "
+                "in contrast agent, acq-, rec- or --session-label."
+            )
+            yield Finding("warn", "left-out", message)
+        if doubted := [f"sub-{n}" for n, result in members.items() if result.verdict == "warn"]:
+            message = (
+                f"The {details['kind']} of {', '.join(doubted)} have warnings. Read those first."
+            )
+            yield Finding("warn", "animals", message)
+
+
+def _meaning(result: ScanRecord) -> tuple[str | None, ...]:
+    """Labs spell MION in `ce-` in many ways, or only in a sidecar."""
+    agent, entities = result.details["agent"], result.details["entities"]
+    spelling = None if agent == "MION" else entities.get("ce")
+    return (agent, spelling, *(entities.get(key) for key in ("ses", "task", "acq", "rec")))
 
 
 def gather_cohort(settings: Settings) -> Cohort:

@@ -128,6 +128,7 @@ def _combine_results(
                 "space": SpaceRequest(template.space).entities,
             }
             records.append(record := ScanRecord(f"{name} {kind}".strip(), details=details))
+            record.findings += cohort.judge_members(members)
             with failure_recorded(record.findings), progress.step(record.name):
                 if kind == TASK_MAPS:
                     make_group_maps(settings, members, template, record)

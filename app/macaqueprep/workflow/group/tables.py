@@ -38,7 +38,9 @@ def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
     )
     metrics = pd.DataFrame([scan.metrics for _, scan in scans], dtype=float)
     table["outliers"] = None
-    for _, alike in table[table["included"]].groupby(table["scan"] == "anatomy"):
+    # MION halves the signal, so its runs are compared among themselves.
+    kinds = pd.Series([scan.details.get("contrast_agent", "anatomy") for _, scan in scans])
+    for _, alike in table[table["included"]].groupby(kinds):
         marks = find_outliers(metrics.loc[alike.index], alike["participant_id"])
         table.loc[alike.index, "outliers"] = marks.map(lambda names: ",".join(names) or None)
     reasons = [
