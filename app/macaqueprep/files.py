@@ -1,9 +1,11 @@
 """Writing a file so that it is whole or absent, and reading text in any common encoding."""
 
 import codecs
+import errno
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,23 +13,53 @@ from typing import Any
 
 from macaqueprep.errors import InputError
 
+_PARTIAL = ".partial-"
+
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a hidden name beside `path`, and rename it to `path` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    # The extension stays, because libraries choose the format by it.
-    partial = path.with_name(f".partial-{os.getpid()}-{uuid.uuid4().hex[:8]}{path.suffix}")
+    start = f"{_PARTIAL}{zlib.crc32(os.fsencode(path.name)):08x}"
+    partial = path.with_name(f"{start}-{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield partial
         partial.replace(path)
+    except OSError as error:
+        if error.errno:  # users know the file by its final name
+            error.filename, error.filename2 = str(path), None
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        for leftover in path.parent.glob(f"{start}-*"):  # ours, and any of a killed call
+            leftover.unlink(missing_ok=True)
+
+
+def remove_partial_files(folder: Path) -> None:
+    for path in folder.rglob(f"{_PARTIAL}*"):
+        path.unlink(missing_ok=True)
+
+
+def is_disk_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def explain_os_error(error: OSError) -> str:
+    place = f" ({error.filename})" if error.filename else ""
+    advice = "Free some space" if is_disk_full(error) else "Check the disk and its permissions"
+    return (
+        f"{error.strerror or error}{place}. {advice}, and run the same call again: finished steps "
+        "are kept."
+    )
 
 
 def write_text(path: Path, text: str) -> None:
-    with atomic_path(path) as partial:
-        partial.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+    """A file that already has this text is left alone."""
+    content = text.encode("utf-8", errors="replace")
+    if not (
+        path.is_file() and path.stat().st_size == len(content) and path.read_bytes() == content
+    ):
+        with atomic_path(path) as partial:
+            partial.write_bytes(content)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -44,6 +44,9 @@ class Progress:
     def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
         """The current step is over."""
 
+    def attempting(self, name: str | None) -> None:
+        """The scan or result that a crash would now belong to."""
+
     def say(self, message: str) -> None:
         """Tell the user something between steps."""
         logger.info("%s", message)

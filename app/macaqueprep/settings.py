@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -53,6 +54,8 @@ class Settings:
     participant_label: Sequence[str] = ()
     session_label: Sequence[str] = ()
     task_id: Sequence[str] = ()
+    bids_filter_file: Path | None = None
+    voxel_scale: Sequence[str | float] = ()
     template_dir: Path | None = field(default_factory=template_dir_from_environment)
     offline: bool = field(default_factory=offline_from_environment)
     anat_only: bool = False
@@ -82,13 +85,13 @@ class Settings:
     random_seed: int = DEFAULT_RANDOM_SEED
 
     def __post_init__(self) -> None:
-        for name in ("bids_dir", "output_dir", "template_dir", "work_dir"):
+        for name in ("bids_dir", "output_dir", "template_dir", "work_dir", "bids_filter_file"):
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, Path(path).expanduser().absolute())
         prefixes = {"participant_label": "sub-", "session_label": "ses-", "task_id": "task-"}
-        for name in (*prefixes, "ignore", "output_spaces", "seed", "contrast"):
+        for name in (*prefixes, "ignore", "output_spaces", "seed", "contrast", "voxel_scale"):
             given = getattr(self, name)
-            labels = [given] if isinstance(given, str) else given
+            labels = [given] if isinstance(given, str | int | float) else given
             bare = (str(label).removeprefix(prefixes.get(name, "")) for label in labels)
             object.__setattr__(self, name, tuple(dict.fromkeys(bare)))
         if self.coreg_init not in ("search", "header"):
@@ -115,6 +118,7 @@ class Settings:
             raise UsageError(
                 f"--coreg-init {self.coreg_init} does not exist. Give a file, a folder or `header`."
             )
+        self.scale_of("anat")
         for space in self.output_spaces:
             parse_space(space)
         for flag, values, known in (
@@ -141,6 +145,27 @@ class Settings:
             raise UsageError(f"--alpha is {self.alpha}. Give a rate over 0, up to 0.5.")
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
+
+    def for_site(self, site: str | None) -> "Settings":
+        """Internal. With the folders of one `site-*` of the dataset."""
+        if site is None:
+            return self
+        return replace(self, bids_dir=self.bids_dir / site, output_dir=self.output_dir / site)
+
+    def chooses_run(self, entities: Mapping[str, str | None]) -> bool:
+        """Internal."""
+        filters = (("task", self.task_id), ("ses", self.session_label))
+        return not self.anat_only and all(not a or entities.get(k) in a for k, a in filters)
+
+    def scale_of(self, kind: str) -> float:
+        """Internal. The factor on the voxel size of `anat` or `func` scans."""
+        factors = {}
+        for text in map(str, self.voxel_scale):
+            named, _, number = text.rpartition("=")
+            factors[named] = float(number) if re.fullmatch(r"[0-9]*\.?[0-9]+", number) else 0
+            if named not in ("", "anat", "func") or not 0 < factors[named] <= 1000:
+                raise UsageError(f"--voxel-scale is {text!r}. Give 0.5, anat=0.5 or func=0.5.")
+        return factors.get(kind, factors.get("", 1.0))
 
     @property
     def n_threads(self) -> int:

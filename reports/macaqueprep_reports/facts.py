@@ -21,9 +21,11 @@ _METRICS = {
     "coverage": ("Brain covered", "{:.0%}"),
     "pose_score": ("Pose score", "{:.2f}"),
     "pose_margin": ("Lead over next pose", "{:.2f}"),
+    "anatomy_match": ("Match to anatomy", "{:.2f}"),
     "local_correlation": ("Local correlation", "{:.2f}"),
     "jacobian_min": ("Smallest Jacobian", "{:.2f}"),
 }
+_CLEAR_Z = 1.5
 _POSITIONS = {"upright": "As in the header", "sphinx": "Sphinx", "turned": "Not as in the header"}
 
 
@@ -51,6 +53,15 @@ def facts(scan: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("TR", f"{details['repetition_time_s']:g} s"))
     if "contrast_agent" in details:
         rows += _run_facts(details)
+    if (lead := scan["metrics"].get("mirror_z")) is not None:
+        sides = (
+            "Agree with"
+            if lead < -_CLEAR_Z
+            else "Opposite to"
+            if lead > _CLEAR_Z
+            else "Not told by"
+        )
+        rows.append(("Left and right", f"{sides} the anatomy (z = {-lead:.1f})"))
     if "kind" in details and scan["files"]:
         rows += _result_facts(details)
     if spent := details.get("frames_spent"):

@@ -26,13 +26,14 @@ class Panels:
     def __init__(self, root: Path, record: Record) -> None:
         self._root, self._record = root, record
         self._space = record["template"]["space"]
+        self._contrast = record["anatomy"]["details"].get("contrast")
         self._template = Files(root, record["template"]["files"])
         self._anatomy = Files(root, record["anatomy"]["files"])
 
     def of_anatomy(self) -> Iterator[Panel]:
         files, space = self._anatomy, self._space
-        if "desc-rejected_T1w.nii.gz" in files:
-            yield _rejected(files, "desc-rejected_T1w.nii.gz", "pose")
+        if (name := f"desc-rejected_{self._contrast}.nii.gz") in files:
+            yield _rejected(files, name, "pose")
         if "dseg.nii.gz" not in files:
             return
         yield make_panel(
@@ -129,7 +130,7 @@ class Panels:
     def _native_view(self) -> tuple[Slices, np.ndarray, np.ndarray]:
         mask = self._anatomy.image("desc-brain_mask.nii.gz")
         slices = Slices(mask, np.array(self._record["anatomy"]["details"]["upright_to_native"]))
-        head = slices.sample(self._anatomy.image("desc-preproc_T1w.nii.gz"))
+        head = slices.sample(self._anatomy.image(f"desc-preproc_{self._contrast}.nii.gz"))
         return slices, head, slices.sample(mask) > 0.5
 
     @cached_property
@@ -157,7 +158,7 @@ class Panels:
 
     def _template_edges(self) -> Figure:
         mask, white = self._template_outlines
-        head = self._anatomy.image(f"space-{self._space}_desc-preproc_T1w.nii.gz")
+        head = self._anatomy.image(f"space-{self._space}_desc-preproc_{self._contrast}.nii.gz")
         return (
             self._in_template(head, mask).outline(mask, _ORANGE).outline(white, _BLUE, 0.8).figure
         )

@@ -1,3 +1,6 @@
+import json
+import os
+
 import pytest
 
 from macaqueprep import Settings
@@ -52,8 +55,8 @@ def test_only_real_scans_are_found_in_natural_order(root):
             "sub-0011_ses-c_task-faces",
         ],
     }
-    skipped = discover(Settings(root, root.parent / "out")).skipped
-    assert [sentence.split()[0] for sentence in skipped] == ["sub-001_old", "sub-dwi"]
+    skipped = discover(Settings(root, root.parent / "out")).remarks
+    assert [sentence.split()[0] for sentence in skipped] == ["raw", "sub-001_old", "sub-dwi"]
 
 
 def test_sidecars_are_inherited_and_the_nearest_wins(root):
@@ -95,9 +98,9 @@ def test_a_dataset_reached_through_a_link_is_found(root, tmp_path):
     assert stems(tmp_path / "link") == stems(root)
 
 
-def test_a_folder_of_sites_points_to_a_site(tmp_path):
-    make_tree(tmp_path, "site-a/sub-1/anat/sub-1_T1w.nii.gz")
-    with pytest.raises(UsageError, match=r"Did you mean .*site-a"):
+def test_a_folder_above_the_dataset_points_to_it(tmp_path):
+    make_tree(tmp_path, "raw/sub-1/anat/sub-1_T1w.nii.gz")
+    with pytest.raises(UsageError, match=r"Did you mean .*raw"):
         stems(tmp_path)
 
 
@@ -123,3 +126,25 @@ def test_a_misnamed_run_and_another_animals_t1w_are_not_passed_over(tmp_path):
     assert [scan.stem for scan in participant.t1w_scans] == ["sub-1"]
     assert [finding.severity for finding in participant.findings] == ["fail", "warn", "note"]
     assert f": {', '.join(missed)}. " in participant.findings[1].message
+
+
+def test_asking_for_one_participant_enters_no_other_folder(root, monkeypatch):
+    entered = []
+    for name in ("listdir", "scandir"):
+        original = getattr(os, name)
+        monkeypatch.setattr(os, name, lambda path, f=original: entered.append(str(path)) or f(path))
+    stems(root, participant_label="001")
+    tops = {path.partition("raw [1]/")[2].split("/")[0] for path in entered}
+    assert tops == {"", "sub-001"}
+
+
+def test_a_filter_file_chooses_by_entity(root, tmp_path):
+    rules = {"t1w": {"session": ["b", None]}, "bold": {"run": "02", "task": "*"}, "flair": {}}
+    (path := tmp_path / "filter.json").write_text(json.dumps(rules))
+    assert stems(root, bids_filter_file=path) == {
+        "001": ["sub-001", "sub-001_task-rest_run-2"],
+        "0011": ["sub-0011_ses-b"],
+    }
+    path.write_text('{"bold": {"sesion": "a"}}')
+    with pytest.raises(UsageError, match="'sesion'"):
+        stems(root, bids_filter_file=path)

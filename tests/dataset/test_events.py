@@ -7,9 +7,8 @@ from hypothesis import strategies as st
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.cli.main import main
-from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.events import read_events
-from macaqueprep.workflow.results.task_plan import plan_task_maps
+from macaqueprep.workflow.checks import check_call
 from tests.support.datasets import make_tree
 from tests.support.tasks import write_events
 
@@ -96,8 +95,8 @@ def root(tmp_path):
 
 def test_events_are_inherited_and_spelt_one_way(root):
     options = Settings(root, root.parent / "out", contrast="x=faces - objects")
-    plan = plan_task_maps(discover(options), options)
-    assert {stem[11:]: run.conditions for stem, run in plan.runs.items()} == {
+    plan = check_call(options).task_plan
+    assert {run.stem[11:]: given.conditions for run, given in plan.runs.items()} == {
         "rest": set(),
         "sound": {"tone"},
         "vis_run-1": {"faces", "objects"},

@@ -10,7 +10,7 @@ from macaqueprep.func.frame_selection import (
     count_non_steady_frames,
     outlier_fractions,
 )
-from macaqueprep.func.slice_timing import correct_slice_timing, reference_time_s, voxel_delays
+from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.spatial.images import Series
 
 
@@ -28,9 +28,8 @@ def test_slices_end_up_at_one_time(axis):
     )
     series = Series(frames, np.eye(4))
     correct_slice_timing(
-        series, voxel_delays(series.grid, slice_times_s, axis, 2.0).data, np.ones(80, bool)
+        series, voxel_delays(series.grid, slice_times_s, axis, 0.75, 2.0).data, np.ones(80, bool)
     )
-    assert reference_time_s(slice_times_s) == 0.75
     expected = np.sin(2 * np.pi * 0.08 * (frame_times_s + 0.75))
     assert np.abs(frames.T - expected)[..., 4:-4].max() < 0.02
 

@@ -26,6 +26,7 @@ def test_every_picture_is_there_and_inside_the_file(study):
         ),
         "run-2-coregistration",
         *(f"run-{n}-{name}" for n in (3, 4, 5) for name in for_each_run),
+        "result-1-matrix",
     ]
     assert len(page.values("src", "img")) == len(page.values("id", "figure"))
     assert all(

@@ -12,6 +12,7 @@ _COMPARISONS = {
     "<=": operator.le,
     "<": operator.lt,
     "==": operator.eq,
+    "!=": operator.ne,
 }
 _rows = []
 

@@ -34,6 +34,7 @@ def test_a_narrower_call_gives_equal_files_and_keeps_the_other_runs_in_view(
     study, template_dir, output
 ):
     shutil.rmtree(output / "sub-good/ses-las")
+    next(output.glob("sub-good/anat/*_dseg.nii.gz")).unlink()
     (result,) = run_participant_level(
         Settings(study.root, output, session_label="las", template_dir=template_dir)
     )
@@ -71,7 +72,13 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
         "single": Series(frames[:1], affine),
     }.items():
         raw_writer.write_bold(root, "1", series, {**run.metadata, "TaskName": task}, session="b")
-    save(root / "sub-2/anat/sub-2_T2w.nii.gz", frames[0])
+    # The phantom's EPI contrast is that of a T2w.
+    save(root / "sub-2/anat/sub-2_T2w.nii.gz", frames[5], affine)
+    save(
+        root / "sub-1/ses-c/anat/sub-1_ses-c_T1w.nii.gz",
+        t1w.volume.data,
+        np.diag([2, 2, 2, 1]) @ t1w.volume.affine,
+    )
     options = {"dummy_scans": 4, "ignore": ["slicetiming"], "work_dir": tmp_path / "work"}
     results = run_participant_level(
         Settings(root, tmp_path / "out", template_dir=template_dir, **options)
@@ -79,18 +86,17 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
 
     record = quality(tmp_path / "out", "1")
     assert record["anatomy"]["source"] == "sub-1/ses-b/anat/sub-1_ses-b_T1w.nii.gz"
-    assert "is blank" in record["anatomy"]["findings"][-1]["message"]
+    assert "is blank" in record["anatomy"]["findings"][0]["message"]
     runs = {run["name"].split("task-")[1]: run for run in record["runs"]}
     said = {task: " ".join(f["message"] for f in run["findings"]) for task, run in runs.items()}
     assert {task: run["verdict"] for task, run in runs.items()} == {
         "slab": "warn",
         "short": "fail",
         "frozen": "fail",
-        "single": "fail",
     }
     assert "degrees of freedom" in said["short"]
     assert "temporal SNR is 0.0" in said["frozen"]
-    assert "a run needs 10" in said["single"]
+    assert any("single_bold.nii.gz is skipped" in reason for reason in record["reasons"])
     assert runs["slab"]["metrics"]["n_non_steady"] == 4
     assert runs["slab"]["details"]["slice_timing_corrected"] is False
     series = table(
@@ -100,8 +106,13 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
     )
     assert series["side_L"].isna().all()
     assert series["top_L"].notna().sum() == 64
-    assert "There is no T1w" in results[1].reasons[0]
-    assert results[1].report_path.exists()
+    assert "--voxel-scale anat=0.5" in record["anatomy"]["findings"][1]["message"]
+    assert results[1].verdict == "pass"
+    assert "could not be drawn" not in results[1].report_path.read_text("utf-8")
+    volumes_ml = [
+        quality(tmp_path / "out", n)["anatomy"]["metrics"]["brain_volume_ml"] for n in "12"
+    ]
+    assert volumes_ml[1] == pytest.approx(volumes_ml[0], rel=0.05)
 
 
 def test_results_that_a_later_failure_contradicts_are_set_aside(
@@ -114,6 +125,7 @@ def test_results_that_a_later_failure_contradicts_are_set_aside(
     )
     assert not [*output.glob("sub-good/anat/*"), *output.glob("sub-good/ses-las/func/*")]
     before = [*study.output.glob("sub-good/anat/*"), *study.output.glob("sub-good/ses-las/func/*")]
+    before += study.output.glob("sub-good/func/*")  # which drew on that run too
     assert {path.name for path in output.glob("logs/superseded/*")} == {
         f"{path.name}.old" for path in before
     }

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -11,7 +12,7 @@ from nilearn.glm.first_level import first_level_from_bids
 
 from macaqueprep import MacaqueprepError, Settings, run_group_level
 from macaqueprep.dataset import raw_writer
-from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.derivatives.quality_record import read_subject_record, withdraw
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import slow_fluctuation
 from macaqueprep.simulate.t1w import simulate_t1w
@@ -273,8 +274,11 @@ def test_results_of_runs_that_have_since_changed_are_set_aside(task_study, copie
     earlier = read_subject_record(copied, "a")
     (flash,) = (run for run in earlier.runs if "flash" in run.name)
     flash.details["fingerprint"] = "another"
-    later = type(earlier)("a", earlier.anatomy, [flash], [], [], earlier.template)
-    merged, _ = reconcile(later, Settings(task_study.root, copied))
+    for name in earlier.files:
+        (copied / name).touch()
+    withdraw(copied, "a")
+    later = replace(earlier, runs=[flash], results=[])
+    merged, _ = reconcile(later, Settings(task_study.root, copied, task_id="flash"))
     assert {result.details["entities"]["task"] for result in merged.results} == {"vis"}
     assert not list(copied.glob("sub-a/func/*flash*statmap*"))
     assert list(copied.glob("sub-a/func/*vis*statmap*"))

@@ -1,9 +1,10 @@
-"""From a raw T1w to an animal's anatomy, registered to the template."""
+"""From a raw T1w or T2w to an animal's anatomy, registered to the template."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.tissues import Tissues, segment_tissues, tissues_of_template
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.bias import correct_bias
@@ -34,16 +35,18 @@ class Anatomy:
     is_own: bool = True  # False when the template stands in
 
 
-def find_anatomical_pose(t1w: Volume, template: Template, effort: Effort) -> Pose:
-    targets = {"T1w": template.head}
-    return find_pose(t1w, targets, template.brain_mask, fit_scale=True, n_threads=effort.n_threads)
+def find_anatomical_pose(
+    scan: Volume, template: Template, effort: Effort, contrast: str = "T1w"
+) -> Pose:
+    targets = {contrast: template_in(contrast, template)}
+    return find_pose(scan, targets, template.brain_mask, fit_scale=True, n_threads=effort.n_threads)
 
 
 def prepare_anatomy(
-    t1w: Volume, pose: Pose, template: Template, effort: Effort, progress: Progress
+    scan: Volume, pose: Pose, template: Template, effort: Effort, progress: Progress
 ) -> Anatomy:
     with progress.step("bias field (N4)"):
-        head = correct_bias(t1w, template.brain_mask, pose.target_to_scan, effort)
+        head = correct_bias(scan, template.brain_mask, pose.target_to_scan, effort)
     with progress.step(f"affine and warp to {template.space} ({effort.engine})"):
         warp = register_to_template(head, pose, template, effort)
     with progress.step("brain mask and tissues"):
@@ -56,8 +59,9 @@ def prepare_anatomy(
 
 
 def register_to_template(head: Volume, pose: Pose, template: Template, effort: Effort) -> Warp:
-    affine = register_affine(template.head, template.brain_mask, head, pose.target_to_scan, effort)
-    return register_deformable(template.head, template.brain_mask, head, affine, effort)
+    fixed = template_in(pose.contrast, template)
+    affine = register_affine(fixed, template.brain_mask, head, pose.target_to_scan, effort)
+    return register_deformable(fixed, template.brain_mask, head, affine, effort)
 
 
 def _carry(images: AnatomyImages, resampler: Resampler) -> AnatomyImages:

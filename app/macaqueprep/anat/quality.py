@@ -7,26 +7,30 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.findings import Finding, Limit, check_limits
-from macaqueprep.spatial.images import mask_points_mm, mask_volume_ml
+from macaqueprep.spatial.images import mask_volume_ml, smooth
 from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.resampling import points_inside, resample
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.similarity import local_correlation
 from macaqueprep.templates.model import Template
 
 _NO_BRAIN = (
-    "The scan may be noise, another contrast than T1w or another species, or its header may have "
-    "the wrong voxel size. Look at the raw file."
+    "The scan may be noise, another contrast than its name says, or another species. "
+    "Look at the raw file."
 )
+_LEAST_SIGNAL = 0.1  # of the brain's level: under it, a voxel is outside the scan or blanked
 _LOOK = "Look at the template's edges over the anatomy, and at the raw file for artefacts."
+SOUND_POSE_SCORE = 0.58
+_ADULT_RATIOS = (0.6, 1.5)  # of the template's volume
 _POSE_LIMITS = (
     Limit(
         "pose_score",
         "pose",
         "The best match to a macaque brain scores {value:.2f}",
         _NO_BRAIN,
-        warn_under=0.58,
+        warn_under=SOUND_POSE_SCORE,
         fail_under=0.45,
     ),
     Limit(
@@ -56,12 +60,20 @@ _LIMITS = (
         fail_over=100,
     ),
     Limit(
+        "extreme_jacobian_share",
+        "registration",
+        "The warp squeezes or stretches {value:.3f} of the brain more than threefold",
+        f"A lesion or an implant does this, and labels near it are unreliable. {_LOOK}",
+        warn_over=0.03,
+        fail_over=0.1,
+    ),
+    Limit(
         "brain_volume_ratio",
         "brain-mask",
         "The brain is {value:.2f} times the template's volume",
         "Check the mask, and the voxel size in the header.",
-        warn_under=0.6,
-        warn_over=1.5,
+        warn_under=_ADULT_RATIOS[0],
+        warn_over=_ADULT_RATIOS[1],
         fail_under=0.25,
         fail_over=2.0,
     ),
@@ -81,6 +93,7 @@ class AnatomyMetrics:
     local_correlation: float
     jacobian_min: float
     jacobian_max: float
+    extreme_jacobian_share: float
     folded_voxels: int
     coverage: float
     brain_volume_ml: float
@@ -90,19 +103,22 @@ class AnatomyMetrics:
     csf_volume_ml: float
 
 
-def measure_anatomy(anatomy: Anatomy, template: Template) -> AnatomyMetrics:
+def measure_anatomy(anatomy: Anatomy, template: Template, contrast: str = "T1w") -> AnatomyMetrics:
     native, warp, mask = anatomy.native, anatomy.warp, template.brain_mask
     jacobian = warp.jacobian().data[resample(mask, warp.grid, method="mask").data]
-    brain_points_mm = warp.fixed_to_moving(mask_points_mm(mask)[::7])
     voxel_ml = native.head.grid.voxel_volume_mm3 / 1000
     gm_ml, wm_ml, csf_ml = (float(p.sum()) * voxel_ml for p in native.tissues.probabilities)
     warped = anatomy.in_template.head.data
+    floor = _LEAST_SIGNAL * np.percentile(warped[mask.data], 75)
     return AnatomyMetrics(
-        local_correlation=local_correlation(template.head.data, warped, mask.data),
+        local_correlation=local_correlation(
+            template_in(contrast, template).data, warped, mask.data
+        ),
         jacobian_min=float(jacobian.min()),
         jacobian_max=float(jacobian.max()),
+        extreme_jacobian_share=float(np.mean((jacobian < 1 / 3) | (jacobian > 3))),
         folded_voxels=int(np.sum(jacobian <= 0)),
-        coverage=float(points_inside(native.head.grid, brain_points_mm).mean()),
+        coverage=float(np.mean(smooth(anatomy.in_template.head, 1.0).data[mask.data] > floor)),
         brain_volume_ml=mask_volume_ml(native.brain_mask),
         brain_volume_ratio=mask_volume_ml(native.brain_mask) / mask_volume_ml(mask),
         gm_volume_ml=gm_ml,
@@ -117,3 +133,9 @@ def judge_anatomical_pose(pose: Pose) -> list[Finding]:
 
 def judge_anatomy(metrics: AnatomyMetrics) -> list[Finding]:
     return check_limits(vars(metrics), _LIMITS)
+
+
+def unlikely_size(metrics: AnatomyMetrics) -> float | None:
+    """For a brain that is too large or small for an adult, the voxel scale that would mend it."""
+    ratio = metrics.brain_volume_ratio
+    return None if _ADULT_RATIOS[0] <= ratio <= _ADULT_RATIOS[1] else round(ratio ** (-1 / 3), 2)

@@ -13,7 +13,7 @@ from macaqueprep.progress import Progress
 
 if TYPE_CHECKING:
     from macaqueprep.workflow.group.level import GroupResult
-    from macaqueprep.workflow.participant_recipe import ParticipantResult
+    from macaqueprep.workflow.orders import ParticipantResult
 
 _VERDICT_STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
 
@@ -43,7 +43,8 @@ class PlainDisplay(Progress):
             )
         )
         for result in results:
-            self._show_verdict(f"sub-{result.label}", result)
+            site = f"{result.site}/" if result.site else ""
+            self._show_verdict(f"{site}sub-{result.label}", result)
 
     def summarise_group(self, result: "GroupResult") -> None:
         counts = f"{len(result.included)} participant(s); left out {len(result.left_out)}"

@@ -14,6 +14,8 @@ from macaqueprep.settings import Settings
 if TYPE_CHECKING:
     from macaqueprep.cli.display import PlainDisplay
 
+_DRY_RUN = "This was a dry run: nothing was written."
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
@@ -26,7 +28,7 @@ def _run(arguments: argparse.Namespace) -> int:
     settings = settings_from(arguments)
     is_group = arguments.analysis_level == "group"
     if arguments.dry_run:
-        return _show_plan(settings, is_group)
+        return _show_group_plan(settings) if is_group else _show_plan(settings)
     if arguments.verbose:
         handler = logging.StreamHandler()
         handler.setLevel(logging.DEBUG if arguments.verbose > 1 else logging.INFO)
@@ -37,8 +39,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def process(settings: Settings, display: "PlainDisplay") -> int:
     start_s = time.perf_counter()
-    with display.step("load libraries"):
-        from macaqueprep.workflow.participant_level import run_with_progress
+    from macaqueprep.workflow.participant_level import run_with_progress
+
     results = run_with_progress(settings, display)
     display.summarise(results, time.perf_counter() - start_s)
     return SOME_FAILED if any(result.verdict == "fail" for result in results) else PROCESSED
@@ -52,11 +54,21 @@ def _process_group(settings: Settings, display: "PlainDisplay") -> int:
     return SOME_FAILED if result.verdict == "fail" else PROCESSED
 
 
-def _show_plan(settings: Settings, is_group: bool) -> int:
-    from macaqueprep.workflow.plan import make_group_plan, make_plan
+def _show_plan(settings: Settings) -> int:
+    from macaqueprep.workflow.plan import make_plan
 
-    plan = make_group_plan(settings) if is_group else make_plan(settings)
-    print(*plan.lines, "", "This was a dry run: nothing was written.", sep="\n", flush=True)
+    plan = make_plan(settings)
+    print(*plan.lines, "", _DRY_RUN, sep="\n", flush=True)
     if plan.template_problem:
         raise UsageError(plan.template_problem)
+    return PROCESSED
+
+
+def _show_group_plan(settings: Settings) -> int:
+    from macaqueprep.workflow.group.level import check_group_call
+
+    cohort = check_group_call(settings)
+    lines = [f"sub-{animal.label} is included." for animal in cohort.included]
+    lines += [f"sub-{label} is left out. {reason}" for label, reason in cohort.left_out.items()]
+    print(*lines, "", _DRY_RUN, sep="\n")
     return PROCESSED

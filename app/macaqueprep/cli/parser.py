@@ -84,6 +84,12 @@ def build_parser() -> Parser:
         "--session-label", **labels, help="sessions whose runs to process; any may give the T1w"
     )
     group.add_argument("-t", "--task-id", **labels, help="tasks whose runs to process")
+    group.add_argument(
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help='JSON that chooses scans by entity, such as {"t1w": {"run": [1, 2]}}',
+    )
     group.add_argument("--anat-only", action="store_true", help="process no functional run")
     group.add_argument(
         "--dry-run", action="store_true", help="show what was found and what would be done"
@@ -95,6 +101,13 @@ def build_parser() -> Parser:
         "--registration-engine",
         choices=get_args(RegistrationEngine),
         help="what warps the anatomy to the template (default: greedy; ants is SyN, and slow)",
+    )
+    group.add_argument(
+        "--voxel-scale",
+        nargs="+",
+        action="extend",
+        metavar="[anat=|func=]FACTOR",
+        help="multiply the voxel size in the headers, if it was faked",
     )
     group.add_argument(
         "--dummy-scans",
@@ -136,7 +149,8 @@ def build_parser() -> Parser:
         "--work-dir",
         type=Path,
         metavar="DIR",
-        help="for temporary files (default: the system's)",
+        help="for temporary files, and the estimates that a second call reuses "
+        "(default: OUTPUT_DIR/logs/resume)",
     )
     group.add_argument(
         "--skip-bids-validation",

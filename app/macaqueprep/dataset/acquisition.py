@@ -10,7 +10,6 @@ from macaqueprep.dataset.records import Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
-from macaqueprep.func.slice_timing import reference_time_s
 from macaqueprep.spatial.nifti_header import Header
 
 LEAST_FRAMES = 10
@@ -24,7 +23,7 @@ class Acquisition:
     repetition_time_s: float
     slice_times_s: tuple[float, ...] | None  # by voxel index; None when slice timing is skipped
     slice_axis: int
-    middle_time_s: float  # of the acquisition, from the start of a frame
+    middle_time_s: float  # of the acquisition within a frame; slices are shifted to it
     task_name: str
     phase_encoding: PhaseEncoding
     echo_time_s: float | None
@@ -54,19 +53,33 @@ def read_acquisition(scan: Scan, header: Header, use_slice_timing: bool) -> Acqu
         except InputError as error:
             message = f"Slice timing is not corrected: {error}. Mend the sidecar."
             findings.append(Finding("warn", "slice-timing", message))
+    span_s = slice_times_s or (0, repetition_time_s)
+    encoding = read_phase_encoding(metadata, header.grid)
+    if lack := _lacking(encoding, metadata):
+        message = f"No sidecar gives {lack}, which a field map would need."
+        findings.append(Finding("note", "distortion", message))
     task_name = str(metadata.get("TaskName") or scan.entities.get("task", "unknown"))
     echo_time_s = as_number(metadata.get("EchoTime"))
     return Acquisition(
         repetition_time_s=repetition_time_s,
         slice_times_s=slice_times_s if use_slice_timing else None,
         slice_axis=slice_axis,
-        middle_time_s=reference_time_s(slice_times_s or (0, repetition_time_s)),
+        middle_time_s=(min(span_s) + max(span_s)) / 2,
         task_name=task_name,
-        phase_encoding=read_phase_encoding(metadata, header.grid),
+        phase_encoding=encoding,
         echo_time_s=echo_time_s if echo_time_s and 0 < echo_time_s < _LONGEST_TE_S else None,
         mion_label=mion_label(scan, metadata),
         findings=tuple(findings),
     )
+
+
+def _lacking(encoding: PhaseEncoding, metadata: dict[str, Any]) -> str | None:
+    if encoding.axis is None:
+        given = metadata.get("PhaseEncodingDirection")
+        return "PhaseEncodingDirection" + (f" as i, j or k (it is {given!r})" if given else "")
+    if encoding.sign is None:
+        return "the sign of PhaseEncodingDirection"
+    return "TotalReadoutTime in seconds" if encoding.readout_time_s is None else None
 
 
 def _repetition_time_s(metadata: dict[str, Any], header: Header, findings: list[Finding]) -> float:

@@ -1,12 +1,38 @@
-"""Whether a run's name or sidecar says that it carries iron oxide. BIDS has no term for it."""
+"""What a scan's name or sidecar says of its contrast, where BIDS has no term or a wrong one."""
 
 import re
 from typing import Any
 
 from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.sidecars import as_number, read_metadata
+from macaqueprep.errors import InputError
 
 _IRON_OXIDE = re.compile(r"mion|feraheme|ferumoxytol|molday|sinerem|u?spio(?![a-z])|\biron", re.I)
 _WITHOUT = re.compile(r"(no|non|pre|without|before)[ _-]?(mion|fer|iron|contrast)", re.I)
+_NOT_T1W = re.compile(r"flair|(?<![a-z])swi(?![a-oq-z])", re.I)
+_T1_FLAIR = re.compile(r"t1.{0,8}flair|flair.{0,3}t1", re.I)  # which is T1-weighted
+_T2_ECHO_TIMES_S = (0.06, 1.0)  # a larger value is in milliseconds
+
+
+def other_contrast(scan: Scan) -> str | None:
+    """Why a scan that is named `_T1w` is none, if its name or sidecar gives it away."""
+    if scan.suffix != "T1w":
+        return None
+    try:
+        metadata = read_metadata(scan)
+    except InputError:  # nothing else is read from an anatomical sidecar
+        metadata = {}
+    texts = (scan.entities.get("acq"), metadata.get("SeriesDescription"))
+    clues = [t for t in map(str, texts) if _NOT_T1W.search(t) and not _T1_FLAIR.search(t)]
+    echo_time_s = as_number(metadata.get("EchoTime")) or 0
+    if _T2_ECHO_TIMES_S[0] < echo_time_s < _T2_ECHO_TIMES_S[1]:
+        clues.append(f"EchoTime {echo_time_s:g} s")
+    if not clues:
+        return None
+    return (
+        f"{scan.path.name} is not T1-weighted, going by {clues[0]!r}. Give it the suffix of its "
+        "contrast, or mend that label."
+    )
 
 
 def mion_label(scan: Scan, metadata: dict[str, Any]) -> str | None:

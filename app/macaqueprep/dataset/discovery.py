@@ -1,68 +1,61 @@
 """Finding the participants, and the scans of each, that a call asks for."""
 
 import re
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from bids.layout import BIDSLayout, BIDSLayoutIndexer
-
-from macaqueprep.dataset.naming_faults import own_scans, unrecognised_runs, without_clashes
-from macaqueprep.dataset.records import Dataset, Participant, Run, Scan, entities_of
-from macaqueprep.dataset.sidecars import applicable_sidecars
+from macaqueprep.dataset import naming_faults
+from macaqueprep.dataset.contrast_labels import mion_label, other_contrast
+from macaqueprep.dataset.filters import read_scan_filter
+from macaqueprep.dataset.indexing import index_scans
+from macaqueprep.dataset.records import Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
 
 _SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
-_IMAGE_PLACE = re.compile(r"sub-[^/]+/(?:ses-([^/]+)/)?(anat|func|fmap)/[^./][^/]*")
-_FIELD_SUFFIXES = (
-    "phasediff",
-    "phase1",
-    "phase2",
-    "fieldmap",
-    "magnitude",
-    "magnitude1",
-    "magnitude2",
-    "epi",
-)
-_DATATYPES = {
-    **dict.fromkeys(("T1w", "T2w"), "anat"),
-    **dict.fromkeys(("bold", "cbv", "sbref"), "func"),
-    **dict.fromkeys(_FIELD_SUFFIXES, "fmap"),
-}
+_ANATOMIES, _RUNS = ("T1w", "T2w"), ("bold", "cbv")
 
 
 def discover(settings: Settings) -> Dataset:
-    root = settings.bids_dir
-    labels = _choose_labels(root, settings.participant_label)
-    scans = _index(root, labels)
-    everything = [scan for by_suffix in scans.values() for s in by_suffix.values() for scan in s]
+    sites, asked = _find_sites(settings.bids_dir), settings.participant_label
+    check_filter("participant", asked, (label for labels in sites.values() for label in labels))
+    is_wanted = read_scan_filter(settings.bids_filter_file)
+    indexed = {
+        site: index_scans(settings.for_site(site).bids_dir, chosen)
+        for site, labels in sites.items()
+        if (chosen := [label for label in labels if not asked or label in asked])
+    }
+    everything = [s for site in indexed.values() for scans in site.values() for s in scans]
     check_filter("session", settings.session_label, (scan.session for scan in everything))
     check_filter("task", settings.task_id, (scan.entities.get("task") for scan in everything))
-    participants = []
-    skipped = [
-        f"{path.name} is skipped: a BIDS label has only letters and digits."
-        for path in sorted(root.glob("sub-*/"))
-        if not (settings.participant_label or _SUBJECT_FOLDER.fullmatch(path.name))
-    ]
-    for label in labels:
-        sessions = {
-            s.session for suffix in ("T1w", "T2w", "bold", "cbv") for s in scans[label][suffix]
-        }
-        wanted = sessions & set(settings.session_label) if settings.session_label else sessions
-        if wanted or settings.participant_label:
-            participants.append(_select(label, scans[label], settings))
-        else:
-            where = " in the chosen sessions" if sessions else ""
-            skipped.append(f"sub-{label} is skipped: it has no anatomical or BOLD scan{where}.")
-    if not any(participant.t1w_scans or participant.runs for participant in participants):
-        raise UsageError(
-            f"Nothing to process: no chosen participant in {root} has a T1w scan or a run. "
-            "macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz] and func/*_bold.nii[.gz]."
+
+    participants, remarks = [], []
+    if None not in sites:
+        remarks.append(
+            f"{settings.bids_dir.name} holds site-* folders, which BIDS does not know. Each is "
+            "read as a dataset, and gets its own folder in the output."
         )
-    return Dataset(tuple(participants), tuple(skipped))
+    for site, by_label in indexed.items():
+        own = settings.for_site(site)
+        remarks += _dataset_faults(own)
+        for label, scans in by_label.items():
+            sessions = {s.session for s in scans if s.suffix in (*_ANATOMIES, *_RUNS)}
+            if asked or sessions & set(settings.session_label or sessions):
+                participants.append(_select(label, site, scans, is_wanted, own))
+            else:
+                where = " in the chosen sessions" if sessions else ""
+                remarks.append(f"sub-{label} is skipped: it has no anatomical or BOLD scan{where}.")
+                unread = naming_faults.unrecognised_scans(own.bids_dir, label, scans)
+                remarks += [finding.message for finding in unread]
+    if not any(participant.anatomical_scans or participant.runs for participant in participants):
+        raise UsageError(
+            f"Nothing to process: no chosen participant in {settings.bids_dir} has an anatomical "
+            "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_T2w and "
+            "func/*_bold.nii[.gz]."
+        )
+    return Dataset(tuple(participants), tuple(remarks))
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -73,18 +66,6 @@ def subject_labels(root: Path) -> list[str]:
     return [match[1] for match in map(_SUBJECT_FOLDER.fullmatch, names) if match]
 
 
-def _choose_labels(root: Path, asked: Sequence[str]) -> list[str]:
-    if not root.is_dir():
-        raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
-    present = subject_labels(root)
-    if not present:
-        nested = next(root.glob("*/sub-*/"), None)
-        hint = f"Did you mean {nested.parent}?" if nested else "In a container, check the mount."
-        raise UsageError(f"{root} has no sub-* folder. {hint}")
-    check_filter("participant", asked, present)
-    return [label for label in present if not asked or label in asked]
-
-
 def check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None]) -> None:
     known = sorted(set(filter(None, present)))
     if unknown := [label for label in asked if label not in known]:
@@ -93,71 +74,84 @@ def check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None])
         raise UsageError(f"There is no {kind} {', '.join(unknown)}. {choices}")
 
 
-def _index(root: Path, labels: Sequence[str]) -> dict[str, dict[str, list[Scan]]]:
-    """Scans by participant and suffix. Other participants' folders are never entered."""
-    chosen = "|".join(re.escape(label) for label in labels)
-    ignored = [
-        re.compile(r"/\."),
-        re.compile(rf"^/(?!sub-(?:{chosen})(?:/|$)|[^/]+\.(?:json|tsv)$)."),
+def _find_sites(root: Path) -> dict[str | None, list[str]]:
+    """The participants of each `site-*` folder, as in PRIME-DE. A plain dataset is site None."""
+    if not root.is_dir():
+        raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
+    if labels := subject_labels(root):
+        return {None: labels}
+    folders = sorted(path for path in root.glob("site-*") if path.is_dir())
+    if sites := {path.name: labels for path in folders if (labels := subject_labels(path))}:
+        return dict(sites.items())
+    nested = next(root.glob("*/sub-*/"), None)
+    hint = f"Did you mean {nested.parent}?" if nested else "In a container, check the mount."
+    if _SUBJECT_FOLDER.fullmatch(root.name):
+        hint = f"Did you mean {root.parent}?"
+    raise UsageError(f"{root} has no sub-* folder. {hint}")
+
+
+def _dataset_faults(settings: Settings) -> Iterator[str]:
+    root = settings.bids_dir
+    if not (root / "dataset_description.json").exists():
+        yield f"{root.name} has no dataset_description.json. BIDS asks for one; no result needs it."
+    for path in () if settings.participant_label else sorted(root.glob("s*-*/")):
+        if path.name.startswith("site-"):
+            yield f"{path.name} is skipped, as it lies beside sub-* folders. Give it as BIDS_DIR."
+        elif path.name.startswith("sub-") and not _SUBJECT_FOLDER.fullmatch(path.name):
+            yield f"{path.name} is skipped: a BIDS label has only letters and digits."
+
+
+def _select(
+    label: str,
+    site: str | None,
+    found: list[Scan],
+    is_wanted: Callable[[Scan], bool],
+    settings: Settings,
+) -> Participant:
+    scans = [
+        replace(s, voxel_scale=settings.scale_of("anat" if s.suffix in _ANATOMIES else "func"))
+        for s in filter(is_wanted, found)
     ]
-    # Sidecars are read later and one run at a time, so that a broken one fails only its own run.
-    indexer = BIDSLayoutIndexer(validate=False, ignore=ignored, index_metadata=False)
-    with warnings.catch_warnings(action="ignore"):
-        layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
-    sidecars: dict[Path, list[Path]] = {}
-    for query in ({"extension": ".json"}, {"extension": ".tsv", "suffix": "events"}):
-        for path in _query(layout, root, **query):
-            sidecars.setdefault(path.parent, []).append(path)
-    scans: dict[str, dict[str, list[Scan]]] = {
-        label: {suffix: [] for suffix in _DATATYPES} for label in labels
-    }
-    for suffix, datatype in _DATATYPES.items():
-        for path in _query(layout, root, suffix=suffix, extension=[".nii", ".nii.gz"]):
-            relative = path.relative_to(root)
-            place = _IMAGE_PLACE.fullmatch(relative.as_posix())
-            stem = path.name.rsplit("_", 1)[0]
-            if place and place[2] == datatype and entities_of(stem).get("part", "mag") == "mag":
-                inherited = [p for up in relative.parents for p in sidecars.get(root / up, [])]
-                found = applicable_sidecars(stem, suffix, inherited)
-                tables = [p for p in inherited if p.suffix == ".tsv"]
-                *_, events = None, *applicable_sidecars(stem, "events", tables)
-                scan = Scan(path, relative.as_posix(), place[1], stem, suffix, found, events)
-                scans[relative.parts[0].removeprefix("sub-")][suffix].append(scan)
-    return scans
-
-
-def _query(layout: Any, root: Path, **entities: Any) -> list[Path]:
-    paths = (Path(name) for name in layout.get(return_type="filename", **entities))
-    return sorted((root / path.relative_to(layout.root) for path in paths), key=_natural_order)
-
-
-def _natural_order(path: Path) -> list[str]:
-    """Sorts run-2 before run-10."""
-    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
-
-
-def _select(label: str, scans: dict[str, list[Scan]], settings: Settings) -> Participant:
-    def in_sessions(scan: Scan) -> bool:
-        return not settings.session_label or scan.session in settings.session_label
-
-    def is_wanted_run(scan: Scan) -> bool:
-        in_tasks = not settings.task_id or scan.entities.get("task") in settings.task_id
-        return in_tasks and in_sessions(scan) and not settings.anat_only
-
-    series = sorted(scans["bold"] + scans["cbv"], key=lambda scan: _natural_order(scan.path))
-    # Anatomy is often scanned on another day than the runs, so any session's may serve.
-    t1w_scans, findings = own_scans(label, sorted(scans["T1w"], key=lambda s: not in_sessions(s)))
-    runs, run_findings = own_scans(label, list(filter(is_wanted_run, series)))
-    runs, clashes = without_clashes(runs)
-    findings += run_findings + clashes
-    if not settings.anat_only:
-        findings += unrecognised_runs(settings.bids_dir, label, {s.path for s in series})
-        if not runs:
-            findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
-    field_scans = tuple(
-        scan for suffix in (*_FIELD_SUFFIXES, "sbref", "bold", "cbv") for scan in scans[suffix]
+    anatomies, findings = naming_faults.own_scans(
+        label, [s for s in scans if s.suffix in _ANATOMIES]
     )
-    return Participant(label, tuple(t1w_scans), _group_echoes(runs), field_scans, tuple(findings))
+    anatomies, strays = _choose_anatomies(anatomies, settings)
+    series = [
+        scan
+        for scan in scans
+        if scan.suffix in _RUNS and settings.chooses_run({**scan.entities, "ses": scan.session})
+    ]
+    runs, run_findings = naming_faults.own_scans(label, series)
+    runs, clashes = naming_faults.without_clashes(runs)
+    findings += [*strays, *run_findings, *clashes, *naming_faults.misspelt([*anatomies, *runs])]
+    findings += naming_faults.unrecognised_scans(
+        settings.bids_dir, label, found, settings.anat_only
+    )
+    if not (runs or settings.anat_only):
+        findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
+    return Participant(
+        label=label,
+        site=site,
+        t1w_scans=tuple(scan for scan in anatomies if scan.suffix == "T1w"),
+        t2w_scans=tuple(scan for scan in anatomies if scan.suffix == "T2w"),
+        runs=_group_echoes(runs),
+        field_scans=tuple(scan for scan in scans if scan.suffix not in _ANATOMIES and runs),
+        findings=tuple(findings),
+    )
+
+
+def _choose_anatomies(scans: list[Scan], settings: Settings) -> tuple[list[Scan], list[Finding]]:
+    """In order of preference. Anatomy is often scanned on another day, so any session's serves."""
+    reasons = {scan: reason for scan in scans if (reason := other_contrast(scan))}
+    if not any(scan.suffix == "T1w" and scan not in reasons for scan in scans):
+        reasons = {}  # with nothing to take their place they stay, and fail with their reason
+
+    def drawbacks(scan: Scan) -> tuple[bool, bool]:
+        is_elsewhere = bool(settings.session_label) and scan.session not in settings.session_label
+        return is_elsewhere, mion_label(scan, {}) is not None
+
+    findings = [Finding("warn", "dataset", f"Left out: {reason}") for reason in reasons.values()]
+    return sorted((scan for scan in scans if scan not in reasons), key=drawbacks), findings
 
 
 def _group_echoes(scans: list[Scan]) -> tuple[Run, ...]:

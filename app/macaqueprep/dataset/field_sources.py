@@ -1,18 +1,20 @@
-"""Which scans measure the static field for a run, by `B0FieldSource` or `IntendedFor`."""
+"""Which scans measure the static field for a run, by `B0FieldSource`, `IntendedFor` or name."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from macaqueprep.dataset.encoding import PhaseEncoding, read_phase_encoding
+from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import Participant, Run, Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
-from macaqueprep.spatial.nifti_header import read_header
 
 _HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / 6.283185307, "t": 42.576e6}
 _EPI_SUFFIXES = ("epi", "sbref", "bold", "cbv")
+_REVERSED = re.compile(r"rev(erse[d]?)?(pol(arity)?|pe|phase)|^rev(erse[d]?)?$", re.I)
 _KINDS = {"phasediff": "phase difference", "phase1": "two phases", "fieldmap": "direct field map"}
 
 
@@ -50,6 +52,7 @@ def find_field_source(
     # Labs reuse one identifier in every session, and mean that session's scans by it.
     chosen = [scan for scan in chosen if scan.session == run.session] or chosen
     chosen = chosen or [scan for scan, fields in metadata.items() if _is_intended(fields, run)]
+    chosen = chosen or _reversed_runs(run, metadata)
     if chosen:
         try:
             source = _assemble(chosen, metadata, encoding)
@@ -88,6 +91,26 @@ def _targets(fields: dict[str, Any]) -> set[str]:
 
 def _is_intended(fields: dict[str, Any], run: Run) -> bool:
     return any(f"{echo.stem}_{echo.suffix}" in _targets(fields) for echo in run.echoes)
+
+
+def _reversed_runs(run: Run, scans: Iterable[Scan]) -> list[Scan]:
+    """PRIME-DE keeps reverse phase encoding in func/, as `acq-RevPol`, with nothing to assign it.
+
+    Each side of such a pair serves the other. Those most like the run by name come first.
+    """
+
+    def is_reversed(scan: Scan) -> bool:
+        return any(_REVERSED.search(scan.entities.get(key, "")) for key in ("acq", "dir"))
+
+    own = run.echoes[0]
+    others = [
+        scan
+        for scan in scans
+        if scan.suffix == own.suffix
+        and scan.session == own.session
+        and is_reversed(scan) != is_reversed(own)
+    ]
+    return sorted(others, key=lambda scan: -len(scan.entities.items() & own.entities.items()))
 
 
 def _is_loose(scan: Scan, metadata: dict[Scan, dict[str, Any]]) -> bool:
@@ -158,7 +181,7 @@ def _reverse_pair(
 ) -> FieldSource:
     by_direction: dict[tuple[int | None, int | None], tuple[Scan, PhaseEncoding]] = {}
     for scan in sorted(scans, key=lambda scan: _EPI_SUFFIXES.index(scan.suffix)):
-        encoding = read_phase_encoding(metadata[scan], read_header(scan.path).grid)
+        encoding = read_phase_encoding(metadata[scan], read_scan_header(scan).grid)
         by_direction.setdefault((encoding.axis, encoding.sign), (scan, encoding))
     same, opposite = (
         by_direction.get((run.axis, sign)) for sign in ((1, -1) if run.sign == 1 else (-1, 1))

@@ -2,13 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Container
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from macaqueprep.dataset.records import Scan
 from macaqueprep.findings import Finding
 
-_NO_RUN = re.compile(r"_(sbref|phase|epi|boldref|noRF)\.|_part-(?!mag)|(^|/)\.")
+_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
+_LABEL = re.compile("[A-Za-z0-9+]+")
+_NO_SCAN = re.compile(r"(_(sbref|phase|epi|boldref|noRF|dseg)|mask)\.|_part-(?!mag)|(^|/)\.")
 
 
 def own_scans(label: str, scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
@@ -28,14 +30,35 @@ def without_clashes(runs: list[Scan]) -> tuple[list[Scan], list[Finding]]:
     return [run for run in runs if run not in clashing], findings
 
 
-def unrecognised_runs(root: Path, label: str, recognised: Container[Path]) -> list[Finding]:
-    """Warn of images that look like runs, and that discovery would pass over in silence."""
-    images = (path for path in (root / f"sub-{label}").rglob("*.nii*") if path not in recognised)
+def misspelt(scans: Iterable[Scan]) -> Iterator[Finding]:
+    for scan in scans:
+        pairs = [word.partition("-") for word in scan.stem.split("_")]
+        odd = ["".join(p) for p in pairs if p[0] not in _ENTITIES or not _LABEL.fullmatch(p[2])]
+        faults = [f"has {'_'.join(odd)!r}, which is no BIDS entity"] if odd else []
+        if scan.entities.get("ses") != scan.session:
+            faults.append("names another session than its folder does")
+        if scan.suffix in ("bold", "cbv") and "task" not in scan.entities:
+            faults.append("names no task")
+        if faults:
+            message = (
+                f"{scan.path.name} {' and '.join(faults)}. It is used, but other "
+                "tools may skip it, "
+                "and it inherits only the sidecars that are named like it."
+            )
+            yield Finding("warn", "naming", message)
+
+
+def unrecognised_scans(
+    root: Path, label: str, recognised: Iterable[Scan], anat_only: bool = False
+) -> list[Finding]:
+    """Warn of images that look like scans, and that discovery would pass over in silence."""
+    images = set((root / f"sub-{label}").rglob("*.nii*")) - {scan.path for scan in recognised}
     names = sorted(path.relative_to(root).as_posix() for path in images)
-    missed = [
-        n for n in names if re.search("/func/|bold", n, re.IGNORECASE) and not _NO_RUN.search(n)
-    ]
+    likeness = "t[12]w[._]" if anat_only else "t[12]w[._]|/func/|bold"
+    missed = [n for n in names if re.search(likeness, n, re.IGNORECASE) and not _NO_SCAN.search(n)]
     message = (
-        f"Not read as runs: {', '.join(missed)}. A run is named sub-*/[ses-*/]func/*_bold.nii[.gz]."
+        f"Not read as scans: {', '.join(missed)}. A scan is named "
+        "sub-*/[ses-*/]func/*_bold.nii[.gz] "
+        "or sub-*/[ses-*/]anat/*_T1w.nii[.gz]."
     )
     return [Finding("warn", "dataset", message)] if missed else []

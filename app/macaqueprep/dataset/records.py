@@ -1,5 +1,6 @@
 """What discovery found."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ class Scan:
     suffix: str
     sidecars: tuple[Path, ...]  # the most general first
     events: Path | None = None
+    voxel_scale: float = 1.0  # the user's correction of its header
 
     @property
     def entities(self) -> dict[str, str]:
@@ -34,18 +36,39 @@ class Run:
 @dataclass(frozen=True)
 class Participant:
     label: str
+    site: str | None  # its folder, if the dataset has sites. Scans' paths start below it.
     t1w_scans: tuple[Scan, ...]  # in order of preference
+    t2w_scans: tuple[Scan, ...]
     runs: tuple[Run, ...]
     field_scans: tuple[Scan, ...]  # all in fmap/ and func/, whatever the filters
     findings: tuple[Finding, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.site}/sub-{self.label}" if self.site else f"sub-{self.label}"
+
+    @property
+    def anatomical_scans(self) -> tuple[Scan, ...]:
+        """Those that are registered to the template."""
+        return self.t1w_scans or self.t2w_scans
+
+    @property
+    def scans(self) -> list[Scan]:
+        echoes = (scan for run in self.runs for scan in run.echoes)
+        return [*self.t1w_scans, *self.t2w_scans, *echoes, *self.field_scans]
 
 
 @dataclass(frozen=True)
 class Dataset:
     participants: tuple[Participant, ...]
-    skipped: tuple[str, ...]  # a sentence for each folder that is left out
+    remarks: tuple[str, ...]  # a sentence for each folder that is left out, or departs from BIDS
 
 
 def entities_of(stem: str) -> dict[str, str]:
     """The `key-value` pairs of a file name, as written: `run-01` stays "01"."""
     return dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
+
+
+def natural_order(path: Path) -> list[str]:
+    """Sorts run-2 before run-10."""
+    return [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]

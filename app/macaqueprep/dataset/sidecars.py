@@ -49,6 +49,8 @@ def read_sidecar(path: Path) -> dict[str, Any]:
         raise InputError(
             f"{path.name} is not valid JSON at line {error.lineno}: {error.msg}. Mend that line."
         ) from error
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path.name} holds a value that cannot be read. Mend it.") from error
     if not isinstance(content, dict):
         raise InputError(f"{path.name} must hold one JSON object, in braces.")
     return content

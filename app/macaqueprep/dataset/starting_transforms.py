@@ -6,7 +6,6 @@ import numpy as np
 
 from macaqueprep.dataset.records import Run, entities_of
 from macaqueprep.errors import InputError
-from macaqueprep.spatial.itk_transforms import read_affine
 
 _NOT_OF_THE_RUN = ("from", "to", "mode", "desc")
 
@@ -29,6 +28,8 @@ def starting_transform(choice: str | Path | None, run: Run) -> np.ndarray | None
         if not matches:
             return None
         choice = max(matches, key=lambda path: len(named[path]))
+    from macaqueprep.spatial.itk_transforms import read_affine  # slow to load, and seldom needed
+
     matrix = read_affine(choice)
     if not np.isfinite(matrix).all() or np.linalg.det(matrix) <= 0:
         raise InputError(

@@ -1,11 +1,16 @@
 """The files in `sub-X/anat/`."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from macaqueprep.anat.atlases import NativeAtlas
 from macaqueprep.anat.preparation import Anatomy, AnatomyImages
-from macaqueprep.anat.tissues import TISSUE_NAMES
+from macaqueprep.anat.tissues import TISSUE_NAMES, Tissues
 from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
@@ -15,20 +20,24 @@ from macaqueprep.templates.model import Region
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
 
 
-def anatomy_writer(root: Path, label: str, source: str) -> Writer:
-    return Writer(root, f"sub-{label}/anat", f"sub-{label}", [source])
+def anatomy_writer(root: Path, label: str, sources: list[str], written: dict[str, str]) -> Writer:
+    return Writer(root, f"sub-{label}/anat", f"sub-{label}", sources, written)
 
 
-def write_rejected_t1w(writer: Writer, scan: Volume, native_code: int) -> None:
+def write_rejected_scan(writer: Writer, scan: Volume, suffix: str, native_code: int) -> None:
     description = "A scan in which no brain was found, kept only for the report to show."
     sidecar = {"Description": description, "SkullStripped": False}
-    writer.volume("desc-rejected_T1w", scan, native_code, sidecar)
+    writer.volume(f"desc-rejected_{suffix}", scan, native_code, sidecar)
 
 
-def write_anatomy(writer: Writer, anatomy: Anatomy, space: str, native_code: int) -> None:
-    _write_images(writer, anatomy.native, "", native_code, {})
+def write_anatomy(
+    writer: Writer, anatomy: Anatomy, suffix: str, space: str, native_code: int
+) -> None:
+    _write_images(writer, anatomy.native, "", suffix, native_code, {})
     reference = {"SpatialReference": template_reference(space)}
-    _write_images(writer, anatomy.in_template, f"space-{space}_", TEMPLATE_SPACE_CODE, reference)
+    _write_images(
+        writer, anatomy.in_template, f"space-{space}_", suffix, TEMPLATE_SPACE_CODE, reference
+    )
     for source, target, write in (
         ("T1w", space, itk_transforms.write_fixed_to_moving),
         (space, "T1w", itk_transforms.write_moving_to_fixed),
@@ -37,6 +46,22 @@ def write_anatomy(writer: Writer, anatomy: Anatomy, space: str, native_code: int
         write(
             writer.path(f"from-{source}_to-{target}_mode-image_xfm", ".h5", sidecar), anatomy.warp
         )
+
+
+def read_anatomy(files: StoredFiles, space: str, details: Mapping[str, Any]) -> Anatomy:
+    def images(prefix: str) -> AnatomyImages:
+        mask = files.volume(f"{prefix}desc-brain_mask")
+        maps = np.stack([files.volume(f"{prefix}label-{n}_probseg").data for n in TISSUE_NAMES])
+        head = files.volume(f"{prefix}desc-preproc_{details['contrast']}")
+        return AnatomyImages(head, mask.with_data(mask.data > 0), Tissues(maps, mask.affine))
+
+    warp = itk_transforms.read_warp(
+        files.path(f"from-T1w_to-{space}_mode-image_xfm.h5"),
+        files.path(f"from-{space}_to-T1w_mode-image_xfm.h5"),
+    )
+    return Anatomy(
+        images(""), images(f"space-{space}_"), warp, np.array(details["upright_to_native"])
+    )
 
 
 def write_native_atlas(writer: Writer, atlas: NativeAtlas, native_code: int) -> None:
@@ -57,10 +82,10 @@ def write_native_atlas(writer: Writer, atlas: NativeAtlas, native_code: int) -> 
 
 
 def _write_images(
-    writer: Writer, images: AnatomyImages, prefix: str, code: int, common: Sidecar
+    writer: Writer, images: AnatomyImages, prefix: str, suffix: str, code: int, common: Sidecar
 ) -> None:
     head_sidecar = {**common, "Description": "Corrected for coil bias.", "SkullStripped": False}
-    writer.volume(f"{prefix}desc-preproc_T1w", images.head, code, head_sidecar)
+    writer.volume(f"{prefix}desc-preproc_{suffix}", images.head, code, head_sidecar)
     writer.volume(f"{prefix}desc-brain_mask", images.brain_mask, code, {**common, "Type": "Brain"})
     tissues = [Region(n, name, _FULL_NAMES[name]) for n, name in enumerate(TISSUE_NAMES, start=1)]
     sidecar = {**common, "Description": "The most probable tissue. Vessels count as CSF."}

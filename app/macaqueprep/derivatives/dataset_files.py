@@ -1,17 +1,12 @@
-"""The files that describe the whole output folder, and its copy of the template."""
+"""The files that describe the whole output folder."""
 
 import json
 import os
 from datetime import datetime
 from pathlib import Path
 
-import numpy as np
-
-from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import UsageError
 from macaqueprep.files import read_text, write_json, write_text
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
-from macaqueprep.templates.model import Region, Template, Tissue
 from macaqueprep.version import __version__
 
 # What the BIDS standard has no name for yet.
@@ -39,11 +34,6 @@ Macaque MRI derivatives made by macaqueprep.
 Open sub-*.html first: it says whether that animal's results can be trusted.
 logs/CITATION.md describes the methods. tpl-*/ holds the template and atlases that were used.
 """
-_NMT_ATLASES = {
-    "CHARM": ("Cortical Hierarchy Atlas of the Rhesus Macaque", "Jung et al. (2021)"),
-    "SARM": ("Subcortical Atlas of the Rhesus Macaque", "Hartig et al. (2021)"),
-    "D99": ("D99 atlas of the macaque brain", "Reveley et al. (2017)"),
-}
 
 
 def log_path(root: Path) -> Path:
@@ -67,15 +57,13 @@ def check_output_folder(root: Path, bids_dir: Path) -> None:
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise UsageError(f"{existing} is not a folder that can be written to. Give another.")
     description = root / "dataset_description.json"
-    if description.exists() and _read(description, "GeneratedBy", 0, "Name") != "macaqueprep":
+    if description.exists() and json_value(description, "GeneratedBy", 0, "Name") != "macaqueprep":
         raise UsageError(
             f"{root} already holds a dataset that macaqueprep did not make. Give another folder."
         )
 
 
-def write_dataset_files(root: Path, bids_dir: Path, template: Template) -> dict[str, str]:
-    """Returns the template's files, by name."""
-    template_files = _write_template(root, template)
+def write_description(root: Path, bids_dir: Path) -> None:
     write_json(
         root / "dataset_description.json",
         {
@@ -93,44 +81,9 @@ def write_dataset_files(root: Path, bids_dir: Path, template: Template) -> dict[
     write_text(root / ".bidsignore", "\n".join(patterns) + "\n")
     if not (root / "README").exists():
         write_text(root / "README", _README)
-    for atlas in dict.fromkeys(parcellation.atlas for parcellation in template.parcellations):
-        is_nmt = template.space.startswith("NMT31") and atlas in _NMT_ATLASES
-        name, credit = _NMT_ATLASES[atlas] if is_nmt else (atlas, "its makers")
-        description = {
-            "AtlasName": name,
-            "Description": f"The {atlas} atlas by {credit}, as it comes with {template.space}.",
-            "License": f"That of the {template.space} template",
-        }
-        write_json(root / f"atlas-{atlas}_description.json", description)
-    return template_files
 
 
-def _write_template(root: Path, template: Template) -> dict[str, str]:
-    name, fingerprint = f"tpl-{template.space}", template.fingerprint()
-    earlier = _read(root / name / "anat" / f"{name}_T1w.json", "TemplateFingerprint")
-    if earlier not in (None, fingerprint):
-        raise UsageError(
-            f"{root} holds results in another version or resolution of {template.space}. "
-            "Use the same template as before, or a new output folder."
-        )
-    writer, code = Writer(root, f"{name}/anat", name), TEMPLATE_SPACE_CODE
-    common = {"SpatialReference": template_reference(template.space)}
-    head_sidecar = {**common, "SkullStripped": False, "TemplateFingerprint": fingerprint}
-    writer.volume("T1w", template.head, code, head_sidecar)
-    writer.volume("desc-brain_mask", template.brain_mask, code, {**common, "Type": "Brain"})
-    sides = template.head.with_data(np.where(template.is_left, 2, 1).astype(np.uint8))
-    writer.volume("desc-hemi_mask", sides, code, {**common, "Description": "1 right, 2 left"})
-    tissues = [Region(tissue.value, tissue.name, tissue.name.lower()) for tissue in Tissue]
-    writer.segmentation("desc-tissue_dseg", template.tissues, tissues, code, common)
-    for parcellation in template.parcellations:
-        labels = template.head.with_data(parcellation.labels)
-        writer.segmentation(
-            f"{atlas_entities(parcellation)}_dseg", labels, parcellation.regions, code, common
-        )
-    return writer.written
-
-
-def _read(path: Path, *keys: str | int) -> object:
+def json_value(path: Path, *keys: str | int) -> object:
     """A value nested in a JSON file, or None."""
     try:
         value = json.loads(path.read_bytes())

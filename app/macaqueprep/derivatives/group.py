@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.derivatives import quality_record
+from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.files import write_json
@@ -28,8 +28,9 @@ def write_group_record(root: Path, entries: Sequence[ScanRecord], facts: Mapping
         earlier = [quality_record.from_json(e) for e in json.loads(path.read_bytes())["results"]]
     except (OSError, ValueError, LookupError, TypeError):
         earlier = []
-    quality_record.set_aside_superseded(
+    journal.set_aside_all_but(
         root,
+        "group",
         [name for entry in earlier for name in entry.files.values()],
         [name for entry in entries for name in entry.files.values()],
     )

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
 from macaqueprep.settings import Settings
 from macaqueprep.version import __version__
 
@@ -18,9 +17,10 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
         )
     engine = "ANTs (SyN)" if settings.registration_engine == "ants" else "greedy"
     opening = f"Data were processed with macaqueprep {__version__}, in the space of {template}."
-    if any("upright_to_native" in scan.details for scan in scans):
+    if kinds := {s.details["contrast"][:2] for s in scans if "upright_to_native" in s.details}:
         opening += (
-            " The head's pose was found from the T1-weighted image, which was then corrected for "
+            f" The head's pose was found from the {' or '.join(sorted(kinds))}-weighted image, "
+            "which was then corrected for "
             "coil bias with N4 (Tustison et al., 2010) and registered to the template by an affine "
             f"and a diffeomorphic transform, using {engine}. The template's brain mask was carried "
             "to the animal, and tissues were classified by a Gaussian mixture with the template's "
@@ -68,7 +68,8 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
     enorm, outliers = (" or ".join(sorted(values)) for values in limits)
     yield (
         "All transforms were composed, and each frame was interpolated once with cubic B-splines. "
-        f"Framewise displacement assumed a head radius of {HEAD_RADIUS_MM:g} mm. Following Jung et "
+        f"Framewise displacement assumed a head radius of {runs[0]['head_radius_mm']:g} mm. "
+        "Following Jung et "
         f"al., 2021, frames were censored on both sides of a motion (enorm) over {enorm}, or where "
         f"the outlier fraction exceeded {outliers}; non-steady-state frames were left out too."
     )

@@ -2,12 +2,12 @@
 
 import json
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from macaqueprep.derivatives.journal import state_folder
 from macaqueprep.files import write_json
 from macaqueprep.findings import Finding, Verdict, verdict_of
 from macaqueprep.version import __version__
@@ -48,6 +48,10 @@ class SubjectRecord:
     def entries(self) -> list[ScanRecord]:
         return [self.anatomy, *self.runs, *self.results]
 
+    @property
+    def files(self) -> list[str]:
+        return [name for entry in self.entries for name in entry.files.values()]
+
     def findings(self) -> list[tuple[str, Finding]]:
         """Each finding with the name of what it is about, the gravest first."""
         scoped = [("dataset", finding) for finding in self.dataset_findings]
@@ -87,13 +91,34 @@ def write_subject_record(root: Path, record: SubjectRecord, call: Mapping[str, A
         **call,
     }
     write_json(record_path(root, record.label), content)
+    _withdrawn_path(root, record.label).unlink(missing_ok=True)
     return record_path(root, record.label)
 
 
 def read_subject_record(root: Path, label: str) -> SubjectRecord | None:
-    """As the latest call left it. None if there is none that can be read."""
+    """As the latest call left it. None if that did not finish."""
+    return _read(record_path(root, label), label)
+
+
+def withdraw(root: Path, label: str) -> None:
+    """Take away the verdict and the report, which would not hold for half-renewed files."""
+    if record_path(root, label).exists():
+        state_folder(root, f"sub-{label}").mkdir(parents=True, exist_ok=True)
+        record_path(root, label).replace(_withdrawn_path(root, label))
+    report_path(root, label).unlink(missing_ok=True)
+
+
+def read_withdrawn_record(root: Path, label: str) -> SubjectRecord | None:
+    return _read(_withdrawn_path(root, label), label)
+
+
+def _withdrawn_path(root: Path, label: str) -> Path:
+    return state_folder(root, f"sub-{label}") / "withdrawn.json"
+
+
+def _read(path: Path, label: str) -> SubjectRecord | None:
     try:
-        content = json.loads(record_path(root, label).read_bytes())
+        content = json.loads(path.read_bytes())
         return SubjectRecord(
             label,
             from_json(content["anatomy"]),
@@ -114,21 +139,6 @@ def from_json(content: Mapping[str, Any]) -> ScanRecord:
     findings = [Finding(**finding) for finding in content["findings"]]
     others = (dict(content[key]) for key in ("metrics", "details", "files"))
     return ScanRecord(content["name"], content["source"], findings, *others)
-
-
-def set_aside_superseded(root: Path, earlier: Iterable[str], current: Iterable[str]) -> None:
-    """Move an earlier call's files that this one did not rewrite to where no search finds them."""
-
-    def with_sidecars(names: Iterable[str]) -> set[Path]:
-        paths = {root / name for name in names if ".." not in Path(name).parts}
-        return paths | {
-            path.with_name(re.sub(r"(\.nii)?\.\w+$", ".json", path.name)) for path in paths
-        }
-
-    for path in with_sidecars(earlier) - with_sidecars(current):
-        if path.is_relative_to(root) and path.is_file():
-            (root / "logs/superseded").mkdir(parents=True, exist_ok=True)
-            path.replace(root / "logs/superseded" / f"{path.name}.old")
 
 
 def as_json(record: ScanRecord) -> dict[str, Any]:

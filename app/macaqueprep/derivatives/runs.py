@@ -41,12 +41,10 @@ class RunFacts:
 
 class RunWriter:
     def __init__(
-        self, root: Path, stem: str, sources: Sequence[str], facts: RunFacts, anatomy_code: int
+        self, writer: Writer, facts: RunFacts, anatomy_code: int, anatomy_reference: str
     ) -> None:
-        self._writer = run_writer(root, stem, sources, {})
-        self.facts, self.written, self._anatomy_code = facts, self._writer.written, anatomy_code
-        subject = PurePosixPath(sources[0]).parts[0]
-        self._anatomy_reference = f"bids::{subject}/anat/{subject}_desc-preproc_T1w.nii.gz"
+        self._writer, self.facts = writer, facts
+        self._anatomy_code, self._anatomy_reference = anatomy_code, anatomy_reference
 
     def rejected_reference(self, frame: Volume) -> None:
         sidecar = {"Description": "A frame that could not be placed, kept for the report to show."}

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from macaqueprep.errors import InputError
-from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import read_volume
+from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.spatial.nifti import read_series, read_volume
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles
 
@@ -28,6 +28,9 @@ class StoredFiles:
 
     def volume(self, name: str) -> Volume:
         return read_volume(read_header(self.path(f"{name}.nii.gz")))
+
+    def series(self, name: str) -> Series:
+        return read_series(read_header(self.path(f"{name}.nii.gz")))
 
     def table(self, name: str) -> pd.DataFrame:
         path = self.path(f"{name}.tsv")

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from macaqueprep.derivatives.journal import note_begun
 from macaqueprep.files import atomic_path, write_json
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import write_volume
@@ -28,9 +29,11 @@ class Writer:
     def path(self, name: str, extension: str, sidecar: Sidecar) -> Path:
         """Write the sidecar, and return where its file goes."""
         sources = {"Sources": [f"bids:raw:{path}" for path in self.sources]} if self.sources else {}
+        relative = f"{self.folder}/{self.stem}_{name}{extension}"
+        note_begun(self.root, relative)
         write_json(self.root / self.folder / f"{self.stem}_{name}.json", {**sidecar, **sources})
-        self.written[name + extension] = f"{self.folder}/{self.stem}_{name}{extension}"
-        return self.root / self.written[name + extension]
+        self.written[name + extension] = relative
+        return self.root / relative
 
     def volume(self, name: str, volume: Volume, space_code: int, sidecar: Sidecar) -> None:
         write_volume(self.path(name, ".nii.gz", sidecar), volume, space_code)

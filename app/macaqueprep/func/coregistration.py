@@ -1,7 +1,7 @@
 """Placing a run on the animal's own anatomy, or on the template where there is none."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from macaqueprep.spatial.transforms import apply_affine, rigid_part
 
 _TARGET_VOXEL_MM = 1.0
 _TARGET_MARGIN_MM = 12.0
+_MOST_TRIES, _RUN_OFF_MM = 3, 4.0
 # Another run may guide this one if it sees this much of the same brain, and agrees this well.
 _LEAST_SHARED, _MOST_APART_MM = 0.8, 1.5
 _LEAST_LIKENESS = 0.8  # local correlation; runs that are distorted differently fall under it
@@ -59,18 +60,16 @@ def make_target(
     return AnatomicalTarget(small, brain_mask, shares, upright_to_anat, is_own)
 
 
+def epi_contrasts(target: AnatomicalTarget) -> dict[str, Volume]:
+    """BOLD contrast is the inverse of a T1w's. With MION, white matter is bright, as in a T1w."""
+    return {"inverted": invert_contrast(target.head, target.brain_mask), "alike": target.head}
+
+
 def find_epi_pose(
     epi: Volume, target: AnatomicalTarget, effort: Effort, start: np.ndarray | None = None
 ) -> Pose:
-    """Searches everywhere, or only near `start`, which maps the anatomy's points to the run.
-
-    BOLD contrast is the inverse of a T1w's. With MION, white matter is bright, as in a T1w.
-    """
-    contrasts = {
-        "T2*-like": invert_contrast(target.head, target.brain_mask),
-        "T1-like": target.head,
-    }
-    fit_scale = not target.is_own
+    """Searches everywhere, or only near `start`, which maps the anatomy's points to the run."""
+    contrasts, fit_scale = epi_contrasts(target), not target.is_own
     if start is not None:
         start = start @ target.upright_to_anat
         if target.is_own:  # no later step could take out a scale or a shear
@@ -85,10 +84,18 @@ def coregister(
     epi: Volume, start: np.ndarray, target: AnatomicalTarget, effort: Effort
 ) -> Coregistration:
     flat = correct_bias(epi, target.brain_mask, start, effort)
-    matrix = register_across_contrasts(
-        target.head, target.brain_mask, flat, start, effort, rigid=target.is_own
-    )
-    return Coregistration(matrix, flat)
+    points_mm, tries = mask_points_mm(target.brain_mask)[::101], {}
+    # Now and then the search runs off by centimetres, and with another seed it does not.
+    for attempt in range(_MOST_TRIES):
+        seeded = replace(effort, random_seed=(effort.random_seed + attempt) % (2**31 - 1))
+        matrix = register_across_contrasts(
+            target.head, target.brain_mask, flat, start, seeded, rigid=target.is_own
+        )
+        moved_mm = float(np.linalg.norm(apply_affine(matrix - start, points_mm), axis=1).mean())
+        tries[moved_mm] = matrix
+        if moved_mm < _RUN_OFF_MM:
+            break
+    return Coregistration(tries[min(tries)], flat)
 
 
 def follow_other_run(

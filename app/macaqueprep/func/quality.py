@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.findings import Finding, Limit, check_limits
+from macaqueprep.findings import Finding, Limit, check_limits, verdict_of
 from macaqueprep.func.alignment import FrameTrack
+from macaqueprep.func.anatomy_match import AnatomyMatch
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.spatial.images import Volume, mask_points_mm
@@ -17,13 +18,14 @@ _NO_MATCH = (
     "Look at the raw run, and check its voxel size and that it comes from this animal. "
     "For a slab, give a start with --coreg-init."
 )
+SOUND_POSE_SCORE = 0.45
 _POSE_LIMITS = (
     Limit(
         "pose_score",
         "coregistration",
         "The best match of the run to the anatomy scores {value:.2f}",
         _NO_MATCH,
-        warn_under=0.45,
+        warn_under=SOUND_POSE_SCORE,
         fail_under=0.33,
     ),
     Limit(
@@ -42,6 +44,35 @@ _SHIFT_LIMIT = Limit(
     "Strong distortion does this. Look at the run over the anatomy.",
     warn_over=1.5,
     fail_over=4.0,
+)
+_MATCH_LIMIT = Limit(
+    "anatomy_match",
+    "coregistration",
+    "The run's fine detail correlates {value:.2f} with the anatomy's",
+    "Look at the run over the anatomy. A field map, or a start from --coreg-init, may help.",
+    warn_under=0.3,
+    fail_under=0.18,
+)
+_OWN_ANATOMY_LIMITS = (
+    Limit(
+        "mirror_z",
+        "coregistration",
+        "The run fits the mirrored anatomy better, by {value:.1f} standard errors",
+        "Left and right are probably swapped in one of the two. Check both headers against a "
+        "marker or a known asymmetry, and mend the wrong one.",
+        warn_over=1.5,
+        fail_over=5,
+    ),
+    Limit(
+        "apparent_size",
+        "coregistration",
+        "The brain is {value:.2f} times as long in the run as in the anatomy",
+        "Check the voxel size of both, and that they are of one animal at one age.",
+        warn_under=0.95,
+        warn_over=1.05,
+        fail_under=0.87,
+        fail_over=1.15,
+    ),
 )
 _LIMITS = (
     Limit(
@@ -114,6 +145,14 @@ def judge_epi_pose(pose: Pose) -> list[Finding]:
 
 def judge_coregistration(shift_mm: float) -> list[Finding]:
     return check_limits({_SHIFT_LIMIT.metric: shift_mm}, [_SHIFT_LIMIT])
+
+
+def judge_match(match: AnatomyMatch, is_own: bool) -> list[Finding]:
+    """Sides and size mean nothing against a template, or where the run matches nothing."""
+    findings = check_limits(vars(match), [_MATCH_LIMIT])
+    if is_own and verdict_of(findings) != "fail":
+        findings += check_limits(vars(match), _OWN_ANATOMY_LIMITS)
+    return findings
 
 
 def judge_run(metrics: RunMetrics) -> list[Finding]:

@@ -11,16 +11,15 @@ from macaqueprep.spatial.threads import map_over_voxels
 _LANCZOS_LOBES = 4  # near sinc interpolation, while a spike spreads over four frames at most
 
 
-def reference_time_s(slice_times_s: Sequence[float]) -> float:
-    """The time within a frame that all slices are shifted to. BIDS calls it StartTime."""
-    return (min(slice_times_s) + max(slice_times_s)) / 2
-
-
 def voxel_delays(
-    grid: Grid, slice_times_s: Sequence[float], slice_axis: int, repetition_time_s: float
+    grid: Grid,
+    slice_times_s: Sequence[float],
+    slice_axis: int,
+    reference_time_s: float,
+    repetition_time_s: float,
 ) -> Volume:
     """How many frames before the reference time each voxel was taken."""
-    delays = (reference_time_s(slice_times_s) - np.array(slice_times_s)) / repetition_time_s
+    delays = (reference_time_s - np.array(slice_times_s)) / repetition_time_s
     along_axis = delays.reshape([-1 if axis == slice_axis else 1 for axis in range(3)])
     return Volume(np.broadcast_to(along_axis, grid.shape).astype(np.float32), grid.affine)
 

@@ -39,7 +39,7 @@ def n4_bias_field(image: Volume, mask: np.ndarray, n_levels: int, effort: Effort
 
 def register_affine(pair: ImagePair) -> np.ndarray:
     """The 4x4 matrix from fixed to moving points."""
-    with _ants(pair.effort, "register the images") as ants, _scratch(pair) as folder:
+    with _ants(pair.effort, "register the images") as ants, tempfile.TemporaryDirectory() as folder:
         result = _register(
             ants,
             pair,
@@ -56,7 +56,7 @@ def register_affine(pair: ImagePair) -> np.ndarray:
 
 def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     """The SyN displacement from fixed to moving points and its inverse, each (3, i, j, k)."""
-    with _ants(pair.effort, "register the images") as ants, _scratch(pair) as folder:
+    with _ants(pair.effort, "register the images") as ants, tempfile.TemporaryDirectory() as folder:
         result = _register(
             ants,
             pair,
@@ -85,10 +85,6 @@ def _register(ants: Any, pair: ImagePair, folder: str, **options: Any) -> Any:
         outprefix=str(Path(folder) / "ants"),
         **options,
     )
-
-
-def _scratch(pair: ImagePair) -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="macaqueprep-", dir=pair.effort.scratch_dir)
 
 
 def _image(ants: Any, data: np.ndarray, grid: Grid) -> Any:

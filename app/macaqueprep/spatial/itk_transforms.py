@@ -1,5 +1,6 @@
 """Transforms as the files that antsApplyTransforms reads. ITK's LPS axes end here."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import h5py
 import numpy as np
 import SimpleITK as sitk
+from nibabel.affines import from_matvec
 
 from macaqueprep.errors import InputError
 from macaqueprep.files import atomic_path, write_text
@@ -65,10 +67,41 @@ def write_moving_to_fixed(path: Path, warp: Warp) -> None:
     _write_composite(path, [inverse, _field(warp.inverse_mm, warp.grid)])
 
 
+def read_warp(fixed_to_moving: Path, moving_to_fixed: Path) -> Warp:
+    """From the two files that the functions above wrote."""
+
+    def steps(path: Path) -> list[tuple[np.ndarray, np.ndarray]]:
+        try:
+            with h5py.File(path, "r", locking=False) as file:
+                entries = (file[f"TransformGroup/{number}"] for number in (2, 1))
+                return [
+                    (e["TransformFixedParameters"][:], e["TransformParameters"][:]) for e in entries
+                ]
+        except (OSError, KeyError) as error:
+            raise InputError(
+                f"{path.name} cannot be read. Run the participant level again."
+            ) from error
+
+    ((geometry, forward), (_, linear)), (_, (_, inverse)) = map(
+        steps, (fixed_to_moving, moving_to_fixed)
+    )
+    shape = tuple(int(size) for size in geometry[:3])
+    in_lps = from_matvec(geometry[9:].reshape(3, 3) * geometry[6:9], geometry[3:6])
+    forward_mm, inverse_mm = (
+        np.ascontiguousarray(
+            (values.reshape(*shape[::-1], 3) * np.array([-1, -1, 1], np.float32)).T
+        )
+        for values in (forward, inverse)
+    )
+    affine = _RAS_TO_LPS @ from_matvec(linear[:9].reshape(3, 3), linear[9:]) @ _RAS_TO_LPS
+    return Warp(affine, Grid(shape, _RAS_TO_LPS @ in_lps), forward_mm, inverse_mm)
+
+
 def _write_composite(path: Path, steps: list[_Step]) -> None:
     """Written with h5py because SimpleITK's uncompressed doubles take ten times the space."""
     text = h5py.string_dtype("ascii")
-    with atomic_path(path) as partial, h5py.File(partial, "w", locking=False) as file:
+    buffer = io.BytesIO()  # on a full disk, HDF5 itself would crash or lose the reason
+    with h5py.File(buffer, "w") as file:
         group = file.create_group("TransformGroup")
         group.create_dataset("0/TransformType", data=["CompositeTransform_float_3_3"], dtype=text)
         for number, step in enumerate(reversed(steps), start=1):  # ITK applies the last one first
@@ -82,6 +115,8 @@ def _write_composite(path: Path, steps: list[_Step]) -> None:
                 shuffle=True,
                 compression=1,
             )
+    with atomic_path(path) as partial:
+        partial.write_bytes(buffer.getbuffer())
 
 
 def _affine(matrix: np.ndarray) -> _Step:

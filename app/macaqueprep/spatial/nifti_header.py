@@ -2,10 +2,12 @@
 
 import gzip
 import math
+import os
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -22,7 +24,6 @@ from macaqueprep.spatial.images import Grid
 _MAX_VOXELS_PER_AXIS = 1024
 _MAX_FRAMES = 50_000
 _MAX_EXTENT_MM = 600.0  # wider than any scanner's field of view
-_MAX_GZIP_RATIO = 1100  # deflate cannot pass 1032 to 1
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _SCANNER_CODE = 1
@@ -60,7 +61,7 @@ def open_image(path: Path) -> Iterator[BinaryIO]:
         raise InputError(f"{path.name} cannot be read: {error.strerror}.") from error
 
 
-def read_header(path: Path) -> Header:
+def read_header(path: Path, voxel_scale: float = 1.0) -> Header:
     with open_image(path) as stream:
         raw = _parse(stream.read(nib.Nifti2Header.sizeof_hdr), path)
     try:
@@ -72,7 +73,7 @@ def read_header(path: Path) -> Header:
     except (HeaderDataError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"{path.name} has a broken header ({error}). Convert it again.") from error
     units = int(raw["xyzt_units"])
-    affine[:3] *= _MM_PER_UNIT.get(units % 8, 1.0)
+    affine[:3] *= _MM_PER_UNIT.get(units % 8, 1.0) * voxel_scale
     header = Header(
         path=path,
         grid=Grid(shape[:3], affine),
@@ -145,11 +146,30 @@ def _check(header: Header, shape: tuple[int, ...]) -> None:
     if not np.isfinite(grid.affine).all() or grid.voxel_volume_mm3 < 1e-6:
         raise InputError(f"{name} has no usable voxel size in its header. Convert it again.")
     if (extent_mm := (grid.voxel_size_mm * grid.shape).max()) > _MAX_EXTENT_MM:
-        raise InputError(f"{name} claims to be {extent_mm:.0f} mm wide. Mend its voxel size.")
-    needed = header.data_offset + math.prod(shape) * header.dtype.itemsize
-    held = header.path.stat().st_size
-    if needed > held * (_MAX_GZIP_RATIO if _is_gzip(header.path) else 1):
         raise InputError(
-            f"{name} ends early: its {held / 1e6:.1f} MB cannot hold the {needed / 1e6:.1f} MB "
-            "that its header claims. Copy or download it again."
+            f"{name} claims to be {extent_mm:.0f} mm wide. Mend its voxel size, or give a factor "
+            "on it with --voxel-scale."
         )
+    needed = header.data_offset + math.prod(shape) * header.dtype.itemsize
+    status = header.path.stat()
+    if (held := _n_bytes_held(header.path, needed, status.st_size, status.st_ctime_ns)) < needed:
+        raise InputError(
+            f"{name} ends early: it holds {held / 1e6:.1f} of the {needed / 1e6:.1f} MB that its "
+            "header claims. Copy or download it again."
+        )
+
+
+@lru_cache(maxsize=1024)
+def _n_bytes_held(path: Path, needed: int, file_size: int, changed_ns: int) -> int:
+    """A gzip file ends with its content's size, so only a doubtful one is unzipped to count."""
+    if not _is_gzip(path):
+        return file_size
+    with path.open("rb") as file:
+        file.seek(-4, os.SEEK_END)
+        if int.from_bytes(file.read(), "little") == needed % 2**32 and needed < 1100 * file_size:
+            return needed  # deflate cannot pass 1032 to 1
+    held = 0
+    with open_image(path) as stream, suppress(EOFError):
+        while held < needed and (block := stream.read(2**20)):
+            held += len(block)
+    return held

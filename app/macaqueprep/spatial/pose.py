@@ -59,12 +59,16 @@ def find_pose(
     *,
     fit_scale: bool,
     n_threads: int = 1,
+    is_quick: bool = False,
 ) -> Pose:
-    """Place a known brain in `scan`. `targets` shows that brain in one or more contrasts."""
+    """Place a known brain in `scan`. `targets` shows that brain in one or more contrasts.
+
+    A quick search tries only the usual tilts.
+    """
     search = _Search(scan, targets, brain_mask, fit_scale, n_threads)
     poses = search.run(_usual_tilts(), (1.0,), _N_REFINED_USUAL)
     best = search.conclude(poses)
-    if best.score >= _DECISIVE_SCORE and best.margin >= _DECISIVE_MARGIN:
+    if is_quick or (best.score >= _DECISIVE_SCORE and best.margin >= _DECISIVE_MARGIN):
         return best
     scales = _WIDE_SCALES if fit_scale else (1.0,)
     return search.conclude(poses + search.run(_all_tilts(), scales, _N_REFINED_WIDE))

@@ -9,7 +9,6 @@ import numpy as np
 from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial import ants_engine, greedy_engine
 from macaqueprep.spatial.images import Grid, Volume, dilate, grid_around
-from macaqueprep.spatial.isolation import run_isolated
 from macaqueprep.spatial.registration_inputs import Effort, ImagePair
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.spatial.transforms import Warp
@@ -55,7 +54,7 @@ def register_deformable(
     axes = _lattice_to_world(pair.grid)[:3, :3].astype(np.float32)
     forward_mm, inverse_mm = (
         np.ascontiguousarray(np.tensordot(axes, field, axes=1), np.float32)
-        for field in run_isolated(engine.register_deformable, pair, effort.scratch_dir)
+        for field in engine.register_deformable(pair)
     )
     if not (np.isfinite(forward_mm).all() and np.isfinite(inverse_mm).all()):
         raise ProcessingError("The warp holds invalid numbers. Try another --registration-engine.")

@@ -1,7 +1,6 @@
 """What the registration engines are given."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -16,7 +15,6 @@ class Effort:
     n_threads: int = 1
     random_seed: int = DEFAULT_RANDOM_SEED
     engine: RegistrationEngine = "greedy"
-    scratch_dir: Path | None = None  # None is the system's temporary folder
 
 
 @dataclass(frozen=True, eq=False)

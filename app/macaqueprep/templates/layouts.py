@@ -35,10 +35,13 @@ class TemplateFiles:
     hemispheres: Path
     atlases: tuple[AtlasFile, ...]
 
-    def missing(self) -> list[Path]:
+    def paths(self) -> list[Path]:
         atlas_paths = [path for entry in self.atlases for path in (entry.image, entry.table)]
         paths = [self.head, self.brain_mask, self.tissues, self.hemispheres, *atlas_paths]
-        return [path for path in dict.fromkeys(paths) if not has_content(path)]
+        return list(dict.fromkeys(paths))
+
+    def missing(self) -> list[Path]:
+        return [path for path in self.paths() if not has_content(path)]
 
 
 def has_content(path: Path) -> bool:

@@ -1,39 +1,57 @@
-"""What every participant of one call shares."""
+"""What all the work on one participant shares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from macaqueprep.analysis.denoising import Denoising
 from macaqueprep.analysis.regions import RegionMap, map_regions
 from macaqueprep.analysis.seeds import Seed
+from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.findings import Finding
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.templates.model import Template
-from macaqueprep.workflow.results.task_plan import TaskPlan
+from macaqueprep.workflow.failures import ERROR, failure_recorded
+from macaqueprep.workflow.orders import Order
+from macaqueprep.workflow.resume.stages import Stages
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    settings: Settings
+    order: Order
     template: Template
-    template_files: dict[str, str]  # its copy in the output folder
     spaces: list[SpaceRequest]
     seeds: tuple[Seed, ...]
-    task_plan: TaskPlan | None
+    stages: Stages
     progress: Progress
     _latest_regions: list[tuple[Grid, RegionMap]] = field(default_factory=list)
+
+    def attempt(self, record: ScanRecord, work: Callable[[], Value]) -> Value | None:
+        """One scan's or result's work, which fails alone, even if it ends the worker."""
+        if reason := self.order.crashes.get(record.name):
+            record.findings.append(Finding("fail", ERROR, reason))
+            return None
+        value = None
+        self.progress.attempting(record.name)
+        with failure_recorded(record.findings):
+            value = work()
+        self.progress.attempting(None)
+        return value
+
+    @property
+    def settings(self) -> Settings:
+        return self.order.settings
 
     @property
     def effort(self) -> Effort:
         settings = self.settings
-        return Effort(
-            settings.n_threads,
-            settings.random_seed,
-            settings.registration_engine,
-            settings.work_dir,
-        )
+        return Effort(settings.n_threads, settings.random_seed, settings.registration_engine)
 
     @property
     def denoising(self) -> Denoising:

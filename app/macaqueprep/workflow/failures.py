@@ -4,10 +4,14 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from macaqueprep.errors import MacaqueprepError
+from macaqueprep.errors import InputError, MacaqueprepError
+from macaqueprep.files import explain_os_error, is_disk_full
 from macaqueprep.findings import Finding
 
 logger = logging.getLogger(__name__)
+
+# A bad input fails the same way until it changes. Any other error is worth another try.
+BAD_INPUT, ERROR = "input", "error"
 
 
 @contextmanager
@@ -16,20 +20,24 @@ def failure_recorded(findings: list[Finding]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if is_disk_full(error):  # every other scan would fail too, so the call ends
+            raise
         logger.exception("processing failed")
-        findings.append(Finding("fail", "error", explain(error)))
+        findings.append(failure(error))
 
 
-def explain(error: Exception) -> str:
+def failure(error: Exception) -> Finding:
+    is_lasting = isinstance(error, InputError) and not isinstance(error.__cause__, OSError)
+    return Finding("fail", BAD_INPUT if is_lasting else ERROR, _explain(error))
+
+
+def _explain(error: Exception) -> str:
     if isinstance(error, MacaqueprepError):
         return str(error)
     if isinstance(error, MemoryError):
         return "Memory ran out. Give the job more, or use a larger machine."
     if isinstance(error, OSError):
-        place = f" ({error.filename})" if error.filename else ""
-        return (
-            f"{error.strerror or error}{place}. Check free space and permissions, then run again."
-        )
+        return explain_os_error(error)
     return (
         f"macaqueprep met a fault of its own ({type(error).__name__}: {error}). "
         "Please report it, with the log file from logs/."

@@ -3,42 +3,56 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from macaqueprep.errors import UsageError
+from macaqueprep.files import is_disk_full
 
 logger = logging.getLogger(__name__)
+
+LOGGERS = ("macaqueprep", "macaqueprep_reports")
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported once, by the output that it stops."""
 
 
 @contextmanager
 def logged_to(path: Path) -> Iterator[None]:
     """Keep our messages, and the libraries' warnings, in a log file."""
-
-    def log_warning(message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
-        logger.debug("%s at %s: %s", category.__name__, place[:2], message)
-
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        handler = logging.FileHandler(path, encoding="utf-8", errors="replace")
+        handler = _LogFile(path, encoding="utf-8", errors="replace")
     except OSError as error:
+        if is_disk_full(error):
+            raise
         raise UsageError(
             f"{path.parent} cannot be written to: {error.strerror}. Give another output folder."
         ) from error
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    loggers = {
-        log: log.level for log in map(logging.getLogger, ("macaqueprep", "macaqueprep_reports"))
-    }
-    for log in loggers:
+    levels = {log: log.level for log in map(logging.getLogger, LOGGERS)}
+    for log in levels:
         log.addHandler(handler)
         log.setLevel(logging.DEBUG)
     try:
-        with warnings.catch_warnings():
-            warnings.showwarning = log_warning
+        with warnings_logged():
             yield
     finally:
-        for log, level in loggers.items():
+        for log, level in levels.items():
             log.removeHandler(handler)
             log.setLevel(level)
-        handler.close()
+        with suppress(OSError):
+            handler.close()
+
+
+@contextmanager
+def warnings_logged() -> Iterator[None]:
+    def log_warning(message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
+        logger.debug("%s at %s: %s", category.__name__, place[:2], message)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = log_warning
+        yield

@@ -1,104 +1,94 @@
-"""One participant: anatomy, runs, their results together, verdict and report."""
+"""One participant: anatomy, runs, and their results together. This runs in the worker."""
 
-from dataclasses import asdict, dataclass
-from pathlib import Path
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
-from macaqueprep.anat.preparation import Anatomy
-from macaqueprep.dataset.records import Participant
-from macaqueprep.derivatives import quality_record
-from macaqueprep.derivatives.methods_text import methods_paragraphs
-from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
+from threadpoolctl import threadpool_limits
+
+from macaqueprep.analysis.seeds import resolve_seeds
+from macaqueprep.derivatives import template_copy
+from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.writer import atlas_entities
-from macaqueprep.files import write_text
-from macaqueprep.findings import Finding, Verdict
+from macaqueprep.findings import Finding
+from macaqueprep.output_spaces import resolve_spaces
+from macaqueprep.progress import Progress
+from macaqueprep.settings import Settings
+from macaqueprep.templates.loading import load_template
+from macaqueprep.templates.model import Template
 from macaqueprep.workflow.anatomy_recipe import process_anatomy
+from macaqueprep.workflow.conclusion import NOT_PROCESSED, conclude
 from macaqueprep.workflow.context import Context
-from macaqueprep.workflow.earlier_calls import reconcile
-from macaqueprep.workflow.failures import failure_recorded
+from macaqueprep.workflow.orders import Order, ParticipantResult, TemplateSource
 from macaqueprep.workflow.results.recipe import combine_runs
+from macaqueprep.workflow.resume.locks import locked
+from macaqueprep.workflow.resume.receipts import resume_folder
+from macaqueprep.workflow.resume.stages import Stages
 from macaqueprep.workflow.runs.analysis import AnalysedRun
 from macaqueprep.workflow.runs.recipe import RunRecipe
-from macaqueprep_reports import render_subject_report
 
 
-@dataclass(frozen=True)
-class ParticipantResult:
-    """The outcome of what this call processed for one participant."""
-
-    label: str
-    verdict: Verdict
-    reasons: tuple[str, ...]
-    report_path: Path | None  # None only if the report itself could not be written
+def check_template(source: TemplateSource, sites: Sequence[Settings], _: Progress) -> None:
+    """The checks that need the template's images. Writes nothing."""
+    template = _template(source)
+    resolve_seeds(sites[0].seed, template)
+    for site in sites:
+        template_copy.check_same_template(site.output_dir, template)
 
 
-def process_participant(participant: Participant, context: Context) -> ParticipantResult:
-    label, progress = participant.label, context.progress
-    progress.scope = f"sub-{label}"
-    anatomy, anatomy_record = None, ScanRecord("anatomy")
-    with failure_recorded(anatomy_record.findings):
-        anatomy = process_anatomy(participant, context, anatomy_record)
-    runs, analysed = _process_runs(participant, anatomy, anatomy_record, context)
-    results = combine_runs(label, analysed, context)
-
-    progress.scope = f"sub-{label}"
-    findings, report_path = list(participant.findings), None
-    record = SubjectRecord(
-        label, anatomy_record, runs, findings, results, _describe_template(context)
+def process_participant(order: Order, progress: Progress) -> ParticipantResult:
+    settings, participant, template = order.settings, order.participant, _template(order.template)
+    template_entry = _copy_template(order, template, progress)
+    folder = resume_folder(settings, f"sub-{participant.label}")
+    context = Context(
+        order,
+        template,
+        resolve_spaces(settings.output_spaces, template.space),
+        resolve_seeds(settings.seed, template),
+        Stages(settings.output_dir, folder, progress),
+        progress,
     )
-    with failure_recorded(findings), progress.step("report"):
-        with_earlier, warnings = reconcile(record, context.settings)
-        findings += warnings
-        report_path = _write_report(with_earlier, context)
-    progress.scope = ""
-    return ParticipantResult(label, record.verdict, record.reasons, report_path)
+    with threadpool_limits(settings.n_threads):
+        scans, analysed = _process_scans(context)
+        results = combine_runs(participant.label, analysed, context)
+        return conclude(order, scans, results, template_entry, context.stages.stamps, progress)
 
 
-def _process_runs(
-    participant: Participant, anatomy: Anatomy | None, anatomy_record: ScanRecord, context: Context
-) -> tuple[list[ScanRecord], list[AnalysedRun]]:
-    records, recipe = [], None
-    analysed: list[AnalysedRun] = []
-    for run in participant.runs:
-        record = ScanRecord(run.stem, run.echoes[0].relative_path)
-        records.append(record)
-        if anatomy is None:
-            message = "Not processed, because the anatomy failed."
-            record.findings.append(Finding("fail", "error", message))
-            continue
+def _process_scans(context: Context) -> tuple[list[ScanRecord], list[AnalysedRun]]:
+    """The records have the anatomy's first."""
+    checked, records = context.order.checked, [ScanRecord("anatomy")]
+    context.progress.scope = checked.participant.name
+    anatomy = context.attempt(records[0], partial(process_anatomy, context, records[0]))
+    recipe, analysed = RunRecipe(anatomy, context) if anatomy else None, []
+    for run, inputs in checked.runs.items():
+        records.append(record := ScanRecord(run.stem, run.echoes[0].relative_path))
         context.progress.scope = run.stem
-        record.details["anatomy_fingerprint"] = anatomy_record.details.get("fingerprint")
-        with failure_recorded(record.findings):
-            recipe = recipe or RunRecipe(
-                participant, anatomy, anatomy_record.details.get("space_code", 0), context
-            )
-            analysed += filter(None, [recipe.process(run, record)])
+        if isinstance(inputs, Finding):
+            record.findings.append(inputs)
+        elif recipe is None:
+            record.findings.append(NOT_PROCESSED)
+        elif result := context.attempt(record, partial(recipe.process, inputs, record)):
+            analysed.append(result)
     return records, analysed
 
 
-def _write_report(record: SubjectRecord, context: Context) -> Path:
-    root = context.settings.output_dir
-    record_path = quality_record.write_subject_record(root, record, _describe_call(record, context))
-    report_path = quality_record.report_path(root, record.label)
-    write_text(report_path, render_subject_report(root, record_path))
-    return report_path
+@lru_cache(maxsize=1)
+def _template(source: TemplateSource) -> Template:
+    return load_template(source.files)
 
 
-def _describe_call(record: SubjectRecord, context: Context) -> dict[str, Any]:
-    settings, template = context.settings, context.template
-    options = {
-        name: str(value) if isinstance(value, Path) else value
-        for name, value in asdict(settings).items()
-    }
-    return {
-        "settings": {**options, "n_threads": settings.n_threads},
-        "methods": methods_paragraphs(settings, template.space, record.entries),
-    }
-
-
-def _describe_template(context: Context) -> dict[str, Any]:
+def _copy_template(order: Order, template: Template, progress: Progress) -> dict[str, Any]:
+    root, record = order.settings.output_dir, ScanRecord(template.space)
+    with locked(root, "dataset", progress):
+        template_copy.write_atlas_descriptions(root, template)
+        Stages(root, resume_folder(order.settings, "dataset"), Progress()).run(
+            "copy",
+            order.template.key,
+            record,
+            lambda: record.files.update(template_copy.write_template(root, template)),
+        )
     atlases = [
         {"atlas": p.atlas, "scale": p.level, "entities": atlas_entities(p)}
-        for p in context.template.parcellations
+        for p in template.parcellations
     ]
-    return {"space": context.template.space, "atlases": atlases, "files": context.template_files}
+    return {"space": template.space, "atlases": atlases, "files": record.files}

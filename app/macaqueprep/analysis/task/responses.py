@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 _STEP_S = 0.01
 _LENGTH_S = 60.0
@@ -51,10 +50,10 @@ def _kernel(is_mion: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     lags_s = np.arange(0, _LENGTH_S, _STEP_S)
     if is_mion:
-        impulse = sum(weight / tau_s * np.exp(-lags_s / tau_s) for weight, tau_s in _MION_TERMS)
+        impulse = np.sum([w / tau_s * np.exp(-lags_s / tau_s) for w, tau_s in _MION_TERMS], axis=0)
     else:
         # AFNI's BLOCK, as Hartig et al. (2021) use for macaques. It has no overshoot, so a long
         # block's peak is its plateau.
         impulse = lags_s**4 * np.exp(-lags_s)
-    step = cumulative_trapezoid(impulse, lags_s, initial=0)
+    step = (np.cumsum(impulse) - (impulse + impulse[0]) / 2) * _STEP_S  # by trapezoids
     return lags_s, impulse / step[-1], step / step[-1]

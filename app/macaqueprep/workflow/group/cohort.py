@@ -77,7 +77,11 @@ def gather_cohort(settings: Settings) -> Cohort:
     labels = sorted({*_labels_in(root), *_labels_in(settings.bids_dir)})
     records = {label: read_subject_record(root, label) for label in labels}
     if not any(records.values()):
-        raise UsageError(f"{root} holds no processed animal. Run the participant level first.")
+        site = next(root.glob("site-*/dataset_description.json"), None)
+        hint = (
+            f"Give one site, such as {site.parent}." if site else "Run the participant level first."
+        )
+        raise UsageError(f"{root} holds no processed animal. {hint}")
     check_filter("participant", settings.participant_label, labels)
     records = {n: records[n] for n in settings.participant_label or labels}
     runs = [entities_of(run.name) for record in records.values() if record for run in record.runs]
@@ -85,7 +89,7 @@ def gather_cohort(settings: Settings) -> Cohort:
     check_filter("session", settings.session_label, (run.get("ses") for run in runs))
     recorded = [_chosen_part(record, settings) for record in records.values() if record]
     left_out = {
-        label: "It has no quality record. Run the participant level on it."
+        label: "It is not processed, or not to the end. Run the participant level on it."
         for label, record in records.items()
         if record is None
     }
@@ -116,11 +120,7 @@ def _labels_in(folder: Path) -> Sequence[str]:
 
 
 def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
-    def is_chosen(run: str) -> bool:
-        filters = (("task", settings.task_id), ("ses", settings.session_label))
-        return all(not asked or entities_of(run).get(key) in asked for key, asked in filters)
-
-    runs = [run for run in record.runs if is_chosen(run.name) and not settings.anat_only]
+    runs = [run for run in record.runs if settings.chooses_run(entities_of(run.name))]
     names = {run.name for run in runs}
     results = [r for r in record.results if names and names >= set(r.details.get("runs", ()))]
     return replace(record, runs=runs, results=results)

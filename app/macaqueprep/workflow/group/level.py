@@ -23,6 +23,7 @@ from macaqueprep.workflow.group.connectivity import average_connectivity
 from macaqueprep.workflow.group.tables import write_quality_table, write_volume_tables
 from macaqueprep.workflow.group.task_maps import make_group_maps
 from macaqueprep.workflow.log_file import logged_to
+from macaqueprep.workflow.resume.locks import locked
 from macaqueprep_reports import render_group_report
 
 
@@ -48,7 +49,7 @@ def check_group_call(settings: Settings) -> Cohort:
     """Writes nothing."""
     cohort = gather_cohort(settings)
     dataset_files.check_output_folder(settings.output_dir, settings.bids_dir)
-    if not cohort.recorded:
+    if not any(animal.template["files"] for animal in cohort.recorded):
         raise UsageError("No chosen animal has been processed. Run the participant level first.")
     results = [result for _, members in cohort.results(TASK_MAPS) for result in members.values()]
     known = sorted({entry["label"] for result in results for entry in result.details["maps"]})
@@ -65,9 +66,16 @@ def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
     root = settings.output_dir
     with progress.step("read the quality records"):
         cohort = check_group_call(settings)
-        template_entry = (cohort.included or cohort.recorded)[0].template
+        template_entry = next(
+            a.template for a in (*cohort.included, *cohort.recorded) if a.template["files"]
+        )
         template = load_template(stored_template(root, template_entry))
-    with logged_to(dataset_files.log_path(root)), threadpool_limits(settings.n_threads):
+    with (
+        logged_to(dataset_files.log_path(root)),
+        locked(root, "group", progress),
+        threadpool_limits(settings.n_threads),
+    ):
+        group.group_report_path(root).unlink(missing_ok=True)
         tables = ScanRecord("group", findings=_judge_cohort(cohort))
         with failure_recorded(tables.findings), progress.step("quality and region volumes"):
             write_quality_table(root, cohort, tables)

@@ -14,7 +14,8 @@ def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) 
     """Each run weighs as much as it has degrees of freedom."""
     settings, runs, space = context.settings, run_set.runs, context.analysis_space.entities
     writer = run_set.writer(settings, record, runs)
-    record.metrics["degrees_of_freedom"] = sum(run.degrees_of_freedom for run in runs)
+    parts = [run.connectivity for run in runs]
+    record.metrics["degrees_of_freedom"] = sum(part.degrees_of_freedom for part in parts)
     record.details |= {
         "denoising": context.denoising.describe(),
         "roi_hemispheres": settings.roi_hemispheres,
@@ -28,7 +29,7 @@ def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) 
     }
     regions = context.chosen_regions(run_set.mask.grid)
     for level, (parcellation, rows) in enumerate(regions.levels()):
-        fisher_z, _ = mean_fisher_z((run.matrices[level], run.degrees_of_freedom) for run in runs)
+        fisher_z, _ = mean_fisher_z((p.matrices[level], p.degrees_of_freedom) for p in parts)
         name = outputs.matrix_name(atlas_entities(parcellation), desc=outputs.COMBINED)
         names = regions.table["region"][rows].tolist()
         outputs.write_matrix(writer, name, to_correlation(fisher_z), names, sidecar)
@@ -36,11 +37,15 @@ def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) 
     sidecar["SmoothingFWHM"] = settings.smoothing_fwhm
     sidecar["SpatialReference"] = template_reference(context.template.space)
     for seed in context.seeds:
-        if not (having := [run for run in runs if seed.label in run.seed_maps]):
+        if not (
+            having := [
+                (r.mask, r.connectivity) for r in runs if seed.label in r.connectivity.seed_maps
+            ]
+        ):
             continue
         fisher_z, _ = mean_fisher_z(
-            (carry_values(r.seed_maps[seed.label], r.mask, run_set.mask), r.degrees_of_freedom)
-            for r in having
+            (carry_values(p.seed_maps[seed.label], mask, run_set.mask), p.degrees_of_freedom)
+            for mask, p in having
         )
         name = outputs.seed_map_name(space, seed.label, outputs.COMBINED)
         correlations = unmask(to_correlation(fisher_z), run_set.mask)

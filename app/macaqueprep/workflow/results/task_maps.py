@@ -23,12 +23,13 @@ from macaqueprep.workflow.results.run_sets import RunSet
 from macaqueprep.workflow.results.task_plan import TaskPlan
 
 
-def make_task_maps(run_set: RunSet, plan: TaskPlan, context: Context, record: ScanRecord) -> None:
+def make_task_maps(plan: TaskPlan, run_set: RunSet, context: Context, record: ScanRecord) -> None:
     settings = context.settings
     record.findings += dict.fromkeys(f for run in run_set.runs for f in run.task_findings)
     fitted = [(run, run.task) for run in run_set.runs if run.task]
     if not fitted:
-        if any(run.has_task for run in run_set.runs):
+        given = [plan.events_of(run.source) for run in run_set.runs]
+        if any(entry.events or entry.is_unreadable for entry in given):
             message = "There are no task maps, because every run was left out."
             record.findings.append(Finding("fail", "events", message))
         return

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, parse_contrast
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.dataset.events import read_events
-from macaqueprep.dataset.records import Dataset, Run
+from macaqueprep.dataset.records import Run
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.findings import Finding, Severity
 from macaqueprep.labels import distinct_labels
@@ -26,9 +26,18 @@ class RunEvents:
 
 @dataclass(frozen=True)
 class TaskPlan:
-    runs: dict[str, RunEvents]  # by stem
+    runs: dict[Run, RunEvents]
     contrasts: tuple[Contrast, ...]  # the user's
     labels: dict[str, str]  # for each condition
+
+    def events_of(self, run: Run) -> RunEvents:
+        return self.runs[run]
+
+    def only(self, runs: Iterable[Run]) -> "TaskPlan":
+        """So that one participant's plan does not change with who else is in the call."""
+        own = {run: self.runs[run] for run in runs}
+        conditions = {name for given in own.values() for name in given.conditions}
+        return TaskPlan(own, self.contrasts, {n: self.labels[n] for n in sorted(conditions)})
 
     def contrasts_for(self, conditions: Sequence[str]) -> tuple[list[Contrast], list[Finding]]:
         """The user's contrasts that these conditions allow, then each against baseline."""
@@ -46,25 +55,24 @@ class TaskPlan:
         return chosen + [c for c in plain if c.label.lower() not in taken], findings
 
 
-def plan_task_maps(dataset: Dataset, settings: Settings) -> TaskPlan | None:
+def plan_task_maps(runs: Sequence[Run], settings: Settings) -> TaskPlan | None:
     if not settings.glm:
         return None
-    runs = [run for participant in dataset.participants for run in participant.runs]
     has_task = any(run.echoes[0].events for run in runs)
-    by_stem = _with_one_spelling({run.stem: _read(run, has_task) for run in runs})
-    conditions = sorted({name for run in by_stem.values() for name in run.conditions})
+    by_run = _with_one_spelling({run: _read(run, has_task) for run in runs})
+    conditions = sorted({name for run in by_run.values() for name in run.conditions})
     labels = distinct_labels(conditions, reserved=[OMNIBUS])
     contrasts = [parse_contrast(text, conditions) for text in settings.contrast]
     _check_names(contrasts, labels)
     by_task: dict[str | None, set[str]] = {}
     for run in runs:
         task = run.echoes[0].entities.get("task")
-        by_task.setdefault(task, set()).update(by_stem[run.stem].conditions)
+        by_task.setdefault(task, set()).update(by_run[run].conditions)
     for contrast in contrasts:
         if not any(known >= set(contrast.weights) for known in by_task.values()):
             tasks = "; ".join(f"{t} has {', '.join(sorted(c))}" for t, c in by_task.items() if c)
             raise UsageError(f"--contrast {contrast.label} mixes the conditions of tasks: {tasks}.")
-    return TaskPlan(by_stem, tuple(contrasts), labels)
+    return TaskPlan(by_run, tuple(contrasts), labels)
 
 
 def left_out(stem: str, reason: str, severity: Severity = "warn") -> Finding:
@@ -86,7 +94,7 @@ def _read(run: Run, dataset_has_task: bool) -> RunEvents:
     return RunEvents(tuple(events), tuple(findings))
 
 
-def _with_one_spelling(runs: dict[str, RunEvents]) -> dict[str, RunEvents]:
+def _with_one_spelling(runs: dict[Run, RunEvents]) -> dict[Run, RunEvents]:
     """`Faces` in one file and `faces` in another are one condition, unless some file has both."""
     spellings: dict[str, list[str]] = {}
     for name in sorted({name for run in runs.values() for name in run.conditions}, reverse=True):
@@ -96,10 +104,10 @@ def _with_one_spelling(runs: dict[str, RunEvents]) -> dict[str, RunEvents]:
         reading = "different conditions, as one file has both" if are_distinct else "one condition"
         message = f"{' and '.join(map(repr, names))} are read as {reading}."
         finding = Finding("warn" if are_distinct else "note", "events", message)
-        for stem, run in runs.items():
-            if run.conditions & set(names):
-                events = run.events if are_distinct else _renamed(run.events, names)
-                runs[stem] = replace(run, events=events, findings=(*run.findings, finding))
+        for run, given in runs.items():
+            if given.conditions & set(names):
+                events = given.events if are_distinct else _renamed(given.events, names)
+                runs[run] = replace(given, events=events, findings=(*given.findings, finding))
     return runs
 
 

@@ -30,6 +30,7 @@ class Cleaner:
                 inputs.header.grid,
                 acquisition.slice_times_s,
                 acquisition.slice_axis,
+                acquisition.middle_time_s,
                 self._repetition_time_s,
             )
 

@@ -6,12 +6,17 @@ import numpy as np
 
 from macaqueprep.dataset.acquisition import LEAST_FRAMES, Acquisition, read_acquisition
 from macaqueprep.dataset.field_sources import FieldSource, find_field_source
+from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import Participant, Run
 from macaqueprep.dataset.starting_transforms import starting_transform
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
-from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.nifti_header import Header
+
+
+class TooShort(InputError):
+    """A reference or an aborted run. It is skipped, and fails nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,7 @@ class RunInputs:
 
 def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunInputs:
     with_slice_timing = "slicetiming" not in settings.ignore
-    headers = [read_header(scan.path) for scan in run.echoes]
+    headers = [read_scan_header(scan) for scan in run.echoes]
     _check_length(headers[0], settings.dummy_scans or 0)
     echoes = [
         (h, read_acquisition(s, h, with_slice_timing))
@@ -67,8 +72,9 @@ def _check_length(header: Header, n_dummy_scans: int) -> None:
     n_usable = header.n_frames - n_dummy_scans
     if n_usable < LEAST_FRAMES:
         after = " after --dummy-scans" if n_dummy_scans else ""
-        raise InputError(
-            f"{header.path.name} has {max(n_usable, 0)} frame(s){after}, and a run needs "
+        raise TooShort(
+            f"{header.path.name} is skipped: it has {max(n_usable, 0)} "
+            f"frame(s){after}, and a run needs "
             f"{LEAST_FRAMES}. If it is a reference or an aborted run, rename or remove it."
         )
 

@@ -11,6 +11,7 @@ from macaqueprep.func import quality
 from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.carpet import carpet_sample
 from macaqueprep.func.confounds import compute_confounds
+from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
 from macaqueprep.func.normalisation import NormalisedRun, temporal_snr
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.workflow.runs.spaces import AnalysisGrid
@@ -36,6 +37,7 @@ def measure_and_write(
     record.metrics |= asdict(metrics)
     record.findings += quality.judge_run(metrics)
     record.details["analysis_space"] = space.entities
+    record.details["head_radius_mm"] = HEAD_RADIUS_MM
     record.details["censor_limits"] = asdict(track.limits)
     outputs.maps(run, space)
     outputs.quality_maps(run, tsnr, space)

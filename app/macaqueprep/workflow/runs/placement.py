@@ -1,14 +1,16 @@
 """Where a run lies on the anatomy, once its static distortion is taken out."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from macaqueprep.dataset.encoding import PhaseEncoding
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import MacaqueprepError
 from macaqueprep.findings import Finding
 from macaqueprep.func import quality
-from macaqueprep.func.contrast_agent import judge_contrast, white_to_grey_ratio
+from macaqueprep.func.anatomy_match import match_anatomy
+from macaqueprep.func.contrast_agent import white_to_grey_ratio
 from macaqueprep.func.coregistration import (
     AnatomicalTarget,
     Coregistration,
@@ -33,17 +35,31 @@ class Placement:
     static: StaticShift | None
 
 
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """A placed run that later ones of its session may follow."""
+
+    name: str
+    kind: tuple[str, PhaseEncoding | None]  # they must look alike, and be distorted alike
+    coregistration: Coregistration
+
+
 class Placer:
-    """Places the runs of one participant, and remembers those that later ones can follow."""
+    """Places the runs of one participant."""
 
     def __init__(self, target: AnatomicalTarget, context: Context) -> None:
         self._target, self._context, self._effort = target, context, context.effort
         self._fields = FieldLibrary(target, context.effort)
-        self._guides: dict[tuple[object, ...], list[tuple[str, Coregistration]]] = {}
 
     def place(
-        self, reference: Volume, pose: Pose, inputs: RunInputs, record: ScanRecord
-    ) -> Placement:
+        self,
+        reference: Volume,
+        pose: Pose,
+        inputs: RunInputs,
+        guides: list[Guide],
+        record: ScanRecord,
+    ) -> tuple[Placement, Guide | None]:
+        """Also returns the run as a guide, if it is sound and followed none."""
         target, step = self._target, self._context.progress.step
         with step("coregistration"):
             placed = coregister(reference, pose.target_to_scan, target, self._effort)
@@ -62,11 +78,19 @@ class Placer:
                     or self._by_anatomy(reference, placed, inputs, record)
                     or placement
                 )
-        placement = self._join_session(placement, pose, inputs, record)
-        ratio = white_to_grey_ratio(placement.coregistration, target)
-        record.metrics["white_to_grey_ratio"] = ratio
-        record.findings += judge_contrast(ratio, inputs.is_mion)
-        return placement
+        kind = pose.contrast, None if placement.static else inputs.acquisition.phase_encoding
+        if not _is_harmed(record):
+            placement = self._follow([g for g in guides if g.kind == kind], placement, record)
+        with step("match and sides"):
+            match = match_anatomy(placement.coregistration, target)
+        record.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
+        record.findings += quality.judge_match(match, target.is_own)
+        record.metrics["white_to_grey_ratio"] = white_to_grey_ratio(
+            placement.coregistration, target
+        )
+        is_doubted = _is_harmed(record) or any(f.check == "coregistration" for f in record.findings)
+        can_guide = not (is_doubted or "aligned_to" in record.details)
+        return placement, Guide(record.name, kind, placement.coregistration) if can_guide else None
 
     def _by_field_map(
         self, reference: Volume, placed: Coregistration, inputs: RunInputs, record: ScanRecord
@@ -139,20 +163,12 @@ class Placer:
         record.metrics["static_distortion_mm"] = float(size_mm)
         record.details["static_distortion"] = {"applied": True, "method": method}
 
-    def _join_session(
-        self, placement: Placement, pose: Pose, inputs: RunInputs, record: ScanRecord
-    ) -> Placement:
-        # Runs can guide one another only if they look alike and are distorted alike.
-        distortion = None if placement.static else inputs.acquisition.phase_encoding
-        kind = inputs.run.session, pose.contrast, distortion
-        if _is_harmed(record):
-            return placement
-        for name, guide in self._guides.setdefault(kind, []):
-            if followed := follow_other_run(placement.coregistration, guide, self._target):
-                record.details["aligned_to"] = name
+    def _follow(self, guides: list[Guide], placement: Placement, record: ScanRecord) -> Placement:
+        own = placement.coregistration
+        for guide in guides:
+            if followed := follow_other_run(own, guide.coregistration, self._target):
+                record.details["aligned_to"] = guide.name
                 return Placement(followed, placement.static)
-        if not any(finding.check == "coregistration" for finding in record.findings):
-            self._guides[kind].append((record.name, placement.coregistration))
         return placement
 
 

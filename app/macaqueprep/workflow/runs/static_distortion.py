@@ -7,6 +7,7 @@ import numpy as np
 
 from macaqueprep.dataset.encoding import PhaseEncoding
 from macaqueprep.dataset.field_sources import FieldSource
+from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import Scan
 from macaqueprep.errors import InputError
 from macaqueprep.findings import verdict_of
@@ -18,7 +19,6 @@ from macaqueprep.func.quality import judge_epi_pose
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.nifti import read_frames, read_volume
-from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import resample
 
@@ -56,6 +56,7 @@ class FieldLibrary:
     def __init__(self, target: AnatomicalTarget, effort: Effort) -> None:
         self._target, self._effort = target, effort
         self._known: dict[object, MeasuredField] = {}
+        self._has_used_the_run = False
 
     def field(
         self,
@@ -72,16 +73,18 @@ class FieldLibrary:
         )
         if key in self._known:
             return self._known[key]
+        self._has_used_the_run = False
         if source.encodings:
             field = self._from_pair(source, reference, upright_to_epi, encoding)
         else:
             field = self._from_map(source, upright_to_epi)
-        if field.upright_to_field is not None:
+        # What rests on one run is not shared, or a resumed call could give other numbers.
+        if field.upright_to_field is not None and not self._has_used_the_run:
             self._known[key] = field
         return field
 
     def _from_map(self, source: FieldSource, upright_to_epi: np.ndarray) -> MeasuredField:
-        first, *rest = (read_volume(read_header(scan.path)) for scan in source.scans)
+        first, *rest = (read_volume(read_scan_header(scan)) for scan in source.scans)
         magnitude = _median_frame(source.magnitude) if source.magnitude else None
         upright_to_field = self._place(magnitude, upright_to_epi) if magnitude else None
         to_upright = np.linalg.inv(upright_to_epi if upright_to_field is None else upright_to_field)
@@ -133,6 +136,7 @@ class FieldLibrary:
     def _place(self, image: Volume, upright_to_epi: np.ndarray) -> np.ndarray | None:
         pose = find_epi_pose(image, self._target, self._effort)
         if judge_epi_pose(pose):  # in doubt, as for a slab: the head most likely lay as in the run
+            self._has_used_the_run = True
             start = upright_to_epi @ np.linalg.inv(self._target.upright_to_anat)
             pose = find_epi_pose(image, self._target, self._effort, start)
         if verdict_of(judge_epi_pose(pose)) == "fail":
@@ -141,7 +145,7 @@ class FieldLibrary:
 
 
 def _median_frame(scan: Scan) -> Volume:
-    header = read_header(scan.path)
+    header = read_scan_header(scan)
     frames = list(islice(read_frames(header), _MOST_FRAMES))
     if np.ptp(frames) == 0:
         raise InputError(f"{scan.path.name} is blank")

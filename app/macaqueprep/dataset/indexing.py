@@ -1,0 +1,72 @@
+"""The scans of chosen participants, by pybids, each with the sidecars that it inherits."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+from macaqueprep.dataset.records import Scan, entities_of, natural_order
+from macaqueprep.dataset.sidecars import applicable_sidecars
+
+FIELD_SUFFIXES = (
+    "phasediff",
+    "phase1",
+    "phase2",
+    "fieldmap",
+    "magnitude",
+    "magnitude1",
+    "magnitude2",
+    "epi",
+)
+_DATATYPES = {
+    **dict.fromkeys(("T1w", "T2w"), "anat"),
+    **dict.fromkeys(("bold", "cbv", "sbref"), "func"),
+    **dict.fromkeys(FIELD_SUFFIXES, "fmap"),
+}
+_IMAGE = re.compile(
+    r"sub-([^/]+)/(?:ses-([^/]+)/)?(anat|func|fmap)/([^./][^/]*)_(\w+)\.nii(?:\.gz)?"
+)
+
+
+class _Unwanted:
+    """A pattern for pybids whose cost does not grow with the number of participants."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        self._folders = {f"sub-{label}" for label in labels}
+
+    def search(self, path: str) -> bool:
+        top, *rest = path.strip("/").split("/")
+        is_inherited = not rest and top.endswith((".json", ".tsv"))
+        return "/." in path or not (top in self._folders or top in ("", ".") or is_inherited)
+
+
+def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
+    """By participant, in natural order. Other participants' folders are never entered."""
+    # Sidecars are read later and one run at a time, so that a broken one fails only its own run.
+    indexer = BIDSLayoutIndexer(validate=False, ignore=[_Unwanted(labels)], index_metadata=False)
+    with warnings.catch_warnings(action="ignore"):
+        layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
+    paths = sorted(
+        (Path(name).relative_to(layout.root) for name in layout.files), key=natural_order
+    )
+    tables: dict[tuple[Path, str], list[Path]] = {}
+    for path in paths:
+        tables.setdefault((path.parent, path.suffix), []).append(root / path)
+
+    def inherited(path: Path, stem: str, suffix: str, extension: str) -> tuple[Path, ...]:
+        above = [table for up in path.parents for table in tables.get((up, extension), [])]
+        return applicable_sidecars(stem, suffix, above)
+
+    scans: dict[str, list[Scan]] = {label: [] for label in labels}
+    for path in paths:
+        if not (place := _IMAGE.fullmatch(path.as_posix())):
+            continue
+        label, session, datatype, stem, suffix = place.groups()
+        if _DATATYPES.get(suffix) == datatype and entities_of(stem).get("part", "mag") == "mag":
+            sidecars = inherited(path, stem, suffix, ".json")
+            *_, events = None, *inherited(path, stem, "events", ".tsv")
+            scan = Scan(root / path, path.as_posix(), session, stem, suffix, sidecars, events)
+            scans[label].append(scan)
+    return scans

@@ -1,0 +1,96 @@
+"""How well a placed run matches its anatomy, and whether the mirrored anatomy fits it better."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.spatial.transform import Rotation
+
+from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
+from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
+from macaqueprep.spatial import kernels
+from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm, smooth
+from macaqueprep.spatial.resampling import antialias
+from macaqueprep.spatial.transforms import affine_about, apply_affine
+
+_RIM_MM = 2.0
+_NEIGHBOURHOOD_MM = 2.5  # keeps sulci and nuclei, in which the two sides differ
+_BLOCK_MM = 10.0  # evidence from blocks of this size is about independent
+_MOST_POINTS = 30_000
+_REACH_MM = 6.0
+_LEAST_ERROR = (
+    0.003  # in r. Interpolation alone can favour one side of a symmetric brain this much.
+)
+
+
+@dataclass(frozen=True)
+class AnatomyMatch:
+    anatomy_match: float  # correlation of fine detail, where the run was placed
+    mirror_z: float  # the mirrored anatomy's lead over the true one, in standard errors
+    apparent_size: float  # the run's brain over the anatomy's, in length
+
+
+def match_anatomy(placed: Coregistration, target: AnatomicalTarget) -> AnatomyMatch:
+    region = dilate(placed.brain_mask(target), _RIM_MM)
+    chosen = np.random.default_rng(0).permutation(np.count_nonzero(region.data))[:_MOST_POINTS]
+    chosen.sort()
+    seen = _unit(_evened_detail(placed.flat_reference, region.data)[chosen])
+    points_mm = apply_affine(np.linalg.inv(placed.upright_to_epi), mask_points_mm(region)[chosen])
+    predicted = _predict(target, float(region.grid.voxel_size_mm.max()), points_mm, seen)
+    centre_mm = mask_centre_mm(target.brain_mask)
+
+    def sample(step_mm: np.ndarray, side: int) -> np.ndarray:
+        turn = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
+        linear = np.diag([side, 1, 1]) @ turn * np.exp(-step_mm[6] / HEAD_RADIUS_MM)
+        matrix = affine_about(linear, centre_mm, centre_mm + step_mm[:3])
+        to_voxel = predicted.grid.world_to_voxel @ matrix
+        return _unit(kernels.sample_linear(predicted.data, points_mm, to_voxel))
+
+    true, mirrored = (
+        optimize.minimize(
+            lambda step_mm, side: -100 * float(seen @ sample(step_mm, side)),
+            np.zeros(7),
+            args=(side,),
+            method="L-BFGS-B",
+            bounds=[(-_REACH_MM, _REACH_MM)] * 7,
+            options={"eps": 0.02, "maxiter": 20, "ftol": 1e-4},
+        ).x
+        for side in (1, -1)
+    )
+    gains = seen * (sample(mirrored, -1) - sample(true, 1))
+    cells = np.unique(points_mm // _BLOCK_MM, axis=0, return_inverse=True)[1]
+    blocks = np.bincount(cells.ravel(), gains)
+    return AnatomyMatch(
+        anatomy_match=float(seen @ sample(np.zeros(7), 1)),
+        mirror_z=float(gains.sum() / np.hypot(blocks.std() * np.sqrt(len(blocks)), _LEAST_ERROR)),
+        apparent_size=float(np.exp(true[6] / HEAD_RADIUS_MM)),
+    )
+
+
+def _predict(
+    target: AnatomicalTarget, voxel_size_mm: float, points_mm: np.ndarray, seen: np.ndarray
+) -> Volume:
+    """The run's detail as the best mix of the anatomy's tissues, whatever its contrast."""
+    head, brain = target.head, target.brain_mask.data
+    parts = (*target.tissue_shares.values(), head.data * brain, head.data * ~brain)
+    details = [_detail(antialias(head.with_data(part), voxel_size_mm)) for part in parts]
+    details = [detail / (detail.std() + 1e-20) for detail in details]
+    features = [kernels.sample_linear(d, points_mm, head.grid.world_to_voxel) for d in details]
+    weights = np.linalg.lstsq(np.transpose(features), seen)[0]
+    return head.with_data(np.tensordot(weights, details, 1).astype(np.float32))
+
+
+def _detail(image: Volume) -> np.ndarray:
+    return image.data - smooth(image, _NEIGHBOURHOOD_MM).data
+
+
+def _evened_detail(image: Volume, region: np.ndarray) -> np.ndarray:
+    """So that a few bright vessels, or the edge of a dropout, do not decide."""
+    detail = _detail(image)
+    spread = np.sqrt(smooth(image.with_data(detail**2), 2 * _NEIGHBOURHOOD_MM).data)[region]
+    return detail[region] / (spread + 0.5 * np.median(spread) + 1e-20)
+
+
+def _unit(values: np.ndarray) -> np.ndarray:
+    centred = values - values.mean(dtype=np.float64)
+    return centred / (np.linalg.norm(centred) + 1e-30)

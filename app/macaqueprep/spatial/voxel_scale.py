@@ -1,0 +1,44 @@
+"""Guessing the true voxel size of a scan whose header was changed to suit tools for humans."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.pose import find_pose
+
+_FACTORS = (0.5, 1 / 3, 0.25, 0.1, 2.0, 10.0)
+_EXTENT_MM = (55.0, 230.0)  # of a macaque scan along its longest side
+_NATURAL_SIZES = (0.87, 1.15)  # a brain within these needs no further factor
+
+
+def likely_voxel_scale(
+    scan: Volume,
+    targets: Mapping[str, Volume],
+    brain_mask: Volume,
+    least_score: float,
+    n_threads: int,
+) -> float | None:
+    """The factor on the header's voxel size at which the brain is found, if there is one."""
+    extent_mm = (scan.grid.voxel_size_mm * scan.data.shape).max()
+    for factor in (f for f in _FACTORS if _EXTENT_MM[0] <= f * extent_mm <= _EXTENT_MM[1]):
+        scaled = Volume(scan.data, np.diag([factor, factor, factor, 1]) @ scan.affine)
+        pose = find_pose(
+            scaled, targets, brain_mask, fit_scale=True, n_threads=n_threads, is_quick=True
+        )
+        if pose.score >= least_score:
+            size = float(np.cbrt(np.linalg.det(pose.target_to_scan)))
+            is_natural = _NATURAL_SIZES[0] <= size <= _NATURAL_SIZES[1]
+            return round(factor, 3) if is_natural else float(f"{factor / size:.2g}")
+    return None
+
+
+def advise_voxel_scale(stated_mm: np.ndarray, factor: float, given: float, kind: str) -> str:
+    """`given` is the factor that is already in `stated_mm`."""
+    stated, likely = (
+        " x ".join(f"{v:.2g}" for v in sizes) for sizes in (stated_mm, factor * stated_mm)
+    )
+    return (
+        f"Its voxels are probably about {likely} mm, not {stated} mm. If so, mend the header, or "
+        f"give --voxel-scale {kind}={factor * given:.3g}."
+    )

@@ -1,0 +1,104 @@
+"""All that can be checked from names, headers and sidecars, for the whole dataset at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from macaqueprep.dataset.discovery import discover
+from macaqueprep.dataset.images import read_anatomical_header
+from macaqueprep.dataset.records import Participant, Run, Scan
+from macaqueprep.derivatives.dataset_files import check_output_folder
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.findings import Finding
+from macaqueprep.settings import Settings
+from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.workflow.failures import failure
+from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
+from macaqueprep.workflow.runs.inspection import RunInputs, TooShort, inspect_run
+
+NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
+RUNS_ALONE = Finding(
+    "warn",
+    "dataset",
+    "There is no T1w scan, so runs are registered straight to the template by an affine. Expect "
+    "errors of a millimetre or two, and treat small regions with care.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedParticipant:
+    participant: Participant  # without the runs that are skipped
+    anatomies: dict[Scan, Header | Finding] = field(default_factory=dict)
+    runs: dict[Run, RunInputs | Finding] = field(default_factory=dict)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether it fails before any image needs to be read."""
+        needed = self.anatomies or self.runs
+        return all(isinstance(outcome, Finding) for outcome in needed.values())
+
+    def findings(self, task_plan: TaskPlan | None) -> Iterator[tuple[str, Finding]]:
+        """Each with the name of what it is about."""
+        name = self.participant.name
+        yield from ((name, finding) for finding in self.participant.findings)
+        if not self.anatomies:
+            yield name, RUNS_ALONE if self.runs else Finding("fail", "dataset", NO_ANATOMY)
+        for outcome in self.anatomies.values():
+            if not isinstance(outcome, Finding):
+                yield from ((name, finding) for finding in outcome.findings)
+            else:
+                yield name, outcome if self.is_hopeless else replace(outcome, severity="warn")
+        for run, inputs in self.runs.items():
+            findings = (inputs,) if isinstance(inputs, Finding) else inputs.findings
+            findings += task_plan.events_of(run).findings if task_plan else ()
+            yield from ((run.stem, finding) for finding in findings)
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedCall:
+    participants: list[CheckedParticipant]
+    remarks: tuple[str, ...]  # about the dataset as a whole
+    task_plan: TaskPlan | None
+
+
+def check_call(settings: Settings) -> CheckedCall:
+    """Writes nothing. Raises `UsageError` if nothing could be processed."""
+    dataset = discover(settings)
+    for site in dict.fromkeys([None, *(participant.site for participant in dataset.participants)]):
+        check_output_folder(settings.for_site(site).output_dir, settings.bids_dir)
+    work_dir = settings.work_dir
+    if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
+        raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
+    checked = [_check(participant, settings) for participant in dataset.participants]
+    if not any(entry.anatomies or entry.runs for entry in checked):
+        skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
+        raise UsageError(f"Nothing to process. {next(skips, '')}")
+    runs = [run for entry in checked for run in entry.runs]
+    return CheckedCall(checked, dataset.remarks, plan_task_maps(runs, settings))
+
+
+def _check(participant: Participant, settings: Settings) -> CheckedParticipant:
+    anatomies: dict[Scan, Header | Finding] = {}
+    for scan in participant.anatomical_scans:
+        try:
+            anatomies[scan] = read_anatomical_header(scan)
+        except InputError as error:
+            anatomies[scan] = failure(error)
+    runs: dict[Run, RunInputs | Finding] = {}
+    skipped = []
+    for run in participant.runs:
+        try:
+            runs[run] = inspect_run(run, participant, settings)
+        except TooShort as error:
+            skipped.append((run, str(error)))
+        except InputError as error:
+            runs[run] = failure(error)
+    sources = (i.field_source for i in runs.values() if isinstance(i, RunInputs))
+    in_use = {scan for source in sources if source for scan in source.scans}
+    findings = [
+        Finding("note", "skipped", f"{run.stem} is short, and serves only as a field map.")
+        if run.echoes[0] in in_use
+        else Finding("warn", "skipped", message)
+        for run, message in skipped
+    ]
+    kept = replace(participant, runs=tuple(runs), findings=(*participant.findings, *findings))
+    return CheckedParticipant(kept, anatomies, runs)

@@ -1,0 +1,73 @@
+"""The beginning and the end of one participant: its record, its report and its receipt."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from macaqueprep.derivatives import quality_record
+from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
+from macaqueprep.files import write_text
+from macaqueprep.findings import Finding
+from macaqueprep.progress import Progress
+from macaqueprep.workflow.checks import NO_ANATOMY
+from macaqueprep.workflow.earlier_calls import reconcile
+from macaqueprep.workflow.failures import BAD_INPUT, ERROR, failure_recorded
+from macaqueprep.workflow.orders import Order, ParticipantResult
+from macaqueprep.workflow.resume.receipts import write_receipt
+from macaqueprep.workflow.resume.stamps import Stamps
+
+NOT_PROCESSED = Finding("fail", "anatomy", "Not processed, because the anatomy failed.")
+
+
+def conclude(
+    order: Order,
+    scans: Sequence[ScanRecord],
+    results: Sequence[ScanRecord],
+    template: Mapping[str, Any],
+    stamps: Stamps,
+    progress: Progress,
+) -> ParticipantResult:
+    """`scans` has the anatomy first."""
+    # Imported here, so that a call with nothing to do loads no plotting library.
+    from macaqueprep_reports import render_subject_report
+
+    settings, participant, root = order.settings, order.participant, order.settings.output_dir
+    findings, report_path = list(participant.findings), None
+    own = SubjectRecord(participant.label, scans[0], scans[1:], findings, results, template)
+    progress.scope = participant.name
+    with failure_recorded(findings), progress.step("report"):
+        whole, warnings = reconcile(own, settings)
+        findings += warnings
+        options = {n: str(v) if isinstance(v, Path) else v for n, v in asdict(settings).items()}
+        call = {
+            "settings": {**options, "n_threads": settings.n_threads},
+            "methods": methods_paragraphs(settings, template["space"], whole.entries),
+        }
+        page = render_subject_report(root, quality_record.write_subject_record(root, whole, call))
+        write_text(quality_record.report_path(root, own.label), page)
+        report_path = quality_record.report_path(root, own.label)
+        if not any(finding.check == ERROR for _, finding in own.findings()):
+            write_receipt(settings, order.key, own, whole, stamps)
+    progress.scope = ""
+    return ParticipantResult(own.label, own.verdict, own.reasons, report_path, participant.site)
+
+
+def conclude_unprocessed(order: Order, crash: str | None, progress: Progress) -> ParticipantResult:
+    """For a participant with no usable scan, or whose worker died outside any one scan's work."""
+    checked, anatomy = order.checked, ScanRecord("anatomy")
+    if crash:
+        anatomy.findings.append(Finding("fail", ERROR, crash))
+    elif not (checked.anatomies or checked.runs):
+        anatomy.findings.append(Finding("fail", BAD_INPUT, NO_ANATOMY))
+    anatomy.findings += [f for f in checked.anatomies.values() if isinstance(f, Finding)]
+    runs = [
+        ScanRecord(
+            run.stem, run.echoes[0].relative_path, [f if isinstance(f, Finding) else NOT_PROCESSED]
+        )
+        for run, f in checked.runs.items()
+    ]
+    template = {"space": order.template.files.space, "atlases": [], "files": {}}
+    stamps = Stamps(order.settings.output_dir)
+    return conclude(order, [anatomy, *runs], [], template, stamps, progress)

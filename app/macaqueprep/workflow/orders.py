@@ -1,0 +1,72 @@
+"""One participant's work, with all that another process needs to do it."""
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+
+from macaqueprep.dataset.records import Participant
+from macaqueprep.findings import Verdict
+from macaqueprep.settings import Settings
+from macaqueprep.templates.layouts import TemplateFiles
+from macaqueprep.workflow.checks import CheckedParticipant
+from macaqueprep.workflow.results.task_plan import TaskPlan
+from macaqueprep.workflow.resume.keys import InputDigests, file_digest, make_key, options
+
+# These choose who is processed, where, or how fast. The template counts by its content.
+_WITHOUT_EFFECT = (
+    "participant_label",
+    "output_dir",
+    "work_dir",
+    "template_dir",
+    "offline",
+    "nprocs",
+    "omp_nthreads",
+)
+
+
+@dataclass(frozen=True)
+class ParticipantResult:
+    """The outcome of what this call processed for one participant."""
+
+    label: str
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    report_path: Path | None  # None only if the report itself could not be written
+    site: str | None = None  # the folder, such as `site-amu`, if the dataset has sites
+
+
+@dataclass(frozen=True)
+class TemplateSource:
+    files: TemplateFiles
+    key: str
+
+    @classmethod
+    def of(cls, files: TemplateFiles) -> "TemplateSource":
+        levels = [(entry.atlas, entry.level, entry.frame) for entry in files.atlases]
+        return cls(files, make_key(files.space, levels, [*map(file_digest, files.paths())]))
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    settings: Settings  # with the folders of the participant's site
+    checked: CheckedParticipant
+    template: TemplateSource
+    task_plan: TaskPlan | None
+    digests: InputDigests
+    crashes: dict[str, str] = field(default_factory=dict)  # why not to try a scan or result again
+
+    @property
+    def participant(self) -> Participant:
+        return self.checked.participant
+
+    @property
+    def key(self) -> str:
+        names = (f.name for f in fields(self.settings) if f.name not in _WITHOUT_EFFECT)
+        starts = [getattr(inputs, "start", None) for inputs in self.checked.runs.values()]
+        return make_key(
+            options(self.settings, *names),
+            self.template.key,
+            self.participant,
+            list(self.digests.by_path.values()),
+            [None if start is None else start.tolist() for start in starts],
+            self.task_plan,
+        )

@@ -1,0 +1,1 @@
+"""Doing each piece of work once: keys, stored results, and locks between calls."""

@@ -1,0 +1,62 @@
+"""Keys that change whenever a result could: from content, settings and this program's code."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import macaqueprep
+from macaqueprep.dataset.records import Participant, Scan
+from macaqueprep.settings import Settings
+
+
+def make_key(*parts: object) -> str:
+    """Parts are plain values, or records whose `repr` shows all that they hold."""
+    text = json.dumps([_code_digest(), *parts], sort_keys=True, default=repr)
+    return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+
+def options(settings: Settings, *names: str) -> dict[str, object]:
+    return {name: getattr(settings, name) for name in names}
+
+
+def file_digest(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        return f"unreadable: {error.errno}"
+
+
+@dataclass(frozen=True)
+class InputDigests:
+    """The content of one participant's files, read once."""
+
+    by_path: dict[Path, str]
+
+    @classmethod
+    def of(cls, participant: Participant) -> "InputDigests":
+        paths = {p for s in participant.scans for p in (s.path, *s.sidecars, s.events) if p}
+        return cls({path: file_digest(path) for path in sorted(paths)})
+
+    def scans(self, scans: Iterable[Scan | None]) -> list[object]:
+        """Names, images and sidecars, but neither events nor where the dataset lies."""
+        return [
+            (s.relative_path, s.voxel_scale, [self.by_path[p] for p in (s.path, *s.sidecars)])
+            for s in scans
+            if s
+        ]
+
+    def events(self, scan: Scan) -> str | None:
+        return self.by_path[scan.events] if scan.events else None
+
+
+@cache
+def _code_digest() -> str:
+    """The version alone would miss what changes between two commits."""
+    package, digest = Path(macaqueprep.__file__).parent, hashlib.sha256()
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()

@@ -1,0 +1,57 @@
+"""Stages of work, each done only if its key has changed or its files have."""
+
+import logging
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any, TypeVar
+
+from macaqueprep.derivatives.journal import with_sidecars
+from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.progress import Progress
+from macaqueprep.workflow.resume import archive
+from macaqueprep.workflow.resume.stamps import Stamps
+
+logger = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
+_MAPPINGS = ("metrics", "details", "files")
+
+
+class Stages:
+    def __init__(self, root: Path, folder: Path, progress: Progress) -> None:
+        self._folder, self._progress = folder, progress
+        self.stamps = Stamps(root)
+
+    def run(self, name: str, key: str, record: ScanRecord, work: Callable[[], Value]) -> Value:
+        """The value of `work`, with all that it adds to `record`. One that raises is not kept."""
+        path = self._folder / f"{record.name} {name}.npz".replace(" ", "_")
+        if (stored := self._load(path, key)) is None:
+            before = deepcopy(record)
+            value = work()
+            added = {m: _changes(getattr(before, m), getattr(record, m)) for m in _MAPPINGS}
+            stamps = self.stamps.take(with_sidecars(added["files"].values()))
+            findings = record.findings[len(before.findings) :]
+            archive.save(path, (key, stamps, findings, added, record.source, value))
+            # Read back, so that a resumed call goes on from the very same arrays.
+            return archive.load(path)[-1]
+        findings, added, record.source, value = stored
+        record.findings += findings
+        for mapping in _MAPPINGS:
+            getattr(record, mapping).update(added[mapping])
+        self._progress.say(f"{record.name}: {name} is up to date.")
+        return value
+
+    def _load(self, path: Path, key: str) -> list[Any] | None:
+        if not path.exists():
+            return None
+        try:
+            stored_key, stamps, *rest = archive.load(path)
+            return rest if stored_key == key and self.stamps.still_hold(stamps) else None
+        except Exception:  # from another version, or damaged: either way the work is done again
+            logger.debug("%s is not used", path.name, exc_info=True)
+            return None
+
+
+def _changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: v for name, v in after.items() if name not in before or before[name] != v}

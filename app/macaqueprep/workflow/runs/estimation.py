@@ -1,0 +1,106 @@
+"""All that is estimated on a run's own grid: pose, motion, distortion and coregistration."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.tissues import TISSUE_NAMES
+from macaqueprep.errors import InputError
+from macaqueprep.findings import Finding
+from macaqueprep.func import quality
+from macaqueprep.func.alignment import locate_head
+from macaqueprep.func.coregistration import epi_contrasts, find_epi_pose, make_target
+from macaqueprep.func.echoes import echo_weights
+from macaqueprep.func.frame_selection import count_non_steady_frames, typical_frame
+from macaqueprep.func.normalisation import Corrections
+from macaqueprep.func.resampling import aligned_mean
+from macaqueprep.output_spaces import ANATOMY
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.orientation import describe_orientation
+from macaqueprep.spatial.pose import Pose
+from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
+from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.runs.job import RunJob
+from macaqueprep.workflow.runs.placement import Guide, Placer
+from macaqueprep.workflow.runs.tracking import track_frames
+
+
+@dataclass(frozen=True, eq=False)
+class RunEstimate:
+    corrections: Corrections
+    anat_to_epi: np.ndarray  # from points of the anatomy to the undistorted run
+    guide: Guide | None  # if later runs of the session may follow this one
+
+
+class Estimator:
+    def __init__(self, anatomy: Anatomy, context: Context) -> None:
+        native, self._context = anatomy.native, context
+        self._target = make_target(
+            native.head,
+            {name: native.tissues.probability(name) for name in TISSUE_NAMES},
+            anatomy.upright_to_native,
+            context.template.brain_mask,
+            anatomy.is_own,
+        )
+        self._placer = Placer(self._target, context)
+
+    def estimate(self, job: RunJob, guides: list[Guide]) -> RunEstimate | None:
+        """None if the run cannot be placed. Its record then says why."""
+        record, target, first = job.record, self._target, job.echoes[0]
+        record.findings += job.reading_findings
+        n_non_steady, pose = self._find_pose(job)
+        if record.verdict == "fail":
+            return None
+        head = locate_head(first.grid, pose, target)
+        track = track_frames(first, n_non_steady, head, job.inputs, self._context, record)
+        motion, usable = track.reference_to_frame, track.best_available
+        n_threads = self._context.settings.n_threads
+        means = [aligned_mean(echo, motion, usable, n_threads, track.warps) for echo in job.echoes]
+        weights = echo_weights(means, job.inputs.echo_times_s)
+        reference = means[0].with_data(
+            np.sum([w.data * m.data for w, m in zip(weights, means, strict=True)], axis=0)
+        )
+
+        placement, guide = self._placer.place(reference, pose, job.inputs, guides, record)
+        placed, static = placement.coregistration, placement.static
+        anat_to_epi = placed.upright_to_epi @ np.linalg.inv(target.upright_to_anat)
+        record.details["orientation"] = asdict(describe_orientation(placed.upright_to_epi))
+        job.outputs.native(
+            static.correct(reference) if static else reference, placed.brain_mask(target), static
+        )
+        job.outputs.transforms(
+            motion, anat_to_epi, ANATOMY if target.is_own else self._context.template.space
+        )
+        corrections = Corrections(track, static, weights, reference, placed.flat_reference)
+        return RunEstimate(corrections, anat_to_epi, guide)
+
+    def _find_pose(self, job: RunJob) -> tuple[int, Pose]:
+        record, given = job.record, self._context.settings.dummy_scans
+        with self._context.progress.step("pose"):
+            detected = count_non_steady_frames(job.echoes[0])
+            n_non_steady = detected if given is None else given
+            frame = typical_frame(job.echoes[0], n_non_steady)
+            if frame.data.min() == frame.data.max():
+                raise InputError(f"{job.inputs.header.path.name} is blank. Convert the run again.")
+            pose = find_epi_pose(frame, self._target, self._context.effort, job.inputs.start)
+            doubts = quality.judge_epi_pose(pose)
+            if pose.score < quality.SOUND_POSE_SCORE:
+                doubts = self._judge_voxel_size(frame, job) or doubts
+        record.metrics |= {"pose_score": pose.score, "pose_margin": pose.margin}
+        record.details["start"] = "search" if job.inputs.start is None else "given"
+        record.findings += quality.judge_dummy_scans(detected, given) + doubts
+        if record.verdict == "fail":
+            job.outputs.rejected_reference(frame)
+        return n_non_steady, pose
+
+    def _judge_voxel_size(self, frame: Volume, job: RunJob) -> list[Finding]:
+        target, n_threads = self._target, self._context.settings.n_threads
+        factor = likely_voxel_scale(
+            frame, epi_contrasts(target), target.brain_mask, quality.SOUND_POSE_SCORE, n_threads
+        )
+        if factor is None:
+            return []
+        given = job.inputs.run.echoes[0].voxel_scale
+        advice = advise_voxel_scale(frame.grid.voxel_size_mm, factor, given, "func")
+        return [Finding("fail", "coregistration", f"The brain has the wrong size. {advice}")]
