@@ -16,8 +16,9 @@ from macaqueprep.spatial.transforms import affine_about, apply_affine
 _RIM_MM = 2.0
 _NEIGHBOURHOOD_MM = 2.5  # keeps sulci and nuclei, in which the two sides differ
 _BLOCK_MM = 10.0  # evidence from blocks of this size is about independent
-_MOST_POINTS = 30_000
+_MOST_POINTS, _FITTED_EVERY = 30_000, 4
 _REACH_MM = 6.0
+_STARTING_SIZES = (0.85, 0.92, 1.0, 1.08, 1.16)
 _LEAST_ERROR = (
     0.003  # in r. Interpolation alone can favour one side of a symmetric brain this much.
 )
@@ -34,50 +35,50 @@ def match_anatomy(placed: Coregistration, target: AnatomicalTarget) -> AnatomyMa
     region = dilate(placed.brain_mask(target), _RIM_MM)
     chosen = np.random.default_rng(0).permutation(np.count_nonzero(region.data))[:_MOST_POINTS]
     chosen.sort()
-    seen = _unit(_evened_detail(placed.flat_reference, region.data)[chosen])
+    seen = _evened_detail(placed.flat_reference, region.data)[chosen]
     points_mm = apply_affine(np.linalg.inv(placed.upright_to_epi), mask_points_mm(region)[chosen])
-    predicted = _predict(target, float(region.grid.voxel_size_mm.max()), points_mm, seen)
-    centre_mm = mask_centre_mm(target.brain_mask)
+    features = _features(target, float(region.grid.voxel_size_mm.max()))
+    centre_mm, to_voxel = mask_centre_mm(target.brain_mask), target.head.grid.world_to_voxel
 
-    def sample(step_mm: np.ndarray, side: int) -> np.ndarray:
+    def agreement(step_mm: np.ndarray, side: int, every: int = 1) -> np.ndarray:
+        """Each point's part in the correlation of the run with the best mix of the features."""
         turn = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
         linear = np.diag([side, 1, 1]) @ turn * np.exp(-step_mm[6] / HEAD_RADIUS_MM)
-        matrix = affine_about(linear, centre_mm, centre_mm + step_mm[:3])
-        to_voxel = predicted.grid.world_to_voxel @ matrix
-        return _unit(kernels.sample_linear(predicted.data, points_mm, to_voxel))
+        matrix = to_voxel @ affine_about(linear, centre_mm, centre_mm + step_mm[:3])
+        points, run = np.ascontiguousarray(points_mm[::every]), _unit(seen[::every])
+        values = np.array([_unit(kernels.sample_linear(f, points, matrix)) for f in features])
+        weights = np.linalg.lstsq(values @ values.T, values @ run, rcond=1e-6)[0]
+        return run * _unit(weights @ values)
 
-    true, mirrored = (
-        optimize.minimize(
-            lambda step_mm, side: -100 * float(seen @ sample(step_mm, side)),
-            np.zeros(7),
-            args=(side,),
+    def best_step(side: int) -> np.ndarray:
+        def cost(step_mm: np.ndarray) -> float:
+            return -100 * agreement(step_mm, side, _FITTED_EVERY).sum()
+
+        starts = (np.eye(7)[6] * HEAD_RADIUS_MM * np.log(size) for size in _STARTING_SIZES)
+        return optimize.minimize(
+            cost,
+            min(starts, key=cost),
             method="L-BFGS-B",
             bounds=[(-_REACH_MM, _REACH_MM)] * 7,
             options={"eps": 0.02, "maxiter": 20, "ftol": 1e-4},
         ).x
-        for side in (1, -1)
-    )
-    gains = seen * (sample(mirrored, -1) - sample(true, 1))
+
+    true, mirrored = best_step(1), best_step(-1)
+    gains = agreement(mirrored, -1) - agreement(true, 1)
     cells = np.unique(points_mm // _BLOCK_MM, axis=0, return_inverse=True)[1]
     blocks = np.bincount(cells.ravel(), gains)
     return AnatomyMatch(
-        anatomy_match=float(seen @ sample(np.zeros(7), 1)),
+        anatomy_match=float(agreement(np.zeros(7), 1).sum()),
         mirror_z=float(gains.sum() / np.hypot(blocks.std() * np.sqrt(len(blocks)), _LEAST_ERROR)),
         apparent_size=float(np.exp(true[6] / HEAD_RADIUS_MM)),
     )
 
 
-def _predict(
-    target: AnatomicalTarget, voxel_size_mm: float, points_mm: np.ndarray, seen: np.ndarray
-) -> Volume:
-    """The run's detail as the best mix of the anatomy's tissues, whatever its contrast."""
+def _features(target: AnatomicalTarget, voxel_size_mm: float) -> list[np.ndarray]:
+    """Some mix of these is the run's detail, whatever its contrast."""
     head, brain = target.head, target.brain_mask.data
     parts = (*target.tissue_shares.values(), head.data * brain, head.data * ~brain)
-    details = [_detail(antialias(head.with_data(part), voxel_size_mm)) for part in parts]
-    details = [detail / (detail.std() + 1e-20) for detail in details]
-    features = [kernels.sample_linear(d, points_mm, head.grid.world_to_voxel) for d in details]
-    weights = np.linalg.lstsq(np.transpose(features), seen)[0]
-    return head.with_data(np.tensordot(weights, details, 1).astype(np.float32))
+    return [_detail(antialias(head.with_data(part), voxel_size_mm)) for part in parts]
 
 
 def _detail(image: Volume) -> np.ndarray:

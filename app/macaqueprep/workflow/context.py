@@ -8,14 +8,13 @@ from macaqueprep.analysis.denoising import Denoising
 from macaqueprep.analysis.regions import RegionMap, map_regions
 from macaqueprep.analysis.seeds import Seed
 from macaqueprep.derivatives.quality_record import ScanRecord
-from macaqueprep.findings import Finding
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.templates.model import Template
-from macaqueprep.workflow.failures import ERROR, failure_recorded
+from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.orders import Order
 from macaqueprep.workflow.resume.stages import Stages
 
@@ -34,9 +33,6 @@ class Context:
 
     def attempt(self, record: ScanRecord, work: Callable[[], Value]) -> Value | None:
         """One scan's or result's work, which fails alone, even if it ends the worker."""
-        if reason := self.order.crashes.get(record.name):
-            record.findings.append(Finding("fail", ERROR, reason))
-            return None
         value = None
         self.progress.attempting(record.name)
         with failure_recorded(record.findings):

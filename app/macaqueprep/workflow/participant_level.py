@@ -113,7 +113,7 @@ def _see_through(order: Order, worker: Worker, progress: Progress) -> Participan
                 try:
                     return worker.call(f"{_RECIPE}:process_participant", order)
                 except WorkerDied as death:
-                    if death.attempt is None:
+                    if death.attempt is None or death.attempt in order.crashes:
                         return conclude_unprocessed(order, str(death), progress)
                     order.crashes[death.attempt] = str(death)  # a new worker does the rest
             quality_record.withdraw(root, participant.label)

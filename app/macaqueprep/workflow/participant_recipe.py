@@ -45,7 +45,7 @@ def process_participant(order: Order, progress: Progress) -> ParticipantResult:
         template,
         resolve_spaces(settings.output_spaces, template.space),
         resolve_seeds(settings.seed, template),
-        Stages(settings.output_dir, folder, progress),
+        Stages(settings.output_dir, folder, progress, order.crashes),
         progress,
     )
     with threadpool_limits(settings.n_threads):
@@ -81,7 +81,7 @@ def _copy_template(order: Order, template: Template, progress: Progress) -> dict
     root, record = order.settings.output_dir, ScanRecord(template.space)
     with locked(root, "dataset", progress):
         template_copy.write_atlas_descriptions(root, template)
-        Stages(root, resume_folder(order.settings, "dataset"), Progress()).run(
+        Stages(root, resume_folder(order.settings, "dataset"), Progress(), {}).run(
             "copy",
             order.template.key,
             record,

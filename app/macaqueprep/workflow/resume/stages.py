@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from macaqueprep.derivatives.journal import with_sidecars
 from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.errors import ProcessingError
 from macaqueprep.progress import Progress
 from macaqueprep.workflow.resume import archive
 from macaqueprep.workflow.resume.stamps import Stamps
@@ -19,14 +20,19 @@ _MAPPINGS = ("metrics", "details", "files")
 
 
 class Stages:
-    def __init__(self, root: Path, folder: Path, progress: Progress) -> None:
-        self._folder, self._progress = folder, progress
+    def __init__(
+        self, root: Path, folder: Path, progress: Progress, crashes: Mapping[str, str]
+    ) -> None:
+        """A record that is named in `crashes` gets its stored stages, and then that error."""
+        self._folder, self._progress, self._crashes = folder, progress, crashes
         self.stamps = Stamps(root)
 
     def run(self, name: str, key: str, record: ScanRecord, work: Callable[[], Value]) -> Value:
         """The value of `work`, with all that it adds to `record`. One that raises is not kept."""
         path = self._folder / f"{record.name} {name}.npz".replace(" ", "_")
         if (stored := self._load(path, key)) is None:
+            if record.name in self._crashes:
+                raise ProcessingError(self._crashes[record.name])
             before = deepcopy(record)
             value = work()
             added = {m: _changes(getattr(before, m), getattr(record, m)) for m in _MAPPINGS}
