@@ -12,6 +12,11 @@ class UsageError(MacaqueprepError):
 class InputError(MacaqueprepError):
     """One file cannot be used. Its run or participant fails alone."""
 
+    @property
+    def may_pass(self) -> bool:
+        """Whether the disk is at fault, and not the file's content."""
+        return isinstance(self.__cause__, OSError) and self.__cause__.errno is not None
+
 
 class ProcessingError(MacaqueprepError):
     """A step gave no usable result. Its run or participant fails alone."""

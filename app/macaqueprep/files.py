@@ -66,14 +66,24 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
+def refuse_dangling_link(path: Path) -> None:
+    if path.is_symlink() and not path.exists():
+        raise InputError(
+            f"{path.name} is a link to nothing. In a DataLad dataset, run `datalad get` on it."
+        )
+
+
 def read_text(path: Path) -> str:
-    """A text file as editors on any system save it: UTF-8, UTF-16 with a mark, or Windows-1252."""
+    """A text file as editors on any system save it: UTF-8, UTF-16 or Windows-1252."""
+    refuse_dangling_link(path)
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path.name} cannot be read: {error.strerror}.") from error
     if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
         return content.decode("utf-16", errors="replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:

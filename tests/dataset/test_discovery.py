@@ -148,3 +148,12 @@ def test_a_filter_file_chooses_by_entity(root, tmp_path):
     path.write_text('{"bold": {"sesion": "a"}}')
     with pytest.raises(UsageError, match="'sesion'"):
         stems(root, bids_filter_file=path)
+
+
+def test_a_name_that_is_not_utf8_is_passed_over_and_a_broken_description_is_said(tmp_path):
+    root = make_tree(tmp_path / "raw", "sub-1/anat/sub-1_T1w.nii")
+    (root / os.fsdecode(b"sub-1/anat/not\xe9s.txt")).touch()
+    assert stems(root) == {"1": ["sub-1"]}
+    (root / "dataset_description.json").write_text("[1]")
+    with pytest.raises(UsageError, match="cannot be indexed"):
+        stems(root)

@@ -26,7 +26,10 @@ def read(folder, content):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        ),
         *(CLEAN.replace("\t", delimiter) for delimiter in (",", ";", "   ", " \t ")),
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\t\t\n", "\n\t\t\n\n")),
         *(CLEAN.replace(".", ",").replace("\t", delimiter) for delimiter in "\t;"),

@@ -33,19 +33,19 @@ ANATOMIES = {
     "blank": "is blank",
     "human": "match to a macaque brain",
     "t2w": "",
-    "flair": "",
+    "flair": "looks like a FLAIR",
     "doubled": "--voxel-scale anat=0.5",
     "enlarged": "--voxel-scale anat=0.7",
     "halfBlank": "",
     "halfCut": "",
-    "frontBlank": "covers",
+    "frontBlank": "lesion",
 }
 RUNS = {
     "mirrored": "mirrored anatomy",
     "mirroredBiased": "mirrored anatomy",
     "doubled": "--voxel-scale func=0.5",
-    "enlarged": "times as long",
-    "human": "",
+    "enlarged": "--voxel-scale func=0.9",
+    "human": "The best match of the run",
     "halfBlank": "",
     "wrongPose": "",
 }

@@ -94,7 +94,9 @@ def test_a_reversed_run_in_func_serves_as_the_pair(tmp_path, direction, n_frames
     if words:
         assert words in findings[-1][1]
     else:
-        assert findings == []
+        (tmp_path / "only.json").write_text('{"bold": {"acquisition": null}}')
+        (inputs,) = checked(root, bids_filter_file=tmp_path / "only.json")[0].runs.values()
+        assert (findings, inputs.field_source.kind) == ([], "reverse pair")
         assert all(i.field_source.scans[0] != run.echoes[0] for run, i in entry.runs.items())
 
 

@@ -67,12 +67,17 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     assert {"resample to Phantom", "task model"} <= steps
     assert not steps & {"pose", "motion", "coregistration", "bias field (N4)"}
     assert own.read_text() == "mine"
-    # The record and the page note that files were set aside.
-    assert calls.differences(output, small.output) == [
-        "sub-1.html",
-        "sub-1/func/my_notes.tsv",
-        "sub-1/sub-1_desc-qc_metrics.json",
-    ]
+    assert len(list(output.glob("logs/superseded/*preproc_bold.nii.gz.edited-*"))) == 1
+    assert calls.differences(output, small.output) == ["sub-1/func/my_notes.tsv"]
+
+
+def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):
+    root, output = (shutil.copytree(p, tmp_path / p.name) for p in (small.root, small.output))
+    (path := next(root.rglob("*T1w.nii.gz"))).unlink()
+    path.symlink_to("annex")
+    result = call("macaqueprep", root, output, *small.flags)
+    assert (result.returncode, "left as they are" in result.stdout) == (1, True)
+    assert calls.differences(output, small.output) == ["dataset_description.json"]
 
 
 def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp_path):

@@ -23,6 +23,7 @@ _NO_BRAIN = (
 _LEAST_SIGNAL = 0.1  # of the brain's level: under it, a voxel is outside the scan or blanked
 _LOOK = "Look at the template's edges over the anatomy, and at the raw file for artefacts."
 SOUND_POSE_SCORE = 0.58
+_WHOLE = 0.97
 _ADULT_RATIOS = (0.6, 1.5)  # of the template's volume
 _POSE_LIMITS = (
     Limit(
@@ -82,7 +83,7 @@ _LIMITS = (
         "brain-mask",
         "The scan covers {value:.2f} of the brain",
         "Volumes and labels near the cut are unreliable. Use an uncropped scan.",
-        warn_under=0.97,
+        warn_under=_WHOLE,
         fail_under=0.75,
     ),
 )
@@ -137,5 +138,9 @@ def judge_anatomy(metrics: AnatomyMetrics) -> list[Finding]:
 
 def unlikely_size(metrics: AnatomyMetrics) -> float | None:
     """For a brain that is too large or small for an adult, the voxel scale that would mend it."""
-    ratio = metrics.brain_volume_ratio
-    return None if _ADULT_RATIOS[0] <= ratio <= _ADULT_RATIOS[1] else round(ratio ** (-1 / 3), 2)
+    ratio, is_whole = metrics.brain_volume_ratio, metrics.coverage >= _WHOLE
+    return (
+        None
+        if _ADULT_RATIOS[0] <= ratio <= _ADULT_RATIOS[1] or not is_whole
+        else round(ratio ** (-1 / 3), 2)
+    )

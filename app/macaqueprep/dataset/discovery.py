@@ -108,10 +108,13 @@ def _select(
     is_wanted: Callable[[Scan], bool],
     settings: Settings,
 ) -> Participant:
-    scans = [
+    found = [
         replace(s, voxel_scale=settings.scale_of("anat" if s.suffix in _ANATOMIES else "func"))
-        for s in filter(is_wanted, found)
+        for s in found
     ]
+    scans = list(filter(is_wanted, found))
+    # A run that is not to be processed may still be another's reverse scan.
+    fields = [s for s in found if s.suffix in _RUNS or (s.suffix not in _ANATOMIES and s in scans)]
     anatomies, findings = naming_faults.own_scans(
         label, [s for s in scans if s.suffix in _ANATOMIES]
     )
@@ -127,6 +130,11 @@ def _select(
     findings += naming_faults.unrecognised_scans(
         settings.bids_dir, label, found, settings.anat_only
     )
+    for kind, suffixes in (("anatomical scan", _ANATOMIES), ("run", _RUNS)):
+        if any(s.suffix in suffixes for s in found) and not any(
+            s.suffix in suffixes for s in scans
+        ):
+            findings.append(Finding("warn", "dataset", f"--bids-filter-file leaves no {kind}."))
     if not (runs or settings.anat_only):
         findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
     return Participant(
@@ -135,7 +143,7 @@ def _select(
         t1w_scans=tuple(scan for scan in anatomies if scan.suffix == "T1w"),
         t2w_scans=tuple(scan for scan in anatomies if scan.suffix == "T2w"),
         runs=_group_echoes(runs),
-        field_scans=tuple(scan for scan in scans if scan.suffix not in _ANATOMIES and runs),
+        field_scans=tuple(fields if runs else ()),
         findings=tuple(findings),
     )
 

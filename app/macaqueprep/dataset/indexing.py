@@ -9,6 +9,7 @@ from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
 from macaqueprep.dataset.records import Scan, entities_of, natural_order
 from macaqueprep.dataset.sidecars import applicable_sidecars
+from macaqueprep.errors import UsageError
 
 FIELD_SUFFIXES = (
     "phasediff",
@@ -39,15 +40,22 @@ class _Unwanted:
     def search(self, path: str) -> bool:
         top, *rest = path.strip("/").split("/")
         is_inherited = not rest and top.endswith((".json", ".tsv"))
-        return "/." in path or not (top in self._folders or top in ("", ".") or is_inherited)
+        is_unfit = "/." in path or not path.isprintable()  # as a name that is not UTF-8
+        return is_unfit or not (top in self._folders or top in ("", ".") or is_inherited)
 
 
 def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
     """By participant, in natural order. Other participants' folders are never entered."""
     # Sidecars are read later and one run at a time, so that a broken one fails only its own run.
     indexer = BIDSLayoutIndexer(validate=False, ignore=[_Unwanted(labels)], index_metadata=False)
-    with warnings.catch_warnings(action="ignore"):
-        layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
+    except Exception as error:  # pybids has no error class of its own for these
+        raise UsageError(
+            f"{root} cannot be indexed ({type(error).__name__}: {error}). Check its permissions, "
+            "that its path is UTF-8, and that dataset_description.json holds one JSON object."
+        ) from error
     paths = sorted(
         (Path(name).relative_to(layout.root) for name in layout.files), key=natural_order
     )

@@ -17,10 +17,6 @@ def group_writer(root: Path, entities: Mapping[str, str], record: ScanRecord) ->
     return Writer(root, "group", stem, (), record.files)
 
 
-def group_report_path(root: Path) -> Path:
-    return root / "group.html"
-
-
 def write_group_record(root: Path, entries: Sequence[ScanRecord], facts: Mapping[str, Any]) -> Path:
     """Also sets aside what an earlier group call wrote and this one did not."""
     path = root / "group" / "group_desc-summary_metrics.json"
@@ -28,12 +24,8 @@ def write_group_record(root: Path, entries: Sequence[ScanRecord], facts: Mapping
         earlier = [quality_record.from_json(e) for e in json.loads(path.read_bytes())["results"]]
     except (OSError, ValueError, LookupError, TypeError):
         earlier = []
-    journal.set_aside_all_but(
-        root,
-        "group",
-        [name for entry in earlier for name in entry.files.values()],
-        [name for entry in entries for name in entry.files.values()],
-    )
+    before, now = ([n for e in records for n in e.files.values()] for records in (earlier, entries))
+    journal.set_aside(root, journal.stale_files(root, "group", before, now))
     content = {
         "format_version": quality_record.FORMAT_VERSION,
         "macaqueprep_version": __version__,
@@ -41,4 +33,5 @@ def write_group_record(root: Path, entries: Sequence[ScanRecord], facts: Mapping
         "results": [quality_record.as_json(entry) for entry in entries],
     }
     write_json(path, content)
+    journal.start_afresh(root, "group")
     return path

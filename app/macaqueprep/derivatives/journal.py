@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from macaqueprep.files import remove_partial_files
+from macaqueprep.files import remove_partial_files, write_text
 
 
 def state_folder(root: Path, owner: str) -> Path:
@@ -31,18 +31,24 @@ def begun_files(root: Path, owner: str) -> set[str]:
     return set(filter(None, text.split("\n")))
 
 
-def set_aside_all_but(root: Path, owner: str, earlier: Iterable[str], kept: Iterable[str]) -> int:
-    """Move our other files to where no search finds them, and count them. Users' files stay."""
-    begun, folder = begun_files(root, owner), root / "logs" / "superseded"
-    stale = set(with_sidecars([*earlier, *begun])) - set(with_sidecars(kept))
-    paths = [root / name for name in stale if name.startswith(f"{owner}/") and "/../" not in name]
-    paths = [path for path in paths if path.is_file()]
-    for path in paths:
-        folder.mkdir(parents=True, exist_ok=True)
-        path.replace(folder / f"{path.name}.old")
+def stale_files(root: Path, owner: str, earlier: Iterable[str], kept: Iterable[str]) -> list[str]:
+    """Our files that are there but not to be kept. Users' own are in neither list."""
+    stale = set(with_sidecars([*earlier, *begun_files(root, owner)])) - set(with_sidecars(kept))
+    own = (name for name in stale if name.startswith(f"{owner}/") and "/../" not in name)
+    return sorted(name for name in own if (root / name).is_file())
+
+
+def set_aside(root: Path, names: Iterable[str], ending: str = "old") -> None:
+    """Move files to where no search for their names finds them."""
+    for name in names:
+        (root / "logs/superseded").mkdir(parents=True, exist_ok=True)
+        (root / name).replace(root / "logs/superseded" / f"{Path(name).name}.{ending}")
+
+
+def start_afresh(root: Path, owner: str, undecided: Iterable[str] = ()) -> None:
+    """Once the owner's record is written. A later call decides about the `undecided` files."""
+    write_text(_path(root, owner), "".join(f"\n{name}" for name in undecided))
     remove_partial_files(root / owner)
-    _path(root, owner).unlink(missing_ok=True)
-    return len(paths)
 
 
 def _path(root: Path, owner: str) -> Path:

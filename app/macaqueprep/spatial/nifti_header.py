@@ -18,6 +18,7 @@ from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from macaqueprep.errors import InputError
+from macaqueprep.files import refuse_dangling_link
 from macaqueprep.findings import Finding
 from macaqueprep.spatial.images import Grid
 
@@ -46,10 +47,7 @@ class Header:
 @contextmanager
 def open_image(path: Path) -> Iterator[BinaryIO]:
     """The file's bytes, unzipped if need be. Damage becomes an `InputError`."""
-    if path.is_symlink() and not path.exists():
-        raise InputError(
-            f"{path.name} is a link to nothing. In a DataLad dataset, run `datalad get` on it."
-        )
+    refuse_dangling_link(path)
     try:
         with igzip.open(path, "rb") if _is_gzip(path) else path.open("rb") as stream:
             yield stream

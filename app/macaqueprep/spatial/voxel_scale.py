@@ -7,9 +7,8 @@ import numpy as np
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.pose import find_pose
 
-_FACTORS = (0.5, 1 / 3, 0.25, 0.1, 2.0, 10.0)
+_FACTORS = (1.0, 0.5, 1 / 3, 0.25, 0.1, 2.0, 10.0)
 _EXTENT_MM = (55.0, 230.0)  # of a macaque scan along its longest side
-_NATURAL_SIZES = (0.87, 1.15)  # a brain within these needs no further factor
 
 
 def likely_voxel_scale(
@@ -17,9 +16,13 @@ def likely_voxel_scale(
     targets: Mapping[str, Volume],
     brain_mask: Volume,
     least_score: float,
+    tolerance: float,
     n_threads: int,
 ) -> float | None:
-    """The factor on the header's voxel size at which the brain is found, if there is one."""
+    """The factor on the header's voxel size at which the brain is found, if there is one.
+
+    A brain within `tolerance` of the targets' size needs no further factor.
+    """
     extent_mm = (scan.grid.voxel_size_mm * scan.data.shape).max()
     for factor in (f for f in _FACTORS if _EXTENT_MM[0] <= f * extent_mm <= _EXTENT_MM[1]):
         scaled = Volume(scan.data, np.diag([factor, factor, factor, 1]) @ scan.affine)
@@ -28,8 +31,9 @@ def likely_voxel_scale(
         )
         if pose.score >= least_score:
             size = float(np.cbrt(np.linalg.det(pose.target_to_scan)))
-            is_natural = _NATURAL_SIZES[0] <= size <= _NATURAL_SIZES[1]
-            return round(factor, 3) if is_natural else float(f"{factor / size:.2g}")
+            if abs(size - 1) > tolerance:
+                return float(f"{factor / size:.2g}")
+            return None if factor == 1 else round(factor, 3)
     return None
 
 
@@ -39,6 +43,7 @@ def advise_voxel_scale(stated_mm: np.ndarray, factor: float, given: float, kind:
         " x ".join(f"{v:.2g}" for v in sizes) for sizes in (stated_mm, factor * stated_mm)
     )
     return (
-        f"Its voxels are probably about {likely} mm, not {stated} mm. If so, mend the header, or "
+        f"If it is a macaque, its voxels are probably about {likely} mm, not {stated} mm. Then "
+        "mend the header, or "
         f"give --voxel-scale {kind}={factor * given:.3g}."
     )

@@ -15,6 +15,8 @@ from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
 from macaqueprep.workflow.context import Context
 
+_NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
+
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
@@ -32,6 +34,8 @@ def examine_scans(scans: tuple[Scan, ...], context: Context) -> tuple[list[Candi
         try:
             candidates.append(_examine(scan, context))
         except InputError as error:
+            if error.may_pass:  # a result without this scan would be kept for good
+                raise
             problems.append(str(error))
     if not candidates:
         raise InputError(" ".join(problems))
@@ -76,7 +80,12 @@ def _scale_advice(scan: Scan, volume: Volume, context: Context) -> str | None:
     template = context.template
     targets = {scan.suffix: template_in(scan.suffix, template)}
     factor = likely_voxel_scale(
-        volume, targets, template.brain_mask, SOUND_POSE_SCORE, context.settings.n_threads
+        volume,
+        targets,
+        template.brain_mask,
+        SOUND_POSE_SCORE,
+        _NATURAL_SPREAD,
+        context.settings.n_threads,
     )
     if factor is None:
         return None

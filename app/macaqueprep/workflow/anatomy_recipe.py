@@ -77,7 +77,7 @@ def _prepare(context: Context, record: ScanRecord) -> None:
         record.findings += judge_anatomy(metrics)
         if factor := unlikely_size(metrics):
             advice = advise_voxel_scale(voxel_size_mm, factor, chosen.scan.voxel_scale, "anat")
-            message = f"Is this an adult rhesus macaque? {advice}"
+            message = f"An infant may be this small. {advice}" if factor > 1 else advice
             record.findings.append(Finding("warn", "brain-mask", message))
         record.details |= {
             "orientation": asdict(describe_orientation(anatomy.upright_to_native)),

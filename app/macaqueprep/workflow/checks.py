@@ -29,6 +29,7 @@ class CheckedParticipant:
     participant: Participant  # without the runs that are skipped
     anatomies: dict[Scan, Header | Finding] = field(default_factory=dict)
     runs: dict[Run, RunInputs | Finding] = field(default_factory=dict)
+    skipped: tuple[str, ...] = ()  # the stems of those
 
     @property
     def is_hopeless(self) -> bool:
@@ -68,7 +69,7 @@ def check_call(settings: Settings) -> CheckedCall:
     work_dir = settings.work_dir
     if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
         raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
-    checked = [_check(participant, settings) for participant in dataset.participants]
+    checked = [check_participant(participant, settings) for participant in dataset.participants]
     if not any(entry.anatomies or entry.runs for entry in checked):
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
@@ -76,7 +77,7 @@ def check_call(settings: Settings) -> CheckedCall:
     return CheckedCall(checked, dataset.remarks, plan_task_maps(runs, settings))
 
 
-def _check(participant: Participant, settings: Settings) -> CheckedParticipant:
+def check_participant(participant: Participant, settings: Settings) -> CheckedParticipant:
     anatomies: dict[Scan, Header | Finding] = {}
     for scan in participant.anatomical_scans:
         try:
@@ -101,4 +102,4 @@ def _check(participant: Participant, settings: Settings) -> CheckedParticipant:
         for run, message in skipped
     ]
     kept = replace(participant, runs=tuple(runs), findings=(*participant.findings, *findings))
-    return CheckedParticipant(kept, anatomies, runs)
+    return CheckedParticipant(kept, anatomies, runs, tuple(run.stem for run, _ in skipped))

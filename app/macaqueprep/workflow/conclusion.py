@@ -5,7 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.derivatives import quality_record
+from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.methods_text import methods_paragraphs
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
 from macaqueprep.files import write_text
@@ -38,17 +38,25 @@ def conclude(
     own = SubjectRecord(participant.label, scans[0], scans[1:], findings, results, template)
     progress.scope = participant.name
     with failure_recorded(findings), progress.step("report"):
-        whole, warnings = reconcile(own, settings)
-        findings += warnings
+        merged = reconcile(own, order.checked.skipped, settings)
+        whole, stale = merged.whole, merged.stale_files
+        findings += merged.findings
+        # After a passing fault, the next call can still use what this one did not reach.
+        will_be_retried = any(finding.check == ERROR for _, finding in own.findings())
+        if stale and not will_be_retried:
+            journal.set_aside(root, stale)
+            progress.say(f"{len(stale)} earlier files no longer hold, and are in logs/superseded.")
         options = {n: str(v) if isinstance(v, Path) else v for n, v in asdict(settings).items()}
         call = {
             "settings": {**options, "n_threads": settings.n_threads},
             "methods": methods_paragraphs(settings, template["space"], whole.entries),
         }
-        page = render_subject_report(root, quality_record.write_subject_record(root, whole, call))
+        record_path = quality_record.write_subject_record(root, whole, call)
+        journal.start_afresh(root, f"sub-{own.label}", stale if will_be_retried else ())
+        page = render_subject_report(root, record_path)
         write_text(quality_record.report_path(root, own.label), page)
         report_path = quality_record.report_path(root, own.label)
-        if not any(finding.check == ERROR for _, finding in own.findings()):
+        if not will_be_retried:
             write_receipt(settings, order.key, own, whole, stamps)
     progress.scope = ""
     return ParticipantResult(own.label, own.verdict, own.reasons, report_path, participant.site)

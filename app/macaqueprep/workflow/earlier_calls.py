@@ -1,27 +1,29 @@
 """Squaring this call's results with what earlier calls left in the output folder."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, replace
 
 from macaqueprep.dataset.records import entities_of
 from macaqueprep.derivatives import journal, quality_record
-from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
+from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord, SubjectRecord
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
 
 
-def reconcile(record: SubjectRecord, settings: Settings) -> tuple[SubjectRecord, list[Finding]]:
-    """Set aside files that this call contradicts.
+@dataclass(frozen=True)
+class Reconciled:
+    whole: SubjectRecord  # with the earlier results that still hold
+    findings: list[Finding]
+    stale_files: list[str]
 
-    Returns the record with the earlier results that still hold, so that a call for one task hides
-    no other, and what the user should know of those that do not.
-    """
+
+def reconcile(record: SubjectRecord, skipped: Container[str], settings: Settings) -> Reconciled:
+    """A call for one task hides no other. `skipped` names runs that it chose, and left out."""
     root, owner = settings.output_dir, f"sub-{record.label}"
     earlier = quality_record.read_withdrawn_record(root, record.label)
     if earlier is None:
-        journal.set_aside_all_but(root, owner, [], record.files)
-        return record, []
+        return Reconciled(record, [], journal.stale_files(root, owner, [], record.files))
     # A killed call may have rewritten some files of a scan that the earlier record still lists.
     disturbed = journal.begun_files(root, owner) - set(record.files)
 
@@ -32,34 +34,37 @@ def reconcile(record: SubjectRecord, settings: Settings) -> tuple[SubjectRecord,
     untouched = [
         run
         for run in earlier.runs
-        if run.name not in current
-        and not _was_chosen(run, settings)
-        and os.path.lexists(settings.bids_dir / str(run.source))
+        if not (run.name in current or run.name in skipped or _was_removed(run, settings))
         and is_whole(run)
     ]
     runs = [*untouched, *record.runs]
-    sound = {run.name: run.details.get("fingerprint") for run in runs if run.verdict != "fail"}
+    sound = {run.name: run for run in runs if run.verdict != "fail"}
     remade = [result.details["entities"] for result in record.results]
     holding = [
         result
         for result in earlier.results
-        if result.files
-        and result.details["entities"] not in remade
-        and result.details["runs"].items() <= sound.items()
-        and is_whole(result)
+        if result.details["entities"] not in remade and is_whole(result) and _holds(result, sound)
     ]
     template = record.template if record.template["files"] else earlier.template
     whole = replace(record, runs=runs, results=[*holding, *record.results], template=template)
-    findings = [*_outdated_runs(untouched, record), *_narrowed(earlier, untouched, current)]
-    if n_moved := journal.set_aside_all_but(root, owner, earlier.files, whole.files):
-        message = f"{n_moved} files of an earlier call no longer hold, and are in logs/superseded."
-        findings.append(Finding("note", "outdated", message))
-    return whole, findings
+    findings = [*_outdated_runs(untouched, record), *_incomplete(whole)]
+    return Reconciled(whole, findings, journal.stale_files(root, owner, earlier.files, whole.files))
 
 
-def _was_chosen(run: ScanRecord, settings: Settings) -> bool:
-    """Whether this call asked for the run, which it then skipped or refused."""
-    return not settings.bids_filter_file and settings.chooses_run(entities_of(run.name))
+def _was_removed(run: ScanRecord, settings: Settings) -> bool:
+    """A folder that is absent as a whole may only be elsewhere for now, so its results stay."""
+    path = settings.bids_dir / str(run.source)
+    is_gone = path.parent.is_dir() and not os.path.lexists(path)
+    return is_gone and settings.chooses_run(entities_of(run.name))
+
+
+def _holds(result: ScanRecord, sound: dict[str, ScanRecord]) -> bool:
+    return "runs" in result.details and all(
+        name in sound
+        and sound[name].details["fingerprint"] == fingerprint
+        and result.details.get("denoising") in (None, sound[name].details["denoising"])
+        for name, fingerprint in result.details["runs"].items()
+    )
 
 
 def _outdated_runs(untouched: list[ScanRecord], record: SubjectRecord) -> Iterator[Finding]:
@@ -77,13 +82,25 @@ def _outdated_runs(untouched: list[ScanRecord], record: SubjectRecord) -> Iterat
         yield Finding("warn", "outdated", message)
 
 
-def _narrowed(
-    earlier: SubjectRecord, untouched: list[ScanRecord], current: set[str]
-) -> Iterator[Finding]:
-    for result in (result for result in earlier.results if result.name in current):
-        if lost := [run.name for run in untouched if run.name in result.details.get("runs", ())]:
+def _incomplete(whole: SubjectRecord) -> Iterator[Finding]:
+    """Combined results that lack a sound run which, by their name, they should have."""
+    for result in whole.results:
+        if result.details["kind"] != CONNECTIVITY or "runs" not in result.details:
+            continue
+        named = result.details["entities"]
+        keys = ("task", "acq", "rec", *{"ses"} & set(named))
+        lacking = [
+            run.name
+            for run in whole.runs
+            if run.verdict != "fail"
+            and run.name not in result.details["runs"]
+            and (run.details["contrast_agent"] == "MION") == (result.details["agent"] == "MION")
+            and all(entities_of(run.name).get(key) == named.get(key) for key in keys)
+            and entities_of(run.name).get("ce") in (None, named.get("ce"))
+        ]
+        if lacking:
             message = (
-                f"{result.name} now draws on this call's runs alone, and no longer on "
-                f"{', '.join(lost)}. Process all runs together to combine them."
+                f"The results of {result.name.split()[0]} draw on one call's runs alone, and not "
+                f"on {', '.join(lacking)}. Process all runs together to combine them."
             )
             yield Finding("warn", "outdated", message)

@@ -27,7 +27,7 @@ def failure_recorded(findings: list[Finding]) -> Iterator[None]:
 
 
 def failure(error: Exception) -> Finding:
-    is_lasting = isinstance(error, InputError) and not isinstance(error.__cause__, OSError)
+    is_lasting = isinstance(error, InputError) and not error.may_pass
     return Finding("fail", BAD_INPUT if is_lasting else ERROR, _explain(error))
 
 

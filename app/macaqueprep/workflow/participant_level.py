@@ -6,6 +6,7 @@ Nothing here loads a template or an image. That is the worker's part.
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -19,7 +20,12 @@ from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import locate_template
 from macaqueprep.version import __version__
-from macaqueprep.workflow.checks import CheckedCall, CheckedParticipant, check_call
+from macaqueprep.workflow.checks import (
+    CheckedCall,
+    CheckedParticipant,
+    check_call,
+    check_participant,
+)
 from macaqueprep.workflow.conclusion import conclude_unprocessed
 from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.orders import Order, ParticipantResult, TemplateSource
@@ -54,10 +60,13 @@ def run_with_progress(settings: Settings, progress: Progress) -> list[Participan
 
     @cache
     def order_for(checked: CheckedParticipant) -> Order:
-        participant = checked.participant
-        plan = call.task_plan and call.task_plan.only(participant.runs)
-        own_settings = settings.for_site(participant.site)
-        return Order(own_settings, checked, template, plan, InputDigests.of(participant))
+        # Hours may have passed. Reading again after the digests keeps an old header's result from
+        # being stored under a mended file's key.
+        digests = InputDigests.of(checked.participant)
+        again = check_participant(checked.participant, settings)
+        again = replace(again, skipped=(*checked.skipped, *again.skipped))
+        plan = call.task_plan and call.task_plan.only(again.runs)
+        return Order(settings.for_site(again.participant.site), again, template, plan, digests)
 
     sites = {c.participant.site: settings.for_site(c.participant.site) for c in call.participants}
     _make_work_folder(settings.work_dir)
@@ -107,6 +116,16 @@ def _see_through(order: Order, worker: Worker, progress: Progress) -> Participan
         if result := _finished(order):
             progress.say(f"{participant.name} is up to date.")
             return result
+        absent = [scan.path.name for scan in participant.scans if not scan.path.exists()]
+        if absent and (report_path := quality_record.report_path(root, participant.label)).exists():
+            reason = (
+                f"{absent[0]} is absent (`datalad get`?), so earlier results are left as they are."
+            )
+            return ParticipantResult(
+                participant.label, "fail", (reason,), report_path, participant.site
+            )
+        if dataset_files.group_report_path(root).exists():
+            progress.say(f"warn: {participant.name} changes, so run the group level again.")
         with _tidied(order, worker):
             while not order.checked.is_hopeless:
                 quality_record.withdraw(root, participant.label)

@@ -50,6 +50,10 @@ class Worker:
 
     def call(self, function: str, *arguments: object) -> Any:
         """`function` is `module:name`, which only the child imports. It also gets a `Progress`."""
+        if self._child and not self._child.is_alive_after(
+            seconds=0
+        ):  # it died with nothing in hand
+            self.stop()
         child = self._child = self._child or _Child(self._scratch_dir)
         attempt, step, start_s = None, None, 0.0
         try:

@@ -75,7 +75,7 @@ def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
         locked(root, "group", progress),
         threadpool_limits(settings.n_threads),
     ):
-        group.group_report_path(root).unlink(missing_ok=True)
+        dataset_files.group_report_path(root).unlink(missing_ok=True)
         tables = ScanRecord("group", findings=_judge_cohort(cohort))
         with failure_recorded(tables.findings), progress.step("quality and region volumes"):
             write_quality_table(root, cohort, tables)
@@ -91,14 +91,16 @@ def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
         }
         with progress.step("report"):
             page = render_group_report(root, group.write_group_record(root, entries, facts))
-            write_text(group.group_report_path(root), page)
+            write_text(dataset_files.group_report_path(root), page)
     reasons = tuple(
         f"{entry.name}: {finding.message}"
         for entry in entries
         for finding in entry.findings
         if finding.severity != "note"
     )
-    return GroupResult(verdict, reasons, included, cohort.left_out, group.group_report_path(root))
+    return GroupResult(
+        verdict, reasons, included, cohort.left_out, dataset_files.group_report_path(root)
+    )
 
 
 def _judge_cohort(cohort: Cohort) -> list[Finding]:
@@ -112,6 +114,11 @@ def _judge_cohort(cohort: Cohort) -> list[Finding]:
         if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
             message = f"These failed, and are left out: {', '.join(failed)}."
             findings.append(Finding("warn", "left-out", message))
+        findings += [
+            Finding("warn", "animals", f"sub-{animal.label}: {finding.message}")
+            for finding in animal.dataset_findings
+            if finding.severity == "fail" or finding.check == "outdated"
+        ]
         used = {run for result in animal.results for run in result.details.get("runs", ())}
         if unused := [r.name for r in animal.runs if r.verdict != "fail" and r.name not in used]:
             message = (

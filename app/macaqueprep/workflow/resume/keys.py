@@ -5,11 +5,14 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 
-import macaqueprep
 from macaqueprep.dataset.records import Participant, Scan
 from macaqueprep.settings import Settings
+
+_LIBRARIES = ("antspyx", "picsl-greedy", "nilearn", "numpy", "scipy")
 
 
 def make_key(*parts: object) -> str:
@@ -56,7 +59,9 @@ class InputDigests:
 @cache
 def _code_digest() -> str:
     """The version alone would miss what changes between two commits."""
-    package, digest = Path(macaqueprep.__file__).parent, hashlib.sha256()
-    for path in sorted(package.rglob("*.py")):
-        digest.update(path.read_bytes())
+    digest = hashlib.sha256(" ".join(map(metadata.version, _LIBRARIES)).encode())
+    for package in map(find_spec, ("macaqueprep", "macaqueprep_reports")):
+        folder = Path(package.origin or "" if package else "").parent
+        for path in sorted(p for p in folder.rglob("*") if p.suffix in (".py", ".j2", ".css")):
+            digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -1,12 +1,13 @@
 """Stages of work, each done only if its key has changed or its files have."""
 
 import logging
+import time
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from pathlib import Path
 from typing import Any, TypeVar
 
-from macaqueprep.derivatives.journal import with_sidecars
+from macaqueprep.derivatives.journal import begun_files, set_aside, with_sidecars
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import ProcessingError
 from macaqueprep.progress import Progress
@@ -25,7 +26,7 @@ class Stages:
     ) -> None:
         """A record that is named in `crashes` gets its stored stages, and then that error."""
         self._folder, self._progress, self._crashes = folder, progress, crashes
-        self.stamps = Stamps(root)
+        self._root, self.stamps = root, Stamps(root)
 
     def run(self, name: str, key: str, record: ScanRecord, work: Callable[[], Value]) -> Value:
         """The value of `work`, with all that it adds to `record`. One that raises is not kept."""
@@ -53,10 +54,19 @@ class Stages:
             return None
         try:
             stored_key, stamps, *rest = archive.load(path)
-            return rest if stored_key == key and self.stamps.still_hold(stamps) else None
         except Exception:  # from another version, or damaged: either way the work is done again
             logger.debug("%s is not used", path.name, exc_info=True)
             return None
+        if stored_key == key and self.stamps.still_hold(stamps):
+            return rest
+        for name in self.stamps.changed(stamps):
+            ours = with_sidecars(begun_files(self._root, name.split("/")[0]))
+            if name.startswith("sub-") and name not in ours:
+                set_aside(self._root, [name], f"edited-{time.strftime('%Y%m%d-%H%M%S')}")
+                self._progress.say(
+                    f"warn: {name} was changed by hand. It is now in logs/superseded."
+                )
+        return None
 
 
 def _changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,11 @@ class Stamps:
     def take(self, names: Iterable[str]) -> dict[str, Stamp]:
         return {name: self._stamp(name) for name in names}
 
+    def changed(self, stamps: Mapping[str, Stamp]) -> list[str]:
+        """The files that are there, but not as they were."""
+        present = (name for name in stamps if (self._root / name).is_file())
+        return [name for name in present if not self.still_hold({name: stamps[name]})]
+
     def still_hold(self, stamps: Mapping[str, Stamp]) -> bool:
         """A file is read only if its time has changed, as it does in a copy of the folder."""
         try:

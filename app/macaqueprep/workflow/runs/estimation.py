@@ -25,6 +25,9 @@ from macaqueprep.workflow.runs.job import RunJob
 from macaqueprep.workflow.runs.placement import Guide, Placer
 from macaqueprep.workflow.runs.tracking import track_frames
 
+_RESCALED_SCORE = 0.53  # a human brain, shrunk to fit, can reach the score that only warns
+_SIZE_TOLERANCE, _TEMPLATE_SIZE_TOLERANCE = 0.05, 0.15
+
 
 @dataclass(frozen=True, eq=False)
 class RunEstimate:
@@ -96,8 +99,9 @@ class Estimator:
 
     def _judge_voxel_size(self, frame: Volume, job: RunJob) -> list[Finding]:
         target, n_threads = self._target, self._context.settings.n_threads
+        tolerance = _SIZE_TOLERANCE if target.is_own else _TEMPLATE_SIZE_TOLERANCE
         factor = likely_voxel_scale(
-            frame, epi_contrasts(target), target.brain_mask, quality.SOUND_POSE_SCORE, n_threads
+            frame, epi_contrasts(target), target.brain_mask, _RESCALED_SCORE, tolerance, n_threads
         )
         if factor is None:
             return []

@@ -6,7 +6,7 @@ import numpy as np
 
 from macaqueprep.dataset.encoding import PhaseEncoding
 from macaqueprep.derivatives.quality_record import ScanRecord
-from macaqueprep.errors import MacaqueprepError
+from macaqueprep.errors import InputError, MacaqueprepError
 from macaqueprep.findings import Finding
 from macaqueprep.func import quality
 from macaqueprep.func.anatomy_match import match_anatomy
@@ -101,6 +101,8 @@ class Placer:
         try:
             field = self._fields.field(source, reference, placed.upright_to_epi, encoding)
         except MacaqueprepError as error:
+            if isinstance(error, InputError) and error.may_pass:
+                raise
             message = f"The {source.describe()} is not used: {str(error).rstrip('.')}."
             record.findings.append(Finding("warn", "distortion", message))
             record.details["static_distortion"]["why"] = "its field map is unusable"

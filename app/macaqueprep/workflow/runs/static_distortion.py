@@ -7,7 +7,7 @@ import numpy as np
 
 from macaqueprep.dataset.encoding import PhaseEncoding
 from macaqueprep.dataset.field_sources import FieldSource
-from macaqueprep.dataset.images import read_scan_header
+from macaqueprep.dataset.images import read_scan_header, restore_magnitude
 from macaqueprep.dataset.records import Scan
 from macaqueprep.errors import InputError
 from macaqueprep.findings import verdict_of
@@ -146,7 +146,8 @@ class FieldLibrary:
 
 def _median_frame(scan: Scan) -> Volume:
     header = read_scan_header(scan)
-    frames = list(islice(read_frames(header), _MOST_FRAMES))
+    frames = np.array(list(islice(read_frames(header), _MOST_FRAMES)))
     if np.ptp(frames) == 0:
         raise InputError(f"{scan.path.name} is blank")
+    restore_magnitude(frames, header)
     return Volume(np.median(frames, axis=0), header.grid.affine)
