@@ -17,6 +17,7 @@ ContrastAgent = Literal["auto", "none", "MION"]
 DenoiseStrategy = Literal["afni", "24p", "acompcor", "gsr"]
 RoiHemispheres = Literal["separate", "joined"]
 Correction = Literal["fdr", "bonferroni"]
+AnatomicalReference = Literal["first-lex", "sessionwise"]
 IGNORABLE_STEPS = ("fieldmaps", "slicetiming", "despike")
 DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS = 0.2, 0.02  # AFNI's for macaques
 DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
@@ -58,7 +59,15 @@ class Settings:
     voxel_scale: Sequence[str | float] = ()
     template_dir: Path | None = field(default_factory=template_dir_from_environment)
     offline: bool = field(default_factory=offline_from_environment)
+    atlas: Sequence[str | Path] = ()
     anat_only: bool = False
+    subject_anatomical_reference: AnatomicalReference = "first-lex"
+    denoise_anat: bool = False
+    brain_mask: Path | None = None
+    lesion_mask: Path | None = None
+    anat_init: str | Path = "search"
+    roi_surfaces: bool = False
+    volume_thickness: bool = False
     ignore: Sequence[str] = ()
     dummy_scans: int | None = None
     registration_engine: RegistrationEngine = "greedy"
@@ -85,17 +94,34 @@ class Settings:
     random_seed: int = DEFAULT_RANDOM_SEED
 
     def __post_init__(self) -> None:
-        for name in ("bids_dir", "output_dir", "template_dir", "work_dir", "bids_filter_file"):
+        for name in (
+            "bids_dir",
+            "output_dir",
+            "template_dir",
+            "work_dir",
+            "bids_filter_file",
+            "brain_mask",
+            "lesion_mask",
+        ):
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, Path(path).expanduser().absolute())
         prefixes = {"participant_label": "sub-", "session_label": "ses-", "task_id": "task-"}
-        for name in (*prefixes, "ignore", "output_spaces", "seed", "contrast", "voxel_scale"):
+        for name in (
+            *prefixes,
+            "ignore",
+            "output_spaces",
+            "seed",
+            "contrast",
+            "voxel_scale",
+            "atlas",
+        ):
             given = getattr(self, name)
-            labels = [given] if isinstance(given, str | int | float) else given
+            labels = [given] if isinstance(given, str | int | float | Path) else given
             bare = (str(label).removeprefix(prefixes.get(name, "")) for label in labels)
             object.__setattr__(self, name, tuple(dict.fromkeys(bare)))
-        if self.coreg_init not in ("search", "header"):
-            object.__setattr__(self, "coreg_init", Path(self.coreg_init).expanduser().absolute())
+        for name in ("coreg_init", "anat_init"):
+            if (start := getattr(self, name)) not in ("search", "header"):
+                object.__setattr__(self, name, Path(start).expanduser().absolute())
         if self.band_pass is not None:
             object.__setattr__(self, "band_pass", tuple(self.band_pass))
         object.__setattr__(self, "glm", bool(self.glm or self.contrast))
@@ -114,10 +140,11 @@ class Settings:
             raise UsageError(
                 f"--censor-outliers is {self.censor_outliers}. Give a share over 0, up to 1."
             )
-        if isinstance(self.coreg_init, Path) and not self.coreg_init.exists():
-            raise UsageError(
-                f"--coreg-init {self.coreg_init} does not exist. Give a file, a folder or `header`."
-            )
+        for name in ("coreg_init", "anat_init", "brain_mask", "lesion_mask"):
+            if isinstance(path := getattr(self, name), Path) and not path.exists():
+                raise UsageError(
+                    f"--{name.replace('_', '-')} {path} does not exist. Give a file or a folder."
+                )
         self.scale_of("anat")
         for space in self.output_spaces:
             parse_space(space)
@@ -128,6 +155,11 @@ class Settings:
             ("--contrast-agent", [self.contrast_agent], get_args(ContrastAgent)),
             ("--denoise-strategy", [self.denoise_strategy], get_args(DenoiseStrategy)),
             ("--roi-hemispheres", [self.roi_hemispheres], get_args(RoiHemispheres)),
+            (
+                "--subject-anatomical-reference",
+                [self.subject_anatomical_reference],
+                get_args(AnatomicalReference),
+            ),
             ("--correction", [self.correction], get_args(Correction)),
         ):
             if unknown := [value for value in values if value not in known]:
@@ -172,3 +204,12 @@ class Settings:
         """The threads that one participant uses."""
         total = self.nprocs or usable_cpus()
         return min(self.omp_nthreads or total, total)
+
+
+@dataclass(frozen=True)
+class TemplateOptions:
+    """Those of `macaqueprep-tools template`. Internal."""
+
+    name: str
+    n_iterations: int
+    is_symmetric: bool

@@ -8,6 +8,9 @@ _METRICS = {
     "gm_volume_ml": ("Grey matter", "{:.1f} ml"),
     "wm_volume_ml": ("White matter", "{:.1f} ml"),
     "csf_volume_ml": ("CSF", "{:.1f} ml"),
+    "snr": ("SNR", "{:.0f}"),
+    "cnr": ("Grey-white CNR", "{:.1f}"),
+    "thickness_median_mm": ("Median thickness", "{:.2f} mm"),
     "n_frames": ("Frames", "{:.0f}"),
     "n_non_steady": ("Not in steady state", "{:.0f}"),
     "censored_fraction": ("Censored", "{:.0%}"),
@@ -49,6 +52,10 @@ def facts(scan: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(
             ("Voxel", " \N{MULTIPLICATION SIGN} ".join(f"{size:.3g}" for size in sizes_mm) + " mm")
         )
+    if len(sources := details.get("sources", ())) > 1:
+        rows.append(("Scans averaged", str(len(sources))))
+    if aids := details.get("aids"):
+        rows.append(("Your files", ", ".join(aids)))
     if "repetition_time_s" in details:
         rows.append(("TR", f"{details['repetition_time_s']:g} s"))
     if "contrast_agent" in details:

@@ -78,7 +78,7 @@ def _volumes(files: Files, template: Record) -> list[Panel]:
             "The largest divisions",
             look_for,
             lambda: plots.region_volumes(
-                pd.concat([files.table(n).iloc[:, 1:] for n in names], axis=1)
+                pd.concat([files.table(n).select_dtypes("number") for n in names], axis=1)
             ),
         )
     ]

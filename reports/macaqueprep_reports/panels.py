@@ -23,12 +23,12 @@ MATRIX_ADVICE = (
 
 
 class Panels:
-    def __init__(self, root: Path, record: Record) -> None:
-        self._root, self._record = root, record
-        self._space = record["template"]["space"]
-        self._contrast = record["anatomy"]["details"].get("contrast")
-        self._template = Files(root, record["template"]["files"])
-        self._anatomy = Files(root, record["anatomy"]["files"])
+    def __init__(self, root: Path, template: Record, anatomy: Record) -> None:
+        self._root, self._atlases, self._details = root, template["atlases"], anatomy["details"]
+        self._space = template["space"]
+        self._contrast = anatomy["details"].get("contrast")
+        self._template = Files(root, template["files"])
+        self._anatomy = Files(root, anatomy["files"])
 
     def of_anatomy(self) -> Iterator[Panel]:
         files, space = self._anatomy, self._space
@@ -61,12 +61,48 @@ class Panels:
                 .figure
             ),
         )
-        for title, entities in shown_atlases(self._record["template"]["atlases"]):
+        yield from self._of_options()
+        for title, entities in shown_atlases(self._atlases):
             if (name := f"{entities}_dseg.nii.gz") in files:
                 look_for = "Colours should stay on grey matter, and match between left and right."
                 yield make_panel(
                     entities, f"{title} in native space", look_for, partial(self._atlas, name)
                 )
+
+    def _of_options(self) -> Iterator[Panel]:
+        files = self._anatomy
+        if "desc-lesion_mask.nii.gz" in files:
+            yield make_panel(
+                "lesion",
+                "What registration ignored",
+                "The line should enclose all of the lesion or implant.",
+                lambda: (
+                    self._native().outline(files.image("desc-lesion_mask.nii.gz"), _ORANGE).figure
+                ),
+            )
+        if "stat-T1wOverT2w_anatmap.nii.gz" in files:
+            yield make_panel(
+                "t2w",
+                "The T1w's edges over the T2w",
+                "The brain's outline (orange) and white matter (blue) should fit the T2w.",
+                self._t2w,
+            )
+        if "stat-thickness_anatmap.nii.gz" in files:
+            yield make_panel(
+                "thickness",
+                "Cortical thickness",
+                "Expect about 2 mm, most in front and least at the back. Fused "
+                "sulci read too thick.",
+                lambda: (
+                    self._native().heat(files.image("stat-thickness_anatmap.nii.gz"), "mm").figure
+                ),
+            )
+
+    def _t2w(self) -> Figure:
+        (slices, _, is_brain), image = self._native_view, self._anatomy.image
+        mosaic = Mosaic(slices, slices.sample(image("desc-preproc_T2w.nii.gz")), is_brain)
+        mosaic.outline(image("desc-brain_mask.nii.gz"), _ORANGE)
+        return mosaic.outline(image("label-WM_probseg.nii.gz"), _BLUE, 0.8).figure
 
     def of_run(self, run: Record) -> Iterator[Panel]:
         files, space = Files(self._root, run["files"]), run["details"].get("analysis_space")
@@ -117,7 +153,7 @@ class Panels:
                 over("boldref").heat(files.image(f"{space}stat-tsnr_boldmap.nii.gz"), "tSNR").figure
             ),
         )
-        for title, entities in shown_atlases(self._record["template"]["atlases"])[:1]:
+        for title, entities in shown_atlases(self._atlases)[:1]:
             if (name := f"{entities}_stat-pearsoncorrelation_relmat.tsv") in files:
                 yield make_panel(
                     "matrix",
@@ -129,7 +165,7 @@ class Panels:
     @cached_property
     def _native_view(self) -> tuple[Slices, np.ndarray, np.ndarray]:
         mask = self._anatomy.image("desc-brain_mask.nii.gz")
-        slices = Slices(mask, np.array(self._record["anatomy"]["details"]["upright_to_native"]))
+        slices = Slices(mask, np.array(self._details["upright_to_native"]))
         head = slices.sample(self._anatomy.image(f"desc-preproc_{self._contrast}.nii.gz"))
         return slices, head, slices.sample(mask) > 0.5
 

@@ -42,7 +42,7 @@ def root(tmp_path_factory):
 
 def stems(root, **options):
     participants = discover(Settings(root, root.parent / "out", **options)).participants
-    return {p.label: [scan.stem for scan in (*p.t1w_scans, *p.runs)] for p in participants}
+    return {p.label: [scan.stem for scan in (*p.anatomical_scans, *p.runs)] for p in participants}
 
 
 def test_only_real_scans_are_found_in_natural_order(root):
@@ -69,7 +69,7 @@ def test_sidecars_are_inherited_and_the_nearest_wins(root):
 def test_filters_choose_runs_and_any_session_gives_the_anatomy(root):
     assert list(stems(root, participant_label="sub-001")) == ["001"]
     assert stems(root, session_label="ses-b") == {
-        "0011": ["sub-0011_ses-b", "sub-0011_ses-a", "sub-0011_ses-b_task-rest"]
+        "0011": ["sub-0011_ses-a", "sub-0011_ses-b", "sub-0011_ses-b_task-rest"]
     }
     assert stems(root, session_label="c")["0011"][::2] == [
         "sub-0011_ses-a",
@@ -123,7 +123,7 @@ def test_a_misnamed_run_and_another_animals_t1w_are_not_passed_over(tmp_path):
     (participant,) = discover(
         Settings(make_tree(tmp_path, *missed, *others), tmp_path / "out")
     ).participants
-    assert [scan.stem for scan in participant.t1w_scans] == ["sub-1"]
+    assert [scan.stem for scan in participant.anatomical_scans] == ["sub-1"]
     assert [finding.severity for finding in participant.findings] == ["fail", "warn", "note"]
     assert f": {', '.join(missed)}. " in participant.findings[1].message
 

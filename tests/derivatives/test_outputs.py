@@ -1,6 +1,7 @@
 """The names of the files, and what outside tools make of them."""
 
 import shutil
+from itertools import permutations
 
 import ants
 import nibabel as nib
@@ -38,6 +39,16 @@ def test_exact_anatomical_files(study):
         f"{atlas}_{end}"
         for atlas in ATLASES
         for end in ("dseg.nii.gz", "dseg.tsv", "desc-volume_morph.tsv")
+    ]
+    upright = ["desc-preproc_T1w.nii.gz", "desc-brain_mask.nii.gz"]
+    upright += [
+        f"{a}_{end}"
+        for a in ATLASES
+        for end in ("dseg.nii.gz", "dseg.tsv", "desc-centre_morph.tsv")
+    ]
+    names += [f"space-Stereotaxic_{name}" for name in upright]
+    names += [
+        f"from-{a}_to-{b}_mode-image_xfm.txt" for a, b in permutations(("T1w", "Stereotaxic"))
     ]
     assert_exactly(study.output, "sub-good/anat/sub-good_", names)
 

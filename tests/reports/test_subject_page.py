@@ -45,7 +45,7 @@ def test_a_failed_animal_gets_its_reason_and_a_picture(study):
 
 def test_users_text_stays_text_and_a_lost_picture_does_not_lose_the_verdict(study, tmp_path):
     record, hostile = quality(study.output, "bad"), "<script>alert('x')</script>{{ 7 * 7 }}"
-    record["findings"][0]["message"] = record["anatomy"]["source"] = hostile
+    record["findings"][0]["message"] = record["anatomies"][0]["source"] = hostile
     record["settings"]["bids_dir"] = hostile
     (tmp_path / "record.json").write_text(json.dumps(record))
     (tmp_path / "page.html").write_text(
@@ -58,7 +58,9 @@ def test_users_text_stays_text_and_a_lost_picture_does_not_lose_the_verdict(stud
 
 
 def test_the_side_marked_left_shows_the_animals_left(study, t1w, template):
-    upright = np.array(quality(study.output, "good")["anatomy"]["details"]["upright_to_native"])
+    upright = np.array(
+        quality(study.output, "good")["anatomies"][0]["details"]["upright_to_native"]
+    )
     brain = t1w.true_labels(template.brain_mask.data)
     sides = np.where(t1w.true_labels(template.is_left), -1, 1) * brain
     slices = Slices(Image(brain, t1w.volume.affine), upright)

@@ -6,7 +6,7 @@ import pytest
 
 from macaqueprep.errors import UsageError
 from macaqueprep.templates.loading import load_template, locate_template
-from tests.support.datasets import NMT_DIR, save
+from tests.support.datasets import NMT_DIR, SPHINX, save
 
 
 def load(folder):
@@ -80,3 +80,41 @@ def test_an_asymmetric_v21_folder_gets_its_own_space_name(real_data, tmp_path):
         tmp_path / "NMT_v2.1_asym/NMT_v2.1_asym_05mm",
     ):
         assert locate_template(given, offline=True).space == "NMT31Asym"
+
+
+def test_a_head_and_a_mask_are_enough_and_priors_are_used(template, tmp_path):
+    brain, truth = template.brain_mask.data, np.array([0, 1, 2, 2, 4, 1])[template.tissues.data]
+    flipped = nib.Nifti1Image(template.head.data, template.grid.affine).slicer[::-1]
+    save(tmp_path / "Mine_T1w.nii.gz", flipped.get_fdata(), flipped.affine)
+    save(tmp_path / "Mine_brainmask.nii.gz", brain[::-1], flipped.affine)
+    plain = load(tmp_path)
+    assert (plain.space, plain.parcellations[0].atlas) == ("Mine", "Tissue")
+    assert np.mean((plain.is_left[::-1] == template.is_left)[brain]) > 0.99
+    assert np.mean((plain.tissues.data[::-1] == truth)[brain]) > 0.8
+    for name, label in (("CSF", 1), ("GM", 2), ("WM", 4)):
+        save(tmp_path / f"Mine_label-{name}_probseg.nii.gz", (truth == label)[::-1], flipped.affine)
+    np.testing.assert_array_equal(load(tmp_path).tissues.data[::-1][brain], truth[brain])
+
+
+def test_a_template_that_does_not_lie_upright_is_refused(template, tmp_path):
+    for name, data in (("T1w", template.head.data), ("mask", template.brain_mask.data)):
+        save(tmp_path / f"Mine_{name}.nii", data, SPHINX @ template.grid.affine)
+    with pytest.raises(UsageError, match="does not lie upright"):
+        load(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "shift_mm", "words"),
+    [
+        ("a", 0.3, 0, "no label map"),
+        ("a", 1, 40, "outside its brain"),
+        ("PhantomCortex", 1, 0, "already"),
+    ],
+)
+def test_an_unusable_atlas_is_refused(
+    template, template_dir, tmp_path, name, scale, shift_mm, words
+):
+    affine = nib.affines.from_matvec(np.eye(3), [0, shift_mm, 0]) @ template.grid.affine
+    path = save(tmp_path / "labels.nii", scale * template.parcellations[0].labels, affine)
+    with pytest.raises(UsageError, match=words):
+        load_template(locate_template(template_dir, True, [f"{name}={path}"]))

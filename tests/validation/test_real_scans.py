@@ -69,7 +69,7 @@ def test_registration(three_animals, nmt, check, label):
         three_animals / f"sub-{label}/anat/sub-{label}_space-NMT31Sym_desc-preproc_T1w.nii.gz"
     )
     correlation = local_correlation(nmt.head.data, warped, nmt.brain_mask.data)
-    metrics = quality(three_animals, label)["anatomy"]["metrics"]
+    metrics = quality(three_animals, label)["anatomies"][0]["metrics"]
     transform = sitk.ReadTransform(
         str(three_animals / f"sub-{label}/anat/sub-{label}_from-T1w_to-NMT31Sym_mode-image_xfm.h5")
     )

@@ -126,7 +126,7 @@ def spoiled(real_data, run_macaqueprep, tmp_path_factory):
 @pytest.mark.parametrize(("label", "words"), ANATOMIES.items())
 def test_a_spoiled_anatomy_does_not_pass(spoiled, check, label, words):
     record = quality(spoiled, label)
-    check(f"Spoiled T1w, {label}", record["anatomy"]["verdict"], "!=", "pass")
+    check(f"Spoiled T1w, {label}", record["anatomies"][0]["verdict"], "!=", "pass")
     assert words in " ".join(record["reasons"])
 
 
@@ -140,14 +140,14 @@ def test_a_spoiled_run_does_not_pass(spoiled, check, task, words):
 
 
 def test_a_stray_among_good_scans_is_left_out(spoiled):
-    anatomy = quality(spoiled, "runs")["anatomy"]
+    anatomy = quality(spoiled, "runs")["anatomies"][0]
     assert anatomy["source"].endswith("run-2_T1w.nii.gz")
     (finding,) = (f for f in anatomy["findings"] if f["severity"] != "note")
     assert finding["message"].startswith("Left out: sub-runs_run-1_T1w")
 
 
 def test_a_forced_shift_of_5_mm_does_not_pass(spoiled, nmt, check):
-    record = quality(spoiled, "runs")["anatomy"]
+    record = quality(spoiled, "runs")["anatomies"][0]
     anatomy = read_anatomy(StoredFiles(spoiled, record["files"]), nmt.space, record["details"])
     native, warp = anatomy.native, replace(anatomy.warp, affine=anatomy.warp.affine @ SHIFT)
     moved = replace(anatomy.in_template, head=resample(native.head, nmt.grid, warp.fixed_to_moving))

@@ -8,7 +8,7 @@ def test_a_real_animal_goes_from_bids_to_regions(real_data, tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     record = quality(tmp_path, "01")
     assert record["verdict"] == "pass"
-    assert record["anatomy"]["metrics"]["local_correlation"] > 0.83
+    assert record["anatomies"][0]["metrics"]["local_correlation"] > 0.83
     # The lab's mask is generous, so ours should lie within it and fill most of it.
     mask = voxels(tmp_path / "sub-01/anat/sub-01_desc-brain_mask.nii.gz") > 0
     reference = filled_mask(real_data / "scans/sub-01_T1w_mask.nii.gz")

@@ -118,7 +118,7 @@ def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp
         os.kill(calls.worker_of(process), signal.SIGSEGV)
         assert (process.communicate()[1], process.returncode) == ("", 1)
     record = quality(output, "1")
-    assert (record["anatomy"]["verdict"], record["runs"][0]["verdict"]) == ("pass", "fail")
+    assert (record["anatomies"][0]["verdict"], record["runs"][0]["verdict"]) == ("pass", "fail")
     assert "crashed during denoising and connectivity" in record["reasons"][0]
 
     with begin() as first, begin() as second:

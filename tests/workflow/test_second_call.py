@@ -85,8 +85,8 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
     )
 
     record = quality(tmp_path / "out", "1")
-    assert record["anatomy"]["source"] == "sub-1/ses-b/anat/sub-1_ses-b_T1w.nii.gz"
-    assert "is blank" in record["anatomy"]["findings"][0]["message"]
+    assert record["anatomies"][0]["source"] == "sub-1/ses-b/anat/sub-1_ses-b_T1w.nii.gz"
+    assert "is blank" in record["anatomies"][0]["findings"][0]["message"]
     runs = {run["name"].split("task-")[1]: run for run in record["runs"]}
     said = {task: " ".join(f["message"] for f in run["findings"]) for task, run in runs.items()}
     assert {task: run["verdict"] for task, run in runs.items()} == {
@@ -106,11 +106,11 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
     )
     assert series["side_L"].isna().all()
     assert series["top_L"].notna().sum() == 64
-    assert "--voxel-scale anat=0.5" in record["anatomy"]["findings"][1]["message"]
+    assert "--voxel-scale anat=0.5" in record["anatomies"][0]["findings"][1]["message"]
     assert results[1].verdict == "pass"
     assert "could not be drawn" not in results[1].report_path.read_text("utf-8")
     volumes_ml = [
-        quality(tmp_path / "out", n)["anatomy"]["metrics"]["brain_volume_ml"] for n in "12"
+        quality(tmp_path / "out", n)["anatomies"][0]["metrics"]["brain_volume_ml"] for n in "12"
     ]
     assert volumes_ml[1] == pytest.approx(volumes_ml[0], rel=0.05)
 

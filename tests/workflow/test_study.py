@@ -22,7 +22,7 @@ def test_bad_scans_fail_alone_and_the_exit_status_says_so(study):
         "ses-bad_task-noise": "fail",
         **{f"ses-{session}_task-rest": "pass" for session in SESSIONS},
     }
-    assert (record["verdict"], record["anatomy"]["verdict"]) == ("fail", "pass")
+    assert (record["verdict"], record["anatomies"][0]["verdict"]) == ("fail", "pass")
     assert any("ends early" in reason for reason in record["reasons"])
 
 
@@ -84,7 +84,8 @@ def test_native_outputs_overlay_on_the_raw_scan(study, t1w, template):
     np.testing.assert_allclose(nib.load(path).affine, t1w.volume.affine, atol=1e-4)
     assert dice(voxels(path) > 0, t1w.true_labels(template.brain_mask.data)) > 0.98
     assert (
-        quality(study.output, "good")["anatomy"]["details"]["orientation"]["position"] == "sphinx"
+        quality(study.output, "good")["anatomies"][0]["details"]["orientation"]["position"]
+        == "sphinx"
     )
 
 

@@ -1,29 +1,38 @@
-"""The template as it would look in other contrasts, and which of them a scan has."""
+"""The template as it would look in another contrast, and which contrast a scan has."""
 
 import numpy as np
+from scipy import ndimage
 
-from macaqueprep.spatial.images import Volume, smooth
-from macaqueprep.spatial.pose import Pose, refine_pose
+from macaqueprep.spatial.images import Volume, grid_around, smooth
+from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.pose_features import invert_contrast
+from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.templates.model import Template, Tissue
 
-_FLAIR_LEVELS = {Tissue.CSF: 0.45, Tissue.CORTEX: 1, Tissue.SUBCORTEX: 0.85, Tissue.WHITE: 0.7}
+_VOXEL_MM, _N_RIM_VOXELS, _SHADING_MM = 1.0, 3, 6.0
 
 
 def template_in(contrast: str, template: Template) -> Volume:
-    """`contrast` is T1w, T2w or FLAIR."""
-    head, brain = template.head, template.brain_mask
-    if contrast == "T1w":
-        return head
-    if contrast == "T2w":
-        return invert_contrast(head, brain)
-    data = 0.5 * np.clip(head.data / np.percentile(head.data[brain.data], 98), 0, 1)
-    for tissue, level in _FLAIR_LEVELS.items():
-        data[template.tissues.data == tissue] = level
-    return smooth(head.with_data(data), 0.4)
+    """`contrast` is T1w or T2w."""
+    return (
+        template.head if contrast == "T1w" else invert_contrast(template.head, template.brain_mask)
+    )
 
 
-def best_contrast(scan: Volume, pose: Pose, template: Template) -> str:
-    """A FLAIR has the dark skull and fluid of a T1w, so its pose alone does not give it away."""
-    targets = {name: template_in(name, template) for name in ("T1w", "T2w", "FLAIR")}
-    return refine_pose(scan, targets, template.brain_mask, pose.target_to_scan, True).contrast
+def white_over_cortex(scan: Volume, pose: Pose, template: Template) -> float:
+    """Away from the brain's edge, and by the pose alone, which draws it towards 1.
+
+    A FLAIR has the dark skull and fluid of a T1w, so only this gives it away.
+    """
+    grid = grid_around(template.brain_mask, 2 * _VOXEL_MM, _VOXEL_MM)
+    resampler = Resampler(scan.grid, grid, pose.target_to_scan)
+    image = resampler.linear(antialias(scan, _VOXEL_MM).data)
+    tissues = resample(template.tissues, grid, method="labels").data
+    brain = resample(template.brain_mask, grid, method="mask").data & resampler.field_of_view().data
+    inner = ndimage.binary_erosion(brain, iterations=_N_RIM_VOXELS)
+    level, weight = (
+        smooth(image.with_data(d), _SHADING_MM).data for d in (image.data * inner, inner)
+    )
+    flat = image.data * weight / np.maximum(level, 1e-20)
+    white, cortex = (np.median(flat[inner & (tissues == t)]) for t in (Tissue.WHITE, Tissue.CORTEX))
+    return float(white / max(cortex, 1e-20))

@@ -7,14 +7,17 @@ import numpy as np
 from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.tissues import Tissues, segment_tissues, tissues_of_template
 from macaqueprep.progress import Progress
+from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.bias import correct_bias
-from macaqueprep.spatial.images import Grid, Volume, mask_centre_mm
-from macaqueprep.spatial.pose import Pose, find_pose
+from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm
+from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.registration import register_affine, register_deformable
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import Resampler, resample
-from macaqueprep.spatial.transforms import Warp, rigid_part
+from macaqueprep.spatial.transforms import Warp, fit_rigid, no_warp, rigid_part
 from macaqueprep.templates.model import Template
+
+_RIM_MM, _DENOISED_RIM_MM = 1.5, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,37 +34,87 @@ class Anatomy:
     native: AnatomyImages  # on the raw scan's grid
     in_template: AnatomyImages
     warp: Warp  # fixed space is the template, moving space is the scan
-    upright_to_native: np.ndarray  # rigid; from the template's axes to the scan
+    upright_to_native: np.ndarray  # rigid; from stereotaxic space to the scan
     is_own: bool = True  # False when the template stands in
 
 
+@dataclass(frozen=True, eq=False)
+class Guidance:
+    """What the user knows. Masks are on the scan's grid."""
+
+    brain_mask: Volume | None = None
+    lesion: Volume | None = None
+    start: np.ndarray | None = None  # from points of the template to the scan
+
+
+_UNGUIDED = Guidance()
+
+
 def find_anatomical_pose(
-    scan: Volume, template: Template, effort: Effort, contrast: str = "T1w"
+    scan: Volume,
+    template: Template,
+    effort: Effort,
+    contrast: str = "T1w",
+    guidance: Guidance = _UNGUIDED,
 ) -> Pose:
-    targets = {contrast: template_in(contrast, template)}
-    return find_pose(scan, targets, template.brain_mask, fit_scale=True, n_threads=effort.n_threads)
+    targets, mask = {contrast: template_in(contrast, template)}, template.brain_mask
+    scan = _within(scan, guidance.brain_mask)
+    if guidance.lesion:
+        around = dilate(guidance.lesion, _RIM_MM).data & ~guidance.lesion.data
+        scan = scan.with_data(
+            np.where(guidance.lesion.data, np.median(scan.data[around]), scan.data)
+        )
+    if guidance.start is not None:
+        start = rigid_part(guidance.start, mask_centre_mm(mask))
+        return refine_pose(scan, targets, mask, start, fit_scale=True)
+    return find_pose(scan, targets, mask, fit_scale=True, n_threads=effort.n_threads)
 
 
 def prepare_anatomy(
-    scan: Volume, pose: Pose, template: Template, effort: Effort, progress: Progress
+    scan: Volume,
+    pose: Pose,
+    template: Template,
+    effort: Effort,
+    progress: Progress,
+    guidance: Guidance = _UNGUIDED,
+    denoise: bool = False,
 ) -> Anatomy:
+    lesion = guidance.lesion
+    if denoise:
+        with progress.step("denoise"):
+            to_template = np.linalg.inv(pose.target_to_scan)
+            near = resample(
+                dilate(template.brain_mask, _DENOISED_RIM_MM), scan.grid, to_template, "mask"
+            )
+            scan = ants_engine.denoise(scan, near.data, effort)
     with progress.step("bias field (N4)"):
-        head = correct_bias(scan, template.brain_mask, pose.target_to_scan, effort)
+        head = correct_bias(scan, template.brain_mask, pose.target_to_scan, effort, lesion)
     with progress.step(f"affine and warp to {template.space} ({effort.engine})"):
-        warp = register_to_template(head, pose, template, effort)
+        warp = register_to_template(head, pose, template, effort, guidance)
     with progress.step("brain mask and tissues"):
-        brain_mask = resample(template.brain_mask, head.grid, warp.moving_to_fixed, "mask")
-        tissues = segment_tissues(head, brain_mask, template, warp)
-        native = AnatomyImages(head, brain_mask, tissues)
+        brain_mask = guidance.brain_mask or resample(
+            template.brain_mask, head.grid, warp.moving_to_fixed, "mask"
+        )
+        sound = brain_mask.with_data(brain_mask.data & ~lesion.data) if lesion else brain_mask
+        native = AnatomyImages(head, brain_mask, segment_tissues(head, sound, template, warp))
         in_template = _carry(native, Resampler(head.grid, template.grid, warp.fixed_to_moving))
-    upright_to_native = rigid_part(warp.affine, mask_centre_mm(template.brain_mask))
-    return Anatomy(native, in_template, warp, upright_to_native)
+    points_mm = mask_points_mm(template.brain_mask)[::17]
+    return Anatomy(native, in_template, warp, fit_rigid(points_mm, warp.fixed_to_moving(points_mm)))
 
 
-def register_to_template(head: Volume, pose: Pose, template: Template, effort: Effort) -> Warp:
-    fixed = template_in(pose.contrast, template)
-    affine = register_affine(fixed, template.brain_mask, head, pose.target_to_scan, effort)
-    return register_deformable(fixed, template.brain_mask, head, affine, effort)
+def register_to_template(
+    head: Volume, pose: Pose, template: Template, effort: Effort, guidance: Guidance = _UNGUIDED
+) -> Warp:
+    fixed, mask = template_in(pose.contrast, template), template.brain_mask
+    if guidance.brain_mask:
+        fixed, head = _within(fixed, mask), _within(head, guidance.brain_mask)
+    affine = register_affine(fixed, mask, head, pose.target_to_scan, effort, guidance.lesion)
+    return register_deformable(fixed, mask, head, affine, effort, guidance.lesion)
+
+
+def _within(image: Volume, mask: Volume | None) -> Volume:
+    """The cut lies in the dark skull, so that a mask's own edge draws nothing towards it."""
+    return image.with_data(image.data * dilate(mask, _RIM_MM).data) if mask else image
 
 
 def _carry(images: AnatomyImages, resampler: Resampler) -> AnatomyImages:
@@ -76,6 +129,4 @@ def template_as_anatomy(template: Template) -> Anatomy:
     """For an animal with no T1w: its runs go straight to the template, through no warp."""
     tissues = tissues_of_template(template)
     images = AnatomyImages(template.head, template.brain_mask, tissues)
-    no_field = np.zeros((3, 2, 2, 2), np.float32)
-    warp = Warp(np.eye(4), Grid((2, 2, 2), np.eye(4)), no_field, no_field)
-    return Anatomy(images, images, warp, np.eye(4), is_own=False)
+    return Anatomy(images, images, no_warp(np.eye(4)), np.eye(4), is_own=False)

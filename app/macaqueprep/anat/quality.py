@@ -3,17 +3,19 @@
 `docs/quality.md` gives the values that sound and spoiled scans reach, beside each limit.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.findings import Finding, Limit, check_limits
-from macaqueprep.spatial.images import mask_volume_ml, smooth
+from macaqueprep.spatial.images import Volume, dilate, mask_volume_ml, smooth
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import resample
-from macaqueprep.spatial.similarity import local_correlation
+from macaqueprep.spatial.similarity import LOCAL_WINDOW_VOXELS, local_correlation
 from macaqueprep.templates.model import Template
 
 _NO_BRAIN = (
@@ -24,6 +26,7 @@ _LEAST_SIGNAL = 0.1  # of the brain's level: under it, a voxel is outside the sc
 _LOOK = "Look at the template's edges over the anatomy, and at the raw file for artefacts."
 SOUND_POSE_SCORE = 0.58
 _WHOLE = 0.97
+_WINDOW_MM, _LEAST_PAIRS = 4.5, 100
 _ADULT_RATIOS = (0.6, 1.5)  # of the template's volume
 _POSE_LIMITS = (
     Limit(
@@ -64,7 +67,7 @@ _LIMITS = (
         "extreme_jacobian_share",
         "registration",
         "The warp squeezes or stretches {value:.3f} of the brain more than threefold",
-        f"A lesion or an implant does this, and labels near it are unreliable. {_LOOK}",
+        f"A lesion or an implant does this: give --lesion-mask. {_LOOK}",
         warn_over=0.03,
         fail_over=0.1,
     ),
@@ -87,6 +90,33 @@ _LIMITS = (
         fail_under=0.75,
     ),
 )
+_CONTRAST = "White matter is {value:.2f} times as bright as cortex"
+_CONTRAST_LIMITS = {
+    "T1w": Limit(
+        "ratio",
+        "pose",
+        _CONTRAST,
+        "It looks like a FLAIR, and not like a T1w. Give it the suffix of its contrast.",
+        warn_under=1.04,
+        fail_under=1.0,
+    ),
+    "T2w": Limit(
+        "ratio",
+        "pose",
+        _CONTRAST,
+        "It does not look like a T2w. Give it the suffix of its contrast.",
+        warn_over=0.99,
+        fail_over=1.03,
+    ),
+}
+_OWN_MASK_LIMIT = Limit(
+    "own_mask_dice",
+    "brain-mask",
+    "Your brain mask has a Dice of {value:.2f} with the template's",
+    "Check that it was drawn on this scan.",
+    warn_under=0.85,
+    fail_under=0.6,
+)
 
 
 @dataclass(frozen=True)
@@ -102,30 +132,67 @@ class AnatomyMetrics:
     gm_volume_ml: float
     wm_volume_ml: float
     csf_volume_ml: float
+    snr: float
+    cnr: float
 
 
-def measure_anatomy(anatomy: Anatomy, template: Template, contrast: str = "T1w") -> AnatomyMetrics:
+def measure_anatomy(
+    anatomy: Anatomy, template: Template, contrast: str = "T1w", lesion: Volume | None = None
+) -> AnatomyMetrics:
+    """A lesion that the user has marked does not count against the registration."""
     native, warp, mask = anatomy.native, anatomy.warp, template.brain_mask
-    jacobian = warp.jacobian().data[resample(mask, warp.grid, method="mask").data]
+    judged = mask.data
+    if lesion:
+        judged = (
+            judged & ~resample(dilate(lesion, 1.5), mask.grid, warp.fixed_to_moving, "mask").data
+        )
+    jacobian = warp.jacobian().data[resample(mask.with_data(judged), warp.grid, method="mask").data]
     voxel_ml = native.head.grid.voxel_volume_mm3 / 1000
     gm_ml, wm_ml, csf_ml = (float(p.sum()) * voxel_ml for p in native.tissues.probabilities)
-    warped = anatomy.in_template.head.data
-    floor = _LEAST_SIGNAL * np.percentile(warped[mask.data], 75)
+    warped, fixed = anatomy.in_template.head, template_in(contrast, template)
+    floor = _LEAST_SIGNAL * np.percentile(warped.data[judged], 75)
+    window = max(round(_WINDOW_MM / mask.grid.voxel_size_mm.min()) | 1, LOCAL_WINDOW_VOXELS)
+    snr, cnr = _signal_and_contrast(anatomy)
     return AnatomyMetrics(
-        local_correlation=local_correlation(
-            template_in(contrast, template).data, warped, mask.data
-        ),
+        local_correlation=local_correlation(fixed.data, warped.data, judged, window),
         jacobian_min=float(jacobian.min()),
         jacobian_max=float(jacobian.max()),
         extreme_jacobian_share=float(np.mean((jacobian < 1 / 3) | (jacobian > 3))),
         folded_voxels=int(np.sum(jacobian <= 0)),
-        coverage=float(np.mean(smooth(anatomy.in_template.head, 1.0).data[mask.data] > floor)),
+        coverage=float(np.mean(smooth(warped, 1.0).data[judged] > floor)),
         brain_volume_ml=mask_volume_ml(native.brain_mask),
         brain_volume_ratio=mask_volume_ml(native.brain_mask) / mask_volume_ml(mask),
         gm_volume_ml=gm_ml,
         wm_volume_ml=wm_ml,
         csf_volume_ml=csf_ml,
+        snr=snr,
+        cnr=cnr,
     )
+
+
+def _signal_and_contrast(anatomy: Anatomy) -> tuple[float, float]:
+    """White matter's level, and its difference from grey, over the noise in deep white matter.
+
+    The noise comes from differences between neighbours, which shading does not reach.
+    """
+    head, labels = anatomy.native.head.data, anatomy.native.tissues.labels().data
+    deep = ndimage.binary_erosion(labels == 2)
+    pairs = (head[1:] - head[:-1])[deep[1:] & deep[:-1]]
+    if len(pairs) < _LEAST_PAIRS or not (labels == 1).any():
+        return math.nan, math.nan
+    noise = float(pairs.std()) / math.sqrt(2) + 1e-20
+    white, grey = float(np.median(head[deep])), float(np.median(head[labels == 1]))
+    return white / noise, abs(white - grey) / noise
+
+
+def judge_contrast(white_over_cortex: float, suffix: str) -> list[Finding]:
+    return check_limits({"ratio": white_over_cortex}, [_CONTRAST_LIMITS[suffix]])
+
+
+def judge_own_mask(anatomy: Anatomy, template: Template) -> list[Finding]:
+    own, warped = template.brain_mask.data, anatomy.in_template.brain_mask.data
+    dice = 2 * np.sum(own & warped) / (own.sum() + warped.sum())
+    return check_limits({_OWN_MASK_LIMIT.metric: dice}, [_OWN_MASK_LIMIT])
 
 
 def judge_anatomical_pose(pose: Pose) -> list[Finding]:

@@ -14,6 +14,7 @@ from macaqueprep.settings import (
     DEFAULT_RANDOM_SEED,
     DEFAULT_SMOOTHING_FWHM_MM,
     IGNORABLE_STEPS,
+    AnatomicalReference,
     ContrastAgent,
     Correction,
     DenoiseStrategy,
@@ -61,6 +62,15 @@ def add_template_flags(group: Any) -> None:
     )
 
 
+def add_atlas_flag(group: Any) -> None:
+    group.add_argument(
+        "--atlas",
+        action="append",
+        metavar="[NAME=]IMAGE",
+        help="a further atlas in the template's space, named by a .tsv beside it; repeatable",
+    )
+
+
 def build_parser() -> Parser:
     parser = Parser(
         prog="macaqueprep",
@@ -81,7 +91,7 @@ def build_parser() -> Parser:
     group = parser.add_argument_group("choosing scans")
     group.add_argument("--participant-label", **labels, help="with or without sub- (default: all)")
     group.add_argument(
-        "--session-label", **labels, help="sessions whose runs to process; any may give the T1w"
+        "--session-label", **labels, help="sessions whose runs to process; any may give the anatomy"
     )
     group.add_argument("-t", "--task-id", **labels, help="tasks whose runs to process")
     group.add_argument(
@@ -94,7 +104,9 @@ def build_parser() -> Parser:
     group.add_argument(
         "--dry-run", action="store_true", help="show what was found and what would be done"
     )
-    add_template_flags(parser.add_argument_group("template"))
+    add_template_flags(group := parser.add_argument_group("template"))
+    add_atlas_flag(group)
+    _add_anatomy_flags(parser.add_argument_group("anatomy"))
 
     group = parser.add_argument_group("processing")
     group.add_argument(
@@ -162,6 +174,32 @@ def build_parser() -> Parser:
     )
     group.add_argument("--version", action="version", version=f"macaqueprep {__version__}")
     return parser
+
+
+def _add_anatomy_flags(group: Any) -> None:
+    group.add_argument(
+        "--subject-anatomical-reference",
+        choices=get_args(AnatomicalReference),
+        help="first-lex (the default) averages all scans; sessionwise is for growing animals",
+    )
+    group.add_argument("--denoise-anat", action="store_true", help="by non-local means; slow")
+    for flag, meaning in (
+        ("--brain-mask", "your own mask on the raw scan, or a folder of them"),
+        ("--lesion-mask", "a lesion or implant that registration ignores, or a folder of them"),
+    ):
+        group.add_argument(flag, type=Path, metavar="PATH", help=meaning)
+    group.add_argument(
+        "--anat-init",
+        metavar="START",
+        help="where registration starts: search (the default), header, an ITK transform from the "
+        "scan to the template, or a folder of them",
+    )
+    group.add_argument(
+        "--roi-surfaces",
+        action="store_true",
+        help="write a mesh of each region, and an STL of the brain for printing",
+    )
+    group.add_argument("--volume-thickness", action="store_true", help="by DiReCT; slow")
 
 
 def _add_run_flags(group: Any) -> None:

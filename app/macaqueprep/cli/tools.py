@@ -2,49 +2,42 @@
 
 import argparse
 import shlex
+import sys
 from collections.abc import Sequence
-from pathlib import Path
 
-from macaqueprep.cli.exit_status import PROCESSED, exit_status_of
+from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
 from macaqueprep.cli.main import process
-from macaqueprep.cli.parser import Parser, add_template_flags
-from macaqueprep.settings import offline_from_environment, template_dir_from_environment
-from macaqueprep.version import __version__
-
-
-def build_tools_parser() -> Parser:
-    parser = Parser(prog="macaqueprep-tools", description="Helpers around macaqueprep.")
-    parser.add_argument("--version", action="version", version=f"macaqueprep {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{demo,fetch}")
-    summary = "simulate an animal, process it, and write its report"
-    demo = commands.add_parser("demo", help=summary, description=summary)
-    demo.add_argument(
-        "folder",
-        type=Path,
-        nargs="?",
-        default=Path("macaqueprep-demo"),
-        help="a new folder (default: %(default)s)",
-    )
-    add_template_flags(demo)
-    demo.set_defaults(command=_demo)
-    summary = "download NMT and its atlases into TemplateFlow's cache ($TEMPLATEFLOW_HOME)"
-    commands.add_parser("fetch", help=summary, description=summary).set_defaults(command=_fetch)
-    return parser
+from macaqueprep.cli.tools_parser import build_tools_parser
+from macaqueprep.errors import UsageError
+from macaqueprep.settings import (
+    Settings,
+    TemplateOptions,
+    offline_from_environment,
+    template_dir_from_environment,
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_tools_parser().parse_args(argv)
-    return exit_status_of(lambda: arguments.command(arguments))
+    if "template_dir" in arguments:
+        arguments.template_dir = arguments.template_dir or template_dir_from_environment()
+        arguments.offline = arguments.offline or offline_from_environment()
+    commands = {
+        "demo": _demo,
+        "fetch": _fetch,
+        "warp": _warp,
+        "whereami": _whereami,
+        "template": _template,
+    }
+    return exit_status_of(lambda: commands[arguments.command](arguments))
 
 
 def _demo(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
-    from macaqueprep.workflow.demo import prepare_demo
+    from macaqueprep.workflow.tools.demo import prepare_demo
 
     display = make_display()
-    template_dir = arguments.template_dir or template_dir_from_environment()
-    offline = arguments.offline or offline_from_environment()
-    settings = prepare_demo(arguments.folder, template_dir, offline, display)
+    settings = prepare_demo(arguments.folder, arguments.template_dir, arguments.offline, display)
     words = ["macaqueprep", settings.bids_dir, settings.output_dir, "participant"]
     words += ["--template-dir", settings.template_dir] if settings.template_dir else []
     display.say(f"Running: {shlex.join(map(str, words))}")
@@ -63,3 +56,88 @@ def _fetch(arguments: argparse.Namespace) -> int:
     size_mm = template.grid.voxel_size_mm.min()
     display.say(f"{template.space} at {size_mm:g} mm is ready in {files.head.parent}.")
     return PROCESSED
+
+
+def _warp(arguments: argparse.Namespace) -> int:
+    from macaqueprep.workflow.tools.animal_spaces import AnimalSpaces
+    from macaqueprep.workflow.tools.warp import warp_file
+
+    if arguments.voxel_size is not None and not 0.1 <= arguments.voxel_size <= 10:
+        raise UsageError(f"--voxel-size is {arguments.voxel_size:g}. Give 0.1 to 10 mm.")
+    animal = AnimalSpaces(
+        arguments.derivatives,
+        arguments.participant_label,
+        arguments.session_label,
+        arguments.run,
+        [arguments.start, arguments.end],
+    )
+    spaces = animal.space(arguments.start), animal.space(arguments.end)
+    for line in warp_file(
+        arguments.input, arguments.output, *spaces, arguments.interpolation, arguments.voxel_size
+    ):
+        print(line)
+    return PROCESSED
+
+
+def _whereami(arguments: argparse.Namespace) -> int:
+    from macaqueprep.templates.loading import locate_template
+    from macaqueprep.workflow.tools.animal_spaces import AnimalSpaces
+    from macaqueprep.workflow.tools.whereami import Locator
+
+    root, atlases = arguments.derivatives, arguments.atlas or ()
+    if bool(arguments.point) == bool(arguments.mask):
+        raise UsageError("Give either a point, as X Y Z, or --mask.")
+    if root and not arguments.space:
+        raise UsageError("With --derivatives, say which --space the point or mask is in.")
+    if root:
+        animal = AnimalSpaces(
+            root,
+            arguments.participant_label,
+            arguments.session_label,
+            arguments.run,
+            [arguments.space],
+        )
+        locator = Locator.in_animal(root, animal, arguments.space, atlases)
+    else:
+        files = locate_template(arguments.template_dir, arguments.offline)
+        names = ("template", "nmt", files.space.lower())
+        if arguments.participant_label or (arguments.space or "template").lower() not in names:
+            raise UsageError("An animal's own spaces need --derivatives.")
+        locator = Locator.in_template(files, atlases)
+    answer = (
+        locator.mask(arguments.mask)
+        if arguments.mask
+        else locator.point(arguments.point, arguments.radius)
+    )
+    print(answer.as_json() if arguments.json else answer.as_table())
+    if answer.table.empty:
+        print(
+            "No region is there. Coordinates are RAS; AFNI shows x and y negated.", file=sys.stderr
+        )
+    return PROCESSED
+
+
+def _template(arguments: argparse.Namespace) -> int:
+    from macaqueprep.cli.display import make_display
+    from macaqueprep.workflow.worker import Worker
+
+    names = ("participant_label", "voxel_scale", "nprocs", "template_dir", "offline")
+    settings = Settings(
+        arguments.bids_dir, arguments.output_dir, **{n: getattr(arguments, n) for n in names}
+    )
+    display, function = (
+        make_display(),
+        "macaqueprep.workflow.tools.study_template:make_study_template",
+    )
+    with Worker(display, None) as worker:
+        left_out = worker.call(
+            function,
+            settings,
+            TemplateOptions(arguments.name, arguments.iterations, arguments.symmetric),
+        )
+    display.say(
+        "\n".join(
+            [*left_out, f"Use it with: --template-dir {shlex.quote(str(settings.output_dir))}"]
+        )
+    )
+    return SOME_FAILED if left_out else PROCESSED

@@ -6,10 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from macaqueprep.dataset import naming_faults
-from macaqueprep.dataset.contrast_labels import mion_label, other_contrast
+from macaqueprep.dataset.anatomy_sets import anatomy_sets
+from macaqueprep.dataset.contrast_labels import other_contrast
 from macaqueprep.dataset.filters import read_scan_filter
 from macaqueprep.dataset.indexing import index_scans
-from macaqueprep.dataset.records import Dataset, Participant, Run, Scan
+from macaqueprep.dataset.records import AnatomySet, Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
@@ -55,6 +56,7 @@ def discover(settings: Settings) -> Dataset:
             "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_T2w and "
             "func/*_bold.nii[.gz]."
         )
+    _check_single_aids(participants, settings)
     return Dataset(tuple(participants), tuple(remarks))
 
 
@@ -118,7 +120,7 @@ def _select(
     anatomies, findings = naming_faults.own_scans(
         label, [s for s in scans if s.suffix in _ANATOMIES]
     )
-    anatomies, strays = _choose_anatomies(anatomies, settings)
+    anatomies, strays = _without_strays(anatomies)
     series = [
         scan
         for scan in scans
@@ -137,29 +139,49 @@ def _select(
             findings.append(Finding("warn", "dataset", f"--bids-filter-file leaves no {kind}."))
     if not (runs or settings.anat_only):
         findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
+    grouped = _group_echoes(runs)
+    sets = anatomy_sets(anatomies, grouped, settings)
+    findings += _unaided(sets, settings)
     return Participant(
         label=label,
         site=site,
-        t1w_scans=tuple(scan for scan in anatomies if scan.suffix == "T1w"),
-        t2w_scans=tuple(scan for scan in anatomies if scan.suffix == "T2w"),
-        runs=_group_echoes(runs),
+        anatomies=sets,
+        runs=grouped,
         field_scans=tuple(fields if runs else ()),
         findings=tuple(findings),
     )
 
 
-def _choose_anatomies(scans: list[Scan], settings: Settings) -> tuple[list[Scan], list[Finding]]:
-    """In order of preference. Anatomy is often scanned on another day, so any session's serves."""
+def _unaided(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding]:
+    for scans in sets:
+        for flag, choice, found in (
+            ("--brain-mask", settings.brain_mask, scans.brain_mask),
+            ("--lesion-mask", settings.lesion_mask, scans.lesion_mask),
+            ("--anat-init", settings.anat_init, scans.start),
+        ):
+            if isinstance(choice, Path) and not found:
+                yield Finding(
+                    "note", "dataset", f"The folder of {flag} has no file for the {scans.name}."
+                )
+
+
+def _check_single_aids(participants: Sequence[Participant], settings: Settings) -> None:
+    n_anatomies = sum(len(participant.anatomies) for participant in participants)
+    for name in ("brain_mask", "lesion_mask", "anat_init"):
+        if isinstance(path := getattr(settings, name), Path) and path.is_file() and n_anatomies > 1:
+            raise UsageError(
+                f"--{name.replace('_', '-')} is one file, for {n_anatomies} anatomies. Choose one "
+                "with --participant-label, or give a folder of files named like sub-01_mask.nii.gz."
+            )
+
+
+def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
     reasons = {scan: reason for scan in scans if (reason := other_contrast(scan))}
     if not any(scan.suffix == "T1w" and scan not in reasons for scan in scans):
         reasons = {}  # with nothing to take their place they stay, and fail with their reason
 
-    def drawbacks(scan: Scan) -> tuple[bool, bool]:
-        is_elsewhere = bool(settings.session_label) and scan.session not in settings.session_label
-        return is_elsewhere, mion_label(scan, {}) is not None
-
     findings = [Finding("warn", "dataset", f"Left out: {reason}") for reason in reasons.values()]
-    return sorted((scan for scan in scans if scan not in reasons), key=drawbacks), findings
+    return [scan for scan in scans if scan not in reasons], findings
 
 
 def _group_echoes(scans: list[Scan]) -> tuple[Run, ...]:

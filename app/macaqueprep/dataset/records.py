@@ -34,11 +34,33 @@ class Run:
 
 
 @dataclass(frozen=True)
+class AnatomySet:
+    """The scans that make one anatomy, the user's aids for it, and the runs that it serves."""
+
+    name: str
+    session: str | None  # None if it serves all sessions
+    t1w_scans: tuple[Scan, ...]
+    t2w_scans: tuple[Scan, ...]
+    run_stems: tuple[str, ...]
+    brain_mask: Path | None
+    lesion_mask: Path | None
+    start: Path | None
+
+    @property
+    def registered(self) -> tuple[Scan, ...]:
+        """Those that are registered to the template. None if the template must stand in."""
+        return self.t1w_scans or self.t2w_scans
+
+    @property
+    def aids(self) -> list[Path]:
+        return [path for path in (self.brain_mask, self.lesion_mask, self.start) if path]
+
+
+@dataclass(frozen=True)
 class Participant:
     label: str
     site: str | None  # its folder, if the dataset has sites. Scans' paths start below it.
-    t1w_scans: tuple[Scan, ...]  # in order of preference
-    t2w_scans: tuple[Scan, ...]
+    anatomies: tuple[AnatomySet, ...]  # at least one
     runs: tuple[Run, ...]
     field_scans: tuple[Scan, ...]  # all in fmap/ and func/, whatever the filters
     findings: tuple[Finding, ...] = ()
@@ -50,12 +72,16 @@ class Participant:
     @property
     def anatomical_scans(self) -> tuple[Scan, ...]:
         """Those that are registered to the template."""
-        return self.t1w_scans or self.t2w_scans
+        return tuple(scan for anatomy in self.anatomies for scan in anatomy.registered)
 
     @property
     def scans(self) -> list[Scan]:
         echoes = (scan for run in self.runs for scan in run.echoes)
-        return [*self.t1w_scans, *self.t2w_scans, *echoes, *self.field_scans]
+        return [
+            *(s for a in self.anatomies for s in (*a.t1w_scans, *a.t2w_scans)),
+            *echoes,
+            *self.field_scans,
+        ]
 
 
 @dataclass(frozen=True)

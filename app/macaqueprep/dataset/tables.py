@@ -13,11 +13,16 @@ _DELIMITERS = "\t;,| "
 _MISSING = ("", "n/a", "na", "nan", "#n/a")
 
 
+class NoHeader(InputError):
+    """No line names the column that was asked for."""
+
+
 @dataclass(frozen=True)
 class Table:
     name: str  # of its file
     lines: list[int]  # each row's line in the file
     columns: dict[str, list[str | None]]  # by name in lower case; None is a missing value
+    titles: list[str]  # the same names as they were written
 
     def numbers(self, column: str) -> list[float | None]:
         """Reads a decimal comma too, unless the column has decimal points beside it."""
@@ -57,7 +62,7 @@ def read_table(path: Path, required: str) -> Table:
         for n, name in enumerate(names)
         if name
     }
-    return Table(path.name, numbers, columns)
+    return Table(path.name, numbers, columns, list(filter(None, _split(lines[start], delimiter))))
 
 
 def _find_header(path: Path, lines: list[str], required: str) -> tuple[int, str, list[str]]:
@@ -67,7 +72,7 @@ def _find_header(path: Path, lines: list[str], required: str) -> tuple[int, str,
             # A title may hold the word too, but does not start with it.
             if len(names) > 1 and required in (names[:1] if delimiter == " " else names):
                 return index, delimiter, names
-    raise InputError(f"{path.name} has no header line with a column named {required}. Add one.")
+    raise NoHeader(f"{path.name} has no header line with a column named {required}. Add one.")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

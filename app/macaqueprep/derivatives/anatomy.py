@@ -1,51 +1,192 @@
-"""The files in `sub-X/anat/`."""
+"""The files in `sub-X/[ses-Y/]anat/`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from macaqueprep.anat.atlases import NativeAtlas
 from macaqueprep.anat.preparation import Anatomy, AnatomyImages
 from macaqueprep.anat.tissues import TISSUE_NAMES, Tissues
 from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.labels import distinct_labels
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
-from macaqueprep.templates.model import Region
+from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.transforms import Warp
+from macaqueprep.templates.mesh_files import write_gifti, write_stl
+from macaqueprep.templates.model import Mesh, Parcellation, Region
 
+STEREOTAXIC = "Stereotaxic"
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
+_VOLUME_COLUMNS = {
+    **REGION_COLUMNS,
+    "volume_mm3": {
+        "Description": "In this animal, from the warp's Jacobian; n/a if the scan cuts it off",
+        "Units": "mm^3",
+    },
+    "template_volume_mm3": {"Description": "In the template", "Units": "mm^3"},
+    "volume_ratio": {"Description": "The animal's volume over the template's"},
+    "brain_share": {"Description": "The animal's volume over that of its brain mask"},
+    "n_voxels": {"Description": "In the native label image"},
+    "lost": {"Description": "1 if the template has the region and the native label image does not"},
+}
 
 
-def anatomy_writer(root: Path, label: str, sources: list[str], written: dict[str, str]) -> Writer:
-    return Writer(root, f"sub-{label}/anat", f"sub-{label}", sources, written)
+class _Space(NamedTuple):
+    entities: str
+    code: int  # NIfTI's
+    fields: Sidecar
 
 
-def write_rejected_scan(writer: Writer, scan: Volume, suffix: str, native_code: int) -> None:
-    description = "A scan in which no brain was found, kept only for the report to show."
-    sidecar = {"Description": description, "SkullStripped": False}
-    writer.volume(f"desc-rejected_{suffix}", scan, native_code, sidecar)
+class AnatomyWriter:
+    """Takes the scan's contrast, code and sources from `record`, and lists its files there."""
 
-
-def write_anatomy(
-    writer: Writer, anatomy: Anatomy, suffix: str, space: str, native_code: int
-) -> None:
-    _write_images(writer, anatomy.native, "", suffix, native_code, {})
-    reference = {"SpatialReference": template_reference(space)}
-    _write_images(
-        writer, anatomy.in_template, f"space-{space}_", suffix, TEMPLATE_SPACE_CODE, reference
-    )
-    for source, target, write in (
-        ("T1w", space, itk_transforms.write_fixed_to_moving),
-        (space, "T1w", itk_transforms.write_moving_to_fixed),
-    ):
-        sidecar = {"Description": f"ITK composite that carries images from {source} to {target}."}
-        write(
-            writer.path(f"from-{source}_to-{target}_mode-image_xfm", ".h5", sidecar), anatomy.warp
+    def __init__(
+        self, root: Path, label: str, session: str | None, space: str, record: ScanRecord
+    ) -> None:
+        levels = [f"sub-{label}", *([f"ses-{session}"] if session else [])]
+        folder, sources = "/".join([*levels, "anat"]), record.details["sources"]
+        self._writer = Writer(root, folder, "_".join(levels), sources, record.files)
+        self._space, self._suffix = space, record.details["contrast"]
+        head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
+        own = f"bids::{folder}/{self._writer.stem}_{head}"
+        self._native = _Space("", record.details["space_code"], {})
+        self._template = _Space(
+            f"space-{space}_", TEMPLATE_SPACE_CODE, {"SpatialReference": template_reference(space)}
         )
+        self._upright = _Space(
+            f"space-{STEREOTAXIC}_", ALIGNED_SPACE_CODE, {"SpatialReference": own}
+        )
+
+    def rejected_scan(self, scan: Volume) -> None:
+        description = "A scan in which no brain was found, kept only for the report to show."
+        sidecar = {"Description": description, "SkullStripped": False}
+        self._volume(self._native, f"desc-rejected_{self._suffix}", scan, sidecar)
+
+    def registration(self, anatomy: Anatomy, lesion: Volume | None) -> None:
+        for space, images in (
+            (self._native, anatomy.native),
+            (self._template, anatomy.in_template),
+        ):
+            self._head_and_mask(space, images.head, images.brain_mask)
+            classes = [Region(n, t, _FULL_NAMES[t]) for n, t in enumerate(TISSUE_NAMES, start=1)]
+            description = "The most probable tissue. Vessels count as CSF."
+            self._labels(space, "dseg", images.tissues.labels(), classes, description)
+            for name in TISSUE_NAMES:
+                share, sidecar = (
+                    images.tissues.probability(name),
+                    {"Description": f"Probability of {name}."},
+                )
+                self._volume(space, f"label-{name}_probseg", share, sidecar)
+        if lesion:
+            sidecar = {
+                "Type": "Lesion",
+                "Description": "What registration and tissue classes ignore.",
+            }
+            self._volume(self._native, "desc-lesion_mask", lesion, sidecar)
+        for source, target, write in (
+            ("T1w", self._space, itk_transforms.write_fixed_to_moving),
+            (self._space, "T1w", itk_transforms.write_moving_to_fixed),
+        ):
+            write(self._transform_path(source, target, ".h5"), anatomy.warp)
+
+    def native_atlas(self, atlas: NativeAtlas, stereotaxic_centres_mm: np.ndarray) -> None:
+        entities, regions = atlas_entities(atlas.parcellation), atlas.parcellation.regions
+        description = "The template's atlas, warped onto the raw scan's grid."
+        self._labels(self._native, f"{entities}_dseg", atlas.labels, regions, description)
+        self._writer.table(f"{entities}_desc-volume_morph", atlas.volumes, _VOLUME_COLUMNS)
+        columns = dict(
+            zip(("x_mm", "y_mm", "z_mm"), stereotaxic_centres_mm.round(3).T, strict=True)
+        )
+        description = "Each region's centre of mass, which in a curved region may lie outside it."
+        self._writer.table(
+            f"space-{STEREOTAXIC}_{entities}_desc-centre_morph",
+            atlas.volumes[list(REGION_COLUMNS)].assign(**columns),
+            {"Description": description, **REGION_COLUMNS},
+        )
+
+    def stereotaxic(self, head: Volume, brain_mask: Volume, to_native: np.ndarray) -> None:
+        self._head_and_mask(self._upright, head, brain_mask)
+        for source, target, matrix in (
+            ("T1w", STEREOTAXIC, to_native),
+            (STEREOTAXIC, "T1w", np.linalg.inv(to_native)),
+        ):
+            itk_transforms.write_affines(self._transform_path(source, target, ".txt"), [matrix])
+
+    def stereotaxic_atlas(self, level: Parcellation, labels: Volume) -> None:
+        description = "The template's atlas, warped onto the animal's own brain."
+        self._labels(
+            self._upright, f"{atlas_entities(level)}_dseg", labels, level.regions, description
+        )
+
+    def t2w(
+        self,
+        native: Mapping[str, Volume],
+        warped: Mapping[str, Volume],
+        to_t2w: np.ndarray,
+        sources: Sequence[str],
+    ) -> None:
+        """Both mappings hold `T2w` and `ratio`."""
+        self._writer = replace(self._writer, sources=[*self._writer.sources, *sources])
+        itk_transforms.write_affines(self._transform_path("T2w", "T1w", ".txt"), [to_t2w])
+        sidecar = {"Description": "Corrected for coil bias, and aligned.", "SkullStripped": False}
+        description = (
+            "T1w over T2w, each at a median of 1 in the brain. Both were corrected for coil bias, "
+            "which also flattens true gradients over more than about 20 mm."
+        )
+        for space, images in ((self._native, native), (self._template, warped)):
+            self._volume(space, "desc-preproc_T2w", images["T2w"], sidecar)
+            self._volume(
+                space, "stat-T1wOverT2w_anatmap", images["ratio"], {"Description": description}
+            )
+
+    def region_meshes(self, meshes: Iterable[tuple[str, Region, str, Mesh]]) -> None:
+        writer, meshes = replace(self._writer, folder=f"{self._writer.folder}/meshes"), list(meshes)
+        for atlas in dict.fromkeys(entry[0] for entry in meshes):
+            own = [entry[1:] for entry in meshes if entry[0] == atlas]
+            labels = distinct_labels({region.name for region, _, _ in own})
+            for region, side, mesh in own:
+                sidecar = {"Index": region.index, "Name": region.name, "FullName": region.full_name}
+                name = f"hemi-{side}_atlas-{atlas}_label-{labels[region.name]}_region"
+                write_gifti(writer.path(name, ".surf.gii", sidecar), mesh)
+
+    def brain_mesh(self, mesh: Mesh) -> None:
+        writer = replace(self._writer, folder=f"{self._writer.folder}/meshes")
+        sidecar = {"Description": "Grey and white matter as one watertight solid.", "Units": "mm"}
+        write_stl(writer.path(f"space-{STEREOTAXIC}_brain", ".stl", sidecar), mesh)
+
+    def thickness(self, image: Volume, tables: Iterable[tuple[Parcellation, pd.DataFrame]]) -> None:
+        sidecar = {"Description": "Cortical thickness by DiReCT; 0 elsewhere.", "Units": "mm"}
+        self._volume(self._native, "stat-thickness_anatmap", image, sidecar)
+        column = {"Description": "Mean by DiReCT; n/a if under half is cortex", "Units": "mm"}
+        for level, table in tables:
+            name = f"{atlas_entities(level)}_desc-thickness_morph"
+            self._writer.table(name, table, {**REGION_COLUMNS, "thickness_mm": column})
+
+    def _head_and_mask(self, space: _Space, head: Volume, brain_mask: Volume) -> None:
+        sidecar = {"Description": "Corrected for coil bias.", "SkullStripped": False}
+        self._volume(space, f"desc-preproc_{self._suffix}", head, sidecar)
+        self._volume(space, "desc-brain_mask", brain_mask, {"Type": "Brain"})
+
+    def _volume(self, space: _Space, name: str, volume: Volume, sidecar: Sidecar) -> None:
+        self._writer.volume(space.entities + name, volume, space.code, {**sidecar, **space.fields})
+
+    def _labels(
+        self, space: _Space, name: str, labels: Volume, regions: Sequence[Region], description: str
+    ) -> None:
+        sidecar = {"Description": description, **space.fields}
+        self._writer.segmentation(space.entities + name, labels, regions, space.code, sidecar)
+
+    def _transform_path(self, source: str, target: str, extension: str) -> Path:
+        sidecar = {"Description": f"ITK transform that carries images from {source} to {target}."}
+        return self._writer.path(f"from-{source}_to-{target}_mode-image_xfm", extension, sidecar)
 
 
 def read_anatomy(files: StoredFiles, space: str, details: Mapping[str, Any]) -> Anatomy:
@@ -55,43 +196,14 @@ def read_anatomy(files: StoredFiles, space: str, details: Mapping[str, Any]) -> 
         head = files.volume(f"{prefix}desc-preproc_{details['contrast']}")
         return AnatomyImages(head, mask.with_data(mask.data > 0), Tissues(maps, mask.affine))
 
-    warp = itk_transforms.read_warp(
+    upright_to_native = np.array(details["upright_to_native"])
+    return Anatomy(
+        images(""), images(f"space-{space}_"), read_warp(files, space), upright_to_native
+    )
+
+
+def read_warp(files: StoredFiles, space: str) -> Warp:
+    return itk_transforms.read_warp(
         files.path(f"from-T1w_to-{space}_mode-image_xfm.h5"),
         files.path(f"from-{space}_to-T1w_mode-image_xfm.h5"),
     )
-    return Anatomy(
-        images(""), images(f"space-{space}_"), warp, np.array(details["upright_to_native"])
-    )
-
-
-def write_native_atlas(writer: Writer, atlas: NativeAtlas, native_code: int) -> None:
-    entities = atlas_entities(atlas.parcellation)
-    sidecar = {"Description": "The template's atlas, warped onto the raw scan's grid."}
-    writer.segmentation(
-        f"{entities}_dseg", atlas.labels, atlas.parcellation.regions, native_code, sidecar
-    )
-    columns = {
-        **REGION_COLUMNS,
-        "volume_mm3": {
-            "Description": "In this animal, from the warp's Jacobian; n/a if the scan cuts it off",
-            "Units": "mm^3",
-        },
-        "template_volume_mm3": {"Description": "In the template", "Units": "mm^3"},
-    }
-    writer.table(f"{entities}_desc-volume_morph", atlas.volumes, columns)
-
-
-def _write_images(
-    writer: Writer, images: AnatomyImages, prefix: str, suffix: str, code: int, common: Sidecar
-) -> None:
-    head_sidecar = {**common, "Description": "Corrected for coil bias.", "SkullStripped": False}
-    writer.volume(f"{prefix}desc-preproc_{suffix}", images.head, code, head_sidecar)
-    writer.volume(f"{prefix}desc-brain_mask", images.brain_mask, code, {**common, "Type": "Brain"})
-    tissues = [Region(n, name, _FULL_NAMES[name]) for n, name in enumerate(TISSUE_NAMES, start=1)]
-    sidecar = {**common, "Description": "The most probable tissue. Vessels count as CSF."}
-    writer.segmentation(f"{prefix}dseg", images.tissues.labels(), tissues, code, sidecar)
-    for name in TISSUE_NAMES:
-        sidecar = {**common, "Description": f"Probability of {name}."}
-        writer.volume(
-            f"{prefix}label-{name}_probseg", images.tissues.probability(name), code, sidecar
-        )

@@ -20,6 +20,8 @@ logs/
 *_relmat.*
 *_stat-coverage_bold.*
 *_morph.*
+*_anatmap.*
+**/anat/meshes
 *_metrics.json
 *_statmap.*
 *_clusters.*

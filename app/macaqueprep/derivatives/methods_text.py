@@ -7,14 +7,34 @@ from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord
 from macaqueprep.settings import Settings
 from macaqueprep.version import __version__
 
+_NMT_ATLASES = {
+    "CHARM": "Jung et al., 2021",
+    "SARM": "Hartig et al., 2021",
+    "D99": "Reveley et al., 2017",
+}
+_ANATOMY_SENTENCES: tuple[tuple[Callable[[ScanRecord], object], str], ...] = (
+    (
+        lambda s: s.details["sources"][1:],
+        "Repeated scans had first been aligned rigidly and averaged.",
+    ),
+    (lambda s: s.details["denoised"], "The image was denoised by non-local means, using ANTs."),
+    (lambda s: s.details["has_own_mask"], "A given brain mask took the place of the template's."),
+    (lambda s: "desc-lesion_mask.nii.gz" in s.files, "A marked lesion was left out of every fit."),
+    (
+        lambda s: "stat-T1wOverT2w_anatmap.nii.gz" in s.files,
+        "The T2-weighted image was aligned rigidly to it.",
+    ),
+    (
+        lambda s: "thickness_median_mm" in s.metrics,
+        "Cortical thickness was measured by DiReCT, using ANTs.",
+    ),
+)
+
 
 def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecord]) -> list[str]:
     template, atlases = f"the {space} template", "The template's atlases"
     if space.startswith("NMT31"):
         template = f"NMT v2 ({space}; Seidlitz et al., 2018; Jung et al., 2021)"
-        atlases = (
-            "CHARM (Jung et al., 2021), SARM (Hartig et al., 2021) and D99 (Reveley et al., 2017)"
-        )
     engine = "ANTs (SyN)" if settings.registration_engine == "ants" else "greedy"
     opening = f"Data were processed with macaqueprep {__version__}, in the space of {template}."
     if kinds := {s.details["contrast"][:2] for s in scans if "upright_to_native" in s.details}:
@@ -26,6 +46,19 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
             "to the animal, and tissues were classified by a Gaussian mixture with the template's "
             "segmentation as prior."
         )
+        opening += "".join(
+            f" {sentence}"
+            for holds, sentence in _ANATOMY_SENTENCES
+            if any("upright_to_native" in scan.details and holds(scan) for scan in scans)
+        )
+    if space.startswith("NMT31"):
+        present = {name.partition("_")[0] for scan in scans for name in scan.files}
+        cited = [
+            f"{name} ({source})"
+            for name, source in _NMT_ATLASES.items()
+            if f"atlas-{name}" in present
+        ]
+        atlases = " and ".join(filter(None, [", ".join(cited[:-1]), *cited[-1:]])) or atlases
     paragraphs = [f"{opening} {atlases} gave the regions."]
     if runs := [scan.details for scan in scans if "censor_limits" in scan.details]:
         paragraphs.append(" ".join(filter(None, _run_sentences(runs))))

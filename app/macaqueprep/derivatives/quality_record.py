@@ -38,7 +38,7 @@ class ScanRecord:
 @dataclass(frozen=True)
 class SubjectRecord:
     label: str
-    anatomy: ScanRecord
+    anatomies: Sequence[ScanRecord]  # one, or one for each session
     runs: Sequence[ScanRecord]
     dataset_findings: Sequence[Finding]
     results: Sequence[ScanRecord]  # those that combine runs
@@ -46,7 +46,7 @@ class SubjectRecord:
 
     @property
     def entries(self) -> list[ScanRecord]:
-        return [self.anatomy, *self.runs, *self.results]
+        return [*self.anatomies, *self.runs, *self.results]
 
     @property
     def files(self) -> list[str]:
@@ -84,7 +84,7 @@ def write_subject_record(root: Path, record: SubjectRecord, call: Mapping[str, A
         "verdict": record.verdict,
         "reasons": record.reasons,
         "findings": [{"about": name, **asdict(finding)} for name, finding in record.findings()],
-        "anatomy": as_json(record.anatomy),
+        "anatomies": [as_json(anatomy) for anatomy in record.anatomies],
         "runs": [as_json(run) for run in record.runs],
         "results": [as_json(result) for result in record.results],
         "template": record.template,
@@ -121,7 +121,7 @@ def _read(path: Path, label: str) -> SubjectRecord | None:
         content = json.loads(path.read_bytes())
         return SubjectRecord(
             label,
-            from_json(content["anatomy"]),
+            [from_json(anatomy) for anatomy in content["anatomies"]],
             [from_json(run) for run in content["runs"]],
             [
                 Finding(f["severity"], f["check"], f["message"])

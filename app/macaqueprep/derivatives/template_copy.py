@@ -26,6 +26,13 @@ def check_same_template(root: Path, template: Template) -> None:
             f"{root} holds results in another version or resolution of {template.space}. "
             "Use the same template as before, or a new output folder."
         )
+    for level in template.parcellations:
+        sidecar = root / name / "anat" / f"{name}_{atlas_entities(level)}_dseg.json"
+        if json_value(sidecar, "AtlasFingerprint") not in (None, level.fingerprint()):
+            raise UsageError(
+                f"{root} holds results with another version of the atlas {level.atlas}. Use that "
+                "one, another name, or a new output folder."
+            )
 
 
 def write_template(root: Path, template: Template) -> dict[str, str]:
@@ -44,7 +51,11 @@ def write_template(root: Path, template: Template) -> dict[str, str]:
     for parcellation in template.parcellations:
         labels = template.head.with_data(parcellation.labels)
         writer.segmentation(
-            f"{atlas_entities(parcellation)}_dseg", labels, parcellation.regions, code, common
+            f"{atlas_entities(parcellation)}_dseg",
+            labels,
+            parcellation.regions,
+            code,
+            {**common, "AtlasFingerprint": parcellation.fingerprint()},
         )
     return writer.written
 
@@ -55,7 +66,7 @@ def write_atlas_descriptions(root: Path, template: Template) -> None:
         name, credit = _NMT_ATLASES[atlas] if is_nmt else (atlas, "its makers")
         description = {
             "AtlasName": name,
-            "Description": f"The {atlas} atlas by {credit}, as it comes with {template.space}.",
-            "License": f"That of the {template.space} template",
+            "Description": f"The {atlas} atlas by {credit}, in the space of {template.space}.",
+            "License": f"That of the {template.space} template" if is_nmt else "That of its makers",
         }
         write_json(root / f"atlas-{atlas}_description.json", description)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial.images import Grid, Volume
@@ -21,6 +22,7 @@ from macaqueprep.spatial.transforms import affine_about
 
 _SYN_ITERATIONS = (60, 30, 8)
 _CC_RADIUS_VOXELS = 2
+_DIRECT_ITERATIONS, _THICKEST_MM = 45, 5.0
 
 
 def n4_bias_field(image: Volume, mask: np.ndarray, n_levels: int, effort: Effort) -> Volume:
@@ -35,6 +37,27 @@ def n4_bias_field(image: Volume, mask: np.ndarray, n_levels: int, effort: Effort
             return_bias_field=True,
         )
     return image.with_data(np.ascontiguousarray(field.numpy(), np.float32))
+
+
+def denoise(image: Volume, mask: np.ndarray, effort: Effort) -> Volume:
+    """Adaptive non-local means (Manjon et al., 2010). Only the mask's box is worked on."""
+    (box,) = ndimage.find_objects(mask.view(np.uint8))
+    with _ants(effort, "denoise the image") as ants:
+        clean = ants.denoise_image(_image(ants, image.data[box], image.grid), r=1)
+    data = image.data.copy()
+    data[box] = clean.numpy()
+    return image.with_data(data)
+
+
+def direct_thickness(grey: Volume, white: Volume, effort: Effort) -> Volume:
+    """In millimetres, from probability maps."""
+    labels = np.argmax([1 - grey.data - white.data, grey.data, white.data], axis=0) + 1
+    with _ants(effort, "measure the cortex") as ants:
+        images = (_image(ants, data, grey.grid) for data in (labels, grey.data, white.data))
+        thickness = ants.kelly_kapowski(
+            *images, its=_DIRECT_ITERATIONS, r=0.025, m=1.5, t=_THICKEST_MM
+        )
+    return grey.with_data(np.ascontiguousarray(thickness.numpy() * (labels == 2), np.float32))
 
 
 def register_affine(pair: ImagePair) -> np.ndarray:

@@ -15,7 +15,11 @@ _LEAST_VOXELS = 500
 
 
 def correct_bias(
-    image: Volume, brain_mask: Volume, mask_to_image: np.ndarray, effort: Effort
+    image: Volume,
+    brain_mask: Volume,
+    mask_to_image: np.ndarray,
+    effort: Effort,
+    ignored: Volume | None = None,
 ) -> Volume:
     """Divide out an N4 field that is fitted in the brain, and held constant away from it.
 
@@ -25,6 +29,8 @@ def correct_bias(
     grid = grid_around(brain_mask, _MARGIN_MM, _FIT_VOXEL_MM)
     small = resample(antialias(image, _FIT_VOXEL_MM), grid, mask_to_image)
     mask = resample(brain_mask, grid, method="mask").data & (small.data > 0)
+    if ignored:
+        mask &= resample(antialias(ignored, _FIT_VOXEL_MM), grid, mask_to_image).data < 0.05
     if mask.sum() < _LEAST_VOXELS:
         raise ProcessingError("The scan has almost no positive values where the brain should be.")
     # N4 works on logarithms, where near-empty voxels would outweigh the tissue.

@@ -110,6 +110,14 @@ def grid_around(mask: Volume, margin_mm: float, voxel_size_mm: float) -> Grid:
     return box.with_voxel_size(voxel_size_mm)
 
 
+def upright_grid(points_mm: np.ndarray, margin_mm: float, voxel_size_mm: float) -> Grid:
+    """An RAS grid over the points and a margin. Voxel faces pass through the origin."""
+    low = np.floor((points_mm.min(axis=0) - margin_mm) / voxel_size_mm)
+    high = np.ceil((points_mm.max(axis=0) + margin_mm) / voxel_size_mm)
+    unit = Grid((1, 1, 1), np.diag([voxel_size_mm] * 3 + [1.0]))
+    return unit.subgrid(low + 0.5, high - low)
+
+
 def dilate(mask: Volume, radius_mm: float) -> Volume:
     if not mask.data.any():
         return mask

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import nibabel as nib
@@ -13,7 +14,7 @@ from macaqueprep.files import atomic_path
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.nifti_header import Header, open_image
 
-SCANNER_SPACE_CODE = 1
+SCANNER_SPACE_CODE, ALIGNED_SPACE_CODE = 1, 2
 TEMPLATE_SPACE_CODE = 5  # NIfTI's "other template", as in NMT's own files
 
 
@@ -96,7 +97,9 @@ def _write(
         atomic_path(path) as partial,
         partial.open("wb") as file,
         # No name and no date in the gzip header: equal images give equal files.
-        igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as stream,
+        igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0)
+        if path.suffix == ".gz"
+        else nullcontext(file) as stream,
     ):
         header.write_to(stream)
         for frame in frames:

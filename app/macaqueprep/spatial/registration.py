@@ -16,6 +16,7 @@ from macaqueprep.spatial.transforms import Warp
 _LINEAR_VOXEL_MM = 1.0  # twelve numbers need no finer grid
 _FINEST_WARP_VOXEL_MM = 0.5  # scans are rarely finer, and cost grows with the cube
 _RIM_MM = 2.0  # around the brain, so that its outer edge is matched too
+_IGNORED_RIM_MM = 1.0  # the reach of the local correlation
 _MARGIN_MM = 5.0  # room for the field to fall to zero
 
 
@@ -33,11 +34,25 @@ def register_across_contrasts(
     return start @ _matrix_to_world(step, pair.grid)
 
 
-def register_affine(
+def register_rigid(
     fixed: Volume, fixed_mask: Volume, moving: Volume, start: np.ndarray, effort: Effort
 ) -> np.ndarray:
-    """Fixed to moving points, for two heads in one contrast."""
+    """Fixed to moving points, for one head in one contrast."""
     pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, effort)
+    step = greedy_engine.register_linear(pair, 6, "correlation", "60x40")
+    return start @ _matrix_to_world(step, pair.grid)
+
+
+def register_affine(
+    fixed: Volume,
+    fixed_mask: Volume,
+    moving: Volume,
+    start: np.ndarray,
+    effort: Effort,
+    ignored: Volume | None = None,
+) -> np.ndarray:
+    """Fixed to moving points, for two heads in one contrast. `ignored` is on the moving one."""
+    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, effort, ignored)
     if effort.engine == "ants":
         step = ants_engine.register_affine(pair)
     else:
@@ -46,10 +61,15 @@ def register_affine(
 
 
 def register_deformable(
-    fixed: Volume, fixed_mask: Volume, moving: Volume, affine: np.ndarray, effort: Effort
+    fixed: Volume,
+    fixed_mask: Volume,
+    moving: Volume,
+    affine: np.ndarray,
+    effort: Effort,
+    ignored: Volume | None = None,
 ) -> Warp:
     voxel_size_mm = max(float(fixed.grid.voxel_size_mm.min()), _FINEST_WARP_VOXEL_MM)
-    pair = _make_pair(fixed, fixed_mask, moving, affine, voxel_size_mm, effort)
+    pair = _make_pair(fixed, fixed_mask, moving, affine, voxel_size_mm, effort, ignored)
     engine = ants_engine if effort.engine == "ants" else greedy_engine
     axes = _lattice_to_world(pair.grid)[:3, :3].astype(np.float32)
     forward_mm, inverse_mm = (
@@ -68,6 +88,7 @@ def _make_pair(
     fixed_to_moving: np.ndarray,
     voxel_size_mm: float,
     effort: Effort,
+    ignored: Volume | None = None,
 ) -> ImagePair:
     grid = grid_around(fixed_mask, _MARGIN_MM, voxel_size_mm)
     from_fixed = Resampler(fixed.grid, grid)
@@ -77,13 +98,13 @@ def _make_pair(
     region &= from_fixed.field_of_view().data & from_moving.field_of_view().data
     if not region.any():
         raise ProcessingError("The brain lies outside the scan, so it cannot be registered.")
-    return ImagePair(
-        _standardise(from_fixed.cubic(antialias(fixed, voxel_size_mm).data).data, region),
-        _standardise(from_moving.cubic(antialias(moving, voxel_size_mm).data).data, region),
-        region,
-        grid,
-        effort,
-    )
+    hidden = from_moving.linear(ignored.data).data > 0 if ignored else np.zeros(grid.shape, bool)
+    region &= ~dilate(Volume(hidden, grid.affine), _IGNORED_RIM_MM).data
+    first = _standardise(from_fixed.cubic(antialias(fixed, voxel_size_mm).data).data, region)
+    second = _standardise(from_moving.cubic(antialias(moving, voxel_size_mm).data).data, region)
+    # Coarse levels see past the mask, so what it hides is made to look as it should.
+    second[hidden] = first[hidden] * (np.median(second[region]) / max(np.median(first[region]), 1))
+    return ImagePair(first, second, region, grid, effort)
 
 
 def _standardise(data: np.ndarray, region: np.ndarray) -> np.ndarray:

@@ -12,6 +12,8 @@ from macaqueprep.spatial.transforms import apply_affine
 # Takes points of the output grid to the input image. None means that both share one space.
 PointMap = np.ndarray | Callable[[np.ndarray], np.ndarray] | None
 
+Method = Literal["linear", "cubic", "mask", "labels"]
+
 _FWHM_PER_SIGMA = 2.355
 
 
@@ -66,7 +68,7 @@ def resample(
     volume: Volume,
     output: Grid,
     output_to_source: PointMap = None,
-    method: Literal["linear", "cubic", "mask", "labels"] = "linear",
+    method: Method = "linear",
 ) -> Volume:
     return getattr(Resampler(volume.grid, output, output_to_source), method)(volume.data)
 
@@ -80,6 +82,12 @@ def antialias(volume: Volume, voxel_size_mm: float) -> Volume:
 def downsample(volume: Volume, voxel_size_mm: float) -> Volume:
     """The same field of view with cubic voxels of this size."""
     return resample(antialias(volume, voxel_size_mm), volume.grid.with_voxel_size(voxel_size_mm))
+
+
+def sample_at(volume: Volume, points_mm: np.ndarray) -> np.ndarray:
+    """Linearly. Past the grid, the edge's value."""
+    data, points_mm = (np.ascontiguousarray(a, np.float32) for a in (volume.data, points_mm))
+    return kernels.sample_linear(data, points_mm, volume.grid.world_to_voxel)
 
 
 def points_inside(

@@ -8,6 +8,8 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Grid, Volume
 
+_N_REFINEMENTS = 2
+
 
 def apply_affine(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     matrix = matrix.astype(np.result_type(points, np.float32))
@@ -32,6 +34,13 @@ def rigid_part(matrix: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
     """The rigid transform that agrees with `matrix` at `centre_mm` and is nearest around it."""
     rotation = nearest_orthogonal(matrix[:3, :3])
     return affine_about(rotation, centre_mm, apply_affine(matrix, centre_mm))
+
+
+def fit_rigid(source_mm: np.ndarray, target_mm: np.ndarray) -> np.ndarray:
+    """The rotation and shift that take the first points nearest to the second."""
+    start_mm, end_mm = (points.mean(axis=0, dtype=np.float64) for points in (source_mm, target_mm))
+    turn, _ = Rotation.align_vectors(target_mm - end_mm, source_mm - start_mm)
+    return affine_about(turn.as_matrix(), start_mm, end_mm)
 
 
 def rotation_angle_deg(first: np.ndarray, second: np.ndarray) -> float:
@@ -75,6 +84,17 @@ class Warp:
     def moving_to_fixed(self, points: np.ndarray) -> np.ndarray:
         return self._displace(apply_affine(np.linalg.inv(self.affine), points), self.inverse_mm)
 
+    def exactly_to_fixed(self, points: np.ndarray) -> np.ndarray:
+        """`moving_to_fixed`, refined until the forward map leads back to the very points."""
+        fixed = first = self.moving_to_fixed(points)
+        for _ in range(_N_REFINEMENTS):
+            fixed = fixed + first - self.moving_to_fixed(self.fixed_to_moving(fixed))
+        return fixed
+
+    def displacement_mm(self, points: np.ndarray) -> np.ndarray:
+        """Of fixed points, by the field alone."""
+        return self._displace(points, self.forward_mm) - points
+
     def jacobian(self) -> Volume:
         """Moving volume per fixed volume of the field alone. At or under 0, the warp folds."""
         to_voxel = self.grid.world_to_voxel[:3, :3].astype(np.float32)
@@ -92,3 +112,8 @@ class Warp:
         shifts = [kernels.sample_linear(component, within, to_voxel) for component in field_mm]
         moved[inside] = within + np.stack(shifts, axis=1)
         return moved
+
+
+def no_warp(affine: np.ndarray) -> Warp:
+    no_field = np.zeros((3, 2, 2, 2), np.float32)
+    return Warp(affine, Grid((2, 2, 2), np.eye(4)), no_field, no_field)

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 
-from macaqueprep.files import atomic_path, write_json, write_text
+from macaqueprep.files import write_json, write_text
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.templates.layouts import templateflow_files
+from macaqueprep.templates.mesh_files import write_gifti
 from macaqueprep.templates.model import Mesh, Template
 
 
@@ -21,7 +21,7 @@ def save_template(
         levels[parcellation.atlas] = (*levels.get(parcellation.atlas, ()), parcellation.level)
     files = templateflow_files(folder, template.space, "", levels)
     sides = np.where(template.is_left, 2, 1) * template.brain_mask.data
-    images = {
+    images: dict[Path | None, np.ndarray] = {
         files.head: template.head.data,
         files.brain_mask: template.brain_mask.data,
         files.tissues: template.tissues.data,
@@ -31,18 +31,11 @@ def save_template(
         parcellation = template.parcellation(entry.atlas, entry.level)
         images[entry.image] = parcellation.labels
         rows = [f"{r.index}\t{r.name}\t{r.full_name}\n" for r in parcellation.regions]
+        assert entry.table
         write_text(entry.table, "Index\tAbbreviation\tFull_Name\n" + "".join(rows))
     for path, data in images.items():
+        assert path
         write_volume(path, template.head.with_data(data), TEMPLATE_SPACE_CODE)
     for (hemisphere, surface), mesh in (meshes or {}).items():
-        _save_mesh(folder / f"tpl-{template.space}_hemi-{hemisphere}_{surface}.surf.gii", mesh)
+        write_gifti(folder / f"tpl-{template.space}_hemi-{hemisphere}_{surface}.surf.gii", mesh)
     write_json(folder / "template_description.json", {"Identifier": template.space})
-
-
-def _save_mesh(path: Path, mesh: Mesh) -> None:
-    arrays = [
-        nib.gifti.GiftiDataArray(mesh.vertices_mm.astype(np.float32), "NIFTI_INTENT_POINTSET"),
-        nib.gifti.GiftiDataArray(mesh.triangles.astype(np.int32), "NIFTI_INTENT_TRIANGLE"),
-    ]
-    with atomic_path(path) as partial:
-        partial.write_bytes(nib.GiftiImage(darrays=arrays).to_bytes())

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from macaqueprep.errors import UsageError
+from macaqueprep.labels import as_label
 from macaqueprep.spatial.nifti_header import read_header
 
 _PREFERRED_VOXEL_MM = 0.5  # as fine as most scans, at an eighth of the cost of 0.25 mm
@@ -22,8 +23,9 @@ class AtlasFile:
     atlas: str
     level: int | None
     image: Path
-    table: Path
+    table: Path | None
     frame: int = 0  # the level's place in a stacked image
+    is_own: bool = False  # the user's, which may be on another grid
 
 
 @dataclass(frozen=True)
@@ -31,14 +33,23 @@ class TemplateFiles:
     space: str
     head: Path
     brain_mask: Path
-    tissues: Path
-    hemispheres: Path
+    tissues: Path | None
+    hemispheres: Path | None
     atlases: tuple[AtlasFile, ...]
+    priors: tuple[Path, ...] = ()  # of CSF, GM and WM, where there are no tissue labels
+    remarks: tuple[str, ...] = ()
 
     def paths(self) -> list[Path]:
         atlas_paths = [path for entry in self.atlases for path in (entry.image, entry.table)]
-        paths = [self.head, self.brain_mask, self.tissues, self.hemispheres, *atlas_paths]
-        return list(dict.fromkeys(paths))
+        return list(dict.fromkeys([*self.image_paths(), *filter(None, atlas_paths)]))
+
+    def image_paths(self) -> list[Path]:
+        """All but the atlases."""
+        return [
+            *filter(
+                None, (self.head, self.brain_mask, self.tissues, self.hemispheres, *self.priors)
+            )
+        ]
 
     def missing(self) -> list[Path]:
         return [path for path in self.paths() if not has_content(path)]
@@ -55,10 +66,11 @@ def find_template_files(folder: Path) -> TemplateFiles:
     candidates = nmt_candidates(folder) or [
         files for place in _templateflow_folders(folder) for files in templateflow_candidates(place)
     ]
+    candidates = candidates or _plain_candidates(folder)
     if not candidates:
         raise UsageError(
             f"{folder} holds no template. Give --template-dir an unpacked NMT v2 folder, such as "
-            "NMT_v2.0_sym, or a folder of files named tpl-NAME_T1w.nii.gz and so on."
+            "NMT_v2.0_sym, or a folder with one *_T1w.nii.gz and one *_mask.nii.gz."
         )
     if len(spaces := sorted({files.space for files in candidates})) > 1:
         raise UsageError(f"{folder} holds {' and '.join(spaces)}. Give the folder of just one.")
@@ -108,13 +120,20 @@ def _nmt_files(head: Path, stem: str, symmetry: str) -> TemplateFiles:
     ]
     d99_image = folder / f"D99_atlas_in_{stem}{extension}"
     d99_table = tables / "tables_D99" / "D99_labeltable.txt"
+    atlases.append(AtlasFile("D99", None, d99_image, d99_table))
+    # Not every variant ships every atlas.
+    absent = dict.fromkeys(entry.atlas for entry in atlases if not entry.image.exists())
+    absent = {} if "CHARM" in absent else absent
     return TemplateFiles(
         space=f"NMT31{symmetry.capitalize()}",
         head=head,
         brain_mask=folder / f"{stem}_brainmask{extension}",
         tissues=folder / f"{stem}_segmentation{extension}",
         hemispheres=folder / "supplemental_masks" / f"{stem}_LR_brainmask{extension}",
-        atlases=(*atlases, AtlasFile("D99", None, d99_image, d99_table)),
+        atlases=tuple(entry for entry in atlases if entry.atlas not in absent),
+        remarks=tuple(
+            f"{folder.name} has no {name}, so no result has its regions." for name in absent
+        ),
     )
 
 
@@ -141,8 +160,38 @@ def templateflow_candidates(folder: Path) -> list[TemplateFiles]:
             known = {*levels.get(atlas, ()), int(level) if level else None}
             levels[atlas] = tuple(sorted(n for n in known if n is not None)) or (None,)
         levels = NMT_LEVELS if space.startswith("NMT31") else levels
-        candidates.append(templateflow_files(folder, space, resolution, levels))
+        files = templateflow_files(folder, space, resolution, levels)
+        candidates.append(files if space.startswith("NMT31") else _as_present(files))
     return candidates
+
+
+def _as_present(files: TemplateFiles) -> TemplateFiles:
+    """Another template than NMT needs only its head and mask."""
+    start = files.head.name.partition("_T1w.nii")[0]
+    priors = tuple(
+        files.head.with_name(f"{start}_label-{n}_probseg.nii.gz") for n in ("CSF", "GM", "WM")
+    )
+    tissues, sides = (p if p and p.exists() else None for p in (files.tissues, files.hemispheres))
+    has_priors = tissues is None and all(path.exists() for path in priors)
+    atlases = (
+        replace(a, table=a.table if a.table and a.table.exists() else None) for a in files.atlases
+    )
+    return replace(
+        files,
+        tissues=tissues,
+        hemispheres=sides,
+        priors=priors * has_priors,
+        atlases=tuple(atlases),
+    )
+
+
+def _plain_candidates(folder: Path) -> list[TemplateFiles]:
+    """A folder with one T1w and one mask, named for the first word of the T1w's name."""
+    heads, masks = (sorted(folder.glob(f"[!.]*{end}.nii*")) for end in ("_T1w", "mask"))
+    if (len(heads), len(masks)) != (1, 1):
+        return []
+    space = as_label(heads[0].name.removeprefix("tpl-").split("_")[0])
+    return [_as_present(TemplateFiles(space, heads[0], masks[0], None, None, ()))]
 
 
 def templateflow_files(

@@ -1,6 +1,8 @@
 """Turning a template's files into a checked `Template`."""
 
+from collections.abc import Sequence
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +11,23 @@ from macaqueprep.errors import InputError, UsageError
 from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_volume
 from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.templates import completion
 from macaqueprep.templates.label_tables import read_label_table
-from macaqueprep.templates.layouts import TemplateFiles, find_template_files
+from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files
 from macaqueprep.templates.model import Parcellation, Region, Template, Tissue
+from macaqueprep.templates.own_atlases import with_own_atlases
 from macaqueprep.templates.templateflow_cache import cached_or_downloaded
 
+_LEAST_IN_BRAIN = 0.8
 
-def locate_template(template_dir: Path | None, offline: bool) -> TemplateFiles:
+
+def locate_template(
+    template_dir: Path | None, offline: bool, atlases: Sequence[str | Path] = ()
+) -> TemplateFiles:
     """The given folder, or else TemplateFlow's NMT. Nothing else ever stands in for it."""
     try:
-        return find_template_files(template_dir) if template_dir else cached_or_downloaded(offline)
+        files = find_template_files(template_dir) if template_dir else cached_or_downloaded(offline)
+        return with_own_atlases(files, list(map(str, atlases)))
     except InputError as error:
         raise UsageError(f"The template is unusable. {error}") from error
 
@@ -33,37 +42,73 @@ def load_template(files: TemplateFiles) -> Template:
 def _load(files: TemplateFiles) -> Template:
     head = read_volume(read_header(files.head))
 
-    @cache
-    def label_frames(path: Path) -> list[np.ndarray]:
+    def on_grid(path: Path) -> list[np.ndarray]:
         header = read_header(path)
         if not header.grid.matches(head.grid):
             raise InputError(f"{path.name} is not on the grid of {files.head.name}.")
-        frames = [_as_labels(frame) for frame in read_frames(header)]
+        return list(read_frames(header))
+
+    @cache
+    def label_frames(path: Path) -> list[np.ndarray]:
+        frames = list(map(_as_labels, on_grid(path)))
         if not all(frame.any() and frame.min() >= 0 for frame in frames):
             raise InputError(f"{path.name} is blank, or has negative labels.")
         return frames
 
-    tissues = label_frames(files.tissues)[0]
+    brain_mask = head.with_data(label_frames(files.brain_mask)[0] > 0)
+    if files.tissues:
+        tissues = label_frames(files.tissues)[0]
+    elif files.priors:
+        priors = dict(
+            zip(completion.PRIOR_TISSUES, (on_grid(p)[0] for p in files.priors), strict=True)
+        )
+        tissues = completion.tissues_from_priors(priors, brain_mask.data)
+    else:
+        tissues = completion.tissues_from_intensity(head, brain_mask.data)
     if not np.isin([Tissue.CSF, Tissue.CORTEX, Tissue.WHITE], tissues).all():
         raise InputError(
-            f"{files.tissues.name} needs NMT's labels: 1 CSF, 2 cortex, 3 subcortical grey, "
-            "4 white matter, 5 vessels."
+            "Its tissues need NMT's labels: 1 CSF, 2 cortex, 3 subcortical grey, 4 white matter, "
+            "5 vessels."
         )
+    if files.hemispheres:
+        is_left = _left_voxels(
+            head.with_data(label_frames(files.hemispheres)[0]), files.hemispheres
+        )
+    else:
+        is_left = completion.left_of_midline(brain_mask, files.head.name)
     parcellations = []
     for entry in files.atlases:
-        frames = label_frames(entry.image)
-        if entry.frame >= len(frames):
+        frames = [] if entry.is_own else label_frames(entry.image)
+        if not entry.is_own and entry.frame >= len(frames):
             raise InputError(f"{entry.image.name} has no level {entry.level}.")
-        regions = _with_unlisted(read_label_table(entry.table), frames[entry.frame])
-        parcellations.append(Parcellation(entry.atlas, entry.level, frames[entry.frame], regions))
-    return Template(
-        space=files.space,
-        head=head,
-        brain_mask=head.with_data(label_frames(files.brain_mask)[0] > 0),
-        tissues=head.with_data(tissues),
-        is_left=_left_voxels(head.with_data(label_frames(files.hemispheres)[0]), files.hemispheres),
-        parcellations=tuple(parcellations),
-    )
+        labels = _own_labels(entry, brain_mask) if entry.is_own else frames[entry.frame]
+        regions = read_label_table(entry.table) if entry.table else ()
+        if entry.is_own and entry.level:  # one table serves all of its levels
+            regions = tuple(region for region in regions if (labels == region.index).any())
+        parcellations.append(
+            Parcellation(entry.atlas, entry.level, labels, _with_unlisted(regions, labels))
+        )
+    atlases = tuple(parcellations) or (completion.tissue_atlas(tissues),)
+    return Template(files.space, head, brain_mask, head.with_data(tissues), is_left, atlases)
+
+
+def _own_labels(entry: AtlasFile, brain_mask: Volume) -> np.ndarray:
+    # Imported here, so that finding a template loads no compiler.
+    from macaqueprep.spatial.resampling import resample
+
+    header = read_header(entry.image)
+    frame = next(islice(read_frames(header), entry.frame, None))
+    if np.abs(frame - np.rint(frame)).max() > 0.01 or not 0 <= frame.min() < frame.max() < 2**24:
+        raise InputError(f"{entry.image.name} is no label map: it needs whole numbers from 0 up.")
+    labels = resample(
+        Volume(_as_labels(frame), header.grid.affine), brain_mask.grid, method="labels"
+    ).data
+    inside_mm3 = np.count_nonzero(labels[brain_mask.data]) * brain_mask.grid.voxel_volume_mm3
+    if inside_mm3 < _LEAST_IN_BRAIN * np.count_nonzero(frame) * header.grid.voxel_volume_mm3:
+        raise InputError(
+            f"Much of {entry.image.name} lies outside its brain. Give an atlas in its space."
+        )
+    return labels
 
 
 def _as_labels(frame: np.ndarray) -> np.ndarray:

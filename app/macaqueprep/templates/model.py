@@ -35,6 +35,9 @@ class Parcellation:
     labels: np.ndarray
     regions: tuple[Region, ...]  # every table row, even one that has no voxel on this grid
 
+    def fingerprint(self) -> str:
+        return _digest(self.labels, np.array([f"{r.index} {r.name}" for r in self.regions]))
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -59,8 +62,12 @@ class Template:
         return {(p.atlas, p.level): p for p in self.parcellations}[atlas, level]
 
     def fingerprint(self) -> str:
-        """Differs between templates that share a name, such as NMT v2.0 and v2.1."""
-        digest = hashlib.sha256(self.head.affine.astype(np.float32).tobytes())
-        for data in (self.head.data, self.brain_mask.data, *(p.labels for p in self.parcellations)):
-            digest.update(np.ascontiguousarray(data).data)
-        return digest.hexdigest()
+        """Differs between templates that share a name. Each atlas has a fingerprint of its own."""
+        return _digest(self.head.affine.astype(np.float32), self.head.data, self.brain_mask.data)
+
+
+def _digest(*arrays: np.ndarray) -> str:
+    digest = hashlib.sha256()
+    for data in arrays:
+        digest.update(np.ascontiguousarray(data).data)
+    return digest.hexdigest()

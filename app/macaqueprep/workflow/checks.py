@@ -10,7 +10,7 @@ from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.workflow.failures import failure
 from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.workflow.runs.inspection import RunInputs, TooShort, inspect_run
@@ -101,5 +101,19 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
         else Finding("warn", "skipped", message)
         for run, message in skipped
     ]
-    kept = replace(participant, runs=tuple(runs), findings=(*participant.findings, *findings))
+    findings += _faults_of_other_files(participant)
+    kept = replace(
+        participant,
+        runs=tuple(runs),
+        findings=tuple(dict.fromkeys([*participant.findings, *findings])),
+    )
     return CheckedParticipant(kept, anatomies, runs, tuple(run.stem for run, _ in skipped))
+
+
+def _faults_of_other_files(participant: Participant) -> Iterator[Finding]:
+    for scans in participant.anatomies:
+        for path in filter(None, (scans.brain_mask, scans.lesion_mask)):
+            try:
+                read_header(path)
+            except InputError as error:
+                yield failure(error)

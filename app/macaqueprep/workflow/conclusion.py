@@ -1,9 +1,7 @@
 """The beginning and the end of one participant: its record, its report and its receipt."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.methods_text import methods_paragraphs
@@ -22,20 +20,14 @@ NOT_PROCESSED = Finding("fail", "anatomy", "Not processed, because the anatomy f
 
 
 def conclude(
-    order: Order,
-    scans: Sequence[ScanRecord],
-    results: Sequence[ScanRecord],
-    template: Mapping[str, Any],
-    stamps: Stamps,
-    progress: Progress,
+    order: Order, own: SubjectRecord, stamps: Stamps, progress: Progress
 ) -> ParticipantResult:
-    """`scans` has the anatomy first."""
     # Imported here, so that a call with nothing to do loads no plotting library.
     from macaqueprep_reports import render_subject_report
 
     settings, participant, root = order.settings, order.participant, order.settings.output_dir
-    findings, report_path = list(participant.findings), None
-    own = SubjectRecord(participant.label, scans[0], scans[1:], findings, results, template)
+    findings, report_path = list(own.dataset_findings), None
+    own = replace(own, dataset_findings=findings)
     progress.scope = participant.name
     with failure_recorded(findings), progress.step("report"):
         merged = reconcile(own, order.checked.skipped, settings)
@@ -49,7 +41,7 @@ def conclude(
         options = {n: str(v) if isinstance(v, Path) else v for n, v in asdict(settings).items()}
         call = {
             "settings": {**options, "n_threads": settings.n_threads},
-            "methods": methods_paragraphs(settings, template["space"], whole.entries),
+            "methods": methods_paragraphs(settings, own.template["space"], whole.entries),
         }
         record_path = quality_record.write_subject_record(root, whole, call)
         journal.start_afresh(root, f"sub-{own.label}", stale if will_be_retried else ())
@@ -78,4 +70,11 @@ def conclude_unprocessed(order: Order, crash: str | None, progress: Progress) ->
     ]
     template = {"space": order.template.files.space, "atlases": [], "files": {}}
     stamps = Stamps(order.settings.output_dir)
-    return conclude(order, [anatomy, *runs], [], template, stamps, progress)
+    return conclude(
+        order,
+        SubjectRecord(
+            order.participant.label, [anatomy], runs, order.participant.findings, [], template
+        ),
+        stamps,
+        progress,
+    )

@@ -46,8 +46,15 @@ def reconcile(record: SubjectRecord, skipped: Container[str], settings: Settings
         if result.details["entities"] not in remade and is_whole(result) and _holds(result, sound)
     ]
     template = record.template if record.template["files"] else earlier.template
-    whole = replace(record, runs=runs, results=[*holding, *record.results], template=template)
-    findings = [*_outdated_runs(untouched, record), *_incomplete(whole)]
+    anatomies = list(record.anatomies)
+    if settings.session_label and settings.subject_anatomical_reference == "sessionwise":
+        others = (
+            a for a in earlier.anatomies if a.name not in current and a.details.get("session")
+        )
+        anatomies += filter(is_whole, others)
+    results = [*holding, *record.results]
+    whole = replace(record, anatomies=anatomies, runs=runs, results=results, template=template)
+    findings = [*_outdated_runs(untouched, whole), *_incomplete(whole)]
     return Reconciled(whole, findings, journal.stale_files(root, owner, earlier.files, whole.files))
 
 
@@ -68,11 +75,11 @@ def _holds(result: ScanRecord, sound: dict[str, ScanRecord]) -> bool:
 
 
 def _outdated_runs(untouched: list[ScanRecord], record: SubjectRecord) -> Iterator[Finding]:
-    fingerprint = record.anatomy.details.get("fingerprint")
+    fingerprints = [anatomy.details.get("fingerprint") for anatomy in record.anatomies]
     outdated = [
         run.name
         for run in untouched
-        if run.files and run.details.get("anatomy_fingerprint") != fingerprint
+        if run.files and run.details.get("anatomy_fingerprint") not in fingerprints
     ]
     if outdated:
         message = (

@@ -37,12 +37,15 @@ class ParticipantResult:
 @dataclass(frozen=True)
 class TemplateSource:
     files: TemplateFiles
-    key: str
+    key: str  # of all but the atlases, which no registration depends on
+    atlas_key: str
 
     @classmethod
     def of(cls, files: TemplateFiles) -> "TemplateSource":
         levels = [(entry.atlas, entry.level, entry.frame) for entry in files.atlases]
-        return cls(files, make_key(files.space, levels, [*map(file_digest, files.paths())]))
+        digests = {path: file_digest(path) for path in files.paths()}
+        key = make_key(files.space, [digests[path] for path in files.image_paths()])
+        return cls(files, key, make_key(key, levels, list(digests.values())))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +67,7 @@ class Order:
         starts = [getattr(inputs, "start", None) for inputs in self.checked.runs.values()]
         return make_key(
             options(self.settings, *names),
-            self.template.key,
+            self.template.atlas_key,
             self.participant,
             list(self.digests.by_path.values()),
             [None if start is None else start.tolist() for start in starts],

@@ -52,9 +52,11 @@ def run_participant_level(settings: Settings) -> list[ParticipantResult]:
 def run_with_progress(settings: Settings, progress: Progress) -> list[ParticipantResult]:
     with progress.step("check the dataset"):
         call = check_call(settings)
-        template = TemplateSource.of(locate_template(settings.template_dir, settings.offline))
+        template = TemplateSource.of(
+            locate_template(settings.template_dir, settings.offline, settings.atlas)
+        )
         resolve_spaces(settings.output_spaces, template.files.space)
-    remarks = list(_remarks(call))
+    remarks = [*(f"warn: {remark}" for remark in template.files.remarks), *_remarks(call)]
     for remark in remarks:
         progress.say(remark)
 

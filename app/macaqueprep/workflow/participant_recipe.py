@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.derivatives import template_copy
-from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
 from macaqueprep.derivatives.writer import atlas_entities
 from macaqueprep.findings import Finding
 from macaqueprep.output_spaces import resolve_spaces
@@ -16,7 +16,7 @@ from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
-from macaqueprep.workflow.anatomy_recipe import process_anatomy
+from macaqueprep.workflow.anatomy.recipe import make_products, process_anatomy
 from macaqueprep.workflow.conclusion import NOT_PROCESSED, conclude
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.orders import Order, ParticipantResult, TemplateSource
@@ -49,27 +49,44 @@ def process_participant(order: Order, progress: Progress) -> ParticipantResult:
         progress,
     )
     with threadpool_limits(settings.n_threads):
-        scans, analysed = _process_scans(context)
+        anatomies, runs, analysed = _process_scans(context)
         results = combine_runs(participant.label, analysed, context)
-        return conclude(order, scans, results, template_entry, context.stages.stamps, progress)
+        return conclude(
+            order,
+            SubjectRecord(
+                participant.label, anatomies, runs, participant.findings, results, template_entry
+            ),
+            context.stages.stamps,
+            progress,
+        )
 
 
-def _process_scans(context: Context) -> tuple[list[ScanRecord], list[AnalysedRun]]:
-    """The records have the anatomy's first."""
-    checked, records = context.order.checked, [ScanRecord("anatomy")]
-    context.progress.scope = checked.participant.name
-    anatomy = context.attempt(records[0], partial(process_anatomy, context, records[0]))
-    recipe, analysed = RunRecipe(anatomy, context) if anatomy else None, []
-    for run, inputs in checked.runs.items():
-        records.append(record := ScanRecord(run.stem, run.echoes[0].relative_path))
-        context.progress.scope = run.stem
-        if isinstance(inputs, Finding):
-            record.findings.append(inputs)
-        elif recipe is None:
-            record.findings.append(NOT_PROCESSED)
-        elif result := context.attempt(record, partial(recipe.process, inputs, record)):
-            analysed.append(result)
-    return records, analysed
+def _process_scans(
+    context: Context,
+) -> tuple[list[ScanRecord], list[ScanRecord], list[AnalysedRun]]:
+    """The records of the anatomies and of the runs, and what is kept of the sound runs."""
+    checked, anatomies, runs, analysed = context.order.checked, [], [], []
+    for scans in checked.participant.anatomies:
+        anatomies.append(record := ScanRecord(scans.name))
+        context.progress.scope = checked.participant.name + (
+            f"_ses-{scans.session}" if scans.session else ""
+        )
+        anatomy = context.attempt(record, partial(process_anatomy, scans, context, record))
+        if anatomy:
+            context.attempt(record, partial(make_products, scans, anatomy, context))
+        recipe = RunRecipe(anatomy, context) if anatomy and record.verdict != "fail" else None
+        for run, inputs in checked.runs.items():
+            if run.stem not in scans.run_stems:
+                continue
+            runs.append(record := ScanRecord(run.stem, run.echoes[0].relative_path))
+            context.progress.scope, record.details["anatomy"] = run.stem, scans.name
+            if isinstance(inputs, Finding):
+                record.findings.append(inputs)
+            elif recipe is None:
+                record.findings.append(NOT_PROCESSED)
+            elif result := context.attempt(record, partial(recipe.process, inputs, record)):
+                analysed.append(result)
+    return anatomies, runs, analysed
 
 
 @lru_cache(maxsize=1)
@@ -83,7 +100,7 @@ def _copy_template(order: Order, template: Template, progress: Progress) -> dict
         template_copy.write_atlas_descriptions(root, template)
         Stages(root, resume_folder(order.settings, "dataset"), Progress(), {}).run(
             "copy",
-            order.template.key,
+            order.template.atlas_key,
             record,
             lambda: record.files.update(template_copy.write_template(root, template)),
         )

@@ -27,7 +27,7 @@ def make_plan(settings: Settings) -> Plan:
     """Writes and downloads nothing."""
     call, problem = check_call(settings), None
     try:
-        files = locate_template(settings.template_dir, offline=True)
+        files = locate_template(settings.template_dir, True, settings.atlas)
         atlases = ", ".join(dict.fromkeys(entry.atlas for entry in files.atlases))
         template = f"{files.space} ({atlases}) from {files.head.parent}"
     except UsageError as error:
@@ -35,10 +35,10 @@ def make_plan(settings: Settings) -> Plan:
         problem = str(error) if settings.template_dir or settings.offline else None
         template = "missing" if problem else "NMT31Sym, to be downloaded from TemplateFlow"
     resolve_spaces(settings.output_spaces, files.space if files else "NMT31Sym")
-    if files and settings.seed:
+    if files and (settings.seed or settings.atlas):
         resolve_seeds(settings.seed, load_template(files))
     lines = [f"Template: {template}", f"Output: {settings.output_dir}"]
-    lines += [f"warn: {remark}" for remark in call.remarks]
+    lines += [f"warn: {remark}" for remark in (*(files.remarks if files else ()), *call.remarks)]
     if call.task_plan:
         lines += [f"Contrast {c.label}: {c.describe()}" for c in call.task_plan.contrasts]
     for checked in call.participants:
@@ -62,6 +62,9 @@ def _describe(
     if checked.anatomies and not checked.is_hopeless:
         engine = settings.registration_engine
         yield f"{_INDENT}-> pose, N4, affine and warp ({engine}), brain mask, tissues, atlases"
+    for scans in checked.participant.anatomies:
+        yield from (f"  T2w   {scan.relative_path}" for scan in scans.t2w_scans if scans.t1w_scans)
+        yield from (f"  aid   {path}" for path in scans.aids)
     for run, inputs in checked.runs.items():
         yield from (f"  BOLD  {scan.relative_path}" for scan in run.echoes)
         if isinstance(inputs, RunInputs):

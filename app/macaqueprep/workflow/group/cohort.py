@@ -128,11 +128,11 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
 
 def _failure(record: SubjectRecord) -> str | None:
     """An animal that has one sound run is used, without its failed ones."""
-    if record.anatomy.verdict == "fail":
-        failed = record.anatomy
+    if all(anatomy.verdict == "fail" for anatomy in record.anatomies):
+        failed = record.anatomies[0]
     elif record.runs and all(run.verdict == "fail" for run in record.runs):
         failed = record.runs[0]
     else:
         return None
     message = next(finding.message for finding in failed.findings if finding.severity == "fail")
-    return f"{'Its anatomy' if failed is record.anatomy else 'Every run'} failed. {message}"
+    return f"{'Its anatomy' if failed is record.anatomies[0] else 'Every run'} failed. {message}"

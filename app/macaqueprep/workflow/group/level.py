@@ -69,6 +69,13 @@ def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
         template_entry = next(
             a.template for a in (*cohort.included, *cohort.recorded) if a.template["files"]
         )
+        # Animals may have been given different atlases of the user's own.
+        shared = [
+            a
+            for a in template_entry["atlases"]
+            if all(a in r.template["atlases"] for r in cohort.included)
+        ]
+        template_entry = {**template_entry, "atlases": shared}
         template = load_template(stored_template(root, template_entry))
     with (
         logged_to(dataset_files.log_path(root)),

@@ -22,7 +22,7 @@ _QUALITY_COLUMNS = {
 
 def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
     scans = [
-        (animal, scan) for animal in cohort.recorded for scan in (animal.anatomy, *animal.runs)
+        (animal, scan) for animal in cohort.recorded for scan in (*animal.anatomies, *animal.runs)
     ]
     table = pd.DataFrame(
         [
@@ -63,16 +63,24 @@ def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
 
 
 def write_volume_tables(root: Path, cohort: Cohort, template: Template, record: ScanRecord) -> None:
-    animals = [animal for animal in cohort.included if animal.anatomy.files]
-    writer = group_writer(root, {}, record)
-    sidecar = {"Description": "Each region's volume in each animal.", "Units": "mm^3"}
-    for parcellation in template.parcellations if animals else ():
+    anatomies = {
+        (
+            f"sub-{animal.label}",
+            anatomy.details["session"] and f"ses-{anatomy.details['session']}",
+        ): StoredFiles(root, anatomy.files)
+        for animal in cohort.included
+        for anatomy in animal.anatomies
+        if anatomy.files and anatomy.verdict != "fail"
+    }
+    writer, rows = (
+        group_writer(root, {}, record),
+        pd.DataFrame(list(anatomies), columns=["participant_id", "session_id"]),
+    )
+    sidecar = {"Description": "Each region's volume in each anatomy.", "Units": "mm^3"}
+    for parcellation in template.parcellations if anatomies else ():
         name = f"{atlas_entities(parcellation)}_desc-volume_morph"
-        volumes = {
-            f"sub-{animal.label}": StoredFiles(root, animal.anatomy.files)
-            .table(name)
-            .set_index("region")["volume_mm3"]
-            for animal in animals
-        }
-        table = pd.DataFrame(volumes).T.rename_axis(index="participant_id", columns=None)
-        writer.table(name, table.copy().reset_index(), sidecar)
+        volumes = [
+            files.table(name).set_index("region")["volume_mm3"] for files in anatomies.values()
+        ]
+        table = pd.DataFrame(volumes).reset_index(drop=True)
+        writer.table(name, rows.dropna(axis=1, how="all").join(table), sidecar)

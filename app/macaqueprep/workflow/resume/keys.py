@@ -42,6 +42,7 @@ class InputDigests:
     @classmethod
     def of(cls, participant: Participant) -> "InputDigests":
         paths = {p for s in participant.scans for p in (s.path, *s.sidecars, s.events) if p}
+        paths |= {path for anatomy in participant.anatomies for path in anatomy.aids}
         return cls({path: file_digest(path) for path in sorted(paths)})
 
     def scans(self, scans: Iterable[Scan | None]) -> list[object]:

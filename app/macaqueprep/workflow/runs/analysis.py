@@ -93,7 +93,11 @@ def analyse_run(run: PreparedRun, context: Context, record: ScanRecord) -> Analy
     if record.verdict == "fail":
         return None
     signals = cache(partial(_extract, run, context))
-    key = make_key(run.key, options(settings, "smoothing_fwhm", "roi_hemispheres"))
+    key = make_key(
+        run.key,
+        context.order.template.atlas_key,
+        options(settings, "smoothing_fwhm", "roi_hemispheres"),
+    )
     # The task comes first, because denoising changes the signals in place.
     task, task_key, task_findings = _fit_task(run, signals, key, context)
     key = make_key(key, context.denoising, context.seeds, settings.write_denoised)

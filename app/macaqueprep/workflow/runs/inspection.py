@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.dataset.acquisition import LEAST_FRAMES, Acquisition, read_acquisition
+from macaqueprep.dataset.aids import starting_transform
 from macaqueprep.dataset.field_sources import FieldSource, find_field_source
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import Participant, Run
-from macaqueprep.dataset.starting_transforms import starting_transform
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings

@@ -14,7 +14,7 @@ from macaqueprep.func.contrast_agent import judge_contrast
 from macaqueprep.func.normalisation import NormalisedRun, normalise_run
 from macaqueprep.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.workflow.anatomy_recipe import FinishedAnatomy
+from macaqueprep.workflow.anatomy.recipe import FinishedAnatomy
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.resume.keys import make_key, options
 from macaqueprep.workflow.runs.analysis import AnalysedRun, PreparedRun, analyse_run

@@ -1,0 +1,64 @@
+"""Naming a point or a mask by every level of every atlas."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.templates.model import Template
+
+PointMap = Callable[[np.ndarray], np.ndarray]
+_SLACK = 1.6  # a millimetre in the animal is at most about this much in the template
+
+
+def regions_near(
+    template: Template, point_mm: np.ndarray, radius_mm: float, from_template: PointMap
+) -> pd.DataFrame:
+    """The region at a template point, at distance 0, and those around it, the nearest first.
+
+    Distances are to the nearest voxel centre, in the space that `from_template` leads to.
+    """
+    grid, offsets = template.grid, np.ceil(_SLACK * radius_mm / template.grid.voxel_size_mm)
+    centre = np.floor(apply_affine(grid.world_to_voxel, point_mm) + 0.5)
+    voxels = (np.indices((2 * offsets + 1).astype(int)).reshape(3, -1).T + centre - offsets).astype(
+        int
+    )
+    voxels = voxels[((voxels >= 0) & (voxels < grid.shape)).all(axis=1)]
+    here, *around = from_template(np.vstack([point_mm, apply_affine(grid.affine, voxels * 1.0)]))
+    distances_mm = np.linalg.norm(np.reshape(around, (-1, 3)) - here, axis=1)
+    distances_mm = np.where((voxels == centre).all(axis=1), 0, np.maximum(distances_mm, 0.01))
+    near = distances_mm <= radius_mm
+    flat = np.ravel_multi_index(tuple(voxels[near].T), grid.shape)
+    table = _per_region(template, flat, distances_mm[near].round(2), "min", ascending=True)
+    return table.rename(columns={"value": "distance_mm"})
+
+
+def regions_in(template: Template, shares: np.ndarray) -> pd.DataFrame:
+    """The overlap with a mask, given as the share of each template voxel. The largest first."""
+    flat = np.flatnonzero(shares)
+    table = _per_region(template, flat, shares.ravel()[flat].astype(float), "sum", ascending=False)
+    labelled = np.flatnonzero(np.any([level.labels for level in template.parcellations], axis=0))
+    whole = _per_region(template, labelled, np.ones(len(labelled)), "sum", ascending=False)
+    sizes = table.drop(columns="value").merge(whole, "left")["value"]
+    overlap = table.pop("value")
+    return table.assign(
+        overlap_mm3=(overlap * template.grid.voxel_volume_mm3).round(2),
+        share_of_mask=(overlap / shares.sum()).round(4),
+        share_of_region=(overlap / sizes).round(4),
+    )
+
+
+def _per_region(
+    template: Template, flat: np.ndarray, values: np.ndarray, how: str, ascending: bool
+) -> pd.DataFrame:
+    rows, sides = [], np.where(template.is_left.ravel()[flat], "L", "R")
+    for level in template.parcellations:
+        regions = {region.index: region for region in level.regions}
+        summary = pd.Series(values).groupby([level.labels.ravel()[flat], sides]).agg(how)
+        for (index, side), value in summary.sort_values(ascending=ascending, kind="stable").items():
+            if region := regions.get(index):
+                names = (f"{region.name}_{side}", index, region.full_name, side)
+                rows.append((level.atlas, level.level, *names, value))
+    columns = ["atlas", "scale", "region", "index", "full_name", "hemisphere", "value"]
+    return pd.DataFrame(rows, columns=columns).astype({"scale": "Int64"})

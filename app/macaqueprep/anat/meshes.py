@@ -1,0 +1,67 @@
+"""Closed meshes of atlas regions and of the brain."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import ndimage
+from skimage.measure import marching_cubes
+
+from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.stereotaxic import StereotaxicSpace
+from macaqueprep.spatial.images import Grid, smooth
+from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.templates.model import Mesh, Region, Template
+
+_SMOOTHING_VOXELS = 0.5  # takes off the steps
+_PRINT_VOXEL_MM = 0.5
+_PAD = 3
+
+
+def region_meshes(anatomy: Anatomy, template: Template) -> Iterator[tuple[str, Region, str, Mesh]]:
+    """Atlas, region, side and mesh in native space, once for a region that several levels share.
+
+    They are drawn on the template's grid and then warped, so they are finer than a coarse scan.
+    """
+    done = set()
+    for level in template.parcellations:
+        boxes = ndimage.find_objects(level.labels)
+        for region in level.regions:
+            box = boxes[region.index - 1] if region.index <= len(boxes) else None
+            if box is None or (level.atlas, region.index) in done:
+                continue
+            done.add((level.atlas, region.index))
+            grid = template.grid.subgrid(np.array([axis.start for axis in box]), np.ones(3))
+            for side in "LR":
+                mask = (level.labels[box] == region.index) & (
+                    template.is_left[box] == (side == "L")
+                )
+                if mask.any():
+                    mesh = _mesh_of_mask(mask, grid)
+                    moved_mm = anatomy.warp.fixed_to_moving(mesh.vertices_mm)
+                    yield level.atlas, region, side, Mesh(moved_mm, mesh.triangles)
+
+
+def brain_mesh(anatomy: Anatomy) -> Mesh:
+    """Grey and white matter as one solid, in stereotaxic space."""
+    tissues, space = anatomy.native.tissues, StereotaxicSpace(anatomy, 4.0, _PRINT_VOXEL_MM)
+    grey, white = (space.carry(tissues.probability(name), "linear") for name in ("GM", "WM"))
+    share = smooth(grey.with_data(grey.data + white.data), 0.3).data
+    pieces, _ = ndimage.label(share > 0.5)
+    solid = ndimage.binary_fill_holes(pieces == np.bincount(pieces.ravel())[1:].argmax() + 1)
+    # Keeping values off the level keeps vertices apart, which STL would otherwise merge.
+    return _surface(np.where(solid, np.maximum(share, 0.52), np.minimum(share, 0.48)), space.grid)
+
+
+def _mesh_of_mask(mask: np.ndarray, grid: Grid) -> Mesh:
+    padded = np.pad(mask, _PAD)
+    share = ndimage.gaussian_filter(padded.astype(np.float32), _SMOOTHING_VOXELS)
+    # No voxel changes side, so even a region of one voxel keeps a surface.
+    share = np.where(padded, np.maximum(share, 0.7), np.minimum(share, 0.4))
+    return _surface(share, grid.subgrid(np.full(3, -_PAD), np.array(share.shape)))
+
+
+def _surface(share: np.ndarray, grid: Grid) -> Mesh:
+    vertices, triangles, *_ = marching_cubes(np.pad(share, 1), 0.5)
+    vertices_mm = apply_affine(grid.affine, vertices - 1)
+    is_outward = np.linalg.det((vertices_mm - vertices_mm.mean(axis=0))[triangles]).sum() > 0
+    return Mesh(vertices_mm, triangles if is_outward else triangles[:, ::-1])

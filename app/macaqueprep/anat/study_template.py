@@ -1,0 +1,125 @@
+"""An unbiased template of several animals: register all, average, and undo the mean warp."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macaqueprep.progress import Progress
+from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, upright_grid
+from macaqueprep.spatial.registration import register_affine, register_deformable
+from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.resampling import Resampler, downsample, resample, sample_at
+from macaqueprep.spatial.transforms import Warp, apply_affine, fit_rigid, no_warp
+
+_VOXEL_MM, _COARSE_VOXEL_MM, _MARGIN_MM = 0.5, 1.0, 12.0
+_TRIMMED_SHARE, _LEAST_TO_TRIM = 0.1, 5  # at each end; fewer images have none to spare
+_N_INVERSION_STEPS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    head: Volume  # corrected for coil bias
+    affine: np.ndarray  # from points of the starting template
+
+
+@dataclass(frozen=True, eq=False)
+class StudyMean:
+    head: Volume
+    brain_mask: Volume  # the starting template's, carried along
+    positional_difference_mm: Volume
+
+
+def build_study_mean(
+    members: Sequence[Member],
+    start_mask: Volume,
+    n_iterations: int,
+    is_symmetric: bool,
+    effort: Effort,
+    progress: Progress,
+) -> StudyMean:
+    """The starting template gives the frame and a rough mask, but no shape and no intensity.
+
+    With no iteration, the result is the animals' affine mean.
+    """
+    points_mm = mask_points_mm(start_mask)
+    size_mm = max(_VOXEL_MM, round(float(start_mask.grid.voxel_size_mm.min()), 2))
+    both_sides_mm = np.vstack([points_mm, points_mm * [-1, 1, 1]])
+    grid = upright_grid(both_sides_mm if is_symmetric else points_mm, _MARGIN_MM, size_mm)
+    warps = [no_warp(member.affine) for member in members]
+    with progress.step("affine mean"):
+        mean = _average(members, warps, start_mask, grid, is_symmetric)
+    for iteration in range(1, n_iterations + 1):
+        is_coarse = iteration < n_iterations and 2 * iteration <= n_iterations + 1
+        fixed = downsample(mean.head, _COARSE_VOXEL_MM) if is_coarse else mean.head
+        with progress.step(f"iteration {iteration} of {n_iterations}") as advance:
+            for n, member in enumerate(members):
+                affine = register_affine(
+                    fixed, mean.brain_mask, member.head, warps[n].affine, effort
+                )
+                warps[n] = register_deformable(fixed, mean.brain_mask, member.head, affine, effort)
+                advance(n + 1, len(members))
+            mean = _average(members, warps, mean.brain_mask, grid, is_symmetric)
+    return mean
+
+
+def trimmed_mean(images: np.ndarray) -> np.ndarray:
+    """Over the first axis, without NaN and the highest and lowest values. Sorts in place."""
+    images.sort(axis=0)
+    counts = np.sum(~np.isnan(images), axis=0)
+    n_cut = np.where(counts >= _LEAST_TO_TRIM, np.ceil(_TRIMMED_SHARE * counts), 0)
+    total = sum(
+        np.where((n_cut <= rank) & (rank < counts - n_cut), image, 0)
+        for rank, image in enumerate(images)
+    )
+    return (total / np.maximum(counts - 2 * n_cut, 1)).astype(np.float32)
+
+
+def _average(
+    members: Sequence[Member], warps: Sequence[Warp], mask: Volume, grid: Grid, is_symmetric: bool
+) -> StudyMean:
+    """Each animal is sampled once, through its warp and the inverse of the mean of all warps."""
+    old_mm = _undo_mean_shape(warps, mask, grid, is_symmetric)
+    brain = resample(mask, grid, lambda _: old_mm)
+    images, difference_mm = [], np.zeros(grid.shape, np.float32)
+    fields_mm = [warp.displacement_mm(old_mm).astype(np.float16) for warp in warps]
+    mean_field_mm = sum(field.astype(np.float32) for field in fields_mm) / len(warps)
+    for member, warp, field_mm in zip(members, warps, fields_mm, strict=True):
+        resampler = Resampler(member.head.grid, grid, lambda _, w=warp: w.fixed_to_moving(old_mm))  # type: ignore[misc]
+        image = np.where(
+            resampler.field_of_view().data, resampler.cubic(member.head.data).data, np.nan
+        )
+        images.append(1000 * image / np.nanmedian(image[brain.data > 0.5]))
+        difference_mm += np.abs(field_mm - mean_field_mm).mean(axis=1).reshape(grid.shape) / len(
+            warps
+        )
+    share = brain.data
+    if is_symmetric:
+        images += [image[::-1] for image in images]
+        share, difference_mm = ((data + data[::-1]) / 2 for data in (share, difference_mm))
+    return StudyMean(
+        brain.with_data(trimmed_mean(np.array(images))),
+        brain.with_data(share > 0.5),
+        brain.with_data(difference_mm * (share > 0.5)),
+    )
+
+
+def _undo_mean_shape(
+    warps: Sequence[Warp], mask: Volume, grid: Grid, is_symmetric: bool
+) -> np.ndarray:
+    """For each voxel, the point of the present template that the animals on average put there."""
+    points_mm, brain_mm = grid.points_mm(), mask_points_mm(mask)[::17]
+    shift_mm = -points_mm
+    for warp in warps:  # how each animal lay is no part of its shape
+        pose = fit_rigid(brain_mm, warp.fixed_to_moving(brain_mm))
+        shift_mm += apply_affine(np.linalg.inv(pose), warp.fixed_to_moving(points_mm)) / len(warps)
+    field_mm = shift_mm.T.reshape(3, *grid.shape)
+    if is_symmetric:
+        field_mm = (field_mm + field_mm[:, ::-1] * np.reshape([-1, 1, 1], (3, 1, 1, 1))) / 2
+    components = [Volume(np.ascontiguousarray(part, np.float32), grid.affine) for part in field_mm]
+    old_mm = points_mm.copy()
+    for _ in range(_N_INVERSION_STEPS):  # half steps converge even where the field is steep
+        old_mm += (
+            points_mm - old_mm - np.column_stack([sample_at(c, old_mm) for c in components])
+        ) / 2
+    return old_mm

@@ -1,0 +1,47 @@
+"""Cortical thickness in the volume, by DiReCT (Das et al., 2009)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.stereotaxic import StereotaxicSpace
+from macaqueprep.spatial import ants_engine
+from macaqueprep.spatial.images import Volume, smooth
+from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.resampling import resample
+from macaqueprep.templates.hemispheres import sided_regions, sided_rows
+from macaqueprep.templates.model import Parcellation, Template, Tissue
+
+VOXEL_MM, MARGIN_MM = 0.5, 3.0
+_LEAST_SHARE_MEASURED = 0.5  # of a region's voxels; under it, the region is not cortex
+
+
+def cortical_thickness(
+    anatomy: Anatomy, space: StereotaxicSpace, template: Template, effort: Effort
+) -> Volume:
+    """In millimetres on the space's grid, and 0 outside the cortex."""
+    grey, white = (
+        space.carry(anatomy.native.tissues.probability(n), "linear") for n in ("GM", "WM")
+    )
+    deep = smooth(template.tissues.with_data(template.tissues.data == Tissue.SUBCORTEX), 0.5)
+    is_deep = resample(deep, space.grid, space.to_template).data > 0.4
+    # Deep nuclei count as white matter, or DiReCT would measure them too.
+    white = white.with_data(white.data + grey.data * is_deep)
+    return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_deep), white, effort)
+
+
+def thickness_tables(
+    thickness: Volume, space: StereotaxicSpace, template: Template
+) -> Iterator[tuple[Parcellation, pd.DataFrame]]:
+    for level, labels, is_left in space.atlases(template):
+        voxels, rows = sided_rows(replace(level, labels=labels.data), is_left)
+        table, values_mm = sided_regions(level), thickness.data.ravel()[voxels]
+        counts, n_measured, sums_mm = (
+            np.bincount(rows, weights, len(table)) for weights in (None, values_mm > 0, values_mm)
+        )
+        is_known = n_measured > _LEAST_SHARE_MEASURED * counts
+        if is_known.any():
+            yield level, table.assign(thickness_mm=sums_mm / np.where(is_known, n_measured, np.nan))

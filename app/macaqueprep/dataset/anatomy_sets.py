@@ -1,0 +1,64 @@
+"""Which anatomical scans go together, and the masks and start that the user gave for them."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from macaqueprep.dataset.aids import is_transform, pick_for
+from macaqueprep.dataset.records import AnatomySet, Run, Scan, natural_order
+from macaqueprep.settings import Settings
+
+
+def anatomy_sets(
+    scans: Sequence[Scan], runs: Sequence[Run], settings: Settings
+) -> tuple[AnatomySet, ...]:
+    sessions = _in_order({scan.session for scan in scans})
+    if settings.subject_anatomical_reference != "sessionwise" or sessions in ([], [None]):
+        return (_make_set(None, scans, runs, settings),)
+
+    def source_for(run: Run) -> str | None:
+        """Its own session, or else the latest before it that has a scan, or else the first."""
+        order = _in_order({*sessions, run.session})
+        earlier = [name for name in order[: order.index(run.session) + 1] if name in sessions]
+        return earlier[-1] if earlier else sessions[0]
+
+    served = {name: [run for run in runs if source_for(run) == name] for name in sessions}
+    wanted = [n for n in sessions if served[n] or n in (settings.session_label or sessions)]
+    return tuple(
+        _make_set(name, [s for s in scans if s.session == name], served[name], settings)
+        for name in wanted or sessions[:1]
+    )
+
+
+def _in_order(sessions: Iterable[str | None]) -> list[str | None]:
+    return sorted(sessions, key=lambda name: natural_order(Path(name or "")))
+
+
+def _make_set(
+    session: str | None, scans: Sequence[Scan], runs: Sequence[Run], settings: Settings
+) -> AnatomySet:
+    t1w_scans, t2w_scans = (tuple(s for s in scans if s.suffix == n) for n in ("T1w", "T2w"))
+    names = [scan.entities for scan in t1w_scans or t2w_scans]
+    folders = dict.fromkeys(scan.path.parent for scan in scans)
+    beside = [
+        path for folder in folders for path in sorted(folder.glob("sub-*_label-lesion_*.nii*"))
+    ]
+
+    def masks(choice: Path | None, is_lesion: bool) -> Path | None:
+        def fits(path: Path) -> bool:
+            says_lesion = "lesion" in path.name or "implant" in path.name
+            is_mask = any(f"{suffix}.nii" in path.name for suffix in ("_mask", "_roi"))
+            return is_mask and "space-" not in path.name and says_lesion == is_lesion
+
+        return pick_for(choice, names, fits)
+
+    start = settings.anat_init
+    return AnatomySet(
+        name=f"anatomy of ses-{session}" if session else "anatomy",
+        session=session,
+        t1w_scans=t1w_scans,
+        t2w_scans=t2w_scans,
+        run_stems=tuple(run.stem for run in runs),
+        brain_mask=masks(settings.brain_mask, False),
+        lesion_mask=masks(settings.lesion_mask, True) or next(iter(beside), None),
+        start=pick_for(start, names, is_transform) if isinstance(start, Path) else None,
+    )

@@ -1,0 +1,37 @@
+"""The user's own atlases: `--atlas [NAME=]IMAGE`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.labels import as_label
+from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.templates.layouts import AtlasFile, TemplateFiles
+
+
+def with_own_atlases(files: TemplateFiles, texts: Sequence[str]) -> TemplateFiles:
+    """A table of the same name beside the image names its labels. Its volumes are levels."""
+    for text in texts:
+        name, _, given = ("", "", text) if Path(text).exists() else text.partition("=")
+        image = Path(given or text).expanduser().absolute()
+        stem = re.sub(r"\.nii(\.gz)?$", "", image.name)
+        found = re.search(r"atlas-([A-Za-z0-9]+)", stem)
+        atlas = as_label(
+            name if given and name else found[1] if found else stem.removesuffix("_dseg")
+        )
+        if atlas.lower() in (entry.atlas.lower() for entry in files.atlases):
+            raise UsageError(f"There is an atlas named {atlas} already. Give --atlas NAME={image}.")
+        try:
+            n_levels = read_header(image).n_frames
+        except InputError as error:
+            raise UsageError(f"--atlas: {error}") from error
+        tables = (image.with_name(stem + extension) for extension in (".tsv", ".txt"))
+        table = next((path for path in tables if path.exists()), None)
+        levels = [
+            AtlasFile(atlas, frame + 1 if n_levels > 1 else None, image, table, frame, is_own=True)
+            for frame in range(n_levels)
+        ]
+        files = replace(files, atlases=(*files.atlases, *levels))
+    return files

@@ -1,0 +1,1 @@
+"""The anatomy of one participant, or of one of its sessions."""

@@ -1,0 +1,106 @@
+"""Which of a participant's anatomical scans show what their names say."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macaqueprep.anat.contrasts import template_in, white_over_cortex
+from macaqueprep.anat.preparation import Guidance, find_anatomical_pose
+from macaqueprep.anat.quality import SOUND_POSE_SCORE, judge_anatomical_pose, judge_contrast
+from macaqueprep.dataset.images import read_anatomical_header, restore_magnitude
+from macaqueprep.dataset.records import Scan
+from macaqueprep.errors import InputError
+from macaqueprep.findings import Finding, verdict_of
+from macaqueprep.progress import Progress
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.nifti import read_volume
+from macaqueprep.spatial.pose import Pose
+from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
+from macaqueprep.templates.model import Template
+
+_NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    scan: Scan
+    space_code: int
+    volume: Volume
+    pose: Pose
+    findings: list[Finding]
+
+    @property
+    def doubts(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.check == "pose"]
+
+
+@dataclass(frozen=True, eq=False)
+class Examiner:
+    template: Template
+    effort: Effort
+    progress: Progress
+
+    def sound_scans(
+        self, scans: Sequence[Scan], guided: tuple[Scan, Guidance] | None = None
+    ) -> tuple[list[Candidate], list[Finding]]:
+        """The sound scans, the reference first; or else the best. And why others are left out.
+
+        The reference is the one that the user's aids are for, or else the first of the finest.
+        """
+        candidates, problems = [], []
+        for scan in scans:
+            try:
+                guidance = guided[1] if guided and guided[0] == scan else Guidance()
+                candidates.append(self._examine(scan, guidance))
+            except InputError as error:
+                # A result without this scan would be kept for good, or lack the user's masks.
+                if error.may_pass or (guided and guided[0] == scan):
+                    raise
+                problems.append(str(error))
+        if not candidates:
+            raise InputError(" ".join(problems))
+
+        def rank(candidate: Candidate) -> tuple[bool, int, bool, float]:
+            return (
+                not (guided and candidate.scan == guided[0]),
+                ("pass", "warn", "fail").index(verdict_of(candidate.doubts)),
+                "ce" in candidate.scan.entities,
+                round(float(np.log(candidate.volume.grid.voxel_volume_mm3)), 1),
+            )
+
+        first, *others = sorted(candidates, key=rank)
+        problems += [f"{c.scan.path.name}. {c.doubts[0].message}" for c in others if c.doubts]
+        findings = [Finding("warn", "dataset", f"Left out: {problem}") for problem in problems]
+        return [first, *(candidate for candidate in others if not candidate.doubts)], findings
+
+    def _examine(self, scan: Scan, guidance: Guidance) -> Candidate:
+        template, name = self.template, scan.path.name
+        with self.progress.step(f"pose of {name}"):
+            header = read_anatomical_header(scan)
+            volume = read_volume(header)
+            if volume.data.min() == volume.data.max():
+                raise InputError(f"{name} is blank. Convert the scan again.")
+            findings = [*header.findings, *restore_magnitude(volume.data, header)]
+            pose = find_anatomical_pose(volume, template, self.effort, scan.suffix, guidance)
+            doubts = judge_anatomical_pose(pose)
+            if doubts and (advice := self._scale_advice(scan, volume)):
+                doubts = [Finding("fail", "pose", f"The brain has the wrong size. {advice}")]
+            elif verdict_of(doubts) != "fail":
+                doubts = (
+                    judge_contrast(white_over_cortex(volume, pose, template), scan.suffix) + doubts
+                )
+        return Candidate(scan, header.space_code, volume, pose, findings + doubts)
+
+    def _scale_advice(self, scan: Scan, volume: Volume) -> str | None:
+        targets, mask = (
+            {scan.suffix: template_in(scan.suffix, self.template)},
+            self.template.brain_mask,
+        )
+        factor = likely_voxel_scale(
+            volume, targets, mask, SOUND_POSE_SCORE, _NATURAL_SPREAD, self.effort.n_threads
+        )
+        if factor is None:
+            return None
+        return advise_voxel_scale(volume.grid.voxel_size_mm, factor, scan.voxel_scale, "anat")

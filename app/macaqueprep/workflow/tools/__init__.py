@@ -1,0 +1,1 @@
+"""What `macaqueprep-tools` does."""

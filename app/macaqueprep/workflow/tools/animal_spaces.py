@@ -1,0 +1,145 @@
+"""The spaces of one processed animal, and the way between any two, from its quality record."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.derivatives.anatomy import STEREOTAXIC, read_warp
+from macaqueprep.derivatives.quality_record import ScanRecord, read_subject_record
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.errors import UsageError
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.itk_transforms import read_affine
+from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.transforms import apply_affine
+
+PointMap = Callable[[np.ndarray], np.ndarray]
+_ALIASES = {
+    **dict.fromkeys(("t1w", "anat", "native"), "T1w"),
+    **dict.fromkeys(("func", "run", "boldref"), "func"),
+    **dict.fromkeys(("template", "nmt"), "template"),
+    STEREOTAXIC.lower(): STEREOTAXIC,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    name: str
+    files: StoredFiles
+    mask_name: str
+    to_anatomy: PointMap
+    from_anatomy: PointMap
+
+    @property
+    def header(self) -> Header:
+        """Of the grid that this space's outputs have."""
+        return read_header(self.files.path(f"{self.mask_name}.nii.gz"))
+
+    @property
+    def brain_mask(self) -> Volume:
+        return self.files.volume(self.mask_name)
+
+    def map_to(self, other: "Space") -> PointMap:
+        if other.name == self.name:
+            return lambda points_mm: points_mm
+        return lambda points_mm: other.from_anatomy(self.to_anatomy(points_mm))
+
+
+class AnimalSpaces:
+    """`label`, `session` and `run` may each be left out where there is only one."""
+
+    def __init__(
+        self,
+        root: Path,
+        label: str | None,
+        session: str | None,
+        run: str | None,
+        spaces: Sequence[str],
+    ) -> None:
+        self._root, self._session, self._run_words = root, session, run
+        self._needs_run = any(_ALIASES.get(text.lower()) == "func" for text in spaces)
+        labels = subject_labels(root)
+        check_filter("participant", [label.removeprefix("sub-")] if label else [], labels)
+        label = label.removeprefix("sub-") if label else _only(labels, "--participant-label")
+        if (record := read_subject_record(root, label)) is None:
+            raise UsageError(f"sub-{label} is not processed. Run the participant level on it.")
+        self.record = record
+
+    def space(self, text: str) -> Space:
+        template = self.record.template["space"]
+        name = "template" if text.lower() == template.lower() else _ALIASES.get(text.lower())
+        if name is None or (text.lower() == "nmt" and not template.startswith("NMT")):
+            raise UsageError(
+                f"There is no space {text!r}. Give func, T1w, {STEREOTAXIC} or {template}."
+            )
+        own, same = StoredFiles(self._root, self._anatomy.files), np.eye(4)
+        if name == "func":
+            files = StoredFiles(self._root, self._run.files)
+            target = "T1w" if own.files else template
+            matrix = read_affine(
+                files.path(f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt")
+            )
+            return _linear(name, files, "desc-brain_mask", matrix)
+        if name == "template":
+            files = StoredFiles(self._root, self.record.template["files"])
+            if not own.files:  # the template stood in for the anatomy
+                return _linear(name, files, "desc-brain_mask", same)
+            warp = read_warp(own, template)
+            return Space(
+                name, files, "desc-brain_mask", warp.fixed_to_moving, warp.exactly_to_fixed
+            )
+        if not own.files:
+            raise UsageError(
+                f"sub-{self.record.label} has no anatomical scan, and so no {name} space."
+            )
+        if name == "T1w":
+            return _linear(name, own, "desc-brain_mask", same)
+        matrix = read_affine(own.path(f"from-{STEREOTAXIC}_to-T1w_mode-image_xfm.txt"))
+        return _linear(name, own, f"space-{STEREOTAXIC}_desc-brain_mask", matrix)
+
+    @cached_property
+    def _run(self) -> ScanRecord:
+        words = set((self._run_words or "").removesuffix("_bold").split("_")) - {""}
+        words |= {f"ses-{self._session.removeprefix('ses-')}"} if self._session else set()
+        runs = {run.name: run for run in self.record.runs}
+        chosen = [name for name in runs if words <= set(name.split("_"))]
+        return _sound(
+            runs[self._run_words if self._run_words in runs else _only(chosen, "--run", [*runs])]
+        )
+
+    @cached_property
+    def _anatomy(self) -> ScanRecord:
+        """A run's own, or else the session's."""
+        anatomies = self.record.anatomies
+        if self._needs_run or self._run_words:
+            fingerprint = self._run.details["anatomy_fingerprint"]
+            if own := [a for a in anatomies if a.details.get("fingerprint") == fingerprint]:
+                return _sound(own[0])
+            raise UsageError(
+                f"{self._run.name} was aligned to an earlier anatomy. Process it again."
+            )
+        by_session = {str(anatomy.details.get("session")): anatomy for anatomy in anatomies}
+        asked = (self._session or "").removeprefix("ses-")
+        matches = [name for name in by_session if name == asked or len(by_session) == 1]
+        return _sound(by_session[_only(matches, "--session-label", [*by_session])])
+
+
+def _linear(name: str, files: StoredFiles, mask_name: str, from_anatomy: np.ndarray) -> Space:
+    there, back = (partial(apply_affine, m) for m in (np.linalg.inv(from_anatomy), from_anatomy))
+    return Space(name, files, mask_name, there, back)
+
+
+def _only(matches: Sequence[str], flag: str, choices: Sequence[str] = ()) -> str:
+    if len(matches) != 1:
+        raise UsageError(f"Give {flag} one of: {', '.join(matches or choices) or 'there is none'}.")
+    return matches[0]
+
+
+def _sound(scan: ScanRecord) -> ScanRecord:
+    if scan.verdict == "fail":
+        raise UsageError(f"{scan.name} failed its checks, so its transforms are not to be trusted.")
+    return scan

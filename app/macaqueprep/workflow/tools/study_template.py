@@ -1,0 +1,164 @@
+"""`macaqueprep-tools template`: a study's own template, in a folder that `--template-dir` takes."""
+
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from macaqueprep.anat.labels import carry_atlases
+from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
+from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
+from macaqueprep.anat.study_template import Member, StudyMean, build_study_mean
+from macaqueprep.dataset.discovery import discover
+from macaqueprep.dataset.records import Participant
+from macaqueprep.derivatives.dataset_files import check_output_folder
+from macaqueprep.errors import InputError, ProcessingError, UsageError
+from macaqueprep.files import write_json
+from macaqueprep.findings import verdict_of
+from macaqueprep.progress import Progress
+from macaqueprep.settings import Settings, TemplateOptions
+from macaqueprep.spatial import itk_transforms
+from macaqueprep.spatial.bias import correct_bias
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
+from macaqueprep.spatial.registration import register_affine
+from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.resampling import Resampler
+from macaqueprep.templates.export import save_template
+from macaqueprep.templates.loading import load_template, locate_template
+from macaqueprep.templates.model import Template
+from macaqueprep.version import __version__
+from macaqueprep.workflow.anatomy.choice import Examiner
+from macaqueprep.workflow.anatomy.repeats import average_repeats
+
+
+def make_study_template(
+    settings: Settings, options: TemplateOptions, progress: Progress
+) -> list[str]:
+    """Returns a sentence for each animal that is left out."""
+    _check(settings, options)
+    participants = discover(replace(settings, anat_only=True)).participants
+    standard = load_template(locate_template(settings.template_dir, settings.offline))
+    if options.name.lower() == standard.space.lower():
+        raise UsageError(f"--name is that of the template {standard.space}. Give another.")
+    effort = Effort(settings.n_threads, settings.random_seed)
+    members, left_out = {}, []
+    with threadpool_limits(settings.n_threads):
+        for participant in participants:
+            progress.scope = participant.name
+            try:
+                members[participant.name] = _prepare(
+                    participant, Examiner(standard, effort, progress)
+                )
+            except (InputError, ProcessingError) as error:
+                left_out.append(f"{participant.name} is left out. {error}")
+                progress.say(f"warn: {left_out[-1]}")
+        progress.scope = ""
+        if len(members) < 2:
+            raise UsageError(
+                f"A template needs the sound T1w of two animals or more, not {len(members)}."
+            )
+        mean = build_study_mean(
+            [*members.values()],
+            standard.brain_mask,
+            options.n_iterations,
+            options.is_symmetric,
+            effort,
+            progress,
+        )
+        _label_and_write(mean, standard, settings, options, effort, progress)
+    description = {
+        "Identifier": options.name,
+        "Animals": list(members),
+        "Iterations": options.n_iterations,
+        "Symmetric": options.is_symmetric,
+        "LabelledFrom": standard.space,
+        "GeneratedBy": [{"Name": "macaqueprep", "Version": __version__}],
+    }
+    write_json(settings.output_dir / "template_description.json", description)
+    return left_out
+
+
+def _check(settings: Settings, options: TemplateOptions) -> None:
+    folder = settings.output_dir
+    if not (options.name.isascii() and options.name.isalnum()) or options.name.startswith("NMT31"):
+        raise UsageError("--name takes letters and digits, and must not start like NMT's own.")
+    if not 0 <= options.n_iterations <= 20:
+        raise UsageError(f"--iterations is {options.n_iterations}. Give 0 to 20.")
+    if folder.exists() and (folder.is_file() or any(folder.iterdir())):
+        raise UsageError(f"{folder} already holds files. Give the template a new folder.")
+    check_output_folder(folder, settings.bids_dir)
+
+
+def _prepare(participant: Participant, examiner: Examiner) -> Member:
+    if not (scans := participant.anatomies[0].t1w_scans):
+        raise InputError("It has no T1w scan.")
+    candidates, findings = examiner.sound_scans(scans)
+    if doubts := candidates[0].doubts:  # one doubtful animal would blur all
+        raise InputError(doubts[0].message)
+    scan, _, remarks = average_repeats(candidates, examiner)
+    for finding in (*findings, *candidates[0].findings, *remarks):
+        examiner.progress.say(f"{finding.severity}: {finding.message}")
+    template, start, effort = examiner.template, candidates[0].pose.target_to_scan, examiner.effort
+    with examiner.progress.step("bias field and affine"):
+        head = correct_bias(scan, template.brain_mask, start, effort)
+        return Member(
+            head, register_affine(template.head, template.brain_mask, head, start, effort)
+        )
+
+
+def _label_and_write(
+    mean: StudyMean,
+    standard: Template,
+    settings: Settings,
+    options: TemplateOptions,
+    effort: Effort,
+    progress: Progress,
+) -> None:
+    """The mean is registered like any animal, which gives it a mask, tissues and atlases."""
+    pose = find_anatomical_pose(mean.head, standard, effort)
+    anatomy = prepare_anatomy(mean.head, pose, standard, effort, progress)
+    findings = judge_anatomy(measure_anatomy(anatomy, standard))
+    if verdict_of(findings) == "fail":
+        raise ProcessingError(
+            f"The mean of the animals is no usable template. {findings[0].message}"
+        )
+    for finding in findings:
+        progress.say(f"{finding.severity}: {finding.message}")
+    with progress.step("mask, tissues and atlases"):
+        warp, grid, mask = anatomy.warp, mean.head.grid, anatomy.native.brain_mask.data
+        resampler = Resampler(standard.grid, grid, warp.moving_to_fixed)
+        tissues = resampler.labels(standard.tissues.data).data
+        is_left = resampler.labels(standard.is_left).data
+        carried = carry_atlases(standard, grid, warp.moving_to_fixed, warp.fixed_to_moving)
+        levels = [replace(level, labels=labels.data) for level, labels, _ in carried]
+        if options.is_symmetric:
+            mask, tissues = _mirror_left(mask), _mirror_left(tissues)
+            levels = [replace(level, labels=_mirror_left(level.labels)) for level in levels]
+            is_left = grid.points_mm()[:, 0].reshape(grid.shape) < 0
+        head, folder, prefix = mean.head, settings.output_dir, f"tpl-{options.name}"
+        write_volume(
+            folder / f"{prefix}_stat-MPD_anatmap.nii.gz",
+            mean.positional_difference_mm,
+            TEMPLATE_SPACE_CODE,
+        )
+        for source, target, write in (
+            (options.name, standard.space, itk_transforms.write_fixed_to_moving),
+            (standard.space, options.name, itk_transforms.write_moving_to_fixed),
+        ):
+            write(folder / f"{prefix}_from-{source}_to-{target}_mode-image_xfm.h5", warp)
+        save_template(
+            folder,
+            Template(
+                options.name,
+                head,
+                head.with_data(mask),
+                head.with_data(tissues),
+                is_left,
+                tuple(levels),
+            ),
+        )
+
+
+def _mirror_left(data: np.ndarray) -> np.ndarray:
+    half = data[: len(data) // 2]
+    return np.concatenate([half, half[::-1]])

@@ -1,0 +1,133 @@
+"""`macaqueprep-tools warp`: an image or a table of points, from one space to another."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from macaqueprep.dataset.tables import NoHeader, read_table
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files import write_text
+from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
+from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
+from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
+from macaqueprep.workflow.tools.animal_spaces import Space
+
+_COORDINATES = ("{}", "{}_mm", "peak_{}_mm")
+_LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
+
+
+def warp_file(
+    source: Path, target: Path, start: Space, end: Space, method: str, voxel_size_mm: float | None
+) -> Iterator[str]:
+    """Yields what the user should know."""
+    if target.resolve() == source.resolve():
+        raise UsageError("The output would overwrite the input. Give another name.")
+    is_image = source.name.endswith((".nii", ".nii.gz"))
+    endings = (".nii", ".nii.gz") if is_image else (".tsv", ".csv")
+    if not target.name.endswith(endings):
+        raise UsageError(f"{target.name} must end in {' or '.join(endings)}.")
+    if is_image:
+        yield from _warp_image(source, target, start, end, method, voxel_size_mm)
+    else:
+        yield from _warp_points(source, target, start, end)
+
+
+def _warp_image(
+    source: Path, target: Path, start: Space, end: Space, method: str, voxel_size_mm: float | None
+) -> Iterator[str]:
+    header, reference, mask = read_header(source), end.header, start.brain_mask
+    if not points_inside(header.grid, mask_points_mm(mask)).any():
+        raise UsageError(
+            f"{source.name} lies outside the brain of {start.name} space. Check --from."
+        )
+    if header.grid.matches(reference.grid) and not header.grid.matches(mask.grid):
+        yield f"warn: {source.name} has the grid of {end.name} space. Are --from and --to swapped?"
+    if header.n_frames > 1 and not voxel_size_mm:  # a long series would not fit a fine grid
+        voxel_size_mm = float(
+            max(header.grid.voxel_size_mm.min(), reference.grid.voxel_size_mm.min())
+        )
+    grid: Grid = reference.grid.with_voxel_size(voxel_size_mm) if voxel_size_mm else reference.grid
+    first = next(read_frames(header))
+    method = ("nearest" if _looks_like_labels(first) else "linear") if method == "auto" else method
+    resampler = Resampler(header.grid, grid, end.map_to(start))
+    carry = getattr(resampler, "labels" if method == "nearest" else method)
+    if header.n_frames > 1:
+        frames = (carry(frame).data for frame in read_frames(header))
+        write_frames(
+            target, frames, header.n_frames, grid, header.frame_step_s, reference.space_code
+        )
+    else:
+        data = carry(first).data
+        is_whole = method == "nearest" and _are_whole_numbers(first)
+        write_volume(
+            target,
+            Volume(data.astype(np.int32) if is_whole else data, grid.affine),
+            reference.space_code,
+        )
+    yield f"Wrote {target}, with {method} interpolation."
+
+
+def _are_whole_numbers(data: np.ndarray) -> bool:
+    return bool(np.array_equal(data, np.rint(data)) and np.abs(data).max() < 2**24)
+
+
+def _looks_like_labels(data: np.ndarray) -> bool:
+    if not _are_whole_numbers(data):
+        return False
+    is_alike = (data[1:] == data[:-1])[data[1:] != 0]
+    return len(np.unique(data)) <= 20 or is_alike.mean() > _LEAST_FLATNESS
+
+
+def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterator[str]:
+    for pattern in _COORDINATES:
+        try:
+            table, names = (
+                read_table(source, pattern.format("x")),
+                [pattern.format(a) for a in "xyz"],
+            )
+        except NoHeader:
+            continue
+        if set(names) <= set(table.columns):
+            break
+    else:
+        raise InputError(
+            f"{source.name} needs a header line with columns x, y and z, in millimetres."
+        )
+    points_mm = np.array([table.numbers(name) for name in names], float).T
+    known = np.isfinite(points_mm).all(axis=1)
+    mask = start.brain_mask
+    inside = points_inside(mask.grid, points_mm[known]) & (sample_at(mask, points_mm[known]) > 0)
+    if not inside.all():
+        yield (
+            f"warn: {np.sum(~inside)} of {len(inside)} points lie outside the "
+            f"brain of {start.name} "
+            "space, where only the affine holds. Coordinates are RAS millimetres, not voxels."
+        )
+    points_mm[known] = start.map_to(end)(points_mm[known])
+    columns = dict(table.columns)
+    for name, values in zip(names, points_mm.T, strict=True):
+        columns[name] = [f"{v:.3f}" if ok else None for v, ok in zip(values, known, strict=True)]
+    text = io.StringIO()
+    writer = csv.writer(
+        text, delimiter="," if target.suffix == ".csv" else "\t", lineterminator="\n"
+    )
+    for row in (table.titles, *zip(*columns.values(), strict=True)):
+        writer.writerow(_as_text(cell) for cell in row)
+    write_text(target, text.getvalue())
+    yield f"Wrote {known.sum()} points to {target}."
+
+
+def _as_text(cell: str | None) -> str:
+    """As in all our tables, a spreadsheet must not take text for a formula."""
+    return (
+        "n/a"
+        if cell is None
+        else f"'{cell}"
+        if re.match(r"[=@]|[-+](?![0-9.,e]+$)", cell)
+        else cell
+    )
