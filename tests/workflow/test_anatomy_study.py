@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import trimesh
+from scipy import ndimage
 
 from macaqueprep import MacaqueprepError, Settings, run_group_level, run_participant_level
 from macaqueprep.cli import tools
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.workflow.anatomy.guidance import read_guidance
 from macaqueprep.workflow.checks import check_call
 from tests.support import tasks
 from tests.support.datasets import make_tree, save
@@ -85,7 +87,8 @@ def grown(tmp_path_factory, template, template_dir):
 def test_each_session_has_its_own_anatomy_and_a_run_takes_the_latest_before_it(grown):
     record = quality(grown.output, "1")
     young, old = record["anatomies"]
-    assert grown.result.reasons == ()
+    (reason,) = grown.result.reasons
+    assert "--brain-mask has no file for the anatomy of ses-2" in reason
     assert record["runs"][0]["details"]["anatomy"] == old["name"] == "anatomy of ses-10"
     assert young["metrics"]["brain_volume_ml"] / old["metrics"]["brain_volume_ml"] == pytest.approx(
         0.88**3, rel=0.04
@@ -235,7 +238,8 @@ def test_whereami_names_a_native_point_and_a_mask(grown, template, tmp_path, cap
     truth = grown.old.true_labels(
         (template.parcellation("PhantomNuclei", 1).labels == 2) & template.is_left
     )
-    point_mm = nib.affines.apply_affine(grown.old.volume.affine, np.argwhere(truth).mean(axis=0))
+    deepest = ndimage.maximum_position(ndimage.distance_transform_edt(truth))
+    point_mm = nib.affines.apply_affine(grown.old.volume.affine, deepest)
     flags = ["--derivatives", str(grown.output), "--space", "T1w", "--session-label", "10"]
     assert (
         tools.main(["whereami", ",".join(map(str, point_mm)), *flags, "--radius", "10", "--json"])
@@ -268,3 +272,24 @@ def test_one_mask_cannot_serve_two_animals(tmp_path):
                 root, tmp_path / "out", lesion_mask=save(tmp_path / "m.nii", np.ones((4, 4, 4)))
             )
         )
+
+
+def test_masks_go_to_the_animal_and_the_scan_that_they_name(tmp_path):
+    scans = [f"sub-{a}/ses-{s}/anat/sub-{a}_ses-{s}_T1w.nii" for a in "12" for s in "ab"]
+    root, blob = make_tree(tmp_path / "raw", *scans), np.pad(np.ones((2, 2, 2)), 1)
+    for name in ("sub-1/lesion_mask.nii", "sub-2_ses-b_mask.nii", "mask.nii"):
+        save(tmp_path / "lesions" / name, blob)
+    save(root / "sub-2/ses-b/anat/sub-2_ses-b_label-lesion_roi.nii", np.roll(blob, 1, 0))
+    settings = Settings(root, tmp_path / "out", lesion_mask=tmp_path / "lesions")
+    (first,), (second,) = (e.participant.anatomies for e in check_call(settings).participants)
+    assert [path.parent.name for path in first.lesion_masks] == ["sub-1"]
+    scan, guidance = read_guidance(second, settings)
+    assert (scan.stem, guidance.lesion.data.sum()) == ("sub-2_ses-b", 12)
+
+
+def test_points_that_say_they_are_lps_are_refused(grown, tmp_path, capsys):
+    (path := tmp_path / "a.fcsv").write_text(
+        "# CoordinateSystem = LPS\n# columns = id,x,y,z\n1,2,3,4"
+    )
+    assert warp(grown, path, tmp_path / "b.tsv", "func", "T1w") == 2
+    assert "is in LPS" in capsys.readouterr().err

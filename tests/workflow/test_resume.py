@@ -75,9 +75,12 @@ def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):
     root, output = (shutil.copytree(p, tmp_path / p.name) for p in (small.root, small.output))
     (path := next(root.rglob("*T1w.nii.gz"))).unlink()
     path.symlink_to("annex")
+    before = times_in(output)
     result = call("macaqueprep", root, output, *small.flags)
     assert (result.returncode, "left as they are" in result.stdout) == (1, True)
-    assert calls.differences(output, small.output) == ["dataset_description.json"]
+    assert {name for name, _ in times_in(output).items() ^ before.items()} == {
+        "dataset_description.json"
+    }
 
 
 def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp_path):

@@ -99,4 +99,4 @@ def test_progress_is_plain_lines_and_ends_with_the_reports(study):
     assert "sub-good: affine and warp to Phantom (greedy) ...\n" in output
     assert f"Report: {study.output / 'sub-good.html'}" in output
     assert "Traceback" not in output
-    assert "Traceback" in next(study.output.glob("logs/*.log")).read_text()
+    assert "ends early" in next(study.output.glob("logs/*.log")).read_text()

@@ -34,18 +34,22 @@ def regions_near(
     return table.rename(columns={"value": "distance_mm"})
 
 
-def regions_in(template: Template, shares: np.ndarray) -> pd.DataFrame:
-    """The overlap with a mask, given as the share of each template voxel. The largest first."""
-    flat = np.flatnonzero(shares)
-    table = _per_region(template, flat, shares.ravel()[flat].astype(float), "sum", ascending=False)
+def regions_in(template: Template, volumes_mm3: np.ndarray, covered: np.ndarray) -> pd.DataFrame:
+    """The overlap with a mask, the largest first.
+
+    For each template voxel: how much of the mask's own volume goes there, and the share it fills.
+    """
     labelled = np.flatnonzero(np.any([level.labels for level in template.parcellations], axis=0))
-    whole = _per_region(template, labelled, np.ones(len(labelled)), "sum", ascending=False)
-    sizes = table.drop(columns="value").merge(whole, "left")["value"]
-    overlap = table.pop("value")
+    flat = np.flatnonzero(volumes_mm3)
+    table = _per_region(template, flat, volumes_mm3.ravel()[flat], "sum", ascending=False)
+    shares = _per_region(
+        template, labelled, covered.ravel()[labelled].astype(float), "mean", ascending=False
+    )
+    overlap_mm3 = table.pop("value")
     return table.assign(
-        overlap_mm3=(overlap * template.grid.voxel_volume_mm3).round(2),
-        share_of_mask=(overlap / shares.sum()).round(4),
-        share_of_region=(overlap / sizes).round(4),
+        overlap_mm3=overlap_mm3.round(3),
+        share_of_mask=(overlap_mm3 / volumes_mm3.sum()).round(4),
+        share_of_region=table.merge(shares, "left")["value"].round(4),
     )
 
 

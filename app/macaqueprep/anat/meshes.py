@@ -1,6 +1,7 @@
 """Closed meshes of atlas regions and of the brain."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -22,14 +23,19 @@ def region_meshes(anatomy: Anatomy, template: Template) -> Iterator[tuple[str, R
 
     They are drawn on the template's grid and then warped, so they are finer than a coarse scan.
     """
-    done = set()
+    sizes: dict[tuple[str, str], int] = {}
     for level in template.parcellations:
         boxes = ndimage.find_objects(level.labels)
         for region in level.regions:
             box = boxes[region.index - 1] if region.index <= len(boxes) else None
-            if box is None or (level.atlas, region.index) in done:
+            if box is None:
                 continue
-            done.add((level.atlas, region.index))
+            size = int(np.count_nonzero(level.labels[box] == region.index))
+            if (known := sizes.get((level.atlas, region.name))) == size:
+                continue
+            sizes.setdefault((level.atlas, region.name), size)
+            # The levels of a user's atlas may each be numbered from 1.
+            named = replace(region, name=f"{region.name} level {level.level}") if known else region
             grid = template.grid.subgrid(np.array([axis.start for axis in box]), np.ones(3))
             for side in "LR":
                 mask = (level.labels[box] == region.index) & (
@@ -38,7 +44,7 @@ def region_meshes(anatomy: Anatomy, template: Template) -> Iterator[tuple[str, R
                 if mask.any():
                     mesh = _mesh_of_mask(mask, grid)
                     moved_mm = anatomy.warp.fixed_to_moving(mesh.vertices_mm)
-                    yield level.atlas, region, side, Mesh(moved_mm, mesh.triangles)
+                    yield level.atlas, named, side, Mesh(moved_mm, mesh.triangles)
 
 
 def brain_mesh(anatomy: Anatomy) -> Mesh:

@@ -100,9 +100,9 @@ def _whereami(arguments: argparse.Namespace) -> int:
         locator = Locator.in_animal(root, animal, arguments.space, atlases)
     else:
         files = locate_template(arguments.template_dir, arguments.offline)
-        names = ("template", "nmt", files.space.lower())
+        names = ["template", files.space.lower(), *["nmt"] * files.space.startswith("NMT")]
         if arguments.participant_label or (arguments.space or "template").lower() not in names:
-            raise UsageError("An animal's own spaces need --derivatives.")
+            raise UsageError(f"The template is {files.space}. Other spaces need --derivatives.")
         locator = Locator.in_template(files, atlases)
     answer = (
         locator.mask(arguments.mask)
@@ -110,6 +110,8 @@ def _whereami(arguments: argparse.Namespace) -> int:
         else locator.point(arguments.point, arguments.radius)
     )
     print(answer.as_json() if arguments.json else answer.as_table())
+    for remark in locator.remarks:
+        print(remark, file=sys.stderr)
     if answer.table.empty:
         print(
             "No region is there. Coordinates are RAS; AFNI shows x and y negated.", file=sys.stderr

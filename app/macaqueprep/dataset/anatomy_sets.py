@@ -1,9 +1,10 @@
 """Which anatomical scans go together, and the masks and start that the user gave for them."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
-from macaqueprep.dataset.aids import is_transform, pick_for
+from macaqueprep.dataset.aids import is_transform_from, pick_for
 from macaqueprep.dataset.records import AnatomySet, Run, Scan, natural_order
 from macaqueprep.settings import Settings
 
@@ -43,22 +44,27 @@ def _make_set(
         path for folder in folders for path in sorted(folder.glob("sub-*_label-lesion_*.nii*"))
     ]
 
-    def masks(choice: Path | None, is_lesion: bool) -> Path | None:
+    needed = ("sub", "ses") if session else ("sub",)
+
+    def pick_mask(choice: Path | None, other: Path | None, is_lesion: bool) -> Path | None:
         def fits(path: Path) -> bool:
-            says_lesion = "lesion" in path.name or "implant" in path.name
-            is_mask = any(f"{suffix}.nii" in path.name for suffix in ("_mask", "_roi"))
+            says_lesion = any(word in path.name for word in ("lesion", "implant"))
+            # A plain name is a lesion's only in a folder of its own.
+            says_lesion |= is_lesion and choice != other and "brain" not in path.name
+            is_mask = any(f"{suffix}.nii" in path.name for suffix in ("mask", "_roi"))
             return is_mask and "space-" not in path.name and says_lesion == is_lesion
 
-        return pick_for(choice, names, fits)
+        return pick_for(choice, names, fits, needed)
 
-    start = settings.anat_init
+    lesion = pick_mask(settings.lesion_mask, settings.brain_mask, True)
+    start = settings.anat_init if isinstance(settings.anat_init, Path) else None
     return AnatomySet(
         name=f"anatomy of ses-{session}" if session else "anatomy",
         session=session,
         t1w_scans=t1w_scans,
         t2w_scans=t2w_scans,
         run_stems=tuple(run.stem for run in runs),
-        brain_mask=masks(settings.brain_mask, False),
-        lesion_mask=masks(settings.lesion_mask, True) or next(iter(beside), None),
-        start=pick_for(start, names, is_transform) if isinstance(start, Path) else None,
+        brain_mask=pick_mask(settings.brain_mask, settings.lesion_mask, False),
+        lesion_masks=tuple(dict.fromkeys(filter(None, [lesion, *beside]))),
+        start=pick_for(start, names, partial(is_transform_from, "T1w"), needed),
     )

@@ -156,12 +156,14 @@ def _unaided(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding
     for scans in sets:
         for flag, choice, found in (
             ("--brain-mask", settings.brain_mask, scans.brain_mask),
-            ("--lesion-mask", settings.lesion_mask, scans.lesion_mask),
+            ("--lesion-mask", settings.lesion_mask, scans.lesion_masks),
             ("--anat-init", settings.anat_init, scans.start),
         ):
             if isinstance(choice, Path) and not found:
                 yield Finding(
-                    "note", "dataset", f"The folder of {flag} has no file for the {scans.name}."
+                    "note" if flag == "--lesion-mask" else "warn",
+                    "dataset",
+                    f"The folder of {flag} has no file for the {scans.name}.",
                 )
 
 

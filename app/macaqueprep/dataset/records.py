@@ -43,7 +43,7 @@ class AnatomySet:
     t2w_scans: tuple[Scan, ...]
     run_stems: tuple[str, ...]
     brain_mask: Path | None
-    lesion_mask: Path | None
+    lesion_masks: tuple[Path, ...]
     start: Path | None
 
     @property
@@ -53,7 +53,7 @@ class AnatomySet:
 
     @property
     def aids(self) -> list[Path]:
-        return [path for path in (self.brain_mask, self.lesion_mask, self.start) if path]
+        return [path for path in (self.brain_mask, *self.lesion_masks, self.start) if path]
 
 
 @dataclass(frozen=True)

@@ -55,6 +55,11 @@ class AnatomyWriter:
         folder, sources = "/".join([*levels, "anat"]), record.details["sources"]
         self._writer = Writer(root, folder, "_".join(levels), sources, record.files)
         self._space, self._suffix = space, record.details["contrast"]
+        frame = (
+            f"RAS. The unscaled brain is fitted onto that of {space}, so the "
+            "origin is an estimate: "
+            "the more the brains differ in size, the further it is from the animal's ear canals."
+        )
         head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
         own = f"bids::{folder}/{self._writer.stem}_{head}"
         self._native = _Space("", record.details["space_code"], {})
@@ -62,7 +67,7 @@ class AnatomyWriter:
             f"space-{space}_", TEMPLATE_SPACE_CODE, {"SpatialReference": template_reference(space)}
         )
         self._upright = _Space(
-            f"space-{STEREOTAXIC}_", ALIGNED_SPACE_CODE, {"SpatialReference": own}
+            f"space-{STEREOTAXIC}_", ALIGNED_SPACE_CODE, {"SpatialReference": own, "Frame": frame}
         )
 
     def rejected_scan(self, scan: Volume) -> None:
@@ -109,7 +114,7 @@ class AnatomyWriter:
         self._writer.table(
             f"space-{STEREOTAXIC}_{entities}_desc-centre_morph",
             atlas.volumes[list(REGION_COLUMNS)].assign(**columns),
-            {"Description": description, **REGION_COLUMNS},
+            {"Description": description, **self._upright.fields, **REGION_COLUMNS},
         )
 
     def stereotaxic(self, head: Volume, brain_mask: Volume, to_native: np.ndarray) -> None:
@@ -159,7 +164,10 @@ class AnatomyWriter:
 
     def brain_mesh(self, mesh: Mesh) -> None:
         writer = replace(self._writer, folder=f"{self._writer.folder}/meshes")
-        sidecar = {"Description": "Grey and white matter as one watertight solid.", "Units": "mm"}
+        sidecar = {
+            "Description": "Grey and white matter as one watertight solid, in RAS.",
+            "Units": "mm",
+        }
         write_stl(writer.path(f"space-{STEREOTAXIC}_brain", ".stl", sidecar), mesh)
 
     def thickness(self, image: Volume, tables: Iterable[tuple[Parcellation, pd.DataFrame]]) -> None:

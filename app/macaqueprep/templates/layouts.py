@@ -66,7 +66,10 @@ def find_template_files(folder: Path) -> TemplateFiles:
     candidates = nmt_candidates(folder) or [
         files for place in _templateflow_folders(folder) for files in templateflow_candidates(place)
     ]
-    candidates = candidates or _plain_candidates(folder)
+    if not any(has_content(files.brain_mask) for files in candidates):
+        candidates = [
+            f for f in _plain_candidates(folder) if "hemi" not in f.brain_mask.name
+        ] or candidates
     if not candidates:
         raise UsageError(
             f"{folder} holds no template. Give --template-dir an unpacked NMT v2 folder, such as "

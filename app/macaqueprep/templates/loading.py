@@ -108,6 +108,15 @@ def _own_labels(entry: AtlasFile, brain_mask: Volume) -> np.ndarray:
         raise InputError(
             f"Much of {entry.image.name} lies outside its brain. Give an atlas in its space."
         )
+    counts = np.bincount(labels.ravel(), minlength=int(frame.max()) + 2)
+    for label in (n for n in np.unique(_as_labels(frame))[1:] if not counts[n]):
+        # Too thin for the template's voxels, so it takes the one that its middle voxel lies in.
+        voxels = np.argwhere(_as_labels(frame) == label)
+        to_template = brain_mask.grid.world_to_voxel @ header.grid.affine
+        place = np.rint(to_template @ [*voxels[len(voxels) // 2], 1]).astype(int)[:3]
+        if (place >= 0).all() and (place < labels.shape).all() and counts[labels[*place]] > 1:
+            counts[labels[*place]] -= 1
+            labels[*place], counts[label] = label, 1
     return labels
 
 

@@ -23,4 +23,5 @@ def write_stl(path: Path, mesh: Mesh) -> None:
 
     with atomic_path(path) as partial:
         solid = trimesh.Trimesh(mesh.vertices_mm, mesh.triangles, process=False)
-        partial.write_bytes(trimesh.exchange.stl.export_stl(solid))
+        # Without these words in its header, 3D Slicer takes an STL for LPS.
+        partial.write_bytes(b"SPACE=RAS".ljust(80) + trimesh.exchange.stl.export_stl(solid)[80:])

@@ -112,7 +112,7 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
 
 def _faults_of_other_files(participant: Participant) -> Iterator[Finding]:
     for scans in participant.anatomies:
-        for path in filter(None, (scans.brain_mask, scans.lesion_mask)):
+        for path in filter(None, (scans.brain_mask, *scans.lesion_masks)):
             try:
                 read_header(path)
             except InputError as error:

@@ -47,11 +47,16 @@ def reconcile(record: SubjectRecord, skipped: Container[str], settings: Settings
     ]
     template = record.template if record.template["files"] else earlier.template
     anatomies = list(record.anatomies)
-    if settings.session_label and settings.subject_anatomical_reference == "sessionwise":
-        others = (
-            a for a in earlier.anatomies if a.name not in current and a.details.get("session")
-        )
-        anatomies += filter(is_whole, others)
+    is_partial = settings.session_label or settings.bids_filter_file
+    is_alike = earlier.template["space"] == record.template["space"]
+    if is_partial and is_alike and settings.subject_anatomical_reference == "sessionwise":
+        anatomies += [
+            anatomy
+            for anatomy in earlier.anatomies
+            if anatomy.details.get("session") not in (None, *settings.session_label)
+            and anatomy.name not in current
+            and is_whole(anatomy)
+        ]
     results = [*holding, *record.results]
     whole = replace(record, anatomies=anatomies, runs=runs, results=results, template=template)
     findings = [*_outdated_runs(untouched, whole), *_incomplete(whole)]

@@ -1,11 +1,12 @@
 """Reading the masks and the start that the user gave for one anatomy."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from macaqueprep.anat.preparation import Guidance
-from macaqueprep.dataset.aids import read_start
+from macaqueprep.dataset.aids import named_entities, read_start
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import AnatomySet, Scan
 from macaqueprep.errors import InputError
@@ -15,28 +16,44 @@ from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.spatial.resampling import resample
 
+_OF_A_SCAN = ("sub", "ses", "acq", "ce", "rec", "run")
+
 
 def read_guidance(scans: AnatomySet, settings: Settings) -> tuple[Scan, Guidance] | None:
-    """With the scan that it is for: the first on a mask's grid, or else the first of all."""
+    """With the one scan that all of it is for: by the files' names, and then by their grids."""
     if not (scans.aids or settings.anat_init == "header"):
         return None
     scale = scans.registered[0].voxel_scale
-    masks = {p: _read_mask(p, scale) for p in (scans.brain_mask, scans.lesion_mask) if p}
+    masks = {p: _read_mask(p, scale) for p in (scans.brain_mask, *scans.lesion_masks) if p}
     grids = {scan: read_scan_header(scan).grid for scan in scans.registered}
-    alike = (scan for mask in masks.values() for scan in grids if grids[scan].matches(mask.grid))
-    scan = next(alike, scans.registered[0])
+    fitting = list(grids)
+    for path in scans.aids:
+        named = {k: v for k, v in named_entities(path).items() if k in _OF_A_SCAN}
+        meant = [scan for scan in grids if named.items() <= scan.entities.items()]
+        alike = [scan for scan in meant if path in masks and grids[scan].matches(masks[path].grid)]
+        fitting = [scan for scan in fitting if scan in (alike or meant)]
+    if not fitting:
+        names = ", ".join(path.name for path in scans.aids)
+        raise InputError(
+            f"{names} must all be for one scan of this anatomy. Check names and grids."
+        )
+    scan = fitting[0]
 
-    def on_scan(path: Path | None) -> Volume | None:
-        if path is None:
-            return None
-        mask = resample(masks[path], grids[scan], method="mask")
-        if mask_volume_ml(mask) < 0.5 * mask_volume_ml(masks[path]):
-            raise InputError(f"{path.name} does not lie on {scan.path.name}. Draw it on that scan.")
-        return mask
+    def on_scan(paths: Sequence[Path]) -> Volume | None:
+        union = Volume(np.zeros(grids[scan].shape, bool), grids[scan].affine)
+        for path in paths:
+            mask = resample(masks[path], grids[scan], method="mask")
+            if mask_volume_ml(mask) < 0.5 * mask_volume_ml(masks[path]):
+                raise InputError(
+                    f"{path.name} does not lie on {scan.path.name}. Draw it on that scan."
+                )
+            union.data[mask.data] = True
+        return union if paths else None
 
     start = np.eye(4) if settings.anat_init == "header" else None
     start = read_start(scans.start) if scans.start else start
-    return scan, Guidance(on_scan(scans.brain_mask), on_scan(scans.lesion_mask), start)
+    brain = on_scan([scans.brain_mask] if scans.brain_mask else [])
+    return scan, Guidance(brain, on_scan(scans.lesion_masks), start)
 
 
 def _read_mask(path: Path, voxel_scale: float) -> Volume:

@@ -38,6 +38,9 @@ def write_atlases(
         names = ", ".join(sorted(lost)[:12]) + ", ..." * (len(lost) > 12)
         message = f"No native voxel is left for {names}."
         record.findings.append(Finding("note", "atlases", message))
+    if not template.space.startswith("NMT31"):
+        message = f"Stereotaxic space has the frame of {template.space}, which may not be NMT's."
+        record.findings.append(Finding("note", "atlases", message))
     with context.progress.step("stereotaxic space"):
         head, mask = anatomy.native.head, anatomy.native.brain_mask
         outputs.stereotaxic(

@@ -20,6 +20,7 @@ from macaqueprep.workflow.anatomy.guidance import read_guidance
 from macaqueprep.workflow.anatomy.repeats import average_repeats
 from macaqueprep.workflow.checks import RUNS_ALONE
 from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.resume.keys import make_key, options
 
 _REGISTRATION_OPTIONS = ("registration_engine", "random_seed", "denoise_anat")
@@ -44,11 +45,11 @@ def process_anatomy(
         order.digests.scans(scans.registered),
         [
             path and order.digests.by_path[path]
-            for path in (scans.brain_mask, scans.lesion_mask, scans.start)
+            for path in (scans.brain_mask, scans.start, *scans.lesion_masks)
         ],
         settings.anat_init == "header",
         options(settings, *_REGISTRATION_OPTIONS),
-        scans.session,
+        [scans.session, *(path.name for path in scans.aids)],
     )
     record.details["session"] = scans.session
     if not scans.registered:
@@ -64,7 +65,7 @@ def process_anatomy(
 
 
 def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context) -> None:
-    """What no run depends on."""
+    """No run depends on these. All but the atlases therefore fail with a warning."""
     order, settings, record = context.order, context.settings, finished.record
     atlases = order.template.atlas_key
     for name, is_wanted, inputs, make in (
@@ -83,7 +84,13 @@ def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context
             def work(make: Callable[..., None] = make) -> None:
                 make(finished.load(), _writer(scans, context, record), context, record)
 
-            context.stages.run(name, make_key(finished.key, inputs), record, work)
+            faults: list[Finding] = []
+            with failure_recorded(faults):
+                context.stages.run(name, make_key(finished.key, inputs), record, work)
+            record.findings += [
+                f if name == "atlases" else Finding("warn", f.check, f"No {name}: {f.message}")
+                for f in faults
+            ]
 
 
 def _writer(scans: AnatomySet, context: Context, record: ScanRecord) -> AnatomyWriter:
@@ -104,6 +111,7 @@ def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
         "voxel_size_mm": voxel_size_mm.round(3).tolist(),
         "contrast": first.scan.suffix,
         "space_code": first.space_code,
+        "voxel_scale": first.scan.voxel_scale,
         "sources": [record.source],
     }
     if record.verdict == "fail":

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from macaqueprep.anat.averaging import Aligned, Aligner
+from macaqueprep.errors import ProcessingError
 from macaqueprep.findings import Finding, Severity
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume
@@ -29,7 +30,11 @@ def average_repeats(
         aligner = Aligner(flat, first.pose.target_to_scan, mask, examiner.effort)
         for done, other in enumerate(others, start=1):
             if not (finding := _unlike(other, first)):
-                aligned = aligner.align(other.volume, other.pose, is_same_contrast=True)
+                try:
+                    aligned = aligner.align(other.volume, other.pose, is_same_contrast=True)
+                except ProcessingError as error:
+                    findings.append(_left_out(other, str(error).rstrip(".")))
+                    continue
                 if aligned.likeness >= _LEAST_LIKENESS:
                     used[other] = aligned
                 else:

@@ -86,7 +86,8 @@ def gather_cohort(settings: Settings) -> Cohort:
     records = {n: records[n] for n in settings.participant_label or labels}
     runs = [entities_of(run.name) for record in records.values() if record for run in record.runs]
     check_filter("task", settings.task_id, (run.get("task") for run in runs))
-    check_filter("session", settings.session_label, (run.get("ses") for run in runs))
+    sessions = [a.details.get("session") for r in records.values() if r for a in r.anatomies]
+    check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
     recorded = [_chosen_part(record, settings) for record in records.values() if record]
     left_out = {
         label: "It is not processed, or not to the end. Run the participant level on it."
@@ -123,11 +124,21 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
     runs = [run for run in record.runs if settings.chooses_run(entities_of(run.name))]
     names = {run.name for run in runs}
     results = [r for r in record.results if names and names >= set(r.details.get("runs", ()))]
-    return replace(record, runs=runs, results=results)
+    used = {run.details.get("anatomy") for run in runs}
+    anatomies = [
+        anatomy
+        for anatomy in record.anatomies
+        if not settings.session_label
+        or anatomy.name in used
+        or anatomy.details.get("session") in (None, *settings.session_label)
+    ]
+    return replace(record, anatomies=anatomies, runs=runs, results=results)
 
 
 def _failure(record: SubjectRecord) -> str | None:
     """An animal that has one sound run is used, without its failed ones."""
+    if not record.anatomies:
+        return "It has no scan in the chosen sessions."
     if all(anatomy.verdict == "fail" for anatomy in record.anatomies):
         failed = record.anatomies[0]
     elif record.runs and all(run.verdict == "fail" for run in record.runs):

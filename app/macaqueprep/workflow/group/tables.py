@@ -80,7 +80,10 @@ def write_volume_tables(root: Path, cohort: Cohort, template: Template, record: 
     for parcellation in template.parcellations if anatomies else ():
         name = f"{atlas_entities(parcellation)}_desc-volume_morph"
         volumes = [
-            files.table(name).set_index("region")["volume_mm3"] for files in anatomies.values()
+            files.table(name).set_index("region")["volume_mm3"]
+            if f"{name}.tsv" in files.files
+            else pd.Series()
+            for files in anatomies.values()
         ]
         table = pd.DataFrame(volumes).reset_index(drop=True)
         writer.table(name, rows.dropna(axis=1, how="all").join(table), sidecar)

@@ -49,6 +49,7 @@ class RunJob:
             "slice_timing_corrected": self.facts.start_time_s is not None,
             "despiked": self.facts.is_despiked,
             "contrast_agent": self.facts.contrast_agent,
+            "voxel_scale": inputs.run.echoes[0].voxel_scale,
             "n_echoes": len(inputs.headers),
         }
 

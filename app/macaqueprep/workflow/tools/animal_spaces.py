@@ -1,13 +1,14 @@
 """The spaces of one processed animal, and the way between any two, from its quality record."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
 from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.records import entities_of
 from macaqueprep.derivatives.anatomy import STEREOTAXIC, read_warp
 from macaqueprep.derivatives.quality_record import ScanRecord, read_subject_record
 from macaqueprep.derivatives.stored import StoredFiles
@@ -33,6 +34,7 @@ class Space:
     mask_name: str
     to_anatomy: PointMap
     from_anatomy: PointMap
+    scan: ScanRecord | None = None  # the raw scan that a native space is that of
 
     @property
     def header(self) -> Header:
@@ -42,6 +44,17 @@ class Space:
     @property
     def brain_mask(self) -> Volume:
         return self.files.volume(self.mask_name)
+
+    def remarks(self) -> Iterator[str]:
+        if self.scan:
+            yield f"{self.name} space is that of {self.scan.source}."
+            if (scale := self.scan.details["voxel_scale"]) != 1:
+                yield f"warn: Its coordinates are those of the raw header times {scale:g}."
+
+    def read_header(self, path: Path) -> Header:
+        """An image drawn on the raw scan has its faked voxel size too."""
+        scaled = read_header(path, self.scan.details["voxel_scale"] if self.scan else 1.0)
+        return scaled if scaled.grid.matches(self.header.grid) else read_header(path)
 
     def map_to(self, other: "Space") -> PointMap:
         if other.name == self.name:
@@ -83,7 +96,7 @@ class AnimalSpaces:
             matrix = read_affine(
                 files.path(f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt")
             )
-            return _linear(name, files, "desc-brain_mask", matrix)
+            return replace(_linear(name, files, "desc-brain_mask", matrix), scan=self._run)
         if name == "template":
             files = StoredFiles(self._root, self.record.template["files"])
             if not own.files:  # the template stood in for the anatomy
@@ -97,7 +110,7 @@ class AnimalSpaces:
                 f"sub-{self.record.label} has no anatomical scan, and so no {name} space."
             )
         if name == "T1w":
-            return _linear(name, own, "desc-brain_mask", same)
+            return replace(_linear(name, own, "desc-brain_mask", same), scan=self._anatomy)
         matrix = read_affine(own.path(f"from-{STEREOTAXIC}_to-T1w_mode-image_xfm.txt"))
         return _linear(name, own, f"space-{STEREOTAXIC}_desc-brain_mask", matrix)
 
@@ -122,9 +135,12 @@ class AnimalSpaces:
             raise UsageError(
                 f"{self._run.name} was aligned to an earlier anatomy. Process it again."
             )
-        by_session = {str(anatomy.details.get("session")): anatomy for anatomy in anatomies}
+        # T1w space is that of one scan, so it holds for that scan's session alone.
+        by_session = {
+            entities_of(Path(str(a.source)).name).get("ses", "none"): a for a in anatomies
+        }
         asked = (self._session or "").removeprefix("ses-")
-        matches = [name for name in by_session if name == asked or len(by_session) == 1]
+        matches = [name for name in by_session if asked in ("", name)]
         return _sound(by_session[_only(matches, "--session-label", [*by_session])])
 
 

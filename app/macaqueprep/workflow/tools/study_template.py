@@ -1,5 +1,6 @@
 """`macaqueprep-tools template`: a study's own template, in a folder that `--template-dir` takes."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -29,6 +30,8 @@ from macaqueprep.templates.model import Template
 from macaqueprep.version import __version__
 from macaqueprep.workflow.anatomy.choice import Examiner
 from macaqueprep.workflow.anatomy.repeats import average_repeats
+
+_TAKEN = re.compile(r"NMT(31|$)|(T1w|Stereotaxic|func|anat|native|run|bold|template)$", re.I)
 
 
 def make_study_template(
@@ -80,8 +83,8 @@ def make_study_template(
 
 def _check(settings: Settings, options: TemplateOptions) -> None:
     folder = settings.output_dir
-    if not (options.name.isascii() and options.name.isalnum()) or options.name.startswith("NMT31"):
-        raise UsageError("--name takes letters and digits, and must not start like NMT's own.")
+    if not (options.name.isascii() and options.name.isalnum()) or _TAKEN.match(options.name):
+        raise UsageError("--name takes letters and digits, and must not be that of another space.")
     if not 0 <= options.n_iterations <= 20:
         raise UsageError(f"--iterations is {options.n_iterations}. Give 0 to 20.")
     if folder.exists() and (folder.is_file() or any(folder.iterdir())):
@@ -92,6 +95,8 @@ def _check(settings: Settings, options: TemplateOptions) -> None:
 def _prepare(participant: Participant, examiner: Examiner) -> Member:
     if not (scans := participant.anatomies[0].t1w_scans):
         raise InputError("It has no T1w scan.")
+    if participant.anatomies[0].lesion_masks:
+        raise InputError("It has a lesion mask, and a lesion would show in the template.")
     candidates, findings = examiner.sound_scans(scans)
     if doubts := candidates[0].doubts:  # one doubtful animal would blur all
         raise InputError(doubts[0].message)

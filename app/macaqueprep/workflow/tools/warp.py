@@ -10,14 +10,13 @@ import numpy as np
 
 from macaqueprep.dataset.tables import NoHeader, read_table
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import write_text
+from macaqueprep.files import read_text, write_text
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
-from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
 from macaqueprep.workflow.tools.animal_spaces import Space
 
-_COORDINATES = ("{}", "{}_mm", "peak_{}_mm")
+_COORDINATES = ("{}_mm", "peak_{}_mm", "{}")
 _LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
 
 
@@ -31,6 +30,7 @@ def warp_file(
     endings = (".nii", ".nii.gz") if is_image else (".tsv", ".csv")
     if not target.name.endswith(endings):
         raise UsageError(f"{target.name} must end in {' or '.join(endings)}.")
+    yield from (*start.remarks(), *end.remarks())
     if is_image:
         yield from _warp_image(source, target, start, end, method, voxel_size_mm)
     else:
@@ -40,17 +40,16 @@ def warp_file(
 def _warp_image(
     source: Path, target: Path, start: Space, end: Space, method: str, voxel_size_mm: float | None
 ) -> Iterator[str]:
-    header, reference, mask = read_header(source), end.header, start.brain_mask
+    header, reference, mask = start.read_header(source), end.header, start.brain_mask
     if not points_inside(header.grid, mask_points_mm(mask)).any():
         raise UsageError(
             f"{source.name} lies outside the brain of {start.name} space. Check --from."
         )
     if header.grid.matches(reference.grid) and not header.grid.matches(mask.grid):
         yield f"warn: {source.name} has the grid of {end.name} space. Are --from and --to swapped?"
-    if header.n_frames > 1 and not voxel_size_mm:  # a long series would not fit a fine grid
-        voxel_size_mm = float(
-            max(header.grid.voxel_size_mm.min(), reference.grid.voxel_size_mm.min())
-        )
+    finest_mm = float(header.grid.voxel_size_mm.min())
+    if header.n_frames > 1 and finest_mm > 1.2 * reference.grid.voxel_size_mm.max():
+        voxel_size_mm = voxel_size_mm or finest_mm  # a long series would not fit a fine grid
     grid: Grid = reference.grid.with_voxel_size(voxel_size_mm) if voxel_size_mm else reference.grid
     first = next(read_frames(header))
     method = ("nearest" if _looks_like_labels(first) else "linear") if method == "auto" else method
@@ -84,6 +83,8 @@ def _looks_like_labels(data: np.ndarray) -> bool:
 
 
 def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterator[str]:
+    if re.search(r"(?im)^#\s*CoordinateSystem\s*=\s*(LPS|1)", read_text(source)):
+        raise InputError(f"{source.name} is in LPS. Save it as RAS, or negate x and y.")
     for pattern in _COORDINATES:
         try:
             table, names = (
@@ -119,7 +120,7 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
     for row in (table.titles, *zip(*columns.values(), strict=True)):
         writer.writerow(_as_text(cell) for cell in row)
     write_text(target, text.getvalue())
-    yield f"Wrote {known.sum()} points to {target}."
+    yield f"Wrote {known.sum()} points to {target}: {', '.join(names)}, in RAS mm."
 
 
 def _as_text(cell: str | None) -> str:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,9 +12,11 @@ import pandas as pd
 from macaqueprep.analysis.lookup import PointMap, regions_in, regions_near
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
+from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.nifti import read_volume
-from macaqueprep.spatial.nifti_header import read_header
-from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.resampling import points_inside, resample
+from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
@@ -46,6 +48,8 @@ class Locator:
     space: str
     to_template: PointMap = lambda points_mm: points_mm
     from_template: PointMap = lambda points_mm: points_mm
+    read_header: Callable[[Path], Header] = read_header
+    remarks: tuple[str, ...] = ()
 
     @classmethod
     def in_template(cls, files: TemplateFiles, atlases: Sequence[str]) -> "Locator":
@@ -60,7 +64,14 @@ class Locator:
             with_own_atlases(stored_template(root, animal.record.template), atlases)
         )
         name = template.space if own.name == "template" else own.name
-        return cls(template, name, own.map_to(standard), standard.map_to(own))
+        return cls(
+            template,
+            name,
+            own.map_to(standard),
+            standard.map_to(own),
+            own.read_header,
+            (*own.remarks(),),
+        )
 
     def point(self, words: Sequence[str], radius_mm: float) -> Answer:
         try:
@@ -83,17 +94,25 @@ class Locator:
         return Answer(facts, regions_near(self.template, place_mm, radius_mm, self.from_template))
 
     def mask(self, path: Path) -> Answer:
-        image = read_volume(read_header(path))
-        shares = resample(
-            image.with_data(image.data != 0), self.template.grid, self.from_template, "labels"
-        ).data
-        if not (shares & self.template.brain_mask.data).any():
+        image = read_volume(self.read_header(path))
+        mask, grid = image.with_data(image.data != 0), self.template.grid
+        # Points within each voxel go to the template, so that a mask of one voxel is not missed.
+        steps = np.ceil(2 * mask.grid.voxel_size_mm / grid.voxel_size_mm.min() - 0.01).astype(int)
+        volumes_mm3, centres_mm = np.zeros(grid.shape), mask_points_mm(mask)
+        for offset in (np.indices(steps).reshape(3, -1).T + 0.5) / steps - 0.5:
+            places_mm = self.to_template(centres_mm + mask.affine[:3, :3] @ offset)
+            places_mm = places_mm[points_inside(grid, places_mm)]
+            voxels = np.rint(apply_affine(grid.world_to_voxel, places_mm)).astype(int)
+            np.add.at(volumes_mm3, tuple(np.clip(voxels, 0, np.array(grid.shape) - 1).T), 1)
+        volumes_mm3 *= mask.grid.voxel_volume_mm3 / steps.prod()
+        if not volumes_mm3[self.template.brain_mask.data].any():
             raise UsageError(
                 f"{path.name} has nothing in the brain of {self.space}. Check --space."
             )
+        covered = resample(mask, grid, self.from_template).data
         facts: dict[str, object] = {
             "space": self.space,
             "mask": path.name,
             "template": self.template.space,
         }
-        return Answer(facts, regions_in(self.template, shares))
+        return Answer(facts, regions_in(self.template, volumes_mm3, covered))
