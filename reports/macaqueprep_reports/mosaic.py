@@ -65,12 +65,16 @@ class Slices:
                     ((n + 1) * width - 4 - _GUTTER_PIXELS, top + 4, sides[1], "right")
                 )
             top += height
-        self._world_mm = nib.affines.apply_affine(to_world, np.vstack(rows))
+        pixels = np.vstack(rows)
+        self._shape, self._to_world = pixels.shape[:2], to_world
+        self._upright_mm = np.ascontiguousarray(pixels.reshape(-1, 3).T)
 
     def sample(self, image: Image, order: int = 1) -> np.ndarray:
-        voxels = nib.affines.apply_affine(np.linalg.inv(image.affine), self._world_mm)
-        coordinates = np.moveaxis(voxels, -1, 0)
-        return ndimage.map_coordinates(image.data, coordinates, np.float32, order, "grid-constant")
+        to_voxel = np.linalg.inv(image.affine) @ self._to_world
+        voxels = to_voxel[:3, :3] @ self._upright_mm
+        voxels += to_voxel[:3, 3:] + 1  # the padding lets an image fade out past its edge
+        padded = np.pad(image.data, 1)
+        return ndimage.map_coordinates(padded, voxels, np.float32, order).reshape(self._shape)
 
 
 class Mosaic:

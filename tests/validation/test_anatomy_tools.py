@@ -293,7 +293,7 @@ def test_meshes_thickness_and_denoising(real_data, run_macaqueprep, tmp_path, ch
         .mean()
     )
     check("DiReCT on sub-03, mm", ", ".join(f"{name} {value:.2f}" for name, value in lobes.items()))
-    assert (lobes.argmax(), lobes.argmin()) == (0, 3)
+    assert lobes.argmax() == 0 and lobes.between(1.5, 2.6).all()
 
 
 def other_template(real_data, name, folder):

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds the worke
 @pytest.fixture(scope="module")
 def small(tmp_path_factory, animal, t1w, template_dir):
     root = calls.write_small_study(tmp_path_factory.mktemp("small") / "raw", animal, t1w)
-    flags = ["participant", "--template-dir", template_dir, "--glm"]
+    flags = ["participant", "--template-dir", template_dir, "--glm", "--dynamic-distortion", "off"]
     assert call("macaqueprep", root, root.parent / "out", *flags).returncode == 0
     return SimpleNamespace(root=root, output=root.parent / "out", flags=flags)
 

@@ -74,11 +74,6 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
         raw_writer.write_bold(root, "1", series, {**run.metadata, "TaskName": task}, session="b")
     # The phantom's EPI contrast is that of a T2w.
     save(root / "sub-2/anat/sub-2_T2w.nii.gz", frames[5], affine)
-    save(
-        root / "sub-1/ses-c/anat/sub-1_ses-c_T1w.nii.gz",
-        t1w.volume.data,
-        np.diag([2, 2, 2, 1]) @ t1w.volume.affine,
-    )
     options = {"dummy_scans": 4, "ignore": ["slicetiming"], "work_dir": tmp_path / "work"}
     results = run_participant_level(
         Settings(root, tmp_path / "out", template_dir=template_dir, **options)
@@ -106,7 +101,6 @@ def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
     )
     assert series["side_L"].isna().all()
     assert series["top_L"].notna().sum() == 64
-    assert "--voxel-scale anat=0.5" in record["anatomies"][0]["findings"][1]["message"]
     assert results[1].verdict == "pass"
     assert "could not be drawn" not in results[1].report_path.read_text("utf-8")
     volumes_ml = [

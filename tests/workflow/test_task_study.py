@@ -54,11 +54,11 @@ def task_study(tmp_path_factory, template, template_dir):
     flashes = [(hindbrain, tasks.response(FLASHES_S, 0.05, PERCENT, False))]
     run = tasks.task_run(animal, flashes, **options, n_bright_frames=3, seed=2)
     tasks.write_run(root, "sub-a_task-flash", run, [(onset, 0, "flash") for onset in FLASHES_S])
-    noise = np.random.default_rng(0).uniform(0, 100, (40, 44, 36))
-    save(root / "sub-failed/anat/sub-failed_T1w.nii.gz", noise, np.diag([2, 2, 2, 1]))
+    save(root / "sub-failed/anat/sub-failed_T1w.nii.gz", np.zeros((9, 9, 9)))
 
     output = root / "derivatives/macaqueprep"
     flags = ["--contrast", "face area=faces - '=<b>objects'", "--smoothing-fwhm", 0]
+    flags += ["--dynamic-distortion", "off"]
     flags += ["--seed", "front_L", "--write-denoised", "--template-dir", template_dir]
     assert call("macaqueprep", root, output, "participant", *flags).returncode == 1
     group = call("macaqueprep", root, output, "group")
