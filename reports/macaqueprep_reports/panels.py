@@ -91,8 +91,7 @@ class Panels:
             yield make_panel(
                 "thickness",
                 "Cortical thickness",
-                "Expect about 2 mm, most in front and least at the back. Fused "
-                "sulci read too thick.",
+                "Expect about 2 mm. Fused sulci and thin white blades read too thick.",
                 lambda: (
                     self._native().heat(files.image("stat-thickness_anatmap.nii.gz"), "mm").figure
                 ),

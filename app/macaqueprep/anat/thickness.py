@@ -26,11 +26,18 @@ def cortical_thickness(
     grey, white = (
         space.carry(anatomy.native.tissues.probability(n), "linear") for n in ("GM", "WM")
     )
-    deep = smooth(template.tissues.with_data(template.tissues.data == Tissue.SUBCORTEX), 0.5)
-    is_deep = resample(deep, space.grid, space.to_template).data > 0.4
-    # Deep nuclei count as white matter, or DiReCT would measure them too.
-    white = white.with_data(white.data + grey.data * is_deep)
-    return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_deep), white, effort)
+    deep, cortex = (
+        resample(
+            smooth(template.tissues.with_data(template.tissues.data == t), 0.5),
+            space.grid,
+            space.to_template,
+        ).data
+        for t in (Tissue.SUBCORTEX, Tissue.CORTEX)
+    )
+    # Other grey matter counts as white, or DiReCT would measure it too.
+    is_other = (deep > 0.4) | (cortex < 0.01)
+    white = white.with_data(white.data + grey.data * is_other)
+    return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_other), white, effort)
 
 
 def thickness_tables(
