@@ -24,6 +24,9 @@ DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
 DEFAULT_ALPHA = 0.05
 DEFAULT_RANDOM_SEED = 1
 _WIDEST_FWHM_MM = 20.0  # a third of the brain
+_PATHS = ("bids_dir", "output_dir", "template_dir", "work_dir", "bids_filter_file")
+_MASKS, _STARTS = ("brain_mask", "lesion_mask"), ("coreg_init", "anat_init")
+_LISTS = ("ignore", "output_spaces", "seed", "contrast", "voxel_scale", "atlas")
 
 
 def template_dir_from_environment() -> Path | None:
@@ -94,32 +97,16 @@ class Settings:
     random_seed: int = DEFAULT_RANDOM_SEED
 
     def __post_init__(self) -> None:
-        for name in (
-            "bids_dir",
-            "output_dir",
-            "template_dir",
-            "work_dir",
-            "bids_filter_file",
-            "brain_mask",
-            "lesion_mask",
-        ):
+        for name in (*_PATHS, *_MASKS):
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, Path(path).expanduser().absolute())
         prefixes = {"participant_label": "sub-", "session_label": "ses-", "task_id": "task-"}
-        for name in (
-            *prefixes,
-            "ignore",
-            "output_spaces",
-            "seed",
-            "contrast",
-            "voxel_scale",
-            "atlas",
-        ):
+        for name in (*prefixes, *_LISTS):
             given = getattr(self, name)
             labels = [given] if isinstance(given, str | int | float | Path) else given
             bare = (str(label).removeprefix(prefixes.get(name, "")) for label in labels)
             object.__setattr__(self, name, tuple(dict.fromkeys(bare)))
-        for name in ("coreg_init", "anat_init"):
+        for name in _STARTS:
             if (start := getattr(self, name)) not in ("search", "header"):
                 object.__setattr__(self, name, Path(start).expanduser().absolute())
         if self.band_pass is not None:
@@ -140,12 +127,12 @@ class Settings:
             raise UsageError(
                 f"--censor-outliers is {self.censor_outliers}. Give a share over 0, up to 1."
             )
-        for name in ("coreg_init", "anat_init", "brain_mask", "lesion_mask"):
+        for name in (*_STARTS, *_MASKS):
             if isinstance(path := getattr(self, name), Path) and not path.exists():
                 raise UsageError(
                     f"--{name.replace('_', '-')} {path} does not exist. Give a file or a folder."
                 )
-        self.scale_of("anat")
+        voxel_scale_of(self, "anat")
         for space in self.output_spaces:
             parse_space(space)
         for flag, values, known in (
@@ -178,27 +165,6 @@ class Settings:
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
 
-    def for_site(self, site: str | None) -> "Settings":
-        """Internal. With the folders of one `site-*` of the dataset."""
-        if site is None:
-            return self
-        return replace(self, bids_dir=self.bids_dir / site, output_dir=self.output_dir / site)
-
-    def chooses_run(self, entities: Mapping[str, str | None]) -> bool:
-        """Internal."""
-        filters = (("task", self.task_id), ("ses", self.session_label))
-        return not self.anat_only and all(not a or entities.get(k) in a for k, a in filters)
-
-    def scale_of(self, kind: str) -> float:
-        """Internal. The factor on the voxel size of `anat` or `func` scans."""
-        factors = {}
-        for text in map(str, self.voxel_scale):
-            named, _, number = text.rpartition("=")
-            factors[named] = float(number) if re.fullmatch(r"[0-9]*\.?[0-9]+", number) else 0
-            if named not in ("", "anat", "func") or not 0 < factors[named] <= 1000:
-                raise UsageError(f"--voxel-scale is {text!r}. Give 0.5, anat=0.5 or func=0.5.")
-        return factors.get(kind, factors.get("", 1.0))
-
     @property
     def n_threads(self) -> int:
         """The threads that one participant uses."""
@@ -206,9 +172,37 @@ class Settings:
         return min(self.omp_nthreads or total, total)
 
 
+# These are no methods, since every name of `Settings` is public.
+
+
+def for_site(settings: Settings, site: str | None) -> Settings:
+    """With the folders of one `site-*` of the dataset."""
+    if site is None:
+        return settings
+    return replace(
+        settings, bids_dir=settings.bids_dir / site, output_dir=settings.output_dir / site
+    )
+
+
+def chooses_run(settings: Settings, entities: Mapping[str, str | None]) -> bool:
+    filters = (("task", settings.task_id), ("ses", settings.session_label))
+    return not settings.anat_only and all(not a or entities.get(key) in a for key, a in filters)
+
+
+def voxel_scale_of(settings: Settings, kind: str) -> float:
+    """The factor on the voxel size of `anat` or `func` scans."""
+    factors = {}
+    for text in map(str, settings.voxel_scale):
+        named, _, number = text.rpartition("=")
+        factors[named] = float(number) if re.fullmatch(r"[0-9]*\.?[0-9]+", number) else 0
+        if named not in ("", "anat", "func") or not 0 < factors[named] <= 1000:
+            raise UsageError(f"--voxel-scale is {text!r}. Give 0.5, anat=0.5 or func=0.5.")
+    return factors.get(kind, factors.get("", 1.0))
+
+
 @dataclass(frozen=True)
 class TemplateOptions:
-    """Those of `macaqueprep-tools template`. Internal."""
+    """Those of `macaqueprep-tools template`."""
 
     name: str
     n_iterations: int

@@ -65,6 +65,25 @@ def test_the_docs_name_every_flag_and_each_setting_is_one():
     }
 
 
+def test_the_docs_name_every_flag_of_the_tools():
+    manual = "".join(path.read_text() for path in (REPOSITORY / "docs").glob("*.md"))
+    commands = tools.build_tools_parser()._subparsers._group_actions[0].choices.values()
+    flags = {
+        action.option_strings[-1]
+        for c in commands
+        for action in c._actions
+        if action.option_strings
+    }
+    assert {flag for flag in flags if flag not in manual} <= {"--help"}
+
+
+def test_a_call_with_nothing_to_do_would_load_no_heavy_library():
+    script = "import macaqueprep.workflow.participant_level"
+    imported = set(call("python", "-X", "importtime", "-c", script).stderr.split())
+    assert "bids" in imported
+    assert not imported & {"numba", "nilearn", "matplotlib", "ants", "SimpleITK"}
+
+
 def test_dry_run_shows_scans_steps_and_faults_and_writes_nothing(root, template_dir, capsys):
     (root / "sub-1/func/sub-1_task-b_bold.nii.gz").touch()
     assert status(root, root.parent / "out", "--dry-run", "--template-dir", template_dir) == 0

@@ -235,6 +235,7 @@ def test_a_marked_lesion_leaves_the_rest_of_the_warp(varied, nmt, check):
     image = nib.load(anat(varied, "lesion", "desc-lesion_mask.nii.gz"))
     centre_mm = nib.affines.apply_affine(image.affine, ndimage.center_of_mass(image.get_fdata()))
     beyond_mm = np.linalg.norm(clean_mm - centre_mm, axis=1) - LESION_RADIUS_MM
+    near_mm = {}
     for label, target in (("lesion", ("<", 0.3)), ("unmarked", ())):
         change_mm = np.linalg.norm(carried(anat(varied, label, name), points_mm) - clean_mm, axis=1)
         check(
@@ -242,7 +243,10 @@ def test_a_marked_lesion_leaves_the_rest_of_the_warp(varied, nmt, check):
             change_mm[beyond_mm > 0].mean(),
             *target,
         )
-        check("The same within 3 mm of it", change_mm[(beyond_mm > 0) & (beyond_mm < 3)].mean())
+        near_mm[label] = change_mm[(beyond_mm > 0) & (beyond_mm < 3)].mean()
+        check("The same within 3 mm of it", near_mm[label])
+    # Over the whole brain even an unmarked lesion does little, so this shows that the mask counts.
+    assert near_mm["lesion"] < 0.5 * near_mm["unmarked"]
 
 
 def test_whereami_agrees_with_the_atlas_files(real_data, nmt, check):

@@ -1,6 +1,7 @@
 """Calls through the Python interface, on a copy of the simulated study."""
 
 import shutil
+from dataclasses import fields
 
 import numpy as np
 import pytest
@@ -28,6 +29,8 @@ def test_public_interface_is_small():
         "run_group_level",
         "run_participant_level",
     ]
+    others = {name for name in dir(Settings) if name[0] != "_"} - {f.name for f in fields(Settings)}
+    assert others == {"n_threads"}
 
 
 def test_a_narrower_call_gives_equal_files_and_keeps_the_other_runs_in_view(

@@ -1,14 +1,11 @@
 """Naming a point or a mask by every level of every atlas."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
-from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.transforms import PointMap, apply_affine
 from macaqueprep.templates.model import Template
 
-PointMap = Callable[[np.ndarray], np.ndarray]
 _SLACK = 1.6  # a millimetre in the animal is at most about this much in the template
 
 

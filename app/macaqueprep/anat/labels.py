@@ -1,16 +1,15 @@
 """Carrying atlases onto an animal's grid with smooth borders, and without losing a region."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import groupby, product
 
 import numpy as np
 
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.resampling import Resampler
-from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.transforms import PointMap, apply_affine
 from macaqueprep.templates.model import Parcellation, Template
 
-PointMap = Callable[[np.ndarray], np.ndarray]
 _MARGIN_MM = 3.0
 
 

@@ -13,7 +13,7 @@ from macaqueprep.dataset.indexing import index_scans
 from macaqueprep.dataset.records import AnatomySet, Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, chooses_run, for_site, voxel_scale_of
 
 _SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
 _ANATOMIES, _RUNS = ("T1w", "T2w"), ("bold", "cbv")
@@ -24,7 +24,7 @@ def discover(settings: Settings) -> Dataset:
     check_filter("participant", asked, (label for labels in sites.values() for label in labels))
     is_wanted = read_scan_filter(settings.bids_filter_file)
     indexed = {
-        site: index_scans(settings.for_site(site).bids_dir, chosen)
+        site: index_scans(for_site(settings, site).bids_dir, chosen)
         for site, labels in sites.items()
         if (chosen := [label for label in labels if not asked or label in asked])
     }
@@ -39,7 +39,7 @@ def discover(settings: Settings) -> Dataset:
             "read as a dataset, and gets its own folder in the output."
         )
     for site, by_label in indexed.items():
-        own = settings.for_site(site)
+        own = for_site(settings, site)
         remarks += _dataset_faults(own)
         for label, scans in by_label.items():
             sessions = {s.session for s in scans if s.suffix in (*_ANATOMIES, *_RUNS)}
@@ -111,7 +111,9 @@ def _select(
     settings: Settings,
 ) -> Participant:
     found = [
-        replace(s, voxel_scale=settings.scale_of("anat" if s.suffix in _ANATOMIES else "func"))
+        replace(
+            s, voxel_scale=voxel_scale_of(settings, "anat" if s.suffix in _ANATOMIES else "func")
+        )
         for s in found
     ]
     scans = list(filter(is_wanted, found))
@@ -124,7 +126,7 @@ def _select(
     series = [
         scan
         for scan in scans
-        if scan.suffix in _RUNS and settings.chooses_run({**scan.entities, "ses": scan.session})
+        if scan.suffix in _RUNS and chooses_run(settings, {**scan.entities, "ses": scan.session})
     ]
     runs, run_findings = naming_faults.own_scans(label, series)
     runs, clashes = naming_faults.without_clashes(runs)

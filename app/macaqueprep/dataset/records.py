@@ -76,12 +76,9 @@ class Participant:
 
     @property
     def scans(self) -> list[Scan]:
-        echoes = (scan for run in self.runs for scan in run.echoes)
-        return [
-            *(s for a in self.anatomies for s in (*a.t1w_scans, *a.t2w_scans)),
-            *echoes,
-            *self.field_scans,
-        ]
+        """The anatomical scans and the runs."""
+        anatomical = (scan for a in self.anatomies for scan in (*a.t1w_scans, *a.t2w_scans))
+        return [*anatomical, *(scan for run in self.runs for scan in run.echoes)]
 
 
 @dataclass(frozen=True)

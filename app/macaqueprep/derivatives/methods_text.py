@@ -40,11 +40,10 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
     if kinds := {s.details["contrast"][:2] for s in scans if "upright_to_native" in s.details}:
         opening += (
             f" The head's pose was found from the {' or '.join(sorted(kinds))}-weighted image, "
-            "which was then corrected for "
-            "coil bias with N4 (Tustison et al., 2010) and registered to the template by an affine "
-            f"and a diffeomorphic transform, using {engine}. The template's brain mask was carried "
-            "to the animal, and tissues were classified by a Gaussian mixture with the template's "
-            "segmentation as prior."
+            "which was then corrected for coil bias with N4 (Tustison et al., 2010) and registered "
+            f"to the template by an affine and a diffeomorphic transform, using {engine}. The "
+            "template's brain mask was carried to the animal, and tissues were classified by a "
+            "Gaussian mixture with the template's segmentation as prior."
         )
         opening += "".join(
             f" {sentence}"
@@ -102,9 +101,9 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
     yield (
         "All transforms were composed, and each frame was interpolated once with cubic B-splines. "
         f"Framewise displacement assumed a head radius of {runs[0]['head_radius_mm']:g} mm. "
-        "Following Jung et "
-        f"al., 2021, frames were censored on both sides of a motion (enorm) over {enorm}, or where "
-        f"the outlier fraction exceeded {outliers}; non-steady-state frames were left out too."
+        "Following Jung et al., 2021, frames were censored on both sides of a motion (enorm) over "
+        f"{enorm}, or where the outlier fraction exceeded {outliers}; non-steady-state frames were "
+        "left out too."
     )
 
 

@@ -1,16 +1,15 @@
 """Carrying images, masks and label maps onto another grid."""
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Grid, Volume, smooth
-from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.transforms import PointMap, apply_affine
 
 # Takes points of the output grid to the input image. None means that both share one space.
-PointMap = np.ndarray | Callable[[np.ndarray], np.ndarray] | None
+Transform = np.ndarray | PointMap | None
 
 Method = Literal["linear", "cubic", "mask", "labels"]
 
@@ -20,7 +19,7 @@ _FWHM_PER_SIGMA = 2.355
 class Resampler:
     """Finds once where each output voxel lies in the input grid, for any number of images."""
 
-    def __init__(self, source: Grid, output: Grid, output_to_source: PointMap = None) -> None:
+    def __init__(self, source: Grid, output: Grid, output_to_source: Transform = None) -> None:
         points = output.points_mm()
         self._to_voxel = source.world_to_voxel
         if callable(output_to_source):
@@ -67,7 +66,7 @@ class Resampler:
 def resample(
     volume: Volume,
     output: Grid,
-    output_to_source: PointMap = None,
+    output_to_source: Transform = None,
     method: Method = "linear",
 ) -> Volume:
     return getattr(Resampler(volume.grid, output, output_to_source), method)(volume.data)

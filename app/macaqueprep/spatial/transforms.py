@@ -1,5 +1,6 @@
 """Rigid, affine and diffeomorphic maps between two spaces. Points are (N, 3) RAS millimetres."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Grid, Volume
 
+PointMap = Callable[[np.ndarray], np.ndarray]
 _N_REFINEMENTS = 2
 
 

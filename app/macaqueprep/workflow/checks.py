@@ -9,7 +9,7 @@ from macaqueprep.dataset.records import Participant, Run, Scan
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, for_site
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.workflow.failures import failure
 from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
@@ -30,12 +30,18 @@ class CheckedParticipant:
     anatomies: dict[Scan, Header | Finding] = field(default_factory=dict)
     runs: dict[Run, RunInputs | Finding] = field(default_factory=dict)
     skipped: tuple[str, ...] = ()  # the stems of those
+    t2w_faults: tuple[Finding, ...] = ()  # of those beside a T1w
 
     @property
     def is_hopeless(self) -> bool:
         """Whether it fails before any image needs to be read."""
         needed = self.anatomies or self.runs
         return all(isinstance(outcome, Finding) for outcome in needed.values())
+
+    @property
+    def field_scans_in_use(self) -> list[Scan]:
+        sources = (i.field_source for i in self.runs.values() if isinstance(i, RunInputs))
+        return [scan for s in sources if s for scan in (*s.scans, s.magnitude) if scan]
 
     def findings(self, task_plan: TaskPlan | None) -> Iterator[tuple[str, Finding]]:
         """Each with the name of what it is about."""
@@ -48,6 +54,7 @@ class CheckedParticipant:
                 yield from ((name, finding) for finding in outcome.findings)
             else:
                 yield name, outcome if self.is_hopeless else replace(outcome, severity="warn")
+        yield from ((name, finding) for finding in self.t2w_faults)
         for run, inputs in self.runs.items():
             findings = (inputs,) if isinstance(inputs, Finding) else inputs.findings
             findings += task_plan.events_of(run).findings if task_plan else ()
@@ -65,7 +72,7 @@ def check_call(settings: Settings) -> CheckedCall:
     """Writes nothing. Raises `UsageError` if nothing could be processed."""
     dataset = discover(settings)
     for site in dict.fromkeys([None, *(participant.site for participant in dataset.participants)]):
-        check_output_folder(settings.for_site(site).output_dir, settings.bids_dir)
+        check_output_folder(for_site(settings, site).output_dir, settings.bids_dir)
     work_dir = settings.work_dir
     if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
         raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
@@ -93,27 +100,40 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
             skipped.append((run, str(error)))
         except InputError as error:
             runs[run] = failure(error)
-    sources = (i.field_source for i in runs.values() if isinstance(i, RunInputs))
-    in_use = {scan for source in sources if source for scan in source.scans}
+    in_use = CheckedParticipant(participant, anatomies, runs).field_scans_in_use
     findings = [
         Finding("note", "skipped", f"{run.stem} is short, and serves only as a field map.")
         if run.echoes[0] in in_use
         else Finding("warn", "skipped", message)
         for run, message in skipped
     ]
-    findings += _faults_of_other_files(participant)
+    findings += _mask_faults(participant)
     kept = replace(
         participant,
         runs=tuple(runs),
         findings=tuple(dict.fromkeys([*participant.findings, *findings])),
     )
-    return CheckedParticipant(kept, anatomies, runs, tuple(run.stem for run, _ in skipped))
+    return CheckedParticipant(
+        kept,
+        anatomies,
+        runs,
+        tuple(run.stem for run, _ in skipped),
+        tuple(_t2w_faults(participant)),
+    )
 
 
-def _faults_of_other_files(participant: Participant) -> Iterator[Finding]:
+def _mask_faults(participant: Participant) -> Iterator[Finding]:
     for scans in participant.anatomies:
         for path in filter(None, (scans.brain_mask, *scans.lesion_masks)):
             try:
                 read_header(path)
             except InputError as error:
                 yield failure(error)
+
+
+def _t2w_faults(participant: Participant) -> Iterator[Finding]:
+    for scan in (s for a in participant.anatomies if a.t1w_scans for s in a.t2w_scans):
+        try:
+            yield from read_anatomical_header(scan).findings
+        except InputError as error:
+            yield Finding("warn", "t2w", str(error))

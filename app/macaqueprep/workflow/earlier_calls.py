@@ -8,7 +8,7 @@ from macaqueprep.dataset.records import entities_of
 from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord, SubjectRecord
 from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, chooses_run
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _was_removed(run: ScanRecord, settings: Settings) -> bool:
     """A folder that is absent as a whole may only be elsewhere for now, so its results stay."""
     path = settings.bids_dir / str(run.source)
     is_gone = path.parent.is_dir() and not os.path.lexists(path)
-    return is_gone and settings.chooses_run(entities_of(run.name))
+    return is_gone and chooses_run(settings, entities_of(run.name))
 
 
 def _holds(result: ScanRecord, sound: dict[str, ScanRecord]) -> bool:

@@ -17,7 +17,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.files import is_disk_full, remove_partial_files
 from macaqueprep.output_spaces import resolve_spaces
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, for_site
 from macaqueprep.templates.loading import locate_template
 from macaqueprep.version import __version__
 from macaqueprep.workflow.checks import (
@@ -64,13 +64,13 @@ def run_with_progress(settings: Settings, progress: Progress) -> list[Participan
     def order_for(checked: CheckedParticipant) -> Order:
         # Hours may have passed. Reading again after the digests keeps an old header's result from
         # being stored under a mended file's key.
-        digests = InputDigests.of(checked.participant)
+        digests = InputDigests.of(checked.participant, checked.field_scans_in_use)
         again = check_participant(checked.participant, settings)
         again = replace(again, skipped=(*checked.skipped, *again.skipped))
         plan = call.task_plan and call.task_plan.only(again.runs)
-        return Order(settings.for_site(again.participant.site), again, template, plan, digests)
+        return Order(for_site(settings, again.participant.site), again, template, plan, digests)
 
-    sites = {c.participant.site: settings.for_site(c.participant.site) for c in call.participants}
+    sites = {c.participant.site: for_site(settings, c.participant.site) for c in call.participants}
     _make_work_folder(settings.work_dir)
     with Worker(progress, settings.work_dir) as worker:
         if any(not c.is_hopeless and not _finished(order_for(c)) for c in call.participants):
@@ -118,11 +118,11 @@ def _see_through(order: Order, worker: Worker, progress: Progress) -> Participan
         if result := _finished(order):
             progress.say(f"{participant.name} is up to date.")
             return result
-        absent = [scan.path.name for scan in participant.scans if not scan.path.exists()]
-        if absent and (report_path := quality_record.report_path(root, participant.label)).exists():
+        if absent := _dropped_sources(order):
             reason = (
                 f"{absent[0]} is absent (`datalad get`?), so earlier results are left as they are."
             )
+            report_path = quality_record.report_path(root, participant.label)
             return ParticipantResult(
                 participant.label, "fail", (reason,), report_path, participant.site
             )
@@ -139,6 +139,15 @@ def _see_through(order: Order, worker: Worker, progress: Progress) -> Participan
                     order.crashes[death.attempt] = str(death)  # a new worker does the rest
             quality_record.withdraw(root, participant.label)
             return conclude_unprocessed(order, None, progress)
+
+
+def _dropped_sources(order: Order) -> list[str]:
+    """Raw scans that this call needs, that gave sound results before, and that are now absent."""
+    record = quality_record.read_subject_record(order.settings.output_dir, order.participant.label)
+    sound = [entry for entry in record.entries if entry.verdict != "fail"] if record else []
+    used = {name for entry in sound for name in (entry.source, *entry.details.get("sources", ()))}
+    scans = (scan for scan in order.participant.scans if scan.relative_path in used)
+    return [scan.path.name for scan in scans if not scan.path.exists()]
 
 
 @contextmanager

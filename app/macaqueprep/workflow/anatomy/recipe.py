@@ -65,7 +65,7 @@ def process_anatomy(
 
 
 def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context) -> None:
-    """No run depends on these. All but the atlases therefore fail with a warning."""
+    """No run depends on these. All but the atlases therefore only warn, short of a crash."""
     order, settings, record = context.order, context.settings, finished.record
     atlases = order.template.atlas_key
     for name, is_wanted, inputs, make in (
@@ -88,7 +88,9 @@ def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context
             with failure_recorded(faults):
                 context.stages.run(name, make_key(finished.key, inputs), record, work)
             record.findings += [
-                f if name == "atlases" else Finding("warn", f.check, f"No {name}: {f.message}")
+                f
+                if name == "atlases" or record.name in order.crashes
+                else Finding("warn", f.check, f"No {name}: {f.message}")
                 for f in faults
             ]
 

@@ -10,7 +10,7 @@ from macaqueprep.dataset.records import entities_of
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord, read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, chooses_run
 
 Members = dict[str, ScanRecord]  # one kind of result, by animal
 
@@ -121,7 +121,7 @@ def _labels_in(folder: Path) -> Sequence[str]:
 
 
 def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
-    runs = [run for run in record.runs if settings.chooses_run(entities_of(run.name))]
+    runs = [run for run in record.runs if chooses_run(settings, entities_of(run.name))]
     names = {run.name for run in runs}
     results = [r for r in record.results if names and names >= set(r.details.get("runs", ()))]
     used = {run.details.get("anatomy") for run in runs}

@@ -40,18 +40,24 @@ class InputDigests:
     by_path: dict[Path, str]
 
     @classmethod
-    def of(cls, participant: Participant) -> "InputDigests":
-        paths = {p for s in participant.scans for p in (s.path, *s.sidecars, s.events) if p}
+    def of(cls, participant: Participant, field_scans_in_use: Iterable[Scan]) -> "InputDigests":
+        scans = [*participant.scans, *field_scans_in_use]
+        paths = {path for s in scans for path in (s.path, *s.sidecars, s.events) if path}
+        paths |= {path for scan in participant.field_scans for path in scan.sidecars}
         paths |= {path for anatomy in participant.anatomies for path in anatomy.aids}
         return cls({path: file_digest(path) for path in sorted(paths)})
 
     def scans(self, scans: Iterable[Scan | None]) -> list[object]:
         """Names, images and sidecars, but neither events nor where the dataset lies."""
         return [
-            (s.relative_path, s.voxel_scale, [self.by_path[p] for p in (s.path, *s.sidecars)])
+            (s.relative_path, s.voxel_scale, [self._of(p) for p in (s.path, *s.sidecars)])
             for s in scans
             if s
         ]
+
+    def _of(self, path: Path) -> str:
+        """A field map may have come into use since the first check."""
+        return self.by_path.get(path) or file_digest(path)
 
     def events(self, scan: Scan) -> str | None:
         return self.by_path[scan.events] if scan.events else None

@@ -1,6 +1,6 @@
 """The spaces of one processed animal, and the way between any two, from its quality record."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -16,9 +16,8 @@ from macaqueprep.errors import UsageError
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.itk_transforms import read_affine
 from macaqueprep.spatial.nifti_header import Header, read_header
-from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.transforms import PointMap, apply_affine
 
-PointMap = Callable[[np.ndarray], np.ndarray]
 _ALIASES = {
     **dict.fromkeys(("t1w", "anat", "native"), "T1w"),
     **dict.fromkeys(("func", "run", "boldref"), "func"),

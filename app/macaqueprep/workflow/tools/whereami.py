@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.lookup import PointMap, regions_in, regions_near
+from macaqueprep.analysis.lookup import regions_in, regions_near
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.spatial.resampling import points_inside, resample
-from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.transforms import PointMap, apply_affine
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
