@@ -10,7 +10,7 @@ from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Series, Volume, grid_around, mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.pose_features import invert_contrast
-from macaqueprep.spatial.registration import register_across_contrasts
+from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import Resampler, antialias, points_inside, resample
 from macaqueprep.spatial.similarity import local_correlation
@@ -18,6 +18,7 @@ from macaqueprep.spatial.transforms import apply_affine, rigid_part
 
 _TARGET_VOXEL_MM = 1.0
 _TARGET_MARGIN_MM = 12.0
+_SLAB_SHARE = 0.6  # of the brain
 _MOST_TRIES, _RUN_OFF_MM = 3, 4.0
 # Another run may guide this one if it sees this much of the same brain, and agrees this well.
 _LEAST_SHARED, _MOST_APART_MM = 0.8, 1.5
@@ -95,7 +96,28 @@ def coregister(
         tries[moved_mm] = matrix
         if moved_mm < _RUN_OFF_MM:
             break
-    return Coregistration(tries[min(tries)], flat)
+    matrix = tries[min(tries)]
+    if target.is_own and points_inside(flat.grid, points_mm, matrix).mean() < _SLAB_SHARE:
+        matrix = _with_second_opinion(flat, matrix, target, effort)
+    return Coregistration(matrix, flat)
+
+
+def _with_second_opinion(
+    slab: Volume, matrix: np.ndarray, target: AnatomicalTarget, effort: Effort
+) -> np.ndarray:
+    """Half way to where local correlation puts a slab.
+
+    Mutual information takes the fluid around the brain for part of it. Over a whole brain that
+    cancels, but it draws a slab outward. Correlation has errors of its own where contrasts differ.
+    """
+    start = matrix @ np.linalg.inv(target.upright_to_anat)
+    alike = epi_contrasts(target)[find_epi_pose(slab, target, effort, start).contrast]
+    other = register_rigid(alike, target.brain_mask, slab, matrix, effort)
+    points_mm = mask_points_mm(target.brain_mask)[::101]
+    points_mm = points_mm[points_inside(slab.grid, points_mm, matrix)]
+    if np.linalg.norm(apply_affine(other - matrix, points_mm), axis=1).mean() > _MOST_APART_MM:
+        return matrix
+    return rigid_part((matrix + other) / 2, points_mm.mean(axis=0))
 
 
 def follow_other_run(

@@ -154,14 +154,18 @@ class _Search:
 
     def conclude(self, poses: list[Pose]) -> Pose:
         best = max(poses, key=lambda pose: pose.score)
-        rival_score = max((p.score for p in poses if not self._same_place(p, best)), default=0)
         # Ranking counts a pose's brain outside the scan against it. The reported score does not,
-        # or a slab could never score well.
-        pattern = self._fine_patterns[best.contrast]
+        # or a slab could never score well. Nor does a rival gain by putting more brain in a slab.
+        share = self._share_seen(best)
+        rivals = (pose for pose in poses if not self._same_place(pose, best))
+        rival_score = max((p.score / max(self._share_seen(p), share) for p in rivals), default=0)
+        return replace(best, score=best.score / share, margin=best.score / share - rival_score)
+
+    def _share_seen(self, pose: Pose) -> float:
+        pattern = self._fine_patterns[pose.contrast]
         points = pattern.offsets_mm + pattern.centre_mm
-        seen = points_inside(self._fine.grid, points, best.target_to_scan)
-        share = max(float(np.linalg.norm(pattern.values[seen])), _LEAST_SHARE_SEEN)
-        return replace(best, score=best.score / share, margin=(best.score - rival_score) / share)
+        seen = points_inside(self._fine.grid, points, pose.target_to_scan)
+        return max(float(np.linalg.norm(pattern.values[seen])), _LEAST_SHARE_SEEN)
 
 
 class _Slider:
