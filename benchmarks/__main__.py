@@ -8,7 +8,7 @@ import sys
 from macaqueprep.settings import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
-BENCHMARKS = ("frames", "registration", "participant", "calls")
+BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls")
 
 
 def main() -> int:

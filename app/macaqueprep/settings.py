@@ -21,6 +21,7 @@ AnatomicalReference = Literal["first-lex", "sessionwise"]
 IGNORABLE_STEPS = ("fieldmaps", "slicetiming", "despike")
 DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS = 0.2, 0.02  # AFNI's for macaques
 DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
+DEFAULT_SURFACE_FWHM_MM = 8.0  # CIVET's for macaques
 DEFAULT_ALPHA = 0.05
 DEFAULT_RANDOM_SEED = 1
 _WIDEST_FWHM_MM = 20.0  # a third of the brain
@@ -71,6 +72,9 @@ class Settings:
     anat_init: str | Path = "search"
     roi_surfaces: bool = False
     volume_thickness: bool = False
+    surfaces: bool = False
+    surface_fwhm: float = DEFAULT_SURFACE_FWHM_MM
+    cifti_output: bool = False
     ignore: Sequence[str] = ()
     dummy_scans: int | None = None
     registration_engine: RegistrationEngine = "greedy"
@@ -112,6 +116,7 @@ class Settings:
         if self.band_pass is not None:
             object.__setattr__(self, "band_pass", tuple(self.band_pass))
         object.__setattr__(self, "glm", bool(self.glm or self.contrast))
+        object.__setattr__(self, "surfaces", bool(self.surfaces or self.cifti_output))
         self._check()
         self._check_analysis()
 
@@ -156,14 +161,15 @@ class Settings:
         band = self.band_pass
         if band is not None and not (len(band) == 2 and 0 <= band[0] < band[1] < math.inf):
             raise UsageError(f"--band-pass is {band}. Give LOW HIGH in hertz, such as 0.01 0.1.")
-        if not 0 <= self.smoothing_fwhm <= _WIDEST_FWHM_MM:
-            raise UsageError(
-                f"--smoothing-fwhm is {self.smoothing_fwhm}. Give 0 to {_WIDEST_FWHM_MM:g} mm."
-            )
+        for flag, fwhm_mm in (("smoothing", self.smoothing_fwhm), ("surface", self.surface_fwhm)):
+            if not 0 <= fwhm_mm <= _WIDEST_FWHM_MM:
+                raise UsageError(f"--{flag}-fwhm is {fwhm_mm}. Give 0 to {_WIDEST_FWHM_MM:g} mm.")
         if not 0 < self.alpha <= 0.5:
             raise UsageError(f"--alpha is {self.alpha}. Give a rate over 0, up to 0.5.")
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
+        if self.cifti_output and self.anat_only:
+            raise UsageError("--cifti-output needs the runs that --anat-only leaves out.")
 
     @property
     def n_threads(self) -> int:

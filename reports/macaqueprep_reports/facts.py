@@ -11,6 +11,11 @@ _METRICS = {
     "snr": ("SNR", "{:.0f}"),
     "cnr": ("Grey-white CNR", "{:.1f}"),
     "thickness_median_mm": ("Median thickness", "{:.2f} mm"),
+    "thickness_mean_mm": ("Mean thickness", "{:.2f} mm"),
+    "gyrification_index": ("Gyrification index", "{:.2f}"),
+    "self_intersecting_faces": ("Self-intersecting faces", "{:.0f}"),
+    "white_pial_crossings": ("White-pial crossings", "{:.0f}"),
+    "cortex_in_view": ("Cortex in view", "{:.0%}"),
     "n_frames": ("Frames", "{:.0f}"),
     "n_non_steady": ("Not in steady state", "{:.0f}"),
     "censored_fraction": ("Censored", "{:.0%}"),
@@ -83,9 +88,10 @@ def _result_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Runs", str(len(details["runs"])))
         if "runs" in details
         else ("Animals", ", ".join(details["subjects"])),
-        ("Response" if "maps" in details else "Contrast", details["agent"]),
         ("Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"),
     ]
+    if "agent" in details:
+        rows.insert(1, ("Response" if "maps" in details else "Contrast", details["agent"]))
     return rows + ([("Regressed out", details["denoising"])] if "denoising" in details else [])
 
 

@@ -17,6 +17,7 @@ _SHOWN_METRICS = (
     "brain_volume_ml",
     "local_correlation",
     "pose_score",
+    "thickness_mean_mm",
     "coverage",
     "tsnr_median",
     "mean_fd_mm",
@@ -36,14 +37,15 @@ def render_group_report(root: Path, record_path: Path) -> str:
         for f in section.scan["findings"]
     ]
     labels = (*record["included"], *record["left_out"])
+    scans = _scans(files.table("desc-qc_metrics.tsv")) if "desc-qc_metrics.tsv" in files else []
     return render(
         "group.html.j2",
         record=record,
         reasons=[finding for finding in findings if finding["severity"] != "note"],
         notes=[finding for finding in tables["findings"] if finding["severity"] == "note"],
         links={n: quote(f"sub-{n}.html") for n in labels if (root / f"sub-{n}.html").exists()},
-        columns={name: metric_label(name) for name in _SHOWN_METRICS},
-        scans=_scans(files.table("desc-qc_metrics.tsv")) if "desc-qc_metrics.tsv" in files else [],
+        columns={name: metric_label(name) for name in _SHOWN_METRICS if scans and name in scans[0]},
+        scans=scans,
         volumes=_volumes(files, record["template"]),
         sections=sections,
     )

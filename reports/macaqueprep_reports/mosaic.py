@@ -17,10 +17,16 @@ _SIGNED_COLOURS = LinearSegmentedColormap.from_list(
     "signed", [(0, "#7ff6ff"), (0.499, "#0a2bd0"), (0.501, "#c21500"), (1, "#fff200")]
 )
 # For each row: the axis that is cut, the axes across and up, and where the cuts fall.
-_ROWS = (
+Rows = tuple[tuple[int, int, int, tuple[float, ...]], ...]
+_ROWS: Rows = (
     (2, 0, 1, (0.2, 0.33, 0.46, 0.59, 0.72, 0.85)),
     (1, 0, 2, (0.14, 0.28, 0.42, 0.56, 0.7, 0.84)),
     (0, 1, 2, (0.18, 0.33, 0.47, 0.67, 0.82)),
+)
+CLOSE_ROWS: Rows = (
+    (2, 0, 1, (0.45, 0.6, 0.78)),
+    (1, 0, 2, (0.17, 0.5, 0.78)),
+    (0, 1, 2, (0.2, 0.62)),
 )
 
 
@@ -32,6 +38,7 @@ class Slices:
         mask: Image,
         upright_to_world: np.ndarray | None = None,
         through_mm: np.ndarray | None = None,
+        rows: Rows = _ROWS,
     ) -> None:
         """The nearest cuts move so as to pass `through_mm`, (N, 3), the first point above all."""
         to_world = np.eye(4) if upright_to_world is None else upright_to_world
@@ -39,11 +46,12 @@ class Slices:
         brain_mm = nib.affines.apply_affine(to_upright, np.argwhere(mask.data)[::5])
         low, high = brain_mm.min(axis=0) - _MARGIN_MM, brain_mm.max(axis=0) + _MARGIN_MM
         pixel_mm = (
-            max(len(cuts) * (high - low)[across] for _, across, _, cuts in _ROWS) / _WIDTH_PIXELS
+            max(len(cuts) * (high - low)[across] for _, across, _, cuts in rows) / _WIDTH_PIXELS
         )
         self.marks: list[tuple[float, float, str, str]] = []  # x, y, text and its alignment
-        rows, top = [], 0
-        for cut_axis, across, up, usual_cuts in _ROWS:
+        self._tiles: list[tuple[list[int], np.ndarray, np.ndarray]] = []
+        strips, top = [], 0
+        for cut_axis, across, up, usual_cuts in rows:
             cuts = np.array(usual_cuts)
             for point_mm in () if through_mm is None else through_mm[::-1]:
                 share = ((point_mm - low) / (high - low))[cut_axis]
@@ -57,16 +65,20 @@ class Slices:
             tiles[..., up] = (high[up] - np.arange(height) * pixel_mm)[:, None]
             tiles[..., cut_axis] = (low + np.outer(cuts, high - low))[:, cut_axis, None, None]
             tiles[:, -_GUTTER_PIXELS:] = tiles[:, :, -_GUTTER_PIXELS:] = 1e4  # outside any image
-            rows.append(np.hstack(list(tiles)))
+            strips.append(np.hstack(list(tiles)))
             for n, cut in enumerate(cuts):
+                # Its axes, and its first pixel's place in the brain and in the mosaic.
+                self._tiles.append(
+                    ([across, up, cut_axis], tiles[n, 0, 0], np.array([n * width, top]))
+                )
                 sides = ("L", "R") if cut_axis else ("left side" if cut < 0.5 else "right side", "")
                 self.marks.append((n * width + 4, top + 4, sides[0], "left"))
                 self.marks.append(
                     ((n + 1) * width - 4 - _GUTTER_PIXELS, top + 4, sides[1], "right")
                 )
             top += height
-        pixels = np.vstack(rows)
-        self._shape, self._to_world = pixels.shape[:2], to_world
+        pixels = np.vstack(strips)
+        self._shape, self._to_world, self._pixel_mm = pixels.shape[:2], to_world, pixel_mm
         self._upright_mm = np.ascontiguousarray(pixels.reshape(-1, 3).T)
 
     def sample(self, image: Image, order: int = 1) -> np.ndarray:
@@ -75,6 +87,20 @@ class Slices:
         voxels += to_voxel[:3, 3:] + 1  # the padding lets an image fade out past its edge
         padded = np.pad(image.data, 1)
         return ndimage.map_coordinates(padded, voxels, np.float32, order).reshape(self._shape)
+
+    def cut(self, vertices_mm: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+        """Where a mesh crosses the slices, as (segment, end, x and y) in pixels."""
+        upright_mm = nib.affines.apply_affine(np.linalg.inv(self._to_world), vertices_mm)
+        segments = []
+        for axes, first_mm, first_pixel in self._tiles:
+            from_first_mm = (upright_mm - first_mm)[:, axes]
+            is_above = (from_first_mm[:, 2] > 0)[triangles]
+            faces, corners = np.nonzero(is_above != np.roll(is_above, 1, axis=1))
+            start, end = (from_first_mm[triangles[faces, corners - back]] for back in (0, 1))
+            on_slice_mm = start + (end - start) * (start[:, 2] / (start - end)[:, 2])[:, None]
+            pixels = first_pixel + on_slice_mm[:, :2] * [1, -1] / self._pixel_mm
+            segments.append(pixels.reshape(-1, 2, 2))
+        return np.concatenate(segments)
 
 
 class Mosaic:
@@ -101,6 +127,13 @@ class Mosaic:
         values = self._slices.sample(image)
         if values.min() < 0.5 < values.max():
             self._axes.contour(values, [0.5], colors=colour, linewidths=width)
+        return self
+
+    def mesh(self, vertices_mm: np.ndarray, triangles: np.ndarray, colour: str) -> "Mosaic":
+        segments = self._slices.cut(vertices_mm, triangles)
+        # As one line with gaps, which draws far faster than many lines.
+        line = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+        self._axes.plot(*line.T, color=colour, linewidth=0.8, scalex=False, scaley=False)
         return self
 
     def regions(self, labels: Image) -> "Mosaic":

@@ -11,6 +11,7 @@ from macaqueprep_reports import plots
 from macaqueprep_reports.mosaic import Mosaic, Slices
 from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.sections import Panel, Record, make_panel
+from macaqueprep_reports.surface_panels import animal_panels
 
 _ORANGE, _BLUE = "#ff8c1a", "#1a7dff"
 _SHOWN_SCALE = 3  # fine enough to show a misplaced border, coarse enough to read
@@ -62,6 +63,7 @@ class Panels:
             ),
         )
         yield from self._of_options()
+        yield from animal_panels(files, self._details)
         for title, entities in shown_atlases(self._atlases):
             if (name := f"{entities}_dseg.nii.gz") in files:
                 look_for = "Colours should stay on grey matter, and match between left and right."

@@ -31,6 +31,10 @@ class Files:
             image = nib.Nifti1Image.from_bytes(stream.read())
         return Image(np.asanyarray(image.dataobj), np.asarray(image.affine))
 
+    def arrays(self, name: str) -> list[np.ndarray]:
+        """Of a GIFTI file."""
+        return [a.data for a in nib.GiftiImage.from_filename(self.root / self.paths[name]).darrays]
+
     def table(self, name: str) -> pd.DataFrame:
         path = self.root / self.paths[name]
         return pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False)

@@ -1,6 +1,6 @@
-"""The panels of results that combine runs or animals: task maps and connectivity."""
+"""The panels of results that combine runs or animals: task maps, connectivity and thickness."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from macaqueprep_reports.mosaic import Mosaic, Slices
 from macaqueprep_reports.panels import MATRIX_ADVICE, shown_atlases
 from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.sections import Panel, Record, Section, make_panel
+from macaqueprep_reports.surface_panels import group_panels
 
 _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
 _SEED_OPAQUE_R = 0.3  # as in AFNI's reports
@@ -26,10 +27,15 @@ class ResultPanels:
 
     def sections(self, results: Sequence[Record]) -> list[Section]:
         sections = []
+        kinds: dict[str, Callable[[Record, Files], Iterator[Panel]]] = {
+            "task maps": self._of_task,
+            "connectivity": self._of_connectivity,
+            "surfaces": group_panels,
+        }
         for number, result in enumerate(results, start=1):
             details, files = result["details"], Files(self._root, result["files"])
             entities = " ".join(f"{key}-{value}" for key, value in details["entities"].items())
-            of_kind = self._of_task if details["kind"] == "task maps" else self._of_connectivity
+            of_kind = kinds[details["kind"]]
             title = f"{details['kind'].capitalize()}: {entities}".rstrip(": ")
             panels = list(of_kind(details, files)) if result["files"] else []
             sections.append(Section(f"result-{number}", title, result, panels))

@@ -1,9 +1,13 @@
 """What other programs make of our output."""
 
 import json
+import shutil
+import subprocess
 
 import ants
+import nibabel as nib
 import numpy as np
+import pytest
 
 from tests.support.datasets import call
 from tests.support.measures import dice, voxels
@@ -12,6 +16,17 @@ from tests.support.measures import dice, voxels
 def validator_errors(folder):
     issues = json.loads(call("bids-validator-deno", folder, "--format", "json").stdout)["issues"]
     return [issue for issue in issues["issues"] if issue["severity"] == "error"]
+
+
+def workbench(*arguments):
+    if not shutil.which("wb_command"):
+        pytest.skip("Connectome Workbench is absent; Debian's package is connectome-workbench")
+    return subprocess.check_output(["wb_command", *map(str, arguments)], text=True)
+
+
+def workbench_areas_mm2(surface, folder):
+    workbench("-surface-vertex-areas", surface, folder / "areas.shape.gii")
+    return nib.load(folder / "areas.shape.gii").agg_data()
 
 
 def ants_agreement(output_dir, label, space):

@@ -37,6 +37,8 @@ def remote(tmp_path_factory):
                 data,
                 np.diag([size_mm] * 3 + [1]),
             )
+    for name in ("L_white", "L_pial", "R_white", "R_pial"):
+        (folder / f"tpl-NMT31Sym_hemi-{name}.surf.gii").write_text(name)
     return folder
 
 
@@ -72,6 +74,8 @@ def test_fetch_downloads_one_resolution_and_then_needs_no_network(server, monkey
     server.requests.clear()
     template = load_template(locate_template(None, offline=False))
     assert len(template.parcellation("CHARM", 6).regions) == 139
+    meshes = locate_template(None, offline=True, needs_meshes=True).meshes
+    assert [path.read_text() for path in meshes] == ["L_white", "L_pial", "R_white", "R_pial"]
     assert server.requests == []
 
 

@@ -78,10 +78,14 @@ def test_three_real_animals(real_data, tmp_path, check):
     )
     head = voxels(folder / "tpl-Trio_T1w.nii.gz")
     np.testing.assert_allclose(head, head[::-1], rtol=1e-4, atol=0.01)
-    flags = ["participant", "--participant-label", "01", "--template-dir", folder]
+    flags = ["participant", "--participant-label", "01", "--template-dir", folder, "--surfaces"]
     assert call("macaqueprep", real_data / "bids", tmp_path / "out", *flags).returncode == 0
     record = quality(tmp_path / "out", "01")
-    check("sub-01 in the template of three real animals: verdict", record["verdict"], "==", "pass")
+    others = [
+        reason for reason in record["reasons"] if "too coarse for the thickness" not in reason
+    ]
+    check("sub-01 in the template of three real animals: other warnings", len(others), "==", 0)
+    check("Its mean thickness there (mm)", record["anatomies"][0]["metrics"]["thickness_mean_mm"])
     check("Its local correlation there", record["anatomies"][0]["metrics"]["local_correlation"])
     assert list(tmp_path.glob("out/sub-01/func/*space-Trio_desc-preproc_bold.nii.gz"))
     assert list(tmp_path.glob("out/sub-01/func/*atlas-CHARM_scale-3_stat-mean_timeseries.tsv"))

@@ -22,6 +22,7 @@ _RULES = {
     "brain_volume_ml": _Rule(0, least_sd=0.07, log_offset=0),
     "local_correlation": _Rule(-1, least_sd=0.02),
     "pose_score": _Rule(-1, least_sd=0.05),
+    "thickness_mean_mm": _Rule(0, least_sd=0.1),
     "coverage": _Rule(-1, least_sd=0.03),
     "tsnr_median": _Rule(-1, least_sd=0.1, log_offset=0),
     "mean_fd_mm": _Rule(1, least_sd=0.2, log_offset=0.05),

@@ -8,14 +8,16 @@ import pandas as pd
 
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
+from macaqueprep.findings import Finding
 from macaqueprep.spatial import ants_engine
-from macaqueprep.spatial.images import Volume, smooth
+from macaqueprep.spatial.images import Grid, Volume, smooth
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Template, Tissue
 
 VOXEL_MM, MARGIN_MM = 0.5, 3.0
+_COARSEST_VOXEL_MM = 0.7  # a third of the cortex
 _LEAST_SHARE_MEASURED = 0.5  # of a region's voxels; under it, the region is not cortex
 
 
@@ -38,6 +40,15 @@ def cortical_thickness(
     is_other = (deep > 0.4) | (cortex < 0.01)
     white = white.with_data(white.data + grey.data * is_other)
     return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_other), white, effort)
+
+
+def judge_voxel_size(scan: Grid, check: str) -> Iterator[Finding]:
+    if (size_mm := scan.voxel_size_mm.max()) > _COARSEST_VOXEL_MM + 0.005:
+        message = (
+            f"Voxels of {size_mm:.2g} mm are too coarse for the thickness of 2 mm of cortex. "
+            f"Scan at {_COARSEST_VOXEL_MM:g} mm or finer to measure it."
+        )
+        yield Finding("warn", check, message)
 
 
 def thickness_tables(

@@ -13,6 +13,7 @@ from macaqueprep.settings import (
     DEFAULT_CENSOR_OUTLIERS,
     DEFAULT_RANDOM_SEED,
     DEFAULT_SMOOTHING_FWHM_MM,
+    DEFAULT_SURFACE_FWHM_MM,
     IGNORABLE_STEPS,
     AnatomicalReference,
     ContrastAgent,
@@ -200,6 +201,22 @@ def _add_anatomy_flags(group: Any) -> None:
         help="write a mesh of each region, and an STL of the brain for printing",
     )
     group.add_argument("--volume-thickness", action="store_true", help="by DiReCT; slow")
+    group.add_argument(
+        "--surfaces",
+        action="store_true",
+        help="fit white and pial surfaces, measure thickness, and put each run on the mesh",
+    )
+    group.add_argument(
+        "--surface-fwhm",
+        type=float,
+        metavar="MM",
+        help=f"for the smoothed thickness maps (default: {DEFAULT_SURFACE_FWHM_MM:g})",
+    )
+    group.add_argument(
+        "--cifti-output",
+        action="store_true",
+        help="also write each run's cortex and subcortex as CIFTI; implies --surfaces",
+    )
 
 
 def _add_run_flags(group: Any) -> None:

@@ -50,7 +50,7 @@ def _fetch(arguments: argparse.Namespace) -> int:
 
     display = make_display()
     with display.step("fetch NMT"):
-        files = locate_template(None, offline_from_environment())
+        files = locate_template(None, offline_from_environment(), needs_meshes=True)
     with display.step("check its files"):
         template = load_template(files)
     size_mm = template.grid.voxel_size_mm.min()

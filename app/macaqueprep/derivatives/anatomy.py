@@ -14,6 +14,7 @@ from macaqueprep.anat.tissues import TISSUE_NAMES, Tissues
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.labels import distinct_labels
 from macaqueprep.spatial import itk_transforms
@@ -69,6 +70,10 @@ class AnatomyWriter:
         self._upright = _Space(
             f"space-{STEREOTAXIC}_", ALIGNED_SPACE_CODE, {"SpatialReference": own, "Frame": frame}
         )
+
+    @property
+    def surfaces(self) -> SurfaceWriter:
+        return SurfaceWriter(self._writer, self._native.code)
 
     def rejected_scan(self, scan: Volume) -> None:
         description = "A scan in which no brain was found, kept only for the report to show."

@@ -26,6 +26,14 @@ _REFERENCES = {
         "journal": "NeuroImage",
         "doi": "10.1016/j.neuroimage.2021.117996",
     },
+    "Lepage et al., 2021": {
+        "author": "Lepage, C. and Wagstyl, K. and Jung, B. and Seidlitz, J. and Sponheim, C. and "
+        "Ungerleider, L. and Wang, X. and Evans, A. C. and Messinger, A.",
+        "title": "CIVET-Macaque: an automated pipeline for MRI-based cortical surface generation "
+        "and cortical thickness in macaques",
+        "journal": "NeuroImage",
+        "doi": "10.1016/j.neuroimage.2020.117622",
+    },
     "Reveley et al., 2017": {
         "author": "Reveley, C. and Gruslys, A. and Ye, F. Q. and Glen, D. and Samaha, J. and "
         "Russ, B. E. and Saad, Z. and Seth, A. K. and Leopold, D. A. and Saleem, K. S.",

@@ -22,6 +22,8 @@ logs/
 *_morph.*
 *_anatmap.*
 **/anat/meshes
+*_hemi-*
+*_den-*
 *_metrics.json
 *_statmap.*
 *_clusters.*

@@ -13,7 +13,9 @@ def state_folder(root: Path, owner: str) -> Path:
 
 
 def with_sidecars(names: Iterable[str]) -> list[str]:
-    pairs = ((name, re.sub(r"(\.nii|\.\w+(?=\.gii))?\.\w+$", ".json", name)) for name in names)
+    pairs = (
+        (name, re.sub(r"(\.nii|\.dtseries|\.\w+(?=\.gii))?\.\w+$", ".json", name)) for name in names
+    )
     return list(dict.fromkeys(name for pair in pairs for name in pair))
 
 

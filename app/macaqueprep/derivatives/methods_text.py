@@ -28,6 +28,16 @@ _ANATOMY_SENTENCES: tuple[tuple[Callable[[ScanRecord], object], str], ...] = (
         lambda s: "thickness_median_mm" in s.metrics,
         "Cortical thickness was measured by DiReCT, using ANTs.",
     ),
+    (
+        lambda s: "surface_fwhm_mm" in s.details,
+        "The template's white and pial meshes were warped to the animal and fitted to the "
+        "T1-weighted image with a partial-volume model. As in CIVET-macaque (Lepage et al., 2021), "
+        "thickness was measured along the field lines of Laplace's equation.",
+    ),
+    (
+        lambda s: s.details.get("surfaces", {}).get("used_t2w"),
+        "The T2-weighted image kept dura and vessels out of the pial surface.",
+    ),
 )
 
 

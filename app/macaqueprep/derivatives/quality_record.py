@@ -13,7 +13,7 @@ from macaqueprep.findings import Finding, Verdict, verdict_of
 from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1
-CONNECTIVITY, TASK_MAPS = "connectivity", "task maps"  # the kinds of result
+CONNECTIVITY, TASK_MAPS, SURFACES = "connectivity", "task maps", "surfaces"  # the kinds of result
 
 
 @dataclass

@@ -29,6 +29,13 @@ class Corrections:
     reference: Volume  # the mean of aligned frames, with its static distortion still in it
     flat_reference: Volume  # corrected for that, and for coil bias
 
+    def locate(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where undistorted points lie in the run's reference, and the gain that they need."""
+        points_mm = np.ascontiguousarray(points_mm, np.float32)
+        if self.static:
+            return self.static.locate(points_mm)
+        return points_mm, np.ones(len(points_mm), np.float32)
+
 
 @dataclass(frozen=True, eq=False)
 class NormalisedRun:
@@ -63,12 +70,7 @@ def normalise_run(
     `brain` is on the output grid; `points_mm` is where its voxels lie in the undistorted run.
     """
     grid, raw_grid, track = brain.grid, echoes[0].grid, corrections.track
-    source_mm, gain = (
-        np.ascontiguousarray(points_mm, np.float32),
-        np.ones(len(points_mm), np.float32),
-    )
-    if corrections.static:
-        source_mm, gain = corrections.static.locate(points_mm)
+    source_mm, gain = corrections.locate(points_mm)
     motion = track.reference_to_frame
     in_view = always_in_view(raw_grid, motion[track.best_available], source_mm).reshape(grid.shape)
     if np.sum(in_view & brain.data) < 100:

@@ -45,11 +45,14 @@ def resample_series(
 ) -> Series:
     """Cubic B-spline values at `points_mm`: where each output voxel lies in the run's reference.
 
-    `gain` scales each output voxel. `add_to` lets the echoes of a run share one output.
+    `gain` scales each point. `add_to` lets the echoes of a run share one output. Given
+    several points for each voxel, one voxel after another, it takes their mean.
     """
-    grid = series.grid
+    grid, n_voxels = series.grid, int(np.prod(output.shape))
+    n_each = len(points_mm) // n_voxels
     inside = np.flatnonzero(points_inside(grid, points_mm))
     points_mm = np.ascontiguousarray(points_mm[inside], np.float32)
+    owners = inside // n_each
     weights = np.float32(1) if gain is None else gain[inside].astype(np.float32)
     to_voxel, factors = grid.world_to_voxel, warps.factors(grid) if warps else ()
     frames = add_to.frames if add_to else np.zeros((len(series), *output.shape), np.float32)
@@ -65,7 +68,11 @@ def resample_series(
             scale = weights * (1 + slope)
         coefficients = kernels.spline_coefficients(series.frames[index])
         values = kernels.sample_spline(coefficients, points, to_voxel @ motion[index])
-        frames[index].ravel()[inside] += values * scale
+        frame = frames[index].ravel()
+        if n_each == 1:
+            frame[inside] += values * scale
+        else:
+            frame += np.bincount(owners, values * scale, n_voxels) / n_each
 
     map_in_threads(resample_frame, range(len(series)), n_threads, advance)
     return Series(frames, output.affine)

@@ -65,7 +65,7 @@ def draw_phantom(seed: int = 0, voxel_size_mm: float = 0.5) -> Phantom:
             *nuclei_atlas(nuclei, [*_NUCLEI, "hindbrain"]),
         ),
     )
-    return Phantom(template, cerebrum.meshes())
+    return Phantom(template, cerebrum.meshes(40_962 if voxel_size_mm < 1 else 10_242))
 
 
 def _draw_brain(points: np.ndarray, cerebrum: Cerebrum) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,6 @@ _N_WAVES = 16
 _FOLDS_PER_RADIAN = 7.0
 _CORE_MM = 8.0  # no sulcus reaches into this radius
 _SULCUS_DEPTH = 0.4  # of the radius outside the core
-_N_VERTICES = 40_962
 
 
 def ellipsoid(
@@ -59,9 +58,9 @@ class Cerebrum:
         white = inner - _THICKNESS_MM - depth_mm * np.exp(-((to_sulcus_mm / 2.6) ** 4))
         return np.minimum(white, pial - 1), pial
 
-    def meshes(self) -> dict[tuple[str, str], Mesh]:
-        steps = np.arange(_N_VERTICES) + 0.5
-        z, turn = 1 - 2 * steps / _N_VERTICES, np.pi * (1 + 5**0.5) * steps
+    def meshes(self, n_vertices: int) -> dict[tuple[str, str], Mesh]:
+        steps = np.arange(n_vertices) + 0.5
+        z, turn = 1 - 2 * steps / n_vertices, np.pi * (1 + 5**0.5) * steps
         directions = np.column_stack(
             [np.sqrt(1 - z * z) * np.cos(turn), np.sqrt(1 - z * z) * np.sin(turn), z]
         )

@@ -37,6 +37,12 @@ class Grid:
         origin = self.affine[:3, 3].astype(np.float32)
         return ((i + origin)[:, None, None] + j[None, :, None] + k[None, None, :]).reshape(-1, 3)
 
+    def nearest_voxels(self, points_mm: np.ndarray) -> tuple[np.ndarray, ...]:
+        """As an index into an array on this grid. Past the grid, the edge's."""
+        to_voxel = self.world_to_voxel
+        voxels = np.rint(points_mm @ to_voxel[:3, :3].T + to_voxel[:3, 3]).astype(np.intp)
+        return tuple(voxels.clip(0, np.array(self.shape) - 1).T)
+
     def with_voxel_size(self, size_mm: float | np.ndarray) -> "Grid":
         """A grid with the same axes, centre and extent, and other voxels."""
         step = size_mm / self.voxel_size_mm

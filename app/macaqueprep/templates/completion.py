@@ -42,11 +42,7 @@ def left_of_midline(brain_mask: Volume, name: str) -> np.ndarray:
     points_mm = mask_points_mm(brain_mask)
     midline_mm = float(points_mm[:, 0].mean(dtype=np.float64))
     mirrored_mm = points_mm * [-1, 1, 1] + [2 * midline_mm, 0, 0]
-    to_voxel = brain_mask.grid.world_to_voxel
-    voxels = np.rint(mirrored_mm @ to_voxel[:3, :3].T + to_voxel[:3, 3]).astype(int)
-    is_hit = brain_mask.data.ravel()[
-        np.ravel_multi_index(tuple(voxels.T), brain_mask.data.shape, "clip")
-    ]
+    is_hit = brain_mask.data[brain_mask.grid.nearest_voxels(mirrored_mm)]
     if is_hit.mean() < _LEAST_SYMMETRY or points_mm.std(axis=0).argmax() != 1:
         raise InputError(
             f"{name} does not lie upright, with x to the right and y to the front. Reorient it."

@@ -8,7 +8,7 @@ import numpy as np
 from macaqueprep.files import write_json, write_text
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.templates.layouts import templateflow_files
-from macaqueprep.templates.mesh_files import write_gifti
+from macaqueprep.templates.mesh_files import write_cortex
 from macaqueprep.templates.model import Mesh, Template
 
 
@@ -37,5 +37,6 @@ def save_template(
         assert path
         write_volume(path, template.head.with_data(data), TEMPLATE_SPACE_CODE)
     for (hemisphere, surface), mesh in (meshes or {}).items():
-        write_gifti(folder / f"tpl-{template.space}_hemi-{hemisphere}_{surface}.surf.gii", mesh)
+        path = folder / f"tpl-{template.space}_hemi-{hemisphere}_{surface}.surf.gii"
+        write_cortex(path, mesh, hemisphere, surface, TEMPLATE_SPACE_CODE)
     write_json(folder / "template_description.json", {"Identifier": template.space})

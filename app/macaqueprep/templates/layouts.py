@@ -38,6 +38,7 @@ class TemplateFiles:
     atlases: tuple[AtlasFile, ...]
     priors: tuple[Path, ...] = ()  # of CSF, GM and WM, where there are no tissue labels
     remarks: tuple[str, ...] = ()
+    meshes: tuple[Path, ...] = ()  # only if they are needed, and not among `paths`
 
     def paths(self) -> list[Path]:
         atlas_paths = [path for entry in self.atlases for path in (entry.image, entry.table)]

@@ -1,6 +1,7 @@
 """Turning a template's files into a checked `Template`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -12,9 +13,10 @@ from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_volume
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates import completion
+from macaqueprep.templates.cortex_meshes import load_hemispheres, mesh_paths
 from macaqueprep.templates.label_tables import read_label_table
-from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files
-from macaqueprep.templates.model import Parcellation, Region, Template, Tissue
+from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files, has_content
+from macaqueprep.templates.model import Hemisphere, Parcellation, Region, Template, Tissue
 from macaqueprep.templates.own_atlases import with_own_atlases
 from macaqueprep.templates.templateflow_cache import cached_or_downloaded
 
@@ -22,11 +24,25 @@ _LEAST_IN_BRAIN = 0.8
 
 
 def locate_template(
-    template_dir: Path | None, offline: bool, atlases: Sequence[str | Path] = ()
+    template_dir: Path | None,
+    offline: bool,
+    atlases: Sequence[str | Path] = (),
+    needs_meshes: bool = False,
 ) -> TemplateFiles:
     """The given folder, or else TemplateFlow's NMT. Nothing else ever stands in for it."""
     try:
-        files = find_template_files(template_dir) if template_dir else cached_or_downloaded(offline)
+        files = (
+            find_template_files(template_dir)
+            if template_dir
+            else cached_or_downloaded(offline, needs_meshes)
+        )
+        if needs_meshes:
+            files = replace(files, meshes=mesh_paths(files))
+        if absent := [path for path in files.meshes if not has_content(path)]:
+            raise UsageError(
+                f"--surfaces needs the template's cortical meshes, and {absent[0]} is missing. "
+                "NMT v2 has them."
+            )
         return with_own_atlases(files, list(map(str, atlases)))
     except InputError as error:
         raise UsageError(f"The template is unusable. {error}") from error
@@ -37,6 +53,13 @@ def load_template(files: TemplateFiles) -> Template:
         return _load(files)
     except InputError as error:
         raise UsageError(f"The template in {files.head.parent} is unusable. {error}") from error
+
+
+def load_meshes(files: TemplateFiles, template: Template) -> dict[str, Hemisphere]:
+    try:
+        return load_hemispheres(files.meshes, template)
+    except InputError as error:
+        raise UsageError(f"The template's meshes are unusable. {error}") from error
 
 
 def _load(files: TemplateFiles) -> Template:

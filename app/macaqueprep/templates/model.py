@@ -1,6 +1,7 @@
 """What a template is: a head, its masks and its atlases, all on one grid."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -43,6 +44,25 @@ class Parcellation:
 class Mesh:
     vertices_mm: np.ndarray  # (N, 3)
     triangles: np.ndarray  # (M, 3), anticlockwise seen from outside
+
+
+@dataclass(frozen=True, eq=False)
+class Hemisphere:
+    """Two meshes with the same triangles."""
+
+    white: Mesh
+    pial: Mesh
+
+    @property
+    def middle(self) -> Mesh:
+        return Mesh((self.white.vertices_mm + self.pial.vertices_mm) / 2, self.white.triangles)
+
+    def moved(self, point_map: Callable[[np.ndarray], np.ndarray]) -> "Hemisphere":
+        white_mm, pial_mm = (point_map(mesh.vertices_mm) for mesh in (self.white, self.pial))
+        triangles = self.white.triangles
+        return Hemisphere(
+            Mesh(white_mm.astype(float), triangles), Mesh(pial_mm.astype(float), triangles)
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any
 from platformdirs import user_cache_dir
 
 from macaqueprep.errors import UsageError
+from macaqueprep.templates.cortex_meshes import mesh_paths
 from macaqueprep.templates.layouts import (
     TemplateFiles,
     has_content,
@@ -31,15 +32,17 @@ def cache_folder() -> Path:
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
-def cached_or_downloaded(offline: bool) -> TemplateFiles:
+def cached_or_downloaded(offline: bool, needs_meshes: bool = False) -> TemplateFiles:
     # A full cache is read without the client, whose import writes to disk and whose index is slow.
     folder = cache_folder() / f"tpl-{_SPACE}"
-    if complete := [files for files in templateflow_candidates(folder) if not files.missing()]:
+    complete = [files for files in templateflow_candidates(folder) if not files.missing()]
+    if complete and (not needs_meshes or all(map(has_content, mesh_paths(complete[0])))):
         return nearest_preferred_resolution(complete, lambda files: files.head)
     if offline:
-        raise UsageError(f"NMT is not in {cache_folder()}, and offline mode is on. {_REMEDY}")
+        what = "NMT's meshes are" if complete else "NMT is"
+        raise UsageError(f"{what} not in {cache_folder()}, and offline mode is on. {_REMEDY}")
     try:
-        return _download(folder)
+        return _download(folder, needs_meshes)
     except (OSError, RuntimeError) as error:  # errors of `requests` are OSErrors
         logger.debug("download failed", exc_info=True)
         cause = str(error) if isinstance(error, RuntimeError) else type(error).__name__
@@ -48,7 +51,7 @@ def cached_or_downloaded(offline: bool) -> TemplateFiles:
         ) from error
 
 
-def _download(folder: Path) -> TemplateFiles:
+def _download(folder: Path, needs_meshes: bool) -> TemplateFiles:
     from templateflow import TemplateFlowClient
 
     mirror = os.environ.get("MACAQUEPREP_TEMPLATEFLOW_URL")
@@ -63,7 +66,7 @@ def _download(folder: Path) -> TemplateFiles:
     for candidate in candidates:
         _fetch(client, candidate.brain_mask)
     files = nearest_preferred_resolution(candidates, lambda files: files.brain_mask)
-    for path in files.missing():
+    for path in (*files.missing(), *mesh_paths(files) * needs_meshes):
         _fetch(client, path)
     return files
 
@@ -81,6 +84,7 @@ def _fetch(client: Any, path: Path) -> None:
                 _SPACE,
                 resolution=resolution and int(resolution),
                 atlas=entities.get("atlas"),
+                hemi=entities.get("hemi"),
                 desc=entities.get("desc"),
                 suffix=suffix,
                 extension=extension,

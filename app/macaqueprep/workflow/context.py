@@ -13,6 +13,7 @@ from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.orders import Order
@@ -29,6 +30,7 @@ class Context:
     seeds: tuple[Seed, ...]
     stages: Stages
     progress: Progress
+    load_common_mesh: Callable[[], CommonMesh]
     _latest_regions: list[tuple[Grid, RegionMap]] = field(default_factory=list)
 
     def attempt(self, record: ScanRecord, work: Callable[[], Value]) -> Value | None:
@@ -43,6 +45,10 @@ class Context:
     @property
     def settings(self) -> Settings:
         return self.order.settings
+
+    @property
+    def common_mesh(self) -> CommonMesh:
+        return self.load_common_mesh()
 
     @property
     def effort(self) -> Effort:

@@ -39,13 +39,15 @@ class TemplateSource:
     files: TemplateFiles
     key: str  # of all but the atlases, which no registration depends on
     atlas_key: str
+    mesh_digest: str  # without the code's, so that animals of different versions can be compared
 
     @classmethod
     def of(cls, files: TemplateFiles) -> "TemplateSource":
         levels = [(entry.atlas, entry.level, entry.frame) for entry in files.atlases]
         digests = {path: file_digest(path) for path in files.paths()}
         key = make_key(files.space, [digests[path] for path in files.image_paths()])
-        return cls(files, key, make_key(key, levels, list(digests.values())))
+        meshes = "".join(file_digest(path)[:6] for path in files.meshes)
+        return cls(files, key, make_key(key, levels, list(digests.values())), meshes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,7 @@ class Order:
         return make_key(
             options(self.settings, *names),
             self.template.atlas_key,
+            self.template.mesh_digest,
             self.participant,
             list(self.digests.by_path.values()),
             [None if start is None else start.tolist() for start in starts],

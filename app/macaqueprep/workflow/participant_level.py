@@ -53,7 +53,9 @@ def run_with_progress(settings: Settings, progress: Progress) -> list[Participan
     with progress.step("check the dataset"):
         call = check_call(settings)
         template = TemplateSource.of(
-            locate_template(settings.template_dir, settings.offline, settings.atlas)
+            locate_template(
+                settings.template_dir, settings.offline, settings.atlas, settings.surfaces
+            )
         )
         resolve_spaces(settings.output_spaces, template.files.space)
     remarks = [*(f"warn: {remark}" for remark in template.files.remarks), *_remarks(call)]

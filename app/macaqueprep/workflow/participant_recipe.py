@@ -14,7 +14,8 @@ from macaqueprep.findings import Finding
 from macaqueprep.output_spaces import resolve_spaces
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
-from macaqueprep.templates.loading import load_template
+from macaqueprep.surface.common_mesh import CommonMesh, common_mesh
+from macaqueprep.templates.loading import load_meshes, load_template
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.anatomy.recipe import make_products, process_anatomy
 from macaqueprep.workflow.conclusion import NOT_PROCESSED, conclude
@@ -32,6 +33,8 @@ def check_template(source: TemplateSource, sites: Sequence[Settings], _: Progres
     """The checks that need the template's images. Writes nothing."""
     template = _template(source)
     resolve_seeds(sites[0].seed, template)
+    if source.files.meshes:
+        _common_mesh(source)
     for site in sites:
         template_copy.check_same_template(site.output_dir, template)
 
@@ -47,6 +50,7 @@ def process_participant(order: Order, progress: Progress) -> ParticipantResult:
         resolve_seeds(settings.seed, template),
         Stages(settings.output_dir, folder, progress, order.crashes),
         progress,
+        partial(_common_mesh, order.template),
     )
     with threadpool_limits(settings.n_threads):
         anatomies, runs, analysed = _process_scans(context)
@@ -92,6 +96,11 @@ def _process_scans(
 @lru_cache(maxsize=1)
 def _template(source: TemplateSource) -> Template:
     return load_template(source.files)
+
+
+@lru_cache(maxsize=1)
+def _common_mesh(source: TemplateSource) -> CommonMesh:
+    return common_mesh(load_meshes(source.files, _template(source)), _template(source))
 
 
 def _copy_template(order: Order, template: Template, progress: Progress) -> dict[str, Any]:

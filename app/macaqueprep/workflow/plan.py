@@ -27,7 +27,7 @@ def make_plan(settings: Settings) -> Plan:
     """Writes and downloads nothing."""
     call, problem = check_call(settings), None
     try:
-        files = locate_template(settings.template_dir, True, settings.atlas)
+        files = locate_template(settings.template_dir, True, settings.atlas, settings.surfaces)
         atlases = ", ".join(dict.fromkeys(entry.atlas for entry in files.atlases))
         template = f"{files.space} ({atlases}) from {files.head.parent}"
     except UsageError as error:

@@ -21,7 +21,6 @@ from macaqueprep.workflow.context import Context
 
 _HEAD_MARGIN_MM = 20.0  # takes in skull and scalp, where implants are planned
 _LEAST_T2W_LIKENESS = 0.25
-_COARSEST_FOR_THICKNESS_MM = 0.7  # a third of the cortex
 
 
 def write_atlases(
@@ -91,6 +90,7 @@ def write_t2w(
             n: resample(i, template.grid, anatomy.warp.fixed_to_moving) for n, i in images.items()
         }
         outputs.t2w(images, warped, aligned.reference_to_scan, [c.scan.relative_path for c in used])
+    record.details["t2w_voxel_size_mm"] = scan.grid.voxel_size_mm.round(3).tolist()
     return None
 
 
@@ -113,6 +113,4 @@ def write_thickness(
         native = resample(upright, anatomy.native.head.grid, to_upright, "labels")
         outputs.thickness(native, thickness.thickness_tables(upright, space, template))
     record.metrics["thickness_median_mm"] = float(np.median(upright.data[upright.data > 0]))
-    if (size_mm := native.grid.voxel_size_mm.max()) > _COARSEST_FOR_THICKNESS_MM + 0.005:
-        message = f"Voxels of {size_mm:.2g} mm are too coarse for the thickness of 2 mm of cortex."
-        record.findings.append(Finding("warn", "thickness", message))
+    record.findings += thickness.judge_voxel_size(native.grid, "thickness")

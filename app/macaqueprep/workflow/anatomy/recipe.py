@@ -14,7 +14,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.findings import Finding
 from macaqueprep.spatial.orientation import describe_orientation
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale
-from macaqueprep.workflow.anatomy import products
+from macaqueprep.workflow.anatomy import products, surfaces
 from macaqueprep.workflow.anatomy.choice import Examiner
 from macaqueprep.workflow.anatomy.guidance import read_guidance
 from macaqueprep.workflow.anatomy.repeats import average_repeats
@@ -53,7 +53,7 @@ def process_anatomy(
     )
     record.details["session"] = scans.session
     if not scans.registered:
-        record.findings.append(RUNS_ALONE)
+        record.findings += [RUNS_ALONE, *[surfaces.NEEDS_T1W] * settings.surfaces]
         return FinishedAnatomy(key, record, partial(template_as_anatomy, template))
     context.stages.run("registration", key, record, partial(_register, scans, context, record))
     if record.verdict == "fail":
@@ -65,9 +65,10 @@ def process_anatomy(
 
 
 def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context) -> None:
-    """No run depends on these. All but the atlases therefore only warn, short of a crash."""
+    """No run needs these for its volumes. All but the atlases only warn, short of a crash."""
     order, settings, record = context.order, context.settings, finished.record
     atlases = order.template.atlas_key
+    fit = [order.template.mesh_digest, order.digests.scans(scans.t2w_scans)]
     for name, is_wanted, inputs, make in (
         ("atlases", True, atlases, products.write_atlases),
         (
@@ -78,8 +79,16 @@ def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context
         ),
         ("region meshes", settings.roi_surfaces, atlases, products.write_meshes),
         ("thickness", settings.volume_thickness, atlases, products.write_thickness),
+        ("surfaces", settings.surfaces, fit, surfaces.write_surfaces),
+        (
+            "surface measures",
+            settings.surfaces,
+            [fit, atlases, settings.surface_fwhm],
+            surfaces.write_morphometry,
+        ),
     ):
-        if is_wanted and scans.registered:
+        is_possible = name != "surface measures" or "surfaces" in record.details
+        if is_wanted and is_possible and scans.registered:
 
             def work(make: Callable[..., None] = make) -> None:
                 make(finished.load(), _writer(scans, context, record), context, record)

@@ -1,4 +1,4 @@
-"""The group recipe: quality, volumes, connectivity, task maps and the page."""
+"""The group recipe: quality, volumes, connectivity, task maps, surfaces and the page."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from macaqueprep.derivatives import dataset_files, group
-from macaqueprep.derivatives.quality_record import CONNECTIVITY, TASK_MAPS, ScanRecord
+from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, TASK_MAPS, ScanRecord
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
 from macaqueprep.files import write_text
@@ -20,6 +20,7 @@ from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.group.cohort import Cohort, gather_cohort
 from macaqueprep.workflow.group.connectivity import average_connectivity
+from macaqueprep.workflow.group.surfaces import combine_surfaces, with_surfaces
 from macaqueprep.workflow.group.tables import write_quality_table, write_volume_tables
 from macaqueprep.workflow.group.task_maps import make_group_maps
 from macaqueprep.workflow.log_file import logged_to
@@ -59,6 +60,8 @@ def check_group_call(settings: Settings) -> Cohort:
             "The group level combines the maps that the participant level made, which are: "
             f"{', '.join(known) or 'none'}. Give it --glm and --contrast first."
         )
+    if settings.surfaces and not with_surfaces(cohort):
+        raise UsageError("No animal has surfaces. Give the participant level --surfaces first.")
     return cohort
 
 
@@ -156,4 +159,9 @@ def _combine_results(
                     make_group_maps(settings, members, template, record)
                 else:
                     average_connectivity(settings.output_dir, members, template, record)
+    if with_surfaces(cohort):
+        details = {"kind": SURFACES, "entities": {}, "space": SpaceRequest(template.space).entities}
+        records.append(record := ScanRecord(SURFACES, details=details))
+        with failure_recorded(record.findings), progress.step(record.name):
+            combine_surfaces(settings.output_dir, cohort, template, record)
     return records

@@ -7,6 +7,7 @@ from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.frame_selection import outlier_fractions
 from macaqueprep.func.normalisation import NormalisedRun
+from macaqueprep.func.places import SampledPlaces
 from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.spatial.images import Series
 from macaqueprep.workflow.context import Context
@@ -49,11 +50,13 @@ class Cleaner:
         )
         return replace(track, outlier_fraction=fractions)
 
-    def after_resampling(self, run: NormalisedRun, track: FrameTrack) -> None:
+    def after_resampling(self, run: NormalisedRun | SampledPlaces, track: FrameTrack) -> None:
         if track.warps is not None:
             self._clean(run.series, track, run)
 
-    def _clean(self, series: Series, track: FrameTrack, resampled: NormalisedRun | None) -> None:
+    def _clean(
+        self, series: Series, track: FrameTrack, resampled: NormalisedRun | SampledPlaces | None
+    ) -> None:
         step, n_threads = self._context.progress.step, self._context.settings.n_threads
         if self.despikes:
             with step("despike"):

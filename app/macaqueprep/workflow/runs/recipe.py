@@ -22,6 +22,7 @@ from macaqueprep.workflow.runs.estimation import Estimator, RunEstimate
 from macaqueprep.workflow.runs.inspection import RunInputs
 from macaqueprep.workflow.runs.job import RunJob
 from macaqueprep.workflow.runs.measures import measure_and_write
+from macaqueprep.workflow.runs.on_surface import write_surface_series
 from macaqueprep.workflow.runs.placement import Guide
 from macaqueprep.workflow.runs.spaces import OutputGrids
 
@@ -109,6 +110,10 @@ class RunRecipe:
         for space in (space for space in wanted if space != first):
             write = partial(self._write_space, job, estimate, normalised.track, space)
             stages.run(f"{space.entities}series", make_key(key, first, space), record, write)
+        if surfaces := self._finished.record.details.get("surfaces"):
+            cifti = context.settings.cifti_output and context.order.template.atlas_key
+            write = partial(self._write_surface, job, estimate, normalised.track)
+            stages.run("surface series", make_key(key, first, surfaces, cifti), record, write)
         return analysed
 
     def _estimation_key(self, inputs: RunInputs, guide_keys: list[str]) -> str:
@@ -161,6 +166,12 @@ class RunRecipe:
             if space.name != RUN:
                 job.outputs.maps(run, space)
             job.outputs.series(run, space)
+
+    def _write_surface(self, job: RunJob, estimate: RunEstimate, track: FrameTrack) -> None:
+        context = self._context
+        files = StoredFiles(context.settings.output_dir, self._finished.record.files)
+        grid = self._grids.analysis(context.analysis_space, job.inputs.header.grid).brain.grid
+        write_surface_series(job, estimate, track, files, self._anatomy.warp, grid, context)
 
     def _cleaned(
         self, job: RunJob, estimate: RunEstimate, track: FrameTrack, space: SpaceRequest

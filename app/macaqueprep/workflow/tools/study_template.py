@@ -24,9 +24,11 @@ from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.spatial.registration import register_affine
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import Resampler
+from macaqueprep.templates.cortex_meshes import mesh_paths
 from macaqueprep.templates.export import save_template
-from macaqueprep.templates.loading import load_template, locate_template
-from macaqueprep.templates.model import Template
+from macaqueprep.templates.layouts import has_content
+from macaqueprep.templates.loading import load_meshes, load_template, locate_template
+from macaqueprep.templates.model import Hemisphere, Template
 from macaqueprep.version import __version__
 from macaqueprep.workflow.anatomy.choice import Examiner
 from macaqueprep.workflow.anatomy.repeats import average_repeats
@@ -40,7 +42,9 @@ def make_study_template(
     """Returns a sentence for each animal that is left out."""
     _check(settings, options)
     participants = discover(replace(settings, anat_only=True)).participants
-    standard = load_template(locate_template(settings.template_dir, settings.offline))
+    files = locate_template(settings.template_dir, settings.offline)
+    standard, files = load_template(files), replace(files, meshes=mesh_paths(files))
+    cortex = load_meshes(files, standard) if all(map(has_content, files.meshes)) else {}
     if options.name.lower() == standard.space.lower():
         raise UsageError(f"--name is that of the template {standard.space}. Give another.")
     effort = Effort(settings.n_threads, settings.random_seed)
@@ -68,7 +72,7 @@ def make_study_template(
             effort,
             progress,
         )
-        _label_and_write(mean, standard, settings, options, effort, progress)
+        _label_and_write(mean, standard, cortex, settings, options, effort, progress)
     description = {
         "Identifier": options.name,
         "Animals": list(members),
@@ -114,12 +118,13 @@ def _prepare(participant: Participant, examiner: Examiner) -> Member:
 def _label_and_write(
     mean: StudyMean,
     standard: Template,
+    cortex: dict[str, Hemisphere],
     settings: Settings,
     options: TemplateOptions,
     effort: Effort,
     progress: Progress,
 ) -> None:
-    """The mean is registered like any animal, which gives it a mask, tissues and atlases."""
+    """The mean is registered like any animal, which gives it its labels and meshes."""
     pose = find_anatomical_pose(mean.head, standard, effort)
     anatomy = prepare_anatomy(mean.head, pose, standard, effort, progress)
     findings = judge_anatomy(measure_anatomy(anatomy, standard))
@@ -161,6 +166,11 @@ def _label_and_write(
                 is_left,
                 tuple(levels),
             ),
+            {
+                (side, surface): getattr(pair.moved(warp.fixed_to_moving), surface)
+                for side, pair in cortex.items()
+                for surface in ("white", "pial")
+            },
         )
 
 

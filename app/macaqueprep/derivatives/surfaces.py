@@ -1,0 +1,115 @@
+"""Cortical meshes, and the maps, labels and tables on them."""
+
+import colorsys
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from nibabel.gifti import GiftiDataArray, GiftiLabel, GiftiLabelTable
+
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.templates.mesh_files import (
+    read_arrays,
+    read_mesh,
+    structure,
+    write_arrays,
+    write_cortex,
+)
+from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation, Region
+
+# By column: the end of the map's name, its units, and what it is.
+_MEASURES = {
+    "thickness_mm": ("thickness", "mm", "Thickness along Laplace's field lines (tlaplace)"),
+    "tlink_mm": ("desc-tlink_thickness", "mm", "From a white vertex to its pial one (tlink)"),
+    "tfs_mm": ("desc-tfs_thickness", "mm", "Mean of the shortest ways across, both ways (tfs)"),
+    "area_mm2": ("area", "mm^2", "Area of the midthickness surface"),
+    "white_area_mm2": ("desc-white_area", "mm^2", "Area of the white surface"),
+    "pial_area_mm2": ("desc-pial_area", "mm^2", "Area of the pial surface"),
+    "volume_mm3": ("volume", "mm^3", "Grey matter between the white and the pial surface"),
+    "mean_curvature_per_mm": ("curv", "1/mm", "Of the midthickness surface; positive in sulci"),
+    "gaussian_curvature_per_mm2": ("desc-gaussian_curv", "1/mm^2", "Of the midthickness surface"),
+    "gyrification": ("gyrification", "1", "Pial area within 8 mm, over that of a flat disc"),
+}
+_SMOOTHED = {"thickness_mm": "smoothed", "tlink_mm": "tlinkSmoothed", "tfs_mm": "tfsSmoothed"}
+TABLE_COLUMNS: Sidecar = {
+    "Description": "Unsmoothed. Areas and volumes are sums, and n/a if part of the region was not "
+    "measured. The others are means weighted by area, and n/a if half of it was not.",
+    **REGION_COLUMNS,
+    **{
+        column: {"Description": description, "Units": units}
+        for column, (_, units, description) in _MEASURES.items()
+        if column != "gaussian_curvature_per_mm2"
+    },
+    "thickness_sd_mm": {"Description": "Of thickness_mm within the region", "Units": "mm"},
+    "n_vertices": {"Description": "Those that were measured"},
+}
+
+
+class SurfaceWriter:
+    def __init__(self, writer: Writer, space_code: int, entities: str = "") -> None:
+        """`entities` follow `hemi-`, and end in an underscore."""
+        self._writer, self._space_code, self._entities = writer, space_code, entities
+
+    def meshes(self, side: str, pair: Hemisphere, inflated: Mesh, description: str) -> None:
+        for surface, mesh in (
+            ("white", pair.white),
+            ("pial", pair.pial),
+            ("midthickness", pair.middle),
+            ("inflated", inflated),
+        ):
+            name = f"hemi-{side}_{self._entities}{surface}"
+            path = self._writer.path(name, ".surf.gii", {"Description": description, "Units": "mm"})
+            write_cortex(path, mesh, side, surface, self._space_code)
+
+    def cortex_mask(self, side: str, is_measured: np.ndarray) -> None:
+        description = "Without the medial wall, a lesion, or cortex that lies outside the scan."
+        regions = [Region(1, "cortex", "cortex")]
+        self._labels(side, "desc-cortex_mask", is_measured, regions, description)
+
+    def measures(self, side: str, measures: pd.DataFrame) -> None:
+        for column, (name, units, description) in _MEASURES.items():
+            self.shape(side, name, measures[column], {"Description": description, "Units": units})
+
+    def smoothed(self, side: str, measures: pd.DataFrame, fwhm_mm: float) -> None:
+        for column, label in _SMOOTHED.items():
+            _, units, description = _MEASURES[column]
+            sidecar = {"Description": description, "Units": units, "SmoothingFWHM": fwhm_mm}
+            self.shape(side, f"desc-{label}_thickness", measures[column], sidecar)
+
+    def shape(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
+        array = GiftiDataArray(
+            np.asarray(values, np.float32), "NIFTI_INTENT_SHAPE", meta={"Name": name}
+        )
+        path = self._writer.path(f"hemi-{side}_{self._entities}{name}", ".shape.gii", sidecar)
+        write_arrays(path, [array], structure(side))
+
+    def atlas(self, sides: Mapping[str, Parcellation], table: pd.DataFrame) -> None:
+        entities = atlas_entities(sides["L"])
+        for side, level in sides.items():
+            description = "The atlas on the common mesh, which is the same in every animal."
+            self._labels(side, f"{entities}_dseg", level.labels, level.regions, description)
+        self._writer.table(f"{entities}_desc-surface_morph", table, TABLE_COLUMNS)
+
+    def _labels(
+        self, side: str, name: str, labels: np.ndarray, regions: Sequence[Region], description: str
+    ) -> None:
+        table = GiftiLabelTable()
+        for rank, region in enumerate([Region(0, "???", ""), *regions]):  # Workbench's "no label"
+            colour = colorsys.hsv_to_rgb(rank * 0.618034 % 1, 0.75, 0.95 - 0.25 * (rank % 2))
+            table.labels.append(label := GiftiLabel(region.index, *colour, float(rank > 0)))
+            label.label = region.name  # type: ignore[attr-defined]
+        array = GiftiDataArray(labels.astype(np.int32), "NIFTI_INTENT_LABEL", meta={"Name": name})
+        path = self._writer.path(f"hemi-{side}_{name}", ".label.gii", {"Description": description})
+        write_arrays(path, [array], structure(side), table)
+
+
+def read_hemisphere(files: StoredFiles, side: str) -> Hemisphere:
+    return Hemisphere(
+        *(read_mesh(files.path(f"hemi-{side}_{n}.surf.gii")) for n in ("white", "pial"))
+    )
+
+
+def read_map(files: StoredFiles, side: str, name: str) -> np.ndarray:
+    """`name` has its extension, as in `thickness.shape.gii`."""
+    return read_arrays(files.path(f"hemi-{side}_{name}"))[0]

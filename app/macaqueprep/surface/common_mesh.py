@@ -1,0 +1,60 @@
+"""What is the same at a vertex in every animal: whether it is cortex, and its regions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from macaqueprep.spatial.images import smooth
+from macaqueprep.spatial.resampling import sample_at
+from macaqueprep.surface.geometry import Neighbours, length
+from macaqueprep.templates.model import Hemisphere, Parcellation, Template, Tissue
+
+_THINNEST_CORTEX_MM = 0.8  # on the medial wall, NMT's two surfaces lie 0.35 mm apart
+_LEAST_CORTEX_SHARE = 0.25
+_LEAST_IN_CORTEX = 0.5  # of an atlas's voxels, for it to be put on the mesh
+_LEAST_COVERED = 0.8  # of the cortex, for an atlas's gaps to be filled
+_WIDEST_GAP_MM = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class CommonMesh:
+    """Each mapping is by side, L or R."""
+
+    hemispheres: dict[str, Hemisphere]  # the template's
+    is_cortex: dict[str, np.ndarray]  # False on the medial wall
+
+    @property
+    def density(self) -> str:
+        """The BIDS `den-` label."""
+        return f"{round(len(self.is_cortex['L']) / 1000)}k"
+
+    def atlases(self, template: Template) -> list[dict[str, Parcellation]]:
+        """Each level of each cortical atlas, with a label for each vertex."""
+        is_cortical = template.tissues.data == Tissue.CORTEX
+        return [
+            {side: self._on_mesh(level, template, side) for side in self.hemispheres}
+            for level in template.parcellations
+            if is_cortical[level.labels > 0].mean() >= _LEAST_IN_CORTEX
+        ]
+
+    def _on_mesh(self, level: Parcellation, template: Template, side: str) -> Parcellation:
+        middle_mm, is_cortex = self.hemispheres[side].middle.vertices_mm, self.is_cortex[side]
+        labels = level.labels[template.grid.nearest_voxels(middle_mm)] * is_cortex
+        known, gaps = np.flatnonzero(labels), np.flatnonzero(is_cortex & (labels == 0))
+        if len(known) >= _LEAST_COVERED * is_cortex.sum():
+            distances_mm, nearest = KDTree(middle_mm[known]).query(middle_mm[gaps])
+            labels[gaps] = labels[known[nearest]] * (distances_mm <= _WIDEST_GAP_MM)
+        return replace(level, labels=labels)
+
+
+def common_mesh(hemispheres: dict[str, Hemisphere], template: Template) -> CommonMesh:
+    cortex = smooth(template.tissues.with_data(template.tissues.data == Tissue.CORTEX), 0.5)
+    is_cortex = {}
+    for side, pair in hemispheres.items():
+        neighbours = Neighbours(pair.white.triangles)
+        is_thick = length(pair.pial.vertices_mm - pair.white.vertices_mm) > _THINNEST_CORTEX_MM
+        is_grey = sample_at(cortex, pair.middle.vertices_mm) > _LEAST_CORTEX_SHARE
+        is_wall = neighbours.mean((is_thick & is_grey).astype(np.float32), 3) < 0.5
+        is_cortex[side] = neighbours.largest_piece(~neighbours.largest_piece(is_wall))
+    return CommonMesh(hemispheres, is_cortex)

@@ -1,0 +1,82 @@
+"""Plain facts of a triangle mesh. libigl wants float64 vertices and int64 triangles."""
+
+import os
+from collections.abc import Sequence
+
+import igl
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from macaqueprep.templates.model import Mesh
+
+
+def use_threads(n_threads: int) -> None:
+    """libigl reads this once, when it first runs in parallel. Otherwise it takes every core."""
+    os.environ["IGL_NUM_THREADS"] = str(n_threads)
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.maximum(length(vectors), 1e-12)[:, None]
+
+
+def length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(dot(vectors, vectors))
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.einsum("ni,ni->n", first, second)
+
+
+def normals(mesh: Mesh) -> np.ndarray:
+    """At each vertex, pointing outward."""
+    return np.nan_to_num(igl.per_vertex_normals(mesh.vertices_mm, mesh.triangles))
+
+
+def vertex_areas_mm2(mesh: Mesh) -> np.ndarray:
+    """A third of each triangle goes to each of its corners, as in Workbench."""
+    return to_corners(igl.doublearea(mesh.vertices_mm, mesh.triangles) / 2, mesh)
+
+
+def to_corners(of_triangles: np.ndarray, mesh: Mesh) -> np.ndarray:
+    shares = np.repeat(of_triangles / 3, 3)
+    return np.bincount(mesh.triangles.ravel(), shares, len(mesh.vertices_mm))
+
+
+def distances_mm(points_mm: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """From each point to the nearest place on the mesh."""
+    return np.sqrt(igl.point_mesh_squared_distance(points_mm, mesh.vertices_mm, mesh.triangles)[0])
+
+
+def joined(meshes: Sequence[Mesh]) -> Mesh:
+    starts = np.cumsum([0, *(len(mesh.vertices_mm) for mesh in meshes)])
+    return Mesh(
+        np.vstack([mesh.vertices_mm for mesh in meshes]),
+        np.vstack([mesh.triangles + start for mesh, start in zip(meshes, starts, strict=False)]),
+    )
+
+
+class Neighbours:
+    """Averaging over a mesh's edges, whatever their lengths."""
+
+    def __init__(self, triangles: np.ndarray) -> None:
+        linked = sparse.csr_array(igl.adjacency_matrix(triangles), dtype=np.float32)
+        linked = linked + sparse.eye_array(linked.shape[0], dtype=np.float32)
+        self._mean = sparse.csr_array(linked / linked.sum(axis=1)[:, None])
+
+    def mean(self, values: np.ndarray, n_rings: int = 1) -> np.ndarray:
+        """Of each vertex and its neighbours, `n_rings` times over."""
+        for _ in range(n_rings):
+            values = self._mean @ values
+        return values
+
+    def grown(self, is_chosen: np.ndarray) -> np.ndarray:
+        return self.mean(is_chosen.astype(np.float32)) > 0
+
+    def largest_piece(self, is_chosen: np.ndarray) -> np.ndarray:
+        """Of the chosen vertices, the most that hang together."""
+        piece = np.zeros_like(is_chosen)
+        if is_chosen.any():
+            _, numbers = connected_components(self._mean[is_chosen][:, is_chosen], directed=False)
+            piece[is_chosen] = numbers == np.bincount(numbers).argmax()
+        return piece

@@ -1,0 +1,106 @@
+"""Cortical surfaces on slices, and thickness on the inflated cortex."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from macaqueprep_reports.mosaic import CLOSE_ROWS, Mosaic, Slices
+from macaqueprep_reports.reading import Files
+from macaqueprep_reports.sections import Panel, Record, make_panel
+
+_ORANGE, _BLUE = "#ff8c1a", "#1a7dff"
+_THICKNESSES_MM, _SPREADS_MM = (1.0, 3.0), (0.0, 0.5)
+_UNMEASURED = (0.55, 0.55, 0.55, 1.0)
+# The side, the view's name, and the side of x from which it is seen.
+_VIEWS = (("L", "lateral", -1), ("L", "medial", 1), ("R", "medial", -1), ("R", "lateral", 1))
+_THICKNESS_ADVICE = (
+    "Expect about 2 mm: most in motor cortex and at the temporal pole, least at the back, and "
+    "alike on both sides. Grey was not measured."
+)
+
+
+def animal_panels(files: Files, details: Record) -> Iterator[Panel]:
+    if "surfaces" in details:
+        yield make_panel(
+            "surfaces",
+            "White and pial surfaces",
+            "Blue should follow the white matter into each gyrus. Orange should reach into each "
+            "sulcus, and leave out dura, vessels and the cerebellum. Both cut through the midline.",
+            lambda: _contours(files, np.array(details["upright_to_native"])),
+        )
+    if "surface_fwhm_mm" in details:
+        to_upright = np.linalg.inv(details["upright_to_native"])[:3, :3]
+        yield make_panel(
+            "surface-thickness",
+            f"Cortical thickness, smoothed by {details['surface_fwhm_mm']:g} mm",
+            _THICKNESS_ADVICE,
+            lambda: _on_cortex(files, "", "desc-smoothed_thickness", _THICKNESSES_MM, to_upright),
+        )
+
+
+def group_panels(details: Record, files: Files) -> Iterator[Panel]:
+    def draw(statistic: str, limits: tuple[float, float]) -> Figure:
+        name = f"stat-{statistic}_desc-smoothed_thickness"
+        return _on_cortex(files, details["space"], name, limits, np.eye(3))
+
+    yield make_panel(
+        "mean", "Mean cortical thickness", _THICKNESS_ADVICE, lambda: draw("mean", _THICKNESSES_MM)
+    )
+    if len(details["subjects"]) > 1:
+        yield make_panel(
+            "spread",
+            "Its standard deviation between animals",
+            "A bright patch may be one animal's failed fit. Look at each animal's contours there.",
+            lambda: draw("sd", _SPREADS_MM),
+        )
+
+
+def _contours(files: Files, upright_to_native: np.ndarray) -> Figure:
+    mask = files.image("desc-brain_mask.nii.gz")
+    slices = Slices(mask, upright_to_native, rows=CLOSE_ROWS)
+    head = slices.sample(files.image("desc-preproc_T1w.nii.gz"))
+    mosaic = Mosaic(slices, head, slices.sample(mask) > 0.5)
+    for side in "LR":
+        for surface, colour in (("white", _BLUE), ("pial", _ORANGE)):
+            vertices_mm, triangles = files.arrays(f"hemi-{side}_{surface}.surf.gii")
+            mosaic.mesh(vertices_mm, triangles, colour)
+    return mosaic.figure
+
+
+def _on_cortex(
+    files: Files, entities: str, name: str, limits: tuple[float, float], to_upright: np.ndarray
+) -> Figure:
+    figure = Figure(figsize=(15, 3.4), dpi=100, facecolor="white")
+    scale = ScalarMappable(Normalize(*limits), colormaps["viridis"].with_extremes(bad=_UNMEASURED))
+    for place, (side, view, seen_from) in enumerate(_VIEWS):
+        vertices_mm, triangles = files.arrays(f"hemi-{side}_{entities}inflated.surf.gii")
+        (values,) = files.arrays(f"hemi-{side}_{entities}{name}.shape.gii")
+        # Across the page, up it, and towards the viewer.
+        seen_mm = (vertices_mm @ to_upright.T)[:, [1, 2, 0]] * [seen_from, 1, seen_from]
+        a, b, c = seen_mm[triangles.T]
+        facing, light = np.cross(b - a, c - a), np.zeros_like(seen_mm)
+        np.add.at(light, triangles, facing[:, None])
+        shade = 0.5 + 0.5 * np.abs(light[:, 2]) / (np.linalg.norm(light, axis=1) + 1e-12)
+        front = triangles[facing[:, 2] > 0]
+        back_to_front = front[np.argsort(seen_mm[front, 2].sum(axis=1))]
+        colours = scale.to_rgba(np.ma.masked_invalid(values))[:, :3] * shade[:, None]
+        axes = figure.add_axes((place / 4 + 0.005, 0.2, 0.24, 0.68), aspect="equal")
+        axes.tripcolor(
+            Triangulation(seen_mm[:, 0], seen_mm[:, 1], back_to_front),
+            np.arange(len(values)),  # so that each vertex takes its own shaded colour
+            cmap=ListedColormap(colours),
+            vmin=-0.5,
+            vmax=len(values) - 0.5,
+            shading="gouraud",
+        )
+        axes.set_title(f"{'Left' if side == 'L' else 'Right'}, {view}", size=12)
+        axes.set_axis_off()
+    bar = figure.add_axes((0.35, 0.1, 0.3, 0.05))
+    figure.colorbar(scale, bar, orientation="horizontal", extend="both" if limits[0] else "max")
+    figure.text(0.34, 0.125, "mm", ha="right", va="center", size=12)
+    return figure
