@@ -15,9 +15,10 @@ from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run
 from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.surface.reconstruction import Scans, is_in_scan
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import load_meshes, locate_template
-from macaqueprep.templates.model import Mesh
+from macaqueprep.templates.model import Hemisphere, Mesh
 from tests.support.datasets import T1W_PLACEMENT, save
 from tests.support.measures import quality, table, voxels
 from tests.support.outside_tools import validator_errors, workbench, workbench_areas_mm2
@@ -178,6 +179,36 @@ def test_another_width_keeps_the_fit_and_dropping_cifti_leaves_no_trace(pair, tm
     np.testing.assert_array_equal(plain, smoothed)
     assert not list(out.glob(f"{RUN}{SERIES}*")) and quality(out, "1")["verdict"] == "pass"
     assert any("--surface-fwhm" in reason for reason in run_group_level(settings).reasons)
+
+
+def test_a_failed_surface_series_costs_the_run_nothing_else(pair, tmp_path):
+    out = shutil.copytree(pair.out, tmp_path / "out")
+    (blocked := out / f"{RUN}hemi-R_{SERIES}.func.gii").unlink()
+    blocked.mkdir()
+    next(out.glob("logs/resume/sub-1/*surface_series*")).unlink()
+    (result,) = run_participant_level(replace(pair.settings, output_dir=out, participant_label="1"))
+    assert result.verdict == "warn" and "No surface series" in result.reasons[0]
+    assert quality(out, "1")["results"][0]["files"]
+
+
+@pytest.mark.parametrize("is_stripped", [False, True])
+def test_cortex_that_zeros_cut_short_is_not_measured_but_stripped_cortex_is(phantom, is_stripped):
+    template, pair = (
+        phantom.template,
+        Hemisphere(*(phantom.meshes["L", n] for n in ("white", "pial"))),
+    )
+    heights_mm = template.grid.points_mm()[:, 2].reshape(template.grid.shape)
+    is_kept = template.brain_mask.data if is_stripped else heights_mm < 35
+    is_seen = is_in_scan(pair, Scans(template.head.with_data(template.head.data * is_kept)))
+    if is_stripped:
+        assert is_seen.mean() > 0.99
+    else:
+        top_mm = pair.pial.vertices_mm[:, 2]
+        assert (
+            not is_seen[top_mm > 35.5].any()
+            and (top_mm > 35.5).any()
+            and is_seen[top_mm < 25].all()
+        )
 
 
 @pytest.mark.parametrize(

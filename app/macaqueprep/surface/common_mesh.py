@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from macaqueprep.spatial.images import smooth
 from macaqueprep.spatial.resampling import sample_at
-from macaqueprep.surface.geometry import Neighbours, length
+from macaqueprep.surface.geometry import Neighbours, length, vertex_areas_mm2
 from macaqueprep.templates.model import Hemisphere, Parcellation, Template, Tissue
 
 _THINNEST_CORTEX_MM = 0.8  # on the medial wall, NMT's two surfaces lie 0.35 mm apart
@@ -15,6 +15,7 @@ _LEAST_CORTEX_SHARE = 0.25
 _LEAST_IN_CORTEX = 0.5  # of an atlas's voxels, for it to be put on the mesh
 _LEAST_COVERED = 0.8  # of the cortex, for an atlas's gaps to be filled
 _WIDEST_GAP_MM = 1.5
+_LEAST_ON_MESH = 1 / 3  # of a region's volume
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +46,15 @@ class CommonMesh:
         if len(known) >= _LEAST_COVERED * is_cortex.sum():
             distances_mm, nearest = KDTree(middle_mm[known]).query(middle_mm[gaps])
             labels[gaps] = labels[known[nearest]] * (distances_mm <= _WIDEST_GAP_MM)
-        return replace(level, labels=labels)
+        # The mesh only grazes the hippocampus and the amygdala, and says nothing of them.
+        pair, own = self.hemispheres[side], level.labels[template.is_left == (side == "L")]
+        ribbon_mm3 = vertex_areas_mm2(pair.middle) * length(
+            pair.pial.vertices_mm - pair.white.vertices_mm
+        )
+        on_mesh_mm3 = np.bincount(labels, ribbon_mm3)
+        whole_mm3 = np.bincount(own, minlength=len(on_mesh_mm3)) * template.grid.voxel_volume_mm3
+        is_grazed = on_mesh_mm3 < _LEAST_ON_MESH * whole_mm3[: len(on_mesh_mm3)]
+        return replace(level, labels=labels * ~is_grazed[labels])
 
 
 def common_mesh(hemispheres: dict[str, Hemisphere], template: Template) -> CommonMesh:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.errors import ProcessingError
+from macaqueprep.errors import InputError
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias, points_inside, resample, sample_at
@@ -22,6 +22,8 @@ _LEAST_MEASURED = 0.25  # of the cortex
 _LEAST_WHITE_LEVEL = 1.05  # over cortex
 _WHITE_DEPTH_MM = 0.8
 _N_UNCREASINGS = 2
+_SCALP_MM, _LEAST_BLANK_IF_STRIPPED, _STRIPPED_DEPTH = 4.0, 0.15, 0.7
+_LEAST_UNSEEN_MM3 = 200.0  # smaller patches of zeros are bone and vessels
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,13 @@ def reconstruct(
     n_threads: int,
     progress: Progress,
 ) -> Reconstruction:
+    """Raises `InputError` for a scan that cannot have surfaces."""
     use_threads(n_threads)
     warped = {side: pair.moved(warp.fixed_to_moving) for side, pair in common.hemispheres.items()}
-    is_measured = {s: common.is_cortex[s] & _is_seen(pair, scans) for s, pair in warped.items()}
+    is_measured = {s: common.is_cortex[s] & is_in_scan(pair, scans) for s, pair in warped.items()}
     is_free = np.concatenate([*is_measured.values()])
     if is_free.sum() < _LEAST_MEASURED * sum(map(np.sum, common.is_cortex.values())):
-        raise ProcessingError("Too little of the cortex is in the scan.")
+        raise InputError("Too little of the cortex is in the scan.")
     with progress.step("fit white and pial surfaces") as advance:
         white = _uncreased(joined([pair.white for pair in warped.values()]))
         pial = _uncreased(joined([pair.pial for pair in warped.values()]))
@@ -71,8 +74,14 @@ def reconstruct(
     return Reconstruction(fitted, warped, is_measured)
 
 
-def _is_seen(pair: Hemisphere, scans: Scans) -> np.ndarray:
-    is_seen = sample_at(scans.t1w, pair.middle.vertices_mm) > 0  # a scan may be padded with zeros
+def is_in_scan(pair: Hemisphere, scans: Scans) -> np.ndarray:
+    """For each vertex: whether all of its cortex is in the scan, and outside any lesion."""
+    # A scan may be padded with zeros. If it is skull-stripped, they begin at the pial surface.
+    white_mm, pial_mm = pair.white.vertices_mm, pair.pial.vertices_mm
+    beyond = sample_at(scans.t1w, pial_mm + _SCALP_MM * normals(pair.pial))
+    depth = _STRIPPED_DEPTH if (beyond == 0).mean() > _LEAST_BLANK_IF_STRIPPED else 1
+    is_seen = sample_at(scans.t1w, white_mm + depth * (pial_mm - white_mm)) != 0
+    is_seen &= sample_at(scans.t1w, white_mm) != 0
     for mesh in (pair.white, pair.middle, pair.pial):
         is_seen &= points_inside(scans.t1w.grid, mesh.vertices_mm)
         if scans.lesion:
@@ -111,14 +120,18 @@ def _evidence(
     t1w, t2w = scaled(scans.t1w), scans.t2w and scaled(scans.t2w)
     if t2w and scans.t2w:
         # Where the T2w ends, it must not look like dura.
-        is_unseen = resample(scans.t2w.with_data(scans.t2w.data == 0), grid).data > 0.01
+        patches, _ = ndimage.label(
+            resample(scans.t2w.with_data(scans.t2w.data == 0), grid).data > 0.01
+        )
+        sizes_mm3 = np.bincount(patches.ravel()) * grid.voxel_volume_mm3
+        is_unseen = (patches > 0) & (sizes_mm3[patches] > _LEAST_UNSEEN_MM3)
         t2w.data[ndimage.binary_dilation(is_unseen)] = 1
     under_mm = both.white.vertices_mm - _WHITE_DEPTH_MM * normals(both.white)
     # Both ranks lean towards the voxels that hold nothing else.
     white_level = float(np.percentile(sample_at(t1w, under_mm[is_free]), 70))
     fluid_level = float(np.percentile(sample_at(t1w, fluid_mm), 5).clip(0, 0.8))
     if not white_level >= _LEAST_WHITE_LEVEL:
-        raise ProcessingError(
+        raise InputError(
             f"White matter is only {white_level:.2f} times as bright as cortex in this T1w."
         )
     return Evidence(t1w, t2w, fluid_level, white_level)

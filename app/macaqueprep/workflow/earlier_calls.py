@@ -81,10 +81,15 @@ def _holds(result: ScanRecord, sound: dict[str, ScanRecord]) -> bool:
 
 def _outdated_runs(untouched: list[ScanRecord], record: SubjectRecord) -> Iterator[Finding]:
     fingerprints = [anatomy.details.get("fingerprint") for anatomy in record.anatomies]
+    surfaces = [None, *(anatomy.details.get("surfaces") for anatomy in record.anatomies)]
     outdated = [
         run.name
         for run in untouched
-        if run.files and run.details.get("anatomy_fingerprint") not in fingerprints
+        if run.files
+        and (
+            run.details.get("anatomy_fingerprint") not in fingerprints
+            or run.details.get("surfaces") not in surfaces
+        )
     ]
     if outdated:
         message = (

@@ -26,6 +26,15 @@ def failure_recorded(findings: list[Finding]) -> Iterator[None]:
         findings.append(failure(error))
 
 
+@contextmanager
+def failure_warned_of(findings: list[Finding], product: str) -> Iterator[None]:
+    """For a product that nothing else rests on."""
+    faults: list[Finding] = []
+    with failure_recorded(faults):
+        yield
+    findings += [Finding("warn", fault.check, f"No {product}: {fault.message}") for fault in faults]
+
+
 def failure(error: Exception) -> Finding:
     is_lasting = isinstance(error, InputError) and not error.may_pass
     return Finding("fail", BAD_INPUT if is_lasting else ERROR, _explain(error))

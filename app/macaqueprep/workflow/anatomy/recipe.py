@@ -20,7 +20,7 @@ from macaqueprep.workflow.anatomy.guidance import read_guidance
 from macaqueprep.workflow.anatomy.repeats import average_repeats
 from macaqueprep.workflow.checks import RUNS_ALONE
 from macaqueprep.workflow.context import Context
-from macaqueprep.workflow.failures import failure_recorded
+from macaqueprep.workflow.failures import failure_recorded, failure_warned_of
 from macaqueprep.workflow.resume.keys import make_key, options
 
 _REGISTRATION_OPTIONS = ("registration_engine", "random_seed", "denoise_anat")
@@ -67,41 +67,31 @@ def process_anatomy(
 def make_products(scans: AnatomySet, finished: FinishedAnatomy, context: Context) -> None:
     """No run needs these for its volumes. All but the atlases only warn, short of a crash."""
     order, settings, record = context.order, context.settings, finished.record
-    atlases = order.template.atlas_key
-    fit = [order.template.mesh_digest, order.digests.scans(scans.t2w_scans)]
-    for name, is_wanted, inputs, make in (
-        ("atlases", True, atlases, products.write_atlases),
-        (
-            "T2w",
-            scans.t1w_scans and scans.t2w_scans,
-            order.digests.scans(scans.t2w_scans),
-            partial(products.write_t2w, scans.t2w_scans),
-        ),
-        ("region meshes", settings.roi_surfaces, atlases, products.write_meshes),
-        ("thickness", settings.volume_thickness, atlases, products.write_thickness),
-        ("surfaces", settings.surfaces, fit, surfaces.write_surfaces),
-        (
-            "surface measures",
-            settings.surfaces,
-            [fit, atlases, settings.surface_fwhm],
-            surfaces.write_morphometry,
-        ),
-    ):
-        is_possible = name != "surface measures" or "surfaces" in record.details
-        if is_wanted and is_possible and scans.registered:
+    atlases, t2w = order.template.atlas_key, order.digests.scans(scans.t2w_scans)
 
-            def work(make: Callable[..., None] = make) -> None:
-                make(finished.load(), _writer(scans, context, record), context, record)
+    def make(name: str, inputs: object, write: Callable[..., None]) -> None:
+        def work() -> None:
+            write(finished.load(), _writer(scans, context, record), context, record)
 
-            faults: list[Finding] = []
-            with failure_recorded(faults):
-                context.stages.run(name, make_key(finished.key, inputs), record, work)
-            record.findings += [
-                f
-                if name == "atlases" or record.name in order.crashes
-                else Finding("warn", f.check, f"No {name}: {f.message}")
-                for f in faults
-            ]
+        is_vital = name == "atlases" or record.name in order.crashes
+        findings = record.findings
+        with failure_recorded(findings) if is_vital else failure_warned_of(findings, name):
+            context.stages.run(name, make_key(finished.key, inputs), record, work)
+
+    if not scans.registered:
+        return
+    make("atlases", atlases, products.write_atlases)
+    if scans.t1w_scans and scans.t2w_scans:
+        make("T2w", t2w, partial(products.write_t2w, scans.t2w_scans))
+    if settings.roi_surfaces:
+        make("region meshes", atlases, products.write_meshes)
+    if settings.volume_thickness:
+        make("thickness", atlases, products.write_thickness)
+    if settings.surfaces:
+        has_t2w = "t2w_voxel_size_mm" in record.details
+        make("surfaces", [order.template.mesh_digest, has_t2w and t2w], surfaces.write_surfaces)
+    if fit := record.details.get("surfaces"):
+        make("surface measures", [fit, atlases, settings.surface_fwhm], surfaces.write_morphometry)
 
 
 def _writer(scans: AnatomySet, context: Context, record: ScanRecord) -> AnatomyWriter:

@@ -11,6 +11,7 @@ from macaqueprep.derivatives.anatomy import AnatomyWriter
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import read_hemisphere, read_map
+from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.surface import morphometry
@@ -33,9 +34,18 @@ def write_surfaces(
     files, t1w = StoredFiles(context.settings.output_dir, record.files), anatomy.native.head
     lesion = files.volume("desc-lesion_mask") if "desc-lesion_mask.nii.gz" in files.files else None
     scans, common = Scans(t1w, _sharp_t2w(files, t1w, record), lesion), context.common_mesh
-    result = reconstruct(
-        scans, anatomy.warp, context.template, common, context.settings.n_threads, context.progress
-    )
+    try:
+        result = reconstruct(
+            scans,
+            anatomy.warp,
+            context.template,
+            common,
+            context.settings.n_threads,
+            context.progress,
+        )
+    except InputError as error:
+        record.findings.append(Finding("warn", "surfaces", f"No surfaces. {error}"))
+        return
     with context.progress.step("check and write the surfaces"):
         metrics, digest = measure_fit(result, common, t1w), hashlib.sha256()
         for side, pair in result.fitted.items():

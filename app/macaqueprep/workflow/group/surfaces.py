@@ -40,14 +40,22 @@ def with_surfaces(cohort: Cohort) -> Anatomies:
 def combine_surfaces(root: Path, cohort: Cohort, template: Template, record: ScanRecord) -> None:
     """Each animal counts once, however many sessions it has."""
     found = with_surfaces(cohort)
+    names = {
+        (label, n): label + (f"_ses-{session}" if (session := anatomy.details["session"]) else "")
+        for label, anatomies in found.items()
+        for n, anatomy in enumerate(anatomies)
+    }
     kept = agreeing(
-        {label: anatomies[0] for label, anatomies in found.items()},
+        {name: found[label][n] for (label, n), name in names.items()},
         lambda anatomy: (anatomy.details["surfaces"]["mesh"], anatomy.details["surface_fwhm_mm"]),
         "template mesh or --surface-fwhm",
         record.findings,
     )
     record.findings += _judge(cohort, found)
-    animals = {label: found[label] for label in kept}
+    animals: Anatomies = {}
+    for (label, _), name in names.items():
+        if name in kept:
+            animals.setdefault(label, []).append(kept[name])
     files = [[StoredFiles(root, a.files) for a in anatomies] for anatomies in animals.values()]
     fwhm_mm = next(iter(kept.values())).details["surface_fwhm_mm"]
     record.details |= {

@@ -16,6 +16,7 @@ from macaqueprep.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.workflow.anatomy.recipe import FinishedAnatomy
 from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.failures import failure_warned_of
 from macaqueprep.workflow.resume.keys import make_key, options
 from macaqueprep.workflow.runs.analysis import AnalysedRun, PreparedRun, analyse_run
 from macaqueprep.workflow.runs.estimation import Estimator, RunEstimate
@@ -113,7 +114,8 @@ class RunRecipe:
         if surfaces := self._finished.record.details.get("surfaces"):
             cifti = context.settings.cifti_output and context.order.template.atlas_key
             write = partial(self._write_surface, job, estimate, normalised.track)
-            stages.run("surface series", make_key(key, first, surfaces, cifti), record, write)
+            with failure_warned_of(record.findings, "surface series"):
+                stages.run("surface series", make_key(key, first, surfaces, cifti), record, write)
         return analysed
 
     def _estimation_key(self, inputs: RunInputs, guide_keys: list[str]) -> str:
@@ -172,6 +174,7 @@ class RunRecipe:
         files = StoredFiles(context.settings.output_dir, self._finished.record.files)
         grid = self._grids.analysis(context.analysis_space, job.inputs.header.grid).brain.grid
         write_surface_series(job, estimate, track, files, self._anatomy.warp, grid, context)
+        job.record.details["surfaces"] = self._finished.record.details["surfaces"]
 
     def _cleaned(
         self, job: RunJob, estimate: RunEstimate, track: FrameTrack, space: SpaceRequest
