@@ -5,27 +5,26 @@ WORKDIR /source
 COPY pyproject.toml requirements.lock README.md LICENSE ./
 COPY app app
 COPY reports reports
-RUN python3 -m venv /opt/macaqueprep \
-    && /opt/macaqueprep/bin/pip install --no-cache-dir --constraint requirements.lock .
-
-# Bakes NMT in, so that the image runs offline. With FETCH_TEMPLATE=no, calls need --template-dir.
-ARG FETCH_TEMPLATE=yes
-ENV TEMPLATEFLOW_HOME=/opt/templateflow
-RUN mkdir -p "${TEMPLATEFLOW_HOME}" \
-    && if [ "${FETCH_TEMPLATE}" = yes ]; then /opt/macaqueprep/bin/macaqueprep-tools fetch; fi
+COPY containers containers
+# nmt bakes in containers/template/, or else TemplateFlow's NMT. With none, calls need --template-dir.
+ARG TEMPLATE=nmt
+# For a build with no network, from a mounted folder of wheels.
+ARG PIP_NO_INDEX=0
+ARG PIP_FIND_LINKS
+ARG MACAQUEPREP_OFFLINE
+RUN sh containers/install.sh "${TEMPLATE}"
 
 FROM ${BASE}
+ARG VERSION=unknown
+ARG REVISION=unknown
 LABEL org.opencontainers.image.title="macaqueprep" \
       org.opencontainers.image.description="Macaque MRI from BIDS to NMT v2, CHARM and SARM" \
-      org.opencontainers.image.licenses="Apache-2.0"
+      org.opencontainers.image.licenses="Apache-2.0" \
+      org.opencontainers.image.version="${VERSION}" \
+      org.opencontainers.image.revision="${REVISION}"
 COPY --from=build /opt/macaqueprep /opt/macaqueprep
-COPY --from=build /opt/templateflow /opt/templateflow
-# The caches go to /tmp because any user id may run the image, with no home folder.
-ENV PATH=/opt/macaqueprep/bin:${PATH} \
-    TEMPLATEFLOW_HOME=/opt/templateflow \
-    MPLCONFIGDIR=/tmp/matplotlib \
-    NUMBA_CACHE_DIR=/tmp/numba \
-    PYTHONNOUSERSITE=1
+ENV PATH=/opt/macaqueprep/bin:/usr/local/bin:/usr/bin:/bin \
+    LANG=C.UTF-8
 WORKDIR /tmp
 ENTRYPOINT ["macaqueprep"]
 CMD ["--help"]

@@ -7,14 +7,14 @@ PYTHON ?= $(shell for name in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 
-.PHONY: demo install test lint validate bench wheel lock clean
+.PHONY: demo install test lint validate bench container-test slurm-test descriptor wheel lock clean
 
 demo: .venv/.product  ## Simulate an animal, process it, and print where its report is
 	$(BIN)/macaqueprep-tools demo build/demo
 
 install: .venv/.product  ## Put both commands into .venv/bin
 
-test validate bench: export MACAQUEPREP_OFFLINE := 1
+test validate bench container-test slurm-test: export MACAQUEPREP_OFFLINE := 1
 
 test: .venv/.checks  ## The quick tests
 	$(BIN)/python -m pytest $(ARGS)
@@ -30,6 +30,15 @@ validate: .venv/.checks  ## Accuracy on real scans, and installs outside the che
 
 bench: .venv/.checks  ## Speed beside ANTs. Run nothing else meanwhile.
 	$(BIN)/python -m benchmarks $(ARGS)
+
+container-test: .venv/.checks  ## Build both images and run them. With no Docker or Podman, as root.
+	$(BIN)/python -m pytest -m container tests/deployment $(ARGS)
+
+slurm-test: .venv/.checks  ## Four animals through a one-node Slurm. As root, on Debian.
+	$(BIN)/python -m pytest -m slurm tests/deployment $(ARGS)
+
+descriptor: .venv/.product  ## Rewrite the Boutiques descriptor after a change to the flags
+	$(BIN)/python -m macaqueprep.cli.boutiques > containers/boutiques.json
 
 wheel: .venv/.checks
 	$(BIN)/python -m build --wheel

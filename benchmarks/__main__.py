@@ -5,10 +5,10 @@ import importlib
 import os
 import sys
 
-from macaqueprep.settings import usable_cpus
+from macaqueprep.allowance import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
-BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls")
+BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls", "scaling")
 
 
 def main() -> int:

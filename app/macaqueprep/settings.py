@@ -4,10 +4,11 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Literal, get_args
 
+from macaqueprep.allowance import usable_cpus
 from macaqueprep.errors import UsageError
 from macaqueprep.output_spaces import parse_space
 
@@ -18,6 +19,7 @@ DenoiseStrategy = Literal["afni", "24p", "acompcor", "gsr"]
 RoiHemispheres = Literal["separate", "joined"]
 Correction = Literal["fdr", "bonferroni"]
 AnatomicalReference = Literal["first-lex", "sessionwise"]
+BatchSystem = Literal["slurm", "pbs", "sge", "lsf"]
 IGNORABLE_STEPS = ("fieldmaps", "slicetiming", "despike")
 DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS = 0.2, 0.02  # AFNI's for macaques
 DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
@@ -26,6 +28,7 @@ DEFAULT_ALPHA = 0.05
 DEFAULT_RANDOM_SEED = 1
 _WIDEST_FWHM_MM = 20.0  # a third of the brain
 _PATHS = ("bids_dir", "output_dir", "template_dir", "work_dir", "bids_filter_file")
+_FILES = ("config", "worker_image")
 _MASKS, _STARTS = ("brain_mask", "lesion_mask"), ("coreg_init", "anat_init")
 _LISTS = ("ignore", "output_spaces", "seed", "contrast", "voxel_scale", "atlas")
 
@@ -40,12 +43,6 @@ def offline_from_environment() -> bool:
     return value.strip().lower() not in ("", "0", "false", "no", "off")
 
 
-def usable_cpus() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 @dataclass(frozen=True)
 class Settings:
     """The options of one call. Each field is the command-line flag of the same name.
@@ -56,6 +53,8 @@ class Settings:
     bids_dir: Path
     output_dir: Path
     _: KW_ONLY
+    config: Path | None = None
+    site_label: Sequence[str] = ()
     participant_label: Sequence[str] = ()
     session_label: Sequence[str] = ()
     task_id: Sequence[str] = ()
@@ -97,14 +96,24 @@ class Settings:
     alpha: float = DEFAULT_ALPHA
     nprocs: int | None = None
     omp_nthreads: int | None = None
+    mem: float | str | None = None
+    scheduler: str | None = None
+    cluster: BatchSystem | None = None
+    jobs: int | None = None
+    worker_image: Path | None = None
     work_dir: Path | None = None
     random_seed: int = DEFAULT_RANDOM_SEED
 
     def __post_init__(self) -> None:
-        for name in (*_PATHS, *_MASKS):
+        for name in (*_PATHS, *_FILES, *_MASKS):
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, Path(path).expanduser().absolute())
-        prefixes = {"participant_label": "sub-", "session_label": "ses-", "task_id": "task-"}
+        prefixes = {
+            "site_label": "site-",
+            "participant_label": "sub-",
+            "session_label": "ses-",
+            "task_id": "task-",
+        }
         for name in (*prefixes, *_LISTS):
             given = getattr(self, name)
             labels = [given] if isinstance(given, str | int | float | Path) else given
@@ -117,11 +126,14 @@ class Settings:
             object.__setattr__(self, "band_pass", tuple(self.band_pass))
         object.__setattr__(self, "glm", bool(self.glm or self.contrast))
         object.__setattr__(self, "surfaces", bool(self.surfaces or self.cifti_output))
+        if self.mem is not None:
+            object.__setattr__(self, "mem", _megabytes(self.mem))
         self._check()
+        self._check_cluster()
         self._check_analysis()
 
     def _check(self) -> None:
-        for name, least in (("dummy_scans", 0), ("nprocs", 1), ("omp_nthreads", 1)):
+        for name, least in (("dummy_scans", 0), ("nprocs", 1), ("omp_nthreads", 1), ("jobs", 1)):
             if (value := getattr(self, name)) is not None and value < least:
                 raise UsageError(f"--{name.replace('_', '-')} is {value}. Give {least} or more.")
         if not 0 <= self.random_seed < 2**31 - 1:
@@ -132,7 +144,7 @@ class Settings:
             raise UsageError(
                 f"--censor-outliers is {self.censor_outliers}. Give a share over 0, up to 1."
             )
-        for name in (*_STARTS, *_MASKS):
+        for name in (*_STARTS, *_MASKS, *_FILES):
             if isinstance(path := getattr(self, name), Path) and not path.exists():
                 raise UsageError(
                     f"--{name.replace('_', '-')} {path} does not exist. Give a file or a folder."
@@ -152,10 +164,18 @@ class Settings:
                 [self.subject_anatomical_reference],
                 get_args(AnatomicalReference),
             ),
+            ("--cluster", filter(None, [self.cluster]), get_args(BatchSystem)),
             ("--correction", [self.correction], get_args(Correction)),
         ):
             if unknown := [value for value in values if value not in known]:
                 raise UsageError(f"{flag} does not know {unknown[0]!r}. Give {' or '.join(known)}.")
+
+    def _check_cluster(self) -> None:
+        if self.scheduler and self.cluster:
+            raise UsageError("Give --scheduler for a cluster that runs, or --cluster to start one.")
+        # The file may yet name the cluster.
+        if (self.jobs or self.worker_image) and not (self.cluster or self.config):
+            raise UsageError("--jobs and --worker-image need --cluster. Here, give --nprocs.")
 
     def _check_analysis(self) -> None:
         band = self.band_pass
@@ -173,21 +193,20 @@ class Settings:
 
     @property
     def n_threads(self) -> int:
-        """The threads that one participant uses."""
+        """The threads that a participant may use if it runs alone."""
         total = self.nprocs or usable_cpus()
         return min(self.omp_nthreads or total, total)
 
 
+def _megabytes(size: float | str) -> float:
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+) ?([MGT]?)(?:I?B)?", str(size).upper())
+    size_mb = float(match[1]) * 1024 ** "MGT".index(match[2] or "M") if match else 0
+    if size_mb < 256:
+        raise UsageError(f"--mem is {size}. Give megabytes, or a size such as 16G.")
+    return size_mb
+
+
 # These are no methods, since every name of `Settings` is public.
-
-
-def for_site(settings: Settings, site: str | None) -> Settings:
-    """With the folders of one `site-*` of the dataset."""
-    if site is None:
-        return settings
-    return replace(
-        settings, bids_dir=settings.bids_dir / site, output_dir=settings.output_dir / site
-    )
 
 
 def chooses_run(settings: Settings, entities: Mapping[str, str | None]) -> bool:

@@ -13,7 +13,7 @@ from macaqueprep_reports.reading import Files
 from macaqueprep_reports.result_panels import ResultPanels
 from macaqueprep_reports.sections import Panel, Record, make_panel, render
 
-_SHOWN_METRICS = (
+SHOWN_METRICS = (
     "brain_volume_ml",
     "local_correlation",
     "pose_score",
@@ -37,21 +37,22 @@ def render_group_report(root: Path, record_path: Path) -> str:
         for f in section.scan["findings"]
     ]
     labels = (*record["included"], *record["left_out"])
-    scans = _scans(files.table("desc-qc_metrics.tsv")) if "desc-qc_metrics.tsv" in files else []
+    scans = scan_rows(files)
     return render(
         "group.html.j2",
         record=record,
         reasons=[finding for finding in findings if finding["severity"] != "note"],
         notes=[finding for finding in tables["findings"] if finding["severity"] == "note"],
         links={n: quote(f"sub-{n}.html") for n in labels if (root / f"sub-{n}.html").exists()},
-        columns={name: metric_label(name) for name in _SHOWN_METRICS if scans and name in scans[0]},
+        columns={name: metric_label(name) for name in SHOWN_METRICS if scans and name in scans[0]},
         scans=scans,
         volumes=_volumes(files, record["template"]),
         sections=sections,
     )
 
 
-def _scans(table: pd.DataFrame) -> list[dict[str, Any]]:
+def scan_rows(files: Files) -> list[dict[str, Any]]:
+    table = files.table("desc-qc_metrics.tsv") if "desc-qc_metrics.tsv" in files else pd.DataFrame()
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     return [
         {

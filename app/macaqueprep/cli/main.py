@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
 from macaqueprep.cli.parser import build_parser, settings_from
+from macaqueprep.cli.scratch import ensure_scratch
+from macaqueprep.config_file import read_config
 from macaqueprep.errors import UsageError
 from macaqueprep.settings import Settings
 
@@ -26,9 +28,11 @@ def _run(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
 
     settings = settings_from(arguments)
+    settings = read_config(settings.config).applied_to(settings)
     is_group = arguments.analysis_level == "group"
     if arguments.dry_run:
         return _show_group_plan(settings) if is_group else _show_plan(settings)
+    ensure_scratch(settings.output_dir)
     if arguments.verbose:
         handler = logging.StreamHandler()
         handler.setLevel(logging.DEBUG if arguments.verbose > 1 else logging.INFO)
@@ -65,10 +69,8 @@ def _show_plan(settings: Settings) -> int:
 
 
 def _show_group_plan(settings: Settings) -> int:
-    from macaqueprep.workflow.group.level import check_group_call
+    from macaqueprep.workflow.group.level import plan_group
 
-    cohort = check_group_call(settings)
-    lines = [f"sub-{animal.label} is included." for animal in cohort.included]
-    lines += [f"sub-{label} is left out. {reason}" for label, reason in cohort.left_out.items()]
+    lines = plan_group(settings)
     print(*lines, "", _DRY_RUN, sep="\n")
     return PROCESSED

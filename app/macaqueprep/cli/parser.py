@@ -16,6 +16,7 @@ from macaqueprep.settings import (
     DEFAULT_SURFACE_FWHM_MM,
     IGNORABLE_STEPS,
     AnatomicalReference,
+    BatchSystem,
     ContrastAgent,
     Correction,
     DenoiseStrategy,
@@ -80,16 +81,25 @@ def build_parser() -> Parser:
         epilog="Exit status: 0 all processed; 1 a participant or run failed; "
         "2 the call or the dataset is unusable.",
     )
-    parser.add_argument("bids_dir", type=Path, help="the folder that holds sub-*/")
+    parser.add_argument("bids_dir", type=Path, help="the folder that holds sub-*/, or site-*/")
     parser.add_argument("output_dir", type=Path, help="where derivatives and reports go")
     parser.add_argument(
         "analysis_level",
         choices=["participant", "group"],
         help="process each animal, or sum up those already in output_dir",
     )
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="TOML with flags, for all sites and for single ones",
+    )
     labels: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
 
     group = parser.add_argument_group("choosing scans")
+    group.add_argument(
+        "--site-label", **labels, help="in a folder of site-* folders (default: all)"
+    )
     group.add_argument("--participant-label", **labels, help="with or without sub- (default: all)")
     group.add_argument(
         "--session-label", **labels, help="sessions whose runs to process; any may give the anatomy"
@@ -142,6 +152,8 @@ def build_parser() -> Parser:
     _add_connectivity_flags(parser.add_argument_group("denoising and connectivity"))
     _add_task_flags(parser.add_argument_group("task statistics"))
 
+    _add_cluster_flags(parser.add_argument_group("clusters"))
+
     group = parser.add_argument_group("resources and messages")
     group.add_argument(
         "--nprocs",
@@ -155,7 +167,14 @@ def build_parser() -> Parser:
         "--omp-nthreads",
         type=int,
         metavar="N",
-        help="threads for one participant (default: --nprocs)",
+        help="threads for one participant (default: --nprocs, shared among participants)",
+    )
+    group.add_argument(
+        "--mem",
+        "--mem-mb",
+        metavar="SIZE",
+        help="memory in all, in megabytes or as 16G; with --cluster, for each job "
+        "(default: what is allowed)",
     )
     group.add_argument(
         "-w",
@@ -175,6 +194,24 @@ def build_parser() -> Parser:
     )
     group.add_argument("--version", action="version", version=f"macaqueprep {__version__}")
     return parser
+
+
+def _add_cluster_flags(group: Any) -> None:
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a running Dask scheduler, or its scheduler file"
+    )
+    group.add_argument(
+        "--cluster",
+        choices=get_args(BatchSystem),
+        help="start workers as jobs of this batch system",
+    )
+    group.add_argument("--jobs", type=int, metavar="N", help="the most jobs at once (default: 20)")
+    group.add_argument(
+        "--worker-image",
+        type=Path,
+        metavar="SIF",
+        help="the Singularity image that those workers run in",
+    )
 
 
 def _add_anatomy_flags(group: Any) -> None:

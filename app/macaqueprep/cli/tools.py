@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
 from macaqueprep.cli.main import process
+from macaqueprep.cli.scratch import ensure_scratch
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.errors import UsageError
 from macaqueprep.settings import (
@@ -37,6 +38,7 @@ def _demo(arguments: argparse.Namespace) -> int:
     from macaqueprep.workflow.tools.demo import prepare_demo
 
     display = make_display()
+    ensure_scratch(arguments.folder)
     settings = prepare_demo(arguments.folder, arguments.template_dir, arguments.offline, display)
     words = ["macaqueprep", settings.bids_dir, settings.output_dir, "participant"]
     words += ["--template-dir", settings.template_dir] if settings.template_dir else []
@@ -131,7 +133,7 @@ def _template(arguments: argparse.Namespace) -> int:
         make_display(),
         "macaqueprep.workflow.tools.study_template:make_study_template",
     )
-    with Worker(display, None) as worker:
+    with Worker(display, None, settings.n_threads) as worker:
         left_out = worker.call(
             function,
             settings,

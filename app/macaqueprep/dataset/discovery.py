@@ -1,10 +1,12 @@
 """Finding the participants, and the scans of each, that a call asks for."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from macaqueprep.config_file import read_config
 from macaqueprep.dataset import naming_faults
 from macaqueprep.dataset.anatomy_sets import anatomy_sets
 from macaqueprep.dataset.contrast_labels import other_contrast
@@ -13,51 +15,94 @@ from macaqueprep.dataset.indexing import index_scans
 from macaqueprep.dataset.records import AnatomySet, Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings, chooses_run, for_site, voxel_scale_of
+from macaqueprep.settings import Settings, chooses_run, voxel_scale_of
 
 _SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
 _ANATOMIES, _RUNS = ("T1w", "T2w"), ("bold", "cbv")
 
 
 def discover(settings: Settings) -> Dataset:
-    sites, asked = _find_sites(settings.bids_dir), settings.participant_label
-    check_filter("participant", asked, (label for labels in sites.values() for label in labels))
-    is_wanted = read_scan_filter(settings.bids_filter_file)
-    indexed = {
-        site: index_scans(for_site(settings, site).bids_dir, chosen)
-        for site, labels in sites.items()
-        if (chosen := [label for label in labels if not asked or label in asked])
-    }
-    everything = [s for site in indexed.values() for scans in site.values() for s in scans]
-    check_filter("session", settings.session_label, (scan.session for scan in everything))
-    check_filter("task", settings.task_id, (scan.entities.get("task") for scan in everything))
+    config, found = read_config(settings.config), _find_sites(settings.bids_dir)
+    config.check_sites(list(filter(None, found)), settings.bids_dir)
+    check_filter(
+        "site", settings.site_label, (site and site.removeprefix("site-") for site in found)
+    )
+    asked_sites = [
+        s
+        for s in found
+        if not settings.site_label or str(s).removeprefix("site-") in settings.site_label
+    ]
+    sites = {s: config.for_site(settings, s) for s in asked_sites if s not in config.skipped_sites}
+    check_filter(
+        "participant", settings.participant_label, (n for s in asked_sites for n in found[s])
+    )
+    indexed, unread = {}, []
+    for site, own in sites.items():
+        if own.participant_label != settings.participant_label:
+            check_filter("participant", own.participant_label, found[site])
+        # Both the call and the site's table must want an animal.
+        wishes = [
+            set(labels) for labels in (settings.participant_label, own.participant_label) if labels
+        ]
+        if not (chosen := [label for label in found[site] if all(label in w for w in wishes)]):
+            continue
+        try:
+            indexed[site] = index_scans(own.bids_dir, chosen)
+        except UsageError as error:
+            if site is None or len(sites) == 1:
+                raise
+            unread += [(site, label, str(error)) for label in chosen]
+    _check_choices(settings, sites, indexed)
 
     participants, remarks = [], []
-    if None not in sites:
+    if None not in found:
         remarks.append(
             f"{settings.bids_dir.name} holds site-* folders, which BIDS does not know. Each is "
             "read as a dataset, and gets its own folder in the output."
         )
     for site, by_label in indexed.items():
-        own = for_site(settings, site)
+        own = sites[site]
+        is_wanted = read_scan_filter(own.bids_filter_file)
         remarks += _dataset_faults(own)
         for label, scans in by_label.items():
             sessions = {s.session for s in scans if s.suffix in (*_ANATOMIES, *_RUNS)}
-            if asked or sessions & set(settings.session_label or sessions):
+            if own.participant_label or sessions & set(own.session_label or sessions):
                 participants.append(_select(label, site, scans, is_wanted, own))
             else:
                 where = " in the chosen sessions" if sessions else ""
                 remarks.append(f"sub-{label} is skipped: it has no anatomical or BOLD scan{where}.")
-                unread = naming_faults.unrecognised_scans(own.bids_dir, label, scans)
-                remarks += [finding.message for finding in unread]
+                strays = naming_faults.unrecognised_scans(own.bids_dir, label, scans)
+                remarks += [finding.message for finding in strays]
     if not any(participant.anatomical_scans or participant.runs for participant in participants):
         raise UsageError(
             f"Nothing to process: no chosen participant in {settings.bids_dir} has an anatomical "
             "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_T2w and "
             "func/*_bold.nii[.gz]."
         )
-    _check_single_aids(participants, settings)
-    return Dataset(tuple(participants), tuple(remarks))
+    _check_aids(participants, sites, settings, Counter(n for own in found.values() for n in own))
+    in_use = {participant.site: sites[participant.site] for participant in participants}
+    return Dataset(tuple(participants), tuple(remarks), in_use, tuple(unread))
+
+
+def _check_choices(
+    settings: Settings,
+    sites: Mapping[str | None, Settings],
+    indexed: Mapping[str | None, Mapping[str, list[Scan]]],
+) -> None:
+    """The call's sessions and tasks must occur somewhere, and a table's at its own site."""
+    scans = {
+        site: [s for own in by_label.values() for s in own] for site, by_label in indexed.items()
+    }
+    askers = [(settings, [scan for own in scans.values() for scan in own])]
+    # With one animal chosen, as in a job array, a site's choice may well not occur.
+    askers += [(sites[site], own) for site, own in scans.items() if not settings.participant_label]
+    for asker, own in askers:
+        for kind, name, present in (
+            ("session", "session_label", [scan.session for scan in own]),
+            ("task", "task_id", [scan.entities.get("task") for scan in own]),
+        ):
+            if asker is settings or getattr(asker, name) != getattr(settings, name):
+                check_filter(kind, getattr(asker, name), present)
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -169,14 +214,37 @@ def _unaided(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding
                 )
 
 
-def _check_single_aids(participants: Sequence[Participant], settings: Settings) -> None:
-    n_anatomies = sum(len(participant.anatomies) for participant in participants)
-    for name in ("brain_mask", "lesion_mask", "anat_init"):
-        if isinstance(path := getattr(settings, name), Path) and path.is_file() and n_anatomies > 1:
-            raise UsageError(
-                f"--{name.replace('_', '-')} is one file, for {n_anatomies} anatomies. Choose one "
-                "with --participant-label, or give a folder of files named like sub-01_mask.nii.gz."
-            )
+def _check_aids(
+    participants: Sequence[Participant],
+    sites: Mapping[str | None, Settings],
+    call: Settings,
+    n_sites_with: Mapping[str, int],
+) -> None:
+    """No animal may get another's mask or start."""
+    for name in ("brain_mask", "lesion_mask", "anat_init", "coreg_init"):
+        users: dict[Path, list[Participant]] = {}
+        for participant in participants:
+            if isinstance(path := getattr(sites[participant.site], name), Path):
+                users.setdefault(path, []).append(participant)
+        flag = f"--{name.replace('_', '-')}"
+        for path, group in users.items():
+            n_anatomies = sum(len(participant.anatomies) for participant in group)
+            if path.is_file() and n_anatomies > 1 and name != "coreg_init":
+                raise UsageError(
+                    f"{flag} is one file, for {n_anatomies} anatomies. Choose one "
+                    "with --participant-label, or give a folder of files named like "
+                    "sub-01_mask.nii.gz."
+                )
+            labels = [participant.label for participant in group]
+            # In a job array, the namesake is in another call.
+            is_for_all = path == getattr(call, name) and path.is_dir()
+            if len(set(labels)) < len(labels) or (
+                is_for_all and max(n_sites_with[n] for n in labels) > 1
+            ):
+                raise UsageError(
+                    f"{flag} is one folder, for sites whose animals share a label. Give each site "
+                    "its own in --config."
+                )
 
 
 def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:

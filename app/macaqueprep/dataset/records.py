@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from macaqueprep.findings import Finding
+from macaqueprep.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,8 @@ class Participant:
 class Dataset:
     participants: tuple[Participant, ...]
     remarks: tuple[str, ...]  # a sentence for each folder that is left out, or departs from BIDS
+    sites: dict[str | None, Settings]  # with its folders and its table of --config
+    unread: tuple[tuple[str, str, str], ...]  # site, label and reason, where a site is unreadable
 
 
 def entities_of(stem: str) -> dict[str, str]:

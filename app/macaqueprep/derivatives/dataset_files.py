@@ -40,8 +40,9 @@ logs/CITATION.md describes the methods. tpl-*/ holds the template and atlases th
 """
 
 
-def log_path(root: Path) -> Path:
-    return root / "logs" / f"{datetime.now():%Y%m%d-%H%M%S}_{os.getpid()}.log"
+def log_path(root: Path, about: str = "") -> Path:
+    ending = f"_{about}" if about else ""
+    return root / "logs" / f"{datetime.now():%Y%m%d-%H%M%S}_{os.getpid()}{ending}.log"
 
 
 def group_report_path(root: Path) -> Path:

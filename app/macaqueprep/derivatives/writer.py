@@ -39,15 +39,7 @@ class Writer:
         write_volume(self.path(name, ".nii.gz", sidecar), volume, space_code)
 
     def table(self, name: str, table: pd.DataFrame, sidecar: Sidecar) -> None:
-        with atomic_path(self.path(name, ".tsv", sidecar)) as partial:
-            _as_plain_text(table).to_csv(
-                partial,
-                sep="\t",
-                index=False,
-                na_rep="n/a",
-                float_format="%.8g",
-                lineterminator="\n",
-            )
+        write_table(self.path(name, ".tsv", sidecar), table)
 
     def segmentation(
         self,
@@ -62,6 +54,13 @@ class Writer:
         sidecar = {**sidecar, "full_name": {"Description": "The name written out"}}
         self.volume(name, labels, space_code, sidecar)
         self.table(name, pd.DataFrame(rows, columns=["index", "name", "full_name"]), sidecar)
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    with atomic_path(path) as partial:
+        _as_plain_text(table).to_csv(
+            partial, sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n"
+        )
 
 
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:

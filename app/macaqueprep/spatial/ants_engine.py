@@ -117,7 +117,10 @@ def _image(ants: Any, data: np.ndarray, grid: Grid) -> Any:
 @contextmanager
 def _ants(effort: Effort, purpose: str) -> Iterator[Any]:
     # ANTs takes both only from the environment. ITK reads the thread count once per process.
-    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(effort.n_threads)
+    # N4 rounds differently for each count, so it gets one thread unless a slow step needs more.
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(
+        effort.n_threads if effort.has_slow_ants_step else 1
+    )
     os.environ["ANTS_RANDOM_SEED"] = str(effort.random_seed + 1)
     import ants
 

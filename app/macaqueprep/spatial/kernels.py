@@ -7,14 +7,19 @@ points to voxel indices. A point past the edge takes the value at the edge.
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
+
+from macaqueprep import bundle
+
+bundle.use_compiled_kernels()
 
 _SPLINE_POLE = 3**0.5 - 2
 _POLE_REACH = 14  # |pole| ** 14 is under float32 precision
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    import numba  # only now, since it reads its settings as it loads
+
     options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)

@@ -15,6 +15,7 @@ class Effort:
     n_threads: int = 1
     random_seed: int = DEFAULT_RANDOM_SEED
     engine: RegistrationEngine = "greedy"
+    has_slow_ants_step: bool = False  # SyN, denoising or DiReCT
 
 
 @dataclass(frozen=True, eq=False)

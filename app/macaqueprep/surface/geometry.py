@@ -1,6 +1,5 @@
 """Plain facts of a triangle mesh. libigl wants float64 vertices and int64 triangles."""
 
-import os
 from collections.abc import Sequence
 
 import igl
@@ -9,11 +8,6 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from macaqueprep.templates.model import Mesh
-
-
-def use_threads(n_threads: int) -> None:
-    """libigl reads this once, when it first runs in parallel. Otherwise it takes every core."""
-    os.environ["IGL_NUM_THREADS"] = str(n_threads)
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from macaqueprep.spatial.resampling import antialias, points_inside, resample, s
 from macaqueprep.spatial.transforms import Warp, apply_affine
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.fitting import Evidence, fit_surfaces
-from macaqueprep.surface.geometry import Neighbours, joined, normals, use_threads
+from macaqueprep.surface.geometry import Neighbours, joined, normals
 from macaqueprep.surface.untangling import untangle
 from macaqueprep.templates.model import Hemisphere, Mesh, Template, Tissue
 
@@ -53,7 +53,6 @@ def reconstruct(
     progress: Progress,
 ) -> Reconstruction:
     """Raises `InputError` for a scan that cannot have surfaces."""
-    use_threads(n_threads)
     warped = {side: pair.moved(warp.fixed_to_moving) for side, pair in common.hemispheres.items()}
     is_measured = {s: common.is_cortex[s] & is_in_scan(pair, scans) for s, pair in warped.items()}
     is_free = np.concatenate([*is_measured.values()])

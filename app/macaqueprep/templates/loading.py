@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from macaqueprep import bundle
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_volume
@@ -29,7 +30,8 @@ def locate_template(
     atlases: Sequence[str | Path] = (),
     needs_meshes: bool = False,
 ) -> TemplateFiles:
-    """The given folder, or else TemplateFlow's NMT. Nothing else ever stands in for it."""
+    """The given folder, or else the image's NMT, or else TemplateFlow's. Nothing stands in."""
+    template_dir = template_dir or (bundle.TEMPLATE if bundle.TEMPLATE.is_dir() else None)
     try:
         files = (
             find_template_files(template_dir)

@@ -9,7 +9,7 @@ from macaqueprep.dataset.records import Participant, Run, Scan
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings, for_site
+from macaqueprep.settings import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.workflow.failures import failure
 from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
@@ -66,22 +66,26 @@ class CheckedCall:
     participants: list[CheckedParticipant]
     remarks: tuple[str, ...]  # about the dataset as a whole
     task_plan: TaskPlan | None
+    sites: dict[str | None, Settings]
+    unread: tuple[tuple[str, str, str], ...]
 
 
 def check_call(settings: Settings) -> CheckedCall:
     """Writes nothing. Raises `UsageError` if nothing could be processed."""
     dataset = discover(settings)
-    for site in dict.fromkeys([None, *(participant.site for participant in dataset.participants)]):
-        check_output_folder(for_site(settings, site).output_dir, settings.bids_dir)
+    for own in (settings, *dataset.sites.values()):
+        check_output_folder(own.output_dir, settings.bids_dir)
     work_dir = settings.work_dir
     if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
         raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
-    checked = [check_participant(participant, settings) for participant in dataset.participants]
+    checked = [check_participant(p, dataset.sites[p.site]) for p in dataset.participants]
     if not any(entry.anatomies or entry.runs for entry in checked):
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
     runs = [run for entry in checked for run in entry.runs]
-    return CheckedCall(checked, dataset.remarks, plan_task_maps(runs, settings))
+    return CheckedCall(
+        checked, dataset.remarks, plan_task_maps(runs, settings), dataset.sites, dataset.unread
+    )
 
 
 def check_participant(participant: Participant, settings: Settings) -> CheckedParticipant:

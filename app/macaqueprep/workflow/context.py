@@ -53,7 +53,14 @@ class Context:
     @property
     def effort(self) -> Effort:
         settings = self.settings
-        return Effort(settings.n_threads, settings.random_seed, settings.registration_engine)
+        is_slow = (
+            settings.registration_engine == "ants"
+            or settings.denoise_anat
+            or settings.volume_thickness
+        )
+        return Effort(
+            settings.n_threads, settings.random_seed, settings.registration_engine, is_slow
+        )
 
     @property
     def denoising(self) -> Denoising:

@@ -1,9 +1,10 @@
 """One call's log file."""
 
 import logging
+import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from macaqueprep.files import is_disk_full
 logger = logging.getLogger(__name__)
 
 LOGGERS = ("macaqueprep", "macaqueprep_reports")
+_own = threading.local()
 
 
 class _LogFile(logging.FileHandler):
@@ -22,7 +24,10 @@ class _LogFile(logging.FileHandler):
 
 @contextmanager
 def logged_to(path: Path) -> Iterator[None]:
-    """Keep our messages, and the libraries' warnings, in a log file."""
+    """Keep our messages, and the libraries' warnings, in a log file.
+
+    A thread that opens a log of its own, as a Dask task does, writes only to that one.
+    """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         handler = _LogFile(path, encoding="utf-8", errors="replace")
@@ -33,17 +38,24 @@ def logged_to(path: Path) -> Iterator[None]:
             f"{path.parent} cannot be written to: {error.strerror}. Give another output folder."
         ) from error
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    thread = threading.current_thread()
+    is_main, _own.handler = thread is threading.main_thread(), handler
+    handler.addFilter(
+        lambda _: (getattr(_own, "handler", None) or (is_main and handler)) is handler
+    )
     levels = {log: log.level for log in map(logging.getLogger, LOGGERS)}
     for log in levels:
         log.addHandler(handler)
         log.setLevel(logging.DEBUG)
     try:
-        with warnings_logged():
+        # Levels and the warnings filter belong to the process, so only one thread may restore them.
+        with warnings_logged() if is_main else nullcontext():
             yield
     finally:
+        _own.handler = None
         for log, level in levels.items():
             log.removeHandler(handler)
-            log.setLevel(level)
+            log.setLevel(level if is_main else logging.DEBUG)
         with suppress(OSError):
             handler.close()
 

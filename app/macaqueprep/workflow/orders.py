@@ -20,6 +20,7 @@ _WITHOUT_EFFECT = (
     "offline",
     "nprocs",
     "omp_nthreads",
+    *("config", "site_label", "mem", "scheduler", "cluster", "jobs", "worker_image"),
 )
 
 

@@ -5,38 +5,29 @@ Nothing here loads a template or an image. That is the worker's part.
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
+from macaqueprep.config_file import read_config
 from macaqueprep.derivatives import dataset_files, quality_record
 from macaqueprep.derivatives.citation import write_citation
 from macaqueprep.derivatives.methods_text import methods_paragraphs
 from macaqueprep.errors import UsageError
-from macaqueprep.files import is_disk_full, remove_partial_files
+from macaqueprep.files import is_disk_full
 from macaqueprep.output_spaces import resolve_spaces
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings, for_site
+from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import locate_template
 from macaqueprep.version import __version__
-from macaqueprep.workflow.checks import (
-    CheckedCall,
-    CheckedParticipant,
-    check_call,
-    check_participant,
-)
-from macaqueprep.workflow.conclusion import conclude_unprocessed
+from macaqueprep.workflow.checks import CheckedCall, check_call
+from macaqueprep.workflow.cluster.sizing import Layout, lay_out
 from macaqueprep.workflow.log_file import logged_to
-from macaqueprep.workflow.orders import Order, ParticipantResult, TemplateSource
-from macaqueprep.workflow.resume.keys import InputDigests
+from macaqueprep.workflow.orders import ParticipantResult, TemplateSource
 from macaqueprep.workflow.resume.locks import locked
-from macaqueprep.workflow.resume.receipts import read_receipt, resume_folder
+from macaqueprep.workflow.status import Status
+from macaqueprep.workflow.supervision import RECIPE, Assignment, see_through
 from macaqueprep.workflow.worker import Worker, WorkerDied
 
 logger = logging.getLogger(__name__)
-
-_RECIPE = "macaqueprep.workflow.participant_recipe"
 
 
 def run_participant_level(settings: Settings) -> list[ParticipantResult]:
@@ -51,49 +42,84 @@ def run_participant_level(settings: Settings) -> list[ParticipantResult]:
 
 def run_with_progress(settings: Settings, progress: Progress) -> list[ParticipantResult]:
     with progress.step("check the dataset"):
+        settings = read_config(settings.config).applied_to(settings)
         call = check_call(settings)
-        template = TemplateSource.of(
-            locate_template(
-                settings.template_dir, settings.offline, settings.atlas, settings.surfaces
-            )
+        files = locate_template(
+            settings.template_dir, settings.offline, settings.atlas, settings.surfaces
         )
-        resolve_spaces(settings.output_spaces, template.files.space)
-    remarks = [*(f"warn: {remark}" for remark in template.files.remarks), *_remarks(call)]
+        template = TemplateSource.of(files)
+        for site in call.sites.values():
+            resolve_spaces(site.output_spaces, files.space)
+        assignments = [
+            Assignment(
+                call.sites[c.participant.site],
+                c,
+                template,
+                call.task_plan and call.task_plan.only(c.runs),
+            )
+            for c in call.participants
+        ]
+        earlier = {a: result for a in assignments if (result := a.earlier_result())}
+        heavy = [a for a in assignments if a not in earlier and not a.checked.is_hopeless]
+        layout = lay_out(settings, heavy)
+    remarks = [*(f"warn: {remark}" for remark in files.remarks), *_remarks(call), *layout.remarks]
     for remark in remarks:
         progress.say(remark)
 
-    @cache
-    def order_for(checked: CheckedParticipant) -> Order:
-        # Hours may have passed. Reading again after the digests keeps an old header's result from
-        # being stored under a mended file's key.
-        digests = InputDigests.of(checked.participant, checked.field_scans_in_use)
-        again = check_participant(checked.participant, settings)
-        again = replace(again, skipped=(*checked.skipped, *again.skipped))
-        plan = call.task_plan and call.task_plan.only(again.runs)
-        return Order(for_site(settings, again.participant.site), again, template, plan, digests)
-
-    sites = {c.participant.site: for_site(settings, c.participant.site) for c in call.participants}
     _make_work_folder(settings.work_dir)
-    with Worker(progress, settings.work_dir) as worker:
-        if any(not c.is_hopeless and not _finished(order_for(c)) for c in call.participants):
-            _check_template(worker, template, list(sites.values()), progress)
+    with Worker(progress, settings.work_dir, layout.n_threads) as worker:
+        if heavy:
+            _check_template(worker, template, list(call.sites.values()), progress)
         with logged_to(dataset_files.log_path(settings.output_dir)):
             logger.info("\n".join([f"macaqueprep {__version__}: {settings}", *remarks]))
-            for site in sites.values():
+            for site in call.sites.values():
                 with locked(site.output_dir, "dataset", progress):
                     dataset_files.write_description(site.output_dir, site.bids_dir)
-            results = [_see_through(order_for(c), worker, progress) for c in call.participants]
-    for name, site in sites.items():
+            status = Status(settings.output_dir)
+            status.expect([a.checked.participant for a in assignments if a not in earlier])
+            refused = [
+                ParticipantResult(n, "fail", (why,), None, site) for site, n, why in call.unread
+            ]
+            status.update([*earlier.values(), *refused])
+            done = dict(earlier)
+            for assignment in earlier:
+                progress.say(f"{assignment.name} is up to date.")
+            waiting = [a for a in assignments if a not in earlier]
+            for assignment, result in _work_through(waiting, settings, layout, worker, progress):
+                done[assignment] = result
+                status.update([result])
+    results = [*(done[assignment] for assignment in assignments), *refused]
+    for name, site in call.sites.items():
         _cite(site, template, [result for result in results if result.site == name], progress)
     return results
+
+
+def _work_through(
+    waiting: Sequence[Assignment],
+    settings: Settings,
+    layout: Layout,
+    worker: Worker,
+    progress: Progress,
+) -> Iterator[tuple[Assignment, ParticipantResult]]:
+    sent = [a for a in waiting if layout.uses_dask and not a.checked.is_hopeless]
+    for assignment in waiting:
+        if not layout.uses_dask or assignment.checked.is_hopeless:
+            yield assignment, see_through(layout.fitted(assignment), worker, progress)
+    if sent:
+        from macaqueprep.workflow.cluster.dispatch import dispatch  # Dask is slow to load
+
+        worker.stop()
+        yield from dispatch(sent, settings, layout, progress)
 
 
 def _remarks(call: CheckedCall) -> Iterator[str]:
     yield from (f"warn: {remark}" for remark in call.remarks)
     for checked in call.participants:
+        name, site = checked.participant.name, checked.participant.site
         for about, finding in checked.findings(call.task_plan):
             if finding.severity != "note":
-                yield f"{finding.severity}: {about}: {finding.message}"
+                place = f"{site}/" if site and about != name else ""
+                yield f"{finding.severity}: {place}{about}: {finding.message}"
 
 
 def _check_template(
@@ -101,69 +127,9 @@ def _check_template(
 ) -> None:
     try:
         with progress.step("load libraries and the template"):
-            worker.call(f"{_RECIPE}:check_template", template, sites)
+            worker.call(f"{RECIPE}:check_template", template, sites)
     except WorkerDied as death:
         raise UsageError(f"The libraries or the template could not be loaded. {death}") from death
-
-
-def _finished(order: Order) -> ParticipantResult | None:
-    label, root = order.participant.label, order.settings.output_dir
-    if receipt := read_receipt(order.settings, label, order.key):
-        report_path = quality_record.report_path(root, label)
-        return ParticipantResult(label, *receipt, report_path, order.participant.site)
-    return None
-
-
-def _see_through(order: Order, worker: Worker, progress: Progress) -> ParticipantResult:
-    root, participant = order.settings.output_dir, order.participant
-    with locked(root, f"sub-{participant.label}", progress):
-        if result := _finished(order):
-            progress.say(f"{participant.name} is up to date.")
-            return result
-        if absent := _dropped_sources(order):
-            reason = (
-                f"{absent[0]} is absent (`datalad get`?), so earlier results are left as they are."
-            )
-            report_path = quality_record.report_path(root, participant.label)
-            return ParticipantResult(
-                participant.label, "fail", (reason,), report_path, participant.site
-            )
-        if dataset_files.group_report_path(root).exists():
-            progress.say(f"warn: {participant.name} changes, so run the group level again.")
-        with _tidied(order, worker):
-            while not order.checked.is_hopeless:
-                quality_record.withdraw(root, participant.label)
-                try:
-                    return worker.call(f"{_RECIPE}:process_participant", order)
-                except WorkerDied as death:
-                    if death.attempt is None or death.attempt in order.crashes:
-                        return conclude_unprocessed(order, str(death), progress)
-                    order.crashes[death.attempt] = str(death)  # a new worker does the rest
-            quality_record.withdraw(root, participant.label)
-            return conclude_unprocessed(order, None, progress)
-
-
-def _dropped_sources(order: Order) -> list[str]:
-    """Raw scans that this call needs, that gave sound results before, and that are now absent."""
-    record = quality_record.read_subject_record(order.settings.output_dir, order.participant.label)
-    sound = [entry for entry in record.entries if entry.verdict != "fail"] if record else []
-    used = {name for entry in sound for name in (entry.source, *entry.details.get("sources", ()))}
-    scans = (scan for scan in order.participant.scans if scan.relative_path in used)
-    return [scan.path.name for scan in scans if not scan.path.exists()]
-
-
-@contextmanager
-def _tidied(order: Order, worker: Worker) -> Iterator[None]:
-    """However the work ends, the worker writes no more once the lock is freed."""
-    owner = f"sub-{order.participant.label}"
-    try:
-        yield
-    except BaseException:
-        worker.stop()
-        raise
-    finally:
-        for folder in (order.settings.output_dir / owner, resume_folder(order.settings, owner)):
-            remove_partial_files(folder)
 
 
 def _cite(

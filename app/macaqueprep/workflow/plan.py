@@ -34,7 +34,8 @@ def make_plan(settings: Settings) -> Plan:
         files = None
         problem = str(error) if settings.template_dir or settings.offline else None
         template = "missing" if problem else "NMT31Sym, to be downloaded from TemplateFlow"
-    resolve_spaces(settings.output_spaces, files.space if files else "NMT31Sym")
+    for own in call.sites.values():
+        resolve_spaces(own.output_spaces, files.space if files else "NMT31Sym")
     if files and (settings.seed or settings.atlas):
         resolve_seeds(settings.seed, load_template(files))
     lines = [f"Template: {template}", f"Output: {settings.output_dir}"]
@@ -42,7 +43,9 @@ def make_plan(settings: Settings) -> Plan:
     if call.task_plan:
         lines += [f"Contrast {c.label}: {c.describe()}" for c in call.task_plan.contrasts]
     for checked in call.participants:
-        lines += ["", checked.participant.name, *_describe(checked, call.task_plan, settings)]
+        own = call.sites[checked.participant.site]
+        lines += ["", checked.participant.name, *_describe(checked, call.task_plan, own)]
+    lines += [f"fail: {site}/sub-{label}: {reason}" for site, label, reason in call.unread]
     return Plan(tuple(lines), problem)
 
 

@@ -27,19 +27,27 @@ from macaqueprep.workflow.log_file import LOGGERS, warnings_logged
 logger = logging.getLogger(__name__)
 
 _PR_SET_PDEATHSIG = 1
+# Without these, each library would start a thread for every core of the machine.
+_THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "IGL")]
 
 
 class WorkerDied(ProcessingError):
     """`attempt` names what the child was working on, if it had said."""
 
     attempt: str | None = None
+    was_killed = False  # from outside, and not by a crash of its own
+
+
+class WorkerStopped(BaseException):
+    """Another thread has ended the call. Like Ctrl-C, it is no fault of a participant's."""
 
 
 class Worker:
     """Started when it is first needed, and again after it has died."""
 
-    def __init__(self, progress: Progress, scratch_dir: Path | None) -> None:
-        self._progress, self._scratch_dir = progress, scratch_dir
+    def __init__(self, progress: Progress, scratch_dir: Path | None, n_threads: int) -> None:
+        self.progress, self._scratch_dir, self._n_threads = progress, scratch_dir, n_threads
+        self._is_interrupted = False
         self._child: _Child | None = None
 
     def __enter__(self) -> "Worker":
@@ -54,7 +62,9 @@ class Worker:
             seconds=0
         ):  # it died with nothing in hand
             self.stop()
-        child = self._child = self._child or _Child(self._scratch_dir)
+        child = self._child = self._child or _Child(self._scratch_dir, self._n_threads)
+        if self._is_interrupted:
+            raise WorkerStopped
         attempt, step, start_s = None, None, 0.0
         try:
             child.connection.send((function, arguments))
@@ -68,22 +78,30 @@ class Worker:
                 else:
                     if kind in ("started", "ended"):
                         step, start_s = values[0] if kind == "started" else None, time.monotonic()
-                    getattr(self._progress, kind)(*values)
+                    getattr(self.progress, kind)(*values)
         except (EOFError, ConnectionError):
+            if self._is_interrupted:
+                raise WorkerStopped from None
             if child.is_alive_after(seconds=5):  # so it was our own output that closed
                 raise
             logger.error("the worker died:\n%s", child.output())
             death = WorkerDied(_explain_death(child.process.returncode, step))
-            death.attempt = attempt
+            death.attempt, death.was_killed = attempt, child.process.returncode == -signal.SIGKILL
             self.stop()
             raise death from None
         finally:
             if step:
-                self._progress.ended(step, time.monotonic() - start_s, False)
+                self.progress.ended(step, time.monotonic() - start_s, False)
         _, value, error = message
         if error:
             raise error
         return value
+
+    def interrupt(self) -> None:
+        """From another thread, and for good."""
+        self._is_interrupted = True
+        if child := self._child:
+            child.process.kill()
 
     def stop(self) -> None:
         if self._child:
@@ -92,7 +110,7 @@ class Worker:
 
 
 class _Child:
-    def __init__(self, scratch_dir: Path | None) -> None:
+    def __init__(self, scratch_dir: Path | None, n_threads: int) -> None:
         # The libraries' temporary files go here, so that none outlasts a killed child.
         self._scratch = tempfile.TemporaryDirectory(
             prefix="macaqueprep-", dir=scratch_dir, ignore_cleanup_errors=True
@@ -101,6 +119,7 @@ class _Child:
         self.connection, theirs = Pipe()
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)  # noqa: PTH100
         start = f"from {__name__} import _serve; _serve({theirs.fileno()}, {os.getpid()})"
+        limits = dict.fromkeys(_THREAD_VARIABLES, str(n_threads))
         with theirs, self._output.open("wb") as output:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", start],
@@ -108,7 +127,7 @@ class _Child:
                 stdout=output,
                 stderr=output,
                 pass_fds=[theirs.fileno()],
-                env={**os.environ, "PYTHONPATH": path, "TMPDIR": self._scratch.name},
+                env={**os.environ, **limits, "PYTHONPATH": path, "TMPDIR": self._scratch.name},
             )
 
     def is_alive_after(self, seconds: float) -> bool:

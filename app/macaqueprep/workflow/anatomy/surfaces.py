@@ -15,7 +15,6 @@ from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.surface import morphometry
-from macaqueprep.surface.geometry import use_threads
 from macaqueprep.surface.quality import judge_fit, judge_thickness, measure_fit
 from macaqueprep.surface.reconstruction import Scans, reconstruct
 from macaqueprep.surface.smoothing import inflated, smooth_along
@@ -69,7 +68,6 @@ def write_morphometry(
         StoredFiles(context.settings.output_dir, record.files),
         context.settings.surface_fwhm,
     )
-    use_threads(context.settings.n_threads)
     measures, indices, thicknesses = {}, [], list(morphometry.THICKNESSES)
     with context.progress.step("thickness, area and folding"):
         for side in "LR":

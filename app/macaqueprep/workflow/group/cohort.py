@@ -9,10 +9,19 @@ from macaqueprep.dataset.discovery import check_filter, subject_labels
 from macaqueprep.dataset.records import entities_of
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord, read_subject_record
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding
+from macaqueprep.findings import Finding, Verdict
 from macaqueprep.settings import Settings, chooses_run
 
 Members = dict[str, ScanRecord]  # one kind of result, by animal
+
+
+@dataclass(frozen=True)
+class GroupResult:
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    included: tuple[str, ...]
+    left_out: dict[str, str]
+    report_path: Path
 
 
 @dataclass(frozen=True)
@@ -77,11 +86,7 @@ def gather_cohort(settings: Settings) -> Cohort:
     labels = sorted({*_labels_in(root), *_labels_in(settings.bids_dir)})
     records = {label: read_subject_record(root, label) for label in labels}
     if not any(records.values()):
-        site = next(root.glob("site-*/dataset_description.json"), None)
-        hint = (
-            f"Give one site, such as {site.parent}." if site else "Run the participant level first."
-        )
-        raise UsageError(f"{root} holds no processed animal. {hint}")
+        raise UsageError(f"{root} holds no processed animal. Run the participant level first.")
     check_filter("participant", settings.participant_label, labels)
     records = {n: records[n] for n in settings.participant_label or labels}
     runs = [entities_of(run.name) for record in records.values() if record for run in record.runs]

@@ -1,16 +1,16 @@
 """The group recipe: quality, volumes, connectivity, task maps, surfaces and the page."""
 
-from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
+from macaqueprep.config_file import read_config
 from macaqueprep.derivatives import dataset_files, group
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, TASK_MAPS, ScanRecord
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
 from macaqueprep.files import write_text
-from macaqueprep.findings import Finding, Verdict, verdict_of
+from macaqueprep.findings import Finding, verdict_of
 from macaqueprep.labels import as_label
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
@@ -18,8 +18,9 @@ from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
-from macaqueprep.workflow.group.cohort import Cohort, gather_cohort
+from macaqueprep.workflow.group.cohort import Cohort, GroupResult, gather_cohort
 from macaqueprep.workflow.group.connectivity import average_connectivity
+from macaqueprep.workflow.group.sites import combine_sites, site_settings
 from macaqueprep.workflow.group.surfaces import combine_surfaces, with_surfaces
 from macaqueprep.workflow.group.tables import write_quality_table, write_volume_tables
 from macaqueprep.workflow.group.task_maps import make_group_maps
@@ -28,20 +29,12 @@ from macaqueprep.workflow.resume.locks import locked
 from macaqueprep_reports import render_group_report
 
 
-@dataclass(frozen=True)
-class GroupResult:
-    verdict: Verdict
-    reasons: tuple[str, ...]
-    included: tuple[str, ...]
-    left_out: dict[str, str]
-    report_path: Path
-
-
 def run_group_level(settings: Settings) -> GroupResult:
     """Sum up the animals that `settings.output_dir` already holds.
 
     The result has `verdict`, `reasons`, `report_path`, the labels that are `included`, and for each
-    that is `left_out` the reason. `MacaqueprepError` means that nothing could be started.
+    that is `left_out` the reason. `MacaqueprepError` means that nothing could be started. With
+    sites, a label is given as `site-amu/01`.
     """
     return run_with_progress(settings, Progress())
 
@@ -65,7 +58,36 @@ def check_group_call(settings: Settings) -> Cohort:
     return cohort
 
 
+def plan_group(settings: Settings) -> list[str]:
+    """For a dry run."""
+    lines, sites = [], site_settings(settings)
+    for site, own in (sites or {"": _plain(settings)}).items():
+        try:
+            cohort, start = check_group_call(own), f"{site}/sub-" if site else "sub-"
+        except UsageError as error:
+            if not sites:
+                raise
+            lines.append(f"{site} is left out. {error}")
+            continue
+        lines += [f"{start}{animal.label} is included." for animal in cohort.included]
+        lines += [f"{start}{label} is left out. {why}" for label, why in cohort.left_out.items()]
+    return lines
+
+
 def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
+    settings = read_config(settings.config).applied_to(settings)
+    if sites := site_settings(settings):
+        return combine_sites(
+            settings.output_dir, sites, partial(_run_site, progress=progress), progress
+        )
+    return _run_site(_plain(settings), progress)
+
+
+def _plain(settings: Settings) -> Settings:
+    return read_config(settings.config).for_site(settings, None)
+
+
+def _run_site(settings: Settings, progress: Progress) -> GroupResult:
     root = settings.output_dir
     with progress.step("read the quality records"):
         cohort = check_group_call(settings)

@@ -20,7 +20,10 @@ def locked(root: Path, owner: str, progress: Progress) -> Iterator[None]:
         try:
             fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            progress.say(f"Another call is writing the files of {owner}. Waiting for it to end.")
+            if owner != "dataset":  # which is held only for moments
+                progress.say(
+                    f"Another call is writing the files of {owner}. Waiting for it to end."
+                )
             fcntl.flock(handle, fcntl.LOCK_EX)
         except OSError as error:  # some cluster file systems are mounted without locks
             logger.debug("no lock for %s: %s", owner, error)

@@ -36,6 +36,10 @@ def write_receipt(
     write_json(_path(settings, own.label), {**content, "stamps": stamps.take(names)})
 
 
+def has_receipt(settings: Settings, label: str) -> bool:
+    return _path(settings, label).exists()
+
+
 def read_receipt(
     settings: Settings, label: str, key: str
 ) -> tuple[Verdict, tuple[str, ...]] | None:

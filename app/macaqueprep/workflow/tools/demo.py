@@ -23,7 +23,11 @@ def prepare_demo(
 ) -> Settings:
     """Write the dataset, and return the settings that process it."""
     is_ours = (folder / _MARKER).exists()
-    if folder.exists() and not is_ours and (folder.is_file() or any(folder.iterdir())):
+    if (
+        folder.exists()
+        and not is_ours
+        and (folder.is_file() or any(p.name != "logs" for p in folder.iterdir()))
+    ):
         raise UsageError(f"{folder} already holds other files. Give the demo a new folder.")
     write_text(folder / _MARKER, "macaqueprep-tools demo may overwrite this folder.\n")
     template, template_dir = _get_template(folder, template_dir, offline, progress)

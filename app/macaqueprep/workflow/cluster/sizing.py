@@ -1,0 +1,94 @@
+"""How many participants run at once, and on how many threads each."""
+
+import math
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import median
+
+from macaqueprep.allowance import usable_cpus, usable_memory_mb
+from macaqueprep.errors import UsageError
+from macaqueprep.settings import Settings
+from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.workflow.runs.inspection import RunInputs
+from macaqueprep.workflow.supervision import Assignment
+
+# `docs/clusters.md` has the measurements.
+_BASE_MB = 2000
+_MB_PER_ANATOMICAL_MEGAVOXEL = 60
+_MB_PER_SURFACE_FRAME = 1
+_THREADS_IN_A_JOB = 2
+_MOST_JOBS = 20  # unless asked for more, as a courtesy to a shared cluster
+_SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    n_workers: int
+    n_threads: int  # of each
+    memory_mb: float  # for all that run at once; with --cluster, for one job
+    uses_dask: bool
+    remarks: tuple[str, ...] = ()
+
+    def fitted(self, assignment: Assignment) -> Assignment:
+        n_threads = self.n_threads
+        return replace(
+            assignment,
+            settings=replace(assignment.settings, nprocs=n_threads, omp_nthreads=n_threads),
+        )
+
+
+def memory_need_mb(assignment: Assignment) -> float:
+    """A generous guess at the peak, from the headers."""
+    checked, needs_mb = assignment.checked, [0.0]
+    for header in checked.anatomies.values():
+        if isinstance(header, Header):
+            needs_mb.append(_MB_PER_ANATOMICAL_MEGAVOXEL * math.prod(header.grid.shape) / 1e6)
+    for run in checked.runs.values():
+        if isinstance(run, RunInputs):
+            # Each echo and one resampled copy, as float32.
+            frame_mb = (len(run.headers) + 1) * math.prod(run.header.grid.shape) * 4 / 2**20
+            frame_mb += _MB_PER_SURFACE_FRAME * assignment.settings.surfaces
+            needs_mb.append(run.header.n_frames * frame_mb)
+    return _BASE_MB + max(needs_mb)
+
+
+def lay_out(settings: Settings, assignments: Sequence[Assignment]) -> Layout:
+    if not assignments:
+        return Layout(1, settings.n_threads, math.inf, uses_dask=False)
+    needs_mb = [memory_need_mb(assignment) for assignment in assignments]
+    if settings.scheduler:
+        return Layout(len(assignments), settings.omp_nthreads or 1, math.inf, uses_dask=True)
+    if settings.cluster:
+        if not shutil.which(command := _SUBMITTERS[settings.cluster]):
+            raise UsageError(
+                f"--cluster {settings.cluster} needs the command {command}. Call macaqueprep on a "
+                "login node, outside any container, and give the image as --worker-image."
+            )
+        n_jobs = min(settings.jobs or _MOST_JOBS, len(assignments))
+        n_threads = settings.omp_nthreads or settings.nprocs or _THREADS_IN_A_JOB
+        memory_mb = float(settings.mem or 1024 * math.ceil(1.25 * max(needs_mb) / 1024))
+        return Layout(n_jobs, n_threads, memory_mb, True, _too_large(assignments, memory_mb))
+    memory_mb = min(float(settings.mem or math.inf), usable_memory_mb())
+    n_cores = min(settings.nprocs or usable_cpus(), usable_cpus())
+    # Participants side by side use cores better than threads do.
+    most = min(
+        len(assignments), n_cores // (settings.omp_nthreads or 1), memory_mb // median(needs_mb)
+    )
+    n_workers = max(int(most), 1)
+    n_threads = min(settings.omp_nthreads or n_cores, n_cores // n_workers)
+    remarks = _too_large(assignments, memory_mb)
+    if settings.nprocs and settings.nprocs > n_cores:
+        remarks += (
+            f"warn: --nprocs is {settings.nprocs}, but only {n_cores} core(s) may be used.",
+        )
+    return Layout(n_workers, n_threads, memory_mb, n_workers > 1, remarks)
+
+
+def _too_large(assignments: Sequence[Assignment], memory_mb: float) -> tuple[str, ...]:
+    return tuple(
+        f"warn: {assignment.name} may need {need_mb / 1024:.1f} GB, and only "
+        f"{memory_mb / 1024:.1f} GB may be used."
+        for assignment in assignments
+        if (need_mb := memory_need_mb(assignment)) > memory_mb
+    )

@@ -1,0 +1,115 @@
+"""What runs on a Dask worker. It only supervises: the heavy work is in a child process."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from distributed import get_worker
+
+from macaqueprep.derivatives.dataset_files import log_path
+from macaqueprep.errors import UsageError
+from macaqueprep.progress import Progress
+from macaqueprep.workflow.log_file import logged_to
+from macaqueprep.workflow.orders import ParticipantResult
+from macaqueprep.workflow.resume.keys import make_key
+from macaqueprep.workflow.supervision import Assignment, see_through
+from macaqueprep.workflow.worker import Worker, WorkerStopped
+
+_IDLE_S = 60.0  # a child keeps its libraries loaded this long, in case its caller is gone
+
+
+class _Events(Progress):
+    """Sent to the caller, under its call's name."""
+
+    def __init__(self, call: str, site: str | None) -> None:
+        super().__init__()
+        self._call, self._site = call, f"{site}/" if site else ""
+
+    def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
+        get_worker().log_event(self._call, ("ended", self._placed(label), elapsed_s, succeeded))
+
+    def say(self, message: str) -> None:
+        super().say(message)
+        get_worker().log_event(self._call, ("say", self._placed(message)))
+
+    def _placed(self, text: str) -> str:
+        """A run's name does not tell its site."""
+        return self._site + text if text.startswith("sub-") else text
+
+
+class _Pool:
+    """The children of this process, by call."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._idle: dict[Worker, tuple[str, threading.Timer]] = {}
+        self._busy: dict[Worker, str] = {}
+        self._ended: set[str] = set()
+
+    @contextmanager
+    def borrowed(self, call: str, new: Worker) -> Iterator[Worker]:
+        with self._lock:
+            if call in self._ended:
+                raise WorkerStopped
+            worker = next((w for w, (owner, _) in self._idle.items() if owner == call), new)
+            if worker is not new:
+                self._idle.pop(worker)[1].cancel()
+            self._busy[worker] = call
+        try:
+            yield worker
+        finally:
+            with self._lock:
+                del self._busy[worker]
+                timer = threading.Timer(_IDLE_S, self._retire, [worker])
+                timer.daemon, self._idle[worker] = True, (call, timer)
+                timer.start()
+            if call in self._ended:
+                self._retire(worker)
+
+    def end(self, call: str) -> int:
+        """Returns how many tasks have yet to tidy up."""
+        with self._lock:
+            self._ended.add(call)
+            busy = [worker for worker, owner in self._busy.items() if owner == call]
+            idle = [worker for worker, (owner, _) in self._idle.items() if owner == call]
+        for worker in busy:
+            worker.interrupt()
+        for worker in idle:
+            self._retire(worker)
+        return len(busy)
+
+    def _retire(self, worker: Worker) -> None:
+        with self._lock:
+            if entry := self._idle.pop(worker, None):
+                entry[1].cancel()
+                worker.stop()
+
+
+_pool = _Pool()
+
+
+def run_task(assignment: Assignment, call: str, code_key: str) -> ParticipantResult | None:
+    """None if the call was stopped."""
+    settings, participant = assignment.settings, assignment.checked.participant
+    if make_key() != code_key:
+        raise UsageError(
+            "A worker has another version of macaqueprep, or of its libraries, than this call. "
+            "Install both from one commit and its requirements.lock."
+        )
+    for path in (settings.bids_dir, settings.output_dir, assignment.template.files.head):
+        if not path.exists():
+            raise UsageError(f"A worker cannot see {path}. Use a disk that all nodes share.")
+    events = _Events(call, participant.site)
+    try:
+        with (
+            logged_to(log_path(settings.output_dir, f"sub-{participant.label}")),
+            _pool.borrowed(call, Worker(events, settings.work_dir, settings.n_threads)) as worker,
+        ):
+            worker.progress = events
+            return see_through(assignment, worker, events)
+    except WorkerStopped:
+        return None
+
+
+def end_call(call: str) -> int:
+    return _pool.end(call)
