@@ -5,7 +5,8 @@
 #   array=$(sbatch --parsable --array=0-39 slurm-array.sh BIDS_DIR OUTPUT_DIR participant [flags])
 #   sbatch --dependency=afterany:$array slurm-array.sh BIDS_DIR OUTPUT_DIR group
 #
-# Submit it again after a failure: finished animals take seconds.
+# Submit it again after a failure: finished animals take seconds. An animal that has nothing of
+# what the flags or --config choose ends its job with status 2.
 #
 #SBATCH --job-name=macaqueprep
 #SBATCH --cpus-per-task=2
@@ -37,5 +38,8 @@ fi
 allowance=(--nprocs "${SLURM_CPUS_PER_TASK:-1}")
 [ "${SLURM_MEM_PER_NODE:-0}" = 0 ] || allowance+=(--mem "$SLURM_MEM_PER_NODE")
 command=(macaqueprep)
-[ -z "${IMAGE:-}" ] || command=(singularity run --cleanenv --bind "$bids:$bids:ro" --bind "$output" "$IMAGE")
+if [ -n "${IMAGE:-}" ]; then
+    # Name any other folder that the flags need in SINGULARITY_BIND.
+    command=(singularity run --cleanenv --bind "$bids:$bids:ro" --bind "$output" "$IMAGE")
+fi
 exec "${command[@]}" "$bids" "$output" "$level" "${choice[@]}" "${allowance[@]}" "$@"

@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -30,11 +30,17 @@ class Config:
     skipped_sites: frozenset[str] = frozenset()
     job_options: dict[str, Any] = field(default_factory=dict)  # for dask-jobqueue
 
-    def applied_to(self, settings: Settings) -> Settings:
-        """A flag that was given wins over the top of the file."""
+    def applied_to(self, settings: Settings, given: Container[str] | None = None) -> Settings:
+        """What was `given` wins over the top of the file. By default, that is all but defaults."""
         plain = Settings(settings.bids_dir, settings.output_dir)
-        unset = {n: v for n, v in self.common.items() if getattr(settings, n) == getattr(plain, n)}
-        return _changed(settings, unset, "")
+        if given is None:
+            given = {
+                name for name in self.common if getattr(settings, name) != getattr(plain, name)
+            }
+        merged = _changed(settings, {n: v for n, v in self.common.items() if n not in given}, "")
+        if (merged.jobs or merged.worker_image) and not merged.cluster:
+            raise UsageError("--jobs and --worker-image need --cluster. Here, give --nprocs.")
+        return merged
 
     def for_site(self, settings: Settings, site: str | None) -> Settings:
         """With one `site-*` folder's paths and table. A table wins over every flag."""

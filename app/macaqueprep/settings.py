@@ -173,9 +173,6 @@ class Settings:
     def _check_cluster(self) -> None:
         if self.scheduler and self.cluster:
             raise UsageError("Give --scheduler for a cluster that runs, or --cluster to start one.")
-        # The file may yet name the cluster.
-        if (self.jobs or self.worker_image) and not (self.cluster or self.config):
-            raise UsageError("--jobs and --worker-image need --cluster. Here, give --nprocs.")
 
     def _check_analysis(self) -> None:
         band = self.band_pass
@@ -207,6 +204,12 @@ def _megabytes(size: float | str) -> float:
 
 
 # These are no methods, since every name of `Settings` is public.
+
+
+def has_slow_ants_step(settings: Settings) -> bool:
+    return (
+        settings.registration_engine == "ants" or settings.denoise_anat or settings.volume_thickness
+    )
 
 
 def chooses_run(settings: Settings, entities: Mapping[str, str | None]) -> bool:

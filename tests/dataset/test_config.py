@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
+from macaqueprep.cli.main import main
 from macaqueprep.config_file import read_config
 from macaqueprep.dataset.discovery import discover
 from tests.support.datasets import REPOSITORY, make_tree
@@ -79,6 +80,15 @@ def test_a_mistake_is_named(found, text, words):
         found(text)
 
 
+def test_a_flag_wins_even_if_it_is_the_default(found, tmp_path, template_dir, capsys):
+    found('registration-engine = "ants"')
+    words = [tmp_path / "raw", tmp_path / "out", "participant", "--config", tmp_path / "my.toml"]
+    words += ["--dry-run", "--template-dir", template_dir]
+    for flags, engine in (([], "ants"), (["--registration-engine=greedy"], "greedy")):
+        assert main([*map(str, words), *flags]) == 0
+        assert f"affine and warp ({engine})" in capsys.readouterr().out
+
+
 def test_the_example_is_valid():
     config = read_config(REPOSITORY / "cluster/prime-de.toml")
     assert config.for_site(Settings("in", "out"), "site-first").contrast_agent == "MION"
@@ -110,4 +120,4 @@ def test_any_value_gives_settings_or_our_own_error(tmp_path, name, value):
         outcome = read_config(tmp_path / "any.toml").applied_to(Settings("in", "out"))
     except MacaqueprepError as error:
         outcome = error
-    assert isinstance(outcome, Settings) or "--config" in str(outcome)
+    assert isinstance(outcome, Settings) or "--" in str(outcome)

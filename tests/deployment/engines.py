@@ -69,6 +69,7 @@ class Daemon:
             f"--user={USER}",
             f"--entrypoint={command[0]}",
         ]
+        options += ["--read-only-tmpfs=false"] * (self.program == "podman")
         options += [*flags("-v", mounts), *flags("-e", environment)]
         return run(self.program, "run", *options, tag, *command[1:], check=check)
 

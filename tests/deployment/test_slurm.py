@@ -1,6 +1,7 @@
 """`make slurm-test`: four animals through a real one-node Slurm."""
 
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import psutil
 import pytest
 
 from tests.deployment.engines import apt_install, run
-from tests.support import herds
+from tests.support import calls, herds
 from tests.support.datasets import REPOSITORY, call
 from tests.support.measures import table
 
@@ -89,6 +90,21 @@ def test_jobs_that_cannot_start_end_the_call(slurm, four, template_dir, tmp_path
     result = in_jobs(four, tmp_path / "out", template_dir, slurm, LOOPBACK + line)
     assert result.returncode == 2 and words in result.stderr
     assert len(result.stderr.splitlines()) <= 3
+
+
+def test_a_cancelled_job_is_replaced_and_ctrl_c_cancels_the_rest(
+    slurm, four, template_dir, tmp_path
+):
+    (config := tmp_path / "jobs.toml").write_text(LOOPBACK)
+    flags = ["--template-dir", template_dir, "--config", config, "--cluster=slurm", "--nprocs=1"]
+    with calls.start(four, tmp_path / "out", "participant", *flags, env=slurm) as process:
+        calls.wait_for(process, "pose of")
+        run("scancel", "--name=macaqueprep", env=slurm)
+        calls.wait_for(process, "is tried again")
+        calls.wait_for(process, "pose of")
+        process.send_signal(signal.SIGINT)
+        assert (len(process.communicate()[1].splitlines()), process.returncode) == (1, 130)
+    assert run("squeue", "--noheader", "--states=running,pending", env=slurm).stdout == ""
 
 
 def test_the_job_array_and_its_group_job(slurm, four, template_dir, tmp_path):

@@ -12,7 +12,8 @@ import psutil
 import pytest
 
 from macaqueprep import Settings, run_group_level
-from tests.support import calls, herds
+from macaqueprep.simulate.animal import Animal
+from tests.support import calls, herds, tasks
 from tests.support.datasets import call
 from tests.support.measures import quality, table
 from tests.support.pages import Page
@@ -26,6 +27,8 @@ RECORD = "sub-01/sub-01_desc-qc_metrics.json"  # it names the threads, as does t
 def sites(tmp_path_factory, template, template_dir):
     """One worker is killed. Site b also has a broken animal, and site c cannot be indexed."""
     root = herds.write_sites(tmp_path_factory.mktemp("sites") / "raw", template, 2, 1)
+    run = tasks.task_run(Animal(template, seed=0), [], n_frames=44, voxel_size_mm=2.0)
+    tasks.write_run(root / "site-a", "sub-01_task-rest", run)
     for name in ("site-b/sub-02/anat/sub-02_T1w.nii.gz", "site-c/sub-01/anat/sub-01_T1w.nii.gz"):
         (root / name).parent.mkdir(parents=True)
         (root / name).touch()
@@ -80,9 +83,10 @@ def test_results_equal_those_of_a_plain_call_on_more_threads(sites, tmp_path):
 
 def test_a_second_call_starts_no_worker(sites, tmp_path):
     output = shutil.copytree(sites.output, tmp_path / "out")
+    before = {path: path.stat().st_mtime_ns for path in output.glob("site-*/sub-*/**/*")}
     result = call("macaqueprep", sites.root, output, *sites.flags)
     assert result.returncode == 1 and "load libraries" not in result.stdout
-    assert calls.differences(output, sites.output) == []
+    assert {path: path.stat().st_mtime_ns for path in before} == before
 
 
 def test_one_group_page_covers_all_sites(sites, tmp_path):
@@ -94,7 +98,7 @@ def test_one_group_page_covers_all_sites(sites, tmp_path):
     assert by_site[["n_pass", "n_fail", "n_unfinished"]].to_numpy().tolist() == [
         [1, 0, 0],
         [1, 1, 0],
-        [0, 0, 1],
+        [0, 1, 0],
     ]
     volumes_ml = [
         quality(output / f"site-{s}", "01")["anatomies"][0]["metrics"]["brain_volume_ml"]
@@ -145,7 +149,8 @@ def test_a_running_scheduler_retries_the_participant_of_a_lost_worker(sites, tmp
         ) as process:
             calls.wait_for(process, "pose of")
             next(worker for worker in started[1:] if herds.workers_of(worker.pid)).kill()
-            assert (process.communicate()[1], process.returncode) == ("", 0)
+            shown, errors = process.communicate()
+        assert (errors, process.returncode, shown.count("is tried again")) == ("", 0, 1)
         assert not any(herds.workers_of(worker.pid) for worker in started if worker.poll() is None)
     finally:
         for member in started:

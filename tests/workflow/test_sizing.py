@@ -7,7 +7,7 @@ import pytest
 
 from macaqueprep import MacaqueprepError, Settings, allowance
 from macaqueprep.templates.loading import locate_template
-from macaqueprep.workflow.cluster import clusters, sizing
+from macaqueprep.workflow.cluster import jobs, sizing
 
 
 @pytest.fixture
@@ -92,10 +92,10 @@ def test_each_batch_system_gets_a_job_that_starts_its_worker_in_the_image(
     assignment = SimpleNamespace(
         settings=settings, template=SimpleNamespace(files=locate_template(template_dir, True))
     )
-    with clusters.job_cluster(
+    with jobs.job_cluster(
         settings, sizing.Layout(2, 3, 4096, True), [assignment], tmp_path
-    ) as jobs:
-        lines = jobs.job_script().strip().splitlines()
+    ) as cluster:
+        lines = cluster.job_script().strip().splitlines()
     directives = " ".join(line for line in lines if line.startswith(directive))
     assert "long" in directives and (
         "4096M" in directives or "4G" in directives or "4294" in directives

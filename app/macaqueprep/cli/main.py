@@ -28,7 +28,10 @@ def _run(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
 
     settings = settings_from(arguments)
-    settings = read_config(settings.config).applied_to(settings)
+    given = {
+        name for name, value in vars(arguments).items() if value is not None and value is not False
+    }
+    settings = read_config(settings.config).applied_to(settings, given)
     is_group = arguments.analysis_level == "group"
     if arguments.dry_run:
         return _show_group_plan(settings) if is_group else _show_plan(settings)

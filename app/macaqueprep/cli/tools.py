@@ -129,6 +129,7 @@ def _template(arguments: argparse.Namespace) -> int:
     settings = Settings(
         arguments.bids_dir, arguments.output_dir, **{n: getattr(arguments, n) for n in names}
     )
+    ensure_scratch(settings.output_dir.parent)
     display, function = (
         make_display(),
         "macaqueprep.workflow.tools.study_template:make_study_template",

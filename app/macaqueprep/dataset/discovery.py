@@ -1,5 +1,6 @@
 """Finding the participants, and the scans of each, that a call asks for."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -23,7 +24,7 @@ _ANATOMIES, _RUNS = ("T1w", "T2w"), ("bold", "cbv")
 
 def discover(settings: Settings) -> Dataset:
     config, found = read_config(settings.config), _find_sites(settings.bids_dir)
-    config.check_sites(list(filter(None, found)), settings.bids_dir)
+    config.check_sites(sorted(p.name for p in settings.bids_dir.glob("site-*/")), settings.bids_dir)
     check_filter(
         "site", settings.site_label, (site and site.removeprefix("site-") for site in found)
     )
@@ -49,10 +50,11 @@ def discover(settings: Settings) -> Dataset:
         try:
             indexed[site] = index_scans(own.bids_dir, chosen)
         except UsageError as error:
-            if site is None or len(sites) == 1:
+            if site is None:
                 raise
             unread += [(site, label, str(error)) for label in chosen]
-    _check_choices(settings, sites, indexed)
+    if indexed:
+        _check_choices(settings, sites, indexed)
 
     participants, remarks = [], []
     if None not in found:
@@ -60,6 +62,13 @@ def discover(settings: Settings) -> Dataset:
             f"{settings.bids_dir.name} holds site-* folders, which BIDS does not know. Each is "
             "read as a dataset, and gets its own folder in the output."
         )
+        remarks += [
+            f"{path.name} is skipped: it has no sub-* folder that can be read (`datalad get`?)."
+            for path in sorted(settings.bids_dir.glob("site-*/"))
+            if path.name not in {*found, *config.skipped_sites}
+        ]
+    if not indexed and not unread:
+        raise UsageError("Nothing to process: --config skips all that was chosen.")
     for site, by_label in indexed.items():
         own = sites[site]
         is_wanted = read_scan_filter(own.bids_filter_file)
@@ -73,7 +82,9 @@ def discover(settings: Settings) -> Dataset:
                 remarks.append(f"sub-{label} is skipped: it has no anatomical or BOLD scan{where}.")
                 strays = naming_faults.unrecognised_scans(own.bids_dir, label, scans)
                 remarks += [finding.message for finding in strays]
-    if not any(participant.anatomical_scans or participant.runs for participant in participants):
+    if not unread and not any(
+        participant.anatomical_scans or participant.runs for participant in participants
+    ):
         raise UsageError(
             f"Nothing to process: no chosen participant in {settings.bids_dir} has an anatomical "
             "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_T2w and "
@@ -127,7 +138,9 @@ def _find_sites(root: Path) -> dict[str | None, list[str]]:
         raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
     if labels := subject_labels(root):
         return {None: labels}
-    folders = sorted(path for path in root.glob("site-*") if path.is_dir())
+    folders = sorted(
+        p for p in root.glob("site-*") if p.is_dir() and os.access(p, os.R_OK | os.X_OK)
+    )
     if sites := {path.name: labels for path in folders if (labels := subject_labels(path))}:
         return dict(sites.items())
     nested = next(root.glob("*/sub-*/"), None)

@@ -59,7 +59,13 @@ class Writer:
 def write_table(path: Path, table: pd.DataFrame) -> None:
     with atomic_path(path) as partial:
         _as_plain_text(table).to_csv(
-            partial, sep="\t", index=False, na_rep="n/a", float_format="%.8g", lineterminator="\n"
+            partial,
+            sep="\t",
+            index=False,
+            na_rep="n/a",
+            float_format="%.8g",
+            lineterminator="\n",
+            errors="replace",
         )
 
 

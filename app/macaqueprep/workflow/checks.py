@@ -79,7 +79,7 @@ def check_call(settings: Settings) -> CheckedCall:
     if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
         raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
     checked = [check_participant(p, dataset.sites[p.site]) for p in dataset.participants]
-    if not any(entry.anatomies or entry.runs for entry in checked):
+    if not dataset.unread and not any(entry.anatomies or entry.runs for entry in checked):
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
     runs = [run for entry in checked for run in entry.runs]

@@ -10,7 +10,7 @@ from macaqueprep.analysis.seeds import Seed
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, has_slow_ants_step
 from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.surface.common_mesh import CommonMesh
@@ -53,11 +53,7 @@ class Context:
     @property
     def effort(self) -> Effort:
         settings = self.settings
-        is_slow = (
-            settings.registration_engine == "ants"
-            or settings.denoise_anat
-            or settings.volume_thickness
-        )
+        is_slow = has_slow_ants_step(settings)
         return Effort(
             settings.n_threads, settings.random_seed, settings.registration_engine, is_slow
         )

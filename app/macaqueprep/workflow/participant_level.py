@@ -37,12 +37,11 @@ def run_participant_level(settings: Settings) -> list[ParticipantResult]:
     A participant that fails raises nothing. `MacaqueprepError` means that none could be started,
     and `OSError` that the disk is full.
     """
-    return run_with_progress(settings, Progress())
+    return run_with_progress(read_config(settings.config).applied_to(settings), Progress())
 
 
 def run_with_progress(settings: Settings, progress: Progress) -> list[ParticipantResult]:
     with progress.step("check the dataset"):
-        settings = read_config(settings.config).applied_to(settings)
         call = check_call(settings)
         files = locate_template(
             settings.template_dir, settings.offline, settings.atlas, settings.surfaces

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.derivatives import template_copy
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
@@ -52,17 +50,12 @@ def process_participant(order: Order, progress: Progress) -> ParticipantResult:
         progress,
         partial(_common_mesh, order.template),
     )
-    with threadpool_limits(settings.n_threads):
-        anatomies, runs, analysed = _process_scans(context)
-        results = combine_runs(participant.label, analysed, context)
-        return conclude(
-            order,
-            SubjectRecord(
-                participant.label, anatomies, runs, participant.findings, results, template_entry
-            ),
-            context.stages.stamps,
-            progress,
-        )
+    anatomies, runs, analysed = _process_scans(context)
+    results = combine_runs(participant.label, analysed, context)
+    record = SubjectRecord(
+        participant.label, anatomies, runs, participant.findings, results, template_entry
+    )
+    return conclude(order, record, context.stages.stamps, progress)
 
 
 def _process_scans(

@@ -44,7 +44,7 @@ class Status:
             ]
         )
 
-    def _rows(self) -> dict[Row, Row]:
+    def rows(self) -> dict[Row, Row]:
         """By site and participant."""
         try:
             with (self._root / "status.tsv").open(encoding="utf-8", newline="") as stream:
@@ -58,7 +58,7 @@ class Status:
         if not changed:
             return
         with locked(self._root, "dataset", Progress()):
-            before = self._rows()
+            before = self.rows()
             if (rows := before | {row[:2]: row for row in changed}) != before:
                 table = pd.DataFrame(sorted(rows.values()), columns=_COLUMNS)
                 write_table(self._root / "status.tsv", table.mask(table == ""))

@@ -9,7 +9,7 @@ from macaqueprep.derivatives import dataset_files, quality_record
 from macaqueprep.errors import UsageError
 from macaqueprep.files import is_disk_full, remove_partial_files
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.settings import Settings, has_slow_ants_step
 from macaqueprep.workflow.checks import CheckedParticipant, check_participant
 from macaqueprep.workflow.conclusion import conclude_unprocessed
 from macaqueprep.workflow.failures import failure
@@ -106,6 +106,7 @@ def _attend(
 
 
 def _process(order: Order, worker: Worker, progress: Progress) -> ParticipantResult:
+    worker.prepare_for(has_slow_ants_step(order.settings))  # ITK keeps its first count of threads
     may_retry = True
     while True:
         try:

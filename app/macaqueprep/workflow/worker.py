@@ -27,8 +27,9 @@ from macaqueprep.workflow.log_file import LOGGERS, warnings_logged
 logger = logging.getLogger(__name__)
 
 _PR_SET_PDEATHSIG = 1
-# Without these, each library would start a thread for every core of the machine.
-_THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA", "IGL")]
+# Each library would start a thread for every core of the machine. BLAS also rounds differently for
+# each count, so it gets one, and the work is split among threads of our own.
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
 class WorkerDied(ProcessingError):
@@ -48,6 +49,7 @@ class Worker:
     def __init__(self, progress: Progress, scratch_dir: Path | None, n_threads: int) -> None:
         self.progress, self._scratch_dir, self._n_threads = progress, scratch_dir, n_threads
         self._is_interrupted = False
+        self._kind: object = None
         self._child: _Child | None = None
 
     def __enter__(self) -> "Worker":
@@ -97,6 +99,12 @@ class Worker:
             raise error
         return value
 
+    def prepare_for(self, kind: object) -> None:
+        """A child that has done another kind of work is replaced."""
+        if self._kind not in (None, kind):
+            self.stop()
+        self._kind = kind
+
     def interrupt(self) -> None:
         """From another thread, and for good."""
         self._is_interrupted = True
@@ -119,7 +127,7 @@ class _Child:
         self.connection, theirs = Pipe()
         path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)  # noqa: PTH100
         start = f"from {__name__} import _serve; _serve({theirs.fileno()}, {os.getpid()})"
-        limits = dict.fromkeys(_THREAD_VARIABLES, str(n_threads))
+        limits = {**_ONE_THREAD, "IGL_NUM_THREADS": str(n_threads)}
         with theirs, self._output.open("wb") as output:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-c", start],

@@ -1,11 +1,12 @@
 """Handing participants to Dask workers as these fall free, and gathering the results."""
 
+import math
 import time
 import uuid
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from distributed import KilledWorker
 
@@ -26,23 +27,29 @@ _LOST = (
     "Its worker was lost, and so was the next. The job's time or memory may have run out. Run the "
     "same call again: finished steps are kept."
 )
+_SCHEDULER_LOST = "The Dask scheduler is gone. Run the same call again: finished steps are kept."
+
+Outcome = tuple[Assignment, ParticipantResult]
+
+
+class _Room(NamedTuple):
+    n_participants: int
+    memory_mb: float
 
 
 def dispatch(
     assignments: Sequence[Assignment], settings: Settings, layout: Layout, progress: Progress
-) -> Iterator[tuple[Assignment, ParticipantResult]]:
+) -> Iterator[Outcome]:
     """In the order in which they finish."""
-    where = settings.scheduler or (
-        settings.cluster and f"{layout.n_workers} {settings.cluster} job(s)"
+    where = f"{layout.n_workers} " + (
+        f"{settings.cluster} job(s)" if settings.cluster else "local workers"
     )
     progress.say(
-        f"{len(assignments)} participant(s) go to {where or f'{layout.n_workers} local workers'}, "
+        f"{len(assignments)} participant(s) go to {settings.scheduler or where}, "
         f"with {layout.n_threads} thread(s) each."
     )
     with opened_cluster(settings, layout, assignments) as cluster:
-        dispatcher = _Dispatcher(
-            cluster, layout, not (settings.scheduler or settings.cluster), progress
-        )
+        dispatcher = _Dispatcher(cluster, layout, bool(settings.cluster), progress)
         try:
             for done, (assignment, result) in enumerate(dispatcher.run(assignments), start=1):
                 progress.say(f"{assignment.name}: {result.verdict} ({done} of {len(assignments)})")
@@ -52,33 +59,42 @@ def dispatch(
 
 
 class _Dispatcher:
-    """Dask holds only what is running. A lost worker then counts against no one who was waiting."""
+    """Dask holds only what is running, and each task is tied to its worker.
+
+    Dask would move a lost worker's task onto a busy one, whose memory is spoken for.
+    """
 
     def __init__(
-        self, cluster: Cluster, layout: Layout, is_local: bool, progress: Progress
+        self, cluster: Cluster, layout: Layout, has_jobs: bool, progress: Progress
     ) -> None:
         self._cluster, self._client, self._layout = cluster, cluster.client, layout
-        self._is_local, self._progress = is_local, progress
-        self._call = f"macaqueprep-{uuid.uuid4().hex}"
+        self._memory_mb = math.inf if has_jobs else layout.memory_mb
+        self._call, self._progress = f"macaqueprep-{uuid.uuid4().hex}", progress
+        self._waiting: deque[Assignment] = deque()
         self._running: dict[Any, tuple[Assignment, str]] = {}  # by future, with its worker
-        self._slots: dict[str, int] = {}
-        self._counted_s, self._staffed_s = -_CENSUS_S, time.monotonic()
-        self._client.subscribe_topic(self._call, self._show)
+        self._retried: set[Assignment] = set()
+        self._rooms: dict[str, _Room] = {}
+        self._counted_s, self._staffed_s = -math.inf, time.monotonic()
+        # Shown by this thread, since a blocked terminal must not hold up Dask's.
+        self._events: deque[tuple[float, Sequence[Any]]] = deque()
+        self._client.subscribe_topic(self._call, self._events.append)
 
-    def run(
-        self, assignments: Sequence[Assignment]
-    ) -> Iterator[tuple[Assignment, ParticipantResult]]:
+    def run(self, assignments: Sequence[Assignment]) -> Iterator[Outcome]:
         # The largest first, so that none of them runs alone at the end.
-        waiting = deque(sorted(assignments, key=memory_need_mb, reverse=True))
-        while waiting or self._running:
-            self._count_workers(len(waiting) + len(self._running))
-            while waiting and (address := self._free_worker(waiting[0])):
-                self._submit(waiting.popleft(), address)
-            if not (finished := [future for future in self._running if future.done()]):
-                time.sleep(_POLL_S)
-            for future in finished:
-                assignment, _ = self._running.pop(future)
-                yield assignment, self._result(future, assignment)
+        self._waiting.extend(sorted(assignments, key=memory_need_mb, reverse=True))
+        while self._waiting or self._running:
+            if time.monotonic() - self._counted_s > _CENSUS_S:
+                self._count_workers()
+            while self._waiting and (address := self._free_worker(self._waiting[0])):
+                self._submit(self._waiting.popleft(), address)
+            time.sleep(_POLL_S)
+            self._show_events()
+            for future, (assignment, address) in list(self._running.items()):
+                if future.done() or address not in self._rooms:
+                    del self._running[future]
+                    self._counted_s = -math.inf
+                    if result := self._result(future, assignment):
+                        yield assignment, result
 
     def stop(self) -> None:
         """However the call ends, nothing goes on writing."""
@@ -93,55 +109,63 @@ class _Dispatcher:
                     break
                 time.sleep(_POLL_S)
 
-    def _count_workers(self, n_left: int) -> None:
-        if (now_s := time.monotonic()) - self._counted_s < _CENSUS_S:
-            return
+    def _count_workers(self) -> None:
         try:
-            threads = self._client.nthreads()
+            workers = self._client.sync(self._client.scheduler.identity, n_workers=-1)["workers"]
         except Exception as error:  # Dask has several for a connection that is gone
-            raise _scheduler_lost() from error
-        self._slots = {name: max(n // self._layout.n_threads, 1) for name, n in threads.items()}
-        self._counted_s = now_s
-        self._cluster.tend(len(threads), min(n_left, self._layout.n_workers))
-        if threads:
+            raise UsageError(_SCHEDULER_LOST) from error
+        self._rooms = {
+            address: _Room(
+                max(worker["nthreads"] // self._layout.n_threads, 1),
+                (worker["memory_limit"] or math.inf) / 2**20,
+            )
+            for address, worker in workers.items()
+        }
+        self._counted_s = now_s = time.monotonic()
+        self._cluster.tend(
+            [w["name"] for w in workers.values()], len(self._waiting) + len(self._running)
+        )
+        if workers:
             self._staffed_s = now_s
         elif now_s - self._staffed_s > _PATIENCE_S:
             self._progress.say("Waiting for a worker to start.")
-            self._staffed_s = float("inf")
+            self._staffed_s = math.inf
 
     def _free_worker(self, assignment: Assignment) -> str | None:
-        needs_mb = [memory_need_mb(running) for running, _ in self._running.values()]
-        if (
-            self._is_local
-            and needs_mb
-            and sum(needs_mb) + memory_need_mb(assignment) > self._layout.memory_mb
-        ):
+        """One that is too large for any room still runs, alone."""
+        loads_mb: dict[str, list[float]] = {address: [] for address in self._rooms}
+        for running, address in self._running.values():
+            loads_mb.setdefault(address, []).append(memory_need_mb(running))
+        need_mb = memory_need_mb(assignment)
+        if self._running and sum(map(sum, loads_mb.values())) + need_mb > self._memory_mb:
             return None
-        if len(self._running) >= sum(self._slots.values()):
-            return None
-        taken = Counter(address for _, address in self._running.values())
-        return max(self._slots, key=lambda address: self._slots[address] - taken[address])
+        free = [
+            address
+            for address, room in self._rooms.items()
+            if not (load_mb := loads_mb[address])
+            or (len(load_mb) < room.n_participants and sum(load_mb) + need_mb <= room.memory_mb)
+        ]
+        return min(free, key=lambda address: len(loads_mb[address]), default=None)
 
     def _submit(self, assignment: Assignment, address: str) -> None:
-        future = self._client.submit(
-            run_task,
-            self._layout.fitted(assignment),
-            self._call,
-            make_key(),
-            key=f"macaqueprep-{uuid.uuid4().hex}",
-            workers=[address],
-            allow_other_workers=True,
-        )
+        arguments = self._layout.fitted(assignment), self._call, make_key()
+        key = f"macaqueprep-{uuid.uuid4().hex}"
+        future = self._client.submit(run_task, *arguments, key=key, workers=[address])
         self._running[future] = assignment, address
 
-    def _result(self, future: Any, assignment: Assignment) -> ParticipantResult:
+    def _result(self, future: Any, assignment: Assignment) -> ParticipantResult | None:
+        """None if it is to be tried again."""
         if future.cancelled():
-            raise _scheduler_lost()
+            raise UsageError(_SCHEDULER_LOST)
         try:
-            return future.result()
-        except KilledWorker:
-            with Worker(self._progress, None, 1) as unused:
-                return see_through(assignment, unused, self._progress, _LOST)
+            # Its worker may be lost even now, and the result with it.
+            return (
+                future.result(timeout=_PATIENCE_S)
+                if future.done()
+                else self._lost(future, assignment)
+            )
+        except (KilledWorker, TimeoutError):
+            return self._lost(future, assignment)
         except (MacaqueprepError, OSError):
             raise
         except Exception as error:
@@ -150,13 +174,20 @@ class _Dispatcher:
                 "Each needs this version of macaqueprep."
             ) from error
 
-    def _show(self, event: tuple[float, Sequence[Any]]) -> None:
-        kind, *values = event[1]
-        with suppress(OSError):  # a closed pipe is met again by the main thread
-            (self._progress.say if kind == "say" else self._progress.ended)(*values)
+    def _lost(self, future: Any, assignment: Assignment) -> ParticipantResult | None:
+        future.cancel()
+        if assignment in self._retried:
+            with Worker(self._progress, None, 1) as unused:
+                return see_through(assignment, unused, self._progress, _LOST)
+        self._progress.say(f"warn: {assignment.name} lost its worker, and is tried again.")
+        self._retried.add(assignment)
+        self._waiting.appendleft(assignment)
+        return None
 
-
-def _scheduler_lost() -> ConnectionError:
-    return ConnectionError(
-        "The Dask scheduler is gone. Run the same call again: finished steps are kept."
-    )
+    def _show_events(self) -> None:
+        while self._events:
+            _, (kind, *values) = self._events.popleft()
+            if kind == "say":
+                self._progress.say(*values)
+            else:
+                self._progress.ended(*values)

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median
@@ -58,15 +59,22 @@ def lay_out(settings: Settings, assignments: Sequence[Assignment]) -> Layout:
         return Layout(1, settings.n_threads, math.inf, uses_dask=False)
     needs_mb = [memory_need_mb(assignment) for assignment in assignments]
     if settings.scheduler:
-        return Layout(len(assignments), settings.omp_nthreads or 1, math.inf, uses_dask=True)
+        return Layout(
+            len(assignments),
+            settings.omp_nthreads or 1,
+            float(settings.mem or math.inf),
+            uses_dask=True,
+        )
     if settings.cluster:
         if not shutil.which(command := _SUBMITTERS[settings.cluster]):
             raise UsageError(
                 f"--cluster {settings.cluster} needs the command {command}. Call macaqueprep on a "
                 "login node, outside any container, and give the image as --worker-image."
             )
-        n_jobs = min(settings.jobs or _MOST_JOBS, len(assignments))
-        n_threads = settings.omp_nthreads or settings.nprocs or _THREADS_IN_A_JOB
+        n_threads = min(settings.omp_nthreads or _THREADS_IN_A_JOB, settings.nprocs or sys.maxsize)
+        by_cores = settings.nprocs // n_threads if settings.nprocs else None
+        n_jobs = min(filter(None, [settings.jobs, by_cores]), default=_MOST_JOBS)
+        n_jobs = min(n_jobs, len(assignments))
         memory_mb = float(settings.mem or 1024 * math.ceil(1.25 * max(needs_mb) / 1024))
         return Layout(n_jobs, n_threads, memory_mb, True, _too_large(assignments, memory_mb))
     memory_mb = min(float(settings.mem or math.inf), usable_memory_mb())

@@ -36,7 +36,7 @@ def run_group_level(settings: Settings) -> GroupResult:
     that is `left_out` the reason. `MacaqueprepError` means that nothing could be started. With
     sites, a label is given as `site-amu/01`.
     """
-    return run_with_progress(settings, Progress())
+    return run_with_progress(read_config(settings.config).applied_to(settings), Progress())
 
 
 def check_group_call(settings: Settings) -> Cohort:
@@ -44,7 +44,7 @@ def check_group_call(settings: Settings) -> Cohort:
     cohort = gather_cohort(settings)
     dataset_files.check_output_folder(settings.output_dir, settings.bids_dir)
     if not any(animal.template["files"] for animal in cohort.recorded):
-        raise UsageError("No chosen animal has been processed. Run the participant level first.")
+        raise UsageError("No chosen animal has been processed, or passed its first check.")
     results = [result for _, members in cohort.results(TASK_MAPS) for result in members.values()]
     known = sorted({entry["label"] for result in results for entry in result.details["maps"]})
     asked = {as_label(text.partition("=")[0]) for text in settings.contrast}
@@ -75,7 +75,6 @@ def plan_group(settings: Settings) -> list[str]:
 
 
 def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
-    settings = read_config(settings.config).applied_to(settings)
     if sites := site_settings(settings):
         return combine_sites(
             settings.output_dir, sites, partial(_run_site, progress=progress), progress

@@ -18,6 +18,7 @@ from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.workflow.group.cohort import GroupResult
 from macaqueprep.workflow.resume.locks import locked
+from macaqueprep.workflow.status import Row, Status
 from macaqueprep_reports import render_sites_report
 
 _SITE_METRICS = (
@@ -49,10 +50,10 @@ def site_settings(settings: Settings) -> dict[str, Settings]:
         if not is_chosen or name in config.skipped_sites:
             continue
         own = config.for_site(settings, name)
-        found |= (labels := set(_labels(own)))
-        chosen = [label for label in own.participant_label if label in labels]
-        if chosen or (labels and not own.participant_label):
-            sites[name] = replace(own, participant_label=chosen)
+        found |= set(labels := _labels(replace(own, participant_label=())))
+        wishes = [wish for wish in (settings.participant_label, own.participant_label) if wish]
+        if chosen := [label for label in labels if all(label in wish for wish in wishes)]:
+            sites[name] = replace(own, participant_label=chosen if wishes else ())
     check_filter("participant", settings.participant_label, found)
     if not sites:
         raise UsageError("No chosen site has an animal.")
@@ -71,19 +72,24 @@ def combine_sites(
     left_out: dict[str, str] = {}
     tables: dict[str, list[pd.DataFrame]] = {}
     results: dict[str, GroupResult] = {}
+    statuses = Status(root).rows()
     for site, settings in sites.items():
         progress.scope = site
         try:
             results[site] = result = run_site(settings)
         except UsageError as error:
             record.findings.append(Finding("warn", "left-out", f"{site} is left out. {error}"))
-            left_out |= {f"{site}/{label}": str(error) for label in _labels(settings)}
+            for label in _labels(settings):
+                why = statuses.get((site, f"sub-{label}"), ("",))[-1]
+                left_out[f"{site}/{label}"] = why or str(error)
             continue
         included += [f"{site}/{label}" for label in result.included]
         left_out |= {f"{site}/{label}": reason for label, reason in result.left_out.items()}
         if result.reasons:
-            message = f"{site}: {len(result.reasons)} warning(s). The first: {result.reasons[0]}"
-            record.findings.append(Finding("warn", "sites", message))
+            message = f"{site}: {len(result.reasons)} finding(s). The first: {result.reasons[0]}"
+            record.findings.append(
+                Finding("fail" if result.verdict == "fail" else "warn", "sites", message)
+            )
         for name, table in _animal_tables(settings.output_dir):
             tables.setdefault(name, []).append(
                 pd.DataFrame({"site": site}, table.index).join(table)
@@ -107,7 +113,7 @@ def combine_sites(
         sidecar = {
             "Description": "Animals by their worst scan's verdict; medians of included scans."
         }
-        writer.table("desc-sites_metrics", _quality_by_site(sites, scans), sidecar)
+        writer.table("desc-sites_metrics", _quality_by_site(sites, scans, statuses), sidecar)
         verdict = verdict_of(record.findings)
         facts = {"verdict": verdict, "included": included, "left_out": left_out}
         page = render_sites_report(root, group.write_group_record(root, [record], facts))
@@ -135,7 +141,9 @@ def _animal_tables(root: Path) -> Iterator[tuple[str, pd.DataFrame]]:
                 )
 
 
-def _quality_by_site(sites: dict[str, Settings], scans: pd.DataFrame) -> pd.DataFrame:
+def _quality_by_site(
+    sites: dict[str, Settings], scans: pd.DataFrame, statuses: dict[Row, Row]
+) -> pd.DataFrame:
     rows = []
     for site, settings in sites.items():
         own = scans[scans["site"] == site]
@@ -143,6 +151,9 @@ def _quality_by_site(sites: dict[str, Settings], scans: pd.DataFrame) -> pd.Data
             next(verdict for verdict in ("fail", "warn", "pass") if verdict in set(verdicts))
             for _, verdicts in own.groupby("participant_id")["verdict"]
         ]
+        # What failed its first check has no scan in the table, if all of its site did.
+        unlisted = {f"sub-{label}" for label in _labels(settings)} - set(own["participant_id"])
+        worst += ["fail" for name in unlisted if statuses.get((site, name), ())[2:3] == ("fail",)]
         counts = {f"n_{verdict}": worst.count(verdict) for verdict in ("pass", "warn", "fail")}
         sound = own[own["included"].astype(bool)]
         medians = {name: sound[name].dropna().median() for name in _SITE_METRICS if name in own}

@@ -4,7 +4,6 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from macaqueprep.anat.labels import carry_atlases
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
@@ -49,30 +48,27 @@ def make_study_template(
         raise UsageError(f"--name is that of the template {standard.space}. Give another.")
     effort = Effort(settings.n_threads, settings.random_seed)
     members, left_out = {}, []
-    with threadpool_limits(settings.n_threads):
-        for participant in participants:
-            progress.scope = participant.name
-            try:
-                members[participant.name] = _prepare(
-                    participant, Examiner(standard, effort, progress)
-                )
-            except (InputError, ProcessingError) as error:
-                left_out.append(f"{participant.name} is left out. {error}")
-                progress.say(f"warn: {left_out[-1]}")
-        progress.scope = ""
-        if len(members) < 2:
-            raise UsageError(
-                f"A template needs the sound T1w of two animals or more, not {len(members)}."
-            )
-        mean = build_study_mean(
-            [*members.values()],
-            standard.brain_mask,
-            options.n_iterations,
-            options.is_symmetric,
-            effort,
-            progress,
+    for participant in participants:
+        progress.scope = participant.name
+        try:
+            members[participant.name] = _prepare(participant, Examiner(standard, effort, progress))
+        except (InputError, ProcessingError) as error:
+            left_out.append(f"{participant.name} is left out. {error}")
+            progress.say(f"warn: {left_out[-1]}")
+    progress.scope = ""
+    if len(members) < 2:
+        raise UsageError(
+            f"A template needs the sound T1w of two animals or more, not {len(members)}."
         )
-        _label_and_write(mean, standard, cortex, settings, options, effort, progress)
+    mean = build_study_mean(
+        [*members.values()],
+        standard.brain_mask,
+        options.n_iterations,
+        options.is_symmetric,
+        effort,
+        progress,
+    )
+    _label_and_write(mean, standard, cortex, settings, options, effort, progress)
     description = {
         "Identifier": options.name,
         "Animals": list(members),
