@@ -28,6 +28,7 @@ class _Call(NamedTuple):
     steps_s: list[tuple[str, float]]
     total_s: float
     peak_gb: float
+    disk_gb: float
 
     @property
     def run_s(self) -> float:
@@ -40,6 +41,7 @@ def measure(n_threads: int) -> Iterator[Row]:
     yield from (Row(f"{step} (s)", seconds) for step, seconds in short.steps_s)
     yield Row("500 frames: whole call (s)", short.total_s)
     yield Row("500 frames: peak memory (GB)", short.peak_gb, at_most=4)
+    yield Row("500 frames: output (GB)", short.disk_gb)
     long = _call(series, 5000, n_threads)
     yield Row("5,000 frames: whole call (s)", long.total_s)
     yield Row(
@@ -70,9 +72,13 @@ def _call(series: Series, n_frames: int, n_threads: int) -> _Call:
             f"--nprocs={n_threads}",
         ]
         text, total_s = timed(lambda: subprocess.check_output(command, text=True))
+        disk_gb = sum(path.stat().st_size for path in Path(name, "out").rglob("*")) / 1e9
     steps = re.findall(r"^(.+): done in ([\d.]+) s$", text, re.MULTILINE)
     return _Call(
-        [(step, float(s)) for step, s in steps], total_s, int(text.split()[-1]) * 1024 / 1e9
+        [(step, float(s)) for step, s in steps],
+        total_s,
+        int(text.split()[-1]) * 1024 / 1e9,
+        disk_gb,
     )
 
 

@@ -81,8 +81,9 @@ def run_with_progress(settings: Settings, progress: Progress) -> list[Participan
             ]
             status.update([*earlier.values(), *refused])
             done = dict(earlier)
-            for assignment in earlier:
-                progress.say(f"{assignment.name} is up to date.")
+            for assignment, result in earlier.items():
+                ending = ", and fails until its files or flags change" * (result.verdict == "fail")
+                progress.say(f"{assignment.name} is up to date{ending}.")
             waiting = [a for a in assignments if a not in earlier]
             for assignment, result in _work_through(waiting, settings, layout, worker, progress):
                 done[assignment] = result
