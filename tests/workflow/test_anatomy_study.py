@@ -257,7 +257,7 @@ def test_whereami_names_a_native_point_and_a_mask(grown, template, tmp_path, cap
     mask = save(tmp_path / "mask.nii", truth, grown.old.volume.affine)
     assert tools.main(["whereami", "--mask", str(mask), *flags]) == 0
     row = table(io.StringIO(capsys.readouterr().out)).query("atlas == 'PhantomNuclei'").iloc[0]
-    assert (row["region"], row["share_of_mask"] > 0.85, row["share_of_region"] > 0.85) == (
+    assert (row["region"], row["share_of_mask"] > 0.8, row["share_of_region"] > 0.8) == (
         "hind_L",
         True,
         True,

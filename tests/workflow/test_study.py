@@ -96,7 +96,7 @@ def test_the_input_is_untouched(study):
 def test_progress_is_plain_lines_and_ends_with_the_reports(study):
     output = study.result.stdout
     assert "\x1b" not in output
-    assert "sub-good: affine and warp to Phantom (greedy) ...\n" in output
+    assert "sub-good: affine and warp to Phantom (greedy): done in" in output
     assert f"Report: {study.output / 'sub-good.html'}" in output
     assert "Traceback" not in output
-    assert "ends early" in next(study.output.glob("logs/*.log")).read_text()
+    assert any("ends early" in path.read_text() for path in study.output.glob("logs/*.log"))

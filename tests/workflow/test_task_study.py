@@ -260,7 +260,7 @@ def test_no_animal_drops_out_of_a_result_in_silence(task_study, copied):
     assert (
         "task maps: Not in this result, though they have sound runs of the task: sub-b" in missing
     )
-    assert any("task maps of sub-a have warnings" in reason for reason in reasons)
+    assert any("task maps of sub-a" in reason and "have warnings" in reason for reason in reasons)
 
 
 def test_the_group_level_refuses_what_the_participant_level_did_not_make(task_study, tmp_path):

@@ -96,8 +96,9 @@ def _write(
     with (
         atomic_path(path) as partial,
         partial.open("wb") as file,
-        # No name and no date in the gzip header: equal images give equal files.
-        igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0)
+        # No name and no date in the gzip header: equal images give equal files. Under level 3,
+        # ISA-L's output depends on where its buffers lie in memory, once in a thousand files.
+        igzip.IGzipFile("", "wb", compresslevel=3, fileobj=file, mtime=0)
         if path.suffix == ".gz"
         else nullcontext(file) as stream,
     ):
