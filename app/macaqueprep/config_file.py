@@ -17,7 +17,7 @@ _NEVER = {"bids_dir", "output_dir", "config"}
 # One template, one plan of contrasts and one cluster serve the whole call.
 _CALL_WIDE = {
     *("template_dir", "offline", "atlas", "seed", "surfaces", "cifti_output", "glm", "contrast"),
-    *("site_label", "work_dir", "nprocs", "omp_nthreads", "mem"),
+    *("reports_only", "site_label", "work_dir", "nprocs", "omp_nthreads", "mem"),
     *("scheduler", "cluster", "jobs", "worker_image"),
 }
 _FIELDS = {entry.name: entry for entry in fields(Settings)}

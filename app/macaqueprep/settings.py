@@ -64,6 +64,7 @@ class Settings:
     offline: bool = field(default_factory=offline_from_environment)
     atlas: Sequence[str | Path] = ()
     anat_only: bool = False
+    reports_only: bool = False
     subject_anatomical_reference: AnatomicalReference = "first-lex"
     denoise_anat: bool = False
     brain_mask: Path | None = None

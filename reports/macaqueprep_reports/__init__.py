@@ -3,9 +3,9 @@
 import logging
 
 from macaqueprep_reports.group_page import render_group_report
-from macaqueprep_reports.sites_page import render_sites_report
+from macaqueprep_reports.pages import Page
 from macaqueprep_reports.subject_page import render_subject_report
 
-__all__ = ["render_group_report", "render_sites_report", "render_subject_report"]
+__all__ = ["Page", "render_group_report", "render_subject_report"]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,7 +1,6 @@
 """A scan's metrics and details as labelled, readable values."""
 
-from collections.abc import Mapping
-from typing import Any
+from macaqueprep_reports.reading import Record
 
 _METRICS = {
     "brain_volume_ml": ("Brain volume", "{:.1f} ml"),
@@ -33,47 +32,25 @@ _METRICS = {
     "local_correlation": ("Local correlation", "{:.2f}"),
     "jacobian_min": ("Smallest Jacobian", "{:.2f}"),
 }
-_CLEAR_Z = 1.5
-_POSITIONS = {"upright": "As in the header", "sphinx": "Sphinx", "turned": "Not as in the header"}
 
 
 def metric_label(name: str) -> str:
     return _METRICS[name][0]
 
 
-def metric(scan: Mapping[str, Any], name: str) -> str:
+def metric(scan: Record, name: str) -> str:
     value = scan["metrics"].get(name)
     return "n/a" if value is None else _METRICS[name][1].format(value)
 
 
-def facts(scan: Mapping[str, Any]) -> list[tuple[str, str]]:
+def facts(scan: Record) -> list[tuple[str, str]]:
     details, rows = scan["details"], []
-    if orientation := details.get("orientation"):
-        position = _POSITIONS[orientation["position"]]
-        if orientation["position"] != "upright":
-            position += f" (header RAS is {orientation['header_ras_is']})"
-        rows += [("Position", position), ("Tilt", f"{orientation['tilt_deg']:.0f}°")]
     if sizes_mm := details.get("voxel_size_mm"):
         rows.append(
             ("Voxel", " \N{MULTIPLICATION SIGN} ".join(f"{size:.3g}" for size in sizes_mm) + " mm")
         )
-    if len(sources := details.get("sources", ())) > 1:
-        rows.append(("Scans averaged", str(len(sources))))
-    if aids := details.get("aids"):
-        rows.append(("Your files", ", ".join(aids)))
     if "repetition_time_s" in details:
         rows.append(("TR", f"{details['repetition_time_s']:g} s"))
-    if "contrast_agent" in details:
-        rows += _run_facts(details)
-    if (lead := scan["metrics"].get("mirror_z")) is not None:
-        sides = (
-            "Agree with"
-            if lead < -_CLEAR_Z
-            else "Opposite to"
-            if lead > _CLEAR_Z
-            else "Not told by"
-        )
-        rows.append(("Left and right", f"{sides} the anatomy (z = {-lead:.1f})"))
     if "kind" in details and scan["files"]:
         rows += _result_facts(details)
     if spent := details.get("frames_spent"):
@@ -82,7 +59,7 @@ def facts(scan: Mapping[str, Any]) -> list[tuple[str, str]]:
     return rows + [(_METRICS[name][0], metric(scan, name)) for name in known]
 
 
-def _result_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:
+def _result_facts(details: Record) -> list[tuple[str, str]]:
     fwhm_mm = details["smoothing_fwhm_mm"]
     rows = [
         ("Runs", str(len(details["runs"])))
@@ -93,26 +70,3 @@ def _result_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:
     if "agent" in details:
         rows.insert(1, ("Response" if "maps" in details else "Contrast", details["agent"]))
     return rows + ([("Regressed out", details["denoising"])] if "denoising" in details else [])
-
-
-def _run_facts(details: Mapping[str, Any]) -> list[tuple[str, str]]:
-    rows = [
-        ("Contrast", "MION" if details["contrast_agent"] == "MION" else "BOLD"),
-        ("Slice timing", "Corrected" if details["slice_timing_corrected"] else "Not corrected"),
-        ("Despiked", "Yes" if details["despiked"] else "No"),
-    ]
-    if details["n_echoes"] > 1:
-        rows.append(("Echoes combined", str(details["n_echoes"])))
-    if dynamic := details.get("dynamic_distortion"):
-        done = f"Corrected along {dynamic['axis']}" if dynamic["applied"] else "Not corrected"
-        rows.append(("Per-frame distortion", f"{done}: {dynamic['why']}"))
-    if static := details.get("static_distortion"):
-        done = (
-            f"Corrected: {static['method']}"
-            if static["applied"]
-            else f"Not corrected: {static['why']}"
-        )
-        rows.append(("Static distortion", done))
-    if "aligned_to" in details:
-        rows.append(("Aligned to", details["aligned_to"]))
-    return rows

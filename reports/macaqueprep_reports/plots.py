@@ -1,22 +1,32 @@
-"""Plots that are not slices: motion and carpet, correlations, designs and volumes."""
+"""Plots that matplotlib draws: motion and carpet, designs and volumes."""
 
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-_AXIS_COLOURS = {"x": "#0072b2", "y": "#e69f00", "z": "#009e73"}  # safe for colour-blind readers
+from macaqueprep_reports.pictures import Picture, raster
+
+_AXIS_COLOURS = {"x": "#0072b2", "y": "#e69f00", "z": "#000000"}
 _CENSORED_COLOUR = "#d55e00"
 _MOST_DESIGNS = 4
 
 
+def as_picture(figure: Figure) -> Picture:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+    height, width = pixels.shape[:2]
+    return Picture(width, height, [raster(pixels, (0, 0, width, height))])
+
+
 def motion_and_carpet(
     confounds: pd.DataFrame, voxels: pd.DataFrame, limits: Mapping[str, float]
-) -> Figure:
+) -> Picture:
     """`voxels` has a column for each sampled voxel, named for its tissue and grouped by it."""
     names = ["shift (mm)", "turn (°)", "enorm", "outliers"]
     names += ["warp (mm)"] * ("dynamic_distortion" in confounds)
@@ -43,6 +53,7 @@ def motion_and_carpet(
         shading = {"color": _CENSORED_COLOUR, "alpha": 0.2, "linewidth": 0}
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **shading)
         axes.set_ylabel(name, size=11)
+        axes.yaxis.set_label_coords(-0.05, 0.5)
         axes.spines[["top", "right"]].set_visible(False)
 
     rows, counts = voxels.to_numpy().T, Counter(name.split("_")[0] for name in voxels.columns)
@@ -56,30 +67,10 @@ def motion_and_carpet(
     for end in ends[:-1]:
         carpet.axhline(end - 0.5, color="#56b4e9", linewidth=1.5)
     carpet.set_xlabel("frame", size=11)
-    figure.align_ylabels()
-    return figure
+    return as_picture(figure)
 
 
-def correlation_matrix(table: pd.DataFrame) -> Figure:
-    """`table` has the names in its first column, the left hemisphere before the right."""
-    names, values = table.iloc[:, 0].astype(str).tolist(), table.iloc[:, 1:].to_numpy(float)
-    figure = Figure(figsize=(11, 10), dpi=100)
-    axes = figure.add_axes((0.13, 0.135, 0.773, 0.85))
-    colours = mpl.colormaps["RdBu_r"].with_extremes(bad="#9aa0a6")
-    shown = axes.imshow(values, cmap=colours, vmin=-1, vmax=1, interpolation="nearest")
-    every = len(names) // 90 + 1
-    style: dict[str, Any] = {"fontsize": min(11, 560 * every / len(names)), "parse_math": False}
-    axes.set_xticks(range(0, len(names), every), names[::every], rotation=90, **style)
-    axes.set_yticks(range(0, len(names), every), names[::every], **style)
-    axes.tick_params(length=0)
-    has_sides = names[0].endswith("_L") and names[-1].endswith("_R")
-    for draw_line in (axes.axhline, axes.axvline) if has_sides else ():
-        draw_line(len(names) / 2 - 0.5, color="black", linewidth=1)
-    figure.colorbar(shown, figure.add_axes((0.915, 0.36, 0.018, 0.4))).set_label("Pearson's r")
-    return figure
-
-
-def design_matrices(design: pd.DataFrame) -> Figure:
+def design_matrices(design: pd.DataFrame) -> Picture:
     """The first few runs side by side, with time running down."""
     runs = list(design.groupby("run", sort=False))[:_MOST_DESIGNS]
     figure = Figure(figsize=(15, 6), dpi=100)
@@ -110,10 +101,10 @@ def design_matrices(design: pd.DataFrame) -> Figure:
         axes.set_xticks(range(len(labels)), labels, rotation=90, **style)
         axes.set_title(str(name).partition("_")[2][-38:], size=10, parse_math=False)
     slots[0].set_ylabel("frame", size=11)
-    return figure
+    return as_picture(figure)
 
 
-def region_volumes(volumes_mm3: pd.DataFrame) -> Figure:
+def region_volumes(volumes_mm3: pd.DataFrame) -> Picture:
     """A row for each animal, and a column for each region."""
     volumes_mm3 = volumes_mm3.dropna(axis=1, how="all")
     figure = Figure(figsize=(15, 4.5), dpi=100)
@@ -131,4 +122,4 @@ def region_volumes(volumes_mm3: pd.DataFrame) -> Figure:
     axes.set_ylabel("volume (ml)", size=11)
     axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
-    return figure
+    return as_picture(figure)

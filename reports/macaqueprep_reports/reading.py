@@ -3,17 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
 from isal import igzip
 
+Record = Mapping[str, Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Image:
     data: np.ndarray
     affine: np.ndarray
+
+    @property
+    def voxel_size_mm(self) -> np.ndarray:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def seen_through(self, points_to_image: np.ndarray) -> "Image":
+        return Image(self.data, np.linalg.inv(points_to_image) @ self.affine)
 
 
 @dataclass(frozen=True)
@@ -36,5 +46,11 @@ class Files:
         return [a.data for a in nib.GiftiImage.from_filename(self.root / self.paths[name]).darrays]
 
     def table(self, name: str) -> pd.DataFrame:
+        texts = dict.fromkeys(("region", "name", "full_name"), str)  # a region may be named 32
         path = self.root / self.paths[name]
-        return pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False)
+        return pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False, dtype=texts)
+
+    def rows(self, name: str) -> list[dict[str, Any]]:
+        """With None for what is missing."""
+        table = self.table(name)
+        return table.astype(object).where(table.notna(), None).to_dict("records")

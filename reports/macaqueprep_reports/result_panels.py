@@ -1,19 +1,20 @@
 """The panels of results that combine runs or animals: task maps, connectivity and thickness."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from matplotlib.figure import Figure
 
-from macaqueprep_reports import plots, result_tables
-from macaqueprep_reports.mosaic import Mosaic, Slices
-from macaqueprep_reports.panels import MATRIX_ADVICE, shown_atlases
-from macaqueprep_reports.reading import Files, Image
-from macaqueprep_reports.sections import Panel, Record, Section, make_panel
+from macaqueprep_reports import matrices, plots, result_tables
+from macaqueprep_reports.mosaic import Mosaic
+from macaqueprep_reports.pictures import Picture
+from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.sections import Panel, Section, make_panel
+from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import group_panels
+from macaqueprep_reports.template_view import TemplateView
 
 _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
 _SEED_OPAQUE_R = 0.3  # as in AFNI's reports
@@ -21,9 +22,8 @@ _SEED_FULL_R = 0.6
 
 
 class ResultPanels:
-    def __init__(self, root: Path, template: Record, anatomy: Files) -> None:
-        self._root, self._entry, self._anatomy = root, template, anatomy
-        self._template = Files(root, template["files"])
+    def __init__(self, root: Path, template: TemplateView, underlay: Callable[[], Image]) -> None:
+        self._root, self._template, self._underlay = root, template, underlay
 
     def sections(self, results: Sequence[Record]) -> list[Section]:
         sections = []
@@ -65,15 +65,12 @@ class ResultPanels:
                 title,
                 look_for + ("" if is_drawn else f" Only the first {_MOST_MAP_PICTURES} are drawn."),
                 partial(self._statistic_map, entry, files) if is_drawn else None,
-                partial(result_tables.clusters, files, entry["prefix"], self._entry["atlases"]),
+                partial(result_tables.clusters, files, entry["prefix"], self._template.levels),
             )
 
     def _of_connectivity(self, details: Record, files: Files) -> Iterator[Panel]:
-        is_shown_above = len(details.get("runs", ())) == 1
-        for title, entities in [] if is_shown_above else shown_atlases(self._entry["atlases"])[:1]:
-            name = f"{entities}_stat-pearsoncorrelation_desc-combined_relmat.tsv"
-            draw = partial(lambda name: plots.correlation_matrix(files.table(name)), name)
-            yield make_panel("matrix", f"Mean correlations, {title}", MATRIX_ADVICE, draw)
+        ending = "stat-pearsoncorrelation_desc-combined_relmat.tsv"
+        yield from matrices.panels("Mean correlations", files, ending, self._template, True)
         for seed in details["seeds"]:
             yield make_panel(
                 f"seed-{seed['label']}",
@@ -83,20 +80,10 @@ class ResultPanels:
                 partial(self._seed_map, files, seed["file"]),
             )
 
-    @cached_property
-    def _underlay(self) -> tuple[Image, Image]:
-        own = f"space-{self._entry['space']}_desc-preproc_T1w.nii.gz"
-        head = (
-            self._anatomy.image(own) if own in self._anatomy else self._template.image("T1w.nii.gz")
-        )
-        return head, self._template.image("desc-brain_mask.nii.gz")
-
     def _mosaic(self, through_mm: np.ndarray) -> Mosaic:
-        head, mask = self._underlay
-        slices = Slices(mask, through_mm=through_mm)
-        return Mosaic(slices, slices.sample(head), slices.sample(mask) > 0.5)
+        return Mosaic(Slices(self._template.mask, through_mm=through_mm), self._underlay())
 
-    def _statistic_map(self, entry: Record, files: Files) -> Figure:
+    def _statistic_map(self, entry: Record, files: Files) -> Picture:
         prefix = entry["prefix"]
         peaks_mm = files.table(f"{prefix}clusters.tsv").filter(regex="^peak_._mm$").to_numpy(float)
         z, effect = (
@@ -112,13 +99,13 @@ class ResultPanels:
         sizes = np.abs(colours.data[passes if passes.any() else colours.data != 0])
         top = np.percentile(sizes, 98 if passes.any() else 99.9) if sizes.size else 1
         mosaic = self._mosaic(peaks_mm[:3])
-        return mosaic.translucent(colours, z, entry["threshold_z"], top, label).figure
+        return mosaic.translucent(colours, z, entry["threshold_z"], top, label)
 
-    def _seed_map(self, files: Files, name: str) -> Figure:
+    def _seed_map(self, files: Files, name: str) -> Picture:
         image = files.image(f"{name}.nii.gz")
         peak = np.unravel_index(image.data.argmax(), image.data.shape)
         mosaic = self._mosaic(nib.affines.apply_affine(image.affine, [peak]))
-        return mosaic.translucent(image, image, _SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r").figure
+        return mosaic.translucent(image, image, _SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r")
 
 
 def _map_words(entry: Record) -> tuple[str, str]:

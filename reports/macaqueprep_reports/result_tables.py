@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from macaqueprep_reports.reading import Files
-from macaqueprep_reports.sections import Cell, Record, Table
+from macaqueprep_reports.reading import Files, Record
+from macaqueprep_reports.sections import Cell, Table
+from macaqueprep_reports.template_view import Level
 
 _MOST_CLUSTERS = 10
 _MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
@@ -45,9 +46,9 @@ def stimuli(designs: Record) -> Table:
     return Table(["Stimulus", "Runs", "Events", "Frames", "Censored", "Share"], rows)
 
 
-def clusters(files: Files, prefix: str, atlases: Sequence[Record]) -> Table:
+def clusters(files: Files, prefix: str, levels: Sequence[Level]) -> Table:
     table = files.table(f"{prefix}clusters.tsv")
-    finest = {a["atlas"]: f"{a['atlas']}_{a['scale']}" for a in atlases if a["scale"]}
+    finest = {level.atlas: f"{level.atlas}_{level.scale}" for level in levels if level.scale}
     has_effect = bool(table["peak_effect"].notna().any())
     rows = [
         [

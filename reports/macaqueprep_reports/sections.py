@@ -1,19 +1,25 @@
-"""What a page is made of: sections, which hold panels, which hold a picture or a table."""
+"""What a page is made of: sections, which hold panels, which hold pictures or a table."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
-
-from macaqueprep_reports.encoding import data_uri
-from macaqueprep_reports.facts import facts, metric
+from macaqueprep_reports.pictures import Picture
+from macaqueprep_reports.reading import Record
 
 logger = logging.getLogger(__name__)
 
-Record = Mapping[str, Any]
+BEFORE, AFTER = "Before", "After"
+# Findings that have no panel of their own, and the panels that show their cause best.
+_NEAREST_PANELS = {
+    "pose": ("registration",),
+    "coverage": ("tsnr", "brain-mask"),
+    "distortion": ("coregistration",),
+    "contrast-agent": ("coregistration",),
+    "events": ("design",),
+}
+
+Views = Mapping[str, Picture]
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,8 @@ class Panel:
     check: str  # findings with this keyword link here
     title: str
     look_for: str
-    picture: str | None = None  # a data URI
+    views: Views = field(default_factory=dict)  # the reader switches between them
+    first_view: str = AFTER
     table: Table | None = None
     is_broken: bool = False
 
@@ -49,31 +56,30 @@ class Section:
 
     def anchor(self, check: str) -> str:
         """The panel that shows a finding, or else the section."""
-        return f"{self.id}-{check}" if any(p.check == check for p in self.panels) else self.id
+        present = [panel.check for panel in self.panels]
+        wishes = (check, *_NEAREST_PANELS.get(check, ()), "rejected")
+        return next((f"{self.id}-{name}" for name in wishes if name in present), self.id)
+
+
+def linked(finding: Record, section: Section | None) -> Record:
+    if section is None:
+        return {**finding, "about": "", "anchor": None}
+    return {**finding, "about": section.title, "anchor": section.anchor(finding["check"])}
 
 
 def make_panel(
     check: str,
     title: str,
     look_for: str,
-    draw: Callable[[], Figure] | None = None,
+    draw: Callable[[], Picture | Views] | None = None,
     tabulate: Callable[[], Table] | None = None,
+    first_view: str = AFTER,
 ) -> Panel:
     try:
-        picture = data_uri(draw()) if draw else None
-        return Panel(check, title, look_for, picture, tabulate() if tabulate else None)
+        drawn = draw() if draw else {}
+        views = {"": drawn} if isinstance(drawn, Picture) else drawn
+        first_view = first_view if first_view in views else next(iter(views), "")
+        return Panel(check, title, look_for, views, first_view, tabulate() if tabulate else None)
     except Exception:  # the verdict must reach the reader even if a picture cannot
         logger.exception("the figure %r could not be drawn", title)
         return Panel(check, title, look_for, is_broken=True)
-
-
-def render(template_name: str, **values: Any) -> str:
-    environment = Environment(
-        loader=PackageLoader("macaqueprep_reports"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.globals |= {"facts": facts, "metric": metric}
-    return environment.get_template(template_name).render(**values)

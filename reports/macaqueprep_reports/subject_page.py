@@ -1,53 +1,80 @@
 """One subject's self-contained page."""
 
-import json
+from collections.abc import Mapping
 from pathlib import Path
 
-from macaqueprep_reports.panels import Panels
-from macaqueprep_reports.reading import Files
+from macaqueprep_reports import steps
+from macaqueprep_reports.anatomy_panels import AnatomyPanels
+from macaqueprep_reports.pages import Page, render
+from macaqueprep_reports.reading import Record
 from macaqueprep_reports.result_panels import ResultPanels
-from macaqueprep_reports.sections import Section, render
+from macaqueprep_reports.run_panels import run_panels
+from macaqueprep_reports.sections import Section, linked
+from macaqueprep_reports.template_view import TemplateView
 
 
-def render_subject_report(root: Path, record_path: Path) -> str:
-    """The HTML for the quality record at `record_path`, whose files lie under `root`."""
-    record = json.loads(record_path.read_bytes())
-    panels = {scan["name"]: Panels(root, record["template"], scan) for scan in record["anatomies"]}
-    first = record["anatomies"][0]
+def render_subject_report(root: Path, record: Record, review: Mapping[str, Record]) -> Page:
+    """The record's files lie under `root`. `review` has a `decision` and a `note`, by scan."""
+    template = TemplateView(root, record["template"])
+    panels = {scan["name"]: AnatomyPanels(root, template, scan) for scan in record["anatomies"]}
+    first = next((own for own in panels.values() if own.is_own), next(iter(panels.values())))
     anatomies = [
         Section(
-            f"anatomy-{n}" if n > 1 else "anatomy",
+            f"anatomy-{number}" if number > 1 else "anatomy",
             f"A{scan['name'][1:]}",
             scan,
-            list(panels[scan["name"]].of_anatomy()),
+            list(panels[scan["name"]].panels()),
         )
-        for n, scan in enumerate(record["anatomies"], start=1)
+        for number, scan in enumerate(record["anatomies"], start=1)
+    ]
+    combined = [
+        list(result["details"].get("runs", ()))
+        for result in record["results"]
+        if result["details"]["kind"] == "connectivity"
     ]
     runs = [
         Section(
             f"run-{number}",
-            run["name"],
+            run["name"].removeprefix(f"sub-{record['subject']}_"),
             run,
-            list(panels.get(run["details"].get("anatomy"), panels[first["name"]]).of_run(run)),
+            list(
+                run_panels(
+                    root,
+                    run,
+                    panels.get(run["details"].get("anatomy"), first),
+                    is_alone=[run["name"]] in combined,
+                )
+            ),
         )
         for number, run in enumerate(record["runs"], start=1)
     ]
-    results = ResultPanels(root, record["template"], Files(root, first["files"])).sections(
+    results = ResultPanels(root, template, lambda: first.head_in_template).sections(
         record["results"]
     )
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan["name"]: section for section in sections}
-    reasons = [
-        {**f, "anchor": by_name[f["about"]].anchor(f["check"]) if f["about"] in by_name else None}
-        for f in record["findings"]
-        if f["severity"] != "note"
-    ]
     return render(
         "subject.html.j2",
+        sections,
         record=record,
         has_anatomy=any(scan["verdict"] != "fail" for scan in record["anatomies"]),
-        sections=sections,
+        anatomies=anatomies,
         runs=runs,
         results=results,
-        reasons=reasons,
+        reasons=[
+            linked(finding, by_name.get(finding["about"]))
+            for finding in record["findings"]
+            if finding["severity"] != "note"
+        ],
+        review=review,
+        is_review_applied=all(
+            _is_rejected(review.get(section.scan["name"]))
+            == _is_rejected(section.scan["details"].get("review"))
+            for section in (*anatomies, *runs)
+        ),
+        steps=steps,
     )
+
+
+def _is_rejected(entry: Record | None) -> bool:
+    return bool(entry and entry["decision"] == "reject")

@@ -1,21 +1,22 @@
 """Cortical surfaces on slices, and thickness on the inflated cortex."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
-from macaqueprep_reports.mosaic import CLOSE_ROWS, Mosaic, Slices
-from macaqueprep_reports.reading import Files
-from macaqueprep_reports.sections import Panel, Record, make_panel
+from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, coloured, scale_of
+from macaqueprep_reports.mosaic import Mosaic, mesh_lines
+from macaqueprep_reports.pictures import Picture
+from macaqueprep_reports.plots import as_picture
+from macaqueprep_reports.reading import Files, Record
+from macaqueprep_reports.sections import Panel, make_panel
+from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
-_ORANGE, _BLUE = "#ff8c1a", "#1a7dff"
 _THICKNESSES_MM, _SPREADS_MM = (1.0, 3.0), (0.0, 0.5)
-_UNMEASURED = (0.55, 0.55, 0.55, 1.0)
 # The side, the view's name, and the side of x from which it is seen.
 _VIEWS = (("L", "lateral", -1), ("L", "medial", 1), ("R", "medial", -1), ("R", "lateral", 1))
 _THICKNESS_ADVICE = (
@@ -44,7 +45,7 @@ def animal_panels(files: Files, details: Record) -> Iterator[Panel]:
 
 
 def group_panels(details: Record, files: Files) -> Iterator[Panel]:
-    def draw(statistic: str, limits: tuple[float, float]) -> Figure:
+    def draw(statistic: str, limits: tuple[float, float]) -> Picture:
         name = f"stat-{statistic}_desc-smoothed_thickness"
         return _on_cortex(files, details["space"], name, limits, np.eye(3))
 
@@ -60,23 +61,22 @@ def group_panels(details: Record, files: Files) -> Iterator[Panel]:
         )
 
 
-def _contours(files: Files, upright_to_native: np.ndarray) -> Figure:
+def _contours(files: Files, upright_to_native: np.ndarray) -> Picture:
     mask = files.image("desc-brain_mask.nii.gz")
     slices = Slices(mask, upright_to_native, rows=CLOSE_ROWS)
-    head = slices.sample(files.image("desc-preproc_T1w.nii.gz"))
-    mosaic = Mosaic(slices, head, slices.sample(mask) > 0.5)
-    for side in "LR":
-        for surface, colour in (("white", _BLUE), ("pial", _ORANGE)):
-            vertices_mm, triangles = files.arrays(f"hemi-{side}_{surface}.surf.gii")
-            mosaic.mesh(vertices_mm, triangles, colour)
-    return mosaic.figure
+    lines = [
+        mesh_lines(slices, files.arrays(f"hemi-{side}_{surface}.surf.gii"), colour)
+        for side in "LR"
+        for surface, colour in (("white", BLUE), ("pial", ORANGE))
+    ]
+    return Mosaic(slices, files.image("desc-preproc_T1w.nii.gz")).picture(*lines)
 
 
 def _on_cortex(
     files: Files, entities: str, name: str, limits: tuple[float, float], to_upright: np.ndarray
-) -> Figure:
-    figure = Figure(figsize=(15, 3.4), dpi=100, facecolor="white")
-    scale = ScalarMappable(Normalize(*limits), colormaps["viridis"].with_extremes(bad=_UNMEASURED))
+) -> Picture:
+    figure = Figure(figsize=(15, 2.8), dpi=100, facecolor="white")
+    scale = scale_of(AMOUNT, "mm", *limits)
     for place, (side, view, seen_from) in enumerate(_VIEWS):
         vertices_mm, triangles = files.arrays(f"hemi-{side}_{entities}inflated.surf.gii")
         (values,) = files.arrays(f"hemi-{side}_{entities}{name}.shape.gii")
@@ -88,8 +88,8 @@ def _on_cortex(
         shade = 0.5 + 0.5 * np.abs(light[:, 2]) / (np.linalg.norm(light, axis=1) + 1e-12)
         front = triangles[facing[:, 2] > 0]
         back_to_front = front[np.argsort(seen_mm[front, 2].sum(axis=1))]
-        colours = scale.to_rgba(np.ma.masked_invalid(values))[:, :3] * shade[:, None]
-        axes = figure.add_axes((place / 4 + 0.005, 0.2, 0.24, 0.68), aspect="equal")
+        colours = coloured(values, AMOUNT, scale) / 255 * shade[:, None]
+        axes = figure.add_axes((place / 4 + 0.005, 0.02, 0.24, 0.84), aspect="equal")
         axes.tripcolor(
             Triangulation(seen_mm[:, 0], seen_mm[:, 1], back_to_front),
             np.arange(len(values)),  # so that each vertex takes its own shaded colour
@@ -100,7 +100,4 @@ def _on_cortex(
         )
         axes.set_title(f"{'Left' if side == 'L' else 'Right'}, {view}", size=12)
         axes.set_axis_off()
-    bar = figure.add_axes((0.35, 0.1, 0.3, 0.05))
-    figure.colorbar(scale, bar, orientation="horizontal", extend="both" if limits[0] else "max")
-    figure.text(0.34, 0.125, "mm", ha="right", va="center", size=12)
-    return figure
+    return replace(as_picture(figure), scale=scale)

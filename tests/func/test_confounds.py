@@ -4,7 +4,7 @@ import pytest
 from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.confounds import compute_confounds
 from macaqueprep.func.frame_selection import CensorLimits
-from macaqueprep.func.normalisation import temporal_snr
+from macaqueprep.func.temporal_snr import temporal_snr
 
 N_FRAMES = 200
 TRACK = FrameTrack(

@@ -278,7 +278,7 @@ def test_results_of_runs_that_have_since_changed_are_set_aside(task_study, copie
         (copied / name).touch()
     withdraw(copied, "a")
     later = replace(earlier, runs=[flash], results=[])
-    merged = reconcile(later, (), Settings(task_study.root, copied, task_id="flash"))
+    merged = reconcile(later, (), Settings(task_study.root, copied, task_id="flash"), {})
     assert {result.details["entities"]["task"] for result in merged.whole.results} == {"vis"}
     assert {name.split("_")[1] for name in merged.stale_files if "statmap" in name} == {
         "task-flash"
@@ -291,5 +291,5 @@ def test_a_result_that_lacks_a_sound_run_is_warned_of_on_every_call(task_study, 
         (copied / name).touch()
     earlier.results[-1].details["runs"].popitem()
     withdraw(copied, "a")
-    (finding,) = reconcile(earlier, (), Settings(task_study.root, copied)).findings
+    (finding,) = reconcile(earlier, (), Settings(task_study.root, copied), {}).findings
     assert "not on sub-a_task-vis_ce-mion_run-3" in finding.message

@@ -20,6 +20,7 @@ _LEAST_SHARE_SEEN = 0.98  # a region that the scan cuts off has no known volume
 class NativeAtlas:
     parcellation: Parcellation
     labels: Volume
+    is_left: np.ndarray
     volumes: pd.DataFrame
     centres_mm: np.ndarray  # for each row of `volumes`, in the scan; NaN where the volume is
 
@@ -59,4 +60,4 @@ def atlases_in_native(anatomy: Anatomy, template: Template) -> Iterator[NativeAt
         table["brain_share"] = volumes_mm3 / (1000 * mask_volume_ml(native.brain_mask))
         table["n_voxels"] = np.bincount(native_rows, minlength=len(table))
         table["lost"] = ((counts > 0) & (table["n_voxels"] == 0)).astype(int)
-        yield NativeAtlas(parcellation, labels, table, np.transpose(moments / volumes_mm3))
+        yield NativeAtlas(parcellation, labels, is_left, table, np.transpose(moments / volumes_mm3))

@@ -8,7 +8,7 @@ from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.tissues import Tissues, segment_tissues, tissues_of_template
 from macaqueprep.progress import Progress
 from macaqueprep.spatial import ants_engine
-from macaqueprep.spatial.bias import correct_bias
+from macaqueprep.spatial.bias import estimate_bias, without_bias
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.registration import register_affine, register_deformable
@@ -36,6 +36,7 @@ class Anatomy:
     warp: Warp  # fixed space is the template, moving space is the scan
     upright_to_native: np.ndarray  # rigid; from stereotaxic space to the scan
     is_own: bool = True  # False when the template stands in
+    bias: Volume | None = None  # the field that was divided out; not read back from files
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,8 @@ def prepare_anatomy(
             )
             scan = ants_engine.denoise(scan, near.data, effort)
     with progress.step("bias field (N4)"):
-        head = correct_bias(scan, template.brain_mask, pose.target_to_scan, effort, lesion)
+        bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, effort, lesion)
+        head = without_bias(scan, bias)
     with progress.step(f"affine and warp to {template.space} ({effort.engine})"):
         warp = register_to_template(head, pose, template, effort, guidance)
     with progress.step("brain mask and tissues"):
@@ -99,7 +101,8 @@ def prepare_anatomy(
         native = AnatomyImages(head, brain_mask, segment_tissues(head, sound, template, warp))
         in_template = _carry(native, Resampler(head.grid, template.grid, warp.fixed_to_moving))
     points_mm = mask_points_mm(template.brain_mask)[::17]
-    return Anatomy(native, in_template, warp, fit_rigid(points_mm, warp.fixed_to_moving(points_mm)))
+    upright_to_native = fit_rigid(points_mm, warp.fixed_to_moving(points_mm))
+    return Anatomy(native, in_template, warp, upright_to_native, bias=bias)
 
 
 def register_to_template(

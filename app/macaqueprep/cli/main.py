@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import shlex
+import sys
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -21,10 +23,11 @@ _DRY_RUN = "This was a dry run: nothing was written."
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    return exit_status_of(lambda: _run(arguments))
+    command = shlex.join(["macaqueprep", *(sys.argv[1:] if argv is None else argv)])
+    return exit_status_of(lambda: _run(arguments, command))
 
 
-def _run(arguments: argparse.Namespace) -> int:
+def _run(arguments: argparse.Namespace, command: str) -> int:
     from macaqueprep.cli.display import make_display
 
     settings = settings_from(arguments)
@@ -33,6 +36,8 @@ def _run(arguments: argparse.Namespace) -> int:
     }
     settings = read_config(settings.config).applied_to(settings, given)
     is_group = arguments.analysis_level == "group"
+    if arguments.dry_run and settings.reports_only:
+        raise UsageError("Give --dry-run or --reports-only, not both.")
     if arguments.dry_run:
         return _show_group_plan(settings) if is_group else _show_plan(settings)
     ensure_scratch(settings.output_dir)
@@ -41,22 +46,22 @@ def _run(arguments: argparse.Namespace) -> int:
         handler.setLevel(logging.DEBUG if arguments.verbose > 1 else logging.INFO)
         logging.getLogger("macaqueprep").addHandler(handler)
     level = _process_group if is_group else process
-    return level(settings, make_display(verbose=arguments.verbose > 0))
+    return level(settings, make_display(verbose=arguments.verbose > 0), command)
 
 
-def process(settings: Settings, display: "PlainDisplay") -> int:
+def process(settings: Settings, display: "PlainDisplay", command: str) -> int:
     start_s = time.perf_counter()
     from macaqueprep.workflow.participant_level import run_with_progress
 
-    results = run_with_progress(settings, display)
+    results = run_with_progress(settings, display, command)
     display.summarise(results, time.perf_counter() - start_s)
     return SOME_FAILED if any(result.verdict == "fail" for result in results) else PROCESSED
 
 
-def _process_group(settings: Settings, display: "PlainDisplay") -> int:
+def _process_group(settings: Settings, display: "PlainDisplay", command: str) -> int:
     with display.step("load libraries"):
         from macaqueprep.workflow.group.level import run_with_progress
-    result = run_with_progress(settings, display)
+    result = run_with_progress(settings, display, command)
     display.summarise_group(result)
     return SOME_FAILED if result.verdict == "fail" else PROCESSED
 

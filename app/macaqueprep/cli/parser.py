@@ -115,6 +115,11 @@ def build_parser() -> Parser:
     group.add_argument(
         "--dry-run", action="store_true", help="show what was found and what would be done"
     )
+    group.add_argument(
+        "--reports-only",
+        action="store_true",
+        help="process nothing, and rebuild this level's pages from output_dir",
+    )
     add_template_flags(group := parser.add_argument_group("template"))
     add_atlas_flag(group)
     _add_anatomy_flags(parser.add_argument_group("anatomy"))

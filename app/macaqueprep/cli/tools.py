@@ -35,15 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _demo(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
+    from macaqueprep.derivatives.provenance import equivalent_command
     from macaqueprep.workflow.tools.demo import prepare_demo
 
     display = make_display()
     ensure_scratch(arguments.folder)
     settings = prepare_demo(arguments.folder, arguments.template_dir, arguments.offline, display)
-    words = ["macaqueprep", settings.bids_dir, settings.output_dir, "participant"]
-    words += ["--template-dir", settings.template_dir] if settings.template_dir else []
-    display.say(f"Running: {shlex.join(map(str, words))}")
-    return process(settings, display)
+    command = equivalent_command(settings, "participant")
+    display.say(f"Running: {command}")
+    return process(settings, display, command)
 
 
 def _fetch(arguments: argparse.Namespace) -> int:

@@ -23,6 +23,7 @@ class Acquisition:
     repetition_time_s: float
     slice_times_s: tuple[float, ...] | None  # by voxel index; None when slice timing is skipped
     slice_axis: int
+    slice_timing_why: str  # why it is skipped, if it is
     middle_time_s: float  # of the acquisition within a frame; slices are shifted to it
     task_name: str
     phase_encoding: PhaseEncoding
@@ -39,18 +40,20 @@ def read_acquisition(scan: Scan, header: Header, use_slice_timing: bool) -> Acqu
             f"{scan.path.name} has VolumeTiming. Only evenly spaced frames can be used."
         )
     repetition_time_s = _repetition_time_s(metadata, header, findings)
-    slice_times_s, slice_axis = None, 2
+    slice_times_s, slice_axis, why = None, 2, ""
     if not use_slice_timing:
+        why = "as asked"
         findings.append(Finding("note", "slice-timing", "Slice timing was ignored, as asked."))
         with suppress(InputError):  # the times still say when a frame was taken
             slice_times_s, _ = _slice_times_s(metadata, header, repetition_time_s)
     elif not metadata.get("SliceTiming"):
-        message = "Slice timing is not corrected: no sidecar gives SliceTiming."
-        findings.append(Finding("note", "slice-timing", message))
+        why = "no sidecar gives SliceTiming"
+        findings.append(Finding("note", "slice-timing", f"Slice timing is not corrected: {why}."))
     else:
         try:
             slice_times_s, slice_axis = _slice_times_s(metadata, header, repetition_time_s)
         except InputError as error:
+            why = "its SliceTiming is unusable"
             message = f"Slice timing is not corrected: {error}. Mend the sidecar."
             findings.append(Finding("warn", "slice-timing", message))
     span_s = slice_times_s or (0, repetition_time_s)
@@ -64,6 +67,7 @@ def read_acquisition(scan: Scan, header: Header, use_slice_timing: bool) -> Acqu
         repetition_time_s=repetition_time_s,
         slice_times_s=slice_times_s if use_slice_timing else None,
         slice_axis=slice_axis,
+        slice_timing_why=why,
         middle_time_s=(min(span_s) + max(span_s)) / 2,
         task_name=task_name,
         phase_encoding=encoding,

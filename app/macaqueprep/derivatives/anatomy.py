@@ -95,6 +95,9 @@ class AnatomyWriter:
                     {"Description": f"Probability of {name}."},
                 )
                 self._volume(space, f"label-{name}_probseg", share, sidecar)
+        if anatomy.bias:
+            sidecar = {"Description": "The coil bias that was divided out, on a coarse grid."}
+            self._volume(self._native, "stat-bias_anatmap", anatomy.bias, sidecar)
         if lesion:
             sidecar = {
                 "Type": "Lesion",
@@ -134,6 +137,12 @@ class AnatomyWriter:
         description = "The template's atlas, warped onto the animal's own brain."
         self._labels(
             self._upright, f"{atlas_entities(level)}_dseg", labels, level.regions, description
+        )
+
+    def sides(self, sides: Volume, is_stereotaxic: bool) -> None:
+        sidecar = {"Description": "1 right and 2 left, wherever an atlas has a label."}
+        self._volume(
+            self._upright if is_stereotaxic else self._native, "desc-hemi_mask", sides, sidecar
         )
 
     def t2w(

@@ -48,6 +48,35 @@ _REFERENCES = {
         "journal": "Frontiers in Neuroinformatics",
         "doi": "10.3389/fninf.2014.00014",
     },
+    "Tasserie et al., 2020": {
+        "author": "Tasserie, J. and Grigis, A. and Uhrig, L. and Dupont, M. and Amadon, A. and "
+        "Jarraya, B.",
+        "title": "Pypreclin: an automatic pipeline for macaque functional MRI preprocessing",
+        "journal": "NeuroImage",
+        "doi": "10.1016/j.neuroimage.2019.116353",
+    },
+    "Cox, 1996": {
+        "author": "Cox, R. W.",
+        "title": "AFNI: software for analysis and visualization of functional magnetic resonance "
+        "neuroimages",
+        "journal": "Computers and Biomedical Research",
+        "doi": "10.1006/cbmr.1996.0014",
+    },
+    "Yushkevich et al., 2016": {
+        "author": "Yushkevich, P. A. and Pluta, J. and Wang, H. and Wisse, L. E. M. and Das, S. "
+        "and Wolk, D.",
+        "title": "Fast automatic segmentation of hippocampal subfields and medial temporal lobe "
+        "subregions in 3 Tesla and 7 Tesla T2-weighted MRI",
+        "journal": "Alzheimer's and Dementia",
+        "doi": "10.1016/j.jalz.2016.06.205",
+    },
+    "Avants et al., 2008": {
+        "author": "Avants, B. B. and Epstein, C. L. and Grossman, M. and Gee, J. C.",
+        "title": "Symmetric diffeomorphic image registration with cross-correlation: evaluating "
+        "automated labeling of elderly and neurodegenerative brain",
+        "journal": "Medical Image Analysis",
+        "doi": "10.1016/j.media.2007.06.004",
+    },
     "Tustison et al., 2010": {
         "author": "Tustison, N. J. and Avants, B. B. and Cook, P. A. and Zheng, Y. and Egan, A. "
         "and Yushkevich, P. A. and Gee, J. C.",
@@ -58,19 +87,26 @@ _REFERENCES = {
 }
 
 
-def write_citation(root: Path, paragraphs: list[str]) -> None:
-    text = "\n\n".join(paragraphs)
-    listed, entries = [], []
-    for mention, fields in _REFERENCES.items():
-        if mention in text:
+def references_in(paragraphs: list[str]) -> list[dict[str, str]]:
+    """Each as `text` and as `bibtex`, by first author."""
+    references = []
+    for mention, fields in sorted(_REFERENCES.items()):
+        if any(mention in paragraph for paragraph in paragraphs):
             year, authors = mention[-4:], fields["author"].replace(" and ", ", ")
             source = f"{fields['journal']}. doi:{fields['doi']}"
-            listed.append(f"- {authors} ({year}). {fields['title']}. {source}\n")
-            body = "".join(f"  {key} = {{{value}}},\n" for key, value in fields.items())
-            entries.append(
-                f"@article{{{mention.split()[0].lower()}{year},\n{body}  year = {{{year}}}\n}}\n"
+            key = mention.split()[0].rstrip(",").lower() + year
+            body = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items())
+            references.append(
+                {
+                    "text": f"{authors} ({year}). {fields['title']}. {source}",
+                    "bibtex": f"@article{{{key},\n{body}  year = {{{year}}}\n}}\n",
+                }
             )
-    write_text(
-        root / "logs" / "CITATION.md", f"# Methods\n\n{text}\n\n# References\n\n{''.join(listed)}"
-    )
-    write_text(root / "logs" / "CITATION.bib", "\n".join(entries))
+    return references
+
+
+def write_citation(root: Path, paragraphs: list[str]) -> None:
+    text, references = "\n\n".join(paragraphs), references_in(paragraphs)
+    listed = "".join(f"- {reference['text']}\n" for reference in references)
+    write_text(root / "logs/CITATION.md", f"# Methods\n\n{text}\n\n# References\n\n{listed}")
+    write_text(root / "logs/CITATION.bib", "\n".join(entry["bibtex"] for entry in references))

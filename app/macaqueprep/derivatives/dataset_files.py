@@ -30,6 +30,8 @@ logs/
 *_overlaps.*
 *_regions.*
 *_design.*
+*_fit.*
+/*review*
 /group
 """
 _README = """\

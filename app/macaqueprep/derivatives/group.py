@@ -19,19 +19,19 @@ def group_writer(root: Path, entities: Mapping[str, str], record: ScanRecord) ->
 
 def read_group_entries(root: Path) -> list[ScanRecord]:
     try:
-        entries = json.loads(_record_path(root).read_bytes())["results"]
+        entries = json.loads(record_path(root).read_bytes())["results"]
         return [quality_record.from_json(entry) for entry in entries]
     except (OSError, ValueError, LookupError, TypeError):
         return []
 
 
-def _record_path(root: Path) -> Path:
+def record_path(root: Path) -> Path:
     return root / "group" / "group_desc-summary_metrics.json"
 
 
 def write_group_record(root: Path, entries: Sequence[ScanRecord], facts: Mapping[str, Any]) -> Path:
     """Also sets aside what an earlier group call wrote and this one did not."""
-    path, earlier = _record_path(root), read_group_entries(root)
+    path, earlier = record_path(root), read_group_entries(root)
     before, now = ([n for e in records for n in e.files.values()] for records in (earlier, entries))
     journal.set_aside(root, journal.stale_files(root, "group", before, now))
     content = {

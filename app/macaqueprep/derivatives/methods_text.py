@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord
+from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, ScanRecord
 from macaqueprep.settings import Settings
 from macaqueprep.version import __version__
 
@@ -11,6 +11,12 @@ _NMT_ATLASES = {
     "CHARM": "Jung et al., 2021",
     "SARM": "Hartig et al., 2021",
     "D99": "Reveley et al., 2017",
+}
+_ENGINES = {"greedy": "greedy (Yushkevich et al., 2016)", "ants": "ANTs' SyN (Avants et al., 2008)"}
+_GROUP_MODELS = {
+    "fixed": "Task effects were pooled by their precision, as fixed effects.",
+    "random": "Random effects were tested by a one-sample t test, using nilearn "
+    "(Abraham et al., 2014).",
 }
 _ANATOMY_SENTENCES: tuple[tuple[Callable[[ScanRecord], object], str], ...] = (
     (
@@ -45,7 +51,7 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
     template, atlases = f"the {space} template", "The template's atlases"
     if space.startswith("NMT31"):
         template = f"NMT v2 ({space}; Seidlitz et al., 2018; Jung et al., 2021)"
-    engine = "ANTs (SyN)" if settings.registration_engine == "ants" else "greedy"
+    engine = _ENGINES[settings.registration_engine]
     opening = f"Data were processed with macaqueprep {__version__}, in the space of {template}."
     if kinds := {s.details["contrast"][:2] for s in scans if "upright_to_native" in s.details}:
         opening += (
@@ -68,6 +74,8 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
             if f"atlas-{name}" in present
         ]
         atlases = " and ".join(filter(None, [", ".join(cited[:-1]), *cited[-1:]])) or atlases
+    if not any(scan.files and scan.verdict != "fail" for scan in scans):
+        return []
     paragraphs = [f"{opening} {atlases} gave the regions."]
     if runs := [scan.details for scan in scans if "censor_limits" in scan.details]:
         paragraphs.append(" ".join(filter(None, _run_sentences(runs))))
@@ -76,18 +84,38 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
     return paragraphs
 
 
+def group_paragraphs(n_animals: int, results: Sequence[ScanRecord]) -> list[str]:
+    """They follow the animals' own."""
+    sentences = [
+        f"The results of {n_animals} animal(s) were combined with macaqueprep {__version__}."
+    ]
+    for result in (result.details for result in results if result.files):
+        if result["kind"] == CONNECTIVITY:
+            sentences.append(
+                "Correlations were averaged as Fisher z, each animal weighing the same."
+            )
+        elif result["kind"] == SURFACES:
+            sentences.append("Cortical thickness was averaged at corresponding vertices.")
+        for entry in result.get("maps", ()):
+            sentences.append(_GROUP_MODELS[entry["model"]])
+            sentences.append(f"Maps were thresholded by {entry['correction'].split(',')[0]}.")
+    return [" ".join(dict.fromkeys(sentences))]
+
+
 def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
     def where(holds: Callable[[dict[str, Any]], object], sentence: str) -> str:
         count = sum(bool(holds(run)) for run in runs)
         share = "" if count == len(runs) else f" ({count} of {len(runs)} runs)"
         return f"{sentence}{share}." if count else ""
 
+    yield where(lambda run: run["contrast_agent"] == "MION", "Contrast was enhanced by MION")
     yield "Rigid head motion was estimated against each run's frame with the fewest outliers."
     yield where(
         lambda run: run["dynamic_distortion"]["applied"],
-        "A smooth warp along the phase-encode axis was fitted to each frame together with it",
+        "After Tasserie et al., 2020, each frame was also corrected for its own distortion, by a "
+        "smooth warp along the phase-encode axis that was fitted together with the motion",
     )
-    yield where(lambda run: run["despiked"], "Spikes were squeezed by AFNI's rule")
+    yield where(lambda run: run["despiked"], "Spikes were squeezed by the rule of AFNI (Cox, 1996)")
     yield where(lambda run: run["slice_timing_corrected"], "Slice timing was corrected")
     yield where(lambda run: run["n_echoes"] > 1, "Echoes were combined with T2* weights")
     statics = [run["static_distortion"].get("method", "").split(" (")[0] for run in runs]
@@ -97,7 +125,8 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
         yield f"Static distortion was {done}{share}."
     yield where(
         lambda run: run["anatomy_fingerprint"],
-        "The mean image was registered rigidly to the anatomy by mutual information, using greedy",
+        "The mean image was registered rigidly to the anatomy by mutual information, using "
+        + _ENGINES["greedy"],
     )
     yield where(
         lambda run: not run["anatomy_fingerprint"],
@@ -115,6 +144,8 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
         f"{enorm}, or where the outlier fraction exceeded {outliers}; non-steady-state frames were "
         "left out too."
     )
+    if n_rejected := sum(bool(run.get("is_rejected")) for run in runs):
+        yield f"On review, {n_rejected} of {len(runs)} runs were left out of combined results."
 
 
 def _result_paragraph(result: dict[str, Any]) -> str:

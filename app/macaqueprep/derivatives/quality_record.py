@@ -34,6 +34,15 @@ class ScanRecord:
     def verdict(self) -> Verdict:
         return verdict_of(self.findings)
 
+    @property
+    def is_rejected(self) -> bool:
+        """By the user's review, which changes no verdict."""
+        return bool(self.details.get("is_rejected"))
+
+    @property
+    def is_usable(self) -> bool:
+        return self.verdict != "fail" and not self.is_rejected
+
 
 @dataclass(frozen=True)
 class SubjectRecord:
@@ -43,6 +52,7 @@ class SubjectRecord:
     dataset_findings: Sequence[Finding]
     results: Sequence[ScanRecord]  # those that combine runs
     template: Mapping[str, Any]  # its space, its atlases, and the files of its copy
+    command: str = ""  # of the call that wrote it, in a record that was read back
 
     @property
     def entries(self) -> list[ScanRecord]:
@@ -76,7 +86,7 @@ def report_path(root: Path, label: str) -> Path:
 
 
 def write_subject_record(root: Path, record: SubjectRecord, call: Mapping[str, Any]) -> Path:
-    """`call` describes what all participants share: the settings and methods."""
+    """`call` describes what all participants share: the settings and provenance."""
     content = {
         "format_version": FORMAT_VERSION,
         "macaqueprep_version": __version__,
@@ -130,6 +140,7 @@ def _read(path: Path, label: str) -> SubjectRecord | None:
             ],
             [from_json(result) for result in content["results"]],
             content["template"],
+            content.get("command", ""),
         )
     except (OSError, ValueError, LookupError, TypeError):
         return None

@@ -84,6 +84,8 @@ class RunWriter:
     def quality_maps(self, run: NormalisedRun, tsnr: Volume, space: SpaceRequest) -> None:
         sidecar = {"Description": "Temporal SNR of kept frames, after removing drift."}
         self._volume(space, "stat-tsnr_boldmap", tsnr, sidecar)
+        sidecar = {"Description": "Temporal SNR of all steady frames, before any correction."}
+        self._volume(space, "stat-tsnr_desc-raw_boldmap", run.raw_tsnr, sidecar)
         if run.uncorrected_reference:
             sidecar = {"Description": "The reference with its static distortion left in."}
             self._volume(space, "desc-distorted_boldref", run.uncorrected_reference, sidecar)

@@ -1,4 +1,4 @@
-"""A run in an output space: its frames, reference, masks and temporal SNR."""
+"""A run in an output space: its frames, reference and masks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 from macaqueprep.errors import ProcessingError
 from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.distortion.shifts import StaticShift
-from macaqueprep.func.drift import legendre_drift, remove_fit
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
 from macaqueprep.spatial import kernels
@@ -28,6 +27,7 @@ class Corrections:
     echo_weights: Sequence[Volume]
     reference: Volume  # the mean of aligned frames, with its static distortion still in it
     flat_reference: Volume  # corrected for that, and for coil bias
+    raw_tsnr: Volume  # of the steady frames, as they were acquired
 
     def locate(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where undistorted points lie in the run's reference, and the gain that they need."""
@@ -42,6 +42,7 @@ class NormalisedRun:
     series: Series
     reference: Volume
     uncorrected_reference: Volume | None  # without the static correction, if there is one
+    raw_tsnr: Volume
     brain_mask: Volume  # the brain, where it stays in view in every kept frame
     has_signal: Volume  # in view and not lost to dropout, inside the brain or beside it
     source_points_mm: np.ndarray  # where each voxel was taken from, in the run's reference
@@ -101,21 +102,10 @@ def normalise_run(
         series=series,
         reference=brain.with_data(distorted.cubic(reference).data * gain.reshape(grid.shape)),
         uncorrected_reference=undistorted.cubic(reference) if corrections.static else None,
+        raw_tsnr=brain.with_data(
+            distorted.linear(corrections.raw_tsnr.data).data * (brain.data & in_view)
+        ),
         brain_mask=brain.with_data(brain.data & in_view),
         has_signal=brain.with_data(in_view & is_bright),
         source_points_mm=source_mm,
     )
-
-
-def temporal_snr(signals: np.ndarray, track: FrameTrack, repetition_time_s: float) -> np.ndarray:
-    """Mean over SD of each (frame, voxel) column, on kept frames and after removing drift."""
-    frames = track.best_available
-    drift = legendre_drift(int(track.steady.sum()), repetition_time_s)[frames[track.steady]]
-    drift = drift[:, : max(len(drift) // 3, 1)]
-    ratios = []
-    for chunk in np.array_split(signals, signals.shape[1] // 8192 + 1, axis=1):
-        spread = remove_fit(chunk[frames], drift).std(axis=0, ddof=drift.shape[1])
-        mean = chunk[frames].mean(axis=0)
-        varies = spread > 1e-6 * np.abs(mean)
-        ratios.append(np.divide(mean, spread, out=np.zeros_like(mean), where=varies))
-    return np.concatenate(ratios)

@@ -21,7 +21,22 @@ def correct_bias(
     effort: Effort,
     ignored: Volume | None = None,
 ) -> Volume:
-    """Divide out an N4 field that is fitted in the brain, and held constant away from it.
+    return without_bias(image, estimate_bias(image, brain_mask, mask_to_image, effort, ignored))
+
+
+def without_bias(image: Volume, field: Volume) -> Volume:
+    at_voxels = kernels.sample_linear(field.data, image.grid.points_mm(), field.grid.world_to_voxel)
+    return image.with_data(image.data / at_voxels.reshape(image.data.shape))
+
+
+def estimate_bias(
+    image: Volume,
+    brain_mask: Volume,
+    mask_to_image: np.ndarray,
+    effort: Effort,
+    ignored: Volume | None = None,
+) -> Volume:
+    """A coarse N4 field that is fitted in the brain, and holds constant away from it.
 
     The fit runs on a grid that follows `brain_mask`, so the scan's orientation and field of view
     do not change it. The brain's median intensity is kept.
@@ -38,6 +53,4 @@ def correct_bias(
     field = ants_engine.n4_bias_field(small, mask, _N_LEVELS, effort).data
     field *= np.median(small.data[mask] / field[mask]) / np.median(small.data[mask])
     field = np.clip(field, field[mask].min(), field[mask].max())  # the spline is free outside
-    to_voxel = grid.world_to_voxel @ np.linalg.inv(mask_to_image)
-    at_voxels = kernels.sample_linear(field, image.grid.points_mm(), to_voxel)
-    return image.with_data(image.data / at_voxels.reshape(image.data.shape))
+    return Volume(field, mask_to_image @ grid.affine)

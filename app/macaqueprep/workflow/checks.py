@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.records import Participant, Run, Scan
+from macaqueprep.dataset.reviews import Review, read_reviews
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.findings import Finding
@@ -68,6 +69,7 @@ class CheckedCall:
     task_plan: TaskPlan | None
     sites: dict[str | None, Settings]
     unread: tuple[tuple[str, str, str], ...]
+    reviews: dict[str | None, dict[str, Review]]  # by site and label
 
 
 def check_call(settings: Settings) -> CheckedCall:
@@ -83,9 +85,12 @@ def check_call(settings: Settings) -> CheckedCall:
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
     runs = [run for entry in checked for run in entry.runs]
-    return CheckedCall(
-        checked, dataset.remarks, plan_task_maps(runs, settings), dataset.sites, dataset.unread
-    )
+    reviews = {
+        site: read_reviews(own.output_dir)
+        for site, own in {None: settings, **dataset.sites}.items()
+    }
+    task_plan = plan_task_maps(runs, settings)
+    return CheckedCall(checked, dataset.remarks, task_plan, dataset.sites, dataset.unread, reviews)
 
 
 def check_participant(participant: Participant, settings: Settings) -> CheckedParticipant:

@@ -1,10 +1,12 @@
 """The beginning and the end of one participant: its record, its report and its receipt."""
 
+import json
 from dataclasses import asdict, replace
 from pathlib import Path
 
 from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.provenance import provenance
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
 from macaqueprep.files import write_text
 from macaqueprep.findings import Finding
@@ -30,7 +32,7 @@ def conclude(
     own = replace(own, dataset_findings=findings)
     progress.scope = participant.name
     with failure_recorded(findings), progress.step("report"):
-        merged = reconcile(own, order.checked.skipped, settings)
+        merged = reconcile(own, order.checked.skipped, settings, order.review)
         whole, stale = merged.whole, merged.stale_files
         findings += merged.findings
         # After a passing fault, the next call can still use what this one did not reach.
@@ -39,14 +41,15 @@ def conclude(
             journal.set_aside(root, stale)
             progress.say(f"{len(stale)} earlier files no longer hold, and are in logs/superseded.")
         options = {n: str(v) if isinstance(v, Path) else v for n, v in asdict(settings).items()}
+        methods = methods_paragraphs(settings, own.template["space"], whole.entries)
         call = {
             "settings": {**options, "n_threads": settings.n_threads},
-            "methods": methods_paragraphs(settings, own.template["space"], whole.entries),
+            **provenance(order.command, methods),
         }
         record_path = quality_record.write_subject_record(root, whole, call)
         journal.start_afresh(root, f"sub-{own.label}", stale if will_be_retried else ())
-        page = render_subject_report(root, record_path)
-        write_text(quality_record.report_path(root, own.label), page)
+        page = render_subject_report(root, json.loads(record_path.read_bytes()), order.review)
+        write_text(quality_record.report_path(root, own.label), page.html)
         report_path = quality_record.report_path(root, own.label)
         if not will_be_retried:
             write_receipt(settings, order.key, own, whole, stamps)

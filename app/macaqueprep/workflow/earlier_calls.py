@@ -5,10 +5,12 @@ from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 
 from macaqueprep.dataset.records import entities_of
+from macaqueprep.dataset.reviews import Review
 from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord, SubjectRecord
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run
+from macaqueprep.workflow.review import judge_review, mark
 
 
 @dataclass(frozen=True)
@@ -18,12 +20,16 @@ class Reconciled:
     stale_files: list[str]
 
 
-def reconcile(record: SubjectRecord, skipped: Container[str], settings: Settings) -> Reconciled:
+def reconcile(
+    record: SubjectRecord, skipped: Container[str], settings: Settings, review: Review
+) -> Reconciled:
     """A call for one task hides no other. `skipped` names runs that it chose, and left out."""
     root, owner = settings.output_dir, f"sub-{record.label}"
     earlier = quality_record.read_withdrawn_record(root, record.label)
     if earlier is None:
-        return Reconciled(record, [], journal.stale_files(root, owner, [], record.files))
+        mark(record.anatomies, record.runs, review)
+        stale = journal.stale_files(root, owner, [], record.files)
+        return Reconciled(record, list(judge_review(record, review)), stale)
     # A killed call may have rewritten some files of a scan that the earlier record still lists.
     disturbed = journal.begun_files(root, owner) - set(record.files)
 
@@ -38,13 +44,6 @@ def reconcile(record: SubjectRecord, skipped: Container[str], settings: Settings
         and is_whole(run)
     ]
     runs = [*untouched, *record.runs]
-    sound = {run.name: run for run in runs if run.verdict != "fail"}
-    remade = [result.details["entities"] for result in record.results]
-    holding = [
-        result
-        for result in earlier.results
-        if result.details["entities"] not in remade and is_whole(result) and _holds(result, sound)
-    ]
     template = record.template if record.template["files"] else earlier.template
     anatomies = list(record.anatomies)
     is_partial = settings.session_label or settings.bids_filter_file
@@ -57,9 +56,23 @@ def reconcile(record: SubjectRecord, skipped: Container[str], settings: Settings
             and anatomy.name not in current
             and is_whole(anatomy)
         ]
+    mark(anatomies, runs, review)
+    for scan in (*untouched, *anatomies[len(record.anatomies) :]):
+        scan.details.setdefault("earlier_command", earlier.command)
+    sound = {run.name: run for run in runs if run.is_usable}
+    remade = [result.details["entities"] for result in record.results]
+    holding = [
+        result
+        for result in earlier.results
+        if result.details["entities"] not in remade and is_whole(result) and _holds(result, sound)
+    ]
     results = [*holding, *record.results]
     whole = replace(record, anatomies=anatomies, runs=runs, results=results, template=template)
-    findings = [*_outdated_runs(untouched, whole), *_incomplete(whole)]
+    findings = [
+        *_outdated_runs(untouched, whole),
+        *_incomplete(whole),
+        *judge_review(whole, review),
+    ]
     return Reconciled(whole, findings, journal.stale_files(root, owner, earlier.files, whole.files))
 
 
@@ -109,7 +122,7 @@ def _incomplete(whole: SubjectRecord) -> Iterator[Finding]:
         lacking = [
             run.name
             for run in whole.runs
-            if run.verdict != "fail"
+            if run.is_usable
             and run.name not in result.details["runs"]
             and (run.details["contrast_agent"] == "MION") == (result.details["agent"] == "MION")
             and all(entities_of(run.name).get(key) == named.get(key) for key in keys)

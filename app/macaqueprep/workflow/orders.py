@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 
 from macaqueprep.dataset.records import Participant
+from macaqueprep.dataset.reviews import Review
 from macaqueprep.findings import Verdict
 from macaqueprep.settings import Settings
 from macaqueprep.templates.layouts import TemplateFiles
@@ -58,6 +59,8 @@ class Order:
     template: TemplateSource
     task_plan: TaskPlan | None
     digests: InputDigests
+    review: Review
+    command: str
     crashes: dict[str, str] = field(default_factory=dict)  # why not to try a scan or result again
 
     @property
@@ -76,4 +79,5 @@ class Order:
             list(self.digests.by_path.values()),
             [None if start is None else start.tolist() for start in starts],
             self.task_plan,
+            self.review,
         )

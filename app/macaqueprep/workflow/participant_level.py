@@ -11,6 +11,7 @@ from macaqueprep.config_file import read_config
 from macaqueprep.derivatives import dataset_files, quality_record
 from macaqueprep.derivatives.citation import write_citation
 from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.provenance import equivalent_command
 from macaqueprep.errors import UsageError
 from macaqueprep.files import is_disk_full
 from macaqueprep.output_spaces import resolve_spaces
@@ -37,10 +38,17 @@ def run_participant_level(settings: Settings) -> list[ParticipantResult]:
     A participant that fails raises nothing. `MacaqueprepError` means that none could be started,
     and `OSError` that the disk is full.
     """
-    return run_with_progress(read_config(settings.config).applied_to(settings), Progress())
+    settings = read_config(settings.config).applied_to(settings)
+    return run_with_progress(settings, Progress(), equivalent_command(settings, "participant"))
 
 
-def run_with_progress(settings: Settings, progress: Progress) -> list[ParticipantResult]:
+def run_with_progress(
+    settings: Settings, progress: Progress, command: str
+) -> list[ParticipantResult]:
+    if settings.reports_only:
+        from macaqueprep.workflow.reports_only import rebuild_subject_reports  # loads the plotting
+
+        return rebuild_subject_reports(settings, progress)
     with progress.step("check the dataset"):
         call = check_call(settings)
         files = locate_template(
@@ -55,6 +63,8 @@ def run_with_progress(settings: Settings, progress: Progress) -> list[Participan
                 c,
                 template,
                 call.task_plan and call.task_plan.only(c.runs),
+                call.reviews[c.participant.site].get(c.participant.label, {}),
+                command,
             )
             for c in call.participants
         ]

@@ -15,6 +15,7 @@ from macaqueprep.settings import Settings
 from macaqueprep.surface.common_mesh import CommonMesh, common_mesh
 from macaqueprep.templates.loading import load_meshes, load_template
 from macaqueprep.templates.model import Template
+from macaqueprep.workflow import review
 from macaqueprep.workflow.anatomy.recipe import make_products, process_anatomy
 from macaqueprep.workflow.conclusion import NOT_PROCESSED, conclude
 from macaqueprep.workflow.context import Context
@@ -51,7 +52,10 @@ def process_participant(order: Order, progress: Progress) -> ParticipantResult:
         partial(_common_mesh, order.template),
     )
     anatomies, runs, analysed = _process_scans(context)
-    results = combine_runs(participant.label, analysed, context)
+    review.mark(anatomies, runs, order.review)
+    rejected = {run.name for run in runs if run.is_rejected}
+    accepted = [run for run in analysed if run.source.stem not in rejected]
+    results = combine_runs(participant.label, accepted, context)
     record = SubjectRecord(
         participant.label, anatomies, runs, participant.findings, results, template_entry
     )

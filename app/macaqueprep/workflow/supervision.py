@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from macaqueprep.dataset.reviews import Review
 from macaqueprep.derivatives import dataset_files, quality_record
 from macaqueprep.errors import UsageError
 from macaqueprep.files import is_disk_full, remove_partial_files
@@ -33,6 +34,8 @@ class Assignment:
     checked: CheckedParticipant
     template: TemplateSource
     task_plan: TaskPlan | None
+    review: Review
+    command: str
 
     @property
     def name(self) -> str:
@@ -45,7 +48,7 @@ class Assignment:
         again = check_participant(self.checked.participant, self.settings)
         again = replace(again, skipped=(*self.checked.skipped, *again.skipped))
         plan = self.task_plan and self.task_plan.only(again.runs)
-        return Order(self.settings, again, self.template, plan, digests)
+        return Order(self.settings, again, self.template, plan, digests, self.review, self.command)
 
     def earlier_result(self) -> ParticipantResult | None:
         """If it still holds. The scans are read only if an earlier call finished."""

@@ -14,6 +14,7 @@ from macaqueprep.derivatives.anatomy import AnatomyWriter
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding, verdict_of
+from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.workflow.anatomy.choice import Examiner
 from macaqueprep.workflow.anatomy.repeats import average_repeats
@@ -23,15 +24,29 @@ _HEAD_MARGIN_MM = 20.0  # takes in skull and scalp, where implants are planned
 _LEAST_T2W_LIKENESS = 0.25
 
 
+class _Sides:
+    """Labels are the same in both hemispheres, so this tells them apart: 1 right, 2 left."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.volume = Volume(np.zeros(grid.shape, np.uint8), grid.affine)
+
+    def add(self, labels: Volume, is_left: np.ndarray) -> None:
+        is_new = (labels.data > 0) & (self.volume.data == 0)
+        self.volume.data[is_new] = 1 + is_left[is_new]
+
+
 def write_atlases(
     anatomy: Anatomy, outputs: AnatomyWriter, context: Context, record: ScanRecord
 ) -> None:
     template, space, lost = context.template, StereotaxicSpace(anatomy, _HEAD_MARGIN_MM), set()
     with context.progress.step("atlases to native space") as advance:
+        sides = _Sides(anatomy.native.head.grid)
         for done, atlas in enumerate(atlases_in_native(anatomy, template), start=1):
             outputs.native_atlas(atlas, space.from_native(atlas.centres_mm))
             lost |= {*atlas.volumes["region"][atlas.volumes["lost"] == 1]}
+            sides.add(atlas.labels, atlas.is_left)
             advance(done, len(template.parcellations))
+        outputs.sides(sides.volume, is_stereotaxic=False)
     record.metrics["n_regions_lost"] = len(lost)
     if lost:
         names = ", ".join(sorted(lost)[:12]) + ", ..." * (len(lost) > 12)
@@ -45,8 +60,11 @@ def write_atlases(
         outputs.stereotaxic(
             space.carry(head, "cubic"), space.carry(mask, "mask"), anatomy.upright_to_native
         )
-        for parcellation, labels, _ in space.atlases(template):
+        sides = _Sides(space.grid)
+        for parcellation, labels, is_left in space.atlases(template):
             outputs.stereotaxic_atlas(parcellation, labels)
+            sides.add(labels, is_left)
+        outputs.sides(sides.volume, is_stereotaxic=True)
 
 
 def write_t2w(
@@ -90,6 +108,7 @@ def write_t2w(
             n: resample(i, template.grid, anatomy.warp.fixed_to_moving) for n, i in images.items()
         }
         outputs.t2w(images, warped, aligned.reference_to_scan, [c.scan.relative_path for c in used])
+    record.details["t1w_to_t2w"] = aligned.reference_to_scan.round(9).tolist()
     record.details["t2w_voxel_size_mm"] = scan.grid.voxel_size_mm.round(3).tolist()
     return None
 

@@ -7,10 +7,13 @@ from pathlib import Path
 
 from macaqueprep.dataset.discovery import check_filter, subject_labels
 from macaqueprep.dataset.records import entities_of
+from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord, read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding, Verdict
 from macaqueprep.settings import Settings, chooses_run
+from macaqueprep.workflow.group.animal_results import without_rejected
+from macaqueprep.workflow.review import judge_review, mark
 
 Members = dict[str, ScanRecord]  # one kind of result, by animal
 
@@ -28,6 +31,7 @@ class GroupResult:
 class Cohort:
     recorded: list[SubjectRecord]  # with only the chosen tasks and sessions
     left_out: dict[str, str]  # the reason for each animal, also for those with no record
+    review_findings: list[Finding]
 
     @property
     def included(self) -> list[SubjectRecord]:
@@ -57,7 +61,7 @@ class Cohort:
             for animal in self.included
             for run in animal.runs
             if animal.label not in members
-            and run.verdict != "fail"
+            and run.is_usable
             and entities_of(run.name).get("task") == details["entities"].get("task")
         ]
         if missing:
@@ -88,11 +92,20 @@ def gather_cohort(settings: Settings) -> Cohort:
     if not any(records.values()):
         raise UsageError(f"{root} holds no processed animal. Run the participant level first.")
     check_filter("participant", settings.participant_label, labels)
+    reviews = read_reviews(root)
+    findings = [
+        Finding("warn", "review", f"A review names sub-{label}, but there is no such animal.")
+        for label in reviews
+        if label not in records
+    ]
     records = {n: records[n] for n in settings.participant_label or labels}
     runs = [entities_of(run.name) for record in records.values() if record for run in record.runs]
     check_filter("task", settings.task_id, (run.get("task") for run in runs))
     sessions = [a.details.get("session") for r in records.values() if r for a in r.anatomies]
     check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
+    for record in filter(None, records.values()):
+        mark(record.anatomies, record.runs, reviews.get(record.label, {}))
+        findings += judge_review(record, reviews.get(record.label, {}))
     recorded = [_chosen_part(record, settings) for record in records.values() if record]
     left_out = {
         label: "It is not processed, or not to the end. Run the participant level on it."
@@ -104,7 +117,7 @@ def gather_cohort(settings: Settings) -> Cohort:
     for label, space in spaces.items():
         if space != (usual := Counter(spaces.values()).most_common(1)[0][0]):
             left_out[label] = f"It is in {space}, and the others are in {usual}."
-    return Cohort(recorded, dict(sorted(left_out.items())))
+    return Cohort(recorded, dict(sorted(left_out.items())), findings)
 
 
 def agreeing(
@@ -127,8 +140,9 @@ def _labels_in(folder: Path) -> Sequence[str]:
 
 def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
     runs = [run for run in record.runs if chooses_run(settings, entities_of(run.name))]
-    names = {run.name for run in runs}
-    results = [r for r in record.results if names and names >= set(r.details.get("runs", ()))]
+    by_name = {run.name: run for run in runs}
+    whole = (r for r in record.results if runs and set(by_name) >= set(r.details.get("runs", ())))
+    results = [kept for result in whole if (kept := without_rejected(result, by_name))]
     used = {run.details.get("anatomy") for run in runs}
     anatomies = [
         anatomy
@@ -144,11 +158,11 @@ def _failure(record: SubjectRecord) -> str | None:
     """An animal that has one sound run is used, without its failed ones."""
     if not record.anatomies:
         return "It has no scan in the chosen sessions."
-    if all(anatomy.verdict == "fail" for anatomy in record.anatomies):
-        failed = record.anatomies[0]
-    elif record.runs and all(run.verdict == "fail" for run in record.runs):
-        failed = record.runs[0]
-    else:
-        return None
-    message = next(finding.message for finding in failed.findings if finding.severity == "fail")
-    return f"{'Its anatomy' if failed is record.anatomies[0] else 'Every run'} failed. {message}"
+    for scans, subject in ((record.anatomies, "Its anatomy"), (record.runs, "Every run")):
+        if scans and not any(scan.is_usable for scan in scans):
+            if any(scan.verdict != "fail" for scan in scans):
+                fate = "failed or " * any(scan.verdict == "fail" for scan in scans)
+                return f"{subject} {fate}was rejected in the review."
+            message = next(f.message for f in scans[0].findings if f.severity == "fail")
+            return f"{subject} failed. {message}"
+    return None

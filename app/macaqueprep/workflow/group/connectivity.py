@@ -11,8 +11,8 @@ from macaqueprep.derivatives.group import group_writer
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, Writer, atlas_entities
-from macaqueprep.spatial.masks import carry_values, union_on_finest_grid, unmask
 from macaqueprep.templates.model import Template
+from macaqueprep.workflow.group.animal_results import mean_seed_map, read_matrix, read_seed_map
 from macaqueprep.workflow.group.cohort import Members, agreeing
 
 _CHOICES = ("denoising", "roi_hemispheres", "smoothing_fwhm_mm")
@@ -28,18 +28,17 @@ def average_connectivity(
         "denoising, smoothing or --roi-hemispheres",
         record.findings,
     )
-    first = next(iter(members.values())).details
-    record.details |= {name: first[name] for name in _CHOICES}
+    first = next(iter(members.values()))
+    record.details |= {name: first.details[name] for name in _CHOICES}
     record.details |= {"subjects": list(members), "seeds": []}
     writer = group_writer(root, record.details["entities"], record)
-    common = {"Subjects": list(members), "Denoising": first["denoising"]}
+    common = {"Subjects": list(members), "Denoising": first.details["denoising"]}
     for parcellation in template.parcellations:
         atlas = atlas_entities(parcellation)
         name = outputs.matrix_name(atlas, desc=outputs.COMBINED)
-        stored = [StoredFiles(root, result.files) for result in members.values()]
-        regions = stored[0].table(name)["region"].astype(str).tolist()
+        regions = StoredFiles(root, first.files).table(name)["region"].astype(str).tolist()
         fisher_z, counts = mean_fisher_z(
-            (files.table(name).iloc[:, 1:].to_numpy(float), 1.0) for files in stored
+            (read_matrix(root, r, atlas), 1.0) for r in members.values()
         )
         off_diagonal = np.where(np.eye(len(regions), dtype=bool), np.nan, fisher_z)
         for statistic, values, description in (
@@ -65,13 +64,7 @@ def _average_seed_map(
 
     having = {animal: result for animal, result in members.items() if seed_of(result)}
     having = agreeing(having, lambda r: seed_of(r)["what"], f"seed named {label}", record.findings)
-    maps = [StoredFiles(writer.root, r.files).volume(seed_of(r)["file"]) for r in having.values()]
-    masks = [image.with_data(image.data != 0) for image in maps]
-    union = union_on_finest_grid(masks)
-    fisher_z, _ = mean_fisher_z(
-        (carry_values(image.data[mask.data], mask, union), 1.0)
-        for image, mask in zip(maps, masks, strict=True)
-    )
+    maps = [read_seed_map(writer.root, result, seed_of(result)) for result in having.values()]
     seed = seed_of(next(iter(having.values())))
     name = outputs.seed_map_name(record.details["space"], label, outputs.COMBINED)
     sidecar = {
@@ -80,5 +73,5 @@ def _average_seed_map(
         **common,
         "Subjects": list(having),
     }
-    outputs.write_seed_map(writer, name, unmask(to_correlation(fisher_z), union), sidecar)
+    outputs.write_seed_map(writer, name, mean_seed_map(maps, [1.0] * len(maps)), sidecar)
     record.details["seeds"].append({**seed, "file": name})

@@ -5,12 +5,13 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 from macaqueprep.config_file import read_config
-from macaqueprep.derivatives import dataset_files, group
+from macaqueprep.derivatives import dataset_files
+from macaqueprep.derivatives.methods_text import group_paragraphs
+from macaqueprep.derivatives.provenance import equivalent_command, provenance
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, TASK_MAPS, ScanRecord
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.files import write_text
-from macaqueprep.findings import Finding, verdict_of
+from macaqueprep.findings import Finding
 from macaqueprep.labels import as_label
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
@@ -19,14 +20,15 @@ from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.group.cohort import Cohort, GroupResult, gather_cohort
+from macaqueprep.workflow.group.conclusion import conclude_group
 from macaqueprep.workflow.group.connectivity import average_connectivity
 from macaqueprep.workflow.group.sites import combine_sites, site_settings
 from macaqueprep.workflow.group.surfaces import combine_surfaces, with_surfaces
 from macaqueprep.workflow.group.tables import write_quality_table, write_volume_tables
 from macaqueprep.workflow.group.task_maps import make_group_maps
 from macaqueprep.workflow.log_file import logged_to
+from macaqueprep.workflow.reports_only import rebuild_group_reports
 from macaqueprep.workflow.resume.locks import locked
-from macaqueprep_reports import render_group_report
 
 
 def run_group_level(settings: Settings) -> GroupResult:
@@ -36,7 +38,8 @@ def run_group_level(settings: Settings) -> GroupResult:
     that is `left_out` the reason. `MacaqueprepError` means that nothing could be started. With
     sites, a label is given as `site-amu/01`.
     """
-    return run_with_progress(read_config(settings.config).applied_to(settings), Progress())
+    settings = read_config(settings.config).applied_to(settings)
+    return run_with_progress(settings, Progress(), equivalent_command(settings, "group"))
 
 
 def check_group_call(settings: Settings) -> Cohort:
@@ -74,19 +77,20 @@ def plan_group(settings: Settings) -> list[str]:
     return lines
 
 
-def run_with_progress(settings: Settings, progress: Progress) -> GroupResult:
+def run_with_progress(settings: Settings, progress: Progress, command: str) -> GroupResult:
+    if settings.reports_only:
+        return rebuild_group_reports(settings, progress)
+    run_site = partial(_run_site, progress=progress, command=command)
     if sites := site_settings(settings):
-        return combine_sites(
-            settings.output_dir, sites, partial(_run_site, progress=progress), progress
-        )
-    return _run_site(_plain(settings), progress)
+        return combine_sites(settings.output_dir, sites, run_site, progress, command)
+    return run_site(_plain(settings))
 
 
 def _plain(settings: Settings) -> Settings:
     return read_config(settings.config).for_site(settings, None)
 
 
-def _run_site(settings: Settings, progress: Progress) -> GroupResult:
+def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResult:
     root = settings.output_dir
     with progress.step("read the quality records"):
         cohort = check_group_call(settings)
@@ -111,27 +115,12 @@ def _run_site(settings: Settings, progress: Progress) -> GroupResult:
         with failure_recorded(tables.findings), progress.step("quality and region volumes"):
             write_quality_table(root, cohort, tables)
             write_volume_tables(root, cohort, template, tables)
-        entries = [tables, *_combine_results(cohort, template, settings, progress)]
-        verdict = verdict_of(finding for entry in entries for finding in entry.findings)
-        included = tuple(animal.label for animal in cohort.included)
-        facts = {
-            "verdict": verdict,
-            "included": included,
-            "left_out": cohort.left_out,
-            "template": template_entry,
-        }
+        results = _combine_results(cohort, template, settings, progress)
+        included = [animal.label for animal in cohort.included]
+        methods = group_paragraphs(len(included), results) if included else []
+        facts = {"template": template_entry, **provenance(command, methods)}
         with progress.step("report"):
-            page = render_group_report(root, group.write_group_record(root, entries, facts))
-            write_text(dataset_files.group_report_path(root), page)
-    reasons = tuple(
-        f"{entry.name}: {finding.message}"
-        for entry in entries
-        for finding in entry.findings
-        if finding.severity != "note"
-    )
-    return GroupResult(
-        verdict, reasons, included, cohort.left_out, dataset_files.group_report_path(root)
-    )
+            return conclude_group(root, [tables, *results], included, cohort.left_out, facts)
 
 
 def _judge_cohort(cohort: Cohort) -> list[Finding]:
@@ -139,19 +128,23 @@ def _judge_cohort(cohort: Cohort) -> list[Finding]:
         Finding("warn", "left-out", f"sub-{label} is left out. {reason}")
         for label, reason in cohort.left_out.items()
     ]
+    findings += cohort.review_findings
     if not cohort.included:
         findings.append(Finding("fail", "left-out", "No animal is left to combine."))
     for animal in cohort.included:
         if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
             message = f"These failed, and are left out: {', '.join(failed)}."
             findings.append(Finding("warn", "left-out", message))
+        if rejected := [entry.name for entry in animal.entries if entry.is_rejected]:
+            message = f"The review of sub-{animal.label} leaves out {', '.join(rejected)}."
+            findings.append(Finding("note", "review", message))
         findings += [
             Finding("warn", "animals", f"sub-{animal.label}: {finding.message}")
             for finding in animal.dataset_findings
             if finding.severity == "fail" or finding.check == "outdated"
         ]
         used = {run for result in animal.results for run in result.details.get("runs", ())}
-        if unused := [r.name for r in animal.runs if r.verdict != "fail" and r.name not in used]:
+        if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
             message = (
                 f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "
                 "participant level on just the sessions and tasks that the group should have."

@@ -8,18 +8,19 @@ import pandas as pd
 
 from macaqueprep.config_file import read_config
 from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives import dataset_files, group
+from macaqueprep.derivatives.provenance import provenance
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.errors import UsageError
-from macaqueprep.files import write_text
-from macaqueprep.findings import Finding, verdict_of
+from macaqueprep.findings import Finding
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.workflow.group.cohort import GroupResult
+from macaqueprep.workflow.group.conclusion import conclude_group
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep.workflow.status import Row, Status
-from macaqueprep_reports import render_sites_report
 
 _SITE_METRICS = (
     "brain_volume_ml",
@@ -41,6 +42,8 @@ def site_settings(settings: Settings) -> dict[str, Settings]:
         {p.name for f in (root, settings.bids_dir) for p in f.glob("site-*") if p.is_dir()}
     )
     config.check_sites(names, settings.bids_dir)
+    for folder in (root, *(root / name for name in names)):
+        read_reviews(folder)  # so that a bad one stops the call before anything is written
     check_filter("site", settings.site_label, (name.removeprefix("site-") for name in names))
     sites, found = {}, set()
     for name in names:
@@ -65,6 +68,7 @@ def combine_sites(
     sites: dict[str, Settings],
     run_site: Callable[[Settings], GroupResult],
     progress: Progress,
+    command: str,
 ) -> GroupResult:
     """Maps and matrices stay within a site, since a mean over scanners would need harmonising."""
     dataset_files.group_report_path(root).unlink(missing_ok=True)
@@ -114,14 +118,7 @@ def combine_sites(
             "Description": "Animals by their worst scan's verdict; medians of included scans."
         }
         writer.table("desc-sites_metrics", _quality_by_site(sites, scans, statuses), sidecar)
-        verdict = verdict_of(record.findings)
-        facts = {"verdict": verdict, "included": included, "left_out": left_out}
-        page = render_sites_report(root, group.write_group_record(root, [record], facts))
-        write_text(dataset_files.group_report_path(root), page)
-    reasons = tuple(finding.message for finding in record.findings)
-    return GroupResult(
-        verdict, reasons, tuple(included), left_out, dataset_files.group_report_path(root)
-    )
+        return conclude_group(root, [record], included, left_out, provenance(command, []))
 
 
 def _labels(site: Settings) -> list[str]:

@@ -30,7 +30,7 @@ Anatomies = dict[str, list[ScanRecord]]  # by animal: one, or one for each sessi
 def with_surfaces(cohort: Cohort) -> Anatomies:
     found = {
         animal.label: [
-            a for a in animal.anatomies if a.verdict != "fail" and "surface_fwhm_mm" in a.details
+            a for a in animal.anatomies if a.is_usable and "surface_fwhm_mm" in a.details
         ]
         for animal in cohort.included
     }

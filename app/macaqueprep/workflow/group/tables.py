@@ -15,7 +15,8 @@ from macaqueprep.workflow.group.cohort import Cohort
 
 _QUALITY_COLUMNS = {
     "Description": "A row for each anatomy and each run, with the metrics of its quality record.",
-    "included": {"Description": "Whether the scan is sound, and its animal is in the group"},
+    "included": {"Description": "Whether the scan is sound, not rejected, and its animal included"},
+    "review": {"Description": "Your decision: accept or reject"},
     "outliers": {"Description": "The metrics in which it is clearly worse than the other animals"},
 }
 
@@ -30,7 +31,7 @@ def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
                 f"sub-{animal.label}",
                 scan.name,
                 scan.verdict,
-                scan.verdict != "fail" and animal.label not in cohort.left_out,
+                scan.is_usable and animal.label not in cohort.left_out,
             )
             for animal, scan in scans
         ],
@@ -47,6 +48,8 @@ def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
         " ".join(f.message for f in scan.findings if f.severity != "note") or None
         for _, scan in scans
     ]
+    for column, key in (("review", "decision"), ("review_note", "note")):
+        table[column] = [scan.details.get("review", {}).get(key) or None for _, scan in scans]
     writer = group_writer(root, {}, record)
     writer.table("desc-qc_metrics", table.join(metrics).assign(reasons=reasons), _QUALITY_COLUMNS)
 
@@ -54,7 +57,7 @@ def write_quality_table(root: Path, cohort: Cohort, record: ScanRecord) -> None:
         names = ", ".join(dict.fromkeys(",".join(rows["outliers"]).split(",")))
         message = (
             f"{animal} stands out from the other animals in {names}. It is included: look at its "
-            "report, and choose the others with --participant-label to leave it out."
+            "report, and reject its scans there to leave them out."
         )
         record.findings.append(Finding("warn", "outliers", message))
     if len(cohort.included) < LEAST_ANIMALS:
@@ -70,7 +73,7 @@ def write_volume_tables(root: Path, cohort: Cohort, template: Template, record: 
         ): StoredFiles(root, anatomy.files)
         for animal in cohort.included
         for anatomy in animal.anatomies
-        if anatomy.files and anatomy.verdict != "fail"
+        if anatomy.files and anatomy.is_usable
     }
     writer, rows = (
         group_writer(root, {}, record),

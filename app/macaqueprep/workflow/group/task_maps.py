@@ -1,11 +1,10 @@
 """Second-level maps: fixed effects always, and random effects where there are enough animals."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from macaqueprep.analysis.estimates import Estimate, fixed_effects, random_effects
+from macaqueprep.analysis.estimates import fixed_effects, random_effects
 from macaqueprep.analysis.regions import map_regions
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.task.contrasts import OMNIBUS
@@ -13,12 +12,11 @@ from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.group import group_writer
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.statistics import write_statistic_map
-from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
-from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 from macaqueprep.templates.model import Template
+from macaqueprep.workflow.group.animal_results import read_task_map
 from macaqueprep.workflow.group.cohort import Members, agreeing
 
 _MODELS = {
@@ -28,17 +26,6 @@ _MODELS = {
 }
 _FEW_FOR_RANDOM = 8  # under this, a corrected one-sample test finds almost nothing
 _LEAST_SHARED = 0.75  # of the voxels that any animal has
-
-
-@dataclass(frozen=True, eq=False)
-class _AnimalMap:
-    mask: Volume
-    voxels: Estimate
-    regions: Estimate
-
-    def voxels_at(self, shared: Volume) -> Estimate:
-        places, own = nearest_places(self.mask, shared), self.voxels
-        return Estimate(own.effect[places], own.variance[places], own.degrees_of_freedom)
 
 
 def make_group_maps(
@@ -84,7 +71,7 @@ def _combine(
     if len(having) < 2:
         return
     root = settings.output_dir
-    animals = [_read(StoredFiles(root, r.files), entry_of(r)) for r in having.values()]
+    animals = [read_task_map(root, r, entry_of(r)) for r in having.values()]
     union = union_on_finest_grid([animal.mask for animal in animals])
     is_shared = np.all([nearest_places(animal.mask, union) >= 0 for animal in animals], axis=0)
     if is_shared.mean() < _LEAST_SHARED:
@@ -118,19 +105,3 @@ def _combine(
             shown = write_statistic_map(writer, prefix, result, sidecar)
             about = {"model": model, "model_words": words, "n_subjects": len(animals)}
             record.details["maps"].append({"label": label, "what": meaning, **about, **shown})
-
-
-def _read(files: StoredFiles, entry: dict[str, Any]) -> _AnimalMap:
-    effect, variance = (
-        files.volume(f"{entry['prefix']}stat-{name}_statmap") for name in ("effect", "variance")
-    )
-    known, table = variance.data > 0, files.table(f"{entry['prefix']}regions")
-    return _AnimalMap(
-        variance.with_data(known),
-        Estimate(
-            effect.data[known].astype(float),
-            variance.data[known].astype(float),
-            entry["degrees_of_freedom"],
-        ),
-        Estimate(*table[["effect", "variance", "degrees_of_freedom"]].to_numpy(float).T),
-    )

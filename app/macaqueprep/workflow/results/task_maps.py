@@ -86,7 +86,14 @@ def make_task_maps(plan: TaskPlan, run_set: RunSet, context: Context, record: Sc
         record.findings += diagnostics.judge_contrast(contrast, inflations[n], peaks)
         result = maker.contrast(voxels.contrasts[n], regions.contrasts[n])
         inflation = round(float(inflations[n]), 2)
-        write(contrast.label, contrast.describe(), result, variance_inflation=inflation)
+        scaled = dict(zip(conditions, weights[n].tolist(), strict=True))
+        write(
+            contrast.label,
+            contrast.describe(),
+            result,
+            variance_inflation=inflation,
+            weights=scaled,
+        )
 
 
 def _typical_peaks(

@@ -10,9 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from macaqueprep.dataset.records import Participant, Scan
+from macaqueprep.derivatives.provenance import LIBRARIES
 from macaqueprep.settings import Settings
-
-_LIBRARIES = ("antspyx", "picsl-greedy", "nilearn", "numpy", "scipy")
 
 
 def make_key(*parts: object) -> str:
@@ -66,9 +65,11 @@ class InputDigests:
 @cache
 def _code_digest() -> str:
     """The version alone would miss what changes between two commits."""
-    digest = hashlib.sha256(" ".join(map(metadata.version, _LIBRARIES)).encode())
+    digest = hashlib.sha256(" ".join(map(metadata.version, LIBRARIES)).encode())
     for package in map(find_spec, ("macaqueprep", "macaqueprep_reports")):
         folder = Path(package.origin or "" if package else "").parent
-        for path in sorted(p for p in folder.rglob("*") if p.suffix in (".py", ".j2", ".css")):
+        for path in sorted(
+            p for p in folder.rglob("*") if p.suffix in (".py", ".j2", ".css", ".js")
+        ):
             digest.update(path.read_bytes())
     return digest.hexdigest()

@@ -16,6 +16,7 @@ from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.dataset.records import Run
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.run_analysis import AnalysisWriter
+from macaqueprep.derivatives.run_fit import StoredFit, write_run_fit
 from macaqueprep.findings import Finding, Severity
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.spatial.images import Series, Volume
@@ -153,7 +154,9 @@ def _fit_task(
     def fit() -> TaskFit:
         voxels, regions = signals().voxels, signals().regions
         with context.progress.step("task model"):
-            return fit_task(design, voxels, run.mask, regions, context.settings.n_threads)
+            task = fit_task(design, voxels, run.mask, regions, context.settings.n_threads)
+            write_run_fit(job.writer, StoredFit(run.mask, task.voxels, task.regions))
+        return task
 
     return context.stages.run("task model", key, job.record, fit), key, findings
 

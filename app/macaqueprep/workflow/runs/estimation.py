@@ -15,6 +15,7 @@ from macaqueprep.func.echoes import echo_weights
 from macaqueprep.func.frame_selection import count_non_steady_frames, typical_frame
 from macaqueprep.func.normalisation import Corrections
 from macaqueprep.func.resampling import aligned_mean
+from macaqueprep.func.temporal_snr import raw_temporal_snr
 from macaqueprep.output_spaces import ANATOMY
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.orientation import describe_orientation
@@ -75,7 +76,11 @@ class Estimator:
         job.outputs.transforms(
             motion, anat_to_epi, ANATOMY if target.is_own else self._context.template.space
         )
-        corrections = Corrections(track, static, weights, reference, placed.flat_reference)
+        brain, step_s = placed.brain_mask(target), job.facts.repetition_time_s
+        raw_tsnr = raw_temporal_snr(job.echoes, weights, brain, track, step_s, n_threads)
+        corrections = Corrections(
+            track, static, weights, reference, placed.flat_reference, raw_tsnr
+        )
         return RunEstimate(corrections, anat_to_epi, guide)
 
     def _find_pose(self, job: RunJob) -> tuple[int, Pose]:

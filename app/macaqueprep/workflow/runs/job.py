@@ -7,6 +7,7 @@ from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, run_writer
 from macaqueprep.findings import Finding
 from macaqueprep.func.alignment import FrameTrack
+from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.nifti import read_series
 from macaqueprep.workflow.context import Context
@@ -47,6 +48,8 @@ class RunJob:
             "voxel_size_mm": inputs.header.grid.voxel_size_mm.round(3).tolist(),
             "repetition_time_s": self.facts.repetition_time_s,
             "slice_timing_corrected": self.facts.start_time_s is not None,
+            "slice_timing_why": acquisition.slice_timing_why,
+            "contrast_agent_why": _why_that_agent(acquisition.mion_label, context.settings),
             "despiked": self.facts.is_despiked,
             "contrast_agent": self.facts.contrast_agent,
             "voxel_scale": inputs.run.echoes[0].voxel_scale,
@@ -67,3 +70,9 @@ class RunJob:
             self.cleaner.before_resampling(self.echoes, track)
             self._is_clean = True
         return self.echoes
+
+
+def _why_that_agent(mion_label: str | None, settings: Settings) -> str:
+    if settings.contrast_agent != "auto":
+        return "as asked"
+    return f"going by {mion_label}" if mion_label else "no name or sidecar says MION"

@@ -12,7 +12,8 @@ from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.carpet import carpet_sample
 from macaqueprep.func.confounds import compute_confounds
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
-from macaqueprep.func.normalisation import NormalisedRun, temporal_snr
+from macaqueprep.func.normalisation import NormalisedRun
+from macaqueprep.func.temporal_snr import temporal_snr
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.workflow.runs.spaces import AnalysisGrid
 
@@ -24,6 +25,7 @@ def measure_and_write(
     space: SpaceRequest,
     outputs: RunWriter,
     record: ScanRecord,
+    n_threads: int,
 ) -> pd.DataFrame | None:
     """Returns the confounds, unless the run fails a check."""
     mask, signals, repetition_time_s = (
@@ -32,7 +34,7 @@ def measure_and_write(
         outputs.facts.repetition_time_s,
     )
     tsnr = mask.with_data(np.zeros(mask.data.shape, np.float32))
-    tsnr.data[mask.data] = temporal_snr(signals, track, repetition_time_s)
+    tsnr.data[mask.data] = temporal_snr(signals, track, repetition_time_s, n_threads)
     metrics = quality.measure_run(track, run, grid.brain, tsnr.data[mask.data])
     record.metrics |= asdict(metrics)
     record.findings += quality.judge_run(metrics)

@@ -152,7 +152,9 @@ class RunRecipe:
         track = job.cleaner.recount_outliers(run, estimate.corrections.track)
         job.cleaner.after_resampling(run, track)
         with self._step("confounds and outputs"):
-            confounds = measure_and_write(run, track, grid, space, job.outputs, job.record)
+            confounds = measure_and_write(
+                run, track, grid, space, job.outputs, job.record, self._context.settings.n_threads
+            )
             if confounds is None:
                 return None
             if keeps_series:

@@ -1,0 +1,59 @@
+"""Temporal signal-to-noise ratio, after removing drift."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from macaqueprep.func.alignment import FrameTrack
+from macaqueprep.func.drift import legendre_drift, remove_fit
+from macaqueprep.spatial.images import Series, Volume, dilate
+from macaqueprep.spatial.threads import map_over_voxels
+
+_RIM_VOXELS = 4  # the brain is not placed exactly yet
+
+
+def temporal_snr(
+    signals: np.ndarray, track: FrameTrack, repetition_time_s: float, n_threads: int = 1
+) -> np.ndarray:
+    """Of each (frame, voxel) column, on the kept frames."""
+    frames = track.best_available
+    drift = _drift(track, frames, repetition_time_s)
+    return np.concatenate(
+        map_over_voxels(lambda at: _ratio(signals[frames, at], drift), signals.shape, n_threads)
+    )
+
+
+def raw_temporal_snr(
+    echoes: Sequence[Series],
+    weights: Sequence[Volume],
+    brain: Volume,
+    track: FrameTrack,
+    repetition_time_s: float,
+    n_threads: int,
+) -> Volume:
+    """On all steady frames, with no correction: what the corrections are compared with."""
+    voxels = np.flatnonzero(dilate(brain, _RIM_VOXELS * brain.grid.voxel_size_mm.min()).data)
+    drift = _drift(track, track.steady, repetition_time_s)
+
+    def measure(piece: slice) -> np.ndarray:
+        parts = [
+            echo.frames.reshape(len(echo), -1)[track.n_non_steady :].take(voxels[piece], axis=1)
+            * weight.data.ravel()[voxels[piece]]
+            for echo, weight in zip(echoes, weights, strict=True)
+        ]
+        return _ratio(sum(parts[1:], parts[0]), drift)
+
+    ratios = np.zeros(brain.data.shape, np.float32)
+    shape = (len(drift), len(voxels))
+    ratios.ravel()[voxels] = np.concatenate(map_over_voxels(measure, shape, n_threads))
+    return brain.with_data(ratios)
+
+
+def _drift(track: FrameTrack, frames: np.ndarray, repetition_time_s: float) -> np.ndarray:
+    drift = legendre_drift(int(track.steady.sum()), repetition_time_s)[frames[track.steady]]
+    return drift[:, : max(len(drift) // 3, 1)]
+
+
+def _ratio(signals: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    spread, mean = remove_fit(signals, drift).std(axis=0, ddof=drift.shape[1]), signals.mean(axis=0)
+    return np.divide(mean, spread, out=np.zeros_like(mean), where=spread > 1e-6 * np.abs(mean))

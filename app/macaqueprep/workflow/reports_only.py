@@ -1,0 +1,128 @@
+"""`--reports-only`: the pages again, from the output folder alone."""
+
+import json
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.reviews import Review, read_reviews
+from macaqueprep.derivatives import dataset_files, group, quality_record
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files import write_text
+from macaqueprep.findings import Finding
+from macaqueprep.progress import Progress
+from macaqueprep.settings import Settings
+from macaqueprep.workflow.failures import failure_recorded
+from macaqueprep.workflow.group.cohort import GroupResult
+from macaqueprep.workflow.log_file import logged_to
+from macaqueprep.workflow.orders import ParticipantResult
+from macaqueprep.workflow.resume.locks import locked
+from macaqueprep_reports import Page, render_group_report, render_subject_report
+
+Record = dict[str, Any]
+
+
+def rebuild_subject_reports(settings: Settings, progress: Progress) -> list[ParticipantResult]:
+    folders = _site_folders(settings) or {None: settings.output_dir}
+    animals = [(site, label) for site, root in folders.items() for label in subject_labels(root)]
+    if not any(quality_record.record_path(folders[s], label).exists() for s, label in animals):
+        raise _nothing_to_rebuild(settings, "participant")
+    check_filter("participant", settings.participant_label, (label for _, label in animals))
+    read_reviews(settings.output_dir)  # refuses one that lies above the sites
+    reviews = {site: read_reviews(root) for site, root in folders.items()}
+    with logged_to(dataset_files.log_path(settings.output_dir)):
+        return [
+            _rebuild_subject(folders[site], site, label, reviews[site].get(label, {}), progress)
+            for site, label in animals
+            if label in (settings.participant_label or [label])
+        ]
+
+
+def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult:
+    root, faults = settings.output_dir, []
+    if not group.record_path(root).exists():
+        raise _nothing_to_rebuild(settings, "group")
+    folders = [f for f in _site_folders(settings).values() if group.record_path(f).exists()]
+    with logged_to(dataset_files.log_path(root)):
+        for folder in (*folders, root):
+            with locked(folder, "group", progress):
+                record, own_faults = _rebuild(
+                    group.record_path(folder),
+                    dataset_files.group_report_path(folder),
+                    partial(render_group_report, folder),
+                    progress,
+                )
+            faults += own_faults
+    page = dataset_files.group_report_path(root)
+    if faults:
+        return GroupResult("fail", tuple(faults), (), {}, page)
+    reasons, included = tuple(record["reasons"]), tuple(record["included"])
+    return GroupResult(record["verdict"], reasons, included, record["left_out"], page)
+
+
+def _rebuild_subject(
+    root: Path, site: str | None, label: str, review: Review, progress: Progress
+) -> ParticipantResult:
+    page = quality_record.report_path(root, label)
+    with locked(root, f"sub-{label}", progress):
+        record, faults = _rebuild(
+            quality_record.record_path(root, label),
+            page,
+            lambda record: render_subject_report(root, record, review),
+            progress,
+        )
+    if faults:
+        return ParticipantResult(
+            label, "fail", tuple(faults), page if page.exists() else None, site
+        )
+    return ParticipantResult(label, record["verdict"], tuple(record["reasons"]), page, site)
+
+
+def _rebuild(
+    record_path: Path, page_path: Path, render: Callable[[Record], Page], progress: Progress
+) -> tuple[Record, list[str]]:
+    """The record, and what went wrong. A page is never replaced by one that lacks figures."""
+    record: Record = {}
+    faults: list[Finding] = []
+    with failure_recorded(faults), progress.step(f"rebuild {page_path.name}"):
+        record = _read(record_path)
+        page = render(record)
+        is_kept = bool(page.lacking) and page_path.exists()
+        if not is_kept:
+            write_text(page_path, page.html)
+        if page.lacking:
+            raise InputError(
+                f"{page_path.name} {'is left as it was' if is_kept else 'is incomplete'}, since "
+                f"{len(page.lacking)} figure(s) cannot be drawn, such as {page.lacking[0]!r}. Are "
+                "its files all there? The log file in logs/ names the first that is not."
+            )
+    return record, [fault.message for fault in faults]
+
+
+def _read(path: Path) -> Record:
+    try:
+        record = json.loads(path.read_bytes())
+        is_known = record["format_version"] <= quality_record.FORMAT_VERSION
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(
+            f"{path.name} is missing or damaged. Call again without --reports-only."
+        ) from error
+    if not is_known:
+        raise InputError(f"{path.name} is from a later macaqueprep. Use that version.")
+    return record
+
+
+def _site_folders(settings: Settings) -> dict[str | None, Path]:
+    root = settings.output_dir
+    names = sorted(path.parent.name for path in root.glob("site-*/dataset_description.json"))
+    check_filter("site", settings.site_label, (name.removeprefix("site-") for name in names))
+    return {name: root / name for name in [f"site-{n}" for n in settings.site_label] or names}
+
+
+def _nothing_to_rebuild(settings: Settings, level: str) -> UsageError:
+    return UsageError(
+        f"{settings.output_dir} holds no results of the {level} level. Run it without "
+        "--reports-only first."
+    )

@@ -1,0 +1,101 @@
+"""The volumes and tables from which the page's script draws the atlas explorer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from isal import igzip
+
+from macaqueprep_reports import colours, pictures
+from macaqueprep_reports.mosaic import grey_levels
+from macaqueprep_reports.pictures import Picture
+from macaqueprep_reports.reading import Files
+from macaqueprep_reports.template_view import Level, TemplateView
+
+_SPACE = "space-Stereotaxic_"  # its grid is RAS, with cubic voxels
+_MARGIN_MM = 3.0
+_SIDES = {1: "R", 2: "L"}
+_HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
+
+
+def atlas_explorer(files: Files, contrast: str, template: TemplateView) -> Picture:
+    """All levels of all atlases travel as one volume, with a class for each mix of labels."""
+    mask = files.image(f"{_SPACE}desc-brain_mask.nii.gz")
+    voxel_mm = float(mask.voxel_size_mm[0])
+    box = _box_around(mask.data > 0, math.ceil(_MARGIN_MM / voxel_mm))
+
+    def read(name: str) -> np.ndarray:
+        """As (z, y, x)."""
+        return np.ascontiguousarray(files.image(f"{_SPACE}{name}.nii.gz").data[box].T)
+
+    levels = [n for n in template.levels if f"{_SPACE}{n.entities}_dseg.nii.gz" in files]
+    sides = read("desc-hemi_mask")
+    voxels = np.flatnonzero(sides)
+    labels = [read(f"{level.entities}_dseg").ravel()[voxels] for level in levels]
+    numbers, examples = _classes([sides.ravel()[voxels], *labels])
+    classes = np.zeros(sides.size, "<u2" if len(examples) < 2**16 else "<u4")
+    classes[voxels] = numbers + 1
+    class_sides = [_SIDES[side] for side in sides.ravel()[voxels[examples]].tolist()]
+    head = grey_levels(read(f"desc-preproc_{contrast}"), mask.data[box].T > 0)
+    data = {
+        "shape": sides.shape[::-1],
+        "voxelMm": voxel_mm,
+        "firstMm": (mask.affine @ [*(span.start for span in box), 1])[:3].tolist(),
+        "head": pictures.data_uri(_contact_sheet(head)),
+        "classes": pictures.as_base64(igzip.compress(classes.tobytes(), 3, mtime=0)),
+        "palette": colours.REGIONS,
+        "levels": [
+            _describe(
+                level, list(zip(own[examples].tolist(), class_sides, strict=True)), files, template
+            )
+            for level, own in zip(levels, labels, strict=True)
+        ],
+        "shown": [levels.index(level) for level in template.shown_levels if level in levels],
+    }
+    return Picture(0, 0, (), "explorer", data=data)
+
+
+def _box_around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
+    spans = (np.flatnonzero(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(max(int(span[0]) - margin, 0), span[-1] + margin + 1) for span in spans)
+
+
+def _classes(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """A number for each voxel, and one voxel for each number."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        hashes = hashes * _HASH_FACTOR + column.astype(np.uint64)
+    _, examples, numbers = np.unique(hashes, return_index=True, return_inverse=True)
+    return numbers, examples
+
+
+def _contact_sheet(volume: np.ndarray) -> np.ndarray:
+    """The slices in a square of rows and columns, which compresses as a photograph does."""
+    count, (height, width) = math.ceil(math.sqrt(len(volume))), volume.shape[1:]
+    padded = np.pad(volume, ((0, count**2 - len(volume)), (0, 0), (0, 0)))
+    return padded.reshape(count, count, height, width).swapaxes(1, 2).reshape(count * height, -1)
+
+
+def _describe(
+    level: Level, classes: list[tuple[int, str]], files: Files, template: TemplateView
+) -> dict[str, Any]:
+    regions, rows = template.regions(level), files.rows(f"{level.entities}_desc-volume_morph.tsv")
+    ranks = {label: n for n, label in enumerate(sorted(regions, key=lambda k: regions[k].lineage))}
+    rows.sort(key=lambda row: (ranks[row["index"]], row["hemisphere"]))
+    places = {(row["index"], row["hemisphere"]): place for place, row in enumerate(rows)}
+    return {
+        "atlas": level.atlas,
+        "scale": level.scale,
+        "regionOfClass": [-1, *(places.get(key, -1) for key in classes)],
+        "regions": [
+            [
+                row["region"],
+                regions[row["index"]].full_name,
+                ranks[row["index"]],
+                row["volume_mm3"] and round(row["volume_mm3"], 1),
+                row["volume_ratio"] and round(row["volume_ratio"], 2),
+            ]
+            for row in rows
+        ],
+    }

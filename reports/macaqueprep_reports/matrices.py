@@ -1,0 +1,108 @@
+"""Correlation matrices, in the order of the atlas's hierarchy."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from markupsafe import Markup
+
+from macaqueprep_reports import colours, pictures
+from macaqueprep_reports.pictures import Picture, text
+from macaqueprep_reports.reading import Files
+from macaqueprep_reports.sections import Panel, Views, make_panel
+from macaqueprep_reports.template_view import Level, Region, TemplateView
+
+_MOST_ROWS = 300  # past this, a cell is too small to point at
+_LEFT, _TOP, _SIDE, _RIGHT, _BOTTOM = 110, 26, 800, 120, 110
+_LEAST_FONT = 6.0
+_UNKNOWN = 255
+_HEMISPHERES = {"L": "Left", "R": "Right", "": "Both sides"}
+_ADVICE = (
+    "Expect blocks on the diagonal and, with the sides apart, a second diagonal where each region "
+    "meets its twin. An all-red matrix points to a global artefact. Grey is n/a."
+)
+
+
+class _Row(NamedTuple):
+    side: str
+    region: Region
+    name: str
+    place: int  # in the file
+
+
+def panels(
+    title: str, files: Files, ending: str, template: TemplateView, has_all_levels: bool
+) -> Iterator[Panel]:
+    """One, if there is a matrix to show. `ending` follows the atlas in a file's name."""
+    present = [level for level in template.levels if f"{level.entities}_{ending}" in files]
+    if not (usual := next((level for level in template.shown_levels if level in present), None)):
+        return
+
+    def draw() -> Views:
+        views = {}
+        for level in present if has_all_levels else [usual]:
+            table = files.table(f"{level.entities}_{ending}")
+            if level == usual or len(table) <= _MOST_ROWS:
+                views[level.title] = _matrix(table, _ordered_rows(table, level, template))
+        return views
+
+    title += "" if has_all_levels else f", {usual.title}"
+    yield make_panel("matrix", title, _ADVICE, draw, first_view=usual.title)
+
+
+def _ordered_rows(table: pd.DataFrame, level: Level, template: TemplateView) -> list[_Row]:
+    """The file has the atlas's table once, or once for the left and then for the right."""
+    regions = list(template.regions(level).values())
+    sides = ("L", "R") if len(table) == 2 * len(regions) else ("",)
+    pairs = [(side, region) for side in sides for region in regions]
+    rows = [
+        _Row(side, region, name, place)
+        for place, ((side, region), name) in enumerate(zip(pairs, table["region"], strict=True))
+    ]
+    return sorted(rows, key=lambda row: (row.side, row.region.lineage))
+
+
+def _matrix(table: pd.DataFrame, rows: Sequence[_Row]) -> Picture:
+    order = [row.place for row in rows]
+    values = table.iloc[:, 1:].to_numpy(float)[np.ix_(order, order)].round(2)
+    scale = colours.scale_of(colours.CORRELATION, "Pearson's r", -1, 1)
+    box = (_LEFT, _TOP, _SIDE, _SIDE)
+    cells = pictures.raster(colours.coloured(values, colours.CORRELATION, scale), box, True)
+    codes = np.nan_to_num(np.rint(100 * values) + 100, nan=_UNKNOWN).astype(np.uint8)
+    data = {
+        "box": box,
+        "rows": [[row.name, row.region.full_name] for row in rows],
+        "percentPlus100": pictures.as_base64(codes.tobytes()),
+    }
+    width, height = _LEFT + _SIDE + _RIGHT, _TOP + _SIDE + _BOTTOM
+    return Picture(width, height, [cells, _names(rows) + _divisions(rows)], "matrix", scale, data)
+
+
+def _names(rows: Sequence[_Row]) -> Markup:
+    cell, names = _SIDE / len(rows), []
+    for number, row in enumerate(rows if cell >= _LEAST_FONT else ()):
+        along = (number + 0.5) * cell
+        names.append(text(_LEFT - 4, _TOP + along, row.name, "end"))
+        names.append(text(_LEFT + along, _TOP + _SIDE + 4, row.name, "end", -90))
+    return pictures.group("names", names, min(cell * 0.95, 14))
+
+
+def _divisions(rows: Sequence[_Row]) -> Markup:
+    """A frame around each hemisphere, and one around each of its largest divisions."""
+    cell, parts, first = _SIDE / len(rows), [], 0.0
+    frame = Markup('<rect x="{:.1f}" y="{:.1f}" width="{size:.1f}" height="{size:.1f}"/>')
+    for side, of_side in groupby(rows, lambda row: row.side):
+        start = first
+        for division, members in groupby(of_side, lambda row: row.region.division):
+            size = cell * len(list(members))
+            if division:
+                parts.append(frame.format(_LEFT + first, _TOP + first, size=size))
+            if division and size >= 12:
+                words = f"{side} {division}".strip()
+                parts.append(text(_LEFT + _SIDE + 6, _TOP + first + size / 2, words))
+            first += size
+        parts.append(frame.format(_LEFT + start, _TOP + start, size=first - start))
+        parts.append(text(_LEFT + (start + first) / 2, _TOP / 2, _HEMISPHERES[side], "middle"))
+    return pictures.group("names", parts, 14)

@@ -1,0 +1,144 @@
+"""Every scan of a group: its row, its animal's thumbnail, and its dot in each metric's plot."""
+
+import json
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import quote
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
+
+from macaqueprep_reports.colours import ORANGE
+from macaqueprep_reports.facts import metric, metric_label
+from macaqueprep_reports.mosaic import grey_levels
+from macaqueprep_reports.pictures import data_uri
+from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.slices import THUMBNAIL_ROWS, Slices
+
+logger = logging.getLogger(__name__)
+
+_SHOWN_METRICS = (
+    "brain_volume_ml",
+    "local_correlation",
+    "pose_score",
+    "thickness_mean_mm",
+    "coverage",
+    "tsnr_median",
+    "mean_fd_mm",
+    "censored_fraction",
+)
+_THUMBNAIL_PIXELS = 300
+
+
+class Dot(NamedTuple):
+    row: int
+    along: float  # from 0 to 1
+    across: float  # from -1 to 1, so that equal values do not hide one another
+
+
+class Strip(NamedTuple):
+    site: str
+    dots: list[Dot]
+    median: float | None  # from 0 to 1, of the included scans
+
+
+class MetricPlot(NamedTuple):
+    name: str
+    ticks: dict[str, float]
+    strips: list[Strip]
+
+
+@dataclass(frozen=True)
+class ScanTable:
+    rows: list[dict[str, Any]]
+    columns: dict[str, str]  # the metrics, and their labels
+    plots: list[MetricPlot]
+
+
+def read_scan_table(files: Files) -> ScanTable:
+    scans = files.rows("desc-qc_metrics.tsv") if "desc-qc_metrics.tsv" in files else []
+    thumbnail, rows, previous = _Thumbnails().of, [], None
+    for scan in scans:
+        site, name = scan.get("site", ""), scan["participant_id"]
+        page = Path(site, f"{name}.html")
+        rows.append(
+            {
+                **scan,
+                "site": site,
+                "link": quote(page.as_posix()) if (files.root / page).exists() else None,
+                "scan": scan["scan"].removeprefix(f"{name}_"),
+                "kind": "run" if scan["scan"].startswith("sub-") else "anatomy",
+                "outliers": scan["outliers"].split(",") if scan["outliers"] else [],
+                "metrics": scan,
+                "thumbnail": thumbnail(files.root / site, name) if page != previous else None,
+            }
+        )
+        previous = page
+    names = [name for name in _SHOWN_METRICS if any(s.get(name) is not None for s in scans)]
+    return ScanTable(rows, {n: metric_label(n) for n in names}, [_plot(n, rows) for n in names])
+
+
+def _plot(name: str, rows: Sequence[Record]) -> MetricPlot:
+    values = {n: row[name] for n, row in enumerate(rows) if row[name] is not None}
+    least, most = min(values.values()), max(values.values())
+    # A narrow range would make harmless differences look large, and give ticks that read alike.
+    room = max(0.1 * max(abs(least), abs(most), 0.3) - (most - least), 0) / 2
+    ticks = MaxNLocator(4).tick_values(max(least - room, min(least, 0)), most + room)
+
+    def along(value: float) -> float:
+        return round(float((value - ticks[0]) / (ticks[-1] - ticks[0])), 4)
+
+    strips = []
+    for site in dict.fromkeys(row["site"] for row in rows):
+        own = [n for n in values if rows[n]["site"] == site]
+        included = [values[n] for n in own if rows[n]["included"]]
+        dots = [Dot(n, along(values[n]), round(n * 0.618034 % 1 * 2 - 1, 2)) for n in own]
+        strips.append(Strip(site, dots, along(np.median(included)) if included else None))
+    labels = {metric({"metrics": {name: tick}}, name): along(tick) for tick in ticks}
+    return MetricPlot(name, labels, strips)
+
+
+class _Thumbnails:
+    """Three coronal slices in template space, inside the template's outline."""
+
+    def __init__(self) -> None:
+        self._slices = cache(_template_slices)
+
+    def of(self, root: Path, name: str) -> str | None:
+        """None for an animal that was never placed."""
+        try:
+            record = json.loads((root / name / f"{name}_desc-qc_metrics.json").read_bytes())
+            if (head := _head_in_template(root, record)) is None:
+                return None
+            slices = self._slices(root, record["template"]["files"]["desc-brain_mask.nii.gz"])
+            pixels = np.dstack([grey_levels(slices.sample(head), slices.is_brain)] * 3)
+            edge = ndimage.binary_dilation(slices.is_brain) & ~slices.is_brain
+            pixels[edge] = 255 * np.array(to_rgb(ORANGE))
+            return data_uri(pixels)
+        except Exception:  # one animal's lost file must not cost the page
+            logger.exception("the thumbnail of %s could not be drawn", name)
+            return None
+
+
+def _template_slices(root: Path, mask_path: str) -> Slices:
+    mask = Files(root, {"mask": mask_path}).image("mask")
+    return Slices(mask, rows=THUMBNAIL_ROWS, width_pixels=_THUMBNAIL_PIXELS)
+
+
+def _head_in_template(root: Path, record: Record) -> Image | None:
+    space = record["template"]["space"]
+    for scan in (*record["anatomies"], *record["runs"]):
+        details, files = scan["details"], Files(root, scan["files"])
+        for name in (
+            f"space-{space}_desc-preproc_{details.get('contrast')}.nii.gz",
+            f"{details.get('analysis_space')}boldref.nii.gz",
+        ):
+            if name in files:
+                return files.image(name)
+    return None

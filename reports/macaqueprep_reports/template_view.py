@@ -1,0 +1,108 @@
+"""The output folder's copy of the template, as the pictures need it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from markupsafe import Markup
+from scipy import sparse
+
+from macaqueprep_reports.mosaic import brain_edges
+from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.slices import Slices
+
+_SHOWN_SCALE = 3  # fine enough to show a misplaced border, coarse enough to read
+_WHITE_MATTER = 4
+
+
+@dataclass(frozen=True)
+class Level:
+    atlas: str
+    scale: int | None
+    entities: str
+
+    @property
+    def title(self) -> str:
+        return f"{self.atlas} level {self.scale}" if self.scale else self.atlas
+
+
+@dataclass(frozen=True)
+class Region:
+    name: str
+    full_name: str
+    lineage: tuple[int, ...]  # its place in its level's table, after those of its ancestors
+    division: str  # its ancestor at the first level; empty where there is none
+
+
+class TemplateView:
+    def __init__(self, root: Path, entry: Record) -> None:
+        self.space, self.files = entry["space"], Files(root, entry["files"])
+        self.levels = [Level(**level) for level in entry["atlases"]]
+        self._regions: dict[Level, dict[int, Region]] = {}
+
+    @property
+    def shown_levels(self) -> list[Level]:
+        """One of each atlas."""
+        return [
+            min(self.levels_of(atlas), key=lambda level: abs((level.scale or 0) - _SHOWN_SCALE))
+            for atlas in dict.fromkeys(level.atlas for level in self.levels)
+        ]
+
+    def levels_of(self, atlas: str) -> list[Level]:
+        return [level for level in self.levels if level.atlas == atlas]
+
+    @cached_property
+    def head(self) -> Image:
+        return self.files.image("T1w.nii.gz")
+
+    @cached_property
+    def mask(self) -> Image:
+        return self.files.image("desc-brain_mask.nii.gz")
+
+    @cached_property
+    def white_matter(self) -> Image:
+        tissues = self.files.image("desc-tissue_dseg.nii.gz")
+        return Image((tissues.data == _WHITE_MATTER).astype(np.uint8), tissues.affine)
+
+    @cached_property
+    def slices(self) -> Slices:
+        return Slices(self.mask)
+
+    @cached_property
+    def edges(self) -> Markup:
+        return brain_edges(self.slices, self.mask, self.white_matter)
+
+    def regions(self, level: Level) -> dict[int, Region]:
+        """By label."""
+        if level not in self._regions:
+            self._read_hierarchy(self.levels_of(level.atlas))
+        return self._regions[level]
+
+    def _read_hierarchy(self, levels: Sequence[Level]) -> None:
+        """A parent is the region one level up that holds most of the child."""
+        above: tuple[np.ndarray, dict[int, Region]] | None = None
+        for level in levels:
+            labels = self.files.image(f"{level.entities}_dseg.nii.gz").data.ravel("F")
+            parents = _parents(labels, above[0]) if above else {}
+            regions, parent = {}, None
+            for place, row in enumerate(self.files.rows(f"{level.entities}_dseg.tsv")):
+                if above:  # a region with no voxel stays beside the row before it
+                    parent = above[1].get(parents.get(row["index"], 0), parent)
+                regions[row["index"]] = Region(
+                    row["name"],
+                    (row["full_name"] or "").replace("_", " "),
+                    (*(parent.lineage if parent else ()), place),
+                    (parent.division or parent.name) if parent else "",
+                )
+            self._regions[level], above = regions, (labels, regions)
+
+
+def _parents(labels: np.ndarray, coarser: np.ndarray) -> dict[int, int]:
+    voxels = np.flatnonzero((labels > 0) & (coarser > 0))
+    if not voxels.size:
+        return {}
+    pairs = labels[voxels].astype(int), coarser[voxels].astype(int)
+    overlaps = sparse.csr_array((np.ones(len(voxels)), pairs))
+    return dict(enumerate(np.ravel(overlaps.argmax(axis=1)).tolist()))

@@ -1,0 +1,45 @@
+// Sorting and filtering the group's table of scans, and its plots with it.
+const table = document.getElementById("scans");
+
+if (table) {
+  const rows = [...table.tBodies[0].rows];
+  const texts = rows.map((row) => row.textContent.toLowerCase());
+  const filters = document.getElementById("filters");
+  const dots = document.querySelectorAll(".strips circle");
+  const collator = new Intl.Collator("en", { numeric: true });
+
+  const filter = () => {
+    const words = filters.querySelector("input").value.toLowerCase().split(/\s+/);
+    const choices = [...filters.querySelectorAll("select")].filter((select) => select.value);
+    rows.forEach((row, n) => {
+      const isChosen = choices.every(({ name, value }) =>
+        name === "state" ? row.dataset.state.includes(value) : row.dataset[name] === value);
+      row.hidden = !(isChosen && words.every((word) => texts[n].includes(word)));
+    });
+    for (const dot of dots) dot.classList.toggle("dimmed", rows[dot.dataset.row].hidden);
+    filters.querySelector("[role=status]").textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} scans`;
+  };
+  filters.addEventListener("input", filter);
+  addEventListener("pageshow", filter);  // by then, a browser has restored the controls
+
+  const sort = (heading) => {
+    const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
+    for (const other of table.tHead.rows[0].cells) other.removeAttribute("aria-sort");
+    heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
+    const keyed = rows.map((row) => {
+      const cell = row.cells[heading.cellIndex];
+      return { row, key: "value" in cell.dataset ? Number(cell.dataset.value) : cell.textContent.trim() };
+    });
+    keyed.sort(({ key: a }, { key: b }) => {
+      if (a === "" || b === "") return (a === "") - (b === "");  // empty cells go last either way
+      return sign * (typeof a === "number" ? a - b : collator.compare(a, b));
+    });
+    table.tBodies[0].replaceChildren(...keyed.map(({ row }) => row));
+  };
+  for (const button of table.tHead.querySelectorAll("button")) {
+    button.addEventListener("click", () => sort(button.parentElement));
+  }
+  document.querySelector(".strips").addEventListener("click", ({ target }) => {
+    if (target.matches("circle:not(.dimmed)")) location.hash = `scan-${target.dataset.row}`;
+  });
+}
