@@ -2,9 +2,9 @@
 
 import argparse
 import importlib
-import os
 import sys
 
+from benchmarks.ants_recipe import use_threads
 from macaqueprep.allowance import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
@@ -18,7 +18,7 @@ def main() -> int:
     if not NMT_DIR.is_dir():
         parser.error(NO_TEST_DATA)
     n_threads = usable_cpus()
-    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(n_threads)  # before ANTs loads
+    use_threads(n_threads)
     lines, n_missed = (
         [f"| Measure, on {n_threads} threads | Measured | Target | |", "|---|---|---|---|"],
         0,

@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
-import ants
 import nibabel as nib
 import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.simulate.distortion import distort, random_field
-from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.spatial.images import Series
 from tests.support.datasets import real_volume
 
 Result = TypeVar("Result")
@@ -28,12 +27,6 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     start_s = time.perf_counter()
     result = work()
     return result, time.perf_counter() - start_s
-
-
-def to_ants(volume: Volume) -> Any:
-    in_lps, spacing = np.diag([-1, -1, 1, 1]) @ volume.affine, volume.grid.voxel_size_mm
-    data = volume.data.astype(np.float32)
-    return ants.from_numpy(data, tuple(in_lps[:3, 3]), tuple(spacing), in_lps[:3, :3] / spacing)
 
 
 def moving_epi(n_frames: int, is_warped: bool) -> tuple[Series, np.ndarray]:

@@ -1,8 +1,7 @@
-"""Whole calls on an awake animal with 500 and with 5,000 frames: time, steps and memory."""
+"""Whole calls on an awake animal with 500 and with 5,000 frames, beside the ANTs recipe."""
 
 import json
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,9 +12,17 @@ from typing import NamedTuple
 import nibabel as nib
 import numpy as np
 
+from benchmarks.ants_recipe import N_TIMED_FRAMES, participant_seconds
 from benchmarks.harness import Row, moving_epi, timed
-from macaqueprep.spatial.images import Series
-from tests.support.datasets import NMT_DIR, TEST_DATA
+from macaqueprep.anat.preparation import find_anatomical_pose
+from macaqueprep.func.resampling import series_grid
+from macaqueprep.spatial.images import Series, Volume, mask_centre_mm
+from macaqueprep.spatial.nifti import write_volume
+from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.transforms import rigid_part
+from macaqueprep.templates.loading import load_template, locate_template
+from tests.support.datasets import NMT_DIR, real_volume
 
 # A child starts with its parent's peak memory, so a small process in between does the measuring.
 _MEASURED_CALL = (
@@ -37,12 +44,17 @@ class _Call(NamedTuple):
 
 def measure(n_threads: int) -> Iterator[Row]:
     series, _ = moving_epi(100, is_warped=True)
-    short = _call(series, 500, n_threads)
+    t1w = _fine_t1w()
+    short = _call(t1w, series, 500, n_threads)
     yield from (Row(f"{step} (s)", seconds) for step, seconds in short.steps_s)
     yield Row("500 frames: whole call (s)", short.total_s)
     yield Row("500 frames: peak memory (GB)", short.peak_gb, at_most=4)
     yield Row("500 frames: output (GB)", short.disk_gb)
-    long = _call(series, 5000, n_threads)
+    once_s, frames_s = _peer_seconds(t1w, series, 500)
+    yield Row("500 frames: ANTs, anatomy and coregistration (s)", once_s)
+    yield Row(f"500 frames: ANTs, frames, scaled from {N_TIMED_FRAMES} (s)", frames_s)
+    yield Row("500 frames: times faster", (once_s + frames_s) / short.total_s, at_least=12)
+    long = _call(t1w, series, 5000, n_threads)
     yield Row("5,000 frames: whole call (s)", long.total_s)
     yield Row(
         "5,000 frames: the run's steps, times those of 500", long.run_s / short.run_s, at_most=11
@@ -51,11 +63,30 @@ def measure(n_threads: int) -> Iterator[Row]:
     yield Row("5,000 frames: peak memory (GB)", long.peak_gb, at_most=limit_gb)
 
 
-def _call(series: Series, n_frames: int, n_threads: int) -> _Call:
+def _fine_t1w() -> Volume:
+    """The animal of the EPI has a 1 mm T1w. Interpolated, it costs what one at 0.5 mm does."""
+    scan = real_volume("bids/sub-01/anat/sub-01_T1w")
+    return resample(scan, scan.grid.with_voxel_size(0.5), method="cubic")
+
+
+def _peer_seconds(t1w: Volume, series: Series, n_frames: int) -> tuple[float, float]:
+    template = load_template(locate_template(NMT_DIR, offline=True))
+    pose = find_anatomical_pose(t1w, template, Effort()).target_to_scan
+    to_upright = np.linalg.inv(rigid_part(pose, mask_centre_mm(template.brain_mask)))
+    grid = series_grid(template.brain_mask, 1.25)
+    return participant_seconds(
+        Volume(t1w.data, to_upright @ t1w.affine),
+        Series(series.frames, to_upright @ series.affine),
+        n_frames,
+        template,
+        Volume(np.zeros(grid.shape), grid.affine),
+    )
+
+
+def _call(t1w: Volume, series: Series, n_frames: int, n_threads: int) -> _Call:
     with tempfile.TemporaryDirectory() as name:
         bids_dir = Path(name) / "bids"
-        shutil.copytree(TEST_DATA / "bids/sub-01/anat", bids_dir / "sub-01/anat")
-        (bids_dir / "sub-01/anat").chmod(0o755)
+        write_volume(bids_dir / "sub-01/anat/sub-01_T1w.nii.gz", t1w)
         _write_run(bids_dir / "sub-01/func", series, n_frames)
         command = [
             sys.executable,

@@ -1,17 +1,17 @@
 """The affine and the warp beside ANTs SyN-CC, and tissue classes beside Atropos."""
 
 import tempfile
+import time
 from collections.abc import Iterator
-from typing import Any
 
-import ants
 import numpy as np
 
-from benchmarks.harness import Row, timed, to_ants
+from benchmarks.ants_recipe import atropos, syn_cc, tissue_priors, to_ants
+from benchmarks.harness import Row, timed
 from macaqueprep.anat.preparation import find_anatomical_pose, register_to_template
 from macaqueprep.anat.tissues import segment_tissues
 from macaqueprep.spatial.bias import correct_bias
-from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, smooth
+from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import Warp, rigid_part
@@ -35,7 +35,10 @@ def _compare(subject: str, template: Template, effort: Effort) -> Iterator[Row]:
     warp, our_s = timed(lambda: register_to_template(head, pose, template, effort))
     upright = rigid_part(pose.target_to_scan, mask_centre_mm(template.brain_mask))
     posed = Volume(head.data, np.linalg.inv(upright) @ head.affine)
-    theirs, peer_s = timed(lambda: _syn_cc(posed, template))
+    with tempfile.TemporaryDirectory() as folder:
+        start_s = time.process_time()
+        result, peer_s = timed(lambda: syn_cc(to_ants(posed), template, folder))
+        theirs, busy_s = result["warpedmovout"].numpy(), time.process_time() - start_s
     ours = resample(head, template.grid, warp.fixed_to_moving).data
     our_r, peer_r = (
         local_correlation(template.head.data, image, template.brain_mask.data)
@@ -43,39 +46,20 @@ def _compare(subject: str, template: Template, effort: Effort) -> Iterator[Row]:
     )
     yield Row(f"{subject} registration, ours (s)", our_s)
     yield Row(f"{subject} registration, ANTs SyN-CC (s)", peer_s)
-    yield Row(f"{subject} registration, times faster", peer_s / our_s, at_least=5)
+    yield Row(f"{subject} registration, cores that ANTs kept busy", busy_s / peer_s)
+    yield Row(f"{subject} registration, times faster", peer_s / our_s, at_least=8)
     yield Row(f"{subject} local correlation, ours against ANTs'", our_r, at_least=peer_r)
     yield from _compare_tissues(subject, head, warp, template)
-
-
-def _syn_cc(posed: Volume, template: Template) -> np.ndarray:
-    with tempfile.TemporaryDirectory() as folder:
-        result = ants.registration(
-            to_ants(template.head),
-            to_ants(posed),
-            "SyN",
-            initial_transform="identity",
-            mask=to_ants(dilate(template.brain_mask, 2.0)),
-            mask_all_stages=True,
-            syn_metric="CC",
-            syn_sampling=2,
-            reg_iterations=(60, 30, 8),
-            outprefix=f"{folder}/",
-        )
-    return result["warpedmovout"].numpy()
 
 
 def _compare_tissues(subject: str, head: Volume, warp: Warp, template: Template) -> Iterator[Row]:
     mask = resample(template.brain_mask, head.grid, warp.moving_to_fixed, "mask")
     ours, our_s = timed(lambda: segment_tissues(head, mask, template, warp).labels().data)
-    classes = (template.tissues.with_data(template.tissues.data == n) for n in (1, 2, 3, 4))
-    priors = [to_ants(resample(smooth(c, 0.8), head.grid, warp.moving_to_fixed)) for c in classes]
-
-    def atropos() -> Any:
-        return ants.atropos(to_ants(head), to_ants(mask), priors, "[0.1,1x1x1]", "[5,0]", 0.25)
-
-    result, peer_s = timed(atropos)
-    theirs = np.array([0, 3, 1, 1, 2])[result["segmentation"].numpy().astype(int)]
+    priors = [
+        to_ants(resample(p, head.grid, warp.moving_to_fixed)) for p in tissue_priors(template)
+    ]
+    classes, peer_s = timed(lambda: atropos(to_ants(head), to_ants(mask), priors))
+    theirs = np.array([0, 3, 1, 1, 2])[classes.numpy().astype(int)]
     yield Row(f"{subject} tissues, times faster than Atropos", peer_s / our_s)
     yield Row(
         f"{subject} tissues, share of voxels as Atropos has them",

@@ -15,7 +15,7 @@ from macaqueprep_reports.reading import Files, Image, Record
 from macaqueprep_reports.sections import AFTER, BEFORE, Panel, Views, make_panel
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import animal_panels
-from macaqueprep_reports.template_view import TemplateView
+from macaqueprep_reports.template_view import Level, TemplateView
 
 _FIELD_PADDING = 40  # voxels of the coarse bias field, which is constant past its edge
 
@@ -38,7 +38,7 @@ class AnatomyPanels:
             "brain-mask",
             "Brain mask",
             "The line should follow the brain's surface, and leave out skull, eyes and muscle.",
-            lambda: self._plain.picture(self._outline("desc-brain_mask", ORANGE, 1.5)),
+            lambda: self._plain.picture(self._outline("desc-brain_mask", ORANGE, 1.8)),
         )
         yield make_panel(
             "registration",
@@ -58,7 +58,7 @@ class AnatomyPanels:
             "Tissues",
             "Blue should enclose the white matter, and orange the fluid in ventricles and sulci.",
             lambda: self._plain.picture(
-                self._outline("label-CSF_probseg", ORANGE, 0.8),
+                self._outline("label-CSF_probseg", ORANGE, 1),
                 self._outline("label-WM_probseg", BLUE),
             ),
         )
@@ -77,7 +77,7 @@ class AnatomyPanels:
                 "native-atlases",
                 "Atlases on the raw scan's grid",
                 "These are the label files that overlay on the raw scan. Look for the same.",
-                lambda: {level.title: self._atlas(level.entities) for level in levels},
+                lambda: {level.title: self._atlas(level) for level in levels},
             )
 
     @cached_property
@@ -152,13 +152,14 @@ class AnatomyPanels:
         image = self._image("stat-thickness_anatmap")
         return self._plain.heat(image, "mm", bright_level(image)).picture()
 
-    def _atlas(self, entities: str) -> Picture:
-        return self._plain.regions(self._image(f"{entities}_dseg")).picture()
+    def _atlas(self, level: Level) -> Picture:
+        labels = self._image(f"{level.entities}_dseg")
+        return self._plain.regions(labels, self.template.ranks(level)).picture()
 
     def _image(self, name: str) -> Image:
         return self._files.image(f"{name}.nii.gz")
 
-    def _outline(self, name: str, colour: str, width: float = 1.2) -> Markup:
+    def _outline(self, name: str, colour: str, width: float = 1.5) -> Markup:
         return outline(self._slices, self._image(name), colour, width)
 
     def _upright(self, native: Image) -> Image:

@@ -81,7 +81,7 @@ def _describe(
     level: Level, classes: list[tuple[int, str]], files: Files, template: TemplateView
 ) -> dict[str, Any]:
     regions, rows = template.regions(level), files.rows(f"{level.entities}_desc-volume_morph.tsv")
-    ranks = {label: n for n, label in enumerate(sorted(regions, key=lambda k: regions[k].lineage))}
+    ranks = template.ranks(level)
     rows.sort(key=lambda row: (ranks[row["index"]], row["hemisphere"]))
     places = {(row["index"], row["hemisphere"]): place for place, row in enumerate(rows)}
     return {

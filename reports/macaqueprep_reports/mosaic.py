@@ -1,6 +1,6 @@
 """Drawing on slices: a grey image, colours over it, and lines over those."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import copy
 
 import contourpy
@@ -36,11 +36,11 @@ class Mosaic:
         layers = [pictures.raster(self._pixels, box), *lines, pictures.group("sides", marks, 16)]
         return Picture(slices.width, slices.height, layers, "mosaic", self._scale)
 
-    def regions(self, labels: Image) -> "Mosaic":
+    def regions(self, labels: Image, ranks: Mapping[int, int]) -> "Mosaic":
         values = self._slices.sample(labels, 0, self._step).astype(int)
         palette = 255 * to_rgba_array(colours.REGIONS)[:, :3].astype(np.float32)
-        ranks = np.cumsum(np.bincount(values.ravel()) > 0)
-        tint = palette[ranks % len(palette)][values]
+        present, places = np.unique(values, return_inverse=True)
+        tint = palette[[ranks.get(label, 0) % len(palette) for label in present.tolist()]][places]
         is_border = (values != np.roll(values, 1, 0)) | (values != np.roll(values, 1, 1))
         tint[is_border] = 0
         return self._tinted(tint, 0.5 * ((values > 0) | is_border))
@@ -84,7 +84,7 @@ def bright_level(image: Image) -> float:
     return float(np.percentile(values, 99)) if values.size else 1.0
 
 
-def outline(slices: Slices, image: Image, colour: str, width: float = 1.2) -> Markup:
+def outline(slices: Slices, image: Image, colour: str, width: float = 1.5) -> Markup:
     """Where a mask or a probability map crosses one half."""
     return _path(_contours(slices.sample(image)), colour, width)
 

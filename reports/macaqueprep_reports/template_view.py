@@ -80,16 +80,24 @@ class TemplateView:
             self._read_hierarchy(self.levels_of(level.atlas))
         return self._regions[level]
 
+    def ranks(self, level: Level) -> dict[int, int]:
+        """Each label's place in the order of the hierarchy, which also picks its colour."""
+        regions = self.regions(level)
+        return {
+            label: n for n, label in enumerate(sorted(regions, key=lambda k: regions[k].lineage))
+        }
+
     def _read_hierarchy(self, levels: Sequence[Level]) -> None:
         """A parent is the region one level up that holds most of the child."""
         above: tuple[np.ndarray, dict[int, Region]] | None = None
         for level in levels:
             labels = self.files.image(f"{level.entities}_dseg.nii.gz").data.ravel("F")
             parents = _parents(labels, above[0]) if above else {}
-            regions, parent = {}, None
+            regions, coarser = {}, above[1] if above else {}
             for place, row in enumerate(self.files.rows(f"{level.entities}_dseg.tsv")):
-                if above:  # a region with no voxel stays beside the row before it
-                    parent = above[1].get(parents.get(row["index"], 0), parent)
+                # For a region with no voxel: CHARM and SARM number a parent before its children.
+                by_number = max((label for label in coarser if label <= row["index"]), default=0)
+                parent = coarser.get(parents.get(row["index"]) or by_number)
                 regions[row["index"]] = Region(
                     row["name"],
                     (row["full_name"] or "").replace("_", " "),

@@ -112,7 +112,8 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
     yield "Rigid head motion was estimated against each run's frame with the fewest outliers."
     yield where(
         lambda run: run["dynamic_distortion"]["applied"],
-        "After Tasserie et al., 2020, each frame was also corrected for its own distortion, by a "
+        "As in Pypreclin (Tasserie et al., 2020), each frame was also corrected for its "
+        "own distortion, by a "
         "smooth warp along the phase-encode axis that was fitted together with the motion",
     )
     yield where(lambda run: run["despiked"], "Spikes were squeezed by the rule of AFNI (Cox, 1996)")

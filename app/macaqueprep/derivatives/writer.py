@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from macaqueprep.derivatives.journal import note_begun
-from macaqueprep.files import atomic_path, write_json
+from macaqueprep.files import write_json, write_text
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import write_volume
 from macaqueprep.templates.model import Parcellation, Region
 
 Sidecar = Mapping[str, Any]
+_NUMBER, _WIDE = "%.8g", 30
 
 
 @dataclass(frozen=True)
@@ -57,16 +59,20 @@ class Writer:
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    with atomic_path(path) as partial:
-        _as_plain_text(table).to_csv(
-            partial,
-            sep="\t",
-            index=False,
-            na_rep="n/a",
-            float_format="%.8g",
-            lineterminator="\n",
-            errors="replace",
-        )
+    options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
+    table = _as_plain_text(table)
+    n_leading = int(np.flatnonzero([True, *(dtype.kind != "f" for dtype in table.dtypes)])[-1])
+    if table.shape[1] - n_leading < _WIDE or n_leading > 1:
+        return write_text(path, table.to_csv(float_format=_NUMBER, **options))
+    # A matrix or a set of series, which pandas formats five times slower than this.
+    pattern = "\t".join([_NUMBER] * (table.shape[1] - n_leading))
+    rows = [pattern % tuple(row) for row in table.iloc[:, n_leading:].to_numpy().tolist()]
+    names = table.iloc[:, :1].to_csv(header=False, **options).split("\n")
+    lines = [
+        f"{name}\t" * n_leading + row.replace("nan", "n/a") + "\n"
+        for name, row in zip(names, rows, strict=False)
+    ]
+    return write_text(path, table.head(0).to_csv(**options) + "".join(lines))
 
 
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial.native_output import native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair
 
-_WARP_OPTIONS = "-m NCC 2x2x2 -n 80x50x15 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
+_WARP_OPTIONS = "-m NCC 2x2x2 -n 80x40x10 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
 _METRICS = {"correlation": "NCC 2x2x2", "information": "NMI"}
 _LATTICE_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # greedy writes matrices in RAS, fields in LPS
 

@@ -35,7 +35,9 @@ class Grid:
             for axis, size in enumerate(self.shape)
         )
         origin = self.affine[:3, 3].astype(np.float32)
-        return ((i + origin)[:, None, None] + j[None, :, None] + k[None, None, :]).reshape(-1, 3)
+        # Whole rows at a time: numpy is slow along an axis of only three.
+        rows = ((i + origin)[:, None] + j).reshape(-1, 3)
+        return (np.tile(rows, len(k)) + k.ravel()).reshape(-1, 3)
 
     def nearest_voxels(self, points_mm: np.ndarray) -> tuple[np.ndarray, ...]:
         """As an index into an array on this grid. Past the grid, the edge's."""
@@ -127,8 +129,13 @@ def upright_grid(points_mm: np.ndarray, margin_mm: float, voxel_size_mm: float) 
 def dilate(mask: Volume, radius_mm: float) -> Volume:
     if not mask.data.any():
         return mask
-    distance_mm = ndimage.distance_transform_edt(~mask.data, sampling=mask.grid.voxel_size_mm)
-    return mask.with_data(distance_mm <= radius_mm + 1e-3)
+    first, last = mask_bounds(mask)
+    reach = np.ceil(radius_mm / mask.grid.voxel_size_mm).astype(int) + 1
+    box = tuple(map(slice, np.maximum(first - reach, 0), last + reach + 1))
+    distance_mm = ndimage.distance_transform_edt(~mask.data[box], sampling=mask.grid.voxel_size_mm)
+    grown = np.zeros(mask.data.shape, bool)
+    grown[box] = distance_mm <= radius_mm + 1e-3
+    return mask.with_data(grown)
 
 
 def smooth(volume: Volume, sigma_mm: float | np.ndarray) -> Volume:

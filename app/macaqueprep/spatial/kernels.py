@@ -125,7 +125,28 @@ def _prefilter_rows(rows: np.ndarray) -> None:
 
 def pad_for_spline(coefficients: np.ndarray) -> np.ndarray:
     """Mirror one voxel before and two after each axis, so that sampling needs no edge cases."""
-    return np.pad(np.ascontiguousarray(coefficients, np.float32), (1, 2), mode="reflect")
+    return _mirrored(np.ascontiguousarray(coefficients, np.float32))
+
+
+@kernel
+def _mirror(index: int, size: int) -> int:
+    phase = index % max(2 * size - 2, 1)
+    return min(phase, 2 * size - 2 - phase)
+
+
+@kernel
+def _mirrored(data: np.ndarray) -> np.ndarray:
+    """As `np.pad`, which holds the GIL and so keeps other frames' threads waiting."""
+    ni, nj, nk = data.shape
+    padded = np.empty((ni + 3, nj + 3, nk + 3), np.float32)
+    before, after, last = _mirror(-1, nk), _mirror(nk, nk), _mirror(nk + 1, nk)
+    for i in range(ni + 3):
+        for j in range(nj + 3):
+            row, target = data[_mirror(i - 1, ni), _mirror(j - 1, nj)], padded[i, j]
+            target[0], target[nk + 1], target[nk + 2] = row[before], row[after], row[last]
+            for k in range(nk):
+                target[k + 1] = row[k]
+    return padded
 
 
 def spline_coefficients(data: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class Resampler:
             self._to_voxel = self._to_voxel @ output_to_source
         self._source, self._output = source, output
         self._inside = kernels.inside_grid(np.array(source.shape), points, self._to_voxel)
-        self._points = points[self._inside]
+        self._points = points.compress(self._inside, axis=0)
         self._nearest_voxels: np.ndarray | None = None
 
     def field_of_view(self) -> Volume:

@@ -107,12 +107,12 @@ class Warp:
         return Volume(determinant, self.grid.affine)
 
     def _displace(self, points: np.ndarray, field_mm: np.ndarray) -> np.ndarray:
-        moved = np.array(points, np.float32, order="C")
+        points = np.ascontiguousarray(points, np.float32)
         to_voxel = self.grid.world_to_voxel
-        inside = kernels.inside_grid(np.array(self.grid.shape), moved, to_voxel)
-        within = moved[inside]
-        shifts = [kernels.sample_linear(component, within, to_voxel) for component in field_mm]
-        moved[inside] = within + np.stack(shifts, axis=1)
+        inside = kernels.inside_grid(np.array(self.grid.shape), points, to_voxel)
+        within, moved = points.compress(inside, axis=0), points.copy()
+        for axis, component in enumerate(field_mm):
+            moved[:, axis][inside] += kernels.sample_linear(component, within, to_voxel)
         return moved
 
 

@@ -33,6 +33,9 @@ class Explorer {
     this.cross = data.shape.map((size, axis) => Math.floor(size * [0.36, 0.5, 0.55][axis]));
     this.level = data.levels[data.shown[0]];
     this.pointed = -1;
+    // From the middle of a hemisphere up into its cortex, so that there is a region to name.
+    const above = Array.from({ length: data.shape[2] - this.cross[2] }, (_, n) => this.cross.with(2, this.cross[2] + n));
+    this.cross = above.find((voxel) => this.regionAt(voxel) >= 0) ?? this.cross;
     this.palette = data.palette.map((hex) => [1, 3, 5].map((n) => parseInt(hex.slice(n, n + 2), 16)));
     this.planes = [...root.querySelectorAll(".plane")].map((element, n) => this.wirePlane(element, PLANES[n]));
     this.wireControls();
