@@ -14,6 +14,7 @@ import numpy as np
 
 from benchmarks.ants_recipe import N_TIMED_FRAMES, participant_seconds
 from benchmarks.harness import Row, moving_epi, timed
+from benchmarks.report import measure_pages
 from macaqueprep.anat.preparation import find_anatomical_pose
 from macaqueprep.func.resampling import series_grid
 from macaqueprep.spatial.images import Series, Volume, mask_centre_mm
@@ -36,6 +37,7 @@ class _Call(NamedTuple):
     total_s: float
     peak_gb: float
     disk_gb: float
+    page_rows: list[Row]
 
     @property
     def run_s(self) -> float:
@@ -50,6 +52,7 @@ def measure(n_threads: int) -> Iterator[Row]:
     yield Row("500 frames: whole call (s)", short.total_s)
     yield Row("500 frames: peak memory (GB)", short.peak_gb, at_most=4)
     yield Row("500 frames: output (GB)", short.disk_gb)
+    yield from short.page_rows
     once_s, frames_s = _peer_seconds(t1w, series, 500)
     yield Row("500 frames: ANTs, anatomy and coregistration (s)", once_s)
     yield Row(f"500 frames: ANTs, frames, scaled from {N_TIMED_FRAMES} (s)", frames_s)
@@ -104,12 +107,14 @@ def _call(t1w: Volume, series: Series, n_frames: int, n_threads: int) -> _Call:
         ]
         text, total_s = timed(lambda: subprocess.check_output(command, text=True))
         disk_gb = sum(path.stat().st_size for path in Path(name, "out").rglob("*")) / 1e9
+        page_rows = list(measure_pages(Path(name, "out"))) if n_frames == 500 else []
     steps = re.findall(r"^(.+): done in ([\d.]+) s$", text, re.MULTILINE)
     return _Call(
         [(step, float(s)) for step, s in steps],
         total_s,
         int(text.split()[-1]) * 1024 / 1e9,
         disk_gb,
+        page_rows,
     )
 
 

@@ -63,8 +63,8 @@ class Section:
 
 def linked(finding: Record, section: Section | None) -> Record:
     if section is None:
-        return {**finding, "about": "", "anchor": None}
-    return {**finding, "about": section.title, "anchor": section.anchor(finding["check"])}
+        return finding
+    return {"about": section.title, **finding, "anchor": section.anchor(finding["check"])}
 
 
 def make_panel(

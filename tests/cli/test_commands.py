@@ -44,16 +44,18 @@ def test_impossible_settings_are_refused(options):
         Settings("in", "out", **options)
 
 
-def test_help_loads_no_scientific_library():
-    result = call(
-        "python",
-        "-X",
-        "importtime",
-        "-c",
-        "from macaqueprep.cli.main import main; main(['--help'])",
+@pytest.mark.parametrize("module", ["main", "tools"])
+@pytest.mark.parametrize(("flag", "words"), [("--help", "usage:"), ("--version", "macaqueprep")])
+def test_help_and_version_load_only_the_standard_library(module, flag, words):
+    script = (
+        "import atexit, sys; before = set(sys.modules); "
+        "atexit.register(lambda: print(*set(sys.modules) - before, file=sys.stderr)); "
+        f"from macaqueprep.cli.{module} import main; main(['{flag}'])"
     )
-    assert "--template-dir" in result.stdout
-    assert "numpy" not in result.stderr
+    result = call("python", "-c", script)
+    assert words in result.stdout
+    loaded = {name.partition(".")[0] for name in result.stderr.split()}
+    assert loaded - sys.stdlib_module_names == {"macaqueprep"}
 
 
 def test_the_docs_name_every_flag_and_each_setting_is_one():

@@ -34,13 +34,14 @@ def test_exact_anatomical_files(study):
     ]
     names = [f"{space}{image}.nii.gz" for space in ("", "space-Phantom_") for image in images]
     names += ["dseg.tsv", "space-Phantom_dseg.tsv"]
+    names += ["desc-hemi_mask.nii.gz", "stat-bias_anatmap.nii.gz"]
     names += ["from-T1w_to-Phantom_mode-image_xfm.h5", "from-Phantom_to-T1w_mode-image_xfm.h5"]
     names += [
         f"{atlas}_{end}"
         for atlas in ATLASES
         for end in ("dseg.nii.gz", "dseg.tsv", "desc-volume_morph.tsv")
     ]
-    upright = ["desc-preproc_T1w.nii.gz", "desc-brain_mask.nii.gz"]
+    upright = ["desc-preproc_T1w.nii.gz", "desc-brain_mask.nii.gz", "desc-hemi_mask.nii.gz"]
     upright += [
         f"{a}_{end}"
         for a in ATLASES
@@ -68,6 +69,7 @@ def test_exact_functional_files(study):
         f"space-Phantom_{end}.nii.gz"
         for end in ("desc-preproc_bold", "desc-brain_mask", "boldref", "stat-tsnr_boldmap")
     ]
+    names.append("space-Phantom_stat-tsnr_desc-raw_boldmap.nii.gz")
     tables = ("stat-mean_timeseries", "stat-pearsoncorrelation_relmat", "stat-coverage_bold")
     assert_exactly(study.output, RUN, names + [f"{a}_{end}.tsv" for a in ATLASES for end in tables])
 

@@ -1,38 +1,38 @@
-import json
+import shutil
+from itertools import groupby
 
+import nibabel as nib
 import numpy as np
 import pytest
+from nibabel.processing import resample_from_to
 
 from macaqueprep_reports import render_subject_report
-from macaqueprep_reports.mosaic import Slices
 from macaqueprep_reports.reading import Image
-from tests.support.measures import quality
+from macaqueprep_reports.slices import Slices
+from macaqueprep_reports.template_view import TemplateView
+from tests.support.measures import quality, table, voxels
 from tests.support.pages import Page
 
 
 def test_every_picture_is_there_and_inside_the_file(study):
     page = Page(study.output / "sub-good.html")
+    of_anatomy = ("brain-mask", "registration", "bias", "tissues", "atlases", "native-atlases")
     for_each_run = ("coregistration", "censoring", "tsnr", "matrix")
     assert page.values("id", "figure") == [
-        *(
-            f"anatomy-{n}"
-            for n in (
-                "brain-mask",
-                "registration",
-                "tissues",
-                "atlas-PhantomCortex_scale-3",
-                "atlas-PhantomNuclei_scale-2",
-            )
-        ),
-        "run-2-coregistration",
+        *(f"anatomy-{n}" for n in of_anatomy),
+        "run-2-rejected",
         *(f"run-{n}-{name}" for n in (3, 4, 5) for name in for_each_run),
         "result-1-matrix",
     ]
-    assert len(page.values("src", "img")) == len(page.values("id", "figure"))
+    assert "could not be drawn" not in page.text
+    assert (study.output / "sub-good.html").stat().st_size < 15e6
     assert all(
         address.startswith(("data:", "#")) for address in page.values("src") + page.values("href")
     )
-    assert {link[1:] for link in page.values("href", "a")} <= set(page.values("id"))
+    assert {link[1:] for link in page.values("href", "a") + page.values("href", "use")} <= set(
+        page.values("id")
+    )
+    assert len(set(page.values("id"))) == len(page.values("id"))
     assert "Sphinx" in page.text
 
 
@@ -40,20 +40,20 @@ def test_a_failed_animal_gets_its_reason_and_a_picture(study):
     page = Page(study.output / "sub-bad.html")
     assert "Do not use this animal's results" in page.text
     assert quality(study.output, "bad")["reasons"][0] in page.text
-    assert page.values("alt") == ["The scan that was rejected"]
+    assert page.values("id", "figure") == ["anatomy-rejected"]
+    assert "were processed" not in page.text
 
 
 def test_users_text_stays_text_and_a_lost_picture_does_not_lose_the_verdict(study, tmp_path):
     record, hostile = quality(study.output, "bad"), "<script>alert('x')</script>{{ 7 * 7 }}"
     record["findings"][0]["message"] = record["anatomies"][0]["source"] = hostile
-    record["settings"]["bids_dir"] = hostile
-    (tmp_path / "record.json").write_text(json.dumps(record))
-    (tmp_path / "page.html").write_text(
-        render_subject_report(tmp_path, tmp_path / "record.json"), "utf-8"
-    )
+    record["settings"]["bids_dir"] = record["command"] = hostile
+    made = render_subject_report(tmp_path, record, {"anatomy": {"decision": "", "note": hostile}})
+    (tmp_path / "page.html").write_text(made.html, "utf-8")
     page = Page(tmp_path / "page.html")
-    assert "script" not in dict(page.tags)
-    assert page.text.count(hostile) == 3
+    assert [name for name, _ in page.tags].count("script") == 1
+    assert (page.text.count(hostile), page.values("value", "input")) == (4, [hostile] * 2)
+    assert len(made.lacking) == 1
     assert "could not be drawn" in page.text
 
 
@@ -69,9 +69,38 @@ def test_the_side_marked_left_shows_the_animals_left(study, t1w, template):
     for x, y, text, alignment in slices.marks:
         if text:
             columns = (
-                slice(int(x), int(x) + 100) if alignment == "left" else slice(int(x) - 100, int(x))
+                slice(int(x), int(x) + 100) if alignment == "start" else slice(int(x) - 100, int(x))
             )
             shown = picture[int(y) : int(y) + 170, columns]
             assert shown[shown != 0].mean() == pytest.approx(-1 if text[0] in "Ll" else 1, abs=0.2)
             checked += 1
     assert checked == 29
+
+
+def test_a_matrix_follows_the_hierarchy_whatever_the_order_of_its_table(study, tmp_path):
+    entry = quality(study.output, "good")["template"]
+    shutil.copytree(study.output / "tpl-Phantom", tmp_path / "tpl-Phantom")
+    path = tmp_path / entry["files"]["atlas-PhantomCortex_scale-2_dseg.tsv"]
+    table(path).sample(frac=1, random_state=0).to_csv(path, sep="\t", index=False)
+    view = TemplateView(tmp_path, entry)
+    lobes, parts = view.levels[:2]
+    divisions = [view.regions(parts)[label].division for label in view.ranks(parts)]
+    assert [name for name, _ in groupby(divisions)] == [
+        r.name for r in view.regions(lobes).values()
+    ]
+
+
+def test_before_and_after_show_what_was_planted(study, t1w):
+    """The stored bias gives back the raw scan, and correcting the motion raises the tSNR."""
+    stem = study.output / "sub-good/anat/sub-good"
+    head = nib.load(f"{stem}_desc-preproc_T1w.nii.gz")
+    bias = resample_from_to(nib.load(f"{stem}_stat-bias_anatmap.nii.gz"), head, order=1)
+    brain = voxels(f"{stem}_desc-brain_mask.nii.gz") > 0
+    assert np.ptp(bias.get_fdata()[brain]) > 0.1
+    restored = head.get_fdata() * bias.get_fdata()
+    np.testing.assert_allclose(restored[brain], t1w.volume.data[brain], rtol=0.01, atol=1)
+    before, after = (
+        voxels(next(study.output.rglob(f"*ses-ras*stat-tsnr_{desc}boldmap.nii.gz")))
+        for desc in ("desc-raw_", "")
+    )
+    assert 0 < np.percentile(before[after > 0], 10) < 0.8 * np.percentile(after[after > 0], 10)

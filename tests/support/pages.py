@@ -13,7 +13,8 @@ class Page(HTMLParser):
         self.tags.append((tag, dict(attrs)))
 
     def handle_data(self, data):
-        self.text += data
+        if self.cdata_elem is None:  # outside scripts and styles
+            self.text += data
 
     def values(self, attribute, tag=None):
         return [a[attribute] for name, a in self.tags if attribute in a and tag in (None, name)]

@@ -108,7 +108,8 @@ def test_one_group_page_covers_all_sites(sites, tmp_path):
     assert table(output / "group/group_atlas-PhantomCortex_scale-1_desc-volume_morph.tsv")[
         "site"
     ].tolist() == ["site-a", "site-b"]
-    links = set(Page(result.report_path).values("href", "a"))
+    links = {n for n in Page(result.report_path).values("href", "a") if not n.startswith("#")}
+    assert len(Page(result.report_path).values("src", "img")) == 2
     assert {"site-a/group.html", "site-a/sub-01.html", "site-b/sub-02.html"} <= links
     assert all((output / link).exists() for link in links)
 

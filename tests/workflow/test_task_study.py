@@ -63,7 +63,7 @@ def task_study(tmp_path_factory, template, template_dir):
     assert call("macaqueprep", root, output, "participant", *flags).returncode == 1
     group = call("macaqueprep", root, output, "group")
     masks = {"vis_ce-mion": face_area, "flash": hindbrain, "front": front}
-    return SimpleNamespace(root=root, output=output, group=group, masks=masks)
+    return SimpleNamespace(root=root, output=output, group=group, masks=masks, flags=flags)
 
 
 @pytest.fixture
@@ -202,6 +202,68 @@ def test_pages_show_every_result_and_keep_text_as_text(task_study):
     assert links == {f"sub-{label}.html" for label in ("a", "b", "noisy", "failed")}
     assert "fixed effects, 3 animals" in group.text
     assert "sub-failed is left out. Its anatomy failed" in group.text
+
+
+def write_review(output, *rows):
+    lines = ["participant_id\tscan\tdecision\tnote", *("\t".join(row) for row in rows)]
+    (output / "review.tsv").write_text("\n".join(lines))
+
+
+def test_the_group_leaves_out_a_rejected_run_as_the_participant_level_would(task_study, tmp_path):
+    output = shutil.copytree(task_study.output, tmp_path / "out")
+
+    def results(folder):
+        stem = "group/group_task-vis_ce-mion"
+        matrix = f"{stem}_atlas-PhantomCortex_scale-2_stat-fisherz_desc-combined_relmat.tsv"
+        return [
+            table(folder / matrix).iloc[:, 1:].to_numpy(),
+            voxels(next(folder.glob(f"{stem}*seed-frontL*.nii.gz"))),
+            voxels(folder / f"{stem}_{MAPS}-faces_model-fixed_stat-z_statmap.nii.gz"),
+            table(folder / f"{stem}_{MAPS}-faces_model-fixed_regions.tsv")["z"].to_numpy(),
+        ]
+
+    write_review(output, ("sub-a", "task-vis_ce-mion_run-2", "reject", "asleep"))
+    assert run_group_level(Settings(task_study.root, output)).included == ("a", "b", "noisy")
+    by_group = results(output)
+    scans = table(output / "group/group_desc-qc_metrics.tsv").query("review == 'reject'")
+    assert scans[["verdict", "included", "review_note"]].to_numpy().tolist() == [
+        ["pass", False, "asleep"]
+    ]
+
+    flags = [*task_study.flags, "--participant-label", "a"]
+    shown = call("macaqueprep", task_study.root, output, "participant", *flags).stdout
+    assert "motion ..." not in shown
+    assert [run[-1] for run in result_of(output, "a", "mion connectivity")["details"]["runs"]] == [
+        "1",
+        "3",
+    ]
+    assert "1 of 4 runs were left out" in Page(output / "sub-a.html").text
+    run_group_level(Settings(task_study.root, output))
+    for unreviewed, first, second in zip(
+        results(task_study.output), by_group, results(output), strict=True
+    ):
+        np.testing.assert_allclose(first, second, atol=2e-3)
+        assert np.nanmax(np.abs(first - unreviewed)) > 0.02
+
+
+def test_rejections_can_cost_a_map_or_an_animal_and_none_is_ignored(task_study, copied):
+    write_review(
+        copied,
+        ("sub-a", "task-vis_ce-mion_run-1", "reject", ""),  # the only one with objects
+        ("sub-a", "task-typo", "reject", ""),
+        ("sub-noisy", "anatomy", "reject", ""),
+        ("sub-failed", "anatomy", "accept", ""),
+        ("sub-nobody", "anatomy", "reject", ""),
+    )
+    result = run_group_level(Settings(task_study.root, copied))
+    assert result.included == ("a", "b")
+    assert result.left_out["noisy"] == "Its anatomy was rejected in the review."
+    for words in (
+        "no map of faceArea, and are left out of it: sub-a",
+        "sub-a_task-typo",
+        "sub-nobody",
+    ):
+        assert any(words in reason for reason in result.reasons), words
 
 
 def test_outside_tools_take_the_output(task_study):

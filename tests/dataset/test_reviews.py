@@ -1,0 +1,68 @@
+import contextlib
+
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+from macaqueprep.dataset.reviews import read_reviews
+from macaqueprep.errors import UsageError
+
+HEADER = "participant_id\tscan\tdecision\tnote\n"
+REJECTED = {"01": {"sub-01_task-a": {"decision": "reject", "note": ""}}}
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "sub-01_review.tsv",
+            HEADER + "sub-01\tsub-01_task-a\treject\tn/a\nsub-01\tanatomy\tn/a\n",
+        ),
+        ("sub-01_review (2).tsv", HEADER + "01\ttask-a\tRejected\n"),
+        (
+            "Review.TSV",
+            "\ufeffScan;Decision;Participant ID\r\nsub-01_task-a_bold.nii.gz;REJECT;sub-01\r\n",
+        ),
+    ],
+)
+def test_a_review_is_read_as_browsers_and_people_save_it(tmp_path, name, text):
+    (tmp_path / name).write_text(text, "utf-8")
+    for other in ("preview.tsv", "._sub-01_review.tsv"):
+        (tmp_path / other).write_text("no table")
+    assert read_reviews(tmp_path) == REJECTED
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (HEADER + "sub-01\ttask-a\tdrop\n", "Line 2 of review.tsv needs"),
+        (HEADER + "\ttask-a\treject\n", "Line 2 of review.tsv needs"),
+        ("participant_id\tscan\nsub-01\ttask-a\n", "no column named decision"),
+        ("", "no header line"),
+        (HEADER + "sub-01\ttask-a\taccept\n", "Remove the one that is outdated"),
+    ],
+)
+def test_an_unclear_review_stops_the_call(tmp_path, text, words):
+    (tmp_path / "review.tsv").write_text(text)
+    (tmp_path / "sub-01_review.tsv").write_text(HEADER + "sub-01\ttask-a\treject\n")
+    with pytest.raises(UsageError, match=words):
+        read_reviews(tmp_path)
+
+
+def test_a_review_above_the_sites_is_not_passed_over(tmp_path):
+    (tmp_path / "site-a").mkdir()
+    (tmp_path / "site-a/dataset_description.json").touch()
+    (tmp_path / "sub-01_review.tsv").write_text(HEADER)
+    with pytest.raises(UsageError, match="into its site's folder"):
+        read_reviews(tmp_path)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.sampled_from(["\t", "\n", "reject", "accept", '"', "sub-1"]) | st.text(max_size=4))
+)
+def test_any_text_gives_decisions_or_our_own_error(tmp_path, parts):
+    (tmp_path / "review.tsv").write_text(HEADER + "".join(parts), "utf-8")
+    with contextlib.suppress(UsageError):
+        decisions = {j["decision"] for r in read_reviews(tmp_path).values() for j in r.values()}
+        assert decisions <= {"", "accept", "reject"}
