@@ -50,6 +50,7 @@ class Strip(NamedTuple):
 
 class MetricPlot(NamedTuple):
     name: str
+    unit: str
     ticks: dict[str, float]
     strips: list[Strip]
 
@@ -100,8 +101,9 @@ def _plot(name: str, rows: Sequence[Record]) -> MetricPlot:
         included = [values[n] for n in own if rows[n]["included"]]
         dots = [Dot(n, along(values[n]), round(n * 0.618034 % 1 * 2 - 1, 2)) for n in own]
         strips.append(Strip(site, dots, along(np.median(included)) if included else None))
-    labels = {metric({"metrics": {name: tick}}, name): along(tick) for tick in ticks}
-    return MetricPlot(name, labels, strips)
+    words = [metric({"metrics": {name: tick}}, name).partition(" ") for tick in ticks]
+    labels = {number: along(tick) for (number, _, _), tick in zip(words, ticks, strict=True)}
+    return MetricPlot(name, words[0][2], labels, strips)
 
 
 class _Thumbnails:

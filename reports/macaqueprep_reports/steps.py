@@ -47,7 +47,8 @@ def steps_of(scan: Record) -> list[Step]:
 
 
 def summarise(sections: Sequence[Section]) -> dict[str, list[Outcome]]:
-    """By topic, with like outcomes of several scans told once."""
+    """By topic, with like outcomes told once. Failed scans count only if there is no other."""
+    sections = [s for s in sections if s.scan["verdict"] != "fail"] or sections
     holders: dict[Step, list[Section]] = {}
     for section in sections:
         for step in steps_of(section.scan):

@@ -138,7 +138,7 @@ class Explorer {
 
   describe(voxel) {
     const [name, fullName, , volumeMm3, ratio] = this.level.regions[this.regionAt(voxel)] ?? [];
-    const volume = volumeMm3 === null ? "volume unknown, since the scan cuts it off" : `${volumeMm3} mm³, ${ratio} times the template's`;
+    const volume = volumeMm3 == null ? "volume unknown, since the scan cuts it off" : `${volumeMm3} mm³, ${ratio.toFixed(2)} times the template's`;
     this.root.querySelector(".readout").textContent = name ? `${name}, ${fullName}: ${volume}` : `No region of ${this.level.atlas} here`;
     const lineage = this.data.levels
       .filter((level) => level.atlas === this.level.atlas)
