@@ -42,6 +42,7 @@ def atlas_explorer(files: Files, contrast: str, template: TemplateView) -> Pictu
         "shape": sides.shape[::-1],
         "voxelMm": voxel_mm,
         "firstMm": (mask.affine @ [*(span.start for span in box), 1])[:3].tolist(),
+        "midlineVoxel": float(np.mean(np.nonzero(mask.data[box])[0])),
         "head": pictures.data_uri(_contact_sheet(head)),
         "classes": pictures.as_base64(igzip.compress(classes.tobytes(), 3, mtime=0)),
         "palette": colours.REGIONS,

@@ -33,7 +33,7 @@ def render_group_report(root: Path, record: Record) -> Page:
         "group.html.j2",
         sections,
         record=record,
-        reasons=[finding for finding in findings if finding["severity"] != "note"],
+        reasons=[f for severity in ("fail", "warn") for f in findings if f["severity"] == severity],
         notes=[finding for finding in tables["findings"] if finding["severity"] == "note"],
         sites=[{**site, "metrics": site} for site in sites],
         site_columns={

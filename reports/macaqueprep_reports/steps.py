@@ -78,7 +78,7 @@ def _anatomy_steps(scan: Record) -> Iterator[Step]:
 
 def _run_steps(scan: Record) -> Iterator[Step]:
     details = scan["details"]
-    yield Step("Contrast", contrast(scan), details["contrast_agent_why"])
+    yield Step("Contrast", contrast(scan), details.get("contrast_agent_why", ""))
     if dynamic := details.get("dynamic_distortion"):
         yield Step("Motion", "Corrected")
         done = f"Corrected along {dynamic['axis']}" if dynamic["applied"] else "Skipped"
@@ -88,7 +88,7 @@ def _run_steps(scan: Record) -> Iterator[Step]:
         yield Step("Static distortion", "Corrected" if static["applied"] else "Skipped", why)
     if "analysis_space" in details:
         done = "Corrected" if details["slice_timing_corrected"] else "Skipped"
-        yield Step("Slice timing", done, details["slice_timing_why"])
+        yield Step("Slice timing", done, details.get("slice_timing_why", ""))
         yield Step("Spikes", *(["Squeezed"] if details["despiked"] else ["Skipped", "as asked"]))
         if details["n_echoes"] > 1:
             yield Step("Echoes", f"{details['n_echoes']} combined")

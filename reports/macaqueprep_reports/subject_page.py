@@ -53,6 +53,11 @@ def render_subject_report(root: Path, record: Record, review: Mapping[str, Recor
     )
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan["name"]: section for section in sections}
+    scans = (*record["anatomies"], *record["runs"])
+    named = {name for name, judgement in review.items() if judgement["decision"] == "reject"}
+    rejected = {s["name"] for s in scans if named & {s["name"], s["details"].get("anatomy")}}
+    used = {run for result in record["results"] for run in result["details"].get("runs", ())}
+    left_out = {run["name"] for run in record["runs"] if run["details"].get("is_rejected")} - used
     return render(
         "subject.html.j2",
         sections,
@@ -67,14 +72,8 @@ def render_subject_report(root: Path, record: Record, review: Mapping[str, Recor
             if finding["severity"] != "note"
         ],
         review=review,
-        is_review_applied=all(
-            _is_rejected(review.get(section.scan["name"]))
-            == _is_rejected(section.scan["details"].get("review"))
-            for section in (*anatomies, *runs)
-        ),
+        rejected=rejected,
+        is_review_applied=not (rejected & used) and rejected >= left_out,
+        site=root.name if root.name.startswith("site-") else "",
         steps=steps,
     )
-
-
-def _is_rejected(entry: Record | None) -> bool:
-    return bool(entry and entry["decision"] == "reject")

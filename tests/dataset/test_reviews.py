@@ -40,6 +40,7 @@ def test_a_review_is_read_as_browsers_and_people_save_it(tmp_path, name, text):
         ("participant_id\tscan\nsub-01\ttask-a\n", "no column named decision"),
         ("", "no header line"),
         (HEADER + "sub-01\ttask-a\taccept\n", "Remove the one that is outdated"),
+        (HEADER + "sub-01\ttask-a\tn/a\n", "Remove the one that is outdated"),
     ],
 )
 def test_an_unclear_review_stops_the_call(tmp_path, text, words):
@@ -55,6 +56,14 @@ def test_a_review_above_the_sites_is_not_passed_over(tmp_path):
     (tmp_path / "sub-01_review.tsv").write_text(HEADER)
     with pytest.raises(UsageError, match="into its site's folder"):
         read_reviews(tmp_path)
+
+
+def test_another_sites_review_rejects_no_namesake(tmp_path):
+    (tmp_path / "site-a").mkdir()
+    text = "participant_id\tscan\tdecision\tsite\nsub-01\tanatomy\treject\tsite-b\n"
+    (tmp_path / "site-a/sub-01_review.tsv").write_text(text)
+    with pytest.raises(UsageError, match="is a review of site-b"):
+        read_reviews(tmp_path / "site-a")
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

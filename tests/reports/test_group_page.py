@@ -31,7 +31,7 @@ def scans():
             "reasons": None,
         }
     )
-    table.loc[0, "participant_id"] = "sub-good"
+    table.loc[:2, "participant_id"] = "sub-good"
     return table.assign(included=table["verdict"] != "fail")
 
 
@@ -97,6 +97,7 @@ def test_a_dot_lies_at_its_value_and_leads_to_its_row(browser, path, scans):
         assert np.corrcoef(places, scans["tsnr_median"][rows])[0, 1] > 0.9999
         dots.last.click()
         expect(page.locator("#scan-1199")).to_be_in_viewport()
-        assert page.locator("#scan-0 img").evaluate("(image) => image.naturalWidth") > 0
+        page.locator("#filters [name=kind]").select_option("run")
+        assert page.locator("#scan-1 img").evaluate("(image) => image.naturalWidth") > 0
         page.set_viewport_size({"width": 360, "height": 740})
         assert page.evaluate("document.documentElement.scrollWidth") <= 360

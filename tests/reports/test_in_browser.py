@@ -142,7 +142,7 @@ def test_a_review_survives_a_reload_and_reads_back_as_it_was_typed(page, tmp_pat
     with page.expect_download() as download:
         page.get_by_role("button", name="Export the review").press("Enter")
     download.value.save_as(tmp_path / download.value.suggested_filename)
-    expect(page.locator("#review")).not_to_contain_text("Not exported yet")
+    expect(page.locator("#review")).to_contain_text("were made without it")
     assert "\t=" not in (tmp_path / "sub-good_review.tsv").read_text("utf-8")
     assert read_reviews(tmp_path) == {
         "good": {

@@ -30,20 +30,16 @@ def read_reviews(output_dir: Path) -> dict[str, Review]:
         raise UsageError(f"Move {paths[0]} into its site's folder, beside the animal's report.")
     reviews: dict[str, dict[str, Judgement]] = {}
     deciders: dict[tuple[str, str], tuple[str, Path]] = {}
-    for path in paths:
+    for path in sorted(paths, key=lambda path: path.lstat().st_mtime):  # the latest note stands
         for label, scan, decision, note in _rows(path):
-            if decision:
-                earlier, other = deciders.setdefault((label, scan), (decision, path))
-                if earlier != decision:
-                    raise UsageError(
-                        f"{other.name} says {earlier} and {path.name} says {decision} for {scan} "
-                        f"of sub-{label}. Remove the one that is outdated."
-                    )
-            if decision or note:
-                entry = reviews.setdefault(label, {}).setdefault(scan, {"decision": "", "note": ""})
-                entry.update(
-                    {"decision": decision or entry["decision"], "note": note or entry["note"]}
+            earlier, other = deciders.setdefault((label, scan), (decision, path))
+            if (earlier == "reject") != (decision == "reject"):
+                raise UsageError(
+                    f"{other.name} and {path.name} disagree on rejecting {scan} of sub-{label}. "
+                    "Remove the one that is outdated."
                 )
+            if decision or note:
+                reviews.setdefault(label, {})[scan] = {"decision": decision, "note": note}
     return dict(reviews)
 
 
@@ -54,6 +50,11 @@ def _rows(path: Path) -> Iterator[tuple[str, str, str, str]]:
         raise UsageError(f"A review cannot be read. {error}") from error
     if lacking := [name for name in ("scan", "decision") if name not in table.columns]:
         raise UsageError(f"The review {path.name} has no column named {lacking[0]}. Add one.")
+    folder = path.parent.name
+    if folder.startswith("site-") and (
+        others := set(table.columns.get("site", ())) - {None, folder}
+    ):
+        raise UsageError(f"{path} is a review of {others.pop()}. Move it into that site's folder.")
     columns = (
         [cell or "" for cell in table.columns.get(name, [None] * len(table.lines))]
         for name in ("participant_id", "scan", "decision", "note")

@@ -81,14 +81,21 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
         paragraphs.append(" ".join(filter(None, _run_sentences(runs))))
     results = [scan.details for scan in scans if "kind" in scan.details and scan.files]
     paragraphs += dict.fromkeys(map(_result_paragraph, results))
+    used = {name for result in results for name in result.get("runs", ())}
+    left_out = [
+        s for s in scans if s.is_rejected and "censor_limits" in s.details and s.name not in used
+    ]
+    if left_out:
+        paragraphs.append(f"On review, {len(left_out)} of {len(runs)} runs were left out.")
     return paragraphs
 
 
-def group_paragraphs(n_animals: int, results: Sequence[ScanRecord]) -> list[str]:
+def group_paragraphs(n_animals: int, n_rejected: int, results: Sequence[ScanRecord]) -> list[str]:
     """They follow the animals' own."""
     sentences = [
         f"The results of {n_animals} animal(s) were combined with macaqueprep {__version__}."
     ]
+    sentences += [f"On review, {n_rejected} scan(s) were left out."] * (n_rejected > 0)
     for result in (result.details for result in results if result.files):
         if result["kind"] == CONNECTIVITY:
             sentences.append(
@@ -145,8 +152,6 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
         f"{enorm}, or where the outlier fraction exceeded {outliers}; non-steady-state frames were "
         "left out too."
     )
-    if n_rejected := sum(bool(run.get("is_rejected")) for run in runs):
-        yield f"On review, {n_rejected} of {len(runs)} runs were left out of combined results."
 
 
 def _result_paragraph(result: dict[str, Any]) -> str:

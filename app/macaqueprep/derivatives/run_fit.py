@@ -14,6 +14,7 @@ from macaqueprep.files import atomic_path
 from macaqueprep.spatial.images import Volume
 
 _NAME = "desc-task_fit"
+FIT_FILE = f"{_NAME}.npz"
 
 
 class StoredFit(NamedTuple):
@@ -37,7 +38,7 @@ def read_run_fit(files: StoredFiles) -> StoredFit:
         plain = {name: values[name].tolist() for name in ("conditions", "degrees_of_freedom")}
         return RunFit(**(values | plain))
 
-    path = files.path(f"{_NAME}.npz")
+    path = files.path(FIT_FILE)
     try:
         with np.load(path, allow_pickle=False) as arrays:
             mask = Volume(arrays["mask"], arrays["affine"])

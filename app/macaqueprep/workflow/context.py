@@ -17,6 +17,7 @@ from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.orders import Order
+from macaqueprep.workflow.resume.keys import make_key, options
 from macaqueprep.workflow.resume.stages import Stages
 
 Value = TypeVar("Value")
@@ -66,6 +67,11 @@ class Context:
     def analysis_space(self) -> SpaceRequest:
         """Confounds and results come from the first template space, even if none is asked for."""
         return next((s for s in self.spaces if s.is_template), SpaceRequest(self.template.space))
+
+    @property
+    def analysis_key(self) -> str:
+        """Runs' own results can be combined only if they share it."""
+        return make_key(options(self.settings, "smoothing_fwhm", "roi_hemispheres"), self.seeds)
 
     def sided_regions(self, grid: Grid) -> RegionMap:
         if not any(grid.matches(known) for known, _ in self._latest_regions):

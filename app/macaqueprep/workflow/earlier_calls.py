@@ -59,7 +59,7 @@ def reconcile(
     mark(anatomies, runs, review)
     for scan in (*untouched, *anatomies[len(record.anatomies) :]):
         scan.details.setdefault("earlier_command", earlier.command)
-    sound = {run.name: run for run in runs if run.is_usable}
+    sound = {run.name: run for run in runs if run.verdict != "fail"}
     remade = [result.details["entities"] for result in record.results]
     holding = [
         result
@@ -84,12 +84,14 @@ def _was_removed(run: ScanRecord, settings: Settings) -> bool:
 
 
 def _holds(result: ScanRecord, sound: dict[str, ScanRecord]) -> bool:
-    return "runs" in result.details and all(
+    """One with a rejected run stays for the sake of its others, which the group level can use."""
+    runs = result.details.get("runs", {})
+    return all(
         name in sound
         and sound[name].details["fingerprint"] == fingerprint
         and result.details.get("denoising") in (None, sound[name].details["denoising"])
-        for name, fingerprint in result.details["runs"].items()
-    )
+        for name, fingerprint in runs.items()
+    ) and any(sound[name].is_usable for name in runs)
 
 
 def _outdated_runs(untouched: list[ScanRecord], record: SubjectRecord) -> Iterator[Finding]:

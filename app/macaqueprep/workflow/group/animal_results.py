@@ -12,7 +12,7 @@ from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.derivatives import connectivity
 from macaqueprep.derivatives.quality_record import ScanRecord
-from macaqueprep.derivatives.run_fit import read_run_fit
+from macaqueprep.derivatives.run_fit import FIT_FILE, read_run_fit
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
@@ -32,11 +32,18 @@ class AnimalMap:
 
 
 def without_rejected(result: ScanRecord, runs: Mapping[str, ScanRecord]) -> ScanRecord | None:
-    """It keeps only the maps that its other runs can give. None if there is no other run."""
+    """It keeps only the maps that its other runs can give. None if they can give none."""
     names = list(result.details.get("runs", ()))
     kept = [runs[name] for name in names if not runs[name].is_rejected]
     if len(kept) == len(names):
         return result
+    # A later call on some of the runs may have made their own files with other flags.
+    if not kept or any(
+        run.details.get("analysis_key") != result.details.get("analysis_key")
+        or ("maps" in result.details and FIT_FILE not in run.files)
+        for run in kept
+    ):
+        return None
     details = {**result.details, _KEPT: kept}
     if "seeds" in details:
         details["seeds"] = [
@@ -49,7 +56,7 @@ def without_rejected(result: ScanRecord, runs: Mapping[str, ScanRecord]) -> Scan
             for entry in details["maps"]
             if all(name in seen for name, weight in entry.get("weights", {}).items() if weight)
         ]
-    return replace(result, details=details) if kept else None
+    return replace(result, details=details)
 
 
 def read_matrix(root: Path, result: ScanRecord, atlas: str) -> np.ndarray:

@@ -159,10 +159,11 @@ def _failure(record: SubjectRecord) -> str | None:
     if not record.anatomies:
         return "It has no scan in the chosen sessions."
     for scans, subject in ((record.anatomies, "Its anatomy"), (record.runs, "Every run")):
-        if scans and not any(scan.is_usable for scan in scans):
-            if any(scan.verdict != "fail" for scan in scans):
-                fate = "failed or " * any(scan.verdict == "fail" for scan in scans)
-                return f"{subject} {fate}was rejected in the review."
+        if scans and all(scan.verdict == "fail" for scan in scans):
             message = next(f.message for f in scans[0].findings if f.severity == "fail")
             return f"{subject} failed. {message}"
+    if not any(anatomy.is_usable for anatomy in record.anatomies):
+        return "Its anatomy was rejected in the review."
+    if not any(scan.is_usable and scan.files for scan in (*record.anatomies, *record.runs)):
+        return "The review rejected every run that did not fail, and it has no anatomy."
     return None

@@ -117,7 +117,8 @@ def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResu
             write_volume_tables(root, cohort, template, tables)
         results = _combine_results(cohort, template, settings, progress)
         included = [animal.label for animal in cohort.included]
-        methods = group_paragraphs(len(included), results) if included else []
+        n_rejected = sum(scan.is_rejected for a in cohort.recorded for scan in a.entries)
+        methods = group_paragraphs(len(included), n_rejected, results) if included else []
         facts = {"template": template_entry, **provenance(command, methods)}
         with progress.step("report"):
             return conclude_group(root, [tables, *results], included, cohort.left_out, facts)

@@ -39,6 +39,7 @@ def _combine(
     context: Context,
 ) -> ScanRecord:
     record = run_set.new_record(kind)
+    record.details["analysis_key"] = context.analysis_key
 
     def work() -> None:
         with context.progress.step(f"{kind} of all runs"):

@@ -106,7 +106,7 @@ def analyse_run(run: PreparedRun, context: Context, record: ScanRecord) -> Analy
         "connectivity", key, record, lambda: _connect(run, signals(), model, context)
     )
     fingerprint = make_key(run.key, context.order.digests.events(source.echoes[0]))
-    record.details["fingerprint"] = fingerprint
+    record.details |= {"fingerprint": fingerprint, "analysis_key": context.analysis_key}
     return AnalysedRun(
         source=source,
         is_mion=run.job.inputs.is_mion,

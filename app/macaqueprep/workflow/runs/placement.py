@@ -68,6 +68,8 @@ class Placer:
         record.findings += quality.judge_coregistration(shift_mm)
 
         record.details["static_distortion"] = {"applied": False, "why": "no field map"}
+        if any((f.severity, f.check) == ("warn", "distortion") for f in inputs.findings):
+            record.details["static_distortion"]["why"] = "its field map is unusable"
         if "fieldmaps" in self._context.settings.ignore:
             record.details["static_distortion"]["why"] = "field maps were ignored"
         placement = Placement(placed, None)

@@ -151,7 +151,7 @@ class Explorer {
     for (const plane of this.planes) {
       const mm = this.positionMm(this.cross[plane.cut], plane.cut);
       plane.slider.value = this.cross[plane.cut];
-      plane.output.value = `${"xyz"[plane.cut]} = ${mm.toFixed(2)} mm${plane.ends[Number(mm > 0)]}`;
+      plane.output.value = `${"xyz"[plane.cut]} = ${mm.toFixed(2)} mm${plane.ends[Number(this.cross[0] > this.data.midlineVoxel)]}`;
       plane.slider.setAttribute("aria-valuetext", plane.output.value);
       this.drawPlane(plane);
     }

@@ -8,7 +8,7 @@ function asCell(text) {
 }
 
 if (exporter) {
-  const { participant } = exporter.dataset;
+  const { participant, site } = exporter.dataset;
   const controls = [...document.querySelectorAll("[data-scan]")];
   const status = exporter.querySelector("[role=status]");
   const stored = {};
@@ -24,7 +24,10 @@ if (exporter) {
     for (const control of controls) {
       if (control !== except) control.value = review[control.dataset.scan][control.dataset.field];
     }
-    status.textContent = JSON.stringify(review) === exported ? "" : "Not exported yet.";
+    const now = JSON.stringify(review);
+    if (now !== exported) status.textContent = "Not exported yet.";
+    else if (now !== JSON.stringify(stored)) status.textContent = "Exported, but the results on this page were made without it.";
+    else status.textContent = "";
   };
   // A draft notes what it started from. Where a saved review has since said otherwise, that wins.
   const keepDraft = () => {
@@ -44,6 +47,7 @@ if (exporter) {
     // Storage is off, so there is no draft.
   }
   show();
+  keepDraft();
 
   for (const control of controls) {
     control.addEventListener("input", () => {
@@ -53,10 +57,10 @@ if (exporter) {
     });
   }
   exporter.querySelector("button").addEventListener("click", () => {
-    const rows = Object.entries(review).map(([scan, { decision, note }]) => [participant, scan, decision, note]);
-    const lines = [["participant_id", "scan", "decision", "note"], ...rows].map((row) => `${row.map(asCell).join("\t")}\n`);
+    const rows = Object.entries(review).map(([scan, { decision, note }]) => [participant, scan, decision, note, site]);
+    const lines = [["participant_id", "scan", "decision", "note", "site"], ...rows].map((row) => `${row.map(asCell).join("\t")}\n`);
     const href = URL.createObjectURL(new Blob(lines, { type: "text/tab-separated-values" }));
-    Object.assign(document.createElement("a"), { href, download: `${participant}_review.tsv` }).click();
+    Object.assign(document.createElement("a"), { href, download: [site, participant, "review.tsv"].filter(Boolean).join("_") }).click();
     exported = JSON.stringify(review);
     show();
     keepDraft();

@@ -8,6 +8,17 @@ if (table) {
   const dots = document.querySelectorAll(".strips circle");
   const collator = new Intl.Collator("en", { numeric: true });
 
+  // An animal has one thumbnail, which goes with the first of its rows that is shown.
+  const thumbnails = new Map([...table.querySelectorAll(".thumbnail")].map((one) => [one.closest("tr").dataset.animal, one]));
+  const placeThumbnails = () => {
+    const waiting = new Map(thumbnails);
+    for (const row of table.tBodies[0].querySelectorAll("tr:not([hidden])")) {
+      const thumbnail = waiting.get(row.dataset.animal);
+      if (thumbnail && !row.contains(thumbnail)) row.cells[1].append(thumbnail);
+      waiting.delete(row.dataset.animal);
+    }
+  };
+
   const filter = () => {
     const words = filters.querySelector("input").value.toLowerCase().split(/\s+/);
     const choices = [...filters.querySelectorAll("select")].filter((select) => select.value);
@@ -16,6 +27,7 @@ if (table) {
         name === "state" ? row.dataset.state.includes(value) : row.dataset[name] === value);
       row.hidden = !(isChosen && words.every((word) => texts[n].includes(word)));
     });
+    placeThumbnails();
     for (const dot of dots) dot.classList.toggle("dimmed", rows[dot.dataset.row].hidden);
     filters.querySelector("[role=status]").textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} scans`;
   };
@@ -35,6 +47,7 @@ if (table) {
       return sign * (typeof a === "number" ? a - b : collator.compare(a, b));
     });
     table.tBodies[0].replaceChildren(...keyed.map(({ row }) => row));
+    placeThumbnails();
   };
   for (const button of table.tHead.querySelectorAll("button")) {
     button.addEventListener("click", () => sort(button.parentElement));
