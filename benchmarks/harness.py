@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from macaqueprep.simulate.distortion import distort, random_field
 from macaqueprep.spatial.images import Series
 from tests.support.datasets import real_volume
+from tests.support.distortion import distort, random_field
 
 Result = TypeVar("Result")
 

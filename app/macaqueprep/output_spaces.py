@@ -11,6 +11,11 @@ _ALIASES = {"anat": ANATOMY, "run": RUN, "bold": RUN, "boldref": RUN}  # fMRIPre
 _FINEST_MM, _COARSEST_MM = 0.2, 5.0
 
 
+def is_nmt(space: str) -> bool:
+    """Symmetric or not."""
+    return space.startswith("NMT31")
+
+
 @dataclass(frozen=True)
 class SpaceRequest:
     name: str

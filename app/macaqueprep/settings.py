@@ -26,6 +26,7 @@ DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
 DEFAULT_SURFACE_FWHM_MM = 8.0  # CIVET's for macaques
 DEFAULT_ALPHA = 0.05
 DEFAULT_RANDOM_SEED = 1
+DEFAULT_JOBS = 20  # as a courtesy to a shared cluster
 _WIDEST_FWHM_MM = 20.0  # a third of the brain
 _PATHS = ("bids_dir", "output_dir", "template_dir", "work_dir", "bids_filter_file")
 _FILES = ("config", "worker_image")

@@ -92,7 +92,7 @@ def _run_steps(scan: Record) -> Iterator[Step]:
         yield Step("Spikes", *(["Squeezed"] if details["despiked"] else ["Skipped", "as asked"]))
         if details["n_echoes"] > 1:
             yield Step("Echoes", f"{details['n_echoes']} combined")
-    if (lead := scan["metrics"].get("mirror_z")) is not None:
+    if details.get("are_sides_judged") and (lead := scan["metrics"].get("mirror_z")) is not None:
         if abs(lead) > _CLEAR_Z:
             yield Step("Left and right", f"{'As in' if lead < 0 else 'Opposite to'} the anatomy")
         else:

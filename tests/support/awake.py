@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from macaqueprep.simulate.bold import RunDesign, SimulatedRun, simulate_run
-from macaqueprep.simulate.distortion import distort, random_field
 from tests.support.datasets import save
+from tests.support.distortion import distort, random_field
 
 READOUT_S, ECHO_GAP_S = 0.04, 0.01  # 60 Hz then shifts by 2.4 voxels, and wraps the phase
 TO_LPS = np.diag([-1, -1, 1, 1])

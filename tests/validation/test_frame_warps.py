@@ -4,9 +4,9 @@ import ants
 import numpy as np
 import pytest
 
-from macaqueprep.simulate.distortion import distort, random_field
 from macaqueprep.spatial.images import Series
 from tests.support.datasets import real_volume
+from tests.support.distortion import distort, random_field
 from tests.support.frame_warps import block_effects, correct_frames, found_shifts
 from tests.support.measures import filled_mask
 

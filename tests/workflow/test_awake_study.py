@@ -11,7 +11,6 @@ import pytest
 from macaqueprep import Settings, run_participant_level
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Placement
-from macaqueprep.simulate.distortion import distort, random_field
 from macaqueprep.spatial.itk_transforms import write_affines
 from tests.support.awake import (
     make_session,
@@ -21,6 +20,7 @@ from tests.support.awake import (
     write_field_map,
 )
 from tests.support.datasets import T1W_PLACEMENT
+from tests.support.distortion import distort, random_field
 from tests.support.measures import dice, distances_mm, quality, table, voxels
 from tests.support.outside_tools import validator_errors
 from tests.support.pages import Page

@@ -7,7 +7,7 @@ import pytest
 
 from macaqueprep import MacaqueprepError, Settings, allowance
 from macaqueprep.templates.loading import locate_template
-from macaqueprep.workflow.cluster import jobs, sizing
+from macaqueprep.workflow.cluster import job_recipe, sizing
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ def test_each_batch_system_gets_a_job_that_starts_its_worker_in_the_image(
     assignment = SimpleNamespace(
         settings=settings, template=SimpleNamespace(files=locate_template(template_dir, True))
     )
-    with jobs.job_cluster(
+    with job_recipe.job_cluster(
         settings, sizing.Layout(2, 3, 4096, True), [assignment], tmp_path
     ) as cluster:
         lines = cluster.job_script().strip().splitlines()

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.masks import carry_values, unmask
 from macaqueprep.spatial.threads import map_over_voxels
 
 _LARGEST_R = 1 - 1e-7  # keeps Fisher's z finite on the diagonal
@@ -35,6 +37,14 @@ def mean_fisher_z(
         total = total + weight * np.where(is_known, z, 0)
         weights, count = weights + weight * is_known, count + is_known
     return total / np.where(count > 0, weights, np.nan), count
+
+
+def mean_correlation_map(
+    parts: Iterable[tuple[np.ndarray, Volume, float]], union: Volume
+) -> Volume:
+    """Each part has r for the voxels of its own mask, and a weight."""
+    fisher_z, _ = mean_fisher_z((carry_values(r, mask, union), weight) for r, mask, weight in parts)
+    return unmask(to_correlation(fisher_z), union)
 
 
 def to_correlation(fisher_z: np.ndarray) -> np.ndarray:

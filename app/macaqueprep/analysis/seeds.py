@@ -10,6 +10,7 @@ from scipy import sparse
 from macaqueprep.analysis.regions import RegionMap
 from macaqueprep.errors import UsageError
 from macaqueprep.labels import as_label
+from macaqueprep.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.templates.model import Template
 
@@ -63,7 +64,7 @@ CHECK_SEEDS = (
 
 def resolve_seeds(texts: Sequence[str], template: Template) -> tuple[Seed, ...]:
     """Each text is `[NAME=]X,Y,Z` or `[NAME=][ATLAS:]REGION[_L|_R]`."""
-    seeds: list[Seed] = [*CHECK_SEEDS] if template.space.startswith("NMT31") else []
+    seeds: list[Seed] = [*CHECK_SEEDS] if is_nmt(template.space) else []
     for text in texts:
         name, _, target = (part.strip() for part in text.rpartition("="))
         read = _sphere if "," in target else _region

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.spatial.images import Volume, grid_around, smooth
+from macaqueprep.spatial.images import Volume, grid_around, over_local_mean
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.pose_features import invert_contrast
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
@@ -30,9 +30,6 @@ def white_over_cortex(scan: Volume, pose: Pose, template: Template) -> float:
     tissues = resample(template.tissues, grid, method="labels").data
     brain = resample(template.brain_mask, grid, method="mask").data & resampler.field_of_view().data
     inner = ndimage.binary_erosion(brain, iterations=_N_RIM_VOXELS)
-    level, weight = (
-        smooth(image.with_data(d), _SHADING_MM).data for d in (image.data * inner, inner)
-    )
-    flat = image.data * weight / np.maximum(level, 1e-20)
+    flat = over_local_mean(image, inner, _SHADING_MM)
     white, cortex = (np.median(flat[inner & (tissues == t)]) for t in (Tissue.WHITE, Tissue.CORTEX))
     return float(white / max(cortex, 1e-20))

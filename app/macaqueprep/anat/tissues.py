@@ -12,8 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, mask_bounds, mask_points_mm, smooth
+from macaqueprep.spatial.resampling import sample_at
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.templates.model import Template, Tissue
 
@@ -99,8 +99,8 @@ def _priors(template: Template, classes: list[Tissue], points_mm: np.ndarray) ->
     labels = _labels_with_fluid_outside(template)
     priors = []
     for tissue in classes:
-        share = smooth(template.tissues.with_data(labels == tissue), _PRIOR_BLUR_MM).data
-        at_points = kernels.sample_linear(share, points_mm, template.grid.world_to_voxel)
+        share = smooth(template.tissues.with_data(labels == tissue), _PRIOR_BLUR_MM)
+        at_points = sample_at(share, points_mm)
         priors.append(at_points + _PRIOR_FLOOR.get(tissue, 1e-8))
     return _normalise(np.array(priors))
 

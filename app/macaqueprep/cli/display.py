@@ -12,7 +12,7 @@ from rich.text import Text
 from macaqueprep.progress import Progress
 
 if TYPE_CHECKING:
-    from macaqueprep.workflow.group.cohort import GroupResult
+    from macaqueprep.workflow.group.conclusion import GroupResult
     from macaqueprep.workflow.orders import ParticipantResult
 
 _VERDICT_STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}

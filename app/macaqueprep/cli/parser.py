@@ -11,6 +11,7 @@ from macaqueprep.settings import (
     DEFAULT_ALPHA,
     DEFAULT_CENSOR_MOTION,
     DEFAULT_CENSOR_OUTLIERS,
+    DEFAULT_JOBS,
     DEFAULT_RANDOM_SEED,
     DEFAULT_SMOOTHING_FWHM_MM,
     DEFAULT_SURFACE_FWHM_MM,
@@ -210,7 +211,9 @@ def _add_cluster_flags(group: Any) -> None:
         choices=get_args(BatchSystem),
         help="start workers as jobs of this batch system",
     )
-    group.add_argument("--jobs", type=int, metavar="N", help="the most jobs at once (default: 20)")
+    group.add_argument(
+        "--jobs", type=int, metavar="N", help=f"the most jobs at once (default: {DEFAULT_JOBS})"
+    )
     group.add_argument(
         "--worker-image",
         type=Path,

@@ -84,10 +84,20 @@ def _template(parser: Any) -> None:
     )
     parser.add_argument("--symmetric", action="store_true", help="average with the mirror images")
     parser.add_argument(
-        "--participant-label", nargs="+", default=(), metavar="LABEL", help="default: all"
+        "--participant-label",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="LABEL",
+        help="default: all",
     )
     parser.add_argument(
-        "--voxel-scale", nargs="+", default=(), metavar="FACTOR", help="as in macaqueprep"
+        "--voxel-scale",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FACTOR",
+        help="as in macaqueprep",
     )
     parser.add_argument("--nprocs", type=int, metavar="N", help="threads (default: every core)")
     add_template_flags(parser)

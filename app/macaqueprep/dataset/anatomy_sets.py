@@ -1,11 +1,13 @@
 """Which anatomical scans go together, and the masks and start that the user gave for them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
 from macaqueprep.dataset.aids import is_transform_from, pick_for
-from macaqueprep.dataset.records import AnatomySet, Run, Scan, natural_order
+from macaqueprep.dataset.records import AnatomySet, Participant, Run, Scan, natural_order
+from macaqueprep.errors import UsageError
+from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
 
 
@@ -68,3 +70,51 @@ def _make_set(
         lesion_masks=tuple(dict.fromkeys(filter(None, [lesion, *beside]))),
         start=pick_for(start, names, partial(is_transform_from, "T1w"), needed),
     )
+
+
+def judge_aids(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding]:
+    for scans in sets:
+        for flag, choice, found in (
+            ("--brain-mask", settings.brain_mask, scans.brain_mask),
+            ("--lesion-mask", settings.lesion_mask, scans.lesion_masks),
+            ("--anat-init", settings.anat_init, scans.start),
+        ):
+            if isinstance(choice, Path) and not found:
+                yield Finding(
+                    "note" if flag == "--lesion-mask" else "warn",
+                    "dataset",
+                    f"The folder of {flag} has no file for the {scans.name}.",
+                )
+
+
+def check_aids(
+    participants: Sequence[Participant],
+    sites: Mapping[str | None, Settings],
+    call: Settings,
+    n_sites_with: Mapping[str, int],
+) -> None:
+    """No anatomy may get another's mask or start. One file of --coreg-init may serve all runs."""
+    for name in ("brain_mask", "lesion_mask", "anat_init", "coreg_init"):
+        users: dict[Path, list[Participant]] = {}
+        for participant in participants:
+            if isinstance(path := getattr(sites[participant.site], name), Path):
+                users.setdefault(path, []).append(participant)
+        flag = f"--{name.replace('_', '-')}"
+        for path, group in users.items():
+            n_anatomies = sum(len(participant.anatomies) for participant in group)
+            if path.is_file() and n_anatomies > 1 and name != "coreg_init":
+                raise UsageError(
+                    f"{flag} is one file, for {n_anatomies} anatomies. Choose one "
+                    "with --participant-label, or give a folder of files named like "
+                    "sub-01_mask.nii.gz."
+                )
+            labels = [participant.label for participant in group]
+            # In a job array, the namesake is in another call.
+            is_for_all = path == getattr(call, name) and path.is_dir()
+            if len(set(labels)) < len(labels) or (
+                is_for_all and max(n_sites_with[n] for n in labels) > 1
+            ):
+                raise UsageError(
+                    f"{flag} is one folder, for sites whose animals share a label. Give each site "
+                    "its own in --config."
+                )

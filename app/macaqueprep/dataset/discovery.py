@@ -1,38 +1,36 @@
 """Finding the participants, and the scans of each, that a call asks for."""
 
-import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from pathlib import Path
 
 from macaqueprep.config_file import read_config
 from macaqueprep.dataset import naming_faults
-from macaqueprep.dataset.anatomy_sets import anatomy_sets
+from macaqueprep.dataset.anatomy_sets import anatomy_sets, check_aids, judge_aids
+from macaqueprep.dataset.choosing import (
+    SUBJECT_FOLDER,
+    check_filter,
+    chosen_sites,
+    find_sites,
+    wanted_labels,
+)
 from macaqueprep.dataset.contrast_labels import other_contrast
 from macaqueprep.dataset.filters import read_scan_filter
 from macaqueprep.dataset.indexing import index_scans
-from macaqueprep.dataset.records import AnatomySet, Dataset, Participant, Run, Scan
+from macaqueprep.dataset.records import Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run, voxel_scale_of
 
-_SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
 _ANATOMIES, _RUNS = ("T1w", "T2w"), ("bold", "cbv")
 
 
 def discover(settings: Settings) -> Dataset:
-    config, found = read_config(settings.config), _find_sites(settings.bids_dir)
+    config, found = read_config(settings.config), find_sites(settings.bids_dir)
     config.check_sites(sorted(p.name for p in settings.bids_dir.glob("site-*/")), settings.bids_dir)
-    check_filter(
-        "site", settings.site_label, (site and site.removeprefix("site-") for site in found)
-    )
-    asked_sites = [
-        s
-        for s in found
-        if not settings.site_label or str(s).removeprefix("site-") in settings.site_label
-    ]
+    named = chosen_sites(settings, list(filter(None, found)))
+    asked_sites = [site for site in found if site is None or site in named]
     sites = {s: config.for_site(settings, s) for s in asked_sites if s not in config.skipped_sites}
     check_filter(
         "participant", settings.participant_label, (n for s in asked_sites for n in found[s])
@@ -41,11 +39,7 @@ def discover(settings: Settings) -> Dataset:
     for site, own in sites.items():
         if own.participant_label != settings.participant_label:
             check_filter("participant", own.participant_label, found[site])
-        # Both the call and the site's table must want an animal.
-        wishes = [
-            set(labels) for labels in (settings.participant_label, own.participant_label) if labels
-        ]
-        if not (chosen := [label for label in found[site] if all(label in w for w in wishes)]):
+        if not (chosen := wanted_labels(found[site], settings, own)):
             continue
         try:
             indexed[site] = index_scans(own.bids_dir, chosen)
@@ -90,7 +84,7 @@ def discover(settings: Settings) -> Dataset:
             "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_T2w and "
             "func/*_bold.nii[.gz]."
         )
-    _check_aids(participants, sites, settings, Counter(n for own in found.values() for n in own))
+    check_aids(participants, sites, settings, Counter(n for own in found.values() for n in own))
     in_use = {participant.site: sites[participant.site] for participant in participants}
     return Dataset(tuple(participants), tuple(remarks), in_use, tuple(unread))
 
@@ -116,40 +110,6 @@ def _check_choices(
                 check_filter(kind, getattr(asker, name), present)
 
 
-def subject_labels(root: Path) -> list[str]:
-    try:
-        names = sorted(path.name for path in root.iterdir() if path.is_dir())
-    except OSError as error:
-        raise UsageError(f"The folder {root} cannot be read: {error.strerror}.") from error
-    return [match[1] for match in map(_SUBJECT_FOLDER.fullmatch, names) if match]
-
-
-def check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None]) -> None:
-    known = sorted(set(filter(None, present)))
-    if unknown := [label for label in asked if label not in known]:
-        shown = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
-        choices = f"Choose from: {shown}." if known else f"The data have no {kind} labels."
-        raise UsageError(f"There is no {kind} {', '.join(unknown)}. {choices}")
-
-
-def _find_sites(root: Path) -> dict[str | None, list[str]]:
-    """The participants of each `site-*` folder, as in PRIME-DE. A plain dataset is site None."""
-    if not root.is_dir():
-        raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
-    if labels := subject_labels(root):
-        return {None: labels}
-    folders = sorted(
-        p for p in root.glob("site-*") if p.is_dir() and os.access(p, os.R_OK | os.X_OK)
-    )
-    if sites := {path.name: labels for path in folders if (labels := subject_labels(path))}:
-        return dict(sites.items())
-    nested = next(root.glob("*/sub-*/"), None)
-    hint = f"Did you mean {nested.parent}?" if nested else "In a container, check the mount."
-    if _SUBJECT_FOLDER.fullmatch(root.name):
-        hint = f"Did you mean {root.parent}?"
-    raise UsageError(f"{root} has no sub-* folder. {hint}")
-
-
 def _dataset_faults(settings: Settings) -> Iterator[str]:
     root = settings.bids_dir
     if not (root / "dataset_description.json").exists():
@@ -157,7 +117,7 @@ def _dataset_faults(settings: Settings) -> Iterator[str]:
     for path in () if settings.participant_label else sorted(root.glob("s*-*/")):
         if path.name.startswith("site-"):
             yield f"{path.name} is skipped, as it lies beside sub-* folders. Give it as BIDS_DIR."
-        elif path.name.startswith("sub-") and not _SUBJECT_FOLDER.fullmatch(path.name):
+        elif path.name.startswith("sub-") and not SUBJECT_FOLDER.fullmatch(path.name):
             yield f"{path.name} is skipped: a BIDS label has only letters and digits."
 
 
@@ -201,7 +161,7 @@ def _select(
         findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
     grouped = _group_echoes(runs)
     sets = anatomy_sets(anatomies, grouped, settings)
-    findings += _unaided(sets, settings)
+    findings += judge_aids(sets, settings)
     return Participant(
         label=label,
         site=site,
@@ -210,54 +170,6 @@ def _select(
         field_scans=tuple(fields if runs else ()),
         findings=tuple(findings),
     )
-
-
-def _unaided(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding]:
-    for scans in sets:
-        for flag, choice, found in (
-            ("--brain-mask", settings.brain_mask, scans.brain_mask),
-            ("--lesion-mask", settings.lesion_mask, scans.lesion_masks),
-            ("--anat-init", settings.anat_init, scans.start),
-        ):
-            if isinstance(choice, Path) and not found:
-                yield Finding(
-                    "note" if flag == "--lesion-mask" else "warn",
-                    "dataset",
-                    f"The folder of {flag} has no file for the {scans.name}.",
-                )
-
-
-def _check_aids(
-    participants: Sequence[Participant],
-    sites: Mapping[str | None, Settings],
-    call: Settings,
-    n_sites_with: Mapping[str, int],
-) -> None:
-    """No animal may get another's mask or start."""
-    for name in ("brain_mask", "lesion_mask", "anat_init", "coreg_init"):
-        users: dict[Path, list[Participant]] = {}
-        for participant in participants:
-            if isinstance(path := getattr(sites[participant.site], name), Path):
-                users.setdefault(path, []).append(participant)
-        flag = f"--{name.replace('_', '-')}"
-        for path, group in users.items():
-            n_anatomies = sum(len(participant.anatomies) for participant in group)
-            if path.is_file() and n_anatomies > 1 and name != "coreg_init":
-                raise UsageError(
-                    f"{flag} is one file, for {n_anatomies} anatomies. Choose one "
-                    "with --participant-label, or give a folder of files named like "
-                    "sub-01_mask.nii.gz."
-                )
-            labels = [participant.label for participant in group]
-            # In a job array, the namesake is in another call.
-            is_for_all = path == getattr(call, name) and path.is_dir()
-            if len(set(labels)) < len(labels) or (
-                is_for_all and max(n_sites_with[n] for n in labels) > 1
-            ):
-                raise UsageError(
-                    f"{flag} is one folder, for sites whose animals share a label. Give each site "
-                    "its own in --config."
-                )
 
 
 def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:

@@ -19,11 +19,7 @@ def read_scan_header(scan: Scan) -> Header:
 
 def read_anatomical_header(scan: Scan) -> Header:
     header = read_scan_header(scan)
-    if header.n_frames != 1:
-        raise InputError(
-            f"{scan.path.name} holds {header.n_frames} volumes where one is expected. "
-            "Split it, or average it."
-        )
+    header.require_one_volume()
     if reason := other_contrast(scan):
         raise InputError(reason)
     return header

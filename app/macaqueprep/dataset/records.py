@@ -49,7 +49,7 @@ class AnatomySet:
 
     @property
     def registered(self) -> tuple[Scan, ...]:
-        """Those that are registered to the template. None if the template must stand in."""
+        """Those that are registered to the template. Empty if the template must stand in."""
         return self.t1w_scans or self.t2w_scans
 
     @property
@@ -63,7 +63,7 @@ class Participant:
     site: str | None  # its folder, if the dataset has sites. Scans' paths start below it.
     anatomies: tuple[AnatomySet, ...]  # at least one
     runs: tuple[Run, ...]
-    field_scans: tuple[Scan, ...]  # all in fmap/ and func/, whatever the filters
+    field_scans: tuple[Scan, ...]  # every run, and the fmap and sbref scans that the filter keeps
     findings: tuple[Finding, ...] = ()
 
     @property

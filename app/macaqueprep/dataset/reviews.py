@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TypedDict
 
+from macaqueprep.dataset.choosing import output_sites
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import InputError, UsageError
 
@@ -26,7 +27,7 @@ Review = Mapping[str, Judgement]  # one animal's, by the name of the scan
 def read_reviews(output_dir: Path) -> dict[str, Review]:
     """By participant label. A file that cannot be read stops the call, or a bad run would stay."""
     paths = sorted(p for p in output_dir.glob("*.[tT][sS][vV]") if _NAME.fullmatch(p.name))
-    if paths and any(output_dir.glob("site-*/dataset_description.json")):
+    if paths and output_sites(output_dir):
         raise UsageError(f"Move {paths[0]} into its site's folder, beside the animal's report.")
     reviews: dict[str, dict[str, Judgement]] = {}
     deciders: dict[tuple[str, str], tuple[str, Path]] = {}

@@ -4,6 +4,11 @@ from pathlib import Path
 
 from macaqueprep.files import write_text
 
+NMT_ATLASES = {
+    "CHARM": ("Cortical Hierarchy Atlas of the Rhesus Macaque", "Jung et al., 2021"),
+    "SARM": ("Subcortical Atlas of the Rhesus Macaque", "Hartig et al., 2021"),
+    "D99": ("D99 atlas of the macaque brain", "Reveley et al., 2017"),
+}
 _REFERENCES = {
     "Jung et al., 2021": {
         "author": "Jung, B. and Taylor, P. A. and Seidlitz, J. and Sponheim, C. and Perkins, P. "

@@ -3,15 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from macaqueprep.derivatives.citation import NMT_ATLASES
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, ScanRecord
+from macaqueprep.output_spaces import is_nmt
 from macaqueprep.settings import Settings
 from macaqueprep.version import __version__
 
-_NMT_ATLASES = {
-    "CHARM": "Jung et al., 2021",
-    "SARM": "Hartig et al., 2021",
-    "D99": "Reveley et al., 2017",
-}
 _ENGINES = {"greedy": "greedy (Yushkevich et al., 2016)", "ants": "ANTs' SyN (Avants et al., 2008)"}
 _GROUP_MODELS = {
     "fixed": "Task effects were pooled by their precision, as fixed effects.",
@@ -49,7 +46,7 @@ _ANATOMY_SENTENCES: tuple[tuple[Callable[[ScanRecord], object], str], ...] = (
 
 def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecord]) -> list[str]:
     template, atlases = f"the {space} template", "The template's atlases"
-    if space.startswith("NMT31"):
+    if is_nmt(space):
         template = f"NMT v2 ({space}; Seidlitz et al., 2018; Jung et al., 2021)"
     engine = _ENGINES[settings.registration_engine]
     opening = f"Data were processed with macaqueprep {__version__}, in the space of {template}."
@@ -66,11 +63,11 @@ def methods_paragraphs(settings: Settings, space: str, scans: Sequence[ScanRecor
             for holds, sentence in _ANATOMY_SENTENCES
             if any("upright_to_native" in scan.details and holds(scan) for scan in scans)
         )
-    if space.startswith("NMT31"):
+    if is_nmt(space):
         present = {name.partition("_")[0] for scan in scans for name in scan.files}
         cited = [
             f"{name} ({source})"
-            for name, source in _NMT_ATLASES.items()
+            for name, (_, source) in NMT_ATLASES.items()
             if f"atlas-{name}" in present
         ]
         atlases = " and ".join(filter(None, [", ".join(cited[:-1]), *cited[-1:]])) or atlases

@@ -1,6 +1,6 @@
 """One run's preprocessed files, in `sub-X/[ses-Y/]func/`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
@@ -125,6 +125,15 @@ class RunWriter:
 
 def run_writer(root: Path, stem: str, sources: Sequence[str], written: dict[str, str]) -> Writer:
     return Writer(root, str(PurePosixPath(sources[0]).parent), stem, sources, written)
+
+
+def combined_writer(
+    root: Path, entities: Mapping[str, str], sources: Sequence[str], written: dict[str, str]
+) -> Writer:
+    """For results of several runs together."""
+    pairs = {key: f"{key}-{value}" for key, value in entities.items()}
+    folder = "/".join([*(pairs[key] for key in ("sub", "ses") if key in pairs), "func"])
+    return Writer(root, folder, "_".join(pairs.values()), sources, written)
 
 
 def template_space_fields(space: SpaceRequest) -> Sidecar:

@@ -4,18 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
+from macaqueprep.derivatives.citation import NMT_ATLASES
 from macaqueprep.derivatives.dataset_files import json_value, template_reference
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import UsageError
 from macaqueprep.files import write_json
+from macaqueprep.output_spaces import is_nmt
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.templates.model import Region, Template, Tissue
-
-_NMT_ATLASES = {
-    "CHARM": ("Cortical Hierarchy Atlas of the Rhesus Macaque", "Jung et al. (2021)"),
-    "SARM": ("Subcortical Atlas of the Rhesus Macaque", "Hartig et al. (2021)"),
-    "D99": ("D99 atlas of the macaque brain", "Reveley et al. (2017)"),
-}
 
 
 def check_same_template(root: Path, template: Template) -> None:
@@ -62,11 +58,13 @@ def write_template(root: Path, template: Template) -> dict[str, str]:
 
 def write_atlas_descriptions(root: Path, template: Template) -> None:
     for atlas in dict.fromkeys(parcellation.atlas for parcellation in template.parcellations):
-        is_nmt = template.space.startswith("NMT31") and atlas in _NMT_ATLASES
-        name, credit = _NMT_ATLASES[atlas] if is_nmt else (atlas, "its makers")
+        is_known = is_nmt(template.space) and atlas in NMT_ATLASES
+        name, credit = NMT_ATLASES[atlas] if is_known else (atlas, "its makers")
         description = {
             "AtlasName": name,
             "Description": f"The {atlas} atlas by {credit}, in the space of {template.space}.",
-            "License": f"That of the {template.space} template" if is_nmt else "That of its makers",
+            "License": f"That of the {template.space} template"
+            if is_known
+            else "That of its makers",
         }
         write_json(root / f"atlas-{atlas}_description.json", description)

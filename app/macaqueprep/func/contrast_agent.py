@@ -4,7 +4,7 @@ import numpy as np
 
 from macaqueprep.findings import Finding
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
-from macaqueprep.spatial.images import smooth
+from macaqueprep.spatial.images import over_local_mean
 from macaqueprep.spatial.resampling import Resampler
 
 _NEIGHBOURHOOD_MM = 4.0  # tissues are compared locally, since N4 leaves some shading
@@ -17,10 +17,7 @@ def white_to_grey_ratio(placed: Coregistration, target: AnatomicalTarget) -> flo
     resampler = Resampler(placed.flat_reference.grid, target.head.grid, placed.upright_to_epi)
     epi, seen = resampler.linear(placed.flat_reference.data), resampler.field_of_view().data
     white, grey = (seen & (target.tissue_shares[name] > _PURE_SHARE) for name in ("WM", "GM"))
-    total, count = (
-        smooth(epi.with_data(a), _NEIGHBOURHOOD_MM).data for a in (epi.data * grey, grey)
-    )
-    ratios = (epi.data * count)[white] / np.maximum(total[white], 1e-20)
+    ratios = over_local_mean(epi, grey, _NEIGHBOURHOOD_MM)[white]
     return float(np.median(ratios)) if white.any() else float("nan")
 
 

@@ -14,7 +14,7 @@ from macaqueprep.spatial.registration import register_across_contrasts, register
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import Resampler, antialias, points_inside, resample
 from macaqueprep.spatial.similarity import local_correlation
-from macaqueprep.spatial.transforms import apply_affine, rigid_part
+from macaqueprep.spatial.transforms import mean_apart_mm, rigid_part
 
 _TARGET_VOXEL_MM = 1.0
 _TARGET_MARGIN_MM = 12.0
@@ -34,6 +34,9 @@ class AnatomicalTarget:
     tissue_shares: dict[str, np.ndarray]
     upright_to_anat: np.ndarray
     is_own: bool  # False for the template, which differs from the animal in size and shape
+
+    def anat_to_epi(self, upright_to_epi: np.ndarray) -> np.ndarray:
+        return upright_to_epi @ np.linalg.inv(self.upright_to_anat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,7 @@ def coregister(
         matrix = register_across_contrasts(
             target.head, target.brain_mask, flat, start, seeded, rigid=target.is_own
         )
-        moved_mm = float(np.linalg.norm(apply_affine(matrix - start, points_mm), axis=1).mean())
+        moved_mm = mean_apart_mm(matrix, start, points_mm)
         tries[moved_mm] = matrix
         if moved_mm < _RUN_OFF_MM:
             break
@@ -110,12 +113,12 @@ def _with_second_opinion(
     Mutual information takes the fluid around the brain for part of it. Over a whole brain that
     cancels, but it draws a slab outward. Correlation has errors of its own where contrasts differ.
     """
-    start = matrix @ np.linalg.inv(target.upright_to_anat)
+    start = target.anat_to_epi(matrix)
     alike = epi_contrasts(target)[find_epi_pose(slab, target, effort, start).contrast]
     other = register_rigid(alike, target.brain_mask, slab, matrix, effort)
     points_mm = mask_points_mm(target.brain_mask)[::101]
     points_mm = points_mm[points_inside(slab.grid, points_mm, matrix)]
-    if np.linalg.norm(apply_affine(other - matrix, points_mm), axis=1).mean() > _MOST_APART_MM:
+    if mean_apart_mm(other, matrix, points_mm) > _MOST_APART_MM:
         return matrix
     return rigid_part((matrix + other) / 2, points_mm.mean(axis=0))
 
@@ -145,7 +148,7 @@ def follow_other_run(
         return None
     guide, own = resampler.cubic(other.flat_reference.data).data, placed.flat_reference.data
     (step,) = estimate_motion(Series(own.astype(np.float32)[None], mask.affine), guide, shared)
-    if np.linalg.norm(apply_affine(step, points_mm) - points_mm, axis=1).mean() > _MOST_APART_MM:
+    if mean_apart_mm(step, np.eye(4), points_mm) > _MOST_APART_MM:
         return None
     aligned = resample(placed.flat_reference, mask.grid, step).data
     if local_correlation(guide, aligned, shared, window=5) < _LEAST_LIKENESS:

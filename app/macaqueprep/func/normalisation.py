@@ -10,9 +10,8 @@ from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
-from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.resampling import Resampler
+from macaqueprep.spatial.resampling import Resampler, sample_cubic_at
 
 # Of the brain's median, after bias correction. Iron-rich nuclei keep more; dropouts keep less.
 _LEAST_SIGNAL = 0.15
@@ -54,8 +53,7 @@ class NormalisedRun:
 
     def carry(self, raw: Volume) -> np.ndarray:
         """A map on the raw grid, mixed as the frames' voxels were."""
-        coefficients = kernels.spline_coefficients(raw.data)
-        return kernels.sample_spline(coefficients, self.source_points_mm, raw.grid.world_to_voxel)
+        return sample_cubic_at(raw, self.source_points_mm)
 
 
 def normalise_run(

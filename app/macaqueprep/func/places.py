@@ -8,9 +8,8 @@ import numpy as np
 from macaqueprep.func.normalisation import Corrections
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
-from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.resampling import sample_at
+from macaqueprep.spatial.resampling import sample_at, sample_cubic_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +20,7 @@ class SampledPlaces:
 
     def carry(self, raw: Volume) -> np.ndarray:
         """A map on the raw grid, mixed as the frames' voxels were."""
-        coefficients = kernels.spline_coefficients(raw.data)
-        values = kernels.sample_spline(coefficients, self.source_points_mm, raw.grid.world_to_voxel)
+        values = sample_cubic_at(raw, self.source_points_mm)
         return values.reshape(len(self.in_view), -1).mean(axis=1)
 
 

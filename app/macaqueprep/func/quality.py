@@ -12,7 +12,7 @@ from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import points_inside
-from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.transforms import mean_apart_mm
 
 _NO_MATCH = (
     "Look at the raw run, and check its voxel size and that it comes from this animal. "
@@ -135,8 +135,7 @@ def coregistration_shift_mm(pose: Pose, fine: Coregistration, target: Anatomical
     """How far two methods with different metrics disagree, over the brain that is in view."""
     points_mm = mask_points_mm(target.brain_mask)[::11]
     points_mm = points_mm[points_inside(fine.flat_reference.grid, points_mm, pose.target_to_scan)]
-    apart_mm = apply_affine(fine.upright_to_epi - pose.target_to_scan, points_mm)
-    return float(np.linalg.norm(apart_mm, axis=1).mean())
+    return mean_apart_mm(fine.upright_to_epi, pose.target_to_scan, points_mm)
 
 
 def judge_epi_pose(pose: Pose) -> list[Finding]:
@@ -148,11 +147,13 @@ def judge_coregistration(shift_mm: float) -> list[Finding]:
 
 
 def judge_match(match: AnatomyMatch, is_own: bool) -> list[Finding]:
+    further = _OWN_ANATOMY_LIMITS if can_tell_sides(match, is_own) else ()
+    return check_limits(vars(match), [_MATCH_LIMIT]) + check_limits(vars(match), further)
+
+
+def can_tell_sides(match: AnatomyMatch, is_own: bool) -> bool:
     """Sides and size mean nothing against a template, or where the run matches nothing."""
-    findings = check_limits(vars(match), [_MATCH_LIMIT])
-    if is_own and verdict_of(findings) != "fail":
-        findings += check_limits(vars(match), _OWN_ANATOMY_LIMITS)
-    return findings
+    return is_own and verdict_of(check_limits(vars(match), [_MATCH_LIMIT])) != "fail"
 
 
 def judge_run(metrics: RunMetrics) -> list[Finding]:

@@ -9,6 +9,8 @@ from macaqueprep.spatial.images import Volume
 
 _MARGIN_MM = 8.0
 
+_SNR = 30.0
+
 
 @dataclass(frozen=True, eq=False)
 class SimulatedT1w:
@@ -27,13 +29,12 @@ def simulate_t1w(
     placement: Placement,
     voxel_size_mm: float = 0.5,
     bias_strength: float = 0.3,
-    snr: float = 30.0,
 ) -> SimulatedT1w:
     shape, affine = placement.field_of_view(animal, voxel_size_mm, _MARGIN_MM)
     head_mm = voxel_positions(shape, np.linalg.inv(placement.head_to_scanner()) @ affine)
     template_mm = animal.template_points(head_mm)
     head = animal.template.head.data
     signal = animal.sample(head, template_mm, order=3).clip(0) * coil_gain(head_mm, bias_strength)
-    sigma = float(head[animal.template.brain_mask.data].mean()) / snr
+    sigma = float(head[animal.template.brain_mask.data].mean()) / _SNR
     data = with_noise(signal.reshape(shape), sigma, np.random.default_rng([animal.seed, 1]))
     return SimulatedT1w(Volume(data, affine), animal, template_mm)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial import ants_engine, kernels
+from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Volume, grid_around
 from macaqueprep.spatial.registration_inputs import Effort
-from macaqueprep.spatial.resampling import antialias, resample
+from macaqueprep.spatial.resampling import antialias, resample, sample_at
 
 _FIT_VOXEL_MM = 2.0  # the field is smooth, so a coarse grid gives it at a fraction of the cost
 _MARGIN_MM = 6.0
@@ -19,13 +19,12 @@ def correct_bias(
     brain_mask: Volume,
     mask_to_image: np.ndarray,
     effort: Effort,
-    ignored: Volume | None = None,
 ) -> Volume:
-    return without_bias(image, estimate_bias(image, brain_mask, mask_to_image, effort, ignored))
+    return without_bias(image, estimate_bias(image, brain_mask, mask_to_image, effort))
 
 
 def without_bias(image: Volume, field: Volume) -> Volume:
-    at_voxels = kernels.sample_linear(field.data, image.grid.points_mm(), field.grid.world_to_voxel)
+    at_voxels = sample_at(field, image.grid.points_mm())
     return image.with_data(image.data / at_voxels.reshape(image.data.shape))
 
 

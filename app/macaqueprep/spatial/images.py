@@ -138,6 +138,14 @@ def dilate(mask: Volume, radius_mm: float) -> Volume:
     return mask.with_data(grown)
 
 
+def over_local_mean(image: Volume, within: np.ndarray, sigma_mm: float) -> np.ndarray:
+    """Each voxel over the Gaussian mean of those around it that lie within a mask."""
+    total, weight = (
+        smooth(image.with_data(d), sigma_mm).data for d in (image.data * within, within)
+    )
+    return image.data * weight / np.maximum(total, 1e-20)
+
+
 def smooth(volume: Volume, sigma_mm: float | np.ndarray) -> Volume:
     sigma_voxels = sigma_mm / volume.grid.voxel_size_mm
     data = volume.data.astype(np.float32, copy=False)

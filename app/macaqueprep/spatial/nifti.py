@@ -9,12 +9,11 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from macaqueprep.errors import InputError
 from macaqueprep.files import atomic_path
 from macaqueprep.spatial.images import Grid, Series, Volume
-from macaqueprep.spatial.nifti_header import Header, open_image
+from macaqueprep.spatial.nifti_header import SCANNER_SPACE_CODE, Header, open_image
 
-SCANNER_SPACE_CODE, ALIGNED_SPACE_CODE = 1, 2
+ALIGNED_SPACE_CODE = 2
 TEMPLATE_SPACE_CODE = 5  # NIfTI's "other template", as in NMT's own files
 
 
@@ -38,11 +37,7 @@ def read_frames(header: Header) -> Iterator[np.ndarray]:
 
 
 def read_volume(header: Header) -> Volume:
-    if header.n_frames != 1:
-        raise InputError(
-            f"{header.path.name} holds {header.n_frames} volumes where one is expected. "
-            "Split it, or average it."
-        )
+    header.require_one_volume()
     (data,) = read_frames(header)
     return Volume(data, header.grid.affine)
 

@@ -27,7 +27,7 @@ _MAX_FRAMES = 50_000
 _MAX_EXTENT_MM = 600.0  # wider than any scanner's field of view
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
-_SCANNER_CODE = 1
+SCANNER_SPACE_CODE = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,13 @@ class Header:
     intercept: float
     data_offset: int
     findings: tuple[Finding, ...]
+
+    def require_one_volume(self) -> None:
+        if self.n_frames != 1:
+            raise InputError(
+                f"{self.path.name} holds {self.n_frames} volumes where one is expected. "
+                "Split it, or average it."
+            )
 
 
 @contextmanager
@@ -126,7 +133,7 @@ def _choose_affine(raw: Any, name: str) -> tuple[np.ndarray, int, tuple[Finding,
     advice = "Check the sides against a marker or a known lesion, and mend the header."
     findings = (Finding("warn", "header", f"{name} {problem}. {advice}"),) if problem else ()
     code = sform_code or qform_code
-    return np.array(affine, float), int(code) if 1 <= code <= 5 else _SCANNER_CODE, findings
+    return np.array(affine, float), int(code) if 1 <= code <= 5 else SCANNER_SPACE_CODE, findings
 
 
 def _check(header: Header, shape: tuple[int, ...]) -> None:

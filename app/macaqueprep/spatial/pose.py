@@ -26,6 +26,7 @@ from macaqueprep.spatial.transforms import (
     affine_about,
     apply_affine,
     axis_rotations,
+    mean_apart_mm,
     voxel_frame,
 )
 
@@ -149,8 +150,7 @@ class _Search:
     def _same_place(self, first: Pose, second: Pose) -> bool:
         pattern = self._patterns[first.contrast]
         points = pattern.offsets_mm[::16] + pattern.centre_mm
-        apart_mm = apply_affine(first.target_to_scan - second.target_to_scan, points)
-        return bool(np.linalg.norm(apart_mm, axis=1).mean() < _DISTINCT_MM)
+        return mean_apart_mm(first.target_to_scan, second.target_to_scan, points) < _DISTINCT_MM
 
     def conclude(self, poses: list[Pose]) -> Pose:
         best = max(poses, key=lambda pose: pose.score)

@@ -89,6 +89,12 @@ def sample_at(volume: Volume, points_mm: np.ndarray) -> np.ndarray:
     return kernels.sample_linear(data, points_mm, volume.grid.world_to_voxel)
 
 
+def sample_cubic_at(volume: Volume, points_mm: np.ndarray) -> np.ndarray:
+    """As a run's frames are. The points are float32."""
+    coefficients = kernels.spline_coefficients(volume.data)
+    return kernels.sample_spline(coefficients, points_mm, volume.grid.world_to_voxel)
+
+
 def points_inside(
     grid: Grid, points: np.ndarray, points_to_world: np.ndarray | None = None
 ) -> np.ndarray:

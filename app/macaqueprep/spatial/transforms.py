@@ -18,6 +18,11 @@ def apply_affine(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
+def mean_apart_mm(first: np.ndarray, second: np.ndarray, points_mm: np.ndarray) -> float:
+    """Between the places where two 4x4 matrices put the points."""
+    return float(np.linalg.norm(apply_affine(first - second, points_mm), axis=1).mean())
+
+
 def affine_about(linear: np.ndarray, centre_mm: np.ndarray, lands_at_mm: np.ndarray) -> np.ndarray:
     """The 4x4 matrix with this 3x3 part that takes `centre_mm` to `lands_at_mm`."""
     matrix = np.eye(4)

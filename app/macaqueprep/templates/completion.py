@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from macaqueprep.errors import InputError
-from macaqueprep.spatial.images import Volume, mask_points_mm, smooth
+from macaqueprep.spatial.images import Volume, mask_points_mm, over_local_mean
 from macaqueprep.templates.model import Parcellation, Region, Tissue
 
 PRIOR_TISSUES = {"CSF": Tissue.CSF, "GM": Tissue.CORTEX, "WM": Tissue.WHITE}
@@ -22,10 +22,7 @@ def tissues_from_priors(priors: Mapping[str, np.ndarray], brain: np.ndarray) -> 
 
 def tissues_from_intensity(head: Volume, brain: np.ndarray) -> np.ndarray:
     """Three classes by k-means. Deep nuclei become grey or white matter, by their brightness."""
-    level, weight = (
-        smooth(head.with_data(d), _SHADING_MM).data[brain] for d in (head.data * brain, brain)
-    )
-    values = head.data[brain] * weight / np.maximum(level, 1e-20)
+    values = over_local_mean(head, brain, _SHADING_MM)[brain]
     values = np.minimum(values, np.percentile(values, 98))  # vessels would get a class of their own
     means = np.percentile(values, _STARTING_PERCENTILES)
     for _ in range(20):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from macaqueprep.errors import UsageError
 from macaqueprep.labels import as_label
+from macaqueprep.output_spaces import is_nmt
 from macaqueprep.spatial.nifti_header import read_header
 
 _PREFERRED_VOXEL_MM = 0.5  # as fine as most scans, at an eighth of the cost of 0.25 mm
@@ -163,9 +164,9 @@ def templateflow_candidates(folder: Path) -> list[TemplateFiles]:
             # An atlas with levels is read level by level, and its stacked image left aside.
             known = {*levels.get(atlas, ()), int(level) if level else None}
             levels[atlas] = tuple(sorted(n for n in known if n is not None)) or (None,)
-        levels = NMT_LEVELS if space.startswith("NMT31") else levels
+        levels = NMT_LEVELS if is_nmt(space) else levels
         files = templateflow_files(folder, space, resolution, levels)
-        candidates.append(files if space.startswith("NMT31") else _as_present(files))
+        candidates.append(files if is_nmt(space) else _as_present(files))
     return candidates
 
 

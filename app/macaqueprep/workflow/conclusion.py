@@ -1,4 +1,4 @@
-"""The beginning and the end of one participant: its record, its report and its receipt."""
+"""The end of one participant: its record, its report and its receipt."""
 
 import json
 from dataclasses import asdict, replace

@@ -150,8 +150,9 @@ def _cite(
 ) -> None:
     records = (quality_record.read_subject_record(site.output_dir, r.label) for r in results)
     entries = [entry for record in records if record for entry in record.entries]
-    with locked(site.output_dir, "dataset", progress):
-        write_citation(site.output_dir, methods_paragraphs(site, template.files.space, entries))
+    if paragraphs := methods_paragraphs(site, template.files.space, entries):
+        with locked(site.output_dir, "dataset", progress):
+            write_citation(site.output_dir, paragraphs)
 
 
 def _make_work_folder(folder: Path | None) -> None:

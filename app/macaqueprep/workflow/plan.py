@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from macaqueprep import bundle
 from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.errors import UsageError
 from macaqueprep.output_spaces import resolve_spaces
@@ -32,7 +33,7 @@ def make_plan(settings: Settings) -> Plan:
         template = f"{files.space} ({atlases}) from {files.head.parent}"
     except UsageError as error:
         files = None
-        problem = str(error) if settings.template_dir or settings.offline else None
+        problem = None if _would_download(settings) else str(error)
         template = "missing" if problem else "NMT31Sym, to be downloaded from TemplateFlow"
     for own in call.sites.values():
         resolve_spaces(own.output_spaces, files.space if files else "NMT31Sym")
@@ -100,3 +101,14 @@ def _describe_run(inputs: RunInputs, settings: Settings) -> Iterator[str]:
 def _geometry(header: Header) -> str:
     size = " x ".join(f"{size_mm:.3g}" for size_mm in header.grid.voxel_size_mm)
     return f"{' x '.join(map(str, header.grid.shape))} voxels of {size} mm"
+
+
+def _would_download(settings: Settings) -> bool:
+    """If not, what went wrong in locating the template is no matter of an empty cache."""
+    if settings.template_dir or settings.offline or bundle.TEMPLATE.is_dir():
+        return False
+    try:
+        locate_template(None, True, needs_meshes=settings.surfaces)
+    except UsageError:
+        return True
+    return False

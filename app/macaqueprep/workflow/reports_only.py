@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.choosing import check_filter, chosen_sites, output_sites, subject_labels
 from macaqueprep.dataset.reviews import Review, read_reviews
 from macaqueprep.derivatives import dataset_files, group, quality_record
 from macaqueprep.errors import InputError, UsageError
@@ -15,7 +15,7 @@ from macaqueprep.findings import Finding
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.workflow.failures import failure_recorded
-from macaqueprep.workflow.group.cohort import GroupResult
+from macaqueprep.workflow.group.conclusion import GroupResult
 from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.orders import ParticipantResult
 from macaqueprep.workflow.resume.locks import locked
@@ -116,9 +116,7 @@ def _read(path: Path) -> Record:
 
 def _site_folders(settings: Settings) -> dict[str | None, Path]:
     root = settings.output_dir
-    names = sorted(path.parent.name for path in root.glob("site-*/dataset_description.json"))
-    check_filter("site", settings.site_label, (name.removeprefix("site-") for name in names))
-    return {name: root / name for name in [f"site-{n}" for n in settings.site_label] or names}
+    return {name: root / name for name in chosen_sites(settings, output_sites(root))}
 
 
 def _nothing_to_rebuild(settings: Settings, level: str) -> UsageError:

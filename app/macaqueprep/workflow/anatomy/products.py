@@ -14,6 +14,7 @@ from macaqueprep.derivatives.anatomy import AnatomyWriter
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding, verdict_of
+from macaqueprep.output_spaces import is_nmt
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.workflow.anatomy.choice import Examiner
@@ -52,7 +53,7 @@ def write_atlases(
         names = ", ".join(sorted(lost)[:12]) + ", ..." * (len(lost) > 12)
         message = f"No native voxel is left for {names}."
         record.findings.append(Finding("note", "atlases", message))
-    if not template.space.startswith("NMT31"):
+    if not is_nmt(template.space):
         message = f"Stereotaxic space has the frame of {template.space}, which may not be NMT's."
         record.findings.append(Finding("note", "atlases", message))
     with context.progress.step("stereotaxic space"):

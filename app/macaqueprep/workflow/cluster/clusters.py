@@ -14,7 +14,8 @@ from distributed import Client, LocalCluster
 from macaqueprep.derivatives.dataset_files import log_path
 from macaqueprep.errors import UsageError
 from macaqueprep.settings import Settings
-from macaqueprep.workflow.cluster.jobs import NO_DASHBOARD, Jobs, job_cluster
+from macaqueprep.workflow.cluster.job_recipe import NO_DASHBOARD, job_cluster
+from macaqueprep.workflow.cluster.jobs import Jobs
 from macaqueprep.workflow.cluster.sizing import Layout
 from macaqueprep.workflow.supervision import Assignment
 

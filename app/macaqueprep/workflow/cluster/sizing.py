@@ -9,7 +9,7 @@ from statistics import median
 
 from macaqueprep.allowance import usable_cpus, usable_memory_mb
 from macaqueprep.errors import UsageError
-from macaqueprep.settings import Settings
+from macaqueprep.settings import DEFAULT_JOBS, Settings
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.workflow.runs.inspection import RunInputs
 from macaqueprep.workflow.supervision import Assignment
@@ -19,7 +19,6 @@ _BASE_MB = 2000
 _MB_PER_ANATOMICAL_MEGAVOXEL = 60
 _MB_PER_SURFACE_FRAME = 1
 _THREADS_IN_A_JOB = 2
-_MOST_JOBS = 20  # unless asked for more, as a courtesy to a shared cluster
 _SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
 
 
@@ -73,7 +72,7 @@ def lay_out(settings: Settings, assignments: Sequence[Assignment]) -> Layout:
             )
         n_threads = min(settings.omp_nthreads or _THREADS_IN_A_JOB, settings.nprocs or sys.maxsize)
         by_cores = settings.nprocs // n_threads if settings.nprocs else None
-        n_jobs = min(filter(None, [settings.jobs, by_cores]), default=_MOST_JOBS)
+        n_jobs = min(filter(None, [settings.jobs, by_cores]), default=DEFAULT_JOBS)
         n_jobs = min(n_jobs, len(assignments))
         memory_mb = float(settings.mem or 1024 * math.ceil(1.25 * max(needs_mb) / 1024))
         return Layout(n_jobs, n_threads, memory_mb, True, _too_large(assignments, memory_mb))

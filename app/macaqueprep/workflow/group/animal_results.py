@@ -1,13 +1,13 @@
 """An animal's combined results: as stored or, if the review rejects some runs, from the others."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from macaqueprep.analysis.connectivity import mean_fisher_z, to_correlation
+from macaqueprep.analysis.connectivity import mean_correlation_map, mean_fisher_z, to_correlation
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.derivatives import connectivity
@@ -15,7 +15,7 @@ from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.run_fit import FIT_FILE, read_run_fit
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
+from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid, unmask
 
 _KEPT = "kept_runs"  # among a result's details, and only in memory
 
@@ -87,26 +87,35 @@ def mean_seed_map(maps: list[Volume], weights: list[float]) -> Volume:
     """As in the files, 0 stands for unknown."""
     masks = [image.with_data(image.data != 0) for image in maps]
     union = union_on_finest_grid(masks)
-    fisher_z, _ = mean_fisher_z(
-        (carry_values(image.data[mask.data], mask, union), weight)
-        for image, mask, weight in zip(maps, masks, weights, strict=True)
-    )
-    return union.with_data(np.nan_to_num(unmask(to_correlation(fisher_z), union).data))
+    parts = [(i.data[m.data], m, w) for i, m, w in zip(maps, masks, weights, strict=True)]
+    return union.with_data(np.nan_to_num(mean_correlation_map(parts, union).data))
 
 
-def read_task_map(root: Path, result: ScanRecord, entry: Mapping[str, Any]) -> AnimalMap:
-    if _KEPT in result.details:
-        return _pooled_anew(root, result.details[_KEPT], entry["weights"])
+def read_task_map(
+    root: Path, result: ScanRecord, entry: Mapping[str, Any], atlases: Iterable[str]
+) -> AnimalMap:
+    """With the regions of these atlases, in their order. An animal may have had others too."""
     files = StoredFiles(root, result.files)
-    effect, variance = (
-        files.volume(f"{entry['prefix']}stat-{name}_statmap") for name in ("effect", "variance")
-    )
     table = files.table(f"{entry['prefix']}regions")
-    regions = Estimate(*table[["effect", "variance", "degrees_of_freedom"]].to_numpy(float).T)
-    return _where_known(effect, variance, entry["degrees_of_freedom"], regions)
+    if _KEPT in result.details:
+        effect, variance, freedom, regions = _pooled_anew(
+            root, result.details[_KEPT], entry["weights"]
+        )
+    else:
+        effect, variance = (
+            files.volume(f"{entry['prefix']}stat-{name}_statmap") for name in ("effect", "variance")
+        )
+        freedom = entry["degrees_of_freedom"]
+        regions = table[["effect", "variance", "degrees_of_freedom"]].to_numpy(float).T
+    rows = np.concatenate([np.flatnonzero(table["atlas"].astype(str) == name) for name in atlases])
+    known = variance.data > 0
+    voxels = Estimate(effect.data[known].astype(float), variance.data[known].astype(float), freedom)
+    return AnimalMap(variance.with_data(known), voxels, Estimate(*regions[:, rows]))
 
 
-def _pooled_anew(root: Path, runs: list[ScanRecord], weights: Mapping[str, float]) -> AnimalMap:
+def _pooled_anew(
+    root: Path, runs: list[ScanRecord], weights: Mapping[str, float]
+) -> tuple[Volume, Volume, float, np.ndarray]:
     fits = [read_run_fit(StoredFiles(root, run.files)) for run in runs]
     mask = union_on_finest_grid([fit.mask for fit in fits])
     (voxels,), (regions,) = (
@@ -117,15 +126,8 @@ def _pooled_anew(root: Path, runs: list[ScanRecord], weights: Mapping[str, float
         )
     )
     freedom = float(np.nanmedian(voxels.degrees_of_freedom))
-    return _where_known(
-        unmask(voxels.effect, mask), unmask(voxels.variance, mask), freedom, regions
-    )
-
-
-def _where_known(effect: Volume, variance: Volume, freedom: float, regions: Estimate) -> AnimalMap:
-    known = variance.data > 0
-    voxels = Estimate(effect.data[known].astype(float), variance.data[known].astype(float), freedom)
-    return AnimalMap(variance.with_data(known), voxels, regions)
+    by_region = np.array([regions.effect, regions.variance, regions.degrees_of_freedom])
+    return unmask(voxels.effect, mask), unmask(voxels.variance, mask), freedom, by_region
 
 
 def _seed_map(seed: Mapping[str, str]) -> str:

@@ -5,26 +5,17 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.choosing import check_filter, subject_labels
 from macaqueprep.dataset.records import entities_of
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord, read_subject_record
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding, Verdict
+from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run
 from macaqueprep.workflow.group.animal_results import without_rejected
 from macaqueprep.workflow.review import judge_review, mark
 
 Members = dict[str, ScanRecord]  # one kind of result, by animal
-
-
-@dataclass(frozen=True)
-class GroupResult:
-    verdict: Verdict
-    reasons: tuple[str, ...]
-    included: tuple[str, ...]
-    left_out: dict[str, str]
-    report_path: Path
 
 
 @dataclass(frozen=True)
@@ -118,6 +109,36 @@ def gather_cohort(settings: Settings) -> Cohort:
         if space != (usual := Counter(spaces.values()).most_common(1)[0][0]):
             left_out[label] = f"It is in {space}, and the others are in {usual}."
     return Cohort(recorded, dict(sorted(left_out.items())), findings)
+
+
+def judge_cohort(cohort: Cohort) -> list[Finding]:
+    findings = [
+        Finding("warn", "left-out", f"sub-{label} is left out. {reason}")
+        for label, reason in cohort.left_out.items()
+    ]
+    findings += cohort.review_findings
+    if not cohort.included:
+        findings.append(Finding("fail", "left-out", "No animal is left to combine."))
+    for animal in cohort.included:
+        if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
+            message = f"These failed, and are left out: {', '.join(failed)}."
+            findings.append(Finding("warn", "left-out", message))
+        if rejected := [entry.name for entry in animal.entries if entry.is_rejected]:
+            message = f"The review of sub-{animal.label} leaves out {', '.join(rejected)}."
+            findings.append(Finding("note", "review", message))
+        findings += [
+            Finding("warn", "animals", f"sub-{animal.label}: {finding.message}")
+            for finding in animal.dataset_findings
+            if finding.severity == "fail" or finding.check == "outdated"
+        ]
+        used = {run for result in animal.results for run in result.details.get("runs", ())}
+        if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
+            message = (
+                f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "
+                "participant level on just the sessions and tasks that the group should have."
+            )
+            findings.append(Finding("warn", "left-out", message))
+    return findings
 
 
 def agreeing(

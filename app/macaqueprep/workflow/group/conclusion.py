@@ -2,15 +2,24 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from macaqueprep.derivatives import dataset_files, group
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.files import write_text
-from macaqueprep.findings import verdict_of
-from macaqueprep.workflow.group.cohort import GroupResult
+from macaqueprep.findings import Verdict, verdict_of
 from macaqueprep_reports import render_group_report
+
+
+@dataclass(frozen=True)
+class GroupResult:
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    included: tuple[str, ...]
+    left_out: dict[str, str]
+    report_path: Path
 
 
 def conclude_group(

@@ -11,7 +11,6 @@ from macaqueprep.derivatives.provenance import equivalent_command, provenance
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, TASK_MAPS, ScanRecord
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding
 from macaqueprep.labels import as_label
 from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
@@ -19,8 +18,8 @@ from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
-from macaqueprep.workflow.group.cohort import Cohort, GroupResult, gather_cohort
-from macaqueprep.workflow.group.conclusion import conclude_group
+from macaqueprep.workflow.group.cohort import Cohort, gather_cohort, judge_cohort
+from macaqueprep.workflow.group.conclusion import GroupResult, conclude_group
 from macaqueprep.workflow.group.connectivity import average_connectivity
 from macaqueprep.workflow.group.sites import combine_sites, site_settings
 from macaqueprep.workflow.group.surfaces import combine_surfaces, with_surfaces
@@ -111,7 +110,7 @@ def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResu
         threadpool_limits(settings.n_threads),
     ):
         dataset_files.group_report_path(root).unlink(missing_ok=True)
-        tables = ScanRecord("group", findings=_judge_cohort(cohort))
+        tables = ScanRecord("group", findings=judge_cohort(cohort))
         with failure_recorded(tables.findings), progress.step("quality and region volumes"):
             write_quality_table(root, cohort, tables)
             write_volume_tables(root, cohort, template, tables)
@@ -122,36 +121,6 @@ def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResu
         facts = {"template": template_entry, **provenance(command, methods)}
         with progress.step("report"):
             return conclude_group(root, [tables, *results], included, cohort.left_out, facts)
-
-
-def _judge_cohort(cohort: Cohort) -> list[Finding]:
-    findings = [
-        Finding("warn", "left-out", f"sub-{label} is left out. {reason}")
-        for label, reason in cohort.left_out.items()
-    ]
-    findings += cohort.review_findings
-    if not cohort.included:
-        findings.append(Finding("fail", "left-out", "No animal is left to combine."))
-    for animal in cohort.included:
-        if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
-            message = f"These failed, and are left out: {', '.join(failed)}."
-            findings.append(Finding("warn", "left-out", message))
-        if rejected := [entry.name for entry in animal.entries if entry.is_rejected]:
-            message = f"The review of sub-{animal.label} leaves out {', '.join(rejected)}."
-            findings.append(Finding("note", "review", message))
-        findings += [
-            Finding("warn", "animals", f"sub-{animal.label}: {finding.message}")
-            for finding in animal.dataset_findings
-            if finding.severity == "fail" or finding.check == "outdated"
-        ]
-        used = {run for result in animal.results for run in result.details.get("runs", ())}
-        if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
-            message = (
-                f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "
-                "participant level on just the sessions and tasks that the group should have."
-            )
-            findings.append(Finding("warn", "left-out", message))
-    return findings
 
 
 def _combine_results(

@@ -7,7 +7,13 @@ from pathlib import Path
 import pandas as pd
 
 from macaqueprep.config_file import read_config
-from macaqueprep.dataset.discovery import check_filter, subject_labels
+from macaqueprep.dataset.choosing import (
+    check_filter,
+    chosen_sites,
+    output_sites,
+    subject_labels,
+    wanted_labels,
+)
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives import dataset_files, group
 from macaqueprep.derivatives.provenance import provenance
@@ -17,8 +23,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
-from macaqueprep.workflow.group.cohort import GroupResult
-from macaqueprep.workflow.group.conclusion import conclude_group
+from macaqueprep.workflow.group.conclusion import GroupResult, conclude_group
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep.workflow.status import Row, Status
 
@@ -36,7 +41,7 @@ _SITE_METRICS = (
 def site_settings(settings: Settings) -> dict[str, Settings]:
     """Of each chosen site, by folder. Empty for a plain dataset."""
     root, config = settings.output_dir, read_config(settings.config)
-    if not any(root.glob("site-*/dataset_description.json")) or subject_labels(root):
+    if not output_sites(root) or subject_labels(root):
         return {}
     names = sorted(
         {p.name for f in (root, settings.bids_dir) for p in f.glob("site-*") if p.is_dir()}
@@ -44,19 +49,15 @@ def site_settings(settings: Settings) -> dict[str, Settings]:
     config.check_sites(names, settings.bids_dir)
     for folder in (root, *(root / name for name in names)):
         read_reviews(folder)  # so that a bad one stops the call before anything is written
-    check_filter("site", settings.site_label, (name.removeprefix("site-") for name in names))
     sites, found = {}, set()
-    for name in names:
-        is_chosen = name.removeprefix("site-") in (
-            settings.site_label or [name.removeprefix("site-")]
-        )
-        if not is_chosen or name in config.skipped_sites:
+    for name in chosen_sites(settings, names):
+        if name in config.skipped_sites:
             continue
         own = config.for_site(settings, name)
         found |= set(labels := _labels(replace(own, participant_label=())))
-        wishes = [wish for wish in (settings.participant_label, own.participant_label) if wish]
-        if chosen := [label for label in labels if all(label in wish for wish in wishes)]:
-            sites[name] = replace(own, participant_label=chosen if wishes else ())
+        if chosen := wanted_labels(labels, settings, own):
+            is_choosy = settings.participant_label or own.participant_label
+            sites[name] = replace(own, participant_label=chosen if is_choosy else ())
     check_filter("participant", settings.participant_label, found)
     if not sites:
         raise UsageError("No chosen site has an animal.")

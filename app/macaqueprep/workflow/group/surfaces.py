@@ -59,7 +59,7 @@ def combine_surfaces(root: Path, cohort: Cohort, template: Template, record: Sca
     files = [[StoredFiles(root, a.files) for a in anatomies] for anatomies in animals.values()]
     fwhm_mm = next(iter(kept.values())).details["surface_fwhm_mm"]
     record.details |= {
-        "subjects": [f"sub-{label}" for label in animals],
+        "subjects": list(animals),
         "smoothing_fwhm_mm": fwhm_mm,
     }
     writer = group_writer(root, {}, record)

@@ -71,7 +71,8 @@ def _combine(
     if len(having) < 2:
         return
     root = settings.output_dir
-    animals = [read_task_map(root, r, entry_of(r)) for r in having.values()]
+    atlases = dict.fromkeys(level.atlas for level in template.parcellations)
+    animals = [read_task_map(root, r, entry_of(r), atlases) for r in having.values()]
     union = union_on_finest_grid([animal.mask for animal in animals])
     is_shared = np.all([nearest_places(animal.mask, union) >= 0 for animal in animals], axis=0)
     if is_shared.mean() < _LEAST_SHARED:

@@ -1,11 +1,10 @@
 """The correlation matrices and seed maps of an animal's runs together."""
 
-from macaqueprep.analysis.connectivity import mean_fisher_z, to_correlation
+from macaqueprep.analysis.connectivity import mean_correlation_map, mean_fisher_z, to_correlation
 from macaqueprep.derivatives import connectivity as outputs
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.writer import atlas_entities
-from macaqueprep.spatial.masks import carry_values, unmask
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.results.run_sets import RunSet
 
@@ -37,17 +36,14 @@ def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) 
     sidecar["SmoothingFWHM"] = settings.smoothing_fwhm
     sidecar["SpatialReference"] = template_reference(context.template.space)
     for seed in context.seeds:
-        if not (
-            having := [
-                (r.mask, r.connectivity) for r in runs if seed.label in r.connectivity.seed_maps
-            ]
-        ):
+        having = [
+            (part.seed_maps[seed.label], run.mask, part.degrees_of_freedom)
+            for run, part in zip(runs, parts, strict=True)
+            if seed.label in part.seed_maps
+        ]
+        if not having:
             continue
-        fisher_z, _ = mean_fisher_z(
-            (carry_values(p.seed_maps[seed.label], mask, run_set.mask), p.degrees_of_freedom)
-            for mask, p in having
-        )
         name = outputs.seed_map_name(space, seed.label, outputs.COMBINED)
-        correlations = unmask(to_correlation(fisher_z), run_set.mask)
+        correlations = mean_correlation_map(having, run_set.mask)
         outputs.write_seed_map(writer, name, correlations, {**sidecar, "Seed": seed.describe()})
         record.details["seeds"].append({"label": seed.label, "what": seed.describe(), "file": name})

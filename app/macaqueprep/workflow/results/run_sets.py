@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from macaqueprep.derivatives.quality_record import ScanRecord
+from macaqueprep.derivatives.runs import combined_writer
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Volume
@@ -45,10 +46,9 @@ class RunSet:
     def writer(self, settings: Settings, record: ScanRecord, used: Sequence[AnalysedRun]) -> Writer:
         """Notes in `record` which runs its files come from."""
         record.details["runs"] = {run.source.stem: run.fingerprint for run in used}
-        session = f"/ses-{self.entities['ses']}" if "ses" in self.entities else ""
         sources = [scan.relative_path for run in used for scan in run.source.echoes]
-        folder = f"sub-{self.subject}{session}/func"
-        return Writer(settings.output_dir, folder, self.stem, sources, record.files)
+        entities = {"sub": self.subject, **self.entities}
+        return combined_writer(settings.output_dir, entities, sources, record.files)
 
 
 def sort_into_sets(subject: str, runs: Sequence[AnalysedRun], settings: Settings) -> list[RunSet]:

@@ -68,7 +68,7 @@ class Estimator:
 
         placement, guide = self._placer.place(reference, pose, job.inputs, guides, record)
         placed, static = placement.coregistration, placement.static
-        anat_to_epi = placed.upright_to_epi @ np.linalg.inv(target.upright_to_anat)
+        anat_to_epi = target.anat_to_epi(placed.upright_to_epi)
         record.details["orientation"] = asdict(describe_orientation(placed.upright_to_epi))
         job.outputs.native(
             static.correct(reference) if static else reference, placed.brain_mask(target), static

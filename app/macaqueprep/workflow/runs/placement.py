@@ -2,8 +2,6 @@
 
 from dataclasses import asdict, dataclass
 
-import numpy as np
-
 from macaqueprep.dataset.encoding import PhaseEncoding
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import InputError, MacaqueprepError
@@ -87,6 +85,7 @@ class Placer:
             match = match_anatomy(placement.coregistration, target)
         record.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
         record.findings += quality.judge_match(match, target.is_own)
+        record.details["are_sides_judged"] = quality.can_tell_sides(match, target.is_own)
         record.metrics["white_to_grey_ratio"] = white_to_grey_ratio(
             placement.coregistration, target
         )
@@ -159,7 +158,7 @@ class Placer:
         after, static = placement.coregistration, placement.static
         assert static is not None
         for moment, placed in (("before", before), ("after", after)):
-            start = placed.upright_to_epi @ np.linalg.inv(self._target.upright_to_anat)
+            start = self._target.anat_to_epi(placed.upright_to_epi)
             pose = find_epi_pose(placed.flat_reference, self._target, self._effort, start)
             record.metrics[f"match_{moment}_correction"] = pose.score
         voxels = static.voxels.data[after.brain_mask(self._target).data]

@@ -137,7 +137,7 @@ class FieldLibrary:
         pose = find_epi_pose(image, self._target, self._effort)
         if judge_epi_pose(pose):  # in doubt, as for a slab: the head most likely lay as in the run
             self._has_used_the_run = True
-            start = upright_to_epi @ np.linalg.inv(self._target.upright_to_anat)
+            start = self._target.anat_to_epi(upright_to_epi)
             pose = find_epi_pose(image, self._target, self._effort, start)
         if verdict_of(judge_epi_pose(pose)) == "fail":
             return None

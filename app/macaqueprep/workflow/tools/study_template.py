@@ -32,7 +32,9 @@ from macaqueprep.version import __version__
 from macaqueprep.workflow.anatomy.choice import Examiner
 from macaqueprep.workflow.anatomy.repeats import average_repeats
 
-_TAKEN = re.compile(r"NMT(31|$)|(T1w|Stereotaxic|func|anat|native|run|bold|template)$", re.I)
+_TAKEN = re.compile(
+    r"NMT(31|$)|(T1w|Stereotaxic|func|anat|native|run|bold|boldref|template)$", re.I
+)
 
 
 def make_study_template(

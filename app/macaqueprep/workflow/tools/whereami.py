@@ -16,7 +16,7 @@ from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.spatial.resampling import points_inside, resample
-from macaqueprep.spatial.transforms import PointMap, apply_affine
+from macaqueprep.spatial.transforms import PointMap
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
@@ -102,8 +102,7 @@ class Locator:
         for offset in (np.indices(steps).reshape(3, -1).T + 0.5) / steps - 0.5:
             places_mm = self.to_template(centres_mm + mask.affine[:3, :3] @ offset)
             places_mm = places_mm[points_inside(grid, places_mm)]
-            voxels = np.rint(apply_affine(grid.world_to_voxel, places_mm)).astype(int)
-            np.add.at(volumes_mm3, tuple(np.clip(voxels, 0, np.array(grid.shape) - 1).T), 1)
+            np.add.at(volumes_mm3, grid.nearest_voxels(places_mm), 1)
         volumes_mm3 *= mask.grid.voxel_volume_mm3 / steps.prod()
         if not volumes_mm3[self.template.brain_mask.data].any():
             raise UsageError(

@@ -1,0 +1,61 @@
+"""The sites and animals that a folder holds, and those of them that a call asks for."""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from macaqueprep.errors import UsageError
+from macaqueprep.settings import Settings
+
+SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
+
+
+def subject_labels(root: Path) -> list[str]:
+    try:
+        names = sorted(path.name for path in root.iterdir() if path.is_dir())
+    except OSError as error:
+        raise UsageError(f"The folder {root} cannot be read: {error.strerror}.") from error
+    return [match[1] for match in map(SUBJECT_FOLDER.fullmatch, names) if match]
+
+
+def check_filter(kind: str, asked: Sequence[str], present: Iterable[str | None]) -> None:
+    known = sorted(set(filter(None, present)))
+    if unknown := [label for label in asked if label not in known]:
+        shown = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
+        choices = f"Choose from: {shown}." if known else f"The data have no {kind} labels."
+        raise UsageError(f"There is no {kind} {', '.join(unknown)}. {choices}")
+
+
+def find_sites(root: Path) -> dict[str | None, list[str]]:
+    """The participants of each `site-*` folder, as in PRIME-DE. A plain dataset is site None."""
+    if not root.is_dir():
+        raise UsageError(f"The BIDS folder {root} does not exist, or is not a folder.")
+    if labels := subject_labels(root):
+        return {None: labels}
+    folders = sorted(
+        p for p in root.glob("site-*") if p.is_dir() and os.access(p, os.R_OK | os.X_OK)
+    )
+    if sites := {path.name: labels for path in folders if (labels := subject_labels(path))}:
+        return dict(sites.items())
+    nested = next(root.glob("*/sub-*/"), None)
+    hint = f"Did you mean {nested.parent}?" if nested else "In a container, check the mount."
+    if SUBJECT_FOLDER.fullmatch(root.name):
+        hint = f"Did you mean {root.parent}?"
+    raise UsageError(f"{root} has no sub-* folder. {hint}")
+
+
+def output_sites(output_dir: Path) -> list[str]:
+    return sorted(path.parent.name for path in output_dir.glob("site-*/dataset_description.json"))
+
+
+def chosen_sites(settings: Settings, present: Sequence[str]) -> list[str]:
+    check_filter("site", settings.site_label, (name.removeprefix("site-") for name in present))
+    asked = [f"site-{label}" for label in settings.site_label]
+    return [name for name in present if name in (asked or present)]
+
+
+def wanted_labels(present: Iterable[str], call: Settings, site: Settings) -> list[str]:
+    """Both the call and the site's table must want an animal."""
+    wishes = [set(own.participant_label) for own in (call, site) if own.participant_label]
+    return [label for label in present if all(label in wish for wish in wishes)]
