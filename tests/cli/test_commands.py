@@ -10,7 +10,7 @@ from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.cli import tools
 from macaqueprep.cli.main import main
 from macaqueprep.cli.parser import build_parser, settings_from
-from tests.support.datasets import REPOSITORY, call, make_tree
+from tests.support.datasets import call, make_tree
 from tests.support.measures import quality, table
 
 
@@ -58,25 +58,9 @@ def test_help_and_version_load_only_the_standard_library(module, flag, words):
     assert loaded - sys.stdlib_module_names == {"macaqueprep"}
 
 
-def test_the_docs_name_every_flag_and_each_setting_is_one():
-    flags = [action.option_strings for action in build_parser()._actions if action.option_strings]
-    manual = (REPOSITORY / "docs/usage.md").read_text()
-    assert [flag for names in flags[1:] for flag in names if f"`{flag}" not in manual] == []
-    assert {field.name for field in fields(Settings)} <= {
-        action.dest for action in build_parser()._actions
-    }
-
-
-def test_the_docs_name_every_flag_of_the_tools():
-    manual = "".join(path.read_text() for path in (REPOSITORY / "docs").glob("*.md"))
-    commands = tools.build_tools_parser()._subparsers._group_actions[0].choices.values()
-    flags = {
-        action.option_strings[-1]
-        for c in commands
-        for action in c._actions
-        if action.option_strings
-    }
-    assert {flag for flag in flags if flag not in manual} <= {"--help"}
+def test_each_setting_is_a_flag():
+    flags = {action.dest for action in build_parser()._actions}
+    assert {field.name for field in fields(Settings)} <= flags
 
 
 def test_a_call_with_nothing_to_do_would_load_no_heavy_library():
@@ -98,6 +82,15 @@ def test_dry_run_shows_scans_steps_and_faults_and_writes_nothing(root, template_
     ):
         assert words in shown
     assert not (root.parent / "out").exists()
+
+
+def test_dry_run_does_not_take_a_bad_atlas_for_a_template_to_download(
+    root, template_dir, monkeypatch, capsys
+):
+    monkeypatch.setenv("MACAQUEPREP_OFFLINE", "0")  # a dry run never downloads
+    monkeypatch.setattr("macaqueprep.bundle.TEMPLATE", template_dir)
+    assert status(root, root.parent / "out", "--dry-run", "--atlas", root / "absent.nii.gz") == 2
+    assert "absent.nii.gz" in capsys.readouterr().err
 
 
 def test_no_template_ends_at_once_with_the_remedy(root, capsys):

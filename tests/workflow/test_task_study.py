@@ -266,6 +266,19 @@ def test_rejections_can_cost_a_map_or_an_animal_and_none_is_ignored(task_study, 
         assert any(words in reason for reason in result.reasons), words
 
 
+def test_an_atlas_that_one_animal_lacks_does_not_cost_the_group_its_maps(task_study, copied):
+    path = copied / "sub-b/sub-b_desc-qc_metrics.json"
+    record = json.loads(path.read_bytes())
+    record["template"]["atlases"] = [
+        a for a in record["template"]["atlases"] if "Nuclei" in a["atlas"]
+    ]
+    path.write_text(json.dumps(record))
+    run_group_level(Settings(task_study.root, copied))
+    name = f"group/group_task-vis_ce-mion_{MAPS}-faces_model-fixed_regions.tsv"
+    expected = table(task_study.output / name).query("atlas == 'PhantomNuclei'")
+    np.testing.assert_allclose(table(copied / name)["z"], expected["z"])
+
+
 def test_outside_tools_take_the_output(task_study):
     assert validator_errors(task_study.output) == []
     (model,), (images,), (events,), (confounds,) = first_level_from_bids(

@@ -1,0 +1,53 @@
+"""Every command of ours that the manual shows, run on files of the names that it uses."""
+
+import os
+import shutil
+
+import numpy as np
+import pytest
+
+from macaqueprep.dataset import raw_writer
+from macaqueprep.simulate.animal import Animal, Placement
+from macaqueprep.simulate.t1w import simulate_t1w
+from tests.support import tasks
+from tests.support.datasets import REPOSITORY, call, save
+from tests.support.manual import PAGES, shown_commands
+
+pytestmark = pytest.mark.validation
+
+CONDITIONS = ("faces", "objects", "places")
+
+
+def test_each_command_succeeds(tmp_path, template, template_dir, check):
+    bids, animals = tmp_path / "bids", [Animal(template, seed) for seed in (1, 2, 3)]
+    raw_writer.write_dataset_description(bids, "Manual")
+    scans = [simulate_t1w(animal, Placement("sphinx"), 1.0).volume for animal in animals]
+    raw_writer.write_t1w(bids, "01", scans[0])
+    events = [(10 + 30 * n, 14, CONDITIONS[n % 3]) for n in range(6)]
+    for name, has_mion in (("faces_ce-mion", True), ("rest", False)):
+        run = tasks.task_run(animals[0], [], n_frames=100, voxel_size_mm=2.0, has_mion=has_mion)
+        tasks.write_run(bids, f"sub-01_task-{name}", run, events)
+    for number, scan in enumerate(scans):
+        raw_writer.write_t1w(tmp_path / "BIDS_DIR", f"0{number + 1}", scan)
+    for site in ("first", "second", "third"):
+        shutil.copytree(bids / "sub-01/anat", tmp_path / f"PRIME-DE/site-{site}/sub-01/anat")
+    # The example's voxel scale would be wrong for these animals.
+    config = (REPOSITORY / "cluster/prime-de.toml").read_text().replace("anat=0.5", "anat=1")
+    (tmp_path / "prime-de.toml").write_text(config)
+    for name in ("roi", "injection"):
+        save(
+            tmp_path / f"{name}.nii.gz",
+            scans[0].data > np.percentile(scans[0].data, 99),
+            scans[0].affine,
+        )
+    save(tmp_path / "face_patches.nii.gz", template.parcellations[0].labels, template.head.affine)
+    (tmp_path / "peaks.tsv").write_text("x\ty\tz\n10\t5\t20\n")
+
+    environment, done = {**os.environ, "MACAQUEPREP_TEMPLATE_DIR": str(template_dir)}, []
+    for words in (words for page in PAGES for words in shown_commands(page)):
+        if "--cluster" in words or words in done:  # `make slurm-test` runs that
+            continue
+        result = call(*words, cwd=tmp_path, env=environment)
+        assert result.returncode == 0, (words, result.stdout[-1500:], result.stderr)
+        done.append(words)
+    check("Commands of the manual that ran", len(done), ">", 20)
