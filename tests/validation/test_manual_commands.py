@@ -47,7 +47,8 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
     for words in (words for page in PAGES for words in shown_commands(page)):
         if "--cluster" in words or words in done:  # `make slurm-test` runs that
             continue
-        result = call(*words, cwd=tmp_path, env=environment)
+        for_phantom = ("template" if word == "NMT" else word for word in words)
+        result = call(*for_phantom, cwd=tmp_path, env=environment)
         assert result.returncode == 0, (words, result.stdout[-1500:], result.stderr)
         done.append(words)
     check("Commands of the manual that ran", len(done), ">", 20)
