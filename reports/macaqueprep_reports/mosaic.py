@@ -94,7 +94,7 @@ def brain_edges(slices: Slices, mask: Image, white_matter: Image) -> Markup:
 
 
 def mesh_lines(slices: Slices, mesh: list[np.ndarray], colour: str) -> Markup:
-    return _path(slices.cut(*mesh), colour, 1.1)
+    return _path(slices.cut(*mesh), colour, 1.5)
 
 
 def _contours(values: np.ndarray) -> list[np.ndarray]:

@@ -48,7 +48,7 @@ _SHIFT_LIMIT = Limit(
 _MATCH_LIMIT = Limit(
     "anatomy_match",
     "coregistration",
-    "The run's fine detail correlates {value:.2f} with the anatomy's",
+    "The run's fine detail correlates {value:.3f} with the anatomy's",
     "Look at the run over the anatomy. A field map, or a start from --coreg-init, may help.",
     warn_under=0.3,
     fail_under=0.18,
