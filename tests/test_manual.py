@@ -5,7 +5,7 @@ import pytest
 from macaqueprep import __version__
 from macaqueprep.cli.parser import build_parser, settings_from
 from macaqueprep.cli.tools_parser import build_tools_parser
-from macaqueprep.derivatives.citation import references_in
+from macaqueprep.derivatives.citation import NMT_ATLASES, references_in
 from tests.support.datasets import REPOSITORY
 from tests.support.manual import PAGES, shown_commands
 
@@ -54,7 +54,9 @@ def test_links_lead_somewhere_and_the_readme_lists_the_page(page):
 def test_the_citation_file_has_this_version_and_the_reports_references():
     text = (REPOSITORY / "CITATION.cff").read_text()
     assert f"\nversion: {__version__}\n" in text
-    cited = references_in(["Jung et al., 2021; Seidlitz et al., 2018; Hartig et al., 2021"])
+    cited = references_in(
+        ["Seidlitz et al., 2018", *(mention for _, mention in NMT_ATLASES.values())]
+    )
     assert {entry["text"].partition("doi:")[2] for entry in cited} == set(
         re.findall(r"doi: (\S+)", text)
     )
