@@ -95,7 +95,9 @@ def test_each_session_has_its_own_anatomy_and_a_run_takes_the_latest_before_it(g
     )
     assert [len(anatomy["details"]["sources"]) for anatomy in (young, old)] == [2, 1]
     page = Page(grown.output / "sub-1.html")
-    assert {"anatomy-t2w", "anatomy-2-lesion", "run-1-matrix"} <= set(page.values("id", "figure"))
+    assert {"anatomy-t2w", "anatomy-2-lesion", "run-1-tsnr", "result-1-matrix"} <= set(
+        page.values("id", "figure")
+    )
     assert "could not be drawn" not in page.text
     run_group_level(grown.settings)
     volumes = table(grown.output / "group/group_atlas-mine_desc-volume_morph.tsv")

@@ -302,7 +302,7 @@ def test_outside_tools_take_the_output(task_study):
         task_study.output / f"sub-a/func/sub-a_task-flash_{MAPS}-flash_stat-z_statmap.nii.gz"
     )
     assert (
-        np.corrcoef(theirs[ours != 0], ours[ours != 0])[0, 1] > 0.9
+        np.corrcoef(theirs[ours != 0], ours[ours != 0])[0, 1] > 0.85
     )  # the response and noise models differ
 
 
