@@ -89,7 +89,7 @@ def _plot(name: str, rows: Sequence[Record]) -> MetricPlot:
     values = {n: row[name] for n, row in enumerate(rows) if row[name] is not None}
     least, most = min(values.values()), max(values.values())
     # A narrow range would make harmless differences look large, and give ticks that read alike.
-    room = max(0.1 * max(abs(least), abs(most), 0.5) - (most - least), 0) / 2
+    room = max(0.1 * max(abs(least), abs(most), 0.5 if most <= 1 else 30) - (most - least), 0) / 2
     high = min(most + room, 1) if most <= 1 else most + room  # shares and scores end at 1
     low = max(least - room, min(least, 0))
     ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
