@@ -48,6 +48,10 @@ def tissue_priors(template: Template) -> list[Volume]:
 
 
 def atropos(head: Any, mask: Any, priors: list[Any]) -> Any:
+    # Without their direction, which the priors' temporary files would round if it is oblique.
+    head, mask, *priors = (
+        ants.from_numpy(i.numpy(), spacing=i.spacing) for i in (head, mask, *priors)
+    )
     return ants.atropos(head, mask, priors, "[0.1,1x1x1]", "[5,0]", 0.25)["segmentation"]
 
 
