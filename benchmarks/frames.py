@@ -6,7 +6,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.ants_recipe import seconds_per_frame, to_ants
-from benchmarks.harness import Row, moving_epi, timed
+from benchmarks.harness import N_ROUNDS, Row, moving_epi, timed
 from macaqueprep.func.distortion.dynamic import DynamicDistortion
 from macaqueprep.func.motion import estimate_motion
 from macaqueprep.func.resampling import resample_series, series_grid
@@ -51,7 +51,9 @@ def _compare(name: str, brain: Volume, is_warped: bool, n_threads: int) -> Itera
     ours(
         Series(series.frames[:10], series.affine), 1
     )  # compiles the kernels, once for each install
-    ms = {count: our_ms(count) for count in dict.fromkeys((1, min(2, n_threads), n_threads))}
+    counts = list(dict.fromkeys((1, min(2, n_threads), n_threads)))
+    rounds = [[our_ms(count) for count in counts] for _ in range(N_ROUNDS)]
+    ms = dict(zip(counts, np.median(rounds, axis=0), strict=True))
     # The peer is spared the warp to the template, and interpolates linearly.
     output = to_ants(Volume(np.zeros(grid.shape), shift @ grid.affine))
     peer_ms = 1000 * seconds_per_frame(series, output, is_warped, [])

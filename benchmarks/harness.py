@@ -16,6 +16,9 @@ from tests.support.distortion import distort, random_field
 Result = TypeVar("Result")
 
 
+N_ROUNDS = 3  # for work that is so short that one call would mostly measure the machine's load
+
+
 class Row(NamedTuple):
     name: str
     value: float

@@ -5,9 +5,10 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks.ants_recipe import atropos, syn_cc, tissue_priors, to_ants
-from benchmarks.harness import Row, timed
+from benchmarks.harness import N_ROUNDS, Row, timed
 from macaqueprep.anat.preparation import find_anatomical_pose, register_to_template
 from macaqueprep.anat.tissues import segment_tissues
 from macaqueprep.spatial.bias import correct_bias
@@ -32,7 +33,12 @@ def _compare(subject: str, template: Template, effort: Effort) -> Iterator[Row]:
     scan = real_volume(f"bids/{subject}/anat/{subject}_T1w")
     pose = find_anatomical_pose(scan, template, effort)
     head = correct_bias(scan, template.brain_mask, pose.target_to_scan, effort)
-    warp, our_s = timed(lambda: register_to_template(head, pose, template, effort))
+    with threadpool_limits(1):  # as in the worker
+        rounds = [
+            timed(lambda: register_to_template(head, pose, template, effort))
+            for _ in range(N_ROUNDS)
+        ]
+    warp, our_s = rounds[0][0], float(np.median([took_s for _, took_s in rounds]))
     upright = rigid_part(pose.target_to_scan, mask_centre_mm(template.brain_mask))
     posed = Volume(head.data, np.linalg.inv(upright) @ head.affine)
     with tempfile.TemporaryDirectory() as folder:

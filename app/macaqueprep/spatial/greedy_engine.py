@@ -13,6 +13,7 @@ import SimpleITK as sitk
 from picsl_greedy import GreedyFloat3D
 
 from macaqueprep.errors import ProcessingError
+from macaqueprep.spatial.native_memory import freed_memory_held
 from macaqueprep.spatial.native_output import native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair
 
@@ -37,7 +38,8 @@ def register_linear(
 def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     """The displacement from fixed to moving points and its inverse, each (3, i, j, k)."""
     options = f"{_WARP_OPTIONS} -o forward -oinv inverse"
-    greedy = _run(pair, options, pair.effort.n_threads, forward=None, inverse=None)
+    with freed_memory_held():
+        greedy = _run(pair, options, pair.effort.n_threads, forward=None, inverse=None)
     return sitk.GetArrayFromImage(greedy["forward"]).T, sitk.GetArrayFromImage(greedy["inverse"]).T
 
 

@@ -4,6 +4,9 @@ The moving image is first resampled through the transform known so far. The engi
 start from the identity, which avoids greedy's NaN results near half turns.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from macaqueprep.errors import ProcessingError
@@ -11,6 +14,7 @@ from macaqueprep.spatial import ants_engine, greedy_engine
 from macaqueprep.spatial.images import Grid, Volume, dilate, grid_around
 from macaqueprep.spatial.registration_inputs import Effort, ImagePair
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
+from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import Warp
 
 _LINEAR_VOXEL_MM = 1.0  # twelve numbers need no finer grid
@@ -91,17 +95,26 @@ def _make_pair(
     ignored: Volume | None = None,
 ) -> ImagePair:
     grid = grid_around(fixed_mask, _MARGIN_MM, voxel_size_mm)
-    from_fixed = Resampler(fixed.grid, grid)
-    from_moving = Resampler(moving.grid, grid, fixed_to_moving)
-    region = dilate(resample(fixed_mask, grid, method="mask"), _RIM_MM).data
+
+    def carry(image: Volume, transform: np.ndarray | None) -> tuple[Resampler, np.ndarray]:
+        resampler = Resampler(image.grid, grid, transform)
+        return resampler, resampler.cubic(antialias(image, voxel_size_mm).data).data
+
+    jobs: list[Callable[[], Any]] = [
+        lambda: dilate(resample(fixed_mask, grid, method="mask"), _RIM_MM).data,
+        lambda: carry(fixed, None),
+        lambda: carry(moving, fixed_to_moving),
+    ]
+    region, (from_fixed, first), (from_moving, second) = map_in_threads(
+        lambda job: job(), jobs, effort.n_threads
+    )
     # The edge of a field of view is no anatomy, so nothing may be matched to it.
     region &= from_fixed.field_of_view().data & from_moving.field_of_view().data
     if not region.any():
         raise ProcessingError("The brain lies outside the scan, so it cannot be registered.")
     hidden = from_moving.linear(ignored.data).data > 0 if ignored else np.zeros(grid.shape, bool)
     region &= ~dilate(Volume(hidden, grid.affine), _IGNORED_RIM_MM).data
-    first = _standardise(from_fixed.cubic(antialias(fixed, voxel_size_mm).data).data, region)
-    second = _standardise(from_moving.cubic(antialias(moving, voxel_size_mm).data).data, region)
+    first, second = _standardise(first, region), _standardise(second, region)
     # Coarse levels see past the mask, so what it hides is made to look as it should.
     second[hidden] = first[hidden] * (np.median(second[region]) / max(np.median(first[region]), 1))
     return ImagePair(first, second, region, grid, effort)
