@@ -26,7 +26,7 @@ lint: .venv/.checks  ## ruff, mypy and import-linter
 	$(BIN)/lint-imports
 
 validate: .venv/.checks  ## Accuracy on real scans, and installs outside the checkout
-	$(BIN)/python -m pytest -m validation tests/validation $(ARGS)
+	$(BIN)/python -m pytest -m validation $(ARGS)
 
 bench: .venv/.checks  ## Speed beside ANTs. Run nothing else meanwhile.
 	$(BIN)/python -m benchmarks $(ARGS)

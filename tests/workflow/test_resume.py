@@ -83,6 +83,7 @@ def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):
     }
 
 
+@pytest.mark.validation
 def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp_path):
     output, scratch = tmp_path / "out", tmp_path / "tmp"
     scratch.mkdir()

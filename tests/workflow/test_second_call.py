@@ -61,6 +61,7 @@ def test_another_template_of_the_same_name_cannot_mix_in(study, output, tmp_path
         run_participant_level(Settings(study.root, output, template_dir=tmp_path / "other"))
 
 
+@pytest.mark.validation
 def test_flags_and_hard_inputs(study, t1w, template_dir, tmp_path):
     """One anatomy serves several cases, to keep the suite quick."""
     root, run = tmp_path / "raw", study.runs["ras"]

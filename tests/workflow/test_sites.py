@@ -125,6 +125,7 @@ def test_ctrl_c_stops_every_worker(sites, tmp_path):
     assert table(tmp_path / "status.tsv")["status"].tolist()[:2] == ["unfinished"] * 2
 
 
+@pytest.mark.validation
 def test_a_running_scheduler_retries_the_participant_of_a_lost_worker(sites, tmp_path):
     def dask(*words):
         command = [
