@@ -64,7 +64,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     n_leading = int(np.flatnonzero([True, *(dtype.kind != "f" for dtype in table.dtypes)])[-1])
     if table.shape[1] - n_leading < _WIDE or n_leading > 1:
         return write_text(path, table.to_csv(float_format=_NUMBER, **options))
-    # A matrix or a set of series, which pandas formats five times slower than this.
+    # A matrix or a set of series, which is written faster by the row than through pandas.
     pattern = "\t".join([_NUMBER] * (table.shape[1] - n_leading))
     rows = [pattern % tuple(row) for row in table.iloc[:, n_leading:].to_numpy().tolist()]
     names = table.iloc[:, :1].to_csv(header=False, **options).split("\n")

@@ -72,14 +72,15 @@ def normalise_run(
     source_mm, gain = corrections.locate(points_mm)
     motion = track.reference_to_frame
     in_view = always_in_view(raw_grid, motion[track.best_available], source_mm).reshape(grid.shape)
-    if np.sum(in_view & brain.data) < 100:
+    brain_in_view = brain.data & in_view
+    if np.sum(brain_in_view) < 100:
         raise ProcessingError("Almost no part of the brain stays in view throughout this run.")
     undistorted, distorted = (
         Resampler(raw_grid, grid, lambda _: points_mm),
         Resampler(raw_grid, grid, lambda _: source_mm),
     )
     flat = undistorted.linear(corrections.flat_reference.data).data
-    is_bright = flat > _LEAST_SIGNAL * np.median(flat[in_view & brain.data])
+    is_bright = flat > _LEAST_SIGNAL * np.median(flat[brain_in_view])
 
     series = Series(np.zeros((len(motion), *grid.shape), np.float32), grid.affine)
     for echo, weights in zip(echoes, corrections.echo_weights, strict=True):
@@ -100,10 +101,8 @@ def normalise_run(
         series=series,
         reference=brain.with_data(distorted.cubic(reference).data * gain.reshape(grid.shape)),
         uncorrected_reference=undistorted.cubic(reference) if corrections.static else None,
-        raw_tsnr=brain.with_data(
-            distorted.linear(corrections.raw_tsnr.data).data * (brain.data & in_view)
-        ),
-        brain_mask=brain.with_data(brain.data & in_view),
+        raw_tsnr=brain.with_data(distorted.linear(corrections.raw_tsnr.data).data * brain_in_view),
+        brain_mask=brain.with_data(brain_in_view),
         has_signal=brain.with_data(in_view & is_bright),
         source_points_mm=source_mm,
     )

@@ -14,7 +14,7 @@ from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.workflow.runs.inspection import RunInputs
 from macaqueprep.workflow.supervision import Assignment
 
-# `docs/clusters.md` has the measurements.
+# `docs/performance.md` has the measurements.
 _BASE_MB = 2000
 _MB_PER_ANATOMICAL_MEGAVOXEL = 60
 _MB_PER_SURFACE_FRAME = 1

@@ -150,12 +150,13 @@ def _quality_by_site(
             for _, verdicts in own.groupby("participant_id")["verdict"]
         ]
         # What failed its first check has no scan in the table, if all of its site did.
-        unlisted = {f"sub-{label}" for label in _labels(settings)} - set(own["participant_id"])
+        labels = _labels(settings)
+        unlisted = {f"sub-{label}" for label in labels} - set(own["participant_id"])
         worst += ["fail" for name in unlisted if statuses.get((site, name), ())[2:3] == ("fail",)]
         counts = {f"n_{verdict}": worst.count(verdict) for verdict in ("pass", "warn", "fail")}
         sound = own[own["included"].astype(bool)]
         medians = {name: sound[name].dropna().median() for name in _SITE_METRICS if name in own}
-        n_animals = len(_labels(settings))
+        n_animals = len(labels)
         rows.append(
             {
                 "site": site,

@@ -70,13 +70,12 @@ class Estimator:
         placed, static = placement.coregistration, placement.static
         anat_to_epi = target.anat_to_epi(placed.upright_to_epi)
         record.details["orientation"] = asdict(describe_orientation(placed.upright_to_epi))
-        job.outputs.native(
-            static.correct(reference) if static else reference, placed.brain_mask(target), static
-        )
+        brain = placed.brain_mask(target)
+        job.outputs.native(static.correct(reference) if static else reference, brain, static)
         job.outputs.transforms(
             motion, anat_to_epi, ANATOMY if target.is_own else self._context.template.space
         )
-        brain, step_s = placed.brain_mask(target), job.facts.repetition_time_s
+        step_s = job.facts.repetition_time_s
         raw_tsnr = raw_temporal_snr(job.echoes, weights, brain, track, step_s, n_threads)
         corrections = Corrections(
             track, static, weights, reference, placed.flat_reference, raw_tsnr
