@@ -44,8 +44,15 @@ def test_impossible_settings_are_refused(options):
         Settings("in", "out", **options)
 
 
-@pytest.mark.parametrize("module", ["main", "tools"])
-@pytest.mark.parametrize(("flag", "words"), [("--help", "usage:"), ("--version", "macaqueprep")])
+@pytest.mark.parametrize(
+    ("module", "flag", "words"),
+    [
+        ("main", "--help", "--template-dir"),
+        ("main", "--version", "macaqueprep"),
+        ("tools", "--help", "usage:"),
+        ("tools", "--version", "macaqueprep"),
+    ],
+)
 def test_help_and_version_load_only_the_standard_library(module, flag, words):
     script = (
         "import atexit, sys; before = set(sys.modules); "
