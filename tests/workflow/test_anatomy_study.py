@@ -22,6 +22,7 @@ from tests.support.datasets import make_tree, save
 from tests.support.measures import dice, quality, table, voxels
 from tests.support.outside_tools import validator_errors
 from tests.support.pages import Page
+from tests.support.release import missing_outputs
 
 YOUNG, OLD = "sub-1/ses-2/anat/sub-1_ses-2_", "sub-1/ses-10/anat/sub-1_ses-10_"
 OLD_PLACEMENT = Placement("upright", (20, 4, -6), (5, 8, -9), "LAS")
@@ -295,3 +296,7 @@ def test_points_that_say_they_are_lps_are_refused(grown, tmp_path, capsys):
     )
     assert warp(grown, path, tmp_path / "b.tsv", "func", "T1w") == 2
     assert "is in LPS" in capsys.readouterr().err
+
+
+def test_released_files_and_columns_are_still_written(grown):
+    assert missing_outputs("anatomy", grown.output) == []

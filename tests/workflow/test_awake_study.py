@@ -24,6 +24,7 @@ from tests.support.distortion import distort, random_field
 from tests.support.measures import dice, distances_mm, quality, table, voxels
 from tests.support.outside_tools import validator_errors
 from tests.support.pages import Page
+from tests.support.release import missing_outputs
 
 N_FRAMES = 40
 ECHO_TIMES_S = (0.01, 0.025, 0.04)
@@ -222,3 +223,7 @@ def test_reports_draw_every_picture_and_say_what_was_done(awake):
         "(1 of 7 runs)",
     ):
         assert words in pages[0].text
+
+
+def test_released_files_and_columns_are_still_written(awake):
+    assert missing_outputs("awake", awake.output) == []

@@ -23,6 +23,7 @@ from tests.support.datasets import T1W_PLACEMENT, save
 from tests.support.measures import quality, table, voxels
 from tests.support.outside_tools import validator_errors, workbench, workbench_areas_mm2
 from tests.support.pages import Page
+from tests.support.release import missing_outputs
 
 ANAT, RUN = "sub-1/anat/sub-1_", "sub-1/func/sub-1_task-rest_"
 SERIES = "space-Phantom_den-10k_bold"
@@ -225,3 +226,7 @@ def test_a_template_with_unusable_meshes_is_refused(phantom, tmp_path, spoil, wo
     save_template(tmp_path, phantom.template, spoiled)
     with pytest.raises(MacaqueprepError, match=words):
         load_meshes(locate_template(tmp_path, True, needs_meshes=True), phantom.template)
+
+
+def test_released_files_and_columns_are_still_written(pair):
+    assert missing_outputs("surfaces", pair.out) == []

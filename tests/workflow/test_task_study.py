@@ -22,6 +22,7 @@ from tests.support.datasets import call, save
 from tests.support.measures import quality, region_shares, table, voxels
 from tests.support.outside_tools import validator_errors
 from tests.support.pages import Page
+from tests.support.release import missing_outputs
 
 FACES_S, OBJECTS_S, BLOCK_S, PERCENT = [14, 94, 174], [54, 134], 20, 4.0
 FACES = [(onset, BLOCK_S, "faces") for onset in FACES_S]
@@ -368,3 +369,7 @@ def test_a_result_that_lacks_a_sound_run_is_warned_of_on_every_call(task_study, 
     withdraw(copied, "a")
     (finding,) = reconcile(earlier, (), Settings(task_study.root, copied), {}).findings
     assert "not on sub-a_task-vis_ce-mion_run-3" in finding.message
+
+
+def test_released_files_and_columns_are_still_written(task_study):
+    assert missing_outputs("task", task_study.output) == []
