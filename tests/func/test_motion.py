@@ -1,6 +1,7 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.func import motion_parameters as parameters
@@ -10,7 +11,7 @@ from macaqueprep.simulate.animal import Placement
 from macaqueprep.simulate.bold import RunDesign, simulate_run
 from macaqueprep.spatial.images import Grid, Series, Volume, mask_points_mm
 from tests.support.datasets import SPHINX
-from tests.support.measures import motion_error_mm
+from tests.support.measures import distances_mm, motion_error_mm
 
 
 def moving_run(animal, placement, wander_mm, **options):
@@ -115,3 +116,18 @@ def test_output_grid_covers_the_brain_and_no_voxel_spans_the_midline(template, s
     assert np.abs(points[:, 0]).min() == pytest.approx(size_mm / 2)
     assert (points.min(axis=0) < brain.min(axis=0)).all()
     assert (points.max(axis=0) > brain.max(axis=0)).all()
+
+
+@pytest.mark.parametrize("share", [0.1, 0.25])
+def test_a_response_in_the_outer_brain_does_not_pass_for_motion(animal, share):
+    run, mask = moving_run(animal, Placement(), 0, snr=1e6)
+    image, y = run.series.frames[0], np.indices(mask.shape)[1]
+    rim = mask & (ndimage.distance_transform_edt(mask) < 3.5)
+    active = rim & (y <= np.quantile(y[rim], share * mask.sum() / rim.sum()))
+    is_on = np.arange(40) // 5 % 2 == 1
+    frames = image * (1 + 0.03 * np.multiply.outer(is_on, active))
+    frames += np.random.default_rng(0).normal(0, 12, frames.shape)
+    series = Series(frames.astype(np.float32), run.series.affine)
+    motion = estimate_motion(series, series.frames[0], mask, n_threads=2)
+    points_mm = mask_points_mm(Volume(mask, series.affine))
+    assert distances_mm(motion[is_on].mean(0), motion[~is_on].mean(0), points_mm).mean() < 0.004

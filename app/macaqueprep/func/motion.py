@@ -2,15 +2,17 @@
 
 The reference's gradients are computed once, and each step is inverted and composed (the inverse
 compositional method), so one iteration costs one pass of interpolation. Only the brain is
-compared, because an awake animal's jaw and muscles move while its skull does not.
+compared, because an awake animal's jaw and muscles move while its skull does not. The last
+level is blind to changes of brightness, or it would take activation for motion.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.errors import ProcessingError
+from macaqueprep.func.brightness import blind_to_brightness
 from macaqueprep.func.pyramid import binned_grid, choose_bins, smoothed
 from macaqueprep.progress import Advance, ignore_advance
 from macaqueprep.spatial import kernels
@@ -23,15 +25,20 @@ _LEVELS = ((4, 1500, 0.05), (2, 5000, 0.02), (1, 30_000, 0.002))
 _MAX_ITERATIONS = 25
 _RIM_VOXELS = 1.5  # the edge of the brain holds most of the information
 _ROBUST_SCALE = 4.0  # in mean absolute residuals; spikes and ghosts past it lose their weight
+_N_SAMPLED_FRAMES = 64  # enough to see which points are active
 
 
 @dataclass(frozen=True, eq=False)
 class _Level:
     bins: np.ndarray
     world_to_voxel: np.ndarray
+    shape: np.ndarray  # of the binned grid
     points_mm: np.ndarray  # (N, 3)
     values: np.ndarray  # (N,) of the reference
-    design: np.ndarray  # (N, 8): change per mm and per radian, then per gain and per offset
+    weights: np.ndarray  # (N,)
+    design: np.ndarray  # (8, N): change per mm and per radian, then per gain and per offset
+    centre_mm: np.ndarray  # of the turns
+    radius_mm: float
     tolerance_mm: float
 
 
@@ -41,20 +48,44 @@ def estimate_motion(
     brain_mask: np.ndarray,
     n_threads: int = 1,
     advance: Advance = ignore_advance,
+    trusted: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(frame, 4, 4) rigid maps from points of the reference to points of each frame."""
+    """(frame, 4, 4) rigid maps from points of the reference to points of each frame.
+
+    Only the `trusted` frames, by default all, have a say in which points are active.
+    """
     grid = series.grid
     mask = dilate(Volume(brain_mask, grid.affine), _RIM_VOXELS * grid.voxel_size_mm.min())
-    centre_mm = mask_centre_mm(mask)
-    levels = [_prepare_level(reference, mask, centre_mm, *level) for level in _LEVELS]
-    radius_mm = float(np.linalg.norm(levels[-1].points_mm - centre_mm, axis=1).mean())
+    *coarse, fine = map_in_threads(
+        lambda level: _prepare_level(reference, mask, *level), _LEVELS, n_threads
+    )
+
+    def align_roughly(index: int) -> np.ndarray:
+        # Every frame starts from the identity, so no result depends on the order of the threads.
+        matrix = np.eye(4)
+        for level in coarse:
+            matrix = _align(series.frames[index], level, matrix)
+        return matrix
+
+    def compare(index: int) -> tuple[np.ndarray, np.ndarray]:
+        matrix = align_roughly(index)
+        residuals, weights = _compare(smoothed(series.frames[index], fine.bins), fine, matrix)
+        return matrix @ _undo(_step(fine, residuals, weights), fine), residuals * (weights > 0)
+
+    # Frames at even steps could all fall between the blocks of a task.
+    candidates = np.arange(len(series)) if trusted is None else np.flatnonzero(trusted)
+    sample = np.sort(np.random.default_rng(0).permutation(candidates)[:_N_SAMPLED_FRAMES]).tolist()
+    compared = map_in_threads(compare, sample, n_threads)
+    starts = {index: matrix for index, (matrix, _) in zip(sample, compared, strict=True)}
+    residuals = np.array([residuals for _, residuals in compared])
+    design, weights = blind_to_brightness(
+        fine.design[:6], fine.values, fine.points_mm, fine.weights, residuals
+    )
+    blind = replace(fine, design=design, weights=weights)
 
     def align(index: int) -> np.ndarray:
-        # Every frame starts from the identity, so no result depends on another or on the threads.
-        matrix = np.eye(4)
-        for level in levels:
-            matrix = _align(series.frames[index], level, matrix, centre_mm, radius_mm)
-        return matrix
+        start = starts[index] if index in starts else align_roughly(index)
+        return _align(series.frames[index], blind, start)
 
     matrices = np.array(map_in_threads(align, range(len(series)), n_threads, advance))
     if not np.isfinite(matrices).all():
@@ -63,14 +94,10 @@ def estimate_motion(
 
 
 def _prepare_level(
-    reference: np.ndarray,
-    mask: Volume,
-    centre_mm: np.ndarray,
-    binning: int,
-    n_points: int,
-    tolerance_mm: float,
+    reference: np.ndarray, mask: Volume, binning: int, n_points: int, tolerance_mm: float
 ) -> _Level:
     grid = mask.grid
+    centre_mm = mask_centre_mm(mask)
     bins = choose_bins(grid, binning)
     binned = binned_grid(grid, bins)
     coefficients = smoothed(reference, bins)
@@ -81,76 +108,106 @@ def _prepare_level(
     voxels = voxels[np.lexsort(voxels.T[::-1])] + random.uniform(-0.5, 0.5, voxels.shape)
     points_mm = apply_affine(grid.affine, voxels).astype(np.float32)
 
-    values = kernels.sample_spline(coefficients, points_mm, binned.world_to_voxel)
     gradient = kernels.spline_gradient(coefficients, points_mm, binned.world_to_voxel)
+    keep = np.sort(np.argsort(np.linalg.norm(gradient, axis=1))[-n_points:])
+    points_mm = points_mm[keep]
+    gradient = gradient[keep]
+    values = kernels.sample_spline(coefficients, points_mm, binned.world_to_voxel)
     turning = np.cross(points_mm - centre_mm, gradient)
-    design = np.column_stack([gradient, turning, values, np.full(len(values), values.mean())])
-    strength = np.linalg.norm(gradient, axis=1)
-    keep = np.sort(np.argsort(strength)[-n_points:])
+    design = np.vstack([gradient.T, turning.T, values, np.full(len(values), values.mean())])
+    shape = np.array(binned.shape)
     return _Level(
-        bins,
-        binned.world_to_voxel,
-        points_mm[keep],
-        values[keep],
-        design[keep].astype(np.float32),
-        tolerance_mm,
+        bins=bins,
+        world_to_voxel=binned.world_to_voxel,
+        shape=shape,
+        points_mm=points_mm,
+        values=values,
+        weights=_edge_weights(points_mm, binned.world_to_voxel, shape),
+        design=np.ascontiguousarray(design, np.float32),
+        centre_mm=centre_mm,
+        radius_mm=float(np.linalg.norm(points_mm - centre_mm, axis=1).mean()),
+        tolerance_mm=tolerance_mm,
     )
 
 
-def _align(
-    frame: np.ndarray, level: _Level, matrix: np.ndarray, centre_mm: np.ndarray, radius_mm: float
-) -> np.ndarray:
+def _align(frame: np.ndarray, level: _Level, matrix: np.ndarray) -> np.ndarray:
     coefficients = smoothed(frame, level.bins)
-    shape = np.array(coefficients.shape) - 3
     for _ in range(_MAX_ITERATIONS):
-        to_voxel = level.world_to_voxel @ matrix
-        values = kernels.sample_spline(coefficients, level.points_mm, to_voxel)
-        weights = _edge_weights(level.points_mm, level.world_to_voxel, to_voxel, shape)
-        hessian, slope = _normal_equations(level.design, level.values, values, weights)
-        step = np.linalg.lstsq(hessian, slope, rcond=1e-12)[0]
-        matrix = matrix @ _undo(step, centre_mm)
-        if np.abs(step[:3]).max() + radius_mm * np.abs(step[3:6]).max() < level.tolerance_mm:
+        step = _step(level, *_compare(coefficients, level, matrix))
+        matrix = matrix @ _undo(step, level)
+        if np.abs(step[:3]).max() + level.radius_mm * np.abs(step[3:6]).max() < level.tolerance_mm:
             break
     return matrix
 
 
-def _undo(step: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
+def _compare(
+    coefficients: np.ndarray, level: _Level, matrix: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frame minus reference at one overall gain, and the weight of each point."""
+    to_voxel = level.world_to_voxel @ matrix
+    values = kernels.sample_spline(coefficients, level.points_mm, to_voxel)
+    weights = level.weights * _edge_weights(level.points_mm, to_voxel, level.shape)
+    return _residuals(level.values, values, weights), weights
+
+
+def _step(level: _Level, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    hessian, slope = _normal_equations(level.design, residuals, weights)
+    return np.linalg.lstsq(hessian, slope, rcond=1e-10)[0]
+
+
+def _undo(step: np.ndarray, level: _Level) -> np.ndarray:
     rotation = Rotation.from_rotvec(-step[3:6]).as_matrix()
-    return affine_about(rotation, centre_mm + step[:3], centre_mm)
+    return affine_about(rotation, level.centre_mm + step[:3], level.centre_mm)
 
 
 @kernels.kernel
-def _edge_weights(
-    points: np.ndarray, to_reference: np.ndarray, to_frame: np.ndarray, shape: np.ndarray
-) -> np.ndarray:
-    """Fade to 0 as a point nears the edge of either image, where a slab cuts through the brain."""
+def _edge_weights(points: np.ndarray, to_voxel: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """Fade to 0 as a point nears the edge of the image, where a slab cuts through the brain."""
     weights = np.ones(len(points), np.float32)
-    for matrix in (to_reference, to_frame):
-        for axis in range(3):
-            a, b, c, d = matrix[axis, 0], matrix[axis, 1], matrix[axis, 2], matrix[axis, 3]
-            for n in range(len(points)):
-                position = a * points[n, 0] + b * points[n, 1] + c * points[n, 2] + d
-                depth = min(position, shape[axis] - 1 - position) - 0.25
-                weights[n] = min(weights[n], max(depth, 0.0))
+    for axis in range(3):
+        a, b, c, d = to_voxel[axis, 0], to_voxel[axis, 1], to_voxel[axis, 2], to_voxel[axis, 3]
+        for n in range(len(points)):
+            position = a * points[n, 0] + b * points[n, 1] + c * points[n, 2] + d
+            depth = min(position, shape[axis] - 1 - position) - 0.25
+            weights[n] = min(weights[n], max(depth, 0.0))
     return weights
 
 
 @kernels.kernel
-def _normal_equations(
-    design: np.ndarray, reference: np.ndarray, values: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares for the step, with the frame's gain removed and Cauchy weights on outliers."""
-    hessian, slope = np.zeros((8, 8)), np.zeros(8)
-    frame_level, reference_level = np.sum(weights * values), np.sum(weights * reference)
-    if frame_level * reference_level <= 0:  # a blank frame stays where it is
-        return hessian, slope
-    residuals = values * (reference_level / frame_level) - reference
-    scale = _ROBUST_SCALE * np.sum(weights * np.abs(residuals)) / np.sum(weights) + 1e-20
+def _residuals(reference: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """All 0 for a blank frame, which then stays where it is."""
+    frame_level = reference_level = 0.0
     for n in range(len(values)):
-        weight = weights[n] / (1 + (residuals[n] / scale) ** 2)
-        for row in range(8):
-            term = weight * design[n, row]
-            slope[row] += term * residuals[n]
-            for column in range(8):
-                hessian[row, column] += term * design[n, column]
+        frame_level += weights[n] * values[n]
+        reference_level += weights[n] * reference[n]
+    if frame_level * reference_level <= 0:
+        return np.zeros_like(values)
+    return values * np.float32(reference_level / frame_level) - reference
+
+
+@kernels.kernel
+def _normal_equations(
+    design: np.ndarray, residuals: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Least squares for the step, with Cauchy weights on outliers."""
+    total_size = total_weight = 1e-20
+    for n in range(len(residuals)):
+        total_size += weights[n] * abs(residuals[n])
+        total_weight += weights[n]
+    scale = np.float32(_ROBUST_SCALE * total_size / total_weight + 1e-15)
+    robust = weights / (np.float32(1) + (residuals / scale) ** 2)
+    hessian, slope = np.zeros((len(design), len(design))), np.zeros(len(design))
+    for row in range(len(design)):
+        terms = robust * design[row]
+        slope[row] = _dot(terms, residuals)
+        for column in range(row + 1):
+            hessian[row, column] = hessian[column, row] = _dot(terms, design[column])
     return hessian, slope
+
+
+@kernels.kernel
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    total = 0.0
+    for n in range(len(first)):
+        total += first[n] * second[n]
+    return total
