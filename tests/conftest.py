@@ -13,6 +13,8 @@ from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, T1W_PLACEMENT, TEST_DATA, call, save
 
+pytest_plugins = ["tests.support.figures"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -16,6 +16,7 @@ RegistrationEngine = Literal["greedy", "ants"]
 DynamicDistortionMode = Literal["auto", "on", "off"]
 ContrastAgent = Literal["auto", "none", "MION"]
 DenoiseStrategy = Literal["afni", "24p", "acompcor", "gsr"]
+MotionRegressors = Literal["auto", "all", "none"]
 RoiHemispheres = Literal["separate", "joined"]
 Correction = Literal["fdr", "bonferroni"]
 AnatomicalReference = Literal["first-lex", "sessionwise"]
@@ -87,6 +88,7 @@ class Settings:
     censor_outliers: float = DEFAULT_CENSOR_OUTLIERS
     coreg_init: str | Path = "search"
     denoise_strategy: DenoiseStrategy = "afni"
+    motion_regressors: MotionRegressors = "auto"
     band_pass: tuple[float, ...] | None = None
     write_denoised: bool = False
     smoothing_fwhm: float = DEFAULT_SMOOTHING_FWHM_MM
@@ -160,6 +162,7 @@ class Settings:
             ("--dynamic-distortion", [self.dynamic_distortion], get_args(DynamicDistortionMode)),
             ("--contrast-agent", [self.contrast_agent], get_args(ContrastAgent)),
             ("--denoise-strategy", [self.denoise_strategy], get_args(DenoiseStrategy)),
+            ("--motion-regressors", [self.motion_regressors], get_args(MotionRegressors)),
             ("--roi-hemispheres", [self.roi_hemispheres], get_args(RoiHemispheres)),
             (
                 "--subject-anatomical-reference",

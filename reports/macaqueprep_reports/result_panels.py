@@ -57,11 +57,11 @@ class ResultPanels:
                 "A stimulus that loses far more frames than the others makes the animal move.",
                 tabulate=lambda: result_tables.stimuli(details["designs"]),
             )
-        for number, entry in enumerate(details["maps"], start=1):
-            title, look_for = _map_words(entry)
-            is_drawn = number <= _MOST_MAP_PICTURES
+        for place, (check, entry) in enumerate(_in_reading_order(details)):
+            title, look_for = _map_words(entry, details)
+            is_drawn = place < _MOST_MAP_PICTURES
             yield make_panel(
-                f"map-{number}",
+                check,
                 title,
                 look_for + ("" if is_drawn else f" Only the first {_MOST_MAP_PICTURES} are drawn."),
                 partial(self._statistic_map, entry, files) if is_drawn else None,
@@ -108,7 +108,15 @@ class ResultPanels:
         return mosaic.translucent(image, image, _SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r")
 
 
-def _map_words(entry: Record) -> tuple[str, str]:
+def _in_reading_order(details: Record) -> list[tuple[str, Record]]:
+    """An animal's random effects come first where it has enough runs to trust them."""
+    fixed = [(f"map-{n}", entry) for n, entry in enumerate(details["maps"], start=1)]
+    random = [(f"random-{n}", e) for n, e in enumerate(details.get("random_maps", ()), start=1)]
+    leading = [pair for pair in random if pair[1]["leads"]]
+    return [*leading, *fixed, *(pair for pair in random if not pair[1]["leads"])]
+
+
+def _map_words(entry: Record, details: Record) -> tuple[str, str]:
     label, what = entry["label"], entry["what"]
     title = label if what == label else f"{label}: {what}"
     look_for = (
@@ -119,6 +127,16 @@ def _map_words(entry: Record) -> tuple[str, str]:
     if "model" in entry:
         title += f" ({entry['model']} effects, {entry['n_subjects']} animals)"
         look_for = f"{entry['model_words']}. {look_for}"
+    elif "n_runs" in entry:
+        title += f" (random effects, {entry['n_runs']} runs)"
+        advice = "Report this map" if entry["leads"] else "With so few runs it finds little"
+        look_for = f"A t test over runs, which allows for responses that vary. {advice}. {look_for}"
+    elif len(details["designs"]) > 1:
+        title += " (fixed effects)"
+        look_for = (
+            "This takes the response to be the same in every block and run. If it varies, the "
+            f"p values are too small. {look_for}"
+        )
     if "variance_inflation" in entry:
         look_for += f" Collinearity multiplies the variance by {entry['variance_inflation']:.1f}."
     return title, look_for

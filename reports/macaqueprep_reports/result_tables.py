@@ -22,7 +22,8 @@ def freedom(designs: Record) -> Table:
             design[key] for key in ("n_frames", "n_kept", "n_regressors", "degrees_of_freedom")
         )
         correlation = worst["closest_correlation"]
-        pair = f"{name} and {worst['closest_regressor']}: r = {correlation:.2f}"
+        partner = worst["closest_regressor"]
+        pair = "none" if partner is None else f"{name} and {partner}: r = {correlation:.2f}"
         is_marked = abs(correlation) > _MARKED_CORRELATION
         rows.append([Cell(run), *(Cell(str(n)) for n in counts), Cell(pair, is_marked, True)])
     header = ["Run", "Frames", "Kept", "Regressors", "Degrees of freedom", "Most alike"]

@@ -17,6 +17,8 @@ _NEAREST_PANELS = {
     "distortion": ("coregistration",),
     "contrast-agent": ("coregistration",),
     "events": ("design",),
+    "noise": ("design",),
+    "runs": ("random-1",),
 }
 
 Views = Mapping[str, Picture]

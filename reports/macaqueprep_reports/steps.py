@@ -8,6 +8,11 @@ from macaqueprep_reports.sections import Section
 
 _CLEAR_Z = 1.5
 _POSITIONS = {"upright": "As in the header", "sphinx": "Sphinx", "turned": "Not as in the header"}
+_MOTION_REGRESSORS = {
+    "auto": ("Limited", "they take only as much signal as a movement of their size can cause"),
+    "all": ("In full", "as asked"),
+    "none": ("Left out", "as asked"),
+}
 
 
 class Step(NamedTuple):
@@ -98,4 +103,9 @@ def _run_steps(scan: Record) -> Iterator[Step]:
         else:
             yield Step("Left and right", "Not told", "the mirrored anatomy fits as well")
     if "denoising" in details and scan["verdict"] != "fail":
-        yield Step("Regressed out", "", details["denoising"])
+        if details.get("is_denoised", True):
+            yield Step("Regressed out", "", details["denoising"])
+        else:
+            yield Step("Regressed out", "Nothing", "too few degrees of freedom would be left")
+        if choice := details.get("motion_regressors"):
+            yield Step("Motion regressors", *_MOTION_REGRESSORS[choice])

@@ -20,6 +20,7 @@ def random():
 @pytest.fixture
 def confounds(random):
     table = tasks.confounds(random, N_FRAMES, 0.1)
+    table[tasks.MOTION] *= 10  # a head that moves enough for every regressor to count in full
     table.loc[: N_DUMMIES - 1, "censored"] = 1
     others = ["global_signal", *(f"{t}_comp_cor_{n:02d}" for t in "awc" for n in range(12))]
     table[others] = random.normal(size=(N_FRAMES, len(others)))
@@ -36,7 +37,8 @@ def cleaned(signals, confounds, *choice):
 
 def test_denoising_is_one_least_squares_fit_on_the_kept_frames(confounds, random):
     kept, motion = confounds["censored"].to_numpy() == 0, confounds[tasks.MOTION][N_DUMMIES:]
-    design = np.hstack([DRIFT, motion, motion.diff().fillna(0)])[kept[N_DUMMIES:]]
+    changes = motion.diff().fillna(0).mul(np.roll(kept, 1)[N_DUMMIES:], axis=0)
+    design = np.hstack([DRIFT, motion, changes])[kept[N_DUMMIES:]]
     signals = 800 + random.normal(size=(N_FRAMES, 4))
     fit = design @ np.linalg.lstsq(design, signals[kept])[0]
     expected = signals[kept] - fit + signals[kept].mean(axis=0)
@@ -75,7 +77,7 @@ def test_each_strategy_removes_what_the_default_leaves(confounds, random, strate
 
 def test_a_planted_network_comes_out_from_under_motion_artefacts(confounds, random):
     truth = random.normal(size=(N_FRAMES, 3)) + random.normal(size=(N_FRAMES, 1)) * [1, 1, 0]
-    artefact = 30 * confounds["trans_x"] + 50 * confounds["rot_y"].diff().fillna(0)
+    artefact = 3 * confounds["trans_x"] + 100 * confounds["rot_y"].diff().fillna(0)
     signals = truth + (artefact + 20 * confounds["censored"]).to_numpy()[:, None]
     errors = [
         np.abs(correlate(values, values) - np.corrcoef(truth.T)).max()
@@ -105,7 +107,8 @@ def test_the_band_pass_keeps_its_band_despite_censoring(confounds):
     ],
 )
 def test_too_few_degrees_of_freedom_warn_and_none_fail(random, n_kept, band_hz, severities):
-    confounds = tasks.confounds(random, 60).assign(censored=np.arange(60) >= n_kept)
+    confounds = 10 * tasks.confounds(random, 60)
+    confounds["censored"] = np.arange(60) >= n_kept
     findings = nuisance_model(
         confounds, legendre_drift(60, 2.0), 2.0, Denoising("afni", band_hz)
     ).judge()

@@ -3,17 +3,17 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from nilearn.glm import compute_fixed_effects
+from nilearn.glm import OLSModel, compute_fixed_effects
 from nilearn.glm.first_level import compute_regressor
-from scipy import linalg, stats
+from scipy import fft, stats
 
 from macaqueprep.analysis.estimates import Estimate, fixed_effects, random_effects
 from macaqueprep.analysis.smoothing import smoother_within
-from macaqueprep.analysis.task import diagnostics
+from macaqueprep.analysis.task import diagnostics, fitting
 from macaqueprep.analysis.task.contrasts import Contrast
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
-from macaqueprep.analysis.task.noise import NOISE_MODELS, POOLING_FWHM_MM, Whitener, shrinker
+from macaqueprep.analysis.task.noise import POOLING_FWHM_MM, NoiseSpectra
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event, predict, typical_peak
 from macaqueprep.func.drift import legendre_drift
@@ -33,17 +33,19 @@ def blocks(name, first_s, duration_s=20, every_s=80):
     return [Event(name, onset, duration_s) for onset in np.arange(first_s, 300, every_s)]
 
 
-def design_of(events, random, is_mion=False, n_frames=150, confounds=None):
+def design_of(events, random, is_mion=False, n_frames=150, confounds=None, motion="auto"):
     confounds = tasks.confounds(random, n_frames, 0.1) if confounds is None else confounds
     timing, drift = RunTiming(n_frames, 2.0, 1.0), legendre_drift(n_frames, 2.0)
-    return build_design(events, timing, is_mion, confounds, drift)
+    return build_design(events, timing, is_mion, confounds, drift, motion)
 
 
-def fitted(design, random, percent=0.0, noise=(0.4, 0.0), noise_percent=1.0, pool=None):
+def fitted(design, random, percent=0.0, noise=(0.4, 0.0), noise_percent=1.0, is_pooled=True):
     shape = (len(design.kept), N_VOXELS)
     signals = 700 + 7 * (percent + noise_percent * tasks.coloured_noise(random, shape, *noise))
     signals[~design.kept] = 5000
-    return fit_run(signals, design, pool or smoother_within(CUBE, POOLING_FWHM_MM))
+    return fit_run(signals, design, smoother_within(CUBE, POOLING_FWHM_MM) if is_pooled else None)[
+        0
+    ]
 
 
 def false_positives(z):
@@ -82,11 +84,30 @@ def test_the_amplitude_holds_if_the_true_response_is_spms(random, duration_s):
     assert fit.effects.mean() * typical_peak(events, False) == pytest.approx(3, rel=0.15)
 
 
-@pytest.mark.parametrize("model", NOISE_MODELS[::13])
-def test_whitening_across_gaps_is_that_of_the_full_covariance(model, random):
-    kept = random.uniform(size=80) > 0.3
-    factor = np.linalg.cholesky(linalg.toeplitz(model.autocorrelation(80))[np.ix_(kept, kept)])
-    np.testing.assert_allclose(Whitener(model, kept)(factor), np.eye(kept.sum()), atol=1e-10)
+@pytest.mark.parametrize("motion", ["all", "none"])
+def test_the_fit_is_nilearns_least_squares_when_whitened_by_the_kept_frames_covariance(
+    random, monkeypatch, motion
+):
+    confounds = tasks.confounds(random, 150, 0.2)
+    confounds.loc[[0, 149], "censored"] = 0
+    design = design_of(
+        blocks("a", 10) + blocks("b", 50), random, confounds=confounds, motion=motion
+    )
+    power, kept = 1 + 40 / np.arange(1.0, 151), design.kept
+    spectra = NoiseSpectra(power[None], np.zeros(9, int), np.ones(150))
+    monkeypatch.setattr(fitting, "estimate_spectra", lambda *_: spectra)
+    signals = random.normal(100, 1, (150, 9))
+    found = pool_runs([fit_run(signals, design)[0]], ["a", "b"], np.array([[1, -1]])).contrasts[0]
+
+    cosines = fft.dct(np.eye(150), axis=0, norm="ortho")[:, kept]
+    whitener = np.linalg.inv(np.linalg.cholesky(cosines.T * power @ cosines))
+    matrix = design.responses.join(design.nuisance).assign(constant=1).to_numpy()[kept]
+    percent = 100 * signals[kept] / signals[kept].mean(axis=0)
+    weights = np.pad([1, -1], (0, matrix.shape[1] - 2))
+    expected = OLSModel(whitener @ matrix).fit(whitener @ percent).Tcontrast(weights)
+    assert matrix.shape[1] == {"all": 12, "none": 6}[motion]
+    np.testing.assert_allclose(found.effect, expected.effect.ravel(), atol=1e-4)
+    np.testing.assert_allclose(np.sqrt(found.variance), expected.sd.ravel(), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -108,14 +129,19 @@ def test_noise_alone_passes_p_005_in_about_5_percent(random, noise, is_mion, n_r
     assert 0.03 < min(shares) <= max(shares) < 0.07
 
 
-def test_taking_that_noise_for_white_would_not(random):
-    fit = fitted(design_of(blocks("a", 10), random), random, pool=lambda values: 0 * values - 0.05)
+def test_taking_that_noise_for_white_would_not(random, monkeypatch):
+    def white(coefficients, *_):
+        flat = np.ones(len(coefficients))
+        return NoiseSpectra(flat[None], np.zeros(N_VOXELS, int), flat)
+
+    monkeypatch.setattr(fitting, "estimate_spectra", white)
+    fit = fitted(design_of(blocks("a", 10), random), random)
     assert false_positives(pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z) > 0.12
 
 
 def test_regions_keep_that_rate_without_neighbours(random):
     design = design_of(blocks("a", 10), random, True)
-    fit = fitted(design, random, noise=(0.7, 0.2), pool=shrinker(design.degrees_of_freedom))
+    fit = fitted(design, random, noise=(0.7, 0.2), is_pooled=False)
     assert 0.03 < false_positives(pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z) < 0.07
 
 
@@ -150,7 +176,7 @@ def test_what_the_data_cannot_tell_is_not_given_a_value(random):
 
 def test_flat_missing_and_empty_signals_get_no_statistic(random):
     signals = np.column_stack([np.full((150, 3), [5, np.nan, 0]), random.normal(100, 1, 150)])
-    fit = fit_run(signals, design_of(blocks("a", 10), random), shrinker(100))
+    fit, _ = fit_run(signals, design_of(blocks("a", 10), random))
     pooled = pool_runs([fit], ["a"], np.ones((1, 1)))
     for z in (pooled.contrasts[0].z, pooled.omnibus.z):
         assert np.isnan(z).tolist() == [True, True, True, False]

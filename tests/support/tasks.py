@@ -16,11 +16,14 @@ STEP_S = 0.02
 MOTION = ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"]
 
 
-def response(onsets_s, duration_s, percent, has_mion):
-    """The percent change at any time. One lone event peaks at `percent`; MION's goes down."""
+def response(onsets_s, duration_s, percent, has_mion, peak_duration_s=None):
+    """The percent change at any time. MION's goes down.
+
+    One lone event peaks at `percent`, or would if it lasted `peak_duration_s`.
+    """
     clock_s = np.arange(-100, max(onsets_s) + 400, STEP_S)
 
-    def filtered(onsets_s):
+    def filtered(onsets_s, duration_s):
         drive = sum(1.0 * ((clock_s >= t) & (clock_s < t + duration_s)) for t in onsets_s)
         if has_mion:  # three leaky compartments (Leite et al., 2002), which never end
             leaks = {
@@ -30,7 +33,8 @@ def response(onsets_s, duration_s, percent, has_mion):
         lags_s = np.arange(0, 20, STEP_S)  # Cohen's gamma variate, which has no undershoot
         return signal.fftconvolve(drive, lags_s**8.6 * np.exp(-lags_s / 0.547))[: len(drive)]
 
-    course = filtered(onsets_s) / filtered([0]).max() * (-percent if has_mion else percent)
+    peak = filtered([0], peak_duration_s or duration_s).max()
+    course = filtered(onsets_s, duration_s) / peak * (-percent if has_mion else percent)
     return lambda times_s: np.interp(times_s, clock_s, course)
 
 
@@ -43,6 +47,7 @@ def coloured_noise(random, shape, decay, white_share=0.0):
 
 def confounds(random, n_frames, censored_share=0.0):
     table = pd.DataFrame(np.cumsum(random.normal(0, 0.02, (n_frames, 6)), axis=0), columns=MOTION)
+    table[MOTION[3:]] /= 20  # radians that move the brain about as far as the shifts do
     return table.assign(censored=1 * (random.uniform(size=n_frames) < censored_share))
 
 

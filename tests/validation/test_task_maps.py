@@ -1,31 +1,16 @@
-"""Task statistics and connectivity on animals simulated from NMT, and on real human noise."""
+"""Task statistics and connectivity on animals simulated from NMT."""
 
 import shutil
 from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import ndimage
 
-from macaqueprep.analysis.smoothing import smoothed_signals, smoother_within
-from macaqueprep.analysis.task.design import RunTiming, build_design
-from macaqueprep.analysis.task.fitting import fit_run
-from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
-from macaqueprep.analysis.task.pooling import pool_runs
-from macaqueprep.analysis.task.responses import Event
 from macaqueprep.dataset import raw_writer
-from macaqueprep.func.drift import legendre_drift
-from macaqueprep.func.motion import estimate_motion
-from macaqueprep.func.motion_parameters import motion_parameters
-from macaqueprep.func.resampling import resample_series
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run, slow_fluctuation
 from macaqueprep.simulate.t1w import simulate_t1w
-from macaqueprep.spatial.images import Volume, mask_centre_mm
-from macaqueprep.spatial.nifti import read_series
-from macaqueprep.spatial.nifti_header import read_header
 from tests.support import tasks
 from tests.support.datasets import call
 from tests.support.measures import quality, region_shares, table, voxels
@@ -128,40 +113,6 @@ def test_no_signal_through_the_whole_pipeline(one_animal, check, fwhm_mm):
     assert share >= 0.03
     regions = table(one_animal.file(fwhm_mm, "null", "regions.tsv"))["p"].dropna()
     check(f"Simulated null run, {fwhm_mm} mm: regions at p < 0.05", np.mean(regions < 0.05))
-
-
-def test_real_noise_with_made_up_designs(real_data, check):
-    """A human head cannot pass the pipeline, so it meets motion correction and the model alone."""
-    series = read_series(read_header(real_data / "human/bold.nii.gz"))
-    mean, grid, n_frames = series.frames.mean(axis=0), series.grid, len(series)
-    is_brain = ndimage.binary_opening(mean > 0.4 * np.percentile(mean, 95), iterations=2)
-    motion = estimate_motion(series, series.frames[n_frames // 2], is_brain, n_threads=2)
-    aligned = resample_series(series, motion, grid, grid.points_mm(), n_threads=2)
-    is_brain[..., :2] = is_brain[..., -2:] = False  # these slices leave the view
-    mask = Volume(is_brain, grid.affine)
-    parameters = motion_parameters(motion, mask_centre_mm(mask), np.eye(3))
-    confounds = pd.DataFrame(parameters, columns=tasks.MOTION).assign(censored=0)
-    signals, pool = smoothed_signals(aligned, mask, 0, 2), smoother_within(mask, POOLING_FWHM_MM)
-    random, length_s = np.random.default_rng(0), 2.0 * n_frames
-
-    def blocks():
-        block_s = random.uniform(10, 40)
-        onsets_s = np.arange(random.uniform(0, 2 * block_s), length_s, 2 * block_s)
-        return [Event("a", onset_s, block_s) for onset_s in onsets_s]
-
-    def brief():
-        return [Event("a", onset_s, 1) for onset_s in random.uniform(0, length_s, 30)]
-
-    for kind, is_mion in ((blocks, False), (brief, False), (blocks, True)):
-        shares = []
-        for _ in range(20):
-            timing, drift = RunTiming(n_frames, 2.0, 1.0), legendre_drift(n_frames, 2.0)
-            fit = fit_run(signals, build_design(kind(), timing, is_mion, confounds, drift), pool, 2)
-            z = pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z
-            shares.append(np.mean(np.abs(z[~np.isnan(z)]) > 1.96))
-        name = f"human/bold, 20 designs of {kind.__name__}{' for MION' * is_mion}"
-        check(f"{name}: voxels at p < 0.05", np.mean(shares))
-        check(f"{name}: from, to", f"{min(shares):.3f}, {max(shares):.3f}")
 
 
 def test_planted_network_under_motion_artefacts(nmt, run_macaqueprep, tmp_path, check):

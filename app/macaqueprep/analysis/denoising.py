@@ -9,20 +9,30 @@ import pandas as pd
 from nilearn import signal
 from scipy import linalg
 
+from macaqueprep.analysis.motion_regressors import (
+    MOST_PERCENT_PER_MM,
+    MOTION_PATTERN,
+    WARP_PATTERN,
+    displacements_mm,
+    real_movements_mm,
+)
 from macaqueprep.findings import Finding, Limit
-from macaqueprep.settings import DenoiseStrategy
+from macaqueprep.settings import DenoiseStrategy, MotionRegressors
 from macaqueprep.spatial.threads import map_over_voxels
 
-MOTION_PATTERN = r"^(trans|rot)_[xyz]$"  # of the confounds table's columns
 _N_COMPCOR = 5  # of each tissue, as Muschelli et al. (2014)
 _RANK_TOLERANCE = 1e-7  # a weaker direction is rounding error of the others
+_FREE_MOVEMENT_MM = 0.03  # RMS. No response can imitate so much, so it is regressed in full.
 _MOTION_WORDS = "the six motion parameters and their derivatives"
+# For each strategy: its drift, and what it has besides that and motion.
 _STRATEGY_WORDS = {
-    "afni": f"Legendre polynomials, {_MOTION_WORDS}",
-    "24p": f"Legendre polynomials, {_MOTION_WORDS}, and the squares of those twelve",
-    "acompcor": f"a linear trend and cosines slower than 128 s, {_MOTION_WORDS}, and "
-    f"{_N_COMPCOR} principal components each of white matter and CSF",
-    "gsr": f"Legendre polynomials, {_MOTION_WORDS}, and the global signal and its derivative",
+    "afni": ("Legendre polynomials", ""),
+    "24p": ("Legendre polynomials", "the squares of those twelve"),
+    "acompcor": (
+        "a linear trend and cosines slower than 128 s",
+        f"{_N_COMPCOR} principal components each of white matter and CSF",
+    ),
+    "gsr": ("Legendre polynomials", "the global signal and its derivative"),
 }
 # The 95% interval of a correlation is about +-0.45 at 20, and spans nearly everything under 5.
 _FREEDOM_LIMIT = Limit(
@@ -39,9 +49,14 @@ _FREEDOM_LIMIT = Limit(
 class Denoising:
     strategy: DenoiseStrategy = "afni"
     band_hz: tuple[float, ...] | None = None
+    motion_regressors: MotionRegressors = "auto"
 
     def describe(self) -> str:
-        text = _STRATEGY_WORDS[self.strategy]
+        text, further = _STRATEGY_WORDS[self.strategy]
+        if self.motion_regressors != "none":
+            text += f", {_MOTION_WORDS}"
+        if further and (self.strategy, self.motion_regressors) != ("24p", "none"):
+            text += f", and {further}"
         if self.band_hz:
             text += f", with all frequencies outside {self.band_hz[0]:g} to {self.band_hz[1]:g} Hz"
         return text
@@ -51,6 +66,9 @@ class Denoising:
 class NuisanceModel:
     regressors: dict[str, np.ndarray]  # by kind, each (kept frame, regressor); no constant
     kept: np.ndarray  # for every frame of the run
+    # (kept frame, direction), apart from the regressors and from each other. Each may take only as
+    # much signal as so small a movement can cause.
+    small_movements_mm: np.ndarray
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -59,11 +77,13 @@ class NuisanceModel:
 
     @property
     def degrees_of_freedom(self) -> int:
-        return max(int(self.kept.sum()) - 1 - self.basis.shape[1], 0)
+        n_spent = 1 + self.basis.shape[1] + self.small_movements_mm.shape[1]
+        return max(int(self.kept.sum()) - n_spent, 0)
 
     def budget(self) -> dict[str, int]:
         """The frames lost to censoring, and the regressors of each kind."""
         counts = {kind: columns.shape[1] for kind, columns in self.regressors.items()}
+        counts["motion"] += self.small_movements_mm.shape[1]
         return {"censored": int((~self.kept).sum()), "mean": 1, **counts}
 
     def judge(self) -> list[Finding]:
@@ -82,15 +102,23 @@ def nuisance_model(
     kept = confounds["censored"].to_numpy() == 0
     steady = confounds.iloc[len(kept) - len(drift) :]
 
-    def with_derivatives(pattern: str) -> np.ndarray:
-        values = steady.filter(regex=pattern).to_numpy(float)
-        return np.hstack([values, np.diff(values, axis=0, prepend=values[:1])])
+    rows = kept[len(kept) - len(steady) :]
 
-    parts = {"drift": drift[:, 1:], "motion": with_derivatives(MOTION_PATTERN)}
-    if choice.strategy == "24p":
-        parts["motion"] = np.hstack([parts["motion"], parts["motion"] ** 2])
-    elif choice.strategy == "gsr":
-        parts["global signal"] = with_derivatives("^global_signal$")
+    def with_derivatives(table: pd.DataFrame) -> np.ndarray:
+        """The change since a censored frame is unknown, and counts as none."""
+        values = table.to_numpy(float)
+        changes = np.diff(values, axis=0, prepend=values[:1])
+        return np.hstack([values, np.where(np.roll(rows, 1)[:, None], changes, 0)])
+
+    moved_mm = displacements_mm(steady)
+    rigid_mm = with_derivatives(moved_mm.filter(regex=MOTION_PATTERN))[rows]
+    squares_mm = [_squares_mm(rigid_mm)] if choice.strategy == "24p" else []
+    warps_mm = moved_mm.filter(regex=WARP_PATTERN).to_numpy()[rows]
+    motion_mm = np.hstack([rigid_mm, *squares_mm, warps_mm])
+
+    parts = {"drift": drift[:, 1:], "motion": np.empty((len(steady), 0))}
+    if choice.strategy == "gsr":
+        parts["global signal"] = with_derivatives(steady[["global_signal"]])
     elif choice.strategy == "acompcor":
         # The components were found after this high-pass, so they say nothing of slower noise.
         parts["drift"] = np.hstack([drift[:, 1:2], steady.filter(regex="^cosine").to_numpy(float)])
@@ -99,21 +127,33 @@ def nuisance_model(
     if choice.band_hz:
         waves = list(_waves_outside(choice.band_hz, len(steady), repetition_time_s))
         parts["band-pass"] = np.reshape(waves, (-1, len(steady))).T
-    rows = kept[len(kept) - len(steady) :]
-    return NuisanceModel({kind: columns[rows] for kind, columns in parts.items()}, kept)
+    parts = {kind: columns[rows] for kind, columns in parts.items()}
+    small_mm = motion_mm[:, :0]
+    if choice.motion_regressors == "all":
+        parts["motion"] = motion_mm
+    elif choice.motion_regressors == "auto" and rows.any():
+        real_mm = real_movements_mm(motion_mm, orthonormal_basis(np.hstack(list(parts.values()))))
+        is_small = real_mm.std(axis=0) < _FREE_MOVEMENT_MM
+        parts["motion"] = real_mm[:, ~is_small]
+        small_mm = real_mm[:, is_small]
+    return NuisanceModel(parts, kept, small_mm)
 
 
 def denoise(signals: np.ndarray, model: NuisanceModel, n_threads: int = 1) -> None:
     """Replace each (frame, signal) column by its residuals plus its mean. Other frames get NaN."""
     basis = model.basis * np.sqrt(len(model.basis))
+    small_mm = model.small_movements_mm
+    per_mm = small_mm.T / np.sum(small_mm**2, axis=0)[:, None]
 
     def clean(piece: slice) -> None:
         values = signals[model.kept, piece].astype(np.float64)
         means = values.mean(axis=0)
         centred = np.nan_to_num(values - means)
-        signals[model.kept, piece] = means + signal.clean(
-            centred, confounds=basis, detrend=False, standardize=None, filter=False
-        )
+        left = signal.clean(centred, confounds=basis, detrend=False, standardize=None, filter=False)
+        if len(per_mm):
+            most = np.nan_to_num(np.abs(means)) * MOST_PERCENT_PER_MM / 100
+            left -= small_mm @ np.clip(per_mm @ left, -most, most)
+        signals[model.kept, piece] = means + left
 
     map_over_voxels(clean, signals.shape, n_threads)
     signals[~model.kept] = np.nan
@@ -127,6 +167,12 @@ def orthonormal_basis(columns: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(centred, axis=0)
     varies = lengths > 1e-10 * np.linalg.norm(columns, axis=0)
     return linalg.orth(centred[:, varies] / lengths[varies], rcond=_RANK_TOLERANCE)
+
+
+def _squares_mm(motion_mm: np.ndarray) -> np.ndarray:
+    """With the columns themselves, these span their squares. Each is about as large as its own."""
+    centred = motion_mm - motion_mm.sum(axis=0) / max(len(motion_mm), 1)
+    return centred**2 * np.sqrt(len(centred)) / (np.linalg.norm(centred, axis=0) + 1e-30)
 
 
 def _waves_outside(

@@ -22,6 +22,7 @@ from macaqueprep.settings import (
     Correction,
     DenoiseStrategy,
     DynamicDistortionMode,
+    MotionRegressors,
     RegistrationEngine,
     RoiHemispheres,
     Settings,
@@ -314,6 +315,12 @@ def _add_connectivity_flags(group: Any) -> None:
         choices=get_args(DenoiseStrategy),
         help="afni (the default) is drift, motion and its derivatives; 24p adds their squares, "
         "acompcor components of white matter and CSF, gsr the global signal",
+    )
+    group.add_argument(
+        "--motion-regressors",
+        choices=get_args(MotionRegressors),
+        help="in denoising and task models: auto (the default) lets motion take only as much "
+        "signal as a movement of its size can cause; all regresses it in full; none leaves it out",
     )
     group.add_argument(
         "--band-pass",

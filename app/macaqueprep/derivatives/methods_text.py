@@ -15,6 +15,30 @@ _GROUP_MODELS = {
     "random": "Random effects were tested by a one-sample t test, using nilearn "
     "(Abraham et al., 2014).",
 }
+_WARP_MODES = "the leading modes of any per-frame warps"
+_WHITENED = (
+    "The conditions of a contrast shared that scale. Each run was fitted by generalised least "
+    "squares on its kept frames, under a noise spectrum estimated from the residuals around each "
+    "voxel, together with Legendre polynomials"
+)
+# By --motion-regressors. None stands for a result that version 0.1.0 made.
+_TASK_MODELS = {
+    "auto": f"{_WHITENED}. The six motion parameters and {_WARP_MODES} entered as random effects, "
+    "whose variance was estimated around each voxel and limited to what such movement can cause. "
+    "In a run whose motion followed the task, they were regressed in full.",
+    "all": f"{_WHITENED}, the six motion parameters and {_WARP_MODES}.",
+    "none": f"{_WHITENED}. Motion was not regressed.",
+    None: "Each run was fitted by macaqueprep 0.1.0 with nilearn (Abraham et al., 2014) on its "
+    "kept frames, together with Legendre polynomials and the six motion parameters, under "
+    "ARMA(1,1) noise estimated around each voxel.",
+}
+_DENOISED_MOTION = {
+    "auto": f"Motion included {_WARP_MODES}. Its components under 0.005 mm RMS were left out, and "
+    "those under 0.03 mm could take at most 20% of the signal per millimetre. ",
+    "all": f"Motion included {_WARP_MODES}. ",
+    "none": "",
+    None: "",
+}
 _ANATOMY_SENTENCES: tuple[tuple[Callable[[ScanRecord], object], str], ...] = (
     (
         lambda s: s.details["sources"][1:],
@@ -115,6 +139,10 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
     yield where(lambda run: run["contrast_agent"] == "MION", "Contrast was enhanced by MION")
     yield "Rigid head motion was estimated against each run's frame with the fewest outliers."
     yield where(
+        lambda run: "macaqueprep_version" in run,
+        "That fit allowed for local changes of brightness",
+    )
+    yield where(
         lambda run: run["dynamic_distortion"]["applied"],
         "As in Pypreclin (Tasserie et al., 2020), each frame was also corrected for its "
         "own distortion, by a "
@@ -158,20 +186,22 @@ def _result_paragraph(result: dict[str, Any]) -> str:
         seeds = f" For seed maps, voxels were {smoothing}." if result["seeds"] else ""
         return (
             "Unsmoothed region means were denoised by one regression on the kept frames, using "
-            f"nilearn (Abraham et al., 2014). Its regressors were {result['denoising']}. Pearson "
-            "correlations were averaged over runs as Fisher z, weighted by degrees of freedom."
-            f"{seeds}"
+            f"nilearn (Abraham et al., 2014). Its regressors were {result['denoising']}. "
+            f"{_DENOISED_MOTION[result.get('motion_regressors')]}"
+            "Pearson correlations were averaged over runs as Fisher z, weighted by degrees of "
+            f"freedom.{seeds}"
         )
     response = {
         "MION": "the inverted MION response (Jung et al., 2021), so that activation is positive",
         "BOLD": "the BOLD response of AFNI's BLOCK model",
     }[result["agent"]]
     corrections = dict.fromkeys(entry["correction"].split(",")[0] for entry in result["maps"])
+    model = _TASK_MODELS[result.get("motion_regressors")]
+    over_runs = "Runs were combined as precision-weighted fixed effects"
+    if result.get("random_maps"):
+        over_runs += ", and as random effects by a one-sample t test of each run's contrast"
     return (
         f"For task statistics, voxels were {smoothing}, and scaled to percent of their mean. "
         f"Events were convolved with {response}, and scaled so that a typical event peaks at 1. "
-        "Each run was fitted with nilearn (Abraham et al., 2014) on its kept frames, together with "
-        "Legendre polynomials and the six motion parameters, under ARMA(1,1) noise estimated "
-        "around each voxel. Runs were combined as precision-weighted fixed effects. Maps were "
-        f"thresholded by {' or '.join(corrections)}."
+        f"{model} {over_runs}. Maps were thresholded by {' or '.join(corrections)}."
     )

@@ -86,6 +86,7 @@ class AnalysisWriter:
         return {
             "DenoisingStrategy": self.denoising.strategy,
             "Denoising": self.denoising.describe(),
+            "MotionRegressors": self.denoising.motion_regressors,
             "DegreesOfFreedom": self.model.degrees_of_freedom,
         }
 

@@ -39,6 +39,7 @@ class FrameTrack:
     warps: FrameWarps | None = None
     warp_size_mm: np.ndarray | None = None
     phase_encode_column: int | None = None  # of `parameters`, when there are warps
+    warp_stretch: np.ndarray | None = None  # (frame, point)
 
     @property
     def enorm(self) -> np.ndarray:

@@ -11,6 +11,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from macaqueprep.findings import Finding
 from macaqueprep.func.alignment import FrameTrack
+from macaqueprep.func.distortion.modes import distortion_modes
 from macaqueprep.func.drift import cosine_drift
 from macaqueprep.func.frame_selection import CensorLimits
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM, MOTION_COLUMNS
@@ -49,7 +50,7 @@ def compute_confounds(
         change = np.diff(values, prepend=np.nan)
         columns[name], columns[f"{name}_derivative1"] = values, change
         columns[f"{name}_power2"], columns[f"{name}_derivative1_power2"] = values**2, change**2
-    columns["dvars"], columns["std_dvars"] = _dvars(signals, track.n_non_steady)
+    columns["dvars"], columns["std_dvars"] = _dvars(signals, track.best_available)
     columns["framewise_displacement"] = track.framewise_displacement_mm
     columns["enorm"], columns["outlier_fraction"] = track.enorm, track.outlier_fraction
     if track.warp_size_mm is not None:
@@ -60,6 +61,14 @@ def compute_confounds(
         return np.pad(values, (track.n_non_steady, 0))
 
     descriptions = _descriptions(track.limits)
+    if track.warp_stretch is not None:
+        for n, mode in enumerate(distortion_modes(track.warp_stretch, track.best_available).T):
+            columns[f"distortion_mode_{n:02d}"] = mode
+            descriptions[f"distortion_mode_{n:02d}"] = {
+                "Description": "A principal component of the stretch that the frame's warp undid, "
+                "as its RMS in the brain",
+                "Units": "%",
+            }
     steady = signals[track.n_non_steady :]
     cosines = cosine_drift(len(steady), repetition_time_s)
     columns |= {f"cosine{n:02d}": padded(cosine) for n, cosine in enumerate(cosines.T)}
@@ -94,11 +103,11 @@ def _purest_voxels(shares: np.ndarray) -> np.ndarray:
     return np.sort(np.argsort(-shares, kind="stable")[:count])
 
 
-def _dvars(signals: np.ndarray, n_non_steady: int) -> tuple[np.ndarray, np.ndarray]:
+def _dvars(signals: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """RMS frame-to-frame change at a median of 1000, and as a multiple of what noise predicts."""
     squares = [np.mean((after - before) ** 2) for before, after in pairwise(signals)]
     rms = np.sqrt(np.array([np.nan, *squares]))
-    some = signals[n_non_steady:, :: max(signals.shape[1] // 5000, 1)].astype(np.float64)
+    some = signals[usable, :: max(signals.shape[1] // 5000, 1)].astype(np.float64)
     lower, upper = np.percentile(some, [25, 75], axis=0)
     centred = some - some.mean(axis=0)
     lag_one = (centred[1:] * centred[:-1]).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-30)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from macaqueprep.func.drift import legendre_drift, remove_fit
+from macaqueprep.func.drift import legendre_drift
 from macaqueprep.settings import DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.threads import map_over_voxels
@@ -14,6 +14,9 @@ _OUTLIER_PROBABILITY = 0.001
 _N_EARLY_FRAMES = 50
 _STEADY_Z = 3.5  # the usual cut for a modified z-score
 _LEAST_EXCESS = 0.01  # unsaturated frames are several percent brighter; drift and noise are not
+_N_SCREENED_VOXELS = 2000
+_FAR = 2.5  # times as far from the median image as the usual frame is
+_OTHER_IMAGE = 0.25  # of the brain's signal: no drift or movement puts a frame so far from it
 
 
 @dataclass(frozen=True)
@@ -48,19 +51,49 @@ def outlier_fractions(
     """The share of brain voxels that are outliers in each frame. NaN before the steady state."""
     steady = series.frames.reshape(len(series), -1)[n_non_steady:]
     drift = legendre_drift(len(steady), repetition_time_s)
-    limit_in_mads = -special.ndtri(_OUTLIER_PROBABILITY / len(steady)) * np.sqrt(np.pi / 2)
-
-    def count(piece: slice) -> np.ndarray:
-        residuals = np.ascontiguousarray(remove_fit(steady[:, voxels[piece]], drift).T)
-        distances = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
-        mads = np.median(distances, axis=1, keepdims=True)
-        return ((distances > limit_in_mads * mads) & (mads > 0)).sum(axis=0)
-
     voxels = np.flatnonzero(mask)
-    fractions = np.sum(map_over_voxels(count, (len(steady), len(voxels)), n_threads), axis=0) / len(
-        voxels
+    is_sound = ~_spoiled_frames(steady[:, voxels[:: len(voxels) // _N_SCREENED_VOXELS + 1]], drift)
+    counts = map_over_voxels(
+        lambda piece: _count_outliers(steady.take(voxels[piece], axis=1), drift, is_sound),
+        (len(steady), len(voxels)),
+        n_threads,
     )
-    return np.concatenate([np.full(n_non_steady, np.nan), fractions])
+    return np.concatenate([np.full(n_non_steady, np.nan), np.sum(counts, axis=0) / len(voxels)])
+
+
+def _spoiled_frames(values: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    """Those that would bend the trend, and so make outliers of their sound neighbours.
+
+    Distance from the median image finds them, since no few frames can bend that. But a head that
+    has settled in a new place is far from it too, so a frame must also stand out from the trend.
+    """
+    median = np.median(values, axis=0)
+    distances = np.sqrt(np.mean((values - median) ** 2, axis=1))
+    fractions = _count_outliers(values, drift, np.ones(len(values), bool)) / values.shape[1]
+    stands_out = fractions > DEFAULT_CENSOR_OUTLIERS
+    is_other_image = distances > _OTHER_IMAGE * np.sqrt(np.mean(median**2))
+    return (distances > _FAR * np.median(distances)) & (stands_out | is_other_image)
+
+
+def _count_outliers(values: np.ndarray, drift: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
+    """For each frame of (frame, voxel) values, against the trend and spread of the sound ones."""
+    sound = np.flatnonzero(is_sound)
+    # A polynomial runs wild past the frames that it was fitted to, so it is held there.
+    drift = drift[np.clip(np.arange(len(drift)), sound[0], sound[-1])]
+    fitter = np.linalg.pinv(drift * is_sound[:, None], rcond=1e-6).astype(np.float32)
+    residuals = np.ascontiguousarray((values - values[sound[0]]).T)
+    residuals -= residuals @ fitter.T @ drift.T.astype(np.float32)
+    distances = np.abs(residuals - _median_of(residuals, sound))
+    mads = _median_of(distances, sound)
+    limit_in_mads = -special.ndtri(_OUTLIER_PROBABILITY / len(values)) * np.sqrt(np.pi / 2)
+    return ((distances > np.float32(limit_in_mads) * mads) & (mads > 0)).sum(axis=0)
+
+
+def _median_of(values: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """(voxel, 1), of these frames of (voxel, frame) values. Sorting beats `np.median` here."""
+    ordered = values.take(frames, axis=1)
+    ordered.sort(axis=1)
+    return ordered[:, [(len(frames) - 1) // 2, len(frames) // 2]].mean(axis=1, keepdims=True)
 
 
 def censored_frames(

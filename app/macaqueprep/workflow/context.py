@@ -61,7 +61,8 @@ class Context:
 
     @property
     def denoising(self) -> Denoising:
-        return Denoising(self.settings.denoise_strategy, self.settings.band_pass)
+        settings = self.settings
+        return Denoising(settings.denoise_strategy, settings.band_pass, settings.motion_regressors)
 
     @property
     def analysis_space(self) -> SpaceRequest:
@@ -71,7 +72,8 @@ class Context:
     @property
     def analysis_key(self) -> str:
         """Runs' own results can be combined only if they share it."""
-        return make_key(options(self.settings, "smoothing_fwhm", "roi_hemispheres"), self.seeds)
+        chosen = options(self.settings, "smoothing_fwhm", "roi_hemispheres", "motion_regressors")
+        return make_key(chosen, self.seeds)
 
     def sided_regions(self, grid: Grid) -> RegionMap:
         if not any(grid.matches(known) for known, _ in self._latest_regions):

@@ -10,6 +10,7 @@ from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord, SubjectRecord
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run
+from macaqueprep.workflow.outdated import judge_versions
 from macaqueprep.workflow.review import judge_review, mark
 
 
@@ -71,6 +72,7 @@ def reconcile(
     findings = [
         *_outdated_runs(untouched, whole),
         *_incomplete(whole),
+        *judge_versions(whole.entries),
         *judge_review(whole, review),
     ]
     return Reconciled(whole, findings, journal.stale_files(root, owner, earlier.files, whole.files))
@@ -90,6 +92,7 @@ def _holds(result: ScanRecord, sound: dict[str, ScanRecord]) -> bool:
         name in sound
         and sound[name].details["fingerprint"] == fingerprint
         and result.details.get("denoising") in (None, sound[name].details["denoising"])
+        and result.details.get("motion_regressors") == sound[name].details.get("motion_regressors")
         for name, fingerprint in runs.items()
     ) and any(sound[name].is_usable for name in runs)
 
@@ -125,6 +128,7 @@ def _incomplete(whole: SubjectRecord) -> Iterator[Finding]:
             run.name
             for run in whole.runs
             if run.is_usable
+            and run.details.get("is_denoised", True)
             and run.name not in result.details["runs"]
             and (run.details["contrast_agent"] == "MION") == (result.details["agent"] == "MION")
             and all(entities_of(run.name).get(key) == named.get(key) for key in keys)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,13 +12,14 @@ from macaqueprep.dataset.reviews import Review, read_reviews
 from macaqueprep.derivatives import dataset_files, group, quality_record
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files import write_text
-from macaqueprep.findings import Finding
+from macaqueprep.findings import Finding, Verdict
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.group.conclusion import GroupResult
 from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.orders import ParticipantResult
+from macaqueprep.workflow.outdated import judge_versions
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep_reports import Page, render_group_report, render_subject_report
 
@@ -42,6 +44,7 @@ def rebuild_subject_reports(settings: Settings, progress: Progress) -> list[Part
 
 def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult:
     root, faults = settings.output_dir, []
+    of_sites: list[str] = []
     if not group.record_path(root).exists():
         raise _nothing_to_rebuild(settings, "group")
     folders = [f for f in _site_folders(settings).values() if group.record_path(f).exists()]
@@ -55,11 +58,19 @@ def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult
                     progress,
                 )
             faults += own_faults
+            if folder != root:  # the page of all sites holds no statistic of its own
+                of_sites += [f"{folder.name}: {text}" for text in _version_warnings(record)]
     page = dataset_files.group_report_path(root)
     if faults:
         return GroupResult("fail", tuple(faults), (), {}, page)
-    reasons, included = tuple(record["reasons"]), tuple(record["included"])
-    return GroupResult(record["verdict"], reasons, included, record["left_out"], page)
+    verdict: Verdict = "warn" if of_sites and record["verdict"] == "pass" else record["verdict"]
+    reasons = (*record["reasons"], *of_sites)
+    return GroupResult(verdict, reasons, tuple(record["included"]), record["left_out"], page)
+
+
+def _version_warnings(group_record: Record) -> list[str]:
+    findings = [f for entry in group_record.get("results", ()) for f in entry["findings"]]
+    return [finding["message"] for finding in findings if finding["check"] == "version"]
 
 
 def _rebuild_subject(
@@ -87,7 +98,7 @@ def _rebuild(
     record: Record = {}
     faults: list[Finding] = []
     with failure_recorded(faults), progress.step(f"rebuild {page_path.name}"):
-        record = _read(record_path)
+        record = _with_version_warning(_read(record_path))
         page = render(record)
         is_kept = bool(page.lacking) and page_path.exists()
         if not is_kept:
@@ -111,6 +122,21 @@ def _read(path: Path) -> Record:
         ) from error
     if not is_known:
         raise InputError(f"{path.name} is from a later macaqueprep. Use that version.")
+    return record
+
+
+def _with_version_warning(record: Record) -> Record:
+    """For the page and the verdict of this call. The stored record stays as it was written."""
+    entries = [*record.get("runs", ()), *record["results"]]
+    is_group = "subject" not in record
+    findings = record["results"][0]["findings"] if is_group else record["findings"]
+    if any(finding["check"] == "version" for finding in findings):
+        return record
+    for finding in judge_versions(map(quality_record.from_json, entries)):
+        about = "group" if is_group else "dataset"
+        findings.append({"about": about, **asdict(finding)})
+        record["reasons"].append(f"{about}: {finding.message}")
+        record["verdict"] = "fail" if record["verdict"] == "fail" else "warn"
     return record
 
 

@@ -7,10 +7,19 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.denoising import MOTION_PATTERN, orthonormal_basis
+from macaqueprep.analysis.denoising import orthonormal_basis
+from macaqueprep.analysis.motion_regressors import (
+    MOTION_PATTERN,
+    displacements_mm,
+    with_products_mm,
+)
 from macaqueprep.analysis.task.responses import Event, predict, typical_peak
+from macaqueprep.settings import MotionRegressors
 
 _LEAST_RESPONSE = 0.05  # of its peak: a condition that shows less in the kept frames is absent
+_LOCKED_CORRELATION = 0.7  # AFNI's "severe"
+# The RMS movement that follows a condition. A strong response alone makes up to a third of this.
+_LOCKED_MOVEMENT_MM = 0.015
 
 
 @dataclass(frozen=True)
@@ -34,19 +43,56 @@ class Design:
 
     events: tuple[Event, ...]  # those that begin before the run ends
     responses: pd.DataFrame  # a column for each condition that shows in the kept frames
-    nuisance: pd.DataFrame
+    motion: pd.DataFrame  # as in the confounds table
+    drift: pd.DataFrame
     kept: np.ndarray
     timing: RunTiming
+    motion_regressors: MotionRegressors
 
     @property
     def conditions(self) -> list[str]:
         return list(self.responses.columns)
 
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        return self.drift if self.motion_regressors == "none" else self.motion.join(self.drift)
+
+    @property
+    def regresses_all_motion(self) -> bool:
+        """With `auto` too if the head moves with the task: the data then cannot tell them apart."""
+        is_locked = self.motion_regressors == "auto" and bool(self.locked_motion)
+        return is_locked or self.motion_regressors == "all"
+
+    @cached_property
+    def fixed_regressors(self) -> np.ndarray:
+        """(kept frame, regressor): a basis of the nuisance that is fitted in full; a constant."""
+        table = self.nuisance if self.regresses_all_motion else self.drift
+        basis = orthonormal_basis(table.to_numpy()[self.kept])
+        return np.column_stack([basis, np.ones(len(basis))])
+
+    @cached_property
+    def bounded_motion_mm(self) -> np.ndarray:
+        """(kept frame, direction): motion that is fitted only as far as it leaves a trace."""
+        if self.regresses_all_motion or self.motion_regressors == "none":
+            return np.empty((self.kept.sum(), 0))
+        columns_mm = displacements_mm(self.motion).to_numpy()[self.kept]
+        return with_products_mm(columns_mm, self.fixed_regressors[:, :-1])
+
+    @property
+    def other_shapes(self) -> np.ndarray:
+        """(kept frame, column): what an earlier, later, wider or narrower response would add.
+
+        There are none where they would use up the frames that the noise is estimated from.
+        """
+        slopes = np.gradient(self.responses.to_numpy(), axis=0)
+        shapes = np.hstack([slopes, np.gradient(slopes, axis=0)])[self.kept]
+        return shapes if 4 * shapes.shape[1] <= self.degrees_of_freedom else shapes[:, :0]
+
     @cached_property
     def matrix(self) -> np.ndarray:
-        """(kept frame, regressor): the conditions, then a basis of the nuisance and a constant."""
-        basis = orthonormal_basis(self.nuisance.to_numpy()[self.kept])
-        return np.column_stack([self.responses.to_numpy()[self.kept], basis, np.ones(len(basis))])
+        """(kept frame, regressor): the conditions first, and the constant last."""
+        responses = self.responses.to_numpy()[self.kept]
+        return np.hstack([responses, self.bounded_motion_mm, self.fixed_regressors])
 
     @cached_property
     def degrees_of_freedom(self) -> int:
@@ -64,18 +110,48 @@ class Design:
         return is_on
 
     def closest_regressors(self) -> dict[str, tuple[str, float]]:
-        """For each condition, the condition or motion parameter most like it, and their r."""
-        motion = self.nuisance.filter(regex=MOTION_PATTERN)
-        drift = orthonormal_basis(self.nuisance.drop(columns=motion.columns).to_numpy()[self.kept])
-        values = np.hstack([self.responses, motion])[self.kept]
-        values = values - values.mean(axis=0) - drift @ (drift.T @ values)
-        values /= np.linalg.norm(values, axis=0) + 1e-30
-        correlations = values.T @ values - np.eye(values.shape[1])
-        names, closest = [*self.conditions, *motion.columns], np.abs(correlations).argmax(axis=1)
+        """For each condition, the condition or real movement most like it, and their r."""
+        closest = {}
+        for condition in self.conditions:
+            others = self._correlations(self.responses, condition).drop(condition)
+            others = pd.concat([others, self._motion_like(condition)])
+            if len(others):
+                place = others.abs().to_numpy().argmax()
+                closest[condition] = (str(others.index[place]), float(others.iloc[place]))
+        return closest
+
+    @cached_property
+    def locked_motion(self) -> dict[str, tuple[str, float]]:
+        """For each condition that the head moves with, the parameter most like it, and their r."""
+        alike = {condition: self._motion_like(condition) for condition in self.conditions}
         return {
-            condition: (names[closest[n]], float(correlations[n, closest[n]]))
-            for n, condition in enumerate(self.conditions)
+            condition: (r.abs().idxmax(), float(r[r.abs().idxmax()]))
+            for condition, r in alike.items()
+            if (r.abs() > _LOCKED_CORRELATION).any()
         }
+
+    def _motion_like(self, condition: str) -> pd.Series:
+        """Each parameter's r with a condition. Empty if too little movement follows it to tell."""
+        motion_mm = displacements_mm(self.motion).filter(regex=MOTION_PATTERN)
+        correlations = self._correlations(motion_mm, condition)
+        following_mm = correlations.to_numpy() * self._detrended(motion_mm).std(axis=0)
+        # A parameter that hardly moves can follow a response closely, and mean nothing.
+        is_real = np.abs(following_mm) >= _LOCKED_MOVEMENT_MM / 3
+        return correlations[is_real & (np.linalg.norm(following_mm) >= _LOCKED_MOVEMENT_MM)]
+
+    def _correlations(self, table: pd.DataFrame, condition: str) -> pd.Series:
+        values = self._detrended(table)
+        response = self._detrended(self.responses[[condition]])[:, 0]
+        lengths = np.linalg.norm(values, axis=0) * np.linalg.norm(response)
+        return pd.Series(response @ values / (lengths + 1e-30), table.columns)
+
+    def _detrended(self, table: pd.DataFrame) -> np.ndarray:
+        values = table.to_numpy(float)[self.kept]
+        return values - values.mean(axis=0) - self._drift_basis @ (self._drift_basis.T @ values)
+
+    @cached_property
+    def _drift_basis(self) -> np.ndarray:
+        return orthonormal_basis(self.drift.to_numpy()[self.kept])
 
 
 def build_design(
@@ -84,6 +160,7 @@ def build_design(
     is_mion: bool,
     confounds: pd.DataFrame,
     drift: np.ndarray,
+    motion_regressors: MotionRegressors = "auto",
 ) -> Design:
     """`drift` has the constant first, and a row for each frame from the first steady one on.
 
@@ -99,7 +176,13 @@ def build_design(
         if np.abs(response[kept]).max(initial=0) > _LEAST_RESPONSE * peak:
             responses[condition] = response
     trends = np.pad(drift[:, 1:], ((len(kept) - len(drift), 0), (0, 0)))
-    nuisance = confounds.filter(regex=MOTION_PATTERN).assign(
-        **{f"drift_{degree}": trend for degree, trend in enumerate(trends.T, start=1)}
+    names = [f"drift_{degree}" for degree in range(1, drift.shape[1])]
+    return Design(
+        events=events,
+        responses=pd.DataFrame(responses, index=confounds.index),
+        motion=confounds[displacements_mm(confounds).columns],
+        drift=pd.DataFrame(trends, confounds.index, names),
+        kept=kept,
+        timing=timing,
+        motion_regressors=motion_regressors,
     )
-    return Design(events, pd.DataFrame(responses, index=nuisance.index), nuisance, kept, timing)

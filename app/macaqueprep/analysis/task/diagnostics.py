@@ -1,6 +1,6 @@
 """What may make a task's statistics misleading: its events, censoring and collinearity."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,8 +26,10 @@ _CENSORING_LEVELS = (
     (0.2, "Check whether the animal moves with it."),
 )
 _MOST_INFLATION = 10.0  # the usual limit: the error is then over three times as large
-_MOST_MOTION_CORRELATION = 0.7  # AFNI's "severe"
-_MOST_PEAK_RATIO = 1.1
+# Of the peaks of compared responses. Real responses add up less than linearly, brief ones most.
+_NOTED_PEAK_RATIO, _MOST_PEAK_RATIO = 1.1, 2.0
+_MOST_NOISE_PEAK = 1.7  # smooth noise stays under 1.4
+_MOST_EXCESS_VARIANCE = 1.5  # it takes p < 0.05 to 11% false positives
 _MILLISECOND_RUNS = 20  # an aborted run may outlast its events; not by this factor
 
 
@@ -53,6 +55,7 @@ def describe_design(design: Design) -> dict[str, Any]:
         "n_kept": int(design.kept.sum()),
         "n_regressors": int(design.kept.sum()) - design.degrees_of_freedom,
         "degrees_of_freedom": design.degrees_of_freedom,
+        "regresses_all_motion": design.regresses_all_motion,
         "conditions": conditions,
     }
 
@@ -60,6 +63,7 @@ def describe_design(design: Design) -> dict[str, Any]:
 def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
     """`designs` are those of the runs that are combined, by name."""
     summaries = {run: describe_design(design)["conditions"] for run, design in designs.items()}
+    locked = {run: design.locked_motion for run, design in designs.items()}
     events = [event for design in designs.values() for event in design.events]
     for name in sorted({event.condition for event in events}):
         own = {run: summary[name] for run, summary in summaries.items() if name in summary}
@@ -77,9 +81,9 @@ def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
             # Some designs show only a few of their conditions in each run.
             is_odd = 2 * len(lacking) <= len(designs) or len(lacking) == len(designs)
             yield Finding("warn" if is_odd else "note", "stimuli", message)
-        for run, condition in own.items():
-            partner, correlation = condition["closest_regressor"], condition["closest_correlation"]
-            if partner in designs[run].nuisance and abs(correlation) > _MOST_MOTION_CORRELATION:
+        for run in own:
+            if name in locked[run]:
+                partner, correlation = locked[run][name]
                 message = (
                     f"In {run}, {name!r} correlates {correlation:.2f} with {partner}. The head "
                     "moves with the task, so activation and motion are hard to tell apart."
@@ -101,9 +105,31 @@ def variance_inflation(
     return np.einsum("ci,ij,cj->c", weights, covariance, weights) / (weights**2 @ (1 / ideal))
 
 
+def judge_noise(run: str, peaks: Mapping[str, float]) -> Iterator[Finding]:
+    """`peaks` gives, for each condition, the noise at its frequencies over that nearby."""
+    if names := ", ".join(repr(name) for name, peak in peaks.items() if peak > _MOST_NOISE_PEAK):
+        message = (
+            f"The noise of {run} has a narrow peak at the frequency of {names}, as aliased "
+            "breathing can. Part of it cannot be told from a response, so p values may be too "
+            "small. Test over runs, or change the timing of the task or the TR."
+        )
+        yield Finding("warn", "noise", message)
+
+
+def judge_variation(label: str, excess_variance: float, random_leads: bool) -> Iterator[Finding]:
+    if excess_variance > _MOST_EXCESS_VARIANCE:
+        message = (
+            f"Where the task evokes a response, {label} varies {excess_variance:.1f} times as much "
+            "between runs as their noise explains. Its fixed-effects p values are too small. "
+            "Report the random effects, which need four runs or more."
+        )
+        yield Finding("note" if random_leads else "warn", "runs", message)
+
+
 def judge_contrast(
-    contrast: Contrast, inflation: float, peaks: Mapping[str, float]
+    contrast: Contrast, inflation: float, peaks: Mapping[str, float], impulses: Container[str] = ()
 ) -> Iterator[Finding]:
+    """`impulses` names the conditions whose events have no duration."""
     if inflation > _MOST_INFLATION:
         message = (
             f"Collinearity raises the variance of {contrast.label} {inflation:.0f} times. If the "
@@ -112,12 +138,19 @@ def judge_contrast(
         )
         yield Finding("warn", "design", message)
     sizes = [peaks[name] for name in contrast.weights]
-    if max(sizes) > _MOST_PEAK_RATIO * min(sizes):
+    if len({name in impulses for name in contrast.weights}) > 1:
         message = (
-            f"{contrast.label} compares the peak responses to events of unlike length. The longer "
-            "ones peak higher at the same neural activity."
+            f"{contrast.label} compares events that have no duration with events that have one, "
+            "by taking the first to last 1 s. Give their true durations."
         )
         yield Finding("warn", "design", message)
+    elif max(sizes) > _NOTED_PEAK_RATIO * min(sizes):
+        message = (
+            f"{contrast.label} compares events of unlike length by their activity per second. "
+            "That holds as far as responses add up over time."
+        )
+        is_far = max(sizes) > _MOST_PEAK_RATIO * min(sizes)
+        yield Finding("warn" if is_far else "note", "design", message)
 
 
 def _judge_durations(events: Sequence[Event]) -> Iterator[Finding]:

@@ -1,25 +1,17 @@
-"""One run's linear model, fitted by nilearn under each signal's own noise."""
+"""One run's task model, by generalised least squares on its kept frames."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from nilearn.glm import OLSModel
 
-from macaqueprep.analysis.denoising import orthonormal_basis
 from macaqueprep.analysis.task.design import Design
-from macaqueprep.analysis.task.noise import NOISE_MODELS, Whitener, choose_noise_models
+from macaqueprep.analysis.task.motion_prior import PRIOR_VARIANCES, choose_priors, log_likelihoods
+from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra
+from macaqueprep.spatial.threads import map_in_threads, map_over_voxels
 
-_SIGNALS_PER_FIT = 4096
+_SIGNALS_PER_FIT = 2048
 _LEAST_VARIANCE = 1e-10  # in squared percent; under it, a signal does not vary
-
-
-class _WhitenedModel(OLSModel):
-    """As nilearn's ARModel, which would take the frames on either side of a gap for neighbours."""
-
-    def __init__(self, design: np.ndarray, whitener: Whitener) -> None:
-        self.whiten = whitener
-        super().__init__(design)
+_RANK_TOLERANCE = 1e-12  # of a sum of squares; a weaker direction is rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,33 +34,128 @@ class RunFit:
 
 
 def fit_run(
-    signals: np.ndarray,
-    design: Design,
-    pool: Callable[[np.ndarray], np.ndarray],
-    n_threads: int = 1,
-) -> RunFit:
-    """`signals` is (frame, signal), in scanner units. Each is scaled to percent of its mean."""
-    matrix, kept, n_conditions = design.matrix, design.kept, len(design.conditions)
-    basis = np.column_stack([orthonormal_basis(matrix), np.full(len(matrix), len(matrix) ** -0.5)])
-    means = signals.mean(axis=0, dtype=np.float64, where=kept[:, None])
-    with np.errstate(invalid="ignore"):
-        chosen = choose_noise_models(signals, basis, kept, pool, n_threads)
-    effects = np.zeros((len(means), n_conditions), np.float32)
-    variances = np.full(len(means), np.inf, np.float32)
-    precisions = np.zeros((len(NOISE_MODELS), n_conditions, n_conditions))
-    for index in np.unique(chosen[means > 0]):
-        model = _WhitenedModel(matrix, Whitener(NOISE_MODELS[index], kept))
-        precisions[index] = condition_precision(model.whitened_design, n_conditions)
-        members = np.flatnonzero((chosen == index) & (means > 0))
+    signals: np.ndarray, design: Design, pool: Pool | None = None, n_threads: int = 1
+) -> tuple[RunFit, np.ndarray]:
+    """`signals` is (frame, signal), in scanner units. Each is scaled to percent of its mean.
+
+    Returns the fit, and for each condition how far the noise peaks at its own frequencies.
+    """
+    cosines = CosineBasis(design.kept)
+    coefficients = _percent_coefficients(signals, cosines, n_threads)
+    responses = cosines.transform(design.responses.to_numpy()[design.kept])
+    fixed = np.hstack([cosines.transform(design.fixed_regressors), cosines.gaps()])
+    bounded_mm = cosines.transform(design.bounded_motion_mm)
+    # A response of another shape than ours must not pass for slow noise.
+    everything = np.hstack([responses, cosines.transform(design.other_shapes), fixed, bounded_mm])
+    spectra = estimate_spectra(coefficients, everything, pool, n_threads)
+
+    n_signals = signals.shape[1]
+    variances = np.empty(n_signals)
+    by_response = np.empty((responses.shape[1], n_signals))
+    by_motion = np.empty((bounded_mm.shape[1], n_signals))
+    likelihoods = np.empty((len(PRIOR_VARIANCES), n_signals), np.float32)
+
+    def fit_class(index: int) -> _WhitenedModel:
+        model = _WhitenedModel(responses, bounded_mm, fixed, spectra.powers[index])
+        members = np.flatnonzero(spectra.classes == index)
         for part in np.array_split(members, len(members) // _SIGNALS_PER_FIT + 1):
-            result = model.fit(100 * (signals[np.ix_(kept, part)] / means[part] - 1))
-            effects[part] = result.theta[:n_conditions].T
-            # nilearn's dispersion counts columns, which is not the rank if two conditions coincide.
-            variances[part] = (result.whitened_residuals**2).sum(0) / design.degrees_of_freedom
-    variances[variances < _LEAST_VARIANCE] = np.inf
-    return RunFit(
-        design.conditions, effects, variances, chosen, precisions, design.degrees_of_freedom
+            by_response[:, part], by_motion[:, part], left = model.project(coefficients[:, part])
+            variances[part] = np.maximum(left / design.degrees_of_freedom, _LEAST_VARIANCE)
+            scores = by_motion[:, part] / np.sqrt(variances[part])
+            likelihoods[:, part] = log_likelihoods(scores, model.information)
+        return model
+
+    models = map_in_threads(fit_class, range(len(spectra.powers)), n_threads)
+    priors = np.zeros(n_signals, np.intp)
+    if bounded_mm.shape[1]:
+        priors = choose_priors(likelihoods, variances, pool)
+    kinds, chosen = np.unique(spectra.classes * len(PRIOR_VARIANCES) + priors, return_inverse=True)
+    effects = np.empty((n_signals, len(design.conditions)), np.float32)
+    precisions = []
+    for number, kind in enumerate(kinds):
+        index, prior = divmod(kind, len(PRIOR_VARIANCES))
+        members = np.flatnonzero(chosen == number)
+        effects[members], precision = models[index].solve(
+            by_response[:, members], by_motion[:, members], PRIOR_VARIANCES[prior]
+        )
+        precisions.append(precision)
+    variances[variances <= _LEAST_VARIANCE] = np.inf
+    fit = RunFit(
+        design.conditions,
+        effects,
+        variances.astype(np.float32),
+        chosen,
+        np.array(precisions),
+        design.degrees_of_freedom,
     )
+    shares = (responses - fixed @ np.linalg.lstsq(fixed, responses)[0]) ** 2
+    return fit, spectra.peaks @ shares / (shares.sum(axis=0) + 1e-30)
+
+
+def _percent_coefficients(signals: np.ndarray, cosines: CosineBasis, n_threads: int) -> np.ndarray:
+    """(frequency, signal). A signal that is missing, or whose mean is not positive, is all 0."""
+
+    def transform(piece: slice) -> None:
+        values = signals[cosines.kept, piece]
+        means = values.mean(axis=0, dtype=np.float64).astype(values.dtype)
+        is_known = np.isfinite(means) & (means > 0)
+        values[:, ~is_known] = means[~is_known] = 1
+        coefficients[:, piece] = cosines.transform((values - means) * (100 / means))
+
+    coefficients = np.empty((len(np.trim_zeros(cosines.kept)), signals.shape[1]), np.float32, "F")
+    map_over_voxels(transform, signals.shape, n_threads)
+    return coefficients
+
+
+class _WhitenedModel:
+    """The model under one noise spectrum. Its arrays are (frequency, column).
+
+    The `fixed` regressors are fitted first, then the responses, then the motion. So whatever
+    motion and a response have in common can be shared out afterwards.
+    """
+
+    def __init__(
+        self, responses: np.ndarray, motion_mm: np.ndarray, fixed: np.ndarray, power: np.ndarray
+    ) -> None:
+        self._weights = np.sqrt(np.mean(power) / power)[:, None]
+        of_fixed = np.linalg.qr(fixed * self._weights)[0]
+        of_responses, self._responses = _split(responses * self._weights, of_fixed)
+        motion_mm = motion_mm * self._weights
+        of_motion, motion = _split(motion_mm, np.hstack([of_fixed, of_responses]))
+        self.information = np.sum(motion**2, axis=1)
+        self._shared = of_responses.T @ motion_mm  # (response, motion)
+        self._motion = motion
+        self._basis = np.hstack([of_responses, of_motion, of_fixed])
+
+    def project(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The signals' parts along the responses and the motion, and their residual squares."""
+        white = coefficients * self._weights
+        parts = self._basis.T @ white
+        left = np.einsum("fs,fs->s", white, white) - np.einsum("ps,ps->s", parts, parts)
+        by_response, by_motion, _ = np.split(parts, np.cumsum(self._shared.shape))
+        return by_response, by_motion, left
+
+    def solve(
+        self, by_response: np.ndarray, by_motion: np.ndarray, prior_variance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (signal, condition) effects, and their precision at a noise variance of 1."""
+        motion, shared = self._motion, self._shared
+        motion_covariance = np.linalg.inv(motion.T @ motion + np.eye(len(motion)) / prior_variance)
+        cleaned = by_response - shared @ motion_covariance @ motion.T @ by_motion
+        covariance = np.eye(len(shared)) + shared @ motion_covariance @ shared.T
+        precision = self._responses.T @ np.linalg.solve(covariance, self._responses)
+        return (np.linalg.pinv(self._responses) @ cleaned).T, precision
+
+
+def _split(columns: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An orthonormal basis of what the columns add to the `known` one, and the columns in it.
+
+    Where they add fewer directions than there are columns, the rest is 0 in both.
+    """
+    sizes = np.linalg.norm(columns, axis=0)
+    basis, lengths, mixes = np.linalg.svd(columns - known @ (known.T @ columns), False)
+    is_real = lengths**2 > _RANK_TOLERANCE * (mixes**2 @ sizes**2)
+    return basis * is_real, (lengths * is_real)[:, None] * mixes
 
 
 def condition_precision(matrix: np.ndarray, n_conditions: int) -> np.ndarray:

@@ -1,127 +1,227 @@
-"""Autocorrelated noise as ARMA(1,1), as in AFNI's 3dREMLfit, across censored gaps."""
+"""The noise's spectrum, read from the residuals, so that it may have any shape.
+
+Cosine coefficients of stationary noise are nearly independent. Whitening is therefore a weight on
+each, and a censored frame gets a regressor of its own, which is the same as leaving it out.
+
+The spectrum has three layers: a smooth curve for the whole run; the narrow peaks that stand out
+from it, such as aliased breathing; and each signal's own departure, as far as that is reliable.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import fft, linalg, ndimage
+from scipy.cluster import vq
 
 from macaqueprep.spatial.threads import map_over_voxels
 
 POOLING_FWHM_MM = 5.0  # one voxel's own estimate is noisy enough to add false positives
-_N_LAGS = 4  # further lags add more noise than knowledge
-_LEAST_POWER = 0.08  # of the mean, at any frequency; whitening would amplify a deeper trough
+_FIRST_BAND_FREEDOM = 6.0  # each further band is as wide as all before it
+_N_SAMPLED_SIGNALS = 1000  # they give the whole run's power at one frequency to 5%
+_N_ROUNDS = 5
+_STEEPEST_SLOPE = -2.0  # of log power on log frequency, as in a random walk
+_PEAK_SDS = 3.0
+_WIDEST_RANGE = 1e6  # of power; a filtered series has none at some frequencies
+_N_CLASSES = 32
 
-
-@dataclass(frozen=True)
-class NoiseModel:
-    """Frames `k` apart correlate by `lag_one * decay ** (k - 1)`."""
-
-    lag_one: float
-    decay: float
-
-    def autocorrelation(self, n_frames: int) -> np.ndarray:
-        return np.concatenate([[1.0], self.lag_one * self.decay ** np.arange(n_frames - 1.0)])
-
-    @property
-    def least_power(self) -> float:
-        return min(1 + 2 * self.lag_one / (1 - self.decay), 1 - 2 * self.lag_one / (1 + self.decay))
-
-
-NOISE_MODELS = tuple(
-    model
-    for decay in (0.0, 0.3, 0.5, 0.65, 0.77, 0.86, 0.93)
-    for lag_one in np.arange(-0.3, 0.91, 0.05).round(2).tolist()
-    if (model := NoiseModel(lag_one, decay)).least_power > _LEAST_POWER * (1 - decay)
-    and (lag_one > 0 or decay == 0)
-)
+Pool = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Whitener:
-    """Makes noise white at the kept frames, by the Kalman filter: exact, and linear in time."""
+class CosineBasis:
+    """Over the frames from the first kept one to the last."""
 
-    model: NoiseModel
     kept: np.ndarray
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        """`values` is (kept frame, column)."""
-        white, expected = np.empty(values.shape), np.zeros(values.shape[1:])
-        for row, (fading, gain, spread) in enumerate(self._steps):
-            surprise = values[row] - expected
-            white[row] = surprise / spread
-            expected = fading * expected + gain * surprise
-        return white
+    @property
+    def _kept_in_span(self) -> np.ndarray:
+        return np.trim_zeros(self.kept)
 
-    @cached_property
-    def _steps(self) -> list[tuple[float, float, float]]:
-        lag_one, decay = self.model.lag_one, self.model.decay
-        frames, steps, explained = np.flatnonzero(self.kept), [], 0.0
-        for n_skipped in (np.diff(frames, append=frames[-1] + 1) - 1).tolist():
-            left, fading = 1 - explained, decay**n_skipped
-            gain = (lag_one - decay * explained) / left
-            steps.append((fading * decay, fading * gain, left**0.5))
-            explained = fading**2 * (decay**2 * explained + gain**2 * left)
-        return steps
+    def transform(self, values: np.ndarray) -> np.ndarray:
+        """From (kept frame, column) to (frequency, column)."""
+        placed = np.zeros((len(self._kept_in_span), values.shape[1]), values.dtype)
+        placed[self._kept_in_span] = values
+        return fft.dct(placed, axis=0, norm="ortho", overwrite_x=True)
+
+    def gaps(self) -> np.ndarray:
+        """(frequency, censored frame): the regressors that leave those frames out."""
+        frames = np.arange(len(self._kept_in_span))
+        return fft.dct(1.0 * (frames[:, None] == frames[~self._kept_in_span]), axis=0, norm="ortho")
 
 
-def choose_noise_models(
-    signals: np.ndarray,
-    basis: np.ndarray,
-    kept: np.ndarray,
-    pool: Callable[[np.ndarray], np.ndarray],
+@dataclass(frozen=True, eq=False)
+class NoiseSpectra:
+    powers: np.ndarray  # (class, frequency), up to each signal's own variance
+    classes: np.ndarray  # for each signal
+    peaks: np.ndarray  # for each frequency, the whole run's power over its smooth curve
+
+
+def estimate_spectra(
+    coefficients: np.ndarray, regressors: np.ndarray, pool: Pool | None, n_threads: int = 1
+) -> NoiseSpectra:
+    """`coefficients` is (frequency, signal), all 0 for a signal that is missing.
+
+    A regression takes noise with it, so each frequency's residual power is set against what the
+    (frequency, column) `regressors` leave of it. `pool` may share estimates among neighbours.
+    """
+    present = np.flatnonzero(coefficients.any(axis=0))
+    regressors = linalg.orth(regressors / (np.linalg.norm(regressors, axis=0) + 1e-30), 1e-7)
+    n_frequencies, n_signals = coefficients.shape
+    if not len(present) or n_frequencies - regressors.shape[1] < 2 * _FIRST_BAND_FREEDOM:
+        flat = np.ones(n_frequencies)
+        return NoiseSpectra(flat[None], np.zeros(n_signals, np.intp), flat)
+    sample = coefficients[:, present[:: len(present) // _N_SAMPLED_SIGNALS + 1]]
+    bands = _Bands.of(_Residuals(regressors, np.ones(n_frequencies)).freedom)
+    levels, detail = _whole_run(sample, regressors, bands)
+    power = bands.power(levels, detail)
+    residuals = _Residuals(regressors, power)
+    departures = _departures(coefficients, residuals, bands, present, pool, n_threads)
+    centres, classes = _classify(departures, present)
+    powers = np.array([bands.power(levels + centre, detail) for centre in centres])
+    return NoiseSpectra(powers, classes, power / ndimage.median_filter(power, 31, mode="nearest"))
+
+
+class _Residuals:
+    """Of a fit to whitened coefficients."""
+
+    def __init__(self, regressors: np.ndarray, power: np.ndarray) -> None:
+        weights = power[:, None] ** -0.5
+        basis = np.linalg.qr(regressors * weights)[0]
+        self.freedom = np.maximum(1 - np.sum(basis**2, axis=1), 0)  # left at each frequency
+        self._weights = weights.astype(np.float32)
+        self._basis = basis.astype(np.float32)
+
+    def squares(self, coefficients: np.ndarray) -> np.ndarray:
+        """(frequency, signal), scaled so that white noise gives `freedom`."""
+        white = coefficients * self._weights
+        white -= self._basis @ (self._basis.T @ white)
+        white *= white
+        return white * np.float32(self.freedom.sum()) / (white.sum(axis=0) + np.float32(1e-20))
+
+
+@dataclass(frozen=True, eq=False)
+class _Bands:
+    """About an octave each, and none with so few degrees of freedom that it would be all noise."""
+
+    members: np.ndarray  # (band, frequency), 0 or 1
+    centres: np.ndarray  # in log frequency
+    log_frequencies: np.ndarray
+
+    @classmethod
+    def of(cls, freedom: np.ndarray) -> "_Bands":
+        n_bands = int(np.log2(freedom.sum() / _FIRST_BAND_FREEDOM) + 1.5)
+        ends = np.geomspace(_FIRST_BAND_FREEDOM, freedom.sum(), n_bands)
+        members = np.eye(n_bands)[np.searchsorted(ends[:-1], np.cumsum(freedom) - freedom / 2)].T
+        log_frequencies = np.log(np.arange(len(freedom)) + 1.0)
+        centres = members @ (freedom * log_frequencies) / (members @ freedom)
+        return cls(members, centres, log_frequencies)
+
+    def curve(self, levels: np.ndarray) -> np.ndarray:
+        """For each frequency, from a level for each band."""
+        return np.interp(self.log_frequencies, self.centres, levels)
+
+    def power(self, levels: np.ndarray, detail: np.ndarray) -> np.ndarray:
+        """From log power by band and by frequency. It goes on rising below the first band."""
+        slope = (levels[1] - levels[0]) / (self.centres[1] - self.centres[0])
+        below = np.minimum(self.log_frequencies - self.centres[0], 0)
+        power = np.exp(self.curve(levels) + np.clip(slope, _STEEPEST_SLOPE, 0) * below + detail)
+        return np.maximum(power / power.max(), 1 / _WIDEST_RANGE)
+
+
+def _whole_run(
+    sample: np.ndarray, regressors: np.ndarray, bands: _Bands
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log power that leaves white residuals: a level for each band, and narrow detail."""
+    levels = np.zeros(len(bands.centres))
+    detail = np.zeros(len(sample))
+    for _ in range(_N_ROUNDS):
+        residuals = _Residuals(regressors, bands.power(levels, detail))
+        squares = residuals.squares(sample).mean(axis=1, dtype=float)
+        change = np.log(bands.members @ squares / (bands.members @ residuals.freedom) + 1e-6)
+        levels += change
+        detail += _narrow_peaks(squares / np.exp(bands.curve(change)), residuals.freedom)
+    return levels, detail
+
+
+def _narrow_peaks(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """The log of residual power, where it departs from 1 by more than chance explains."""
+    is_free = freedom > 0.5 * np.median(freedom)
+    ratios = np.log(squares[is_free] / freedom[is_free] + 1e-6)
+    # Neighbouring frequencies have like power and independent errors.
+    chance_sd = np.median(np.abs(np.diff(ratios))) / 0.954
+    window = np.array([0.5, 1, 0.5])
+    near_freedom = ndimage.convolve1d(freedom, window)
+    # Where the regressors take nearly all, the frequencies further off must speak.
+    wide_squares, wide_freedom = ndimage.gaussian_filter1d([squares, freedom], 2.0, axis=1) + 0.02
+    near_squares = ndimage.convolve1d(squares, window) + 0.5 * wide_squares / wide_freedom
+    excess = np.log(near_squares / (near_freedom + 0.5))
+    limit = _PEAK_SDS * chance_sd / np.sqrt(near_freedom + 0.5)
+    return excess * np.maximum(1 - limit**2 / (excess**2 + 1e-12), 0)
+
+
+def _departures(
+    coefficients: np.ndarray,
+    residuals: _Residuals,
+    bands: _Bands,
+    present: np.ndarray,
+    pool: Pool | None,
     n_threads: int,
 ) -> np.ndarray:
-    """For each (frame, signal) column, its place in `NOISE_MODELS`.
+    """(signal, band): the log of each signal's power over the whole run's.
 
-    A regression takes slow noise with it, so residuals look whiter than the noise is. Each model
-    is therefore judged by what it would leave in the residuals of this very design, whose
-    orthonormal (kept frame, regressor) `basis` includes the constant. `pool` may share each lag's
-    estimate among neighbours.
+    Each band is measured twice, at alternate frequencies. Their disagreement shows how much of a
+    departure is chance, however alike neighbouring signals are.
     """
-    placed = np.zeros((len(kept), basis.shape[1]))
-    placed[kept] = basis
+    is_first = np.cumsum(residuals.freedom) % 4 < 2
+    halves = np.vstack([bands.members * is_first, bands.members * ~is_first]).astype(np.float32)
 
-    def observe(piece: slice) -> np.ndarray:
-        values = np.where(kept[:, None], signals[:, piece], np.float64(0))
-        values -= placed @ (placed.T @ values)
-        sums = [
-            (values[lag:] * values[: len(kept) - lag]).sum(axis=0) for lag in range(_N_LAGS + 1)
-        ]
-        return np.array(sums[1:]) / np.maximum(sums[0], 1e-30)
+    def measure(piece: slice) -> np.ndarray:
+        return halves @ residuals.squares(coefficients[:, piece])
 
-    observed = np.array([*map(pool, np.hstack(map_over_voxels(observe, signals.shape, n_threads)))])
-    expected = _residual_autocorrelations(placed, kept)
-    distances = (expected**2).sum(axis=1, keepdims=True) - 2 * expected @ observed
-    return distances.argmin(axis=0)
-
-
-def shrinker(degrees_of_freedom: int) -> Callable[[np.ndarray], np.ndarray]:
-    """For signals with no neighbours: James and Stein's pull towards the mean of all."""
-
-    def shrink(values: np.ndarray) -> np.ndarray:
-        known = values[~np.isnan(values)]
-        if len(known) < 4:
-            return values
-        own_share = max(1 - 1 / (degrees_of_freedom * known.var() + 1e-12), 0)
-        return known.mean() + own_share * (values - known.mean())
-
-    return shrink
+    sums = np.hstack(map_over_voxels(measure, coefficients.shape, n_threads))
+    if pool:
+        has_data = np.zeros(sums.shape[1], np.float32)
+        has_data[present] = 1
+        sums = np.array([pool(row) for row in sums]) / (pool(has_data) + 1e-12)
+    first, second = np.split(sums[:, present].T + 1e-9, 2, axis=1)
+    first_freedom, second_freedom = np.split(halves @ residuals.freedom + 1e-9, 2)
+    freedom = first_freedom + second_freedom
+    ratios = (first + second) / freedom
+    apart = np.log(first * second_freedom / (second * first_freedom))
+    chance_sd = apart.std(axis=0) * np.sqrt(first_freedom * second_freedom) / freedom + 1e-3
+    reliable, errors = _reliable_part(np.log(ratios) / chance_sd)
+    reliable *= chance_sd
+    # Power that is uncertain gives z heavy tails, as few degrees of freedom give t.
+    caution = errors * chance_sd**2
+    departures = np.zeros((sums.shape[1], len(freedom)))
+    departures[present] = reliable + np.log(np.mean(ratios / np.exp(reliable), axis=0)) + caution
+    return departures
 
 
-def _residual_autocorrelations(basis: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """(model, lag): the traces of `R S R V`, for projection R, shift S and correlation V."""
-    n_frames, n_pairs, corrections = len(kept), [], []
-    for lag in range(_N_LAGS + 1):
-        n_pairs.append(np.sum(kept[lag:] & kept[: n_frames - lag]))
-        shifted = np.zeros_like(basis)
-        shifted[lag:] += basis[: n_frames - lag]
-        shifted[: n_frames - lag] += basis[lag:]
-        corrections.append(shifted * kept[:, None] - basis @ (basis.T @ shifted) / 2)
-    sums = []
-    for model in NOISE_MODELS:
-        correlation = model.autocorrelation(max(n_frames, _N_LAGS + 1))
-        coloured = linalg.matmul_toeplitz(correlation[:n_frames], basis)
-        sums.append(n_pairs * correlation[: _N_LAGS + 1] - np.tensordot(corrections, coloured))
-    return np.array(sums)[:, 1:] / np.array(sums)[:, :1]
+def _reliable_part(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Wiener filter on (signal, band) values whose errors have a variance of 1.
+
+    Also returns the variance of the error that is left in each band.
+    """
+    centred = values - values.mean(axis=0)
+    variances, directions = np.linalg.eigh(centred.T @ centred / len(values))
+    by_chance = (1 + np.sqrt(values.shape[1] / len(values))) ** 2  # Marchenko and Pastur's edge
+    gains = 1 - by_chance / np.maximum(variances, by_chance)
+    errors = gains**2 + (1 - gains) ** 2 * np.maximum(variances - 1, 0)
+    return centred @ (directions * gains) @ directions.T, directions**2 @ errors
+
+
+def _classify(departures: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Typical departures, and the nearest of them for each signal. Signals alike share one fit."""
+    sample = departures[present[:: len(present) // (4 * _N_SAMPLED_SIGNALS) + 1]]
+    groups = [sample]
+    while len(groups) < _N_CLASSES:
+        groups.sort(key=lambda group: group.var(axis=0).sum() * np.sqrt(len(group)))
+        centred = groups[-1] - groups[-1].mean(axis=0)
+        if np.mean(centred**2) < 0.04**2:  # that changes z by 2%
+            break
+        is_above = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
+        groups[-1:] = [groups[-1][is_above], groups[-1][~is_above]]
+    centres = np.array([group.mean(axis=0) for group in groups])
+    return centres, vq.vq(departures, centres)[0].astype(np.intp)

@@ -34,10 +34,14 @@ def predict(events: Sequence[Event], times_s: np.ndarray, is_mion: bool) -> np.n
     return -response if is_mion else response
 
 
+def typical_duration_s(events: Sequence[Event]) -> float:
+    """The median, or the longer of the two in the middle."""
+    return sorted(event.duration_s for event in events)[len(events) // 2]
+
+
 def typical_peak(events: Sequence[Event], is_mion: bool) -> float:
     """The size of `predict` for one lone event of these events' median duration."""
-    durations_s = sorted(event.duration_s for event in events)
-    typical = Event("", 0, min(durations_s[len(durations_s) // 2], _LENGTH_S))
+    typical = Event("", 0, min(typical_duration_s(events), _LENGTH_S))
     times_s = np.arange(0, 2 * _LENGTH_S, 5 * _STEP_S)
     return float(np.abs(predict([typical], times_s, is_mion)).max())
 

@@ -21,6 +21,8 @@ _N_SAMPLED_FRAMES = 32
 # Noise and physiology fit about as well along any axis. Distortion fits along one.
 _CLEAR_ADVANTAGE = 1.15
 _LEAST_CLEAR_FRAMES = 2
+_WORST_MISFIT = 3.0  # of the median frame's mean square residual, after both were fitted
+_LEAST_MENDED = 0.6  # of a frame's excess misfit. A frame that no warp mends so far is spoiled.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,7 @@ class DynamicFit:
     reference_to_frame: np.ndarray  # the rigid part, fitted together with the warps
     warps: FrameWarps
     size_mm: np.ndarray  # root mean square shift of each frame
+    stretch: np.ndarray  # (frame, point): the slope of the shift, all over the brain
 
 
 class DynamicDistortion:
@@ -62,7 +65,7 @@ class DynamicDistortion:
         frames = np.union1d(worst, spread_evenly(usable, _N_SAMPLED_FRAMES // 2))
         misfits = np.array([self._misfits(axis, frames) for axis in range(3)])
         best, second, _ = np.sort(misfits, axis=0)
-        is_voting = second > _CLEAR_ADVANTAGE * best
+        is_voting = (second > _CLEAR_ADVANTAGE * best) & ~_is_spoiled(best, second)
         axes = misfits.argmin(axis=0)[is_voting]
         votes = np.bincount(axes, np.log(second / best)[is_voting], minlength=3)
         n_agreeing = np.sum(axes == votes.argmax())
@@ -74,23 +77,30 @@ class DynamicDistortion:
     ) -> DynamicFit:
         """Warps relative to the run's usual state, which is what a field map also sees."""
         sample = spread_evenly(np.flatnonzero(steady), _N_SAMPLED_FRAMES)
-        rigid, warps, *_ = self._fit(self._levels(self._reference, axis), sample, ignore_advance)
+        rigid, warps, _, is_sound = self._fit(
+            self._levels(self._reference, axis), sample, ignore_advance
+        )
+        sample, rigid, warps = (part[is_sound] for part in (sample, rigid, warps))
         usual = FrameWarps(self._basis, axis, warps - np.median(warps, axis=0))
         some = Series(self._series.frames[sample], self._series.affine)
         reference = aligned_mean(some, rigid, np.ones(len(sample), bool), self._n_threads, usual)
 
         levels = self._levels(reference.data, axis)
-        rigid, fitted, noise = self._fit(levels, np.arange(len(self._series)), advance)
-        warps = np.zeros_like(fitted)  # and stay so before the steady state, whose contrast differs
+        rigid, fitted, noise, is_sound = self._fit(levels, np.arange(len(self._series)), advance)
+        # Other frames get no warp: their contrast differs, or they are no image of the head.
+        is_warped = steady & is_sound if (steady & is_sound).any() else steady
+        warps = np.zeros_like(fitted)
         modes, variances = levels[1].noise_modes(self._reference.shape)
-        warps[steady] = without_noise(fitted[steady], modes, variances * np.median(noise))
+        variances *= np.median(noise[is_warped])
+        warps[is_warped] = without_noise(fitted[is_warped], modes, variances)
         rigid = np.array(
             [levels[1].rigid_after(*pair) for pair in zip(rigid, warps - fitted, strict=True)]
         )
-        rigid[~steady] = self._motion[~steady]
+        rigid[~is_warped] = self._motion[~is_warped]
         size_voxels = np.array([levels[0].size_voxels(warp) for warp in warps])
         size_mm = size_voxels * self._series.grid.voxel_size_mm[axis]
-        return DynamicFit(rigid, FrameWarps(self._basis, axis, warps), size_mm)
+        stretch = np.array([levels[0].stretch(warp) for warp in warps])
+        return DynamicFit(rigid, FrameWarps(self._basis, axis, warps), size_mm, stretch)
 
     def _levels(self, reference: np.ndarray, axis: int) -> list[FrameFit]:
         def prepare(binning: int) -> FrameFit:
@@ -101,7 +111,7 @@ class DynamicDistortion:
     def _fit(
         self, levels: list[FrameFit], frames: np.ndarray, advance: Advance
     ) -> list[np.ndarray]:
-        """Each frame's matrix, warp and mean square residual."""
+        """Each frame's matrix, warp and mean square residual, and whether the fit is sound."""
         coarse, fine = levels
 
         def fit(index: int) -> tuple[np.ndarray, ...]:
@@ -111,7 +121,12 @@ class DynamicDistortion:
             return rigid, warp, np.mean(left**2)
 
         results = map_in_threads(fit, frames.tolist(), self._n_threads, advance)
-        return [np.array(part) for part in zip(*results, strict=True)]
+        rigid, warps, after = (np.array(part) for part in zip(*results, strict=True))
+        before = after.copy()
+        for place in np.flatnonzero(after > _WORST_MISFIT * np.median(after)):
+            frame, motion = self._series.frames[frames[place]], self._motion[frames[place]]
+            before[place] = np.mean(fine.residuals(frame, motion, self._no_warp) ** 2)
+        return [rigid, warps, after, ~_is_spoiled(after, before)]
 
     def _misfits(self, axis: int, frames: np.ndarray) -> list[float]:
         level = FrameFit(self._reference, self._mask, self._basis, axis, binning=2)
@@ -125,3 +140,10 @@ class DynamicDistortion:
             )
 
         return map_in_threads(misfit, frames.tolist(), self._n_threads)
+
+
+def _is_spoiled(misfits: np.ndarray, unmended: np.ndarray) -> np.ndarray:
+    """For each frame, from its misfit with the best warp and that without it."""
+    usual = np.median(misfits)
+    is_mended = misfits - usual < (1 - _LEAST_MENDED) * (unmended - usual)
+    return (misfits > _WORST_MISFIT * usual) & ~is_mended

@@ -24,6 +24,7 @@ _BENDING = 0.001
 _SIZE = 1e-5  # just enough to hand a uniform shift to the rigid part
 _CLIP_SCALE = 6.0  # in mean absolute residuals; a spike counts as no more than this
 _N_RIGID = 6
+_N_STRETCH_POINTS = 1500  # about twice the number of splines
 
 
 class FrameFit:
@@ -92,6 +93,11 @@ class FrameFit:
     def size_voxels(self, warp: np.ndarray) -> float:
         """The root mean square shift."""
         return float(np.sqrt(np.mean(evaluate(warp, self._values).ravel()[self._voxels] ** 2)))
+
+    def stretch(self, warp: np.ndarray) -> np.ndarray:
+        """The slope of the shift, at a sample of points."""
+        sample = self._voxels[:: len(self._voxels) // _N_STRETCH_POINTS + 1]
+        return evaluate(warp, self._slopes).ravel()[sample]
 
     def rigid_after(self, rigid: np.ndarray, warp_change: np.ndarray) -> np.ndarray:
         """The rigid matrix that fits best once the warp has been changed a little."""

@@ -13,6 +13,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run
 from macaqueprep.workflow.group.animal_results import without_rejected
+from macaqueprep.workflow.outdated import judge_versions
 from macaqueprep.workflow.review import judge_review, mark
 
 Members = dict[str, ScanRecord]  # one kind of result, by animal
@@ -117,6 +118,7 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
         for label, reason in cohort.left_out.items()
     ]
     findings += cohort.review_findings
+    findings += judge_versions(entry for animal in cohort.included for entry in animal.entries)
     if not cohort.included:
         findings.append(Finding("fail", "left-out", "No animal is left to combine."))
     for animal in cohort.included:
@@ -153,6 +155,11 @@ def agreeing(
         )
         findings.append(Finding("warn", "settings", message))
     return {label: result for label, result in members.items() if choice(result) == usual}
+
+
+def motion_regressors_of(result: ScanRecord) -> str:
+    """Results of 0.1.0 had no choice. They are warned of, and go with the default."""
+    return result.details.get("motion_regressors", "auto")
 
 
 def _labels_in(folder: Path) -> Sequence[str]:

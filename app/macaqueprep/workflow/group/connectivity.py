@@ -13,7 +13,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, Writer, atlas_entities
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.group.animal_results import mean_seed_map, read_matrix, read_seed_map
-from macaqueprep.workflow.group.cohort import Members, agreeing
+from macaqueprep.workflow.group.cohort import Members, agreeing, motion_regressors_of
 
 _CHOICES = ("denoising", "roi_hemispheres", "smoothing_fwhm_mm")
 
@@ -28,6 +28,7 @@ def average_connectivity(
         "denoising, smoothing or --roi-hemispheres",
         record.findings,
     )
+    members = agreeing(members, motion_regressors_of, "--motion-regressors", record.findings)
     first = next(iter(members.values()))
     record.details |= {name: first.details[name] for name in _CHOICES}
     record.details |= {"subjects": list(members), "seeds": []}

@@ -17,6 +17,7 @@ from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
+from macaqueprep.version import __version__
 from macaqueprep.workflow.failures import failure_recorded
 from macaqueprep.workflow.group.cohort import Cohort, gather_cohort, judge_cohort
 from macaqueprep.workflow.group.conclusion import GroupResult, conclude_group
@@ -26,6 +27,7 @@ from macaqueprep.workflow.group.surfaces import combine_surfaces, with_surfaces
 from macaqueprep.workflow.group.tables import write_quality_table, write_volume_tables
 from macaqueprep.workflow.group.task_maps import make_group_maps
 from macaqueprep.workflow.log_file import logged_to
+from macaqueprep.workflow.outdated import MADE_BY
 from macaqueprep.workflow.reports_only import rebuild_group_reports
 from macaqueprep.workflow.resume.locks import locked
 
@@ -131,6 +133,7 @@ def _combine_results(
         for entities, members in cohort.results(kind):
             name = "_".join(f"{key}-{value}" for key, value in entities.items())
             details = {
+                MADE_BY: __version__,
                 "kind": kind,
                 "entities": entities,
                 "agent": next(iter(members.values())).details["agent"],

@@ -17,7 +17,7 @@ from macaqueprep.settings import Settings
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.group.animal_results import read_task_map
-from macaqueprep.workflow.group.cohort import Members, agreeing
+from macaqueprep.workflow.group.cohort import Members, agreeing, motion_regressors_of
 
 _MODELS = {
     "fixed": (fixed_effects, 2, "Fixed effects, which speak of these animals only"),
@@ -37,6 +37,7 @@ def make_group_maps(
         "smoothing or --roi-hemispheres",
         record.findings,
     )
+    members = agreeing(members, motion_regressors_of, "--motion-regressors", record.findings)
     first = next(iter(members.values())).details
     record.details |= {name: first[name] for name in ("smoothing_fwhm_mm", "roi_hemispheres")}
     record.details |= {"subjects": list(members), "maps": []}

@@ -11,9 +11,10 @@ from macaqueprep.workflow.results.run_sets import RunSet
 
 def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) -> None:
     """Each run weighs as much as it has degrees of freedom."""
-    settings, runs, space = context.settings, run_set.runs, context.analysis_space.entities
+    settings, space = context.settings, context.analysis_space.entities
+    runs = [run for run in run_set.runs if run.connectivity]
     writer = run_set.writer(settings, record, runs)
-    parts = [run.connectivity for run in runs]
+    parts = [run.connectivity for run in runs if run.connectivity]
     record.metrics["degrees_of_freedom"] = sum(part.degrees_of_freedom for part in parts)
     record.details |= {
         "denoising": context.denoising.describe(),
@@ -24,6 +25,7 @@ def combine_connectivity(run_set: RunSet, context: Context, record: ScanRecord) 
     sidecar = {
         "Description": "Pearson's r: the runs' mean Fisher z, weighted by degrees of freedom.",
         "Denoising": context.denoising.describe(),
+        "MotionRegressors": settings.motion_regressors,
         "DegreesOfFreedom": record.metrics["degrees_of_freedom"],
     }
     regions = context.chosen_regions(run_set.mask.grid)

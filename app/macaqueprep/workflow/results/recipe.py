@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, TASK_MAPS, ScanRecord
+from macaqueprep.version import __version__
 from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.outdated import MADE_BY
 from macaqueprep.workflow.results.connectivity import combine_connectivity
 from macaqueprep.workflow.results.run_sets import RunSet, sort_into_sets
 from macaqueprep.workflow.results.task_maps import make_task_maps
@@ -26,8 +28,9 @@ def combine_runs(subject: str, runs: Sequence[AnalysedRun], context: Context) ->
             records.append(
                 _combine(TASK_MAPS, partial(make_task_maps, plan), key, run_set, context)
             )
-        key = make_key([(run.connectivity_key, run.fingerprint) for run in run_set.runs])
-        records.append(_combine(CONNECTIVITY, combine_connectivity, key, run_set, context))
+        if any(run.connectivity for run in run_set.runs):
+            key = make_key([(run.connectivity_key, run.fingerprint) for run in run_set.runs])
+            records.append(_combine(CONNECTIVITY, combine_connectivity, key, run_set, context))
     return records
 
 
@@ -39,7 +42,11 @@ def _combine(
     context: Context,
 ) -> ScanRecord:
     record = run_set.new_record(kind)
-    record.details["analysis_key"] = context.analysis_key
+    record.details |= {
+        MADE_BY: __version__,
+        "analysis_key": context.analysis_key,
+        "motion_regressors": context.settings.motion_regressors,
+    }
 
     def work() -> None:
         with context.progress.step(f"{kind} of all runs"):

@@ -13,11 +13,12 @@ from macaqueprep.analysis.regions import region_means
 from macaqueprep.analysis.seeds import CHECK_SEEDS, seed_weights
 from macaqueprep.analysis.smoothing import smoothed_signals
 from macaqueprep.analysis.task.design import RunTiming, build_design
+from macaqueprep.analysis.task.diagnostics import judge_noise
 from macaqueprep.dataset.records import Run
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.run_analysis import AnalysisWriter
 from macaqueprep.derivatives.run_fit import StoredFit, write_run_fit
-from macaqueprep.findings import Finding, Severity
+from macaqueprep.findings import Finding, Severity, verdict_of
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.masks import unmask
@@ -65,7 +66,7 @@ class AnalysedRun:
     is_mion: bool
     fingerprint: str  # changes with its preprocessing and its events
     mask: Volume
-    connectivity: RunConnectivity
+    connectivity: RunConnectivity | None  # None if denoising would leave nothing
     connectivity_key: str
     task: TaskFit | None
     task_key: str
@@ -83,16 +84,17 @@ class _Signals:
 
 
 def analyse_run(run: PreparedRun, context: Context, record: ScanRecord) -> AnalysedRun | None:
-    """None if the denoising model leaves no degrees of freedom. `record` then says so."""
+    """None if the run has too few frames for any result. `record` then says so."""
     settings, source = context.settings, run.job.inputs.run
     model = denoising.nuisance_model(
         run.confounds, run.drift, run.job.facts.repetition_time_s, context.denoising
     )
     record.metrics["degrees_of_freedom"] = model.degrees_of_freedom
-    record.details |= {"denoising": context.denoising.describe(), "frames_spent": model.budget()}
-    record.findings += model.judge()
-    if record.verdict == "fail":
-        return None
+    record.details |= {
+        "denoising": context.denoising.describe(),
+        "motion_regressors": settings.motion_regressors,
+        "frames_spent": model.budget(),
+    }
     signals = cache(partial(_extract, run, context))
     key = make_key(
         run.key,
@@ -101,10 +103,21 @@ def analyse_run(run: PreparedRun, context: Context, record: ScanRecord) -> Analy
     )
     # The task comes first, because denoising changes the signals in place.
     task, task_key, task_findings = _fit_task(run, signals, key, context)
+    doubts = model.judge()
+    can_be_denoised = verdict_of(doubts) != "fail"
+    if task and not can_be_denoised:
+        outcome = "The run has no region series or correlations. Its task maps are not affected."
+        doubts = [Finding("warn", doubt.check, f"{doubt.message} {outcome}") for doubt in doubts]
+    record.findings += doubts
+    if record.verdict == "fail":
+        return None
+    record.details["is_denoised"] = can_be_denoised
     key = make_key(key, context.denoising, context.seeds, settings.write_denoised)
-    connectivity = context.stages.run(
-        "connectivity", key, record, lambda: _connect(run, signals(), model, context)
-    )
+    connectivity = None
+    if can_be_denoised:
+        connectivity = context.stages.run(
+            "connectivity", key, record, lambda: _connect(run, signals(), model, context)
+        )
     fingerprint = make_key(run.key, context.order.digests.events(source.echoes[0]))
     record.details |= {"fingerprint": fingerprint, "analysis_key": context.analysis_key}
     return AnalysedRun(
@@ -142,9 +155,12 @@ def _fit_task(
     job, facts, source = run.job, run.job.facts, run.job.inputs.run
     given = context.order.task_plan.events_of(source)
     timing = RunTiming(len(run.confounds), facts.repetition_time_s, facts.mean_time_s)
-    design = build_design(given.events, timing, job.inputs.is_mion, run.confounds, run.drift)
+    motion_regressors = context.settings.motion_regressors
+    design = build_design(
+        given.events, timing, job.inputs.is_mion, run.confounds, run.drift, motion_regressors
+    )
     can_be_fitted, findings = check_design(source.stem, given, design)
-    key = make_key(key, given)
+    key = make_key(key, given, motion_regressors)
     if not can_be_fitted:
         return None, key, findings
     if any(finding.check == "contrast-agent" for finding in job.record.findings):
@@ -158,7 +174,8 @@ def _fit_task(
             write_run_fit(job.writer, StoredFit(run.mask, task.voxels, task.regions))
         return task
 
-    return context.stages.run("task model", key, job.record, fit), key, findings
+    task = context.stages.run("task model", key, job.record, fit)
+    return task, key, [*findings, *judge_noise(source.stem, task.noise_peaks)]
 
 
 def _connect(

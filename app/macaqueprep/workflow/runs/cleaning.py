@@ -60,7 +60,7 @@ class Cleaner:
         step, n_threads = self._context.progress.step, self._context.settings.n_threads
         if self.despikes:
             with step("despike"):
-                despike(series, track.n_non_steady, n_threads)
+                despike(series, track.n_non_steady, n_threads, track.best_available)
         if self._delays is not None:
             with step("slice timing"):
                 # A voxel mixed from two slices has, to first order, the same mix of their times.

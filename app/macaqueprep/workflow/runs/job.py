@@ -10,7 +10,9 @@ from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.nifti import read_series
+from macaqueprep.version import __version__
 from macaqueprep.workflow.context import Context
+from macaqueprep.workflow.outdated import MADE_BY
 from macaqueprep.workflow.runs.cleaning import Cleaner
 from macaqueprep.workflow.runs.inspection import RunInputs
 
@@ -44,6 +46,7 @@ class RunJob:
         )
         record.findings += inputs.findings
         record.details |= {
+            MADE_BY: __version__,
             "anatomy_fingerprint": anatomy.details.get("fingerprint"),
             "voxel_size_mm": inputs.header.grid.voxel_size_mm.round(3).tolist(),
             "repetition_time_s": self.facts.repetition_time_s,

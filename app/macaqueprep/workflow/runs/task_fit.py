@@ -8,7 +8,7 @@ from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import RunFit, fit_run
-from macaqueprep.analysis.task.noise import POOLING_FWHM_MM, shrinker
+from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.workflow.results.task_plan import RunEvents, left_out
@@ -19,6 +19,7 @@ class TaskFit:
     design: Design
     voxels: RunFit
     regions: RunFit
+    noise_peaks: dict[str, float]  # by condition: the noise at its frequencies, over that nearby
 
 
 def check_design(stem: str, given: RunEvents, design: Design) -> tuple[bool, list[Finding]]:
@@ -48,8 +49,7 @@ def fit_task(
     design: Design, voxels: np.ndarray, mask: Volume, regions: np.ndarray, n_threads: int
 ) -> TaskFit:
     """Regions are fitted from their own unsmoothed means, since a mean of z values is no z."""
-    return TaskFit(
-        design,
-        fit_run(voxels, design, smoother_within(mask, POOLING_FWHM_MM), n_threads),
-        fit_run(regions, design, shrinker(design.degrees_of_freedom), n_threads),
-    )
+    of_voxels, peaks = fit_run(voxels, design, smoother_within(mask, POOLING_FWHM_MM), n_threads)
+    of_regions, _ = fit_run(regions, design, None, n_threads)
+    noise_peaks = dict(zip(design.conditions, peaks.tolist(), strict=True))
+    return TaskFit(design, of_voxels, of_regions, noise_peaks)

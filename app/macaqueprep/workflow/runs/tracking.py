@@ -31,8 +31,9 @@ def track_frames(
             series, mask, n_non_steady, repetition_time_s, settings.n_threads
         )
         reference = int(np.nanargmin(outliers))
+        trusted = outliers <= max(settings.censor_outliers, np.nanmedian(outliers))
         motion = estimate_motion(
-            series, series.frames[reference], mask, settings.n_threads, advance
+            series, series.frames[reference], mask, settings.n_threads, advance, trusted
         )
     limits = CensorLimits(settings.censor_motion, settings.censor_outliers)
     parameters = motion_parameters(motion, head.centre_mm, head.axes)
@@ -64,6 +65,7 @@ def track_frames(
         parameters=motion_parameters(fit.reference_to_frame, head.centre_mm, head.axes),
         warps=fit.warps,
         warp_size_mm=fit.size_mm,
+        warp_stretch=fit.stretch,
         phase_encode_column=int(np.abs(series.affine[:3, axis] @ head.axes).argmax()),
     )
 
