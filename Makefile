@@ -17,7 +17,7 @@ install: .venv/.product  ## Put both commands into .venv/bin
 test validate bench container-test slurm-test: export MACAQUEPREP_OFFLINE := 1
 
 test: .venv/.checks  ## The quick tests
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)
 
 lint: .venv/.checks  ## ruff, mypy and import-linter
 	$(BIN)/ruff check .

@@ -8,7 +8,7 @@ from benchmarks.ants_recipe import use_threads
 from macaqueprep.allowance import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
-BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls", "scaling")
+BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls", "scaling", "stages")
 
 
 def main() -> int:

@@ -19,6 +19,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a processed study go to one worker, so that it is processed once."""
+    with_study = {item.path for item in items if "study" in item.fixturenames}
+    for item in items:
+        name = "study" if item.path in with_study else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(name))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_environment(tmp_path_factory):
     """No test may download, or see the user's own templates."""

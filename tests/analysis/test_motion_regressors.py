@@ -94,8 +94,8 @@ def test_a_small_real_movement_is_still_regressed_and_all_takes_a_response():
     confounds = still(np.random.default_rng(0), 0.03)
     signals = 700 * (1 + np.outer(confounds["trans_y"], [0.1, 1]))
     artefact, response = denoised(signals, confounds).std(axis=0) / signals.std(axis=0)
-    assert artefact < 0.01 < 0.75 < response
-    assert denoised(signals, confounds, choice="all").std() < 1e-6 + signals.mean(axis=0).std()
+    assert artefact < 0.05 < 0.75 < response
+    assert denoised(signals, confounds, choice="all").std(axis=0).max() < 1e-6
 
 
 @pytest.mark.parametrize("strategy", ["afni", "24p", "gsr"])

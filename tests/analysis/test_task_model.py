@@ -43,9 +43,8 @@ def fitted(design, random, percent=0.0, noise=(0.4, 0.0), noise_percent=1.0, is_
     shape = (len(design.kept), N_VOXELS)
     signals = 700 + 7 * (percent + noise_percent * tasks.coloured_noise(random, shape, *noise))
     signals[~design.kept] = 5000
-    return fit_run(signals, design, smoother_within(CUBE, POOLING_FWHM_MM) if is_pooled else None)[
-        0
-    ]
+    pool = smoother_within(CUBE, POOLING_FWHM_MM) if is_pooled else None
+    return fit_run(signals, design, pool)[0]
 
 
 def false_positives(z):
@@ -104,7 +103,11 @@ def test_the_fit_is_nilearns_least_squares_when_whitened_by_the_kept_frames_cova
     matrix = design.responses.join(design.nuisance).assign(constant=1).to_numpy()[kept]
     percent = 100 * signals[kept] / signals[kept].mean(axis=0)
     weights = np.pad([1, -1], (0, matrix.shape[1] - 2))
-    expected = OLSModel(whitener @ matrix).fit(whitener @ percent).Tcontrast(weights)
+    fit, wider = (
+        OLSModel(whitener @ columns).fit(whitener @ percent)
+        for columns in (matrix, np.hstack([matrix, design.other_shapes]))
+    )
+    expected = fit.Tcontrast(weights, dispersion=wider.dispersion)
     assert matrix.shape[1] == {"all": 12, "none": 6}[motion]
     np.testing.assert_allclose(found.effect, expected.effect.ravel(), atol=1e-4)
     np.testing.assert_allclose(np.sqrt(found.variance), expected.sd.ravel(), rtol=1e-4)

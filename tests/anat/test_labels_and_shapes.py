@@ -55,6 +55,7 @@ def test_the_trimmed_mean_is_scipys_and_skips_what_is_missing():
     np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.validation
 def test_the_mean_of_opposite_warps_is_the_template_at_the_animals_size(template):
     members, brain = [], template.brain_mask
     for sign in (1, -1):

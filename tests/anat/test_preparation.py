@@ -39,6 +39,7 @@ def test_planted_warp_is_recovered(anatomy, t1w, template):
     assert dice(anatomy.native.brain_mask.data, t1w.true_labels(template.brain_mask.data)) > 0.98
 
 
+@pytest.mark.validation
 def test_ants_recovers_it_too(t1w, pose, template):
     anatomy = prepare_anatomy(t1w.volume, pose, template, Effort(2, engine="ants"), Progress())
     assert warp_error_mm(anatomy.warp.moving_to_fixed, t1w, template) < 0.45

@@ -151,6 +151,7 @@ def test_the_demo_will_not_write_into_someones_folder(root, capsys):
     assert "already holds other files" in capsys.readouterr().err
 
 
+@pytest.mark.validation
 def test_the_demo_says_what_it_used_and_finds_its_planted_networks(tmp_path):
     result = call("macaqueprep-tools", "demo", cwd=tmp_path)
     assert result.returncode == 0, result.stdout + result.stderr

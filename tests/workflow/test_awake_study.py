@@ -26,6 +26,8 @@ from tests.support.outside_tools import validator_errors
 from tests.support.pages import Page
 from tests.support.release import missing_outputs
 
+pytestmark = pytest.mark.validation
+
 N_FRAMES = 40
 ECHO_TIMES_S = (0.01, 0.025, 0.04)
 T2STAR_S = 0.03

@@ -71,6 +71,7 @@ def test_each_site_has_its_own_settings_and_each_animal_its_own_log(sites):
     assert "site-a/sub-01: report took" in log.read_text() and "site-b" not in log.read_text()
 
 
+@pytest.mark.validation
 def test_results_equal_those_of_a_plain_call_on_more_threads(sites, tmp_path):
     assert (
         call("macaqueprep", sites.root, tmp_path, *sites.flags, "--site-label", "a").returncode == 0

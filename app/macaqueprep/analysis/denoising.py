@@ -1,7 +1,7 @@
 """Named nuisance models, each fitted as one regression on the frames that are kept."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -68,7 +68,7 @@ class NuisanceModel:
     kept: np.ndarray  # for every frame of the run
     # (kept frame, direction), apart from the regressors and from each other. Each may take only as
     # much signal as so small a movement can cause.
-    small_movements_mm: np.ndarray
+    small_movements_mm: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -83,7 +83,7 @@ class NuisanceModel:
     def budget(self) -> dict[str, int]:
         """The frames lost to censoring, and the regressors of each kind."""
         counts = {kind: columns.shape[1] for kind, columns in self.regressors.items()}
-        counts["motion"] += self.small_movements_mm.shape[1]
+        counts["motion"] = counts.get("motion", 0) + self.small_movements_mm.shape[1]
         return {"censored": int((~self.kept).sum()), "mean": 1, **counts}
 
     def judge(self) -> list[Finding]:

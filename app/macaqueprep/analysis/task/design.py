@@ -78,15 +78,17 @@ class Design:
         columns_mm = displacements_mm(self.motion).to_numpy()[self.kept]
         return with_products_mm(columns_mm, self.fixed_regressors[:, :-1])
 
-    @property
+    @cached_property
     def other_shapes(self) -> np.ndarray:
         """(kept frame, column): what an earlier, later, wider or narrower response would add.
 
-        There are none where they would use up the frames that the noise is estimated from.
+        They are no part of the model, but what they explain does not count as noise. There are
+        none where they would use up the frames that the noise is estimated from.
         """
         slopes = np.gradient(self.responses.to_numpy(), axis=0)
         shapes = np.hstack([slopes, np.gradient(slopes, axis=0)])[self.kept]
-        return shapes if 4 * shapes.shape[1] <= self.degrees_of_freedom else shapes[:, :0]
+        n_free = len(shapes) - self.matrix.shape[1]
+        return shapes if 5 * shapes.shape[1] <= n_free else shapes[:, :0]
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -96,7 +98,8 @@ class Design:
 
     @cached_property
     def degrees_of_freedom(self) -> int:
-        return max(len(self.matrix) - 1 - orthonormal_basis(self.matrix).shape[1], 0)
+        spent = orthonormal_basis(np.hstack([self.matrix, self.other_shapes]))
+        return max(len(spent) - 1 - spent.shape[1], 0)
 
     def stimulus_frames(self, condition: str) -> np.ndarray:
         """True for each frame during which the condition is on, however briefly."""

@@ -45,8 +45,8 @@ def fit_run(
     responses = cosines.transform(design.responses.to_numpy()[design.kept])
     fixed = np.hstack([cosines.transform(design.fixed_regressors), cosines.gaps()])
     bounded_mm = cosines.transform(design.bounded_motion_mm)
-    # A response of another shape than ours must not pass for slow noise.
-    everything = np.hstack([responses, cosines.transform(design.other_shapes), fixed, bounded_mm])
+    shapes = cosines.transform(design.other_shapes)
+    everything = np.hstack([responses, shapes, fixed, bounded_mm])
     spectra = estimate_spectra(coefficients, everything, pool, n_threads)
 
     n_signals = signals.shape[1]
@@ -56,7 +56,7 @@ def fit_run(
     likelihoods = np.empty((len(PRIOR_VARIANCES), n_signals), np.float32)
 
     def fit_class(index: int) -> _WhitenedModel:
-        model = _WhitenedModel(responses, bounded_mm, fixed, spectra.powers[index])
+        model = _WhitenedModel(fixed, responses, bounded_mm, shapes, spectra.powers[index])
         members = np.flatnonzero(spectra.classes == index)
         for part in np.array_split(members, len(members) // _SIGNALS_PER_FIT + 1):
             by_response[:, part], by_motion[:, part], left = model.project(coefficients[:, part])
@@ -115,7 +115,12 @@ class _WhitenedModel:
     """
 
     def __init__(
-        self, responses: np.ndarray, motion_mm: np.ndarray, fixed: np.ndarray, power: np.ndarray
+        self,
+        fixed: np.ndarray,
+        responses: np.ndarray,
+        motion_mm: np.ndarray,
+        other_shapes: np.ndarray,
+        power: np.ndarray,
     ) -> None:
         self._weights = np.sqrt(np.mean(power) / power)[:, None]
         of_fixed = np.linalg.qr(fixed * self._weights)[0]
@@ -125,7 +130,8 @@ class _WhitenedModel:
         self.information = np.sum(motion**2, axis=1)
         self._shared = of_responses.T @ motion_mm  # (response, motion)
         self._motion = motion
-        self._basis = np.hstack([of_responses, of_motion, of_fixed])
+        basis = np.hstack([of_responses, of_motion, of_fixed])
+        self._basis = np.hstack([basis, _split(other_shapes * self._weights, basis)[0]])
 
     def project(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The signals' parts along the responses and the motion, and their residual squares."""

@@ -1,0 +1,93 @@
+"""The task model on noise alone, with designs that no animal saw."""
+
+import numpy as np
+from scipy import ndimage
+
+from macaqueprep.analysis.smoothing import smoother_within
+from macaqueprep.analysis.task import between_runs, diagnostics
+from macaqueprep.analysis.task.design import RunTiming, build_design
+from macaqueprep.analysis.task.fitting import fit_run
+from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
+from macaqueprep.analysis.task.pooling import pool_runs
+from macaqueprep.analysis.task.responses import Event
+from macaqueprep.func.drift import legendre_drift
+from macaqueprep.spatial.images import Volume
+from tests.calibration.experiments import passing
+from tests.support import tasks
+
+KINDS = ("blocks", "events", "MION")
+CUBE = Volume(np.ones((12, 12, 12), bool), np.diag([1.5, 1.5, 1.5, 1]))
+N_VOXELS = CUBE.data.size
+
+
+def pink_noise(random, n_frames):
+    """Power falls as 1/f. It is cut from a longer series, so it does not end where it began."""
+    hertz = np.fft.rfftfreq(4 * n_frames)
+    real, imaginary = random.standard_normal((2, len(hertz), N_VOXELS), np.float32)
+    series = np.fft.irfft((real + 1j * imaginary) / np.sqrt(hertz + hertz[1])[:, None], axis=0)
+    return series[:n_frames] / series.std()
+
+
+def breathing(random, n_frames, repetition_time_s, irregularity):
+    """15 to 36 breaths a minute, which the frames sample too slowly. Its phase varies by voxel."""
+    hertz = random.uniform(0.25, 0.6) * (1 + irregularity * random.normal(size=(n_frames, 1)))
+    cycles = np.cumsum(hertz * repetition_time_s, axis=0) + random.uniform(size=N_VOXELS)
+    return np.sqrt(2) * np.sin(2 * np.pi * cycles)
+
+
+def simulated_noise(random, name):
+    """(frame, voxel) in percent, smoothed by 2 mm; and the TR."""
+    repetition_time_s, n_frames = (1.0, 300) if name == "1/f" else (2.0, 200)
+    noise = random.normal(size=(n_frames, N_VOXELS))
+    noise += (2 if name == "1/f" else 0.5) * pink_noise(random, n_frames)
+    if name != "1/f":
+        irregularity = {"breathing": 0.05, "ventilator": 0}[name]
+        noise += breathing(random, n_frames, repetition_time_s, irregularity)
+    cubes = noise.reshape(-1, *CUBE.data.shape)
+    smooth = ndimage.gaussian_filter(cubes, (0, 0.57, 0.57, 0.57), mode="wrap")
+    return smooth.reshape(noise.shape), repetition_time_s
+
+
+def made_up_events(random, kind, length_s):
+    if kind == "events":
+        return [
+            Event("a", onset_s, 1) for onset_s in random.uniform(0, length_s, int(length_s / 12))
+        ]
+    block_s = random.uniform(10, 40) if kind == "blocks" else random.uniform(28, 44)
+    onsets_s = np.arange(random.uniform(0, block_s), length_s, 2 * block_s)
+    return [Event("a", onset_s, block_s) for onset_s in onsets_s]
+
+
+def fit_events(random, percent, events, repetition_time_s, is_mion):
+    """Half of the heads move, and a third of the runs lose a tenth of their frames."""
+    n_frames = len(percent)
+    confounds = tasks.confounds(random, n_frames, 0.1 * (random.uniform() < 1 / 3))
+    confounds[tasks.MOTION] *= random.choice([0, 0.5])
+    timing = RunTiming(n_frames, repetition_time_s, repetition_time_s / 2)
+    drift = legendre_drift(n_frames, repetition_time_s)
+    pool = smoother_within(CUBE, POOLING_FWHM_MM) if percent.shape[1] == N_VOXELS else None
+    return fit_run(100 + percent, build_design(events, timing, is_mion, confounds, drift), pool)
+
+
+def false_positives(random, noise, repetition_time_s, kind):
+    """For one design: the shares at p < 0.05 and p < 0.001, and whether the noise is warned of."""
+    events = made_up_events(random, kind, len(noise) * repetition_time_s)
+    fit, (peak,) = fit_events(random, noise, events, repetition_time_s, kind == "MION")
+    z = pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z
+    is_warned = any(diagnostics.judge_noise("run", {"a": peak}))
+    return passing(z, 0.05), passing(z, 0.001), is_warned
+
+
+def varying_blocks(random, n_runs, is_mion, n_signals=2000):
+    """z of `a - b` as fixed and as random effects, where every block varies by 20% around 3%."""
+    fits, times_s = [], 2.0 * np.arange(130) + 1
+    for _ in range(n_runs):
+        names = random.permutation(list("aabb")).tolist()
+        events = [Event(name, 10 + 60 * n, 30) for n, name in enumerate(names)]
+        courses = [tasks.response([e.onset_s], 30, 3, is_mion)(times_s) for e in events]
+        percent = np.transpose(courses) @ random.normal(1, 0.2, (4, n_signals))
+        percent += 0.7 * tasks.coloured_noise(random, percent.shape, 0.6, 0.8)
+        fits.append(fit_events(random, percent, events, 2.0, is_mion)[0])
+    runs = between_runs.run_estimates(fits, {"a": 1, "b": -1})
+    fixed = pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0]
+    return fixed.z, between_runs.t_test_over_runs(runs).z

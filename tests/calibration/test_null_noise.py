@@ -1,0 +1,98 @@
+"""False positives of the task model, on real resting series and on noise that is hard for it."""
+
+import numpy as np
+import pytest
+from scipy import io
+from threadpoolctl import threadpool_limits
+
+from macaqueprep.analysis.task import diagnostics
+from macaqueprep.analysis.task.responses import Event
+from tests.calibration import made_up_designs as null
+from tests.calibration.experiments import passing
+
+N_DESIGNS = 100
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with threadpool_limits(1):  # as in the worker; these matrices are small
+        yield
+
+
+def hold(check, name, at_05, at_001):
+    check(f"{name}: at p < 0.05", at_05, "<=", 0.065)
+    check(f"{name}: at p < 0.001", at_001, "<=", 0.003)
+    assert at_05 >= 0.035
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("kind", null.KINDS)
+@pytest.mark.parametrize("n_frames", [490, 160])
+def test_real_macaque_noise(real_data, check, kind, n_frames):
+    """Each design meets four of the 19 animals. Their 40 regions rise and fall together."""
+    animals = io.loadmat(real_data / "timeseries/rest_19_macaques.mat")["BOLDs"][:, 0]
+    rates = []
+    for number in range(4 * N_DESIGNS):
+        random = np.random.default_rng([n_frames, number // 4])
+        series = animals[number % len(animals)]
+        noise = series[random.integers(len(series) - n_frames + 1) :][:n_frames] / series.std()
+        rates.append(null.false_positives(random, noise, 1.6, kind))
+    hold(check, f"Real noise, {n_frames} frames, {kind}", *np.mean(rates, axis=0)[:2])
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("kind", null.KINDS)
+@pytest.mark.parametrize("noise", ["1/f", "breathing", "ventilator"])
+def test_simulated_noise(check, noise, kind):
+    random = np.random.default_rng(0)
+    rates = np.array(
+        [
+            null.false_positives(random, *null.simulated_noise(random, noise), kind)
+            for _ in range(N_DESIGNS)
+        ]
+    )
+    name, is_warned = f"{noise} noise, {kind}", rates[:, 2] == 1
+    check(f"{name}: designs that are warned of", is_warned.sum(), "<=", 20 * (noise != "1/f"))
+    if noise == "ventilator":
+        # A strictly regular wave at the task's own frequency is the same as a response.
+        check(f"{name}: at p < 0.05, with those", rates[:, 0].mean())
+        check(f"{name}: at p < 0.001, with those", rates[:, 1].mean())
+        rates = rates[~is_warned]
+    hold(check, name, *rates.mean(axis=0)[:2])
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("agent", ["BOLD", "MION"])
+@pytest.mark.parametrize("n_runs", [6, 13])
+def test_blocks_that_vary(check, n_runs, agent):
+    random = np.random.default_rng(n_runs)
+    experiments = [null.varying_blocks(random, n_runs, agent == "MION") for _ in range(10)]
+    fixed, over_runs = np.hstack(experiments)
+    name = f"{agent} blocks that vary by 20%, {n_runs} runs"
+    check(f"{name}, fixed effects: at p < 0.05", passing(fixed, 0.05))
+    hold(check, f"{name}, random effects", passing(over_runs, 0.05), passing(over_runs, 0.001))
+
+
+@pytest.mark.parametrize("noise", ["1/f", "breathing"])
+def test_a_few_slow_designs_keep_their_rate(noise):
+    random = np.random.default_rng(1)
+    rates = [
+        null.false_positives(random, *null.simulated_noise(random, noise), "MION") for _ in range(6)
+    ]
+    assert 0.035 < np.median(rates, axis=0)[0] < 0.065
+
+
+def test_a_regular_wave_near_the_tasks_frequency_is_warned_of():
+    random, times_s = np.random.default_rng(0), 2.0 * np.arange(200)[:, None]
+    warned = []
+    for period_s in (42, 9):
+        waves = np.sin(2 * np.pi * (times_s / period_s + random.uniform(size=null.N_VOXELS)))
+        events = [Event("a", onset_s, 20) for onset_s in range(10, 400, 40)]
+        _, (peak,) = null.fit_events(random, random.normal(waves), events, 2.0, False)
+        warned.append(any(diagnostics.judge_noise("run", {"a": peak})))
+    assert warned == [True, False]
+
+
+def test_only_random_effects_hold_when_blocks_vary():
+    fixed, over_runs = null.varying_blocks(np.random.default_rng(0), 6, False)
+    assert 0.035 < passing(over_runs, 0.05) < 0.065 < 0.1 < passing(fixed, 0.05)
