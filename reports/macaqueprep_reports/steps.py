@@ -9,7 +9,7 @@ from macaqueprep_reports.sections import Section
 _CLEAR_Z = 1.5
 _POSITIONS = {"upright": "As in the header", "sphinx": "Sphinx", "turned": "Not as in the header"}
 _MOTION_REGRESSORS = {
-    "auto": ("Limited", "they take only as much signal as a movement of their size can cause"),
+    "auto": ("By size", "a small movement takes only as much signal as it can cause"),
     "all": ("In full", "as asked"),
     "none": ("Left out", "as asked"),
 }

@@ -7,12 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macaqueprep.analysis.denoising import Denoising, denoise, nuisance_model
+from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.func.drift import legendre_drift
+from tests.calibration.made_up_designs import CUBE
 from tests.support import tasks
 
 N_FRAMES, ONSETS_S = 150, [10, 70, 130, 190, 250]
@@ -115,3 +117,33 @@ def test_modes_of_the_warps_are_regressed_unless_motion_is_left_out():
     signals = random.normal(100, 0.1, (N_FRAMES, 1)) + 0.3 * confounds[["distortion_mode_00"]]
     left = [denoised(signals.to_numpy(), confounds, choice=c).std() for c in ("auto", "none")]
     assert left == pytest.approx([0.1, 0.32], rel=0.15)
+
+
+@pytest.mark.parametrize(("jitter_mm", "is_warned"), [(0.01, True), (0.1, False)])
+def test_motion_that_follows_several_conditions_is_not_outvoted_by_harmless_motion(
+    jitter_mm, is_warned
+):
+    random = np.random.default_rng(2)
+    confounds = still(random, 0.2)
+    confounds["trans_y"] += random.normal(0, jitter_mm, N_FRAMES)
+    confounds[["trans_x", "trans_z"]] += random.normal(0, 0.1, (N_FRAMES, 2))
+    confounds[tasks.MOTION[3:]] += random.normal(0, 0.005, (N_FRAMES, 3))
+    signals = random.normal(100, 1, (N_FRAMES, CUBE.data.size))
+    signals += np.outer(confounds["trans_y"], random.normal(0, 5, CUBE.data.size))
+    events = [Event("abc"[n % 3], onset_s, 30) for n, onset_s in enumerate(ONSETS_S)]
+    design = build_design(events, RunTiming(N_FRAMES, 2.0, 1.0), False, confounds, DRIFT)
+    for pool in (smoother_within(CUBE, 5), None):
+        fit, _ = fit_run(signals, design, pool)
+        z = pool_runs([fit], ["a", "b", "c"], np.eye(3)).contrasts[0].z
+        assert np.mean(np.abs(z) > 1.96) < 0.07
+    said = " ".join(finding.message for finding in diagnostics.judge_designs({"run": design}))
+    assert ("a mix of the conditions" in said) == is_warned
+
+
+@pytest.mark.parametrize("n_kept", [0, 1, 2])
+def test_a_run_with_no_frames_to_speak_of_has_no_freedom(n_kept):
+    confounds = tasks.confounds(np.random.default_rng(0), N_FRAMES)
+    confounds["censored"] = ~np.isin(np.arange(N_FRAMES), 15 + np.arange(n_kept))
+    design = build_design([Event("a", 10, 30)], RunTiming(N_FRAMES, 2, 1), False, confounds, DRIFT)
+    assert design.degrees_of_freedom == 0
+    assert nuisance_model(confounds, DRIFT, 2.0, Denoising("24p")).degrees_of_freedom == 0

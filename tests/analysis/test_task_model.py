@@ -255,3 +255,8 @@ def test_a_condition_has_the_freedom_of_its_own_runs_and_may_be_very_brief(rando
     _, b, pulse = pool_runs([long, short], ["a", "b", "pulse"], np.eye(3)).contrasts
     np.testing.assert_allclose(b.degrees_of_freedom, short.degrees_of_freedom)
     assert 0.03 < false_positives(pulse.z) < 0.07
+
+
+def test_runs_too_short_to_show_their_noise_are_warned_of(random):
+    design = design_of(blocks("a", 4, 10), random, n_frames=18)
+    assert any("too few to tell how slow" in message for _, message in said({"run": design}))

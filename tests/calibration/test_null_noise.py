@@ -6,9 +6,11 @@ from scipy import io
 from threadpoolctl import threadpool_limits
 
 from macaqueprep.analysis.task import diagnostics
+from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event
 from tests.calibration import made_up_designs as null
 from tests.calibration.experiments import passing
+from tests.support import tasks
 
 N_DESIGNS = 100
 
@@ -96,3 +98,15 @@ def test_a_regular_wave_near_the_tasks_frequency_is_warned_of():
 def test_only_random_effects_hold_when_blocks_vary():
     fixed, over_runs = null.varying_blocks(np.random.default_rng(0), 6, False)
     assert 0.035 < passing(over_runs, 0.05) < 0.065 < 0.1 < passing(fixed, 0.05)
+
+
+def test_a_strong_response_that_varies_is_no_peak_of_the_noise():
+    random, times_s = np.random.default_rng(0), 2.0 * np.arange(200) + 1
+    events = [Event("a", onset_s, 20) for onset_s in range(10, 380, 40)]
+    courses = [tasks.response([e.onset_s], 20, 6, False)(times_s) for e in events]
+    responds = np.arange(null.N_VOXELS) < null.N_VOXELS / 2
+    signal = np.outer(random.normal(1, 0.2, len(events)) @ courses, responds)
+    fit, (peak,) = null.fit_events(random, random.normal(signal), events, 2.0, False)
+    z = pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z
+    assert not any(diagnostics.judge_noise("run", {"a": peak}))
+    assert 0.025 < passing(z[~responds], 0.05) < 0.07

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macaqueprep.func.despiking import despike
+from macaqueprep.func.distortion.shrinkage import without_noise
 from macaqueprep.func.frame_selection import outlier_fractions
 from macaqueprep.spatial.images import Series
 
@@ -52,3 +53,12 @@ def test_a_head_that_settles_in_a_new_place_loses_no_long_stretch():
     frames[200:, :4] += 60
     fractions = outlier_fractions(Series(frames, np.eye(4)), BRAIN, 0, 2.0, 1)
     assert np.sum(fractions > 0.02) < 10
+
+
+def test_the_warps_of_censored_frames_do_not_change_how_the_others_are_filtered():
+    random, kept = np.random.default_rng(0), np.arange(100) > 2
+    warps = random.normal(0, 1, (100, 40)) * np.where(np.arange(40) < 5, 4, 1)
+    violent = np.where(kept[:, None], warps, random.normal(0, 50, warps.shape))
+    first, second = (without_noise(w, np.eye(40), np.ones(40), kept) for w in (warps, violent))
+    np.testing.assert_array_equal(first[kept], second[kept])
+    np.testing.assert_allclose(second[~kept], violent[~kept], rtol=0.05)

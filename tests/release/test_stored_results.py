@@ -83,11 +83,12 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
 
 @pytest.mark.parametrize(("level", "name"), [("participant", "sub-1"), ("group", "group")])
 def test_pages_are_rebuilt_whole_with_a_warning(old, output, level, name):
+    stored = results_in(output)
     assert WARNING in succeed("macaqueprep", old.bids, output, level, "--reports-only")
     page, before = (Page(folder / f"{name}.html") for folder in (output, old.pristine))
     assert WARNING in page.text
     assert page.values("id", "figure") == before.values("id", "figure")
-    assert all(name.endswith(".html") for name in differences(output, old.pristine))
+    assert all(stored[n] == data for n, data in results_in(output).items() if ".html" not in n)
 
 
 def test_warp_and_whereami_answer_as_they_did(old, output, tmp_path):

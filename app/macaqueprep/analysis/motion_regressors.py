@@ -46,6 +46,8 @@ def with_products_mm(columns_mm: np.ndarray, others: np.ndarray) -> np.ndarray:
     """
     real_mm = real_movements_mm(columns_mm, others)
     centred = real_movements_mm(columns_mm, others[:, :0])[:, :_N_MULTIPLIED]
+    if not real_mm.shape[1]:
+        return real_mm
     products_mm = (centred[:, :, None] * centred[:, None, :]).reshape(len(centred), -1) / _BEND_MM
     known = np.hstack([others, real_mm / np.linalg.norm(real_mm, axis=0)])
     return np.hstack([real_mm, real_movements_mm(products_mm, known)[:, :_MOST_PRODUCTS]])

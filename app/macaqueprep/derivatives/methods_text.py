@@ -23,8 +23,9 @@ _WHITENED = (
 )
 # By --motion-regressors. None stands for a result that version 0.1.0 made.
 _TASK_MODELS = {
-    "auto": f"{_WHITENED}. The six motion parameters and {_WARP_MODES} entered as random effects, "
-    "whose variance was estimated around each voxel and limited to what such movement can cause. "
+    "auto": f"{_WHITENED}. The six motion parameters, {_WARP_MODES} and their largest products "
+    "entered as random effects, whose variance was estimated around each voxel and limited to what "
+    "such movement can cause. "
     "In a run whose motion followed the task, they were regressed in full.",
     "all": f"{_WHITENED}, the six motion parameters and {_WARP_MODES}.",
     "none": f"{_WHITENED}. Motion was not regressed.",

@@ -13,13 +13,11 @@ from macaqueprep.analysis.motion_regressors import (
     displacements_mm,
     with_products_mm,
 )
+from macaqueprep.analysis.task.collinearity import Collinearity
 from macaqueprep.analysis.task.responses import Event, predict, typical_peak
 from macaqueprep.settings import MotionRegressors
 
 _LEAST_RESPONSE = 0.05  # of its peak: a condition that shows less in the kept frames is absent
-_LOCKED_CORRELATION = 0.7  # AFNI's "severe"
-# The RMS movement that follows a condition. A strong response alone makes up to a third of this.
-_LOCKED_MOVEMENT_MM = 0.015
 
 
 @dataclass(frozen=True)
@@ -57,10 +55,10 @@ class Design:
     def nuisance(self) -> pd.DataFrame:
         return self.drift if self.motion_regressors == "none" else self.motion.join(self.drift)
 
-    @property
+    @cached_property
     def regresses_all_motion(self) -> bool:
         """With `auto` too if the head moves with the task: the data then cannot tell them apart."""
-        is_locked = self.motion_regressors == "auto" and bool(self.locked_motion)
+        is_locked = self.motion_regressors == "auto" and bool(self.collinearity.locked_motion())
         return is_locked or self.motion_regressors == "all"
 
     @cached_property
@@ -112,49 +110,11 @@ class Design:
                 is_on |= (starts_s < offset_s - 1e-6) & (ends_s > event.onset_s + 1e-6)
         return is_on
 
-    def closest_regressors(self) -> dict[str, tuple[str, float]]:
-        """For each condition, the condition or real movement most like it, and their r."""
-        closest = {}
-        for condition in self.conditions:
-            others = self._correlations(self.responses, condition).drop(condition)
-            others = pd.concat([others, self._motion_like(condition)])
-            if len(others):
-                place = others.abs().to_numpy().argmax()
-                closest[condition] = (str(others.index[place]), float(others.iloc[place]))
-        return closest
-
     @cached_property
-    def locked_motion(self) -> dict[str, tuple[str, float]]:
-        """For each condition that the head moves with, the parameter most like it, and their r."""
-        alike = {condition: self._motion_like(condition) for condition in self.conditions}
-        return {
-            condition: (r.abs().idxmax(), float(r[r.abs().idxmax()]))
-            for condition, r in alike.items()
-            if (r.abs() > _LOCKED_CORRELATION).any()
-        }
-
-    def _motion_like(self, condition: str) -> pd.Series:
-        """Each parameter's r with a condition. Empty if too little movement follows it to tell."""
+    def collinearity(self) -> Collinearity:
         motion_mm = displacements_mm(self.motion).filter(regex=MOTION_PATTERN)
-        correlations = self._correlations(motion_mm, condition)
-        following_mm = correlations.to_numpy() * self._detrended(motion_mm).std(axis=0)
-        # A parameter that hardly moves can follow a response closely, and mean nothing.
-        is_real = np.abs(following_mm) >= _LOCKED_MOVEMENT_MM / 3
-        return correlations[is_real & (np.linalg.norm(following_mm) >= _LOCKED_MOVEMENT_MM)]
-
-    def _correlations(self, table: pd.DataFrame, condition: str) -> pd.Series:
-        values = self._detrended(table)
-        response = self._detrended(self.responses[[condition]])[:, 0]
-        lengths = np.linalg.norm(values, axis=0) * np.linalg.norm(response)
-        return pd.Series(response @ values / (lengths + 1e-30), table.columns)
-
-    def _detrended(self, table: pd.DataFrame) -> np.ndarray:
-        values = table.to_numpy(float)[self.kept]
-        return values - values.mean(axis=0) - self._drift_basis @ (self._drift_basis.T @ values)
-
-    @cached_property
-    def _drift_basis(self) -> np.ndarray:
-        return orthonormal_basis(self.drift.to_numpy()[self.kept])
+        drift = self.drift.to_numpy()[self.kept]
+        return Collinearity(self.responses[self.kept], motion_mm[self.kept], drift)
 
 
 def build_design(

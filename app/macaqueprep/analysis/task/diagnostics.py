@@ -8,6 +8,7 @@ import numpy as np
 from macaqueprep.analysis.task.contrasts import Contrast
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import condition_precision
+from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.findings import Finding, Limit
 
@@ -38,7 +39,7 @@ def are_in_milliseconds(events: Sequence[Event], length_s: float) -> bool:
 
 
 def describe_design(design: Design) -> dict[str, Any]:
-    closest = design.closest_regressors()
+    closest = design.collinearity.closest()
     conditions = {}
     for name in sorted({event.condition for event in design.events}):
         is_on = design.stimulus_frames(name)
@@ -63,7 +64,6 @@ def describe_design(design: Design) -> dict[str, Any]:
 def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
     """`designs` are those of the runs that are combined, by name."""
     summaries = {run: describe_design(design)["conditions"] for run, design in designs.items()}
-    locked = {run: design.locked_motion for run, design in designs.items()}
     events = [event for design in designs.values() for event in design.events]
     for name in sorted({event.condition for event in events}):
         own = {run: summary[name] for run, summary in summaries.items() if name in summary}
@@ -81,14 +81,20 @@ def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
             # Some designs show only a few of their conditions in each run.
             is_odd = 2 * len(lacking) <= len(designs) or len(lacking) == len(designs)
             yield Finding("warn" if is_odd else "note", "stimuli", message)
-        for run in own:
-            if name in locked[run]:
-                partner, correlation = locked[run][name]
-                message = (
-                    f"In {run}, {name!r} correlates {correlation:.2f} with {partner}. The head "
-                    "moves with the task, so activation and motion are hard to tell apart."
-                )
-                yield Finding("warn", "design", message)
+    for run, design in designs.items():
+        for locked in design.collinearity.locked_motion():
+            what = "a mix of the conditions" if locked.condition is None else repr(locked.condition)
+            message = (
+                f"In {run}, {what} correlates {locked.correlation:.2f} with {locked.parameter}. "
+                "The head moves with the task, so activation and motion are hard to tell apart."
+            )
+            yield Finding("warn", "design", message)
+        if design.degrees_of_freedom < TRUSTED_FREEDOM:
+            message = (
+                f"{run} leaves {design.degrees_of_freedom} degrees of freedom, too few to tell how "
+                "slow its noise is. Its p values may be too small. A test over runs holds."
+            )
+            yield Finding("warn", "noise", message)
     yield from _judge_durations(events)
 
 

@@ -1,12 +1,18 @@
 """One run's task model, by generalised least squares on its kept frames."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from macaqueprep.analysis.task.design import Design
-from macaqueprep.analysis.task.motion_prior import PRIOR_VARIANCES, choose_priors, log_likelihoods
-from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra
+from macaqueprep.analysis.task.motion_prior import (
+    PRIOR_VARIANCES,
+    choose_priors,
+    directions_like_the_task,
+    log_likelihoods,
+)
+from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra, whitened_basis
 from macaqueprep.spatial.threads import map_in_threads, map_over_voxels
 
 _SIGNALS_PER_FIT = 2048
@@ -42,40 +48,51 @@ def fit_run(
     """
     cosines = CosineBasis(design.kept)
     coefficients = _percent_coefficients(signals, cosines, n_threads)
-    responses = cosines.transform(design.responses.to_numpy()[design.kept])
-    fixed = np.hstack([cosines.transform(design.fixed_regressors), cosines.gaps()])
-    bounded_mm = cosines.transform(design.bounded_motion_mm)
-    shapes = cosines.transform(design.other_shapes)
-    everything = np.hstack([responses, shapes, fixed, bounded_mm])
-    spectra = estimate_spectra(coefficients, everything, pool, n_threads)
+    of_drift = np.linalg.qr(design.fixed_regressors)[0]
+    responses, bounded_mm, shapes = (
+        cosines.transform(columns)
+        for columns in (
+            design.matrix[:, : len(design.conditions)],
+            design.bounded_motion_mm,
+            design.other_shapes,
+        )
+    )
+    fixed = np.hstack([cosines.transform(of_drift), cosines.gaps()])
+    of_responses, _ = _split(responses, fixed)
+    of_rest, _ = _split(np.hstack([bounded_mm, shapes]), np.hstack([fixed, of_responses]))
+    spectra = estimate_spectra(
+        coefficients, of_responses, np.hstack([fixed, of_rest]), pool, n_threads
+    )
 
     n_signals = signals.shape[1]
     variances = np.empty(n_signals)
     by_response = np.empty((responses.shape[1], n_signals))
     by_motion = np.empty((bounded_mm.shape[1], n_signals))
-    likelihoods = np.empty((len(PRIOR_VARIANCES), n_signals), np.float32)
+    together = np.empty((len(PRIOR_VARIANCES), n_signals), np.float32)
+    n_alone = len(directions_like_the_task(responses.T @ bounded_mm))
+    alone = np.empty((n_alone, *together.shape), np.float32)
 
-    def fit_class(index: int) -> _WhitenedModel:
+    def fit_class(index: int) -> _Overlap:
         model = _WhitenedModel(fixed, responses, bounded_mm, shapes, spectra.powers[index])
         members = np.flatnonzero(spectra.classes == index)
         for part in np.array_split(members, len(members) // _SIGNALS_PER_FIT + 1):
             by_response[:, part], by_motion[:, part], left = model.project(coefficients[:, part])
             variances[part] = np.maximum(left / design.degrees_of_freedom, _LEAST_VARIANCE)
             scores = by_motion[:, part] / np.sqrt(variances[part])
-            likelihoods[:, part] = log_likelihoods(scores, model.information)
-        return model
+            together[:, part], alone[..., part] = model.overlap.log_likelihoods(scores)
+        return model.overlap
 
-    models = map_in_threads(fit_class, range(len(spectra.powers)), n_threads)
+    overlaps = map_in_threads(fit_class, range(len(spectra.powers)), n_threads)
     priors = np.zeros(n_signals, np.intp)
     if bounded_mm.shape[1]:
-        priors = choose_priors(likelihoods, variances, pool)
+        priors = choose_priors(together, alone, variances, pool)
     kinds, chosen = np.unique(spectra.classes * len(PRIOR_VARIANCES) + priors, return_inverse=True)
     effects = np.empty((n_signals, len(design.conditions)), np.float32)
     precisions = []
     for number, kind in enumerate(kinds):
         index, prior = divmod(kind, len(PRIOR_VARIANCES))
         members = np.flatnonzero(chosen == number)
-        effects[members], precision = models[index].solve(
+        effects[members], precision = overlaps[index].solve(
             by_response[:, members], by_motion[:, members], PRIOR_VARIANCES[prior]
         )
         precisions.append(precision)
@@ -88,7 +105,7 @@ def fit_run(
         np.array(precisions),
         design.degrees_of_freedom,
     )
-    shares = (responses - fixed @ np.linalg.lstsq(fixed, responses)[0]) ** 2
+    shares = (responses - fixed @ (fixed.T @ responses)) ** 2
     return fit, spectra.peaks @ shares / (shares.sum(axis=0) + 1e-30)
 
 
@@ -123,13 +140,11 @@ class _WhitenedModel:
         power: np.ndarray,
     ) -> None:
         self._weights = np.sqrt(np.mean(power) / power)[:, None]
-        of_fixed = np.linalg.qr(fixed * self._weights)[0]
-        of_responses, self._responses = _split(responses * self._weights, of_fixed)
+        of_fixed = whitened_basis(fixed, self._weights)
+        of_responses, responses = _split(responses * self._weights, of_fixed)
         motion_mm = motion_mm * self._weights
         of_motion, motion = _split(motion_mm, np.hstack([of_fixed, of_responses]))
-        self.information = np.sum(motion**2, axis=1)
-        self._shared = of_responses.T @ motion_mm  # (response, motion)
-        self._motion = motion
+        self.overlap = _Overlap(responses, of_responses.T @ motion_mm, motion)
         basis = np.hstack([of_responses, of_motion, of_fixed])
         self._basis = np.hstack([basis, _split(other_shapes * self._weights, basis)[0]])
 
@@ -138,19 +153,43 @@ class _WhitenedModel:
         white = coefficients * self._weights
         parts = self._basis.T @ white
         left = np.einsum("fs,fs->s", white, white) - np.einsum("ps,ps->s", parts, parts)
-        by_response, by_motion, _ = np.split(parts, np.cumsum(self._shared.shape))
+        by_response, by_motion, _ = np.split(parts, np.cumsum(self.overlap.shared.shape))
         return by_response, by_motion, left
+
+
+@dataclass(frozen=True, eq=False)
+class _Overlap:
+    """The whitened regressors, in the orthonormal bases that the signals were projected on."""
+
+    responses: np.ndarray  # (response basis, condition)
+    shared: np.ndarray  # (response basis, motion)
+    motion: np.ndarray  # (motion basis, motion), with orthogonal rows
+
+    def log_likelihoods(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of each prior variance: from all motion, and from each direction like the task alone."""
+        together = log_likelihoods(scores, np.sum(self.motion**2, axis=1))
+        readers = directions_like_the_task(self.shared) @ np.linalg.pinv(self.motion)
+        errors = np.linalg.norm(readers, axis=1, keepdims=True) + 1e-12
+        alone = [
+            log_likelihoods(reader[None] @ scores / error, error**-2)
+            for reader, error in zip(readers, errors, strict=True)
+        ]
+        return together, np.reshape(alone, (len(readers), *together.shape))
 
     def solve(
         self, by_response: np.ndarray, by_motion: np.ndarray, prior_variance: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (signal, condition) effects, and their precision at a noise variance of 1."""
-        motion, shared = self._motion, self._shared
+        motion, shared = self.motion, self.shared
         motion_covariance = np.linalg.inv(motion.T @ motion + np.eye(len(motion)) / prior_variance)
         cleaned = by_response - shared @ motion_covariance @ motion.T @ by_motion
         covariance = np.eye(len(shared)) + shared @ motion_covariance @ shared.T
-        precision = self._responses.T @ np.linalg.solve(covariance, self._responses)
-        return (np.linalg.pinv(self._responses) @ cleaned).T, precision
+        precision = self.responses.T @ np.linalg.solve(covariance, self.responses)
+        return (self._per_condition @ cleaned).T, precision
+
+    @cached_property
+    def _per_condition(self) -> np.ndarray:
+        return np.linalg.pinv(self.responses)
 
 
 def _split(columns: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

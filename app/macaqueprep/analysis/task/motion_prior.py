@@ -2,8 +2,8 @@
 
 Regressing motion in full costs power wherever motion resembles the task, even where it leaves no
 trace. Its weights are therefore random effects. Their variance is the largest that the residuals
-around a voxel allow, up to what a movement can physically cause. Where the data cannot tell, that
-errs on the side of motion.
+around a voxel allow, up to what a movement can physically cause. It is raised where the motion
+that most resembles the task leaves a larger trace than the rest.
 """
 
 import numpy as np
@@ -13,8 +13,10 @@ from macaqueprep.analysis.task.noise import Pool
 
 # Variances of motion's weights, in noise variances per squared millimetre.
 PRIOR_VARIANCES = 3.0 ** np.arange(-3, 14)
+_N_JUDGED_ALONE = 2
 _N_POOLED = 10  # about how many independent voxels one pooled value stands for
 _PLAUSIBLE_LOG_LIKELIHOOD = 1.0  # under the best
+_CLEAR_LOG_LIKELIHOOD = 0.5  # by which a direction alone must prefer a larger variance
 
 
 def log_likelihoods(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
@@ -23,16 +25,40 @@ def log_likelihoods(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     `information` is each direction's sum of squares, after whitening and the other regressors.
     """
     spreads = 1 + np.outer(PRIOR_VARIANCES, information)
-    return -0.5 * (np.log(spreads).sum(axis=1, keepdims=True) + (1 / spreads) @ scores**2)
+    values = -0.5 * (np.log(spreads).sum(axis=1, keepdims=True) + (1 / spreads) @ scores**2)
+    return values.astype(np.float32)
+
+
+def directions_like_the_task(shared: np.ndarray) -> np.ndarray:
+    """(direction, motion): the mixes of motion that do most harm if they are under-regressed.
+
+    They must each be judged alone, or harmless directions would outvote them. `shared` is
+    (response, motion), in an orthonormal basis of the responses.
+    """
+    return np.linalg.svd(shared, full_matrices=False)[2][:_N_JUDGED_ALONE]
 
 
 def choose_priors(
-    likelihoods: np.ndarray, noise_variances: np.ndarray, pool: Pool | None
+    together: np.ndarray, alone: np.ndarray, noise_variances: np.ndarray, pool: Pool | None
 ) -> np.ndarray:
-    """For each signal, its place in `PRIOR_VARIANCES`."""
-    if pool:
-        likelihoods = likelihoods + _N_POOLED * np.array([pool(row) for row in likelihoods])
-    is_plausible = likelihoods >= likelihoods.max(axis=0) - _PLAUSIBLE_LOG_LIKELIHOOD
-    largest = len(PRIOR_VARIANCES) - 1 - is_plausible[::-1].argmax(axis=0)
+    """For each signal, its place in `PRIOR_VARIANCES`.
+
+    The log likelihoods are of all directions `together`, and of each one like the task `alone`.
+    """
+    together = _pooled(together, pool)
+    is_plausible = together >= together.max(axis=0) - _PLAUSIBLE_LOG_LIKELIHOOD
+    chosen = len(PRIOR_VARIANCES) - 1 - is_plausible[::-1].argmax(axis=0)
+    for own in alone:
+        own = _pooled(own, pool)
+        lead = own.max(axis=0) - np.take_along_axis(own, chosen[None], axis=0)[0]
+        # One direction says little of its variance, so a clear trace gets the benefit of the doubt.
+        raised = np.where(lead > _CLEAR_LOG_LIKELIHOOD, own.argmax(axis=0) + 1, 0)
+        chosen = np.maximum(chosen, raised)
     possible = np.searchsorted(PRIOR_VARIANCES, MOST_PERCENT_PER_MM**2 / noise_variances)
-    return np.minimum(largest, possible)
+    return np.minimum(chosen, np.minimum(possible, len(PRIOR_VARIANCES) - 1))
+
+
+def _pooled(likelihoods: np.ndarray, pool: Pool | None) -> np.ndarray:
+    if pool is None:
+        return likelihoods
+    return likelihoods + _N_POOLED * np.array([pool(row) for row in likelihoods])

@@ -17,13 +17,19 @@ from scipy.cluster import vq
 from macaqueprep.spatial.threads import map_over_voxels
 
 POOLING_FWHM_MM = 5.0  # one voxel's own estimate is noisy enough to add false positives
+TRUSTED_FREEDOM = 20  # with fewer, two bands cannot follow the slope of slow noise
+_LEAST_FREEDOM = 5  # with fewer, the noise is taken to be white
 _FIRST_BAND_FREEDOM = 6.0  # each further band is as wide as all before it
 _N_SAMPLED_SIGNALS = 1000  # they give the whole run's power at one frequency to 5%
 _N_ROUNDS = 5
 _STEEPEST_SLOPE = -2.0  # of log power on log frequency, as in a random walk
 _PEAK_SDS = 3.0
 _WIDEST_RANGE = 1e6  # of power; a filtered series has none at some frequencies
-_N_CLASSES = 32
+_STRONG_RESPONSE_F = 50.0  # such a signal's misfit would pass for a peak of the noise
+_FEWEST_CLASSES, _MOST_CLASSES = 6, 32
+_OPERATIONS_FOR_CLASSES = (
+    2e9  # each class has a factorisation, which many censored frames make slow
+)
 
 Pool = Callable[[np.ndarray], np.ndarray]
 
@@ -58,28 +64,52 @@ class NoiseSpectra:
 
 
 def estimate_spectra(
-    coefficients: np.ndarray, regressors: np.ndarray, pool: Pool | None, n_threads: int = 1
+    coefficients: np.ndarray,
+    responses: np.ndarray,
+    nuisance: np.ndarray,
+    pool: Pool | None,
+    n_threads: int = 1,
 ) -> NoiseSpectra:
     """`coefficients` is (frequency, signal), all 0 for a signal that is missing.
 
     A regression takes noise with it, so each frequency's residual power is set against what the
-    (frequency, column) `regressors` leave of it. `pool` may share estimates among neighbours.
+    regressors leave of it. The (frequency, column) `responses` and `nuisance` are orthonormal
+    together, but for columns of 0. `pool` may share estimates among neighbours.
     """
     present = np.flatnonzero(coefficients.any(axis=0))
-    regressors = linalg.orth(regressors / (np.linalg.norm(regressors, axis=0) + 1e-30), 1e-7)
+    regressors = np.hstack([responses, nuisance])
+    regressors = regressors[:, regressors.any(axis=0)]
     n_frequencies, n_signals = coefficients.shape
-    if not len(present) or n_frequencies - regressors.shape[1] < 2 * _FIRST_BAND_FREEDOM:
+    if not len(present) or n_frequencies - regressors.shape[1] < _LEAST_FREEDOM:
         flat = np.ones(n_frequencies)
         return NoiseSpectra(flat[None], np.zeros(n_signals, np.intp), flat)
     sample = coefficients[:, present[:: len(present) // _N_SAMPLED_SIGNALS + 1]]
-    bands = _Bands.of(_Residuals(regressors, np.ones(n_frequencies)).freedom)
+    sample = sample[:, _is_quiet(sample, responses, regressors)]
+    bands = _Bands.of(np.maximum(1 - np.sum(regressors**2, axis=1), 0))
     levels, detail = _whole_run(sample, regressors, bands)
     power = bands.power(levels, detail)
     residuals = _Residuals(regressors, power)
     departures = _departures(coefficients, residuals, bands, present, pool, n_threads)
-    centres, classes = _classify(departures, present)
+    affordable = _OPERATIONS_FOR_CLASSES / (n_frequencies * regressors.shape[1] ** 2)
+    n_classes = int(np.clip(affordable, _FEWEST_CLASSES, _MOST_CLASSES))
+    centres, classes = _classify(departures, present, n_classes)
     powers = np.array([bands.power(levels + centre, detail) for centre in centres])
     return NoiseSpectra(powers, classes, power / ndimage.median_filter(power, 31, mode="nearest"))
+
+
+def whitened_basis(orthonormal: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the weighted columns. Their condition allows the quick Cholesky."""
+    white = orthonormal * weights
+    factor = np.linalg.cholesky(white.T @ white)
+    return linalg.solve_triangular(factor, white.T, lower=True, check_finite=False).T
+
+
+def _is_quiet(sample: np.ndarray, responses: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    """True for signals with no strong response, and at least for the quietest quarter."""
+    left = np.sum((sample - regressors @ (regressors.T @ sample)) ** 2, axis=0)
+    variances = left / (len(regressors) - regressors.shape[1]) + 1e-30
+    f = np.sum((responses.T @ sample) ** 2, axis=0) / responses.shape[1] / variances
+    return f <= max(_STRONG_RESPONSE_F / responses.shape[1] ** 0.5, np.quantile(f, 0.25))
 
 
 class _Residuals:
@@ -87,7 +117,7 @@ class _Residuals:
 
     def __init__(self, regressors: np.ndarray, power: np.ndarray) -> None:
         weights = power[:, None] ** -0.5
-        basis = np.linalg.qr(regressors * weights)[0]
+        basis = whitened_basis(regressors, weights)
         self.freedom = np.maximum(1 - np.sum(basis**2, axis=1), 0)  # left at each frequency
         self._weights = weights.astype(np.float32)
         self._basis = basis.astype(np.float32)
@@ -110,8 +140,9 @@ class _Bands:
 
     @classmethod
     def of(cls, freedom: np.ndarray) -> "_Bands":
-        n_bands = int(np.log2(freedom.sum() / _FIRST_BAND_FREEDOM) + 1.5)
-        ends = np.geomspace(_FIRST_BAND_FREEDOM, freedom.sum(), n_bands)
+        first = min(_FIRST_BAND_FREEDOM, freedom.sum() / 2.5)
+        n_bands = int(np.log2(freedom.sum() / first) + 1.5)
+        ends = np.geomspace(first, freedom.sum(), n_bands)
         members = np.eye(n_bands)[np.searchsorted(ends[:-1], np.cumsum(freedom) - freedom / 2)].T
         log_frequencies = np.log(np.arange(len(freedom)) + 1.0)
         centres = members @ (freedom * log_frequencies) / (members @ freedom)
@@ -173,7 +204,9 @@ def _departures(
     Each band is measured twice, at alternate frequencies. Their disagreement shows how much of a
     departure is chance, however alike neighbouring signals are.
     """
-    is_first = np.cumsum(residuals.freedom) % 4 < 2
+    # Sine and cosine of one frequency go together, where there are enough to spare.
+    step = 2 if residuals.freedom.sum() >= 4 * _FIRST_BAND_FREEDOM else 1
+    is_first = (np.cumsum(residuals.freedom) - residuals.freedom / 2) % (2 * step) < step
     halves = np.vstack([bands.members * is_first, bands.members * ~is_first]).astype(np.float32)
 
     def measure(piece: slice) -> np.ndarray:
@@ -212,11 +245,13 @@ def _reliable_part(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return centred @ (directions * gains) @ directions.T, directions**2 @ errors
 
 
-def _classify(departures: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _classify(
+    departures: np.ndarray, present: np.ndarray, n_classes: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Typical departures, and the nearest of them for each signal. Signals alike share one fit."""
     sample = departures[present[:: len(present) // (4 * _N_SAMPLED_SIGNALS) + 1]]
     groups = [sample]
-    while len(groups) < _N_CLASSES:
+    while len(groups) < n_classes:
         groups.sort(key=lambda group: group.var(axis=0).sum() * np.sqrt(len(group)))
         centred = groups[-1] - groups[-1].mean(axis=0)
         if np.mean(centred**2) < 0.04**2:  # that changes z by 2%

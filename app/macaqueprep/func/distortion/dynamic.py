@@ -1,5 +1,6 @@
 """Distortion that changes from frame to frame, as an awake animal's body moves in the field."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ _KNOT_SPACING_MM = 11.0  # the sources are far from the brain, so their field is
 _MOST_CELLS = 260  # bounds the size of the normal equations for a large brain
 _RIM_VOXELS = 2.0
 _N_SAMPLED_FRAMES = 32
+_LEAST_CALM_FRAMES = 12  # fewer would make a noisy reference
 # Noise and physiology fit about as well along any axis. Distortion fits along one.
 _CLEAR_ADVANTAGE = 1.15
 _LEAST_CLEAR_FRAMES = 2
@@ -73,10 +75,22 @@ class DynamicDistortion:
         return int(votes.argmax()) if is_clear else None
 
     def estimate(
-        self, axis: int, steady: np.ndarray, advance: Advance = ignore_advance
+        self,
+        axis: int,
+        steady: np.ndarray,
+        advance: Advance = ignore_advance,
+        find_jolted: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> DynamicFit:
-        """Warps relative to the run's usual state, which is what a field map also sees."""
-        sample = spread_evenly(np.flatnonzero(steady), _N_SAMPLED_FRAMES)
+        """Warps relative to the run's usual state, which is what a field map also sees.
+
+        `find_jolted` tells from rigid motion which frames will be censored, and so have no say.
+        """
+
+        def calm(frames: np.ndarray, motion: np.ndarray) -> np.ndarray:
+            chosen = frames & ~find_jolted(motion) if find_jolted else frames
+            return chosen if chosen.sum() >= _LEAST_CALM_FRAMES else frames
+
+        sample = spread_evenly(np.flatnonzero(calm(steady, self._motion)), _N_SAMPLED_FRAMES)
         rigid, warps, _, is_sound = self._fit(
             self._levels(self._reference, axis), sample, ignore_advance
         )
@@ -91,8 +105,9 @@ class DynamicDistortion:
         is_warped = steady & is_sound if (steady & is_sound).any() else steady
         warps = np.zeros_like(fitted)
         modes, variances = levels[1].noise_modes(self._reference.shape)
-        variances *= np.median(noise[is_warped])
-        warps[is_warped] = without_noise(fitted[is_warped], modes, variances)
+        kept = calm(is_warped, np.where(is_warped[:, None, None], rigid, self._motion))
+        variances *= np.median(noise[kept])
+        warps[is_warped] = without_noise(fitted[is_warped], modes, variances, kept[is_warped])
         rigid = np.array(
             [levels[1].rigid_after(*pair) for pair in zip(rigid, warps - fitted, strict=True)]
         )

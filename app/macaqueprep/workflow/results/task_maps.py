@@ -205,7 +205,9 @@ def _write_design(
     ]
     sidecar = {
         "Description": "Each run's regressors, but for its constant. MION responses are negative. "
-        "Multiply each condition by its PeakResponse to put all of them on one scale.",
+        "Multiply each condition by its PeakResponse to put all of them on one scale. "
+        "With --motion-regressors auto, the motion columns are what the limited regressors were "
+        "made from.",
         **{
             column: {"Description": name, "PeakResponse": round(peaks[name], 6)}
             for name, column in columns.items()

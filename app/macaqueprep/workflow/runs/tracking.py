@@ -1,6 +1,7 @@
 """Motion and per-frame distortion of one run."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -56,7 +57,9 @@ def track_frames(
         record.details["dynamic_distortion"] = {"applied": axis is not None, "why": why}
         if axis is None:
             return track
-        fit = dynamic.estimate(axis, track.steady, advance)
+        column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
+        track = replace(track, phase_encode_column=column)
+        fit = dynamic.estimate(axis, track.steady, advance, partial(_jolted, track, head))
     record.details["dynamic_distortion"]["axis"] = "ijk"[axis]
     record.metrics["dynamic_distortion_mm"] = float(fit.size_mm[track.steady].mean())
     return replace(
@@ -66,8 +69,13 @@ def track_frames(
         warps=fit.warps,
         warp_size_mm=fit.size_mm,
         warp_stretch=fit.stretch,
-        phase_encode_column=int(np.abs(series.affine[:3, axis] @ head.axes).argmax()),
     )
+
+
+def _jolted(track: FrameTrack, head: HeadFrame, motion: np.ndarray) -> np.ndarray:
+    """The frames that this motion would censor. Outliers are counted once the warps are undone."""
+    parameters = motion_parameters(motion, head.centre_mm, head.axes)
+    return replace(track, parameters=parameters, outlier_fraction=np.zeros(len(motion))).censored
 
 
 def decide_axis(
