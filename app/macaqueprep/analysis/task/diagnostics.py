@@ -29,7 +29,7 @@ _CENSORING_LEVELS = (
 _MOST_INFLATION = 10.0  # the usual limit: the error is then over three times as large
 # Of the peaks of compared responses. Real responses add up less than linearly, brief ones most.
 _NOTED_PEAK_RATIO, _MOST_PEAK_RATIO = 1.1, 2.0
-_MOST_NOISE_PEAK = 1.7  # smooth noise stays under 1.4
+_MOST_NOISE_PEAK = 1.5  # smooth noise stays near 1
 _MOST_EXCESS_VARIANCE = 1.5  # it takes p < 0.05 to 11% false positives
 _MILLISECOND_RUNS = 20  # an aborted run may outlast its events; not by this factor
 

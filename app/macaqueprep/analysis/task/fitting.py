@@ -59,10 +59,10 @@ def fit_run(
     )
     fixed = np.hstack([cosines.transform(of_drift), cosines.gaps()])
     of_responses, _ = _split(responses, fixed)
-    of_rest, _ = _split(np.hstack([bounded_mm, shapes]), np.hstack([fixed, of_responses]))
-    spectra = estimate_spectra(
-        coefficients, of_responses, np.hstack([fixed, of_rest]), pool, n_threads
-    )
+    of_motion, _ = _split(bounded_mm, np.hstack([fixed, of_responses]))
+    nuisance = np.hstack([fixed, of_motion])
+    of_shapes, _ = _split(shapes, np.hstack([nuisance, of_responses]))
+    spectra = estimate_spectra(coefficients, of_responses, nuisance, of_shapes, pool, n_threads)
 
     n_signals = signals.shape[1]
     variances = np.empty(n_signals)
@@ -105,8 +105,9 @@ def fit_run(
         np.array(precisions),
         design.degrees_of_freedom,
     )
+    # Whitening moves weight away from a peak, so only one under most of the response counts.
     shares = (responses - fixed @ (fixed.T @ responses)) ** 2
-    return fit, spectra.peaks @ shares / (shares.sum(axis=0) + 1e-30)
+    return fit, shares.sum(axis=0) / (1 / spectra.peaks @ shares + 1e-30)
 
 
 def _percent_coefficients(signals: np.ndarray, cosines: CosineBasis, n_threads: int) -> np.ndarray:

@@ -24,6 +24,7 @@ _N_SAMPLED_SIGNALS = 1000  # they give the whole run's power at one frequency to
 _N_ROUNDS = 5
 _STEEPEST_SLOPE = -2.0  # of log power on log frequency, as in a random walk
 _PEAK_SDS = 3.0
+_NEARBY_SD = 2.0  # in frequency steps
 _WIDEST_RANGE = 1e6  # of power; a filtered series has none at some frequencies
 _STRONG_RESPONSE_F = 50.0  # such a signal's misfit would pass for a peak of the noise
 _FEWEST_CLASSES, _MOST_CLASSES = 6, 32
@@ -67,18 +68,19 @@ def estimate_spectra(
     coefficients: np.ndarray,
     responses: np.ndarray,
     nuisance: np.ndarray,
+    other_shapes: np.ndarray,
     pool: Pool | None,
     n_threads: int = 1,
 ) -> NoiseSpectra:
     """`coefficients` is (frequency, signal), all 0 for a signal that is missing.
 
     A regression takes noise with it, so each frequency's residual power is set against what the
-    regressors leave of it. The (frequency, column) `responses` and `nuisance` are orthonormal
-    together, but for columns of 0. `pool` may share estimates among neighbours.
+    regressors leave of it. The three (frequency, column) arrays are orthonormal together, but for
+    columns of 0. `pool` may share estimates among neighbours.
     """
     present = np.flatnonzero(coefficients.any(axis=0))
-    regressors = np.hstack([responses, nuisance])
-    regressors = regressors[:, regressors.any(axis=0)]
+    model = _real_columns(responses, nuisance)
+    regressors = _real_columns(model, other_shapes)
     n_frequencies, n_signals = coefficients.shape
     if not len(present) or n_frequencies - regressors.shape[1] < _LEAST_FREEDOM:
         flat = np.ones(n_frequencies)
@@ -86,7 +88,8 @@ def estimate_spectra(
     sample = coefficients[:, present[:: len(present) // _N_SAMPLED_SIGNALS + 1]]
     sample = sample[:, _is_quiet(sample, responses, regressors)]
     bands = _Bands.of(np.maximum(1 - np.sum(regressors**2, axis=1), 0))
-    levels, detail = _whole_run(sample, regressors, bands)
+    # Quiet signals need no other shapes, which would hide the noise beside the task's frequency.
+    levels, detail = _whole_run(sample, model, bands)
     power = bands.power(levels, detail)
     residuals = _Residuals(regressors, power)
     departures = _departures(coefficients, residuals, bands, present, pool, n_threads)
@@ -102,6 +105,11 @@ def whitened_basis(orthonormal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     white = orthonormal * weights
     factor = np.linalg.cholesky(white.T @ white)
     return linalg.solve_triangular(factor, white.T, lower=True, check_finite=False).T
+
+
+def _real_columns(*parts: np.ndarray) -> np.ndarray:
+    columns = np.hstack(parts)
+    return columns[:, columns.any(axis=0)]
 
 
 def _is_quiet(sample: np.ndarray, responses: np.ndarray, regressors: np.ndarray) -> np.ndarray:
@@ -172,7 +180,13 @@ def _whole_run(
         change = np.log(bands.members @ squares / (bands.members @ residuals.freedom) + 1e-6)
         levels += change
         detail += _narrow_peaks(squares / np.exp(bands.curve(change)), residuals.freedom)
-    return levels, detail
+    return levels, detail + _doubt(bands.power(levels, detail), residuals.freedom)
+
+
+def _doubt(power: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+    """Added log power. What the regressors hide may be as strong as the frequencies around it."""
+    sums, counts = ndimage.gaussian_filter1d([power * freedom, freedom], _NEARBY_SD, axis=1)
+    return np.log1p((1 - freedom) * np.maximum(sums / (counts + 1e-6) / power - 1, 0))
 
 
 def _narrow_peaks(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
@@ -184,7 +198,9 @@ def _narrow_peaks(squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     window = np.array([0.5, 1, 0.5])
     near_freedom = ndimage.convolve1d(freedom, window)
     # Where the regressors take nearly all, the frequencies further off must speak.
-    wide_squares, wide_freedom = ndimage.gaussian_filter1d([squares, freedom], 2.0, axis=1) + 0.02
+    wide_squares, wide_freedom = (
+        ndimage.gaussian_filter1d([squares, freedom], _NEARBY_SD, axis=1) + 0.02
+    )
     near_squares = ndimage.convolve1d(squares, window) + 0.5 * wide_squares / wide_freedom
     excess = np.log(near_squares / (near_freedom + 0.5))
     limit = _PEAK_SDS * chance_sd / np.sqrt(near_freedom + 0.5)
