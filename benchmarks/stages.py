@@ -1,5 +1,6 @@
 """Each stage of a call, beside the same stage in the released version."""
 
+import compileall
 import re
 import shutil
 import tempfile
@@ -13,13 +14,15 @@ from benchmarks.harness import Row
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.calibration import experiments
 from tests.support import earlier_version
-from tests.support.datasets import NMT_DIR, call
+from tests.support.datasets import NMT_DIR, REPOSITORY, call
 
 _N_FRAMES, _N_ROUNDS = 300, 2
 _LEAST_S = 0.9  # the log's times are rounded, so a shorter stage is counted with the rest
 
 
 def measure(n_threads: int) -> Iterator[Row]:
+    for package in ("app", "reports"):  # as pip does for the release, or its imports would lead
+        compileall.compile_dir(REPOSITORY / package, quiet=1)
     programs = (earlier_version.install() / "macaqueprep", "macaqueprep")
     with tempfile.TemporaryDirectory() as name:
         bids_dir = _write_study(Path(name) / "bids")

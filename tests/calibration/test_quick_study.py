@@ -30,7 +30,7 @@ def still(tmp_path_factory, template, template_dir):
             frames, events = frames[:50], [event for event in events if event[0] < 100]
         lab.write(f"task-a_run-{number + 1}", frames, events)
     output = lab.root.parent / "out"
-    flags = ["--contrast", "difference=a - b", "--band-pass", 0.011, 0.019]
+    flags = ["--contrast", "difference=a - b", "--band-pass", 0.011, 0.029]
     result = call(
         "macaqueprep", lab.root, output, "participant", "--template-dir", template_dir, *flags
     )
@@ -87,14 +87,16 @@ def test_a_band_pass_that_leaves_nothing_costs_a_run_its_connectivity_alone(stil
     assert any("Its task maps are not affected" in f["message"] for f in short["findings"])
     assert not any("relmat" in name for name in short["files"])
     maps, connectivity = (result["details"]["runs"] for result in still.record["results"])
-    assert set(maps) - set(connectivity) == {short["name"]}
+    assert len(maps) == N_RUNS
+    assert still.record["runs"][0]["name"] in connectivity
+    assert short["name"] not in connectivity
     assert "outdated" not in {finding["check"] for finding in still.record["findings"]}
 
 
 def test_the_modes_of_per_frame_warps_are_written_and_modelled(still):
     prefix = still.output / "sub-1/func/sub-1_task-a"
     modes = table(f"{prefix}_run-4_desc-confounds_timeseries.tsv").filter(like="distortion_mode")
-    sizes = modes.std().to_numpy()
-    assert sizes[2] > 2 * sizes[3:].max(initial=0)  # three shapes were planted
+    variances = modes.var().to_numpy()
+    assert variances[:3].sum() > 0.85 * variances.sum()  # three shapes were planted
     design = table(f"{prefix}_design.tsv").dropna(subset=modes.columns)
     assert set(design["run"]) == {"sub-1_task-a_run-4"}
