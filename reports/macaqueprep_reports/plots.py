@@ -81,9 +81,10 @@ def design_matrices(design: pd.DataFrame) -> Picture:
     for axes, (name, run) in zip(slots, runs, strict=False):
         table = run.drop(columns=["run", "time_s", "censored"]).dropna(axis=1)
         is_condition = table.columns.str.startswith("condition_")
-        values = (table - table.mean() * ~is_condition).to_numpy()
+        kept = run["censored"].to_numpy() == 0  # a spoiled frame's motion would hide the rest
+        values = (table - table[kept].mean() * ~is_condition).to_numpy()
         axes.imshow(
-            values / (np.abs(values).max(axis=0) + 1e-30),
+            values / (np.abs(values[kept]).max(axis=0) + 1e-30),
             cmap="gray",
             vmin=-1,
             vmax=1,
@@ -97,7 +98,7 @@ def design_matrices(design: pd.DataFrame) -> Picture:
             "fontsize": min(11, 900 / len(slots) / table.shape[1]),
             "parse_math": False,
         }
-        labels = table.columns.str.removeprefix("condition_").str[:16]
+        labels = table.columns.str.replace("^(condition|distortion)_", "", regex=True).str[:16]
         axes.set_xticks(range(len(labels)), labels, rotation=90, **style)
         axes.set_title(str(name).partition("_")[2][-38:], size=10, parse_math=False)
     slots[0].set_ylabel("frame", size=11)

@@ -129,7 +129,7 @@ def _map_words(entry: Record, details: Record) -> tuple[str, str]:
         look_for = f"{entry['model_words']}. {look_for}"
     elif "n_runs" in entry:
         title += f" (random effects, {entry['n_runs']} runs)"
-        advice = "Report this map" if entry["leads"] else "With so few runs it finds little"
+        advice = "Report this map" if entry["leads"] else "With so few runs it misses much"
         look_for = f"A t test over runs, which allows for responses that vary. {advice}. {look_for}"
     elif len(details["designs"]) > 1:
         title += " (fixed effects)"
