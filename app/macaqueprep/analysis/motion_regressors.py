@@ -12,6 +12,8 @@ MOTION_PATTERN = r"^(trans|rot)_[xyz]$"  # of the confounds table's columns
 WARP_PATTERN = r"^distortion_mode_\d+$"
 # An uncorrected movement changes the signal at a sharp edge by about this much.
 MOST_PERCENT_PER_MM = 20.0
+# RMS movement that follows the task. A strong response alone can make about half of this.
+LEAST_FOLLOWING_MM = 0.015
 _LEAST_MOVEMENT_MM = 0.005  # RMS. The estimate itself is uncertain by about half of this.
 _BEND_MM = 0.5  # at about a third of a voxel, the second order matters as much as the first
 _N_MULTIPLIED, _MOST_PRODUCTS = 6, 4  # the largest directions; each product costs some power

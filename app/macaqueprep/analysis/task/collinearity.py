@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from macaqueprep.analysis.denoising import orthonormal_basis
+from macaqueprep.analysis.motion_regressors import LEAST_FOLLOWING_MM
 
 _LOCKED_CORRELATION = 0.7  # AFNI's "severe"
 _LOCKED_MULTIPLE_CORRELATION = 0.85  # with all conditions, which can match more by chance
-# The RMS movement that follows the task. A strong response alone makes up to a third of this.
-_LOCKED_MOVEMENT_MM = 0.015
 
 
 class LockedMotion(NamedTuple):
@@ -62,8 +61,8 @@ class Collinearity:
     def _where_real(self, correlations: np.ndarray) -> np.ndarray:
         """0 for a parameter that hardly moves: it can follow a response closely by error alone."""
         following_mm = np.abs(correlations) * self._sizes_mm
-        is_enough = np.linalg.norm(following_mm, axis=1, keepdims=True) >= _LOCKED_MOVEMENT_MM
-        return np.where(is_enough & (following_mm >= _LOCKED_MOVEMENT_MM / 3), correlations, 0)
+        is_enough = np.linalg.norm(following_mm, axis=1, keepdims=True) >= LEAST_FOLLOWING_MM
+        return np.where(is_enough & (following_mm >= LEAST_FOLLOWING_MM / 3), correlations, 0)
 
     def _past(self, limit: float, condition: str | None, row: np.ndarray) -> Iterator[LockedMotion]:
         place = np.abs(row).argmax()

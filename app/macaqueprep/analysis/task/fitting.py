@@ -9,7 +9,7 @@ from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.motion_prior import (
     PRIOR_VARIANCES,
     choose_priors,
-    directions_like_the_task,
+    count_like_the_task,
     log_likelihoods,
 )
 from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra, whitened_basis
@@ -69,7 +69,7 @@ def fit_run(
     by_response = np.empty((responses.shape[1], n_signals))
     by_motion = np.empty((bounded_mm.shape[1], n_signals))
     together = np.empty((len(PRIOR_VARIANCES), n_signals), np.float32)
-    n_alone = len(directions_like_the_task(responses.T @ bounded_mm))
+    n_alone = count_like_the_task(of_responses.T @ bounded_mm, int(design.kept.sum()))
     alone = np.empty((n_alone, *together.shape), np.float32)
 
     def fit_class(index: int) -> _Overlap:
@@ -79,7 +79,7 @@ def fit_run(
             by_response[:, part], by_motion[:, part], left = model.project(coefficients[:, part])
             variances[part] = np.maximum(left / design.degrees_of_freedom, _LEAST_VARIANCE)
             scores = by_motion[:, part] / np.sqrt(variances[part])
-            together[:, part], alone[..., part] = model.overlap.log_likelihoods(scores)
+            together[:, part], alone[..., part] = model.overlap.log_likelihoods(scores, n_alone)
         return model.overlap
 
     overlaps = map_in_threads(fit_class, range(len(spectra.powers)), n_threads)
@@ -166,10 +166,11 @@ class _Overlap:
     shared: np.ndarray  # (response basis, motion)
     motion: np.ndarray  # (motion basis, motion), with orthogonal rows
 
-    def log_likelihoods(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def log_likelihoods(self, scores: np.ndarray, n_alone: int) -> tuple[np.ndarray, np.ndarray]:
         """Of each prior variance: from all motion, and from each direction like the task alone."""
         together = log_likelihoods(scores, np.sum(self.motion**2, axis=1))
-        readers = directions_like_the_task(self.shared) @ np.linalg.pinv(self.motion)
+        like_the_task = np.linalg.svd(self.shared, full_matrices=False)[2][:n_alone]
+        readers = like_the_task @ np.linalg.pinv(self.motion)
         errors = np.linalg.norm(readers, axis=1, keepdims=True) + 1e-12
         alone = [
             log_likelihoods(reader[None] @ scores / error, error**-2)

@@ -8,7 +8,7 @@ that most resembles the task leaves a larger trace than the rest.
 
 import numpy as np
 
-from macaqueprep.analysis.motion_regressors import MOST_PERCENT_PER_MM
+from macaqueprep.analysis.motion_regressors import LEAST_FOLLOWING_MM, MOST_PERCENT_PER_MM
 from macaqueprep.analysis.task.noise import Pool
 
 # Variances of motion's weights, in noise variances per squared millimetre.
@@ -29,13 +29,14 @@ def log_likelihoods(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     return values.astype(np.float32)
 
 
-def directions_like_the_task(shared: np.ndarray) -> np.ndarray:
-    """(direction, motion): the mixes of motion that do most harm if they are under-regressed.
+def count_like_the_task(shared_mm: np.ndarray, n_frames: int) -> int:
+    """How many mixes of motion really follow the task, and would do harm if under-regressed.
 
-    They must each be judged alone, or harmless directions would outvote them. `shared` is
+    They must each be judged alone, or harmless directions would outvote them. `shared_mm` is
     (response, motion), in an orthonormal basis of the responses.
     """
-    return np.linalg.svd(shared, full_matrices=False)[2][:_N_JUDGED_ALONE]
+    following_mm = np.linalg.svd(shared_mm, compute_uv=False) / np.sqrt(n_frames)
+    return min(int(np.sum(following_mm >= LEAST_FOLLOWING_MM)), _N_JUDGED_ALONE)
 
 
 def choose_priors(
