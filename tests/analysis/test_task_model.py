@@ -260,3 +260,13 @@ def test_a_condition_has_the_freedom_of_its_own_runs_and_may_be_very_brief(rando
 def test_runs_too_short_to_show_their_noise_are_warned_of(random):
     design = design_of(blocks("a", 4, 10), random, n_frames=18)
     assert any("too few to tell how slow" in message for _, message in said({"run": design}))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("n_frames", [8, 12, 14, 20, 30])
+@pytest.mark.parametrize("n_signals", [1, 3, 50])
+def test_the_shortest_runs_get_finite_statistics(random, n_frames, n_signals):
+    confounds = 0 * tasks.confounds(random, n_frames)
+    design = design_of(blocks("a", 2, 6), random, n_frames=n_frames, confounds=confounds)
+    fit, peaks = fit_run(random.normal(100, 1, (n_frames, n_signals)), design)
+    assert np.isfinite([*pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z, *peaks]).all()

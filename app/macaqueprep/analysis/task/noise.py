@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg, ndimage
 from scipy.cluster import vq
 
@@ -24,6 +25,7 @@ _N_SAMPLED_SIGNALS = 1000  # they give the whole run's power at one frequency to
 _N_ROUNDS = 5
 _STEEPEST_SLOPE = -2.0  # of log power on log frequency, as in a random walk
 _PEAK_SDS = 3.0
+_PEAK_REACH = 15  # frequency steps to each side that a peak is compared with
 _NEARBY_SD = 2.0  # in frequency steps
 _WIDEST_RANGE = 1e6  # of power; a filtered series has none at some frequencies
 _STRONG_RESPONSE_F = 50.0  # such a signal's misfit would pass for a peak of the noise
@@ -97,7 +99,9 @@ def estimate_spectra(
     n_classes = int(np.clip(affordable, _FEWEST_CLASSES, _MOST_CLASSES))
     centres, classes = _classify(departures, present, n_classes)
     powers = np.array([bands.power(levels + centre, detail) for centre in centres])
-    return NoiseSpectra(powers, classes, power / ndimage.median_filter(power, 31, mode="nearest"))
+    # scipy's median filter goes wrong on a run that is shorter than its window.
+    around = sliding_window_view(np.pad(power, _PEAK_REACH, "edge"), 2 * _PEAK_REACH + 1)
+    return NoiseSpectra(powers, classes, power / np.median(around, axis=1))
 
 
 def whitened_basis(orthonormal: np.ndarray, weights: np.ndarray) -> np.ndarray:
