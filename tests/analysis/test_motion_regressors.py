@@ -147,3 +147,11 @@ def test_a_run_with_no_frames_to_speak_of_has_no_freedom(n_kept):
     design = build_design([Event("a", 10, 30)], RunTiming(N_FRAMES, 2, 1), False, confounds, DRIFT)
     assert design.degrees_of_freedom == 0
     assert nuisance_model(confounds, DRIFT, 2.0, Denoising("24p")).degrees_of_freedom == 0
+
+
+def test_real_motion_in_one_parameter_does_not_make_a_leak_in_another_real():
+    random = np.random.default_rng(0)
+    confounds = still(random, 0.014)
+    confounds["trans_x"] = 0.06 * COURSE + random.normal(0, 0.15, N_FRAMES)
+    _, said = task_z(random.normal(100, 1, (N_FRAMES, 20)), confounds, "auto")
+    assert said == []

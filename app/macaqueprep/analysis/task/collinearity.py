@@ -61,8 +61,11 @@ class Collinearity:
     def _where_real(self, correlations: np.ndarray) -> np.ndarray:
         """0 for a parameter that hardly moves: it can follow a response closely by error alone."""
         following_mm = np.abs(correlations) * self._sizes_mm
-        is_enough = np.linalg.norm(following_mm, axis=1, keepdims=True) >= LEAST_FOLLOWING_MM
-        return np.where(is_enough & (following_mm >= LEAST_FOLLOWING_MM / 3), correlations, 0)
+        # A movement may be spread over several parameters, if they follow about as closely.
+        is_alike = np.abs(correlations)[:, None, :] >= 0.8 * np.abs(correlations)[:, :, None]
+        together_mm = np.linalg.norm(following_mm[:, None, :] * is_alike, axis=2)
+        is_real = (together_mm >= LEAST_FOLLOWING_MM) & (following_mm >= LEAST_FOLLOWING_MM / 3)
+        return np.where(is_real, correlations, 0)
 
     def _past(self, limit: float, condition: str | None, row: np.ndarray) -> Iterator[LockedMotion]:
         place = np.abs(row).argmax()
