@@ -1,18 +1,20 @@
 """Writing a file so that it is whole or absent, and reading text in any common encoding."""
 
-import codecs
 import errno
 import json
 import os
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from macaqueprep.code_pages import decode
 from macaqueprep.errors import InputError
+from macaqueprep.findings import Finding
 
+LARGEST_TEXT_MB = 10  # real sidecars, events and settings take a few kB
 _PARTIAL = ".partial-"
 
 
@@ -73,18 +75,30 @@ def refuse_dangling_link(path: Path) -> None:
         )
 
 
-def read_text(path: Path) -> str:
-    """A text file as editors on any system save it: UTF-8, UTF-16 or Windows-1252."""
+def read_text(
+    path: Path, findings: list[Finding] | None = None, largest_mb: int = LARGEST_TEXT_MB
+) -> str:
+    """A text file as editors on any system save it. A guess at its encoding goes to `findings`."""
     refuse_dangling_link(path)
+    refuse_large_text(path, largest_mb)
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            decoded = decode(file.read(largest_mb * 10**6))  # a device has no size
     except OSError as error:
         raise InputError(f"{path.name} cannot be read: {error.strerror}.") from error
-    if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-        return content.decode("utf-16", errors="replace")
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    if decoded.guess and findings is not None:
+        message = (
+            f"The encoding of {path.name} had to be guessed. It was read as {decoded.guess}. "
+            "Check that, and save it as UTF-8."
+        )
+        findings.append(Finding("warn", "encoding", message))
+    return decoded.text
+
+
+def refuse_large_text(path: Path, largest_mb: int = LARGEST_TEXT_MB) -> None:
+    with suppress(OSError):  # reading it will say why
+        if (size_mb := path.stat().st_size / 1e6) > largest_mb:
+            raise InputError(
+                f"{path.name} has {size_mb:.1f} MB, and the limit for such a file is "
+                f"{largest_mb} MB. Check that it is the right file, and shorten it."
+            )

@@ -84,9 +84,13 @@ def _anatomy_steps(scan: Record) -> Iterator[Step]:
 def _run_steps(scan: Record) -> Iterator[Step]:
     details = scan["details"]
     yield Step("Contrast", contrast(scan), details.get("contrast_agent_why", ""))
+    if details.get("negative_contrast") is False and details["contrast_agent"] == "MION":
+        yield Step("Activation", "Raises the signal", "NegativeContrast is false")
     if dynamic := details.get("dynamic_distortion"):
         yield Step("Motion", "Corrected")
-        done = f"Corrected along {dynamic['axis']}" if dynamic["applied"] else "Skipped"
+        done = "Skipped"
+        if dynamic["applied"]:  # a record of 0.1.0 has no axis if the fit failed
+            done = f"Corrected along {dynamic['axis']}" if "axis" in dynamic else "Failed"
         yield Step("Per-frame distortion", done, dynamic["why"])
     if static := details.get("static_distortion"):
         why = static["method" if static["applied"] else "why"]
@@ -94,6 +98,9 @@ def _run_steps(scan: Record) -> Iterator[Step]:
     if "analysis_space" in details:
         done = "Corrected" if details["slice_timing_corrected"] else "Skipped"
         yield Step("Slice timing", done, details.get("slice_timing_why", ""))
+        if "frame_time_s" in details:
+            moment = f"{details['frame_time_s']:.3g} s after its start"
+            yield Step("A frame stands for", moment)
         yield Step("Spikes", *(["Squeezed"] if details["despiked"] else ["Skipped", "as asked"]))
         if details["n_echoes"] > 1:
             yield Step("Echoes", f"{details['n_echoes']} combined")

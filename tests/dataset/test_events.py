@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
+from macaqueprep.analysis.task.diagnostics import judge_onsets
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.cli.main import main
 from macaqueprep.dataset.events import read_events
@@ -126,3 +127,18 @@ def test_a_wrong_contrast_stops_the_call_before_anything_is_written(root, capsys
     assert main([str(root), str(root.parent / "out"), "participant", "--contrast", contrast]) == 2
     assert words in capsys.readouterr().err
     assert not (root.parent / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("onsets_s", "words"),
+    [
+        ([-8, 20, 70], None),
+        ([-62, -42, 2, 26], "2 of 4 events are over before"),
+        ([10, 130], "1 of 2 events begin after"),
+        ([0.2, 0.8, 1.5], "not in minutes"),
+    ],
+)
+def test_events_on_another_clock_are_warned_of(onsets_s, words):
+
+    findings = list(judge_onsets("run", [Event("a", onset_s, 1) for onset_s in onsets_s], 120))
+    assert [words in finding.message for finding in findings] == ([True] if words else [])

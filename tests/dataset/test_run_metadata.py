@@ -145,3 +145,23 @@ def test_output_spaces_get_their_file_names():
     for wrong in ("MNI152NLin6Asym", "NMT31Sym:res-0", "T1w:res-2", "NMT31Sym:den-41k", "../x"):
         with pytest.raises(MacaqueprepError, match="--output-spaces"):
             resolve_spaces([wrong], "NMT31Sym")
+
+
+@pytest.mark.parametrize(("units", "factor"), [("Hz", 1), ("rad/s", 1 / (2 * np.pi))])
+@pytest.mark.parametrize("echo_times", [GRE, {}])
+def test_a_phase_difference_in_hertz_is_a_field(tmp_path, units, factor, echo_times):
+    fields = {**echo_times, **FOR_RUN, "Units": units}
+    source = inspect(tmp_path, {RUN: ENCODED, fmap("phasediff"): fields}).field_source
+    assert (source.echo_gap_s, source.hertz_per_unit) == (0, pytest.approx(factor))
+
+
+@pytest.mark.parametrize(
+    "estimate", [{"EstimatedTotalReadoutTime": 0.03}, {"EstimatedEffectiveEchoSpacing": 0.01}]
+)
+def test_an_estimated_readout_time_serves_with_a_warning(tmp_path, estimate):
+    philips = {"PhaseEncodingDirection": "j", **estimate}
+    assert warnings_of(inspect(tmp_path, {RUN: philips})) == ""
+    inputs = inspect(tmp_path, {RUN: philips, fmap("phasediff"): {**GRE, **FOR_RUN}})
+    assert inputs.field_source and "estimated readout time, 0.03 s" in warnings_of(inputs)
+    inputs = inspect(tmp_path, {RUN: {**philips, "TotalReadoutTime": 0.02}})
+    assert (inputs.acquisition.phase_encoding.readout_time_s, warnings_of(inputs)) == (0.02, "")

@@ -1,14 +1,17 @@
 """Pearson correlations on the frames that are kept, and their mean over runs or animals."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from macaqueprep.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import carry_values, unmask
 from macaqueprep.spatial.threads import map_over_voxels
 
 _LARGEST_R = 1 - 1e-7  # keeps Fisher's z finite on the diagonal
+_NEAR_ONE = 0.85  # the median r of real resting macaques is far lower
+_FEW_REGIONS = 20  # whole lobes can really correlate that well
 
 
 def correlate(first: np.ndarray, second: np.ndarray, n_threads: int = 1) -> np.ndarray:
@@ -24,6 +27,21 @@ def correlate(first: np.ndarray, second: np.ndarray, n_threads: int = 1) -> np.n
         lambda piece: units @ _unit_columns(second[kept, piece]), second.shape, n_threads
     )
     return np.clip(np.hstack(pieces), -1, 1)
+
+
+def judge_matrices(matrices: Sequence[np.ndarray]) -> list[Finding]:
+    """A warning if one signal dominates the whole brain. The matrices are one run's."""
+    least = min(_FEW_REGIONS, max(map(len, matrices), default=0))
+    pairs = (m[np.triu_indices(len(m), 1)] for m in matrices if len(m) >= least)
+    median = max((np.nanmedian(r) for r in pairs if not np.isnan(r).all()), default=0)
+    if median <= _NEAR_ONE:
+        return []
+    message = (
+        f"Nearly all regions correlate with each other (median r {median:.2f}), so one signal "
+        "dominates the whole brain. Look at the carpet plot for jumps, lost scale factors, or "
+        "bursts under deep anaesthesia. --denoise-strategy gsr removes such a signal."
+    )
+    return [Finding("warn", "connectivity", message)]
 
 
 def mean_fisher_z(

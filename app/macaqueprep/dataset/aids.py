@@ -8,6 +8,7 @@ import numpy as np
 
 from macaqueprep.dataset.records import Run, entities_of
 from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files import refuse_large_text
 
 _NOT_OF_THE_SCAN = ("from", "to", "mode", "desc", "label")
 
@@ -57,6 +58,7 @@ def starting_transform(choice: str | Path | None, run: Run) -> np.ndarray | None
 def read_start(path: Path) -> np.ndarray:
     from macaqueprep.spatial.itk_transforms import read_affine  # slow to load, and seldom needed
 
+    refuse_large_text(path)
     matrix = read_affine(path)
     if not np.isfinite(matrix).all() or np.linalg.det(matrix) <= 0:
         raise InputError(

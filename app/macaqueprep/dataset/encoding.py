@@ -25,10 +25,18 @@ def read_phase_encoding(metadata: dict[str, Any], grid: Grid) -> PhaseEncoding:
     axis = {"i": 0, "j": 1, "k": 2}.get(letter)
     if axis is None:
         return PhaseEncoding(None, None, None)
-    readout_s = as_number(metadata.get("TotalReadoutTime"))
-    if readout_s is None and (spacing_s := as_number(metadata.get("EffectiveEchoSpacing"))):
-        readout_s = spacing_s * (grid.shape[axis] - 1)
     sign = (-1 if direction.endswith("-") else 1) if direction else None
-    return PhaseEncoding(
-        axis, sign, readout_s if readout_s and 0 < readout_s < _LONGEST_READOUT_S else None
-    )
+    return PhaseEncoding(axis, sign, _readout_time_s(metadata, "", grid.shape[axis]))
+
+
+def estimated_readout_time_s(metadata: dict[str, Any], grid: Grid, axis: int) -> float | None:
+    """Philips does not tell the readout time. dcm2niix estimates it, under other names."""
+    return _readout_time_s(metadata, "Estimated", grid.shape[axis])
+
+
+def _readout_time_s(metadata: dict[str, Any], prefix: str, n_lines: int) -> float | None:
+    readout_s = as_number(metadata.get(f"{prefix}TotalReadoutTime"))
+    spacing_s = as_number(metadata.get(f"{prefix}EffectiveEchoSpacing"))
+    if readout_s is None and spacing_s:
+        readout_s = spacing_s * (n_lines - 1)
+    return readout_s if readout_s and 0 < readout_s < _LONGEST_READOUT_S else None

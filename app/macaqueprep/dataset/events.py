@@ -9,6 +9,8 @@ from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 
 SOLE_CONDITION = "task"
+MOST_CONDITIONS = 1000  # in one file: a condition for each trial stays far below it
+_LONGEST_NAME = 1000
 _LARGEST_VALUE = 1e9
 
 
@@ -18,29 +20,40 @@ def read_events(path: Path) -> tuple[list[Event], list[Finding]]:
         raise InputError(f"{path.name} has no duration column. Add one; 0 is a brief event.")
     doubts: dict[str, list[int]] = {}
     names = table.columns.get("trial_type", table.columns.get("trialtype"))
+    _check_conditions(path, set(filter(None, names or ())))
     has_modulation = "modulation" in table.columns
+    conditions = names or [SOLE_CONDITION] * len(table.lines)
+    modulations = table.numbers("modulation") if has_modulation else [None] * len(table.lines)
     rows = zip(
         table.lines,
-        names or [SOLE_CONDITION] * len(table.lines),
+        conditions,
         table.numbers("onset"),
         table.numbers("duration"),
-        table.numbers("modulation") if has_modulation else [1.0] * len(table.lines),
+        modulations,
         strict=True,
     )
+    modulated = {n for n, value in zip(conditions, modulations, strict=True) if value is not None}
     events: dict[Event, int] = {}
-    for line, name, onset_s, duration_s, amplitude in rows:
-        if name is None or onset_s is None or amplitude is None:
-            doubt = "no onset, trial_type or modulation, so that time counts as baseline"
+    for line, name, onset_s, duration_s, modulation in rows:
+        amplitude = 1.0 if modulation is None else modulation
+        if name is None or onset_s is None:
+            doubt = "no onset or trial_type, so that time counts as baseline"
         elif (duration_s or 0) < 0 or max(map(abs, (onset_s, amplitude))) > _LARGEST_VALUE:
-            raise InputError(f"Line {line} of {path.name} has an impossible value. Mend it.")
+            raise InputError(
+                f"Line {line} of {path.name} has an impossible value. Give onsets in seconds from "
+                "the start of the run, and no negative duration."
+            )
         else:
             event = Event(unicodedata.normalize("NFC", name), onset_s, duration_s or 0.0, amplitude)
             doubt = "no duration, which is read as 0" if duration_s is None else ""
+            if modulation is None and name in modulated:
+                doubt = "no modulation, which is read as 1, though others of the condition have one"
             if events.setdefault(event, line) != line:
                 doubt = "the same event as an earlier line, which is counted once"
         if doubt:
             doubts.setdefault(doubt, []).append(line)
-    findings = [
+    findings = list(table.findings)
+    findings += [
         Finding("warn", "events", f"{path.name}, {_listed(lines)}: {doubt}.")
         for doubt, lines in doubts.items()
     ]
@@ -51,9 +64,21 @@ def read_events(path: Path) -> tuple[list[Event], list[Finding]]:
         )
         findings.append(Finding("warn" if has_others else "note", "events", message))
     if has_modulation:
-        message = f"The modulation column of {path.name} scales each event's response."
+        message = f"The modulation column of {path.name} scales each event's response; n/a is 1."
         findings.append(Finding("note", "events", message))
     return list(events), findings
+
+
+def _check_conditions(path: Path, names: set[str]) -> None:
+    if len(names) > MOST_CONDITIONS:
+        raise InputError(
+            f"{path.name} has {len(names)} conditions, and the limit is {MOST_CONDITIONS}. Give "
+            "the kind of each event as its trial_type, not its number."
+        )
+    if any(len(name) > _LONGEST_NAME for name in names):
+        raise InputError(
+            f"{path.name} has a trial_type past the limit of {_LONGEST_NAME} characters."
+        )
 
 
 def _listed(lines: list[int]) -> str:

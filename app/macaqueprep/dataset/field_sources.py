@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from macaqueprep.dataset.encoding import PhaseEncoding, read_phase_encoding
+from macaqueprep.dataset.encoding import (
+    PhaseEncoding,
+    estimated_readout_time_s,
+    read_phase_encoding,
+)
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import Participant, Run, Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 
-_HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / 6.283185307, "t": 42.576e6}
+_HERTZ_PER_UNIT = {"hz": 1.0, "hertz": 1.0, "rad/s": 1 / 6.283185307, "t": 42.576e6}
 _EPI_SUFFIXES = ("epi", "sbref", "bold", "cbv")
 _REVERSED = re.compile(r"rev(erse[d]?)?(pol(arity)?|pe|phase)|^rev(erse[d]?)?$", re.I)
 _KINDS = {"phasediff": "phase difference", "phase1": "two phases", "fieldmap": "direct field map"}
@@ -27,6 +31,7 @@ class FieldSource:
     says_radians: bool = False
     hertz_per_unit: float = 1.0
     encodings: tuple[PhaseEncoding, ...] = ()  # of a reverse pair's scans
+    estimated_readout_time_s: float | None = None  # of the run, if its sidecar has no true one
 
     def describe(self) -> str:
         return f"{self.kind} ({', '.join(scan.path.name for scan in self.scans)})"
@@ -56,10 +61,19 @@ def find_field_source(
     if chosen:
         try:
             source = _assemble(chosen, metadata, encoding)
+            if encoding.readout_time_s is None and not source.encodings:
+                source = replace(source, estimated_readout_time_s=_estimate_s(run, encoding))
         except InputError as error:
             return None, [*findings, _unused(str(error))]
         if source.scans[0].session != run.session:
             message = f"The {source.describe()} is from another session. Its shim may differ."
+            findings.append(Finding("warn", "distortion", message))
+        if source.estimated_readout_time_s:
+            message = (
+                "The field map is scaled by dcm2niix's estimated readout time, "
+                f"{source.estimated_readout_time_s:.3g} s, which can be off. Look at the "
+                "correction in the report, and give TotalReadoutTime if you know it."
+            )
             findings.append(Finding("warn", "distortion", message))
         return source, findings
     if wanted:
@@ -71,6 +85,15 @@ def find_field_source(
             _unused(f"{loose[0].path.name} is assigned to no run. Check its IntendedFor.")
         )
     return None, findings
+
+
+def _estimate_s(run: Run, encoding: PhaseEncoding) -> float:
+    scan = run.echoes[0]
+    assert encoding.axis is not None
+    grid = read_scan_header(scan).grid
+    if estimate_s := estimated_readout_time_s(read_metadata(scan), grid, encoding.axis):
+        return estimate_s
+    raise InputError("The run's sidecar needs TotalReadoutTime or EffectiveEchoSpacing.")
 
 
 def _unused(reason: str) -> Finding:
@@ -138,14 +161,14 @@ def _assemble(
     except InputError:
         if not maps:
             raise
-    if encoding.readout_time_s is None:
-        raise InputError("The run's sidecar needs TotalReadoutTime or EffectiveEchoSpacing.")
     group = {scan.suffix: scan for scan in metadata if scan.stem == maps[0].stem}
     magnitude = next(
         (group[n] for n in ("magnitude", "magnitude1", "magnitude2") if n in group), None
     )
     if "phasediff" in group:
         scan = group["phasediff"]
+        if factor := _hertz_per_unit(metadata[scan]):  # Philips divides by the echo gap itself
+            return FieldSource(_KINDS["phasediff"], (scan,), magnitude, hertz_per_unit=factor)
         gap_s = _echo_gap_s(scan, metadata[scan].get("EchoTime1"), metadata[scan].get("EchoTime2"))
         return FieldSource(
             _KINDS["phasediff"], (scan,), magnitude, gap_s, _says_radians(metadata[scan])
@@ -159,10 +182,14 @@ def _assemble(
     if "fieldmap" not in group:
         raise InputError(f"{maps[0].path.name} lacks the phase images that belong to it.")
     scan = group["fieldmap"]
-    factor = _HERTZ_PER_UNIT.get(str(metadata[scan].get("Units")).strip().lower())
+    factor = _hertz_per_unit(metadata[scan])
     if factor is None:
         raise InputError(f"The sidecar of {scan.path.name} needs Units: Hz, rad/s or T.")
     return FieldSource(_KINDS["fieldmap"], (scan,), magnitude, hertz_per_unit=factor)
+
+
+def _hertz_per_unit(fields: dict[str, Any]) -> float | None:
+    return _HERTZ_PER_UNIT.get(str(fields.get("Units")).strip().lower())
 
 
 def _says_radians(fields: dict[str, Any]) -> bool:

@@ -8,6 +8,7 @@ from typing import TypedDict
 from macaqueprep.dataset.choosing import output_sites
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import InputError, UsageError
+from macaqueprep.findings import Finding
 
 _NAME = re.compile(r"([^.].*[_ -])?review.*\.tsv", re.I)  # a browser may add " (1)"
 _DECISIONS = {
@@ -24,15 +25,18 @@ class Judgement(TypedDict):
 Review = Mapping[str, Judgement]  # one animal's, by the name of the scan
 
 
-def read_reviews(output_dir: Path) -> dict[str, Review]:
-    """By participant label. A file that cannot be read stops the call, or a bad run would stay."""
+def read_reviews(output_dir: Path, findings: list[Finding] | None = None) -> dict[str, Review]:
+    """By participant label. A file that cannot be read stops the call, or a bad run would stay.
+
+    Doubts about a file that could be read are added to `findings`.
+    """
     paths = sorted(p for p in output_dir.glob("*.[tT][sS][vV]") if _NAME.fullmatch(p.name))
     if paths and output_sites(output_dir):
         raise UsageError(f"Move {paths[0]} into its site's folder, beside the animal's report.")
     reviews: dict[str, dict[str, Judgement]] = {}
     deciders: dict[tuple[str, str], tuple[str, Path]] = {}
     for path in sorted(paths, key=lambda path: path.lstat().st_mtime):  # the latest note stands
-        for label, scan, decision, note in _rows(path):
+        for label, scan, decision, note in _rows(path, [] if findings is None else findings):
             earlier, other = deciders.setdefault((label, scan), (decision, path))
             if (earlier == "reject") != (decision == "reject"):
                 raise UsageError(
@@ -44,11 +48,12 @@ def read_reviews(output_dir: Path) -> dict[str, Review]:
     return dict(reviews)
 
 
-def _rows(path: Path) -> Iterator[tuple[str, str, str, str]]:
+def _rows(path: Path, findings: list[Finding]) -> Iterator[tuple[str, str, str, str]]:
     try:
         table = read_table(path, "participant_id")
     except InputError as error:
         raise UsageError(f"A review cannot be read. {error}") from error
+    findings += table.findings
     if lacking := [name for name in ("scan", "decision") if name not in table.columns]:
         raise UsageError(f"The review {path.name} has no column named {lacking[0]}. Add one.")
     folder = path.parent.name

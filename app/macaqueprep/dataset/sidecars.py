@@ -9,6 +9,7 @@ from typing import Any
 from macaqueprep.dataset.records import Scan, entities_of
 from macaqueprep.errors import InputError
 from macaqueprep.files import read_text
+from macaqueprep.findings import Finding
 
 
 def applicable_sidecars(stem: str, suffix: str, candidates: Iterable[Path]) -> tuple[Path, ...]:
@@ -34,15 +35,15 @@ def applicable_sidecars(stem: str, suffix: str, candidates: Iterable[Path]) -> t
     return tuple(sorted(applicable, key=lambda path: (len(path.parts), path.stem.count("_"))))
 
 
-def read_metadata(scan: Scan) -> dict[str, Any]:
+def read_metadata(scan: Scan, findings: list[Finding] | None = None) -> dict[str, Any]:
     metadata: dict[str, Any] = {}
     for path in scan.sidecars:
-        metadata |= read_sidecar(path)
+        metadata |= read_sidecar(path, findings)
     return metadata
 
 
-def read_sidecar(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+def read_sidecar(path: Path, findings: list[Finding] | None = None) -> dict[str, Any]:
+    text = read_text(path, findings)
     try:
         content = json.loads(text if text.strip() else "{}")
     except json.JSONDecodeError as error:
@@ -65,3 +66,17 @@ def as_number(value: Any) -> float | None:
     except (ValueError, OverflowError):
         return None
     return number if math.isfinite(number) else None
+
+
+def as_numbers(value: Any) -> tuple[float, ...] | None:
+    """A list of finite numbers. Otherwise None."""
+    if not isinstance(value, list):
+        return None
+    numbers = tuple(number for number in map(as_number, value) if number is not None)
+    return numbers if len(numbers) == len(value) else None
+
+
+def as_truth(value: Any) -> bool | None:
+    """True or false, also when it was written as text or as 1 and 0. Otherwise None."""
+    words = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+    return words.get(str(value).strip().lower())

@@ -2,13 +2,20 @@
 
 import csv
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
-from macaqueprep.files import read_text
+from macaqueprep.files import LARGEST_TEXT_MB, read_text
+from macaqueprep.findings import Finding
 
+MOST_LINES = 50_000  # an hour of a task has a few thousand events
+MOST_COLUMNS = 1000
+_MOST_CELLS_PER_LINE = 40  # on average over the lines allowed, so that a table cannot be both
+_LAST_HEADER_LINE = 1000
+_LONGEST_HEADER = 50_000
 _DELIMITERS = "\t;,| "
 _MISSING = ("", "n/a", "na", "nan", "#n/a")
 
@@ -23,6 +30,7 @@ class Table:
     lines: list[int]  # each row's line in the file
     columns: dict[str, list[str | None]]  # by name in lower case; None is a missing value
     titles: list[str]  # the same names as they were written
+    findings: tuple[Finding, ...] = ()
 
     def numbers(self, column: str) -> list[float | None]:
         """Reads a decimal comma too, unless the column has decimal points beside it."""
@@ -40,11 +48,24 @@ class Table:
         return numbers
 
 
-def read_table(path: Path, required: str) -> Table:
+def read_table(
+    path: Path, required: str, most_lines: int = MOST_LINES, largest_mb: int = LARGEST_TEXT_MB
+) -> Table:
     """The header is the first line that names the `required` column. Blank rows are dropped."""
-    lines = re.split(r"\r\n|\r|\n", read_text(path).replace("\0", ""))
+    findings: list[Finding] = []
+    text = read_text(path, findings, largest_mb).replace("\0", "").rstrip("\r\n\t ,;")
+    lines = re.split(r"\r\n|\r|\n", text, maxsplit=most_lines)
+    if len(lines) > most_lines:
+        raise InputError(f"{path.name} has over {most_lines} lines, which is the limit. Split it.")
     start, delimiter, names = _find_header(path, lines, required)
-    if repeated := [name for name in names if name and names.count(name) > 1]:
+    n_columns = sum(map(bool, names))
+    if n_columns > MOST_COLUMNS or n_columns * len(lines) > _MOST_CELLS_PER_LINE * most_lines:
+        raise InputError(
+            f"{path.name} has {n_columns} columns in {len(lines)} lines. The limits are "
+            f"{MOST_COLUMNS} columns and {_MOST_CELLS_PER_LINE * most_lines} values. Remove the "
+            "columns that are not needed."
+        )
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"{path.name} has two columns named {repeated[0]}. Remove one.")
     numbers, rows = [], []
     for number, line in enumerate(lines[start + 1 :], start=start + 2):
@@ -56,17 +77,25 @@ def read_table(path: Path, required: str) -> Table:
             )
         if any(cell.lower() not in _MISSING for cell in cells):
             numbers.append(number)
-            rows.append(cells + [""] * len(names))
-    columns = {
-        name: [None if row[n].lower() in _MISSING else row[n] for row in rows]
-        for n, name in enumerate(names)
-        if name
-    }
-    return Table(path.name, numbers, columns, list(filter(None, _split(lines[start], delimiter))))
+            rows.append(cells)
+    columns = {name: [_value(row, n) for row in rows] for n, name in enumerate(names) if name}
+    titles = list(filter(None, _split(lines[start], delimiter)))
+    return Table(path.name, numbers, columns, titles, tuple(findings))
+
+
+def _value(row: list[str], column: int) -> str | None:
+    return None if column >= len(row) or row[column].lower() in _MISSING else row[column]
 
 
 def _find_header(path: Path, lines: list[str], required: str) -> tuple[int, str, list[str]]:
-    for index, line in enumerate(lines):
+    for index, line in enumerate(lines[:_LAST_HEADER_LINE]):
+        if len(line) > _LONGEST_HEADER:
+            raise InputError(
+                f"Line {index + 1} of {path.name} has over {_LONGEST_HEADER} characters, which is "
+                "the limit for a header. Check that the file is a table."
+            )
+        if required not in re.sub(r"[\s-]+", "_", line.lower()):
+            continue
         for delimiter in _DELIMITERS:
             names = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in _split(line, delimiter)]
             # A title may hold the word too, but does not start with it.

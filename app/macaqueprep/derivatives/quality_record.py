@@ -14,6 +14,7 @@ from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1
 CONNECTIVITY, TASK_MAPS, SURFACES = "connectivity", "task maps", "surfaces"  # the kinds of result
+DUPLICATE_OF = "duplicate_of"  # among a run's details: the run that counts in its place
 
 
 @dataclass

@@ -17,24 +17,37 @@ from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_series
 
+_NEAR_THE_MIDDLE = 0.1  # of the TR
+
 
 @dataclass(frozen=True)
 class RunFacts:
     task_name: str
     repetition_time_s: float
-    start_time_s: float | None  # None when slice timing was not corrected
+    is_slice_time_corrected: bool  # by us, or before
     mean_time_s: float  # from the start of a frame to the moment that its values stand for
+    sparse_fields: Mapping[str, float]
     contrast_agent: str
+    is_negative_contrast: bool
     is_despiked: bool
     native_code: int
+
+    @property
+    def start_time_s(self) -> float | None:
+        """None for slices that still stand for times all over the frame, as other tools assume."""
+        is_spread = abs(self.mean_time_s / self.repetition_time_s - 0.5) < _NEAR_THE_MIDDLE
+        is_plain = is_spread and not (self.is_slice_time_corrected or self.sparse_fields)
+        return None if is_plain else self.mean_time_s
 
     def sidecar(self) -> Sidecar:
         return {
             "TaskName": self.task_name,
             "RepetitionTime": self.repetition_time_s,
-            "SliceTimingCorrected": self.start_time_s is not None,
+            **self.sparse_fields,
+            "SliceTimingCorrected": self.is_slice_time_corrected,
             **({} if self.start_time_s is None else {"StartTime": self.start_time_s}),
             "ContrastAgent": self.contrast_agent,
+            "NegativeContrast": self.is_negative_contrast,
             "Despiked": self.is_despiked,
         }
 

@@ -42,6 +42,7 @@ class Header:
     intercept: float
     data_offset: int
     findings: tuple[Finding, ...]
+    slice_axis: int | None = None  # NIfTI's slice_dim, counted from 0
 
     def require_one_volume(self) -> None:
         if self.n_frames != 1:
@@ -90,6 +91,7 @@ def read_header(path: Path, voxel_scale: float = 1.0) -> Header:
         intercept=intercept or 0.0,
         data_offset=offset,
         findings=findings,
+        slice_axis=raw.get_dim_info()[2],
     )
     _check(header, shape)
     return header

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.records import Participant, Run, Scan
@@ -14,7 +15,7 @@ from macaqueprep.settings import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.workflow.failures import failure
 from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
-from macaqueprep.workflow.runs.inspection import RunInputs, TooShort, inspect_run
+from macaqueprep.workflow.runs.inspection import NotARun, RunInputs, inspect_run
 
 NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
 RUNS_ALONE = Finding(
@@ -80,17 +81,25 @@ def check_call(settings: Settings) -> CheckedCall:
     work_dir = settings.work_dir
     if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
         raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
-    checked = [check_participant(p, dataset.sites[p.site]) for p in dataset.participants]
+    copies = judge_copies(dataset.participants)
+    checked = [
+        check_participant(
+            replace(p, findings=(*p.findings, *copies.get(p.name, ()))), dataset.sites[p.site]
+        )
+        for p in dataset.participants
+    ]
     if not dataset.unread and not any(entry.anatomies or entry.runs for entry in checked):
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
     runs = [run for entry in checked for run in entry.runs]
+    doubts: list[Finding] = []
     reviews = {
-        site: read_reviews(own.output_dir)
+        site: read_reviews(own.output_dir, doubts)
         for site, own in {None: settings, **dataset.sites}.items()
     }
     task_plan = plan_task_maps(runs, settings)
-    return CheckedCall(checked, dataset.remarks, task_plan, dataset.sites, dataset.unread, reviews)
+    remarks = (*dataset.remarks, *(doubt.message for doubt in doubts))
+    return CheckedCall(checked, remarks, task_plan, dataset.sites, dataset.unread, reviews)
 
 
 def check_participant(participant: Participant, settings: Settings) -> CheckedParticipant:
@@ -105,7 +114,7 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
     for run in participant.runs:
         try:
             runs[run] = inspect_run(run, participant, settings)
-        except TooShort as error:
+        except NotARun as error:
             skipped.append((run, str(error)))
         except InputError as error:
             runs[run] = failure(error)

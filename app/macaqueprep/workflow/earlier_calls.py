@@ -7,7 +7,12 @@ from dataclasses import dataclass, replace
 from macaqueprep.dataset.records import entities_of
 from macaqueprep.dataset.reviews import Review
 from macaqueprep.derivatives import journal, quality_record
-from macaqueprep.derivatives.quality_record import CONNECTIVITY, ScanRecord, SubjectRecord
+from macaqueprep.derivatives.quality_record import (
+    CONNECTIVITY,
+    DUPLICATE_OF,
+    ScanRecord,
+    SubjectRecord,
+)
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run
 from macaqueprep.workflow.outdated import judge_versions
@@ -129,6 +134,7 @@ def _incomplete(whole: SubjectRecord) -> Iterator[Finding]:
             for run in whole.runs
             if run.is_usable
             and run.details.get("is_denoised", True)
+            and DUPLICATE_OF not in run.details
             and run.name not in result.details["runs"]
             and (run.details["contrast_agent"] == "MION") == (result.details["agent"] == "MION")
             and all(entities_of(run.name).get(key) == named.get(key) for key in keys)

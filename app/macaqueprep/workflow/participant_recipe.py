@@ -20,6 +20,7 @@ from macaqueprep.workflow.anatomy.recipe import make_products, process_anatomy
 from macaqueprep.workflow.conclusion import NOT_PROCESSED, conclude
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.orders import Order, ParticipantResult, TemplateSource
+from macaqueprep.workflow.results.duplicates import without_duplicates
 from macaqueprep.workflow.results.recipe import combine_runs
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep.workflow.resume.receipts import resume_folder
@@ -55,6 +56,7 @@ def process_participant(order: Order, progress: Progress) -> ParticipantResult:
     review.mark(anatomies, runs, order.review)
     rejected = {run.name for run in runs if run.is_rejected}
     accepted = [run for run in analysed if run.source.stem not in rejected]
+    accepted = without_duplicates(accepted, {run.name: run for run in runs})
     results = combine_runs(participant.label, accepted, context)
     record = SubjectRecord(
         participant.label, anatomies, runs, participant.findings, results, template_entry

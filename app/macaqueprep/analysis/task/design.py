@@ -124,10 +124,12 @@ def build_design(
     confounds: pd.DataFrame,
     drift: np.ndarray,
     motion_regressors: MotionRegressors = "auto",
+    is_inverted: bool = False,
 ) -> Design:
     """`drift` has the constant first, and a row for each frame from the first steady one on.
 
-    Time runs from the first frame in the file, so leaving out dummy frames moves no onset.
+    Time runs from the first frame in the file, so leaving out dummy frames moves no onset. In a
+    series that `is_inverted`, the response has the opposite of its usual sign.
     """
     kept = confounds["censored"].to_numpy() == 0
     events = tuple(event for event in events if event.onset_s < timing.length_s)
@@ -137,7 +139,7 @@ def build_design(
         response = predict(own, timing.times_s, is_mion)
         peak = typical_peak(own, is_mion) * max(abs(event.amplitude) for event in own)
         if np.abs(response[kept]).max(initial=0) > _LEAST_RESPONSE * peak:
-            responses[condition] = response
+            responses[condition] = -response if is_inverted else response
     trends = np.pad(drift[:, 1:], ((len(kept) - len(drift), 0), (0, 0)))
     names = [f"drift_{degree}" for degree in range(1, drift.shape[1])]
     return Design(

@@ -8,7 +8,12 @@ from pathlib import Path
 from macaqueprep.dataset.choosing import check_filter, subject_labels
 from macaqueprep.dataset.records import entities_of
 from macaqueprep.dataset.reviews import read_reviews
-from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord, read_subject_record
+from macaqueprep.derivatives.quality_record import (
+    DUPLICATE_OF,
+    ScanRecord,
+    SubjectRecord,
+    read_subject_record,
+)
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run
@@ -84,8 +89,9 @@ def gather_cohort(settings: Settings) -> Cohort:
     if not any(records.values()):
         raise UsageError(f"{root} holds no processed animal. Run the participant level first.")
     check_filter("participant", settings.participant_label, labels)
-    reviews = read_reviews(root)
-    findings = [
+    findings: list[Finding] = []
+    reviews = read_reviews(root, findings)
+    findings += [
         Finding("warn", "review", f"A review names sub-{label}, but there is no such animal.")
         for label in reviews
         if label not in records
@@ -131,9 +137,11 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
         findings += [
             Finding("warn", "animals", f"sub-{animal.label}: {finding.message}")
             for finding in animal.dataset_findings
-            if finding.severity == "fail" or finding.check == "outdated"
+            if finding.severity == "fail" or finding.check in ("outdated", "duplicate")
         ]
         used = {run for result in animal.results for run in result.details.get("runs", ())}
+        usable = {run.name for run in animal.runs if run.is_usable}
+        used |= {run.name for run in animal.runs if run.details.get(DUPLICATE_OF) in usable}
         if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
             message = (
                 f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "

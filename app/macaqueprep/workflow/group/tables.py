@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from macaqueprep.analysis.duplicates import same_anatomies
 from macaqueprep.analysis.outliers import LEAST_ANIMALS, find_outliers
 from macaqueprep.derivatives.group import group_writer
 from macaqueprep.derivatives.quality_record import ScanRecord
@@ -80,6 +81,7 @@ def write_volume_tables(root: Path, cohort: Cohort, template: Template, record: 
         pd.DataFrame(list(anatomies), columns=["participant_id", "session_id"]),
     )
     sidecar = {"Description": "Each region's volume in each anatomy.", "Units": "mm^3"}
+    finest = pd.DataFrame()
     for parcellation in template.parcellations if anatomies else ():
         name = f"{atlas_entities(parcellation)}_desc-volume_morph"
         volumes = [
@@ -90,3 +92,18 @@ def write_volume_tables(root: Path, cohort: Cohort, template: Template, record: 
         ]
         table = pd.DataFrame(volumes).reset_index(drop=True)
         writer.table(name, rows.dropna(axis=1, how="all").join(table), sidecar)
+        finest = max(finest, table.dropna(axis=1), key=lambda known: known.shape[1])
+    record.findings += _judge_copies(rows["participant_id"].tolist(), finest)
+
+
+def _judge_copies(animals: list[str], volumes_mm3: pd.DataFrame) -> list[Finding]:
+    """This also finds a copy that was reoriented, or that another call processed."""
+    firsts: dict[str, str] = {}
+    for first, second in same_anatomies(volumes_mm3.to_numpy(float)):
+        if animals[first] != animals[second]:
+            firsts.setdefault(animals[second], animals[first])
+    advice = "One scan is probably filed under both. They count as two until you reject one."
+    return [
+        Finding("warn", "duplicate", f"{first} and {second} have the same region volumes. {advice}")
+        for second, first in firsts.items()
+    ]

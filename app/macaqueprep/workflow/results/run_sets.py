@@ -51,13 +51,16 @@ class RunSet:
         return combined_writer(settings.output_dir, entities, sources, record.files)
 
 
+def separating_entities(run: AnalysedRun) -> tuple[str | None, ...]:
+    return tuple(run.source.echoes[0].entities.get(name) for name in _SEPARATING_ENTITIES)
+
+
 def sort_into_sets(subject: str, runs: Sequence[AnalysedRun], settings: Settings) -> list[RunSet]:
     """Sessions are combined. A call for just one names it, and so overwrites no other's results."""
     session = {"ses": settings.session_label[0]} if len(settings.session_label) == 1 else {}
     alike: dict[tuple[str | None, ...], list[AnalysedRun]] = {}
     for run in runs:
-        key = tuple(run.source.echoes[0].entities.get(name) for name in _SEPARATING_ENTITIES)
-        alike.setdefault(key, []).append(run)
+        alike.setdefault(separating_entities(run), []).append(run)
     sets: dict[tuple[str | None, ...], list[AnalysedRun]] = {}
     for (task, acquisition, agent, reconstruction), members in alike.items():
         # The sidecars may say MION where the names do not. Its effects are on another scale.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from macaqueprep.analysis import denoising
-from macaqueprep.analysis.connectivity import correlate
+from macaqueprep.analysis.connectivity import correlate, judge_matrices
 from macaqueprep.analysis.regions import region_means
 from macaqueprep.analysis.seeds import CHECK_SEEDS, seed_weights
 from macaqueprep.analysis.smoothing import smoothed_signals
@@ -40,6 +40,7 @@ class PreparedRun:
     has_signal: Volume
     confounds: pd.DataFrame
     n_non_steady: int
+    noise: np.ndarray  # by which a copy of the run is known
 
     @property
     def drift(self) -> np.ndarray:
@@ -66,6 +67,7 @@ class AnalysedRun:
     is_mion: bool
     fingerprint: str  # changes with its preprocessing and its events
     mask: Volume
+    noise: np.ndarray
     connectivity: RunConnectivity | None  # None if denoising would leave nothing
     connectivity_key: str
     task: TaskFit | None
@@ -125,6 +127,7 @@ def analyse_run(run: PreparedRun, context: Context, record: ScanRecord) -> Analy
         is_mion=run.job.inputs.is_mion,
         fingerprint=fingerprint,
         mask=run.mask,
+        noise=run.noise,
         connectivity=connectivity,
         connectivity_key=key,
         task=task,
@@ -156,8 +159,10 @@ def _fit_task(
     given = context.order.task_plan.events_of(source)
     timing = RunTiming(len(run.confounds), facts.repetition_time_s, facts.mean_time_s)
     motion_regressors = context.settings.motion_regressors
+    is_mion = job.inputs.is_mion
+    is_inverted = job.inputs.response.is_negative != is_mion
     design = build_design(
-        given.events, timing, job.inputs.is_mion, run.confounds, run.drift, motion_regressors
+        given.events, timing, is_mion, run.confounds, run.drift, motion_regressors, is_inverted
     )
     can_be_fitted, findings = check_design(source.stem, given, design)
     key = make_key(key, given, motion_regressors)
@@ -199,6 +204,7 @@ def _connect(
             matrices.append(correlate(means, means).astype(np.float32))
             table = regions.table[rows].assign(coverage=signals.coverage[rows])
             outputs.regions(parcellation, table, means, matrices[-1])
+        job.record.findings += judge_matrices(matrices)
         correlations = correlate(signals.seeds, signals.voxels, settings.n_threads)
         for seed, values in zip(context.seeds, correlations, strict=True):
             if np.isnan(values).all():

@@ -24,9 +24,8 @@ class Cleaner:
         acquisition, self._context = inputs.acquisition, context
         self._repetition_time_s = acquisition.repetition_time_s
         self.despikes = "despike" not in context.settings.ignore
-        self.start_time_s, self._delays = None, None
+        self._delays = None
         if acquisition.slice_times_s is not None:
-            self.start_time_s = acquisition.middle_time_s
             self._delays = voxel_delays(
                 inputs.header.grid,
                 acquisition.slice_times_s,

@@ -4,19 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.dataset.acquisition import LEAST_FRAMES, Acquisition, read_acquisition
+from macaqueprep.dataset.acquisition import (
+    LEAST_FRAMES,
+    Acquisition,
+    other_component,
+    read_acquisition,
+)
 from macaqueprep.dataset.aids import starting_transform
 from macaqueprep.dataset.field_sources import FieldSource, find_field_source
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.records import Participant, Run
+from macaqueprep.dataset.response_sign import Response, choose_response
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings
 from macaqueprep.spatial.nifti_header import Header
 
 
-class TooShort(InputError):
-    """A reference or an aborted run. It is skipped, and fails nothing."""
+class NotARun(InputError):
+    """A reference, an aborted run or a phase series. It is skipped, and fails nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +33,28 @@ class RunInputs:
     acquisition: Acquisition
     field_source: FieldSource | None
     start: np.ndarray | None
-    is_mion: bool
+    response: Response
     findings: tuple[Finding, ...]
 
     @property
     def header(self) -> Header:
         return self.headers[0]
 
+    @property
+    def is_mion(self) -> bool:
+        return self.response.is_mion
+
 
 def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunInputs:
     with_slice_timing = "slicetiming" not in settings.ignore
     headers = [read_scan_header(scan) for scan in run.echoes]
     _check_length(headers[0], settings.dummy_scans or 0)
+    for scan in run.echoes:
+        if reason := other_component(scan):
+            raise NotARun(
+                f"{scan.path.name} is skipped: {reason}. Name it with part-phase, part-real or "
+                "part-imag, and give the magnitude image as the run."
+            )
     echoes = [
         (h, read_acquisition(s, h, with_slice_timing))
         for s, h in zip(run.echoes, headers, strict=True)
@@ -53,7 +69,8 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
     if "fieldmaps" not in settings.ignore:
         source, problems = find_field_source(run, participant, acquisition.phase_encoding)
         findings += problems
-    is_labelled = acquisition.mion_label is not None
+    response = choose_response(run.echoes[0], acquisition, settings.contrast_agent)
+    findings += response.findings
     return RunInputs(
         run=run,
         headers=tuple(header for header, _ in echoes),
@@ -61,9 +78,7 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
         acquisition=acquisition,
         field_source=source,
         start=starting_transform(settings.coreg_init, run),
-        is_mion=is_labelled
-        if settings.contrast_agent == "auto"
-        else settings.contrast_agent == "MION",
+        response=response,
         findings=tuple(findings),
     )
 
@@ -72,7 +87,7 @@ def _check_length(header: Header, n_dummy_scans: int) -> None:
     n_usable = header.n_frames - n_dummy_scans
     if n_usable < LEAST_FRAMES:
         after = " after --dummy-scans" if n_dummy_scans else ""
-        raise TooShort(
+        raise NotARun(
             f"{header.path.name} is skipped: it has {max(n_usable, 0)} "
             f"frame(s){after}, and a run needs "
             f"{LEAST_FRAMES}. If it is a reference or an aborted run, rename or remove it."

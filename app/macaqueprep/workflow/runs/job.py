@@ -7,7 +7,6 @@ from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, run_writer
 from macaqueprep.findings import Finding
 from macaqueprep.func.alignment import FrameTrack
-from macaqueprep.settings import Settings
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.nifti import read_series
 from macaqueprep.version import __version__
@@ -25,12 +24,15 @@ class RunJob:
         self.cleaner, self._is_clean = Cleaner(inputs, context), False
         self.reading_findings: list[Finding] = []
         acquisition = inputs.acquisition
+        is_shifted = acquisition.slice_times_s is not None
         self.facts = RunFacts(
             task_name=acquisition.task_name,
             repetition_time_s=acquisition.repetition_time_s,
-            start_time_s=self.cleaner.start_time_s,
+            is_slice_time_corrected=is_shifted or acquisition.was_corrected,
             mean_time_s=acquisition.middle_time_s,
+            sparse_fields=acquisition.sparse_fields,
             contrast_agent="MION" if inputs.is_mion else "none",
+            is_negative_contrast=inputs.response.is_negative,
             is_despiked=self.cleaner.despikes,
             native_code=inputs.header.space_code,
         )
@@ -50,9 +52,11 @@ class RunJob:
             "anatomy_fingerprint": anatomy.details.get("fingerprint"),
             "voxel_size_mm": inputs.header.grid.voxel_size_mm.round(3).tolist(),
             "repetition_time_s": self.facts.repetition_time_s,
-            "slice_timing_corrected": self.facts.start_time_s is not None,
+            "slice_timing_corrected": is_shifted,
+            "frame_time_s": acquisition.middle_time_s,
             "slice_timing_why": acquisition.slice_timing_why,
-            "contrast_agent_why": _why_that_agent(acquisition.mion_label, context.settings),
+            "contrast_agent_why": inputs.response.why,
+            "negative_contrast": inputs.response.is_negative,
             "despiked": self.facts.is_despiked,
             "contrast_agent": self.facts.contrast_agent,
             "voxel_scale": inputs.run.echoes[0].voxel_scale,
@@ -73,9 +77,3 @@ class RunJob:
             self.cleaner.before_resampling(self.echoes, track)
             self._is_clean = True
         return self.echoes
-
-
-def _why_that_agent(mion_label: str | None, settings: Settings) -> str:
-    if settings.contrast_agent != "auto":
-        return "as asked"
-    return f"going by {mion_label}" if mion_label else "no name or sidecar says MION"

@@ -3,15 +3,20 @@
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
 import pandas as pd
 
+from macaqueprep.analysis.duplicates import noise_pattern
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.findings import Finding
 from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.contrast_agent import judge_contrast
+from macaqueprep.func.frame_faults import judge_frames
+from macaqueprep.func.frame_selection import typical_frame
 from macaqueprep.func.normalisation import NormalisedRun, normalise_run
+from macaqueprep.func.series_faults import judge_series
 from macaqueprep.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.workflow.anatomy.recipe import FinishedAnatomy
@@ -43,6 +48,7 @@ class _Normalised:
     brain_mask: Volume
     has_signal: Volume
     confounds: pd.DataFrame
+    noise: np.ndarray
 
 
 class RunRecipe:
@@ -72,7 +78,7 @@ class RunRecipe:
         guides = self._guides.setdefault(inputs.run.session, {})
         key = self._estimation_key(inputs, list(guides))
         estimate = stages.run(
-            "estimation", key, record, lambda: self._estimator.estimate(job, [*guides.values()])
+            "estimation", key, record, lambda: self._estimate(job, [*guides.values()])
         )
         if estimate is None:
             return None
@@ -105,6 +111,7 @@ class RunRecipe:
             normalised.has_signal,
             normalised.confounds,
             normalised.track.n_non_steady,
+            normalised.noise,
         )
         analysed = analyse_run(prepared, context, record)
         fresh.clear()  # so that two output series are never held at once
@@ -117,6 +124,19 @@ class RunRecipe:
             with failure_warned_of(record.findings, "surface series"):
                 stages.run("surface series", make_key(key, first, surfaces, cifti), record, write)
         return analysed
+
+    def _estimate(self, job: RunJob, guides: list[Guide]) -> RunEstimate | None:
+        """None if the series is no time course of one head, or cannot be placed."""
+        series, record = job.echoes[0], job.record
+        record.findings += judge_series(series)
+        if record.verdict == "fail":
+            job.outputs.rejected_reference(typical_frame(series, 0))
+            return None
+        estimate = self._estimator.estimate(job, guides)
+        if estimate:
+            track = estimate.corrections.track
+            record.findings += judge_frames(series, track.steady, track.kept)
+        return estimate
 
     def _estimation_key(self, inputs: RunInputs, guide_keys: list[str]) -> str:
         settings, digests, source = (
@@ -160,7 +180,8 @@ class RunRecipe:
             if keeps_series:
                 job.outputs.series(run, space)
         fresh.append(run.series)
-        return _Normalised(track, run.brain_mask, run.has_signal, confounds)
+        noise = noise_pattern(run.series, run.brain_mask)
+        return _Normalised(track, run.brain_mask, run.has_signal, confounds, noise)
 
     def _write_space(
         self, job: RunJob, estimate: RunEstimate, track: FrameTrack, space: SpaceRequest

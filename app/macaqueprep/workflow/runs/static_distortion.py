@@ -34,7 +34,7 @@ _MOST_FRAMES = 12  # of a reverse scan; later ones have moved further from the f
 class MeasuredField:
     hertz: Volume
     upright_to_field: np.ndarray | None  # None if only the headers relate it to the run
-    readout_time_s: float | None = None  # replaces the run's, for a field that is not in true hertz
+    readout_time_s: float | None = None  # replaces the run's, if that is unknown or cancels out
     doubts: tuple[str, ...] = ()
 
     def shift(self, grid: Grid, upright_to_epi: np.ndarray, encoding: PhaseEncoding) -> StaticShift:
@@ -97,7 +97,7 @@ class FieldLibrary:
             hertz = field_maps.field_from_hertz(
                 first.with_data(first.data * source.hertz_per_unit), mask
             )
-            return MeasuredField(hertz, upright_to_field, doubts=doubts)
+            return MeasuredField(hertz, upright_to_field, source.estimated_readout_time_s, doubts)
         phase_rad, is_certain = field_maps.as_radians(first.data, source.says_radians)
         if rest:
             if not rest[0].grid.matches(first.grid):
@@ -106,7 +106,8 @@ class FieldLibrary:
         return MeasuredField(
             field_maps.field_from_phase(first.with_data(phase_rad), source.echo_gap_s, mask),
             upright_to_field,
-            doubts=doubts + (_UNKNOWN_SCALE,) * (not is_certain),
+            source.estimated_readout_time_s,
+            doubts + (_UNKNOWN_SCALE,) * (not is_certain),
         )
 
     def _from_pair(

@@ -29,18 +29,13 @@ def check_design(stem: str, given: RunEvents, design: Design) -> tuple[bool, lis
         return False, findings
     freedom = diagnostics.FREEDOM_LIMIT.judge(design.degrees_of_freedom)
     if diagnostics.are_in_milliseconds(given.events, length_s):
-        reason = f"Its events far outlast its {length_s:g} s. Give them in seconds."
+        reason = f"Its events far outlast its {length_s:g} s. Give them in seconds from its start."
     elif not design.conditions:
         reason = f"None of its events falls on the kept frames of its {length_s:g} s."
     elif freedom and freedom.severity == "fail":
         reason = freedom.message
     else:
-        if n_late := len(given.events) - len(design.events):
-            message = (
-                f"{n_late} of {len(given.events)} events begin after the {length_s:g} s of {stem}, "
-                "and are ignored. Unless the run was cut short, check the onsets and the TR."
-            )
-            findings.append(Finding("warn", "events", message))
+        findings += diagnostics.judge_onsets(stem, given.events, length_s)
         return True, findings
     return False, [*findings, left_out(stem, reason)]
 

@@ -39,8 +39,8 @@ def track_frames(
     limits = CensorLimits(settings.censor_motion, settings.censor_outliers)
     parameters = motion_parameters(motion, head.centre_mm, head.axes)
     track = FrameTrack(n_non_steady, reference, motion, parameters, outliers, limits)
-    record.details["dynamic_distortion"] = {"applied": False, "why": "turned off"}
     if settings.dynamic_distortion == "off":
+        record.details["dynamic_distortion"] = {"applied": False, "why": "turned off"}
         return track
 
     with step("per-frame distortion") as advance:
@@ -54,13 +54,13 @@ def track_frames(
         seen = None if is_forced and given is not None else dynamic.distorted_axis(outliers)
         axis, why, findings = decide_axis(given, seen, is_forced)
         record.findings += findings
-        record.details["dynamic_distortion"] = {"applied": axis is not None, "why": why}
         if axis is None:
+            record.details["dynamic_distortion"] = {"applied": False, "why": why}
             return track
         column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
         track = replace(track, phase_encode_column=column)
         fit = dynamic.estimate(axis, track.steady, advance, partial(_jolted, track, head))
-    record.details["dynamic_distortion"]["axis"] = "ijk"[axis]
+    record.details["dynamic_distortion"] = {"applied": True, "why": why, "axis": "ijk"[axis]}
     record.metrics["dynamic_distortion_mm"] = float(fit.size_mm[track.steady].mean())
     return replace(
         track,
