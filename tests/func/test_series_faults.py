@@ -76,6 +76,13 @@ def test_heads_that_are_stacked_in_a_volume_fail(axis, n_heads):
     assert f"along {'ijk'[axis - 1]}" in said(frames)
 
 
+@pytest.mark.parametrize("error", [-2, 1])
+def test_a_wrong_count_of_slices_fails(error):
+    slices = np.moveaxis(run(21), 3, 1).reshape(-1, *SHAPE[:2])
+    volumes = slices[: 20 * (SHAPE[2] + error)].reshape(20, -1, *SHAPE[:2])
+    assert f"along k, by {abs(error)} slice" in said(np.moveaxis(volumes, 1, 3))
+
+
 @pytest.mark.parametrize(("low", "high"), [(-np.pi, np.pi), (-4096, 4094), (0, 4095)])
 @pytest.mark.parametrize("is_masked", [False, True])
 def test_phase_is_known_without_a_sidecar(low, high, is_masked):

@@ -71,8 +71,7 @@ def _judge_jumps(cells: np.ndarray, frames: np.ndarray) -> Iterator[Finding]:
     # Second differences leave out the slow changes that a whole brain can really have.
     jitter = float(1.4826 * np.median(np.abs(np.diff(jumps))) / np.sqrt(6))
     is_jump = is_even & (np.abs(jumps) > _LARGEST_JUMP)
-    uncertainty = np.median(high - low) / np.sqrt(cells.shape[1])
-    if jitter > _MOST_JITTER + 2 * uncertainty:
+    if jitter > max(_MOST_JITTER, 0.4 * np.median(high - low)):
         observation = f"by {jitter:.1%} (SD) from frame to frame"
     elif is_jump.any():
         largest = np.expm1(np.abs(jumps[is_jump]).max())

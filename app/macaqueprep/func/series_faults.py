@@ -32,7 +32,12 @@ def judge_series(series: Series) -> list[Finding]:
             "with part-phase, and give the magnitude image as the run."
         )
         return [Finding("fail", _CHECK, message)]
-    return _judge_stacking(sound) or _judge_cycles(series, sound) or _judge_emptiness(levels)
+    return (
+        _judge_stacking(sound)
+        or _judge_rolling(series)
+        or _judge_cycles(series, sound)
+        or _judge_emptiness(levels)
+    )
 
 
 def _is_phase(frame: np.ndarray, signals: np.ndarray) -> bool:
@@ -93,6 +98,28 @@ def _likeness(image: np.ndarray, axis: int, step: int) -> float:
     first = along[step:].astype(float).ravel()
     second = along[:-step].astype(float).ravel()
     return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) or np.inf))
+
+
+def _judge_rolling(series: Series) -> list[Finding]:
+    """With a wrong count of slices, each volume starts the same few slices further on."""
+    # Pairs in a row, since frames that only alternate go there and back.
+    starts = np.arange(len(series) - 1)[len(series) // 2 - 4 :][:8]
+    for axis in range(3):
+        others = tuple(n for n in range(3) if n != axis)
+        steps = []
+        for start in starts:
+            before, after = (series.frames[n].mean(axis=others) for n in (start, start + 1))
+            misfits = [np.sum((np.roll(before, n) - after) ** 2) for n in range(len(before))]
+            steps.append(int(np.argmin(misfits)))
+        step = int(np.bincount(steps).argmax())
+        if step and steps.count(step) >= len(steps) - 1:
+            message = (
+                f"The head moves through the volume along {'ijk'[axis]}, by "
+                f"{min(step, len(misfits) - step)} slice(s) in every frame. The converter took a "
+                "wrong number of slices. Convert the run again."
+            )
+            return [Finding("fail", _CHECK, message)]
+    return []
 
 
 def _judge_cycles(series: Series, frame: np.ndarray) -> list[Finding]:
