@@ -14,7 +14,12 @@ from macaqueprep.simulate.bold import RunDesign, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom
 from macaqueprep.simulate.t1w import simulate_t1w
 from macaqueprep.templates.export import save_template
-from macaqueprep.templates.loading import load_meshes, load_template, locate_template
+from macaqueprep.templates.loading import (
+    load_meshes,
+    load_template,
+    locate_template,
+    locate_with_any_meshes,
+)
 
 
 def bake_template(local: Path, target: Path) -> None:
@@ -22,9 +27,9 @@ def bake_template(local: Path, target: Path) -> None:
     is_given = any(path.name != "README.md" for path in local.iterdir())
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TEMPLATEFLOW_HOME"] = cache
-        files = locate_template(
-            local if is_given else None, offline_from_environment(), needs_meshes=True
-        )
+        files = locate_with_any_meshes(local if is_given else None, offline_from_environment())
+        for remark in files.remarks:
+            print(f"warn: {remark}")
         paths = [
             Path(os.path.realpath(path.parent)) / path.name
             for path in (*files.paths(), *files.meshes)
@@ -33,8 +38,10 @@ def bake_template(local: Path, target: Path) -> None:
         for path in paths:
             (target / path.relative_to(top)).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, target / path.relative_to(top))
-    baked = locate_template(target, True, needs_meshes=True)
-    load_meshes(baked, load_template(baked))
+    baked = locate_template(target, True, needs_meshes=bool(files.meshes))
+    template = load_template(baked)
+    if baked.meshes:
+        load_meshes(baked, template)
     print(f"{baked.space} is baked in.")
 
 

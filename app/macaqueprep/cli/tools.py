@@ -48,11 +48,13 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 def _fetch(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
-    from macaqueprep.templates.loading import load_template, locate_template
+    from macaqueprep.templates.loading import load_template, locate_with_any_meshes
 
     display = make_display()
     with display.step("fetch NMT"):
-        files = locate_template(None, offline_from_environment(), needs_meshes=True)
+        files = locate_with_any_meshes(None, offline_from_environment())
+    for remark in files.remarks:
+        display.say(f"warn: {remark}")
     with display.step("check its files"):
         template = load_template(files)
     size_mm = template.grid.voxel_size_mm.min()

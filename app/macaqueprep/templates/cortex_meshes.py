@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.errors import InputError
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.spatial.images import dilate
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.mesh_files import read_mesh
@@ -14,6 +14,10 @@ from macaqueprep.templates.model import Hemisphere, Mesh, Template
 
 _LEAST_IN_PLACE = 0.95
 _RIM_MM = 1.0
+
+
+class MeshesMissing(UsageError):
+    """The template is there, and serves for everything but surfaces."""
 
 
 def mesh_paths(files: TemplateFiles) -> tuple[Path, ...]:

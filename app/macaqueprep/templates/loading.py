@@ -14,7 +14,7 @@ from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_volume
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates import completion
-from macaqueprep.templates.cortex_meshes import load_hemispheres, mesh_paths
+from macaqueprep.templates.cortex_meshes import MeshesMissing, load_hemispheres, mesh_paths
 from macaqueprep.templates.label_tables import read_label_table
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files, has_content
 from macaqueprep.templates.model import Hemisphere, Parcellation, Region, Template, Tissue
@@ -41,13 +41,22 @@ def locate_template(
         if needs_meshes:
             files = replace(files, meshes=mesh_paths(files))
         if absent := [path for path in files.meshes if not has_content(path)]:
-            raise UsageError(
+            raise MeshesMissing(
                 f"--surfaces needs the template's cortical meshes, and {absent[0]} is missing. "
                 "NMT v2 has them."
             )
         return with_own_atlases(files, list(map(str, atlases)))
     except InputError as error:
         raise UsageError(f"The template is unusable. {error}") from error
+
+
+def locate_with_any_meshes(template_dir: Path | None, offline: bool) -> TemplateFiles:
+    """For setting up ahead of time. Meshes that are not to be had become one of the `remarks`."""
+    try:
+        return locate_template(template_dir, offline, needs_meshes=True)
+    except MeshesMissing as error:
+        files = locate_template(template_dir, offline)
+        return replace(files, remarks=(*files.remarks, f"The meshes are left out. {error}"))
 
 
 def load_template(files: TemplateFiles) -> Template:
