@@ -1,5 +1,6 @@
 """The output folder's copy of the template and its atlases."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,21 +8,35 @@ import numpy as np
 from macaqueprep.derivatives.citation import NMT_ATLASES
 from macaqueprep.derivatives.dataset_files import json_value, template_reference
 from macaqueprep.derivatives.writer import Writer, atlas_entities
-from macaqueprep.errors import UsageError
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files import write_json
 from macaqueprep.output_spaces import is_nmt
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
+from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.model import Region, Template, Tissue
+from macaqueprep.templates.rescaling import is_rescaled
 
 
 def check_same_template(root: Path, template: Template) -> None:
-    name, fingerprint = f"tpl-{template.space}", template.fingerprint()
+    _as_first_stored(root, template)
+
+
+def _as_first_stored(root: Path, template: Template) -> Template:
+    """The template with the folder's own head, if that differs only in its scale of intensity.
+
+    Sources of one template may scale it in their own ways. Keeping the first copy leaves the
+    animals that were made with it up to date.
+    """
+    name = f"tpl-{template.space}"
     earlier = json_value(root / name / "anat" / f"{name}_T1w.json", "TemplateFingerprint")
-    if earlier not in (None, fingerprint):
-        raise UsageError(
-            f"{root} holds results in another version or resolution of {template.space}. "
-            "Use the same template as before, or a new output folder."
-        )
+    if earlier not in (None, template.fingerprint()):
+        stored = _with_stored_head(root / name / "anat", template)
+        if stored is None:
+            raise UsageError(
+                f"{root} holds results in another version or resolution of {template.space}. "
+                "Use the same template as before, or a new output folder."
+            )
+        template = stored
     for level in template.parcellations:
         sidecar = root / name / "anat" / f"{name}_{atlas_entities(level)}_dseg.json"
         if json_value(sidecar, "AtlasFingerprint") not in (None, level.fingerprint()):
@@ -29,11 +44,25 @@ def check_same_template(root: Path, template: Template) -> None:
                 f"{root} holds results with another version of the atlas {level.atlas}. Use that "
                 "one, another name, or a new output folder."
             )
+    return template
+
+
+def _with_stored_head(folder: Path, template: Template) -> Template | None:
+    """None unless the folder has the same grid, the same brain mask, and the head rescaled."""
+    try:
+        head = read_volume(read_header(folder / f"tpl-{template.space}_T1w.nii.gz"))
+        mask = read_volume(read_header(folder / f"tpl-{template.space}_desc-brain_mask.nii.gz"))
+    except InputError:
+        return None
+    brain = template.brain_mask.data
+    if np.array_equal(mask.data > 0, brain) and is_rescaled(template.head, head, brain):
+        return replace(template, head=head)
+    return None
 
 
 def write_template(root: Path, template: Template) -> dict[str, str]:
     """Returns its files, by name."""
-    check_same_template(root, template)
+    template = _as_first_stored(root, template)
     name, fingerprint = f"tpl-{template.space}", template.fingerprint()
     writer, code = Writer(root, f"{name}/anat", name), TEMPLATE_SPACE_CODE
     common = {"SpatialReference": template_reference(template.space)}
