@@ -1,6 +1,7 @@
 """Transforms as the files that antsApplyTransforms reads. ITK's LPS axes end here."""
 
 import io
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,11 +14,13 @@ from nibabel.affines import from_matvec
 from macaqueprep.errors import InputError
 from macaqueprep.files import atomic_path, write_text
 from macaqueprep.spatial.images import Grid
-from macaqueprep.spatial.native_output import native_output_to_log
 from macaqueprep.spatial.transforms import Warp
 
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_HDF5_START = b"\x89HDF"
+_MINC_START = b"MNI Transform File"
 _STEPS_PER_MM = 1024  # rounding to a micron loses nothing, and lets the field compress well
+_warning_switch = threading.Lock()  # SimpleITK has one for the whole process
 
 
 class _Step(NamedTuple):
@@ -42,11 +45,10 @@ def write_affines(path: Path, matrices: Sequence[np.ndarray]) -> None:
 def read_affine(path: Path) -> np.ndarray:
     """The point map in an ITK file (.txt, .tfm or .mat) that holds one linear transform."""
     try:
-        with native_output_to_log():
-            transform = sitk.ReadTransform(str(path))
+        transform = _read_quietly(path)
         if not transform.IsLinear():
             raise RuntimeError("not linear")
-    except RuntimeError as error:
+    except (OSError, RuntimeError) as error:
         raise InputError(
             f"{path.name} is no linear ITK transform. Save it from ITK-SNAP or ANTs."
         ) from error
@@ -54,6 +56,28 @@ def read_affine(path: Path) -> np.ndarray:
     in_lps = np.eye(4)
     in_lps[:3] = np.column_stack([*(end - origin for end in ends), origin])
     return _RAS_TO_LPS @ in_lps @ _RAS_TO_LPS
+
+
+def _read_quietly(path: Path) -> sitk.Transform:
+    """This runs beside the display of progress, so the descriptors must stay where they are.
+
+    ITK's HDF5 and MINC readers print their complaints, and are given only what they can open.
+    """
+    with path.open("rb") as stream:
+        start = stream.read(len(_MINC_START))
+    if path.suffix.lower() == ".xfm" and start != _MINC_START:
+        raise RuntimeError("no MINC transform")
+    if start.startswith(_HDF5_START):
+        with h5py.File(path, "r", locking=False) as file:
+            if "TransformGroup" not in file:
+                raise RuntimeError("no transform")
+    with _warning_switch:
+        shows_warnings = sitk.ProcessObject.GetGlobalWarningDisplay()
+        sitk.ProcessObject.SetGlobalWarningDisplay(False)
+        try:
+            return sitk.ReadTransform(str(path))
+        finally:
+            sitk.ProcessObject.SetGlobalWarningDisplay(shows_warnings)
 
 
 def write_fixed_to_moving(path: Path, warp: Warp) -> None:

@@ -5,19 +5,57 @@ import logging
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 logger = logging.getLogger(__name__)
 
 
+class _SharedRedirection:
+    """Descriptors belong to the process: the first thread in moves them, the last out restores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_users = 0
+        self._stack = ExitStack()
+
+    def join(self) -> None:
+        with self._lock:
+            if not self._n_users:
+                self._stack.enter_context(_redirected())
+            self._n_users += 1
+
+    def leave(self) -> None:
+        with self._lock:
+            self._n_users -= 1
+            if not self._n_users:
+                self._stack.close()
+
+
+_redirection = _SharedRedirection()
+
+
 @contextmanager
 def native_output_to_log() -> Iterator[None]:
-    """Send everything written to file descriptors 1 and 2 to the debug log."""
+    """Send everything written to file descriptors 1 and 2 to the debug log.
+
+    That includes what other threads print meanwhile. So this is for the worker's steps, and not
+    for the calling process, which shows progress.
+    """
+    _redirection.join()
+    try:
+        yield
+    finally:
+        _redirection.leave()
+
+
+@contextmanager
+def _redirected() -> Iterator[None]:
     sys.stdout.flush()
     sys.stderr.flush()
-    originals = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
     with tempfile.TemporaryFile() as capture:
+        originals = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
         try:
             for descriptor in originals:
                 os.dup2(capture.fileno(), descriptor)
