@@ -8,7 +8,9 @@ import ctypes
 import faulthandler
 import logging
 import os
+import pickle
 import pkgutil
+import re
 import signal
 import subprocess
 import sys
@@ -22,18 +24,23 @@ from typing import Any
 
 from macaqueprep.errors import MacaqueprepError, ProcessingError
 from macaqueprep.progress import Progress
+from macaqueprep.workflow.failures import explain
 from macaqueprep.workflow.log_file import LOGGERS, warnings_logged
 
 logger = logging.getLogger(__name__)
 
 _PR_SET_PDEATHSIG = 1
+_PYTHON_ERROR = re.compile(r"^Traceback \(most recent call last\):\n(?: .*\n)+(\S.*)", re.MULTILINE)
 # Each library would start a thread for every core of the machine. BLAS also rounds differently for
 # each count, so it gets one, and the work is split among threads of our own.
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
 class WorkerDied(ProcessingError):
-    """`attempt` names what the child was working on, if it had said."""
+    """By a crash, a kill, or a Python error that no step caught.
+
+    `attempt` names what the child was working on, if it had said.
+    """
 
     attempt: str | None = None
     was_killed = False  # from outside, and not by a crash of its own
@@ -77,6 +84,11 @@ class Worker:
                         log.handle(values[0])
                 elif kind == "attempting":
                     attempt = values[0]
+                elif kind == "fault":
+                    self.stop()  # nothing is known of the state that it is left in
+                    death = WorkerDied(values[0])
+                    death.attempt = attempt
+                    raise death
                 else:
                     if kind in ("started", "ended"):
                         step, start_s = values[0] if kind == "started" else None, time.monotonic()
@@ -86,8 +98,9 @@ class Worker:
                 raise WorkerStopped from None
             if child.is_alive_after(seconds=5):  # so it was our own output that closed
                 raise
-            logger.error("the worker died:\n%s", child.output())
-            death = WorkerDied(_explain_death(child.process.returncode, step))
+            output = child.output()
+            logger.error("the worker died:\n%s", output)
+            death = WorkerDied(_explain_death(child.process.returncode, step, output))
             death.attempt, death.was_killed = attempt, child.process.returncode == -signal.SIGKILL
             self.stop()
             raise death from None
@@ -155,12 +168,18 @@ class _Child:
         self._scratch.cleanup()
 
 
-def _explain_death(status: int, step: str | None) -> str:
+def _explain_death(status: int, step: str | None, output: str) -> str:
     during = f" during {step.partition(': ')[2] or step}" if step else ""
     if status == -signal.SIGKILL:
         return (
             f"Processing was killed{during}, most likely because memory ran out. Give the job "
             "more, and run the same call again: finished steps are kept."
+        )
+    # An error that the child could not report, as while it starts.
+    if status == 1 and (errors := _PYTHON_ERROR.findall(output)):
+        return (
+            f"Processing ended{during} with an error in Python ({errors[-1]}). Check the "
+            "installation, or report it with the log file from logs/."
         )
     cause = signal.strsignal(-status) if status < 0 else f"status {status}"
     return (
@@ -213,8 +232,18 @@ def _serve(descriptor: int, parent: int) -> None:
         log.setLevel(logging.DEBUG)
     with warnings_logged():
         while os.getppid() == parent:
-            function, arguments = connection.recv()
+            request = connection.recv_bytes()
             try:
-                relay.send("outcome", pkgutil.resolve_name(function)(*arguments, relay), None)
-            except (MacaqueprepError, OSError) as error:
-                relay.send("outcome", None, error)
+                _answer(request, relay)
+            except (Exception, SystemExit) as error:
+                logger.exception("the worker met an error")
+                relay.send("fault", explain(error))
+
+
+def _answer(request: bytes, relay: _Relay) -> None:
+    """Errors that are written for the user are raised again in the parent, as they are."""
+    try:
+        function, arguments = pickle.loads(request)
+        relay.send("outcome", pkgutil.resolve_name(function)(*arguments, relay), None)
+    except (MacaqueprepError, OSError) as error:
+        relay.send("outcome", None, error)
