@@ -7,7 +7,7 @@ import pandas as pd
 
 from macaqueprep_reports import plots
 from macaqueprep_reports.facts import metric_label
-from macaqueprep_reports.pages import Page, render
+from macaqueprep_reports.pages import Page, broken_figures, render
 from macaqueprep_reports.reading import Files, Record
 from macaqueprep_reports.result_panels import ResultPanels
 from macaqueprep_reports.scan_table import read_scan_table
@@ -22,28 +22,35 @@ def render_group_report(root: Path, record: Record) -> Page:
         template = TemplateView(root, record["template"])
         sections += _volumes(files, template)
         sections += ResultPanels(root, template, lambda: template.head).sections(results)
-    findings = [linked(finding, None) for finding in tables["findings"]]
-    findings += [linked(f, section) for section in sections for f in section.scan["findings"]]
+    scans = read_scan_table(files)
     sites = files.rows("desc-sites_metrics.tsv") if "desc-sites_metrics.tsv" in files else []
 
     def link(name: str) -> str | None:
         return quote(name) if (root / name).exists() else None
 
-    return render(
-        "group.html.j2",
-        sections,
-        record=record,
-        reasons=[f for severity in ("fail", "warn") for f in findings if f["severity"] == severity],
-        notes=[finding for finding in tables["findings"] if finding["severity"] == "note"],
-        sites=[{**site, "metrics": site} for site in sites],
-        site_columns={
-            name: metric_label(name)
-            for name in (sites[0] if sites else ())
-            if name != "site" and not name.startswith("n_")
-        },
-        scans=read_scan_table(files),
-        link=link,
-    )
+    def html_for(record: Record) -> str:
+        own = record["results"][0]["findings"]
+        findings = [linked(finding, None) for finding in own]
+        findings += [linked(f, section) for section in sections for f in section.scan["findings"]]
+        return render(
+            "group.html.j2",
+            sections,
+            record=record,
+            reasons=[
+                f for severity in ("fail", "warn") for f in findings if f["severity"] == severity
+            ],
+            notes=[finding for finding in own if finding["severity"] == "note"],
+            sites=[{**site, "metrics": site} for site in sites],
+            site_columns={
+                name: metric_label(name)
+                for name in (sites[0] if sites else ())
+                if name != "site" and not name.startswith("n_")
+            },
+            scans=scans,
+            link=link,
+        )
+
+    return Page(html_for(record), (*broken_figures(sections), *scans.lacking), html_for)
 
 
 def _volumes(files: Files, template: TemplateView) -> list[Section]:

@@ -1,7 +1,7 @@
 """From a page's template and its parts to one file of HTML."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -9,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from macaqueprep_reports import facts
+from macaqueprep_reports.reading import Record
 from macaqueprep_reports.sections import Section
 
 
@@ -16,6 +17,8 @@ from macaqueprep_reports.sections import Section
 class Page:
     html: str
     lacking: tuple[str, ...]  # the titles of figures that could not be drawn
+    # The HTML with the same figures, for the record after its findings have changed.
+    html_for: Callable[[Record], str] = field(compare=False, repr=False)
 
 
 class _Layers:
@@ -29,10 +32,13 @@ class _Layers:
         return Markup('<use href="#layer-{}"/>').format(number)
 
 
-def render(template_name: str, sections: Iterable[Section], **values: Any) -> Page:
+def render(template_name: str, sections: Iterable[Section], **values: Any) -> str:
     template = _environment().get_template(template_name)
-    lacking = tuple(p.title for section in sections for p in section.panels if p.is_broken)
-    return Page(template.render(layers=_Layers(), sections=sections, **values), lacking)
+    return template.render(layers=_Layers(), sections=sections, **values)
+
+
+def broken_figures(sections: Iterable[Section]) -> tuple[str, ...]:
+    return tuple(p.title for section in sections for p in section.panels if p.is_broken)
 
 
 @cache

@@ -60,11 +60,14 @@ class ScanTable:
     rows: list[dict[str, Any]]
     columns: dict[str, str]  # the metrics, and their labels
     plots: list[MetricPlot]
+    lacking: tuple[str, ...] = ()  # the thumbnails that could not be drawn
 
 
 def read_scan_table(files: Files) -> ScanTable:
     scans = files.rows("desc-qc_metrics.tsv") if "desc-qc_metrics.tsv" in files else []
-    thumbnail, rows, previous = _Thumbnails().of, [], None
+    thumbnails = _Thumbnails()
+    rows = []
+    previous = None
     for scan in scans:
         site, name = scan.get("site", ""), scan["participant_id"]
         page = Path(site, f"{name}.html")
@@ -77,12 +80,14 @@ def read_scan_table(files: Files) -> ScanTable:
                 "kind": "run" if scan["scan"].startswith("sub-") else "anatomy",
                 "outliers": scan["outliers"].split(",") if scan["outliers"] else [],
                 "metrics": scan,
-                "thumbnail": thumbnail(files.root / site, name) if page != previous else None,
+                "thumbnail": thumbnails.of(files.root / site, name) if page != previous else None,
             }
         )
         previous = page
     names = [name for name in _SHOWN_METRICS if any(s.get(name) is not None for s in scans)]
-    return ScanTable(rows, {n: metric_label(n) for n in names}, [_plot(n, rows) for n in names])
+    columns = {name: metric_label(name) for name in names}
+    plots = [_plot(name, rows) for name in names]
+    return ScanTable(rows, columns, plots, tuple(thumbnails.lacking))
 
 
 def _plot(name: str, rows: Sequence[Record]) -> MetricPlot:
@@ -113,6 +118,7 @@ class _Thumbnails:
 
     def __init__(self) -> None:
         self._slices = cache(_template_slices)
+        self.lacking: list[str] = []
 
     def of(self, root: Path, name: str) -> str | None:
         """None for an animal that was never placed."""
@@ -127,6 +133,7 @@ class _Thumbnails:
             return data_uri(pixels)
         except Exception:  # one animal's lost file must not cost the page
             logger.exception("the thumbnail of %s could not be drawn", name)
+            self.lacking.append(f"Thumbnail of {name}")
             return None
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from macaqueprep_reports import steps
 from macaqueprep_reports.anatomy_panels import AnatomyPanels
-from macaqueprep_reports.pages import Page, render
+from macaqueprep_reports.pages import Page, broken_figures, render
 from macaqueprep_reports.reading import Record
 from macaqueprep_reports.result_panels import ResultPanels
 from macaqueprep_reports.run_panels import run_panels
@@ -58,22 +58,26 @@ def render_subject_report(root: Path, record: Record, review: Mapping[str, Recor
     rejected = {s["name"] for s in scans if named & {s["name"], s["details"].get("anatomy")}}
     used = {run for result in record["results"] for run in result["details"].get("runs", ())}
     left_out = {run["name"] for run in record["runs"] if run["details"].get("is_rejected")} - used
-    return render(
-        "subject.html.j2",
-        sections,
-        record=record,
-        has_anatomy=any(scan["verdict"] != "fail" for scan in record["anatomies"]),
-        anatomies=anatomies,
-        runs=runs,
-        results=results,
-        reasons=[
-            linked(finding, by_name.get(finding["about"]))
-            for finding in record["findings"]
-            if finding["severity"] != "note"
-        ],
-        review=review,
-        rejected=rejected,
-        is_review_applied=not (rejected & used) and rejected >= left_out,
-        site=root.name if root.name.startswith("site-") else "",
-        steps=steps,
-    )
+
+    def html_for(record: Record) -> str:
+        return render(
+            "subject.html.j2",
+            sections,
+            record=record,
+            has_anatomy=any(scan["verdict"] != "fail" for scan in record["anatomies"]),
+            anatomies=anatomies,
+            runs=runs,
+            results=results,
+            reasons=[
+                linked(finding, by_name.get(finding["about"]))
+                for finding in record["findings"]
+                if finding["severity"] != "note"
+            ],
+            review=review,
+            rejected=rejected,
+            is_review_applied=not (rejected & used) and rejected >= left_out,
+            site=root.name if root.name.startswith("site-") else "",
+            steps=steps,
+        )
+
+    return Page(html_for(record), broken_figures(sections), html_for)

@@ -13,7 +13,7 @@ from macaqueprep.findings import Finding
 from macaqueprep.progress import Progress
 from macaqueprep.workflow.checks import NO_ANATOMY
 from macaqueprep.workflow.earlier_calls import reconcile
-from macaqueprep.workflow.failures import BAD_INPUT, ERROR, failure_recorded
+from macaqueprep.workflow.failures import BAD_INPUT, ERROR, failure_recorded, lacking_figures
 from macaqueprep.workflow.orders import Order, ParticipantResult
 from macaqueprep.workflow.resume.receipts import write_receipt
 from macaqueprep.workflow.resume.stamps import Stamps
@@ -49,9 +49,14 @@ def conclude(
         record_path = quality_record.write_subject_record(root, whole, call)
         journal.start_afresh(root, f"sub-{own.label}", stale if will_be_retried else ())
         page = render_subject_report(root, json.loads(record_path.read_bytes()), order.review)
-        write_text(quality_record.report_path(root, own.label), page.html)
+        html = page.html
+        if page.lacking:
+            findings.append(lacking_figures(page.lacking))
+            quality_record.write_subject_record(root, whole, call)
+            html = page.html_for(json.loads(record_path.read_bytes()))
+        write_text(quality_record.report_path(root, own.label), html)
         report_path = quality_record.report_path(root, own.label)
-        if not will_be_retried:
+        if not (will_be_retried or page.lacking):
             write_receipt(settings, order.key, own, whole, stamps)
     progress.scope = ""
     return ParticipantResult(own.label, own.verdict, own.reasons, report_path, participant.site)

@@ -15,7 +15,7 @@ from macaqueprep.files import write_text
 from macaqueprep.findings import Finding, Verdict
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
-from macaqueprep.workflow.failures import failure_recorded
+from macaqueprep.workflow.failures import FIGURE, failure_recorded
 from macaqueprep.workflow.group.conclusion import GroupResult
 from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.orders import ParticipantResult
@@ -101,7 +101,9 @@ def _rebuild(
         record = _with_version_warning(_read(record_path))
         page = render(record)
         is_kept = bool(page.lacking) and page_path.exists()
-        if not is_kept:
+        if not page.lacking and _withdraw_figure_warning(record):
+            write_text(page_path, page.html_for(record))
+        elif not is_kept:
             write_text(page_path, page.html)
         if page.lacking:
             raise InputError(
@@ -129,7 +131,7 @@ def _with_version_warning(record: Record) -> Record:
     """For the page and the verdict of this call. The stored record stays as it was written."""
     entries = [*record.get("runs", ()), *record["results"]]
     is_group = "subject" not in record
-    findings = record["results"][0]["findings"] if is_group else record["findings"]
+    findings = _own_findings(record)
     if any(finding["check"] == "version" for finding in findings):
         return record
     for finding in judge_versions(map(quality_record.from_json, entries)):
@@ -138,6 +140,23 @@ def _with_version_warning(record: Record) -> Record:
         record["reasons"].append(f"{about}: {finding.message}")
         record["verdict"] = "fail" if record["verdict"] == "fail" else "warn"
     return record
+
+
+def _withdraw_figure_warning(record: Record) -> bool:
+    """Once every figure is drawn. Returns whether there was one. The stored record keeps it."""
+    findings = _own_findings(record)
+    messages = tuple(finding["message"] for finding in findings if finding["check"] == FIGURE)
+    if not messages:
+        return False
+    findings[:] = [finding for finding in findings if finding["check"] != FIGURE]
+    record["reasons"] = [reason for reason in record["reasons"] if not reason.endswith(messages)]
+    if not record["reasons"]:
+        record["verdict"] = "pass"
+    return True
+
+
+def _own_findings(record: Record) -> list[Record]:
+    return record["findings"] if "subject" in record else record["results"][0]["findings"]
 
 
 def _site_folders(settings: Settings) -> dict[str | None, Path]:

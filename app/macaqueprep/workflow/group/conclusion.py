@@ -10,6 +10,7 @@ from macaqueprep.derivatives import dataset_files, group
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.files import write_text
 from macaqueprep.findings import Verdict, verdict_of
+from macaqueprep.workflow.failures import lacking_figures
 from macaqueprep_reports import render_group_report
 
 
@@ -29,11 +30,27 @@ def conclude_group(
     left_out: dict[str, str],
     facts: Mapping[str, Any],
 ) -> GroupResult:
+    """The first of `entries` is about the group as a whole."""
+    facts = {"included": included, "left_out": left_out, **facts}
+    record = _write_record(root, entries, facts)
+    page = render_group_report(root, record)
+    html = page.html
+    if page.lacking:
+        entries[0].findings.append(lacking_figures(page.lacking))
+        record = _write_record(root, entries, facts)
+        html = page.html_for(record)
+    report_path = dataset_files.group_report_path(root)
+    write_text(report_path, html)
+    reasons = tuple(record["reasons"])
+    return GroupResult(record["verdict"], reasons, tuple(included), left_out, report_path)
+
+
+def _write_record(
+    root: Path, entries: Sequence[ScanRecord], facts: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Returns the record as a later call would read it."""
     findings = [(entry.name, finding) for entry in entries for finding in entry.findings]
     verdict = verdict_of(finding for _, finding in findings)
-    reasons = tuple(f"{name}: {f.message}" for name, f in findings if f.severity != "note")
-    outcome = {"verdict": verdict, "reasons": reasons, "included": included, "left_out": left_out}
-    record = json.loads(group.write_group_record(root, entries, {**outcome, **facts}).read_bytes())
-    report_path = dataset_files.group_report_path(root)
-    write_text(report_path, render_group_report(root, record).html)
-    return GroupResult(verdict, reasons, tuple(included), left_out, report_path)
+    reasons = [f"{name}: {f.message}" for name, f in findings if f.severity != "note"]
+    outcome = {"verdict": verdict, "reasons": reasons, **facts}
+    return json.loads(group.write_group_record(root, entries, outcome).read_bytes())
