@@ -11,7 +11,7 @@ from typing import Any
 
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files import read_text
-from macaqueprep.settings import Settings
+from macaqueprep.settings import FMRIPREP_SWITCH_VALUES, Settings
 
 _NEVER = {"bids_dir", "output_dir", "config"}
 # One template, one plan of contrasts and one cluster serve the whole call.
@@ -100,6 +100,7 @@ def _flags(table: Mapping[str, Any], folder: Path, place: str) -> dict[str, Any]
 
 def _kind(name: str) -> str:
     special = {"voxel_scale": "factors", "band_pass": "band", "mem": "size"}
+    special |= dict.fromkeys(FMRIPREP_SWITCH_VALUES, "switch")
     declared = _FIELDS[name].type
     text = declared.__name__ if isinstance(declared, type) else str(declared)
     if name in special or "Sequence" in text:
@@ -110,6 +111,7 @@ def _kind(name: str) -> str:
 def _checked(key: str, value: Any, kind: str, place: str) -> Any:
     types, takes_list, wanted = {
         "bool": ((bool,), False, "true or false"),
+        "switch": ((bool, str), False, "true or false"),
         "int": ((int,), False, "a whole number"),
         "float": ((int, float), False, "a number"),
         "str": ((str,), False, "text in quotes"),

@@ -54,6 +54,12 @@ def parse_space(text: str) -> list[SpaceRequest]:
     return requests
 
 
+def index_like_resolutions(text: str) -> list[int]:
+    """Each `res-N` of a space that fMRIPrep would read as TemplateFlow's index, and we as mm."""
+    matches = (re.fullmatch(r"res-([0-9]+)", option) for option in text.split(":")[1:])
+    return [int(match[1]) for match in matches if match]
+
+
 def resolve_spaces(texts: Sequence[str], template_space: str) -> list[SpaceRequest]:
     requests = list(dict.fromkeys(request for text in texts for request in parse_space(text)))
     if foreign := [r.name for r in requests if r.is_template and r.name != template_space]:

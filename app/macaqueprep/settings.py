@@ -22,6 +22,9 @@ Correction = Literal["fdr", "bonferroni"]
 AnatomicalReference = Literal["first-lex", "sessionwise"]
 BatchSystem = Literal["slurm", "pbs", "sge", "lsf"]
 IGNORABLE_STEPS = ("fieldmaps", "slicetiming", "despike")
+# What fMRIPrep's calls may hold besides. `workflow/flag_notes.py` says what we do instead.
+FMRIPREP_IGNORABLES = ("sbref", "t2w", "flair", "fmap-jacobian")
+FMRIPREP_SWITCH_VALUES = {"cifti_output": ("91k", "170k"), "use_syn_sdc": ("warn", "error")}
 DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS = 0.2, 0.02  # AFNI's for macaques
 DEFAULT_SMOOTHING_FWHM_MM = 2.0  # AFNI's for macaques
 DEFAULT_SURFACE_FWHM_MM = 8.0  # CIVET's for macaques
@@ -49,7 +52,8 @@ def offline_from_environment() -> bool:
 class Settings:
     """The options of one call. Each field is the command-line flag of the same name.
 
-    Paths may be given as text, and a list of labels as one label.
+    Paths may be given as text, and a list of labels as one label. `cifti_output` and `use_syn_sdc`
+    also take fMRIPrep's values, such as "91k" and "warn", each of which means True.
     """
 
     bids_dir: Path
@@ -128,6 +132,8 @@ class Settings:
                 object.__setattr__(self, name, Path(start).expanduser().absolute())
         if self.band_pass is not None:
             object.__setattr__(self, "band_pass", tuple(self.band_pass))
+        for name in FMRIPREP_SWITCH_VALUES:
+            object.__setattr__(self, name, _as_switch(name, getattr(self, name)))
         object.__setattr__(self, "glm", bool(self.glm or self.contrast))
         object.__setattr__(self, "surfaces", bool(self.surfaces or self.cifti_output))
         if self.mem is not None:
@@ -157,7 +163,7 @@ class Settings:
         for space in self.output_spaces:
             parse_space(space)
         for flag, values, known in (
-            ("--ignore", self.ignore, IGNORABLE_STEPS),
+            ("--ignore", self.ignore, (*IGNORABLE_STEPS, *FMRIPREP_IGNORABLES)),
             ("--registration-engine", [self.registration_engine], get_args(RegistrationEngine)),
             ("--dynamic-distortion", [self.dynamic_distortion], get_args(DynamicDistortionMode)),
             ("--contrast-agent", [self.contrast_agent], get_args(ContrastAgent)),
@@ -198,6 +204,15 @@ class Settings:
         """The threads that a participant may use if it runs alone."""
         total = self.nprocs or usable_cpus()
         return min(self.omp_nthreads or total, total)
+
+
+def _as_switch(name: str, value: object) -> bool:
+    known = FMRIPREP_SWITCH_VALUES[name]
+    if isinstance(value, str) and value not in ("", *known):
+        raise UsageError(
+            f"--{name.replace('_', '-')} does not know {value!r}. Give {' or '.join(known)}."
+        )
+    return bool(value)
 
 
 def _megabytes(size: float | str) -> float:

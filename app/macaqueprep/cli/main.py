@@ -67,10 +67,11 @@ def _process_group(settings: Settings, display: "PlainDisplay", command: str) ->
 
 
 def _show_plan(settings: Settings) -> int:
+    from macaqueprep.workflow.flag_notes import flag_notes
     from macaqueprep.workflow.plan import make_plan
 
     plan = make_plan(settings)
-    print(*plan.lines, "", _DRY_RUN, sep="\n", flush=True)
+    print(*flag_notes(settings), *plan.lines, "", _DRY_RUN, sep="\n", flush=True)
     if plan.template_problem:
         raise UsageError(plan.template_problem)
     return PROCESSED

@@ -5,7 +5,7 @@ import re
 import sys
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, NoReturn, get_args
 
 from macaqueprep.settings import (
     DEFAULT_ALPHA,
@@ -15,6 +15,8 @@ from macaqueprep.settings import (
     DEFAULT_RANDOM_SEED,
     DEFAULT_SMOOTHING_FWHM_MM,
     DEFAULT_SURFACE_FWHM_MM,
+    FMRIPREP_IGNORABLES,
+    FMRIPREP_SWITCH_VALUES,
     IGNORABLE_STEPS,
     AnatomicalReference,
     BatchSystem,
@@ -50,6 +52,56 @@ class Parser(argparse.ArgumentParser):
         return super().parse_known_args([as_value(with_hyphens(word)) for word in words], namespace)
 
 
+class _Misfit(Exception):
+    """The words are no whole call."""
+
+
+class _MainParser(Parser):
+    """Also takes the value that fMRIPrep allows after some switches, as in `--cifti-output 91k`.
+
+    With `nargs="?"`, argparse would take the BIDS folder for the value in `--cifti-output bids out
+    participant`. So they stay switches, and a value is dropped where the call has no use for it.
+    """
+
+    _is_trying = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        words = list(sys.argv[1:] if args is None else args)
+        bare = _without_switch_values(words)
+        # A folder may be called `91k`.
+        return super().parse_known_args(
+            words if bare == words or self._fits(words) else bare, namespace
+        )
+
+    def error(self, message: str) -> NoReturn:
+        if self._is_trying:
+            raise _Misfit
+        super().error(message)
+
+    def _fits(self, words: list[str]) -> bool:
+        self._is_trying = True
+        try:
+            _, unused = super().parse_known_args(words)
+        except _Misfit:
+            return False
+        finally:
+            self._is_trying = False
+        return not unused
+
+
+def _without_switch_values(words: list[str]) -> list[str]:
+    def is_value(flag: str, value: str) -> bool:
+        name = flag.removeprefix("--").replace("-", "_")
+        return flag.startswith("--") and value in FMRIPREP_SWITCH_VALUES.get(name, ())
+
+    kept = []
+    for previous, word in zip(["", *words], words, strict=False):
+        flag, _, value = word.partition("=")
+        if not is_value(previous, word):
+            kept.append(flag if is_value(flag, value) else word)
+    return kept
+
+
 def add_template_flags(group: Any) -> None:
     group.add_argument(
         "--template-dir",
@@ -76,7 +128,7 @@ def add_atlas_flag(group: Any) -> None:
 
 
 def build_parser() -> Parser:
-    parser = Parser(
+    parser = _MainParser(
         prog="macaqueprep",
         description="Take macaque MRI from a BIDS dataset to NMT v2 space, CHARM and SARM "
         "regions, and a report for each animal.",
@@ -146,7 +198,11 @@ def build_parser() -> Parser:
         help="leading frames that are not in the steady state (default: detected)",
     )
     group.add_argument(
-        "--ignore", nargs="+", action="extend", choices=IGNORABLE_STEPS, help="steps to skip"
+        "--ignore",
+        nargs="+",
+        action="extend",
+        choices=(*IGNORABLE_STEPS, *FMRIPREP_IGNORABLES),
+        help=f"steps to skip; fMRIPrep's {', '.join(FMRIPREP_IGNORABLES)} have no effect",
     )
     group.add_argument(
         "--random-seed",
@@ -261,7 +317,8 @@ def _add_anatomy_flags(group: Any) -> None:
     group.add_argument(
         "--cifti-output",
         action="store_true",
-        help="also write each run's cortex and subcortex as CIFTI; implies --surfaces",
+        help="also write each run's cortex and subcortex as CIFTI, on the template's mesh; implies "
+        "--surfaces; fMRIPrep's 91k or 170k may follow, and changes nothing",
     )
 
 
@@ -271,7 +328,7 @@ def _add_run_flags(group: Any) -> None:
         nargs="+",
         action="extend",
         metavar="SPACE",
-        help="NMT31Sym (the default), NMT31Sym:res-MM, T1w, func",
+        help="NMT31Sym (the default), NMT31Sym:res-1.5mm, T1w, func",
     )
     group.add_argument(
         "--dynamic-distortion",
@@ -281,7 +338,8 @@ def _add_run_flags(group: Any) -> None:
     group.add_argument(
         "--use-syn-sdc",
         action="store_true",
-        help="with no field map, correct static distortion by warping to the anatomy",
+        help="with no field map, correct static distortion by warping to the anatomy, and warn "
+        "where that cannot be done; fMRIPrep's warn or error may follow, and changes nothing",
     )
     group.add_argument(
         "--contrast-agent",

@@ -21,6 +21,7 @@ from macaqueprep.templates.loading import locate_template
 from macaqueprep.version import __version__
 from macaqueprep.workflow.checks import CheckedCall, check_call
 from macaqueprep.workflow.cluster.sizing import Layout, lay_out
+from macaqueprep.workflow.flag_notes import flag_notes
 from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.orders import ParticipantResult, TemplateSource
 from macaqueprep.workflow.resume.locks import locked
@@ -72,6 +73,7 @@ def run_with_progress(
         heavy = [a for a in assignments if a not in earlier and not a.checked.is_hopeless]
         layout = lay_out(settings, heavy)
     remarks = [*(f"warn: {remark}" for remark in files.remarks), *_remarks(call), *layout.remarks]
+    remarks += flag_notes(settings)
     for remark in remarks:
         progress.say(remark)
 
