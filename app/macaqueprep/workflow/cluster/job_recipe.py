@@ -14,6 +14,7 @@ import dask
 from macaqueprep.config_file import read_config
 from macaqueprep.errors import UsageError
 from macaqueprep.settings import Settings
+from macaqueprep.workflow.cluster.sge_memory import memory_request
 from macaqueprep.workflow.cluster.sizing import Layout
 from macaqueprep.workflow.supervision import Assignment
 
@@ -42,12 +43,16 @@ def job_cluster(
     for name in ("job_script_prologue", "worker_extra_args", "job_extra_directives"):
         lines = own.get(name) or _site_default(kind, name) or []
         own[name] = [lines] if isinstance(lines, str) else lines
-    defaults = {"job_name": "macaqueprep", "walltime": _WALLTIMES.get(kind, "12:00:00")}
-    if kind == "sge":  # it has no standard way to ask for cores, so that is left to [jobqueue]
-        defaults["resource_spec"] = (
-            _site_default(kind, "resource_spec") or f"m_mem_free={layout.memory_mb:.0f}M"
-        )
+    defaults: dict[str, Any] = {
+        "job_name": "macaqueprep",
+        "walltime": _WALLTIMES.get(kind, "12:00:00"),
+    }
+    if kind == "lsf":
+        defaults["job_cls"] = _lsf_job_class(library)
     try:
+        # SGE has no standard way to ask for cores, so that is left to [jobqueue].
+        if kind == "sge" and not (own.get("resource_spec") or _site_default(kind, "resource_spec")):
+            own["resource_spec"] = memory_request(layout.memory_mb, own["job_extra_directives"])
         own["worker_extra_args"] = [
             "--no-dashboard",
             "--dashboard-address",
@@ -83,6 +88,18 @@ def _jobqueue() -> Any:
 
     signal.signal(signal.SIGINT, handler)
     return dask_jobqueue
+
+
+def _lsf_job_class(library: Any) -> type:
+    class LSFJob(library.lsf.LSFJob):
+        """dask-jobqueue's own discards bsub's stderr, and with it the reason for a refusal."""
+
+        async def _submit_job(self, script: str) -> str:
+            if not self.use_stdin:
+                return await super()._submit_job(script)
+            return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
+
+    return LSFJob
 
 
 def _site_default(kind: str, name: str) -> Any:

@@ -1,5 +1,7 @@
 """Dask workers as jobs of a batch system. Each job is one worker, for one participant at a time."""
 
+import logging
+import re
 import shlex
 import subprocess
 import time
@@ -10,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from macaqueprep.errors import UsageError
+
+logger = logging.getLogger(__name__)
 
 _GRACE_S = 60.0  # for a job to restart its worker, and between looks at Slurm's queue
 
@@ -59,10 +63,11 @@ class Jobs:
         try:
             self._cluster.sync(start)
         except (RuntimeError, ValueError) as error:
+            refusal = _reason(error)
+            logger.warning("%s refused a job: %s", self._kind, refusal)
             if self._jobs:  # as at a limit on the number of jobs; those that were taken will do
                 self._n_most = len(self._jobs)
                 return False
-            refusal = " ".join(str(error).rpartition("stderr:")[2].split())
             raise UsageError(
                 f"{self._kind} refused a job ({refusal}). Set what it needs under [jobqueue] in "
                 "--config."
@@ -94,3 +99,10 @@ class Jobs:
         if last is None:
             return f"They left no log in {self._folder}. Can the nodes see it?"
         return f"Their logs are in {self._folder}. One ends: {last}"
+
+
+def _reason(error: Exception) -> str:
+    """What the submit command printed. A site's own filter may use either stream."""
+    streams = re.search(r"\nstdout:\n(.*)\nstderr:\n(.*)", str(error), re.DOTALL)
+    text = f"{streams[2]} {streams[1]}" if streams else str(error)
+    return " ".join(text.split()) or "it gave no reason"
