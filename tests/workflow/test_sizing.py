@@ -3,11 +3,17 @@
 import shlex
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from macaqueprep import MacaqueprepError, Settings, allowance
+from macaqueprep.dataset import raw_writer
 from macaqueprep.templates.loading import locate_template
+from macaqueprep.workflow.checks import check_call
 from macaqueprep.workflow.cluster import job_recipe, sizing
+from macaqueprep.workflow.orders import TemplateSource
+from macaqueprep.workflow.supervision import Assignment
+from tests.support.datasets import save
 
 
 @pytest.fixture
@@ -105,6 +111,31 @@ def test_each_batch_system_gets_a_job_that_starts_its_worker_in_the_image(
     assert words[words.index("--nthreads") + 1] == "3" and any(
         word.startswith("tls://127.0.0.1") for word in words
     )
+
+
+def need_mb(folder, template_shape, **options):
+    """The estimate for a small animal with a run of 100 frames."""
+    for name in ("T1w", "mask"):
+        save(folder / f"template/Blank_{name}.nii.gz", np.zeros(template_shape, np.uint8))
+    raw_writer.write_dataset_description(folder / "raw", "Sizes")
+    voxels = np.diag([2, 2, 2, 1])
+    save(folder / "raw/sub-1/anat/sub-1_T1w.nii.gz", np.ones((40, 40, 40)), voxels)
+    run = save(folder / "raw/sub-1/func/sub-1_task-a_bold.nii", np.ones((40, 40, 30, 100)), voxels)
+    run.with_suffix(".json").write_text('{"RepetitionTime": 2}')
+    settings = Settings(folder / "raw", folder / "out", **options)
+    template = TemplateSource.of(locate_template(folder / "template", True))
+    (checked,) = check_call(settings).participants
+    return sizing.memory_need_mb(Assignment(settings, checked, template, None, {}, ""))
+
+
+def test_the_estimate_covers_the_peak_that_a_fine_template_was_measured_to_take(tmp_path):
+    assert need_mb(tmp_path / "usual", (128, 156, 100)) < 2100
+    assert 2441 < need_mb(tmp_path / "fine", (256, 312, 200)) < 2 * 2441
+
+
+def test_the_estimate_covers_a_run_on_a_fine_output_grid(tmp_path):
+    series_mb = 100 * 130 * 160 * 100 * 4 / 2**20  # NMT's brain at 0.5 mm, as float32
+    assert need_mb(tmp_path, (9, 9, 9), output_spaces="Blank:res-0.5mm") > 2000 + series_mb
 
 
 def test_a_batch_system_that_is_not_there_is_named(monkeypatch):

@@ -1,5 +1,6 @@
 """One participant's work, with all that another process needs to do it."""
 
+import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from macaqueprep.dataset.records import Participant
 from macaqueprep.dataset.reviews import Review
 from macaqueprep.findings import Verdict
 from macaqueprep.settings import Settings
+from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.workflow.checks import CheckedParticipant
 from macaqueprep.workflow.results.task_plan import TaskPlan
@@ -42,6 +44,7 @@ class TemplateSource:
     key: str  # of all but the atlases, which no registration depends on
     atlas_key: str
     mesh_digest: str  # without the code's, so that animals of different versions can be compared
+    n_voxels: int = 0  # for the estimate of memory
 
     @classmethod
     def of(cls, files: TemplateFiles) -> "TemplateSource":
@@ -49,7 +52,8 @@ class TemplateSource:
         digests = {path: file_digest(path) for path in files.paths()}
         key = make_key(files.space, [digests[path] for path in files.image_paths()])
         meshes = "".join(file_digest(path)[:6] for path in files.meshes)
-        return cls(files, key, make_key(key, levels, list(digests.values())), meshes)
+        n_voxels = math.prod(read_header(files.head).grid.shape)
+        return cls(files, key, make_key(key, levels, list(digests.values())), meshes, n_voxels)
 
 
 @dataclass(frozen=True, eq=False)

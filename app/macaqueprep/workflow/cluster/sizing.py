@@ -9,6 +9,7 @@ from statistics import median
 
 from macaqueprep.allowance import usable_cpus, usable_memory_mb
 from macaqueprep.errors import UsageError
+from macaqueprep.output_spaces import RUN, SpaceRequest, parse_space
 from macaqueprep.settings import DEFAULT_JOBS, Settings
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.workflow.runs.inspection import RunInputs
@@ -16,6 +17,9 @@ from macaqueprep.workflow.supervision import Assignment
 
 # `docs/performance.md` has the measurements.
 _BASE_MB = 2000
+_TEMPLATE_MEGAVOXELS_IN_BASE = 2  # NMT at 0.5 mm
+_MB_PER_TEMPLATE_MEGAVOXEL = 100
+_BRAIN_BOX_MM3 = 300_000  # NMT's brain with a margin, which a resampled run covers
 _MB_PER_ANATOMICAL_MEGAVOXEL = 60
 _MB_PER_SURFACE_FRAME = 1
 _THREADS_IN_A_JOB = 2
@@ -47,10 +51,23 @@ def memory_need_mb(assignment: Assignment) -> float:
     for run in checked.runs.values():
         if isinstance(run, RunInputs):
             # Each echo and one resampled copy, as float32.
-            frame_mb = (len(run.headers) + 1) * math.prod(run.header.grid.shape) * 4 / 2**20
+            n_voxels = len(run.headers) * math.prod(run.header.grid.shape)
+            n_voxels += _n_resampled_voxels(run.header, assignment.settings)
+            frame_mb = n_voxels * 4 / 2**20
             frame_mb += _MB_PER_SURFACE_FRAME * assignment.settings.surfaces
             needs_mb.append(run.header.n_frames * frame_mb)
-    return _BASE_MB + max(needs_mb)
+    megavoxels = max(assignment.template.n_voxels / 1e6 - _TEMPLATE_MEGAVOXELS_IN_BASE, 0)
+    return _BASE_MB + _MB_PER_TEMPLATE_MEGAVOXEL * megavoxels + max(needs_mb)
+
+
+def _n_resampled_voxels(header: Header, settings: Settings) -> int:
+    """In a frame of the largest output. Confounds need one in the template, even if unasked."""
+    requests = [request for text in settings.output_spaces for request in parse_space(text)]
+    if not any(request.is_template for request in requests):
+        requests.append(SpaceRequest("template"))
+    finest_mm = float(header.grid.voxel_size_mm.min())
+    size_mm = min(request.voxel_size_mm or finest_mm for request in requests if request.name != RUN)
+    return max(math.prod(header.grid.shape), round(_BRAIN_BOX_MM3 / size_mm**3))
 
 
 def lay_out(settings: Settings, assignments: Sequence[Assignment]) -> Layout:
