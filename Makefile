@@ -43,10 +43,11 @@ descriptor: .venv/.product  ## Rewrite the Boutiques descriptor after a change t
 wheel: .venv/.checks
 	$(BIN)/python -m build --wheel
 
+# One version of each package for every Python, so that a login node agrees with the image.
 lock: .venv/.checks  ## Rewrite requirements.lock after a change to the dependencies
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
-		--no-header --no-annotate --quiet --output-file requirements.lock
+		--fork-strategy fewest --no-header --no-annotate --quiet --output-file requirements.lock
 
 clean:
 	rm -rf .venv build dist

@@ -6,6 +6,7 @@ import uuid
 from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from importlib import metadata
 from typing import Any, NamedTuple
 
 from distributed import KilledWorker
@@ -13,11 +14,13 @@ from distributed import KilledWorker
 from macaqueprep.errors import MacaqueprepError, UsageError
 from macaqueprep.progress import Progress
 from macaqueprep.settings import Settings
+from macaqueprep.version import __version__
+from macaqueprep.workflow.cluster import parcels
 from macaqueprep.workflow.cluster.clusters import Cluster, opened_cluster
+from macaqueprep.workflow.cluster.installation import this_installation
 from macaqueprep.workflow.cluster.sizing import Layout, memory_need_mb
 from macaqueprep.workflow.cluster.task import end_call, run_task
 from macaqueprep.workflow.orders import ParticipantResult
-from macaqueprep.workflow.resume.keys import make_key
 from macaqueprep.workflow.supervision import Assignment, see_through
 from macaqueprep.workflow.worker import Worker
 
@@ -73,6 +76,7 @@ class _Dispatcher:
         self._waiting: deque[Assignment] = deque()
         self._running: dict[Any, tuple[Assignment, str]] = {}  # by future, with its worker
         self._retried: set[Assignment] = set()
+        self._said: set[str] = set()
         self._rooms: dict[str, _Room] = {}
         self._counted_s, self._staffed_s = -math.inf, time.monotonic()
         # Shown by this thread, since a blocked terminal must not hold up Dask's.
@@ -93,7 +97,7 @@ class _Dispatcher:
                 if future.done() or address not in self._rooms:
                     del self._running[future]
                     self._counted_s = -math.inf
-                    if result := self._result(future, assignment):
+                    if result := self._result(future, assignment, address):
                         yield assignment, result
 
     def stop(self) -> None:
@@ -148,22 +152,23 @@ class _Dispatcher:
         return min(free, key=lambda address: len(loads_mb[address]), default=None)
 
     def _submit(self, assignment: Assignment, address: str) -> None:
-        arguments = self._layout.fitted(assignment), self._call, make_key()
+        arguments = parcels.pack(self._layout.fitted(assignment)), self._call, this_installation()
         key = f"macaqueprep-{uuid.uuid4().hex}"
         future = self._client.submit(run_task, *arguments, key=key, workers=[address])
         self._running[future] = assignment, address
 
-    def _result(self, future: Any, assignment: Assignment) -> ParticipantResult | None:
+    def _result(
+        self, future: Any, assignment: Assignment, address: str
+    ) -> ParticipantResult | None:
         """None if it is to be tried again."""
         if future.cancelled():
             raise UsageError(_SCHEDULER_LOST)
         try:
+            if not future.done():
+                return self._lost(future, assignment)
             # Its worker may be lost even now, and the result with it.
-            return (
-                future.result(timeout=_PATIENCE_S)
-                if future.done()
-                else self._lost(future, assignment)
-            )
+            parcel = future.result(timeout=_PATIENCE_S)
+            return parcels.unpack(parcel) if parcel else None
         except (KilledWorker, TimeoutError):
             return self._lost(future, assignment)
         except (MacaqueprepError, OSError):
@@ -171,8 +176,17 @@ class _Dispatcher:
         except Exception as error:
             raise UsageError(
                 f"A worker could not start on {assignment.name} ({type(error).__name__}: {error}). "
-                "Each needs this version of macaqueprep."
+                f"It has {self._program_of(address)}. Each needs the same commit as this call, "
+                f"which has {__version__}."
             ) from error
+
+    def _program_of(self, address: str) -> str:
+        """Asked through Python's own library, since ours may be absent or too old to answer."""
+        try:
+            versions = self._client.run(metadata.version, "macaqueprep", workers=[address])
+        except Exception:
+            return "no macaqueprep that answers"
+        return f"macaqueprep {versions[address]}"
 
     def _lost(self, future: Any, assignment: Assignment) -> ParticipantResult | None:
         future.cancel()
@@ -189,5 +203,9 @@ class _Dispatcher:
             _, (kind, *values) = self._events.popleft()
             if kind == "say":
                 self._progress.say(*values)
+            elif kind == "say once":
+                if values[0] not in self._said:
+                    self._progress.say(values[0])
+                self._said.add(values[0])
             else:
                 self._progress.ended(*values)

@@ -9,9 +9,8 @@ from distributed import get_worker
 from macaqueprep.derivatives.dataset_files import log_path
 from macaqueprep.errors import UsageError
 from macaqueprep.progress import Progress
+from macaqueprep.workflow.cluster import installation, parcels
 from macaqueprep.workflow.log_file import logged_to
-from macaqueprep.workflow.orders import ParticipantResult
-from macaqueprep.workflow.resume.keys import make_key
 from macaqueprep.workflow.supervision import Assignment, see_through
 from macaqueprep.workflow.worker import Worker, WorkerStopped
 
@@ -88,14 +87,14 @@ class _Pool:
 _pool = _Pool()
 
 
-def run_task(assignment: Assignment, call: str, code_key: str) -> ParticipantResult | None:
-    """None if the call was stopped."""
+def run_task(parcel: bytes, call: str, caller: installation.Installation) -> bytes | None:
+    """From a packed `Assignment` to a packed `ParticipantResult`. None if the call was stopped."""
+    own = installation.this_installation()
+    installation.check_same_program(caller, own)  # first, as the parcel holds its classes
+    assignment: Assignment = parcels.unpack(parcel)
     settings, participant = assignment.settings, assignment.checked.participant
-    if make_key() != code_key:
-        raise UsageError(
-            "A worker has another version of macaqueprep, or of its libraries, than this call. "
-            "Install both from one commit and its requirements.lock."
-        )
+    if remark := installation.check_libraries(caller, own, settings.worker_image is not None):
+        get_worker().log_event(call, ("say once", remark))
     for path in (settings.bids_dir, settings.output_dir, assignment.template.files.head):
         if not path.exists():
             raise UsageError(f"A worker cannot see {path}. Use a disk that all nodes share.")
@@ -106,7 +105,7 @@ def run_task(assignment: Assignment, call: str, code_key: str) -> ParticipantRes
             _pool.borrowed(call, Worker(events, settings.work_dir, settings.n_threads)) as worker,
         ):
             worker.progress = events
-            return see_through(assignment, worker, events)
+            return parcels.pack(see_through(assignment, worker, events))
     except WorkerStopped:
         return None
 

@@ -65,11 +65,21 @@ class InputDigests:
 @cache
 def _code_digest() -> str:
     """The version alone would miss what changes between two commits."""
-    digest = hashlib.sha256(" ".join(map(metadata.version, LIBRARIES)).encode())
+    return hashlib.sha256(json.dumps([library_versions(), source_digests()]).encode()).hexdigest()
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in LIBRARIES}
+
+
+@cache
+def source_digests() -> dict[str, str]:
+    """Of each file of this program, by a name such as `macaqueprep/settings.py`."""
+    digests = {}
     for package in map(find_spec, ("macaqueprep", "macaqueprep_reports")):
         folder = Path(package.origin or "" if package else "").parent
-        for path in sorted(
-            p for p in folder.rglob("*") if p.suffix in (".py", ".j2", ".css", ".js")
-        ):
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
+        for path in sorted(folder.rglob("*")):
+            if path.suffix in (".py", ".j2", ".css", ".js"):
+                digests[path.relative_to(folder.parent).as_posix()] = file_digest(path)[:16]
+    return digests
