@@ -206,6 +206,8 @@ def test_points_and_labels_there_and_back(varied, nmt, tmp_path, check):
     check(
         "Labels to NMT and back: share of voxels unchanged",
         np.mean((original == returned)[original > 0]),
+        ">=",
+        0.9,
     )
 
 
@@ -236,20 +238,21 @@ def test_a_marked_lesion_leaves_the_rest_of_the_warp(varied, nmt, check):
     centre_mm = nib.affines.apply_affine(image.affine, ndimage.center_of_mass(image.get_fdata()))
     beyond_mm = np.linalg.norm(clean_mm - centre_mm, axis=1) - LESION_RADIUS_MM
     near_mm = {}
-    for label, target in (("lesion", ("<", 0.3)), ("unmarked", ())):
+    for label in ("lesion", "unmarked"):
         change_mm = np.linalg.norm(carried(anat(varied, label, name), points_mm) - clean_mm, axis=1)
         check(
             f"Warp outside the {label} ball: mean change, mm",
             change_mm[beyond_mm > 0].mean(),
-            *target,
+            "<",
+            0.3,
         )
         near_mm[label] = change_mm[(beyond_mm > 0) & (beyond_mm < 3)].mean()
-        check("The same within 3 mm of it", near_mm[label])
     # Over the whole brain even an unmarked lesion does little, so this shows that the mask counts.
-    assert near_mm["lesion"] < 0.5 * near_mm["unmarked"]
+    limit_mm = round(0.5 * near_mm["unmarked"], 3)
+    check("The same within 3 mm, against half the unmarked one's", near_mm["lesion"], "<", limit_mm)
 
 
-def test_whereami_agrees_with_the_atlas_files(real_data, nmt, check):
+def test_whereami_agrees_with_the_atlas_files(real_data, nmt, check, figure):
     points_mm = brain_points_mm(nmt, 200) + np.random.default_rng(1).uniform(-0.24, 0.24, (200, 3))
     stem, locator, n_wrong = "NMT_v2.0_sym_05mm", Locator(nmt, nmt.space), 0
     files = {
@@ -268,7 +271,7 @@ def test_whereami_agrees_with_the_atlas_files(real_data, nmt, check):
     check("whereami at 200 points: disagreements", n_wrong, "==", 0)
     result = call("macaqueprep-tools", "whereami", -20.1, 5, 21, "--template-dir", NMT_DIR)
     nearest = table(io.StringIO(result.stdout)).query("atlas == 'CHARM' and scale == 2").iloc[0]
-    check(
+    figure(
         "whereami: the auditory seed",
         f"{nearest['region']}, {nearest['full_name']}, {nearest['distance_mm']} mm",
     )
@@ -296,8 +299,10 @@ def test_meshes_thickness_and_denoising(real_data, run_macaqueprep, tmp_path, ch
         .groupby("name", sort=False)["thickness_mm"]
         .mean()
     )
-    check("DiReCT on sub-03, mm", ", ".join(f"{name} {value:.2f}" for name, value in lobes.items()))
-    assert lobes.argmax() == 0 and lobes.between(1.5, 2.6).all()
+    for name, thickness_mm in lobes.items():
+        check(f"DiReCT on sub-03: {name}, mm", thickness_mm, ">=", 1.5)
+    check("DiReCT on sub-03: the thickest lobe, mm", lobes.max(), "<=", 2.6)
+    assert lobes.argmax() == 0
 
 
 def other_template(real_data, name, folder):

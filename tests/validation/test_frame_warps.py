@@ -63,6 +63,8 @@ def test_known_warps(epi, check, tmp_path, width_mm):
     check(
         f"{name}: temporal SD over the undistorted run's, before",
         frames[:, brain].std(axis=0).mean() / still_sd,
+        ">",
+        2,
     )
     check(f"{name}: and after", corrected[:, brain].std(axis=0).mean() / still_sd, "<=", 1.1)
 

@@ -100,17 +100,16 @@ def real(real_data, run_macaqueprep, tmp_path_factory):
 
 def test_real_field_map(real, check):
     output, runs, brain = real
-    check(
-        "Real field map: match with the anatomy, uncorrected",
-        runs["plus"]["metrics"]["match_before_correction"],
-    )
-    for task, words in (
-        ("plus", "as Hz, j"),
-        ("minus", "as Hz, j-"),
-        ("half", "as Hz, j, at half the echo spacing"),
-    ):
-        check(f"Real field map: match {words}", runs[task]["metrics"]["match_after_correction"])
-    check("--use-syn-sdc on that EPI: match", runs["syn"]["metrics"]["match_after_correction"])
+    before = round(runs["plus"]["metrics"]["match_before_correction"], 3)
+    after = {
+        task: runs[task]["metrics"]["match_after_correction"]
+        for task in ("plus", "minus", "half", "syn")
+    }
+    check("Real field map: match with the anatomy, uncorrected", before, ">=", 0.55)
+    check("Real field map: match as Hz, j", after["plus"], ">", round(after["minus"], 3))
+    check("Real field map: match as Hz, j-", after["minus"], "<", before)
+    check("Real field map: match as Hz, j, at half the echo spacing", after["half"], ">", before)
+    check("--use-syn-sdc on that EPI: match", after["syn"], ">", before)
     shifts = [
         voxels(output / runs[task]["files"]["stat-shift_boldmap.nii.gz"])[brain]
         for task in ("syn", "half")

@@ -72,10 +72,14 @@ def test_real_motion_beside_ants(real_data, check, tmp_path):
     check(
         "human/bold temporal SD, ours over uncorrected",
         temporal_sd(our_cubic) / temporal_sd(series.frames),
+        "<",
+        1,
     )
     check(
         "human/bold temporal SD, ours (cubic) over ANTs' default (linear)",
         temporal_sd(our_cubic) / their_linear,
+        "<=",
+        1,
     )
     check(
         "human/bold temporal SD, ours over ANTs', both linear",

@@ -65,5 +65,5 @@ def test_what_is_no_macaque_t1w_fails(nmt, check, name):
     pose = find_anatomical_pose(
         scan.with_data(scan.data.reshape(*scan.grid.shape, -1)[..., 0]), nmt, Effort(2)
     )
-    check(f"Pose score of {name.split('/')[-1]} named _T1w", pose.score)
+    check(f"Pose score of {name.split('/')[-1]} named _T1w", pose.score, "<", 0.45)
     assert verdict_of(judge_anatomical_pose(pose)) == "fail"

@@ -106,10 +106,13 @@ def test_epi_mask(others, real_data, check, task, name, target):
 
 def test_other_templates_as_animals(others, real_data, check):
     reference = filled_mask(real_data / "other-templates/Yerkes19_mask.nii.gz")
-    check("Brain mask Dice, Yerkes19", dice(mask_of(others[0], "yerkes"), reference))
+    check("Brain mask Dice, Yerkes19", dice(mask_of(others[0], "yerkes"), reference), ">=", 0.92)
     reference = real_volume("other-templates/INIA19_brain_T1w").data > 0
     check(
-        "Brain mask Dice, INIA19 (skull-stripped)", dice(mask_of(others[0], "stripped"), reference)
+        "Brain mask Dice, INIA19 (skull-stripped)",
+        dice(mask_of(others[0], "stripped"), reference),
+        ">=",
+        0.94,
     )
 
 

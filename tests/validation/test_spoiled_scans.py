@@ -136,7 +136,7 @@ def test_a_spoiled_run_does_not_pass(spoiled, check, task, words):
     check(f"Spoiled run, {task}", run["verdict"], "!=", "pass")
     assert words in " ".join(finding["message"] for finding in run["findings"])
     if "mirrored" in task:
-        check(f"Spoiled run, {task}: mirror z", run["metrics"]["mirror_z"])
+        check(f"Spoiled run, {task}: mirror z", run["metrics"]["mirror_z"], ">", 1.5)
 
 
 def test_a_stray_among_good_scans_is_left_out(spoiled):
@@ -146,7 +146,7 @@ def test_a_stray_among_good_scans_is_left_out(spoiled):
     assert finding["message"].startswith("Left out: sub-runs_run-1_T1w")
 
 
-def test_a_forced_shift_of_5_mm_does_not_pass(spoiled, nmt, check):
+def test_a_forced_shift_of_5_mm_does_not_pass(spoiled, nmt, check, figure):
     record = quality(spoiled, "runs")["anatomies"][0]
     anatomy = read_anatomy(StoredFiles(spoiled, record["files"]), nmt.space, record["details"])
     native, warp = anatomy.native, replace(anatomy.warp, affine=anatomy.warp.affine @ SHIFT)
@@ -165,7 +165,7 @@ def test_a_forced_shift_of_5_mm_does_not_pass(spoiled, nmt, check):
             replace(placed, upright_to_epi=placed.upright_to_epi @ change), target
         )
         check(f"Real EPI {name}", verdict_of(judge_match(match, True)), comparison, "pass")
-        check(
+        figure(
             f"Real EPI {name}: match; mirror z", f"{match.anatomy_match:.2f}; {match.mirror_z:.1f}"
         )
 

@@ -27,7 +27,7 @@ def on_nmt(path, nmt, order=3):
     return ndimage.affine_transform(image.get_fdata(), to_voxel, 0, nmt.grid.shape, order=order)
 
 
-def test_six_warps_whose_mean_is_zero(nmt, tmp_path, check):
+def test_six_warps_whose_mean_is_zero(nmt, tmp_path, check, figure):
     brain, likenesses = nmt.brain_mask.data, []
     for number in range(6):
         animal = Animal(nmt, number // 2, warp_rms_mm=1.5 * (-1) ** number, size=(1, 1, 1))
@@ -43,7 +43,7 @@ def test_six_warps_whose_mean_is_zero(nmt, tmp_path, check):
         )
         for n in "30"
     )
-    check("Six warps of NMT: the best input's local correlation with NMT", max(likenesses))
+    figure("Six warps of NMT: the best input's local correlation with NMT", max(likenesses))
     check(
         "Their template's",
         local_correlation(nmt.head.data, built, brain),
@@ -63,10 +63,10 @@ def test_six_warps_whose_mean_is_zero(nmt, tmp_path, check):
     mask = on_nmt(tmp_path / "3/tpl-Study_desc-brain_mask.nii.gz", nmt, 1) > 0.5
     check("Its mask's Dice with NMT's", dice(mask, brain), ">", 0.97)
     difference_mm = voxels(tmp_path / "3/tpl-Study_stat-MPD_anatmap.nii.gz")
-    check("Its mean positional difference, mm", difference_mm[difference_mm > 0].mean())
+    figure("Its mean positional difference, mm", difference_mm[difference_mm > 0].mean())
 
 
-def test_three_real_animals(real_data, tmp_path, check):
+def test_three_real_animals(real_data, tmp_path, check, figure):
     folder = build(
         real_data / "bids",
         tmp_path / "template",
@@ -85,7 +85,12 @@ def test_three_real_animals(real_data, tmp_path, check):
         reason for reason in record["reasons"] if "too coarse for the thickness" not in reason
     ]
     check("sub-01 in the template of three real animals: other warnings", len(others), "==", 0)
-    check("Its mean thickness there (mm)", record["anatomies"][0]["metrics"]["thickness_mean_mm"])
-    check("Its local correlation there", record["anatomies"][0]["metrics"]["local_correlation"])
+    figure("Its mean thickness there (mm)", record["anatomies"][0]["metrics"]["thickness_mean_mm"])
+    check(
+        "Its local correlation there",
+        record["anatomies"][0]["metrics"]["local_correlation"],
+        ">=",
+        0.72,
+    )
     assert list(tmp_path.glob("out/sub-01/func/*space-Trio_desc-preproc_bold.nii.gz"))
     assert list(tmp_path.glob("out/sub-01/func/*atlas-CHARM_scale-3_stat-mean_timeseries.tsv"))

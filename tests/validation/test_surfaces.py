@@ -97,7 +97,7 @@ def planted(nmt, run_macaqueprep, tmp_path_factory):
 
 
 @pytest.mark.parametrize("side", "LR")
-def test_planted_thinning(planted, check, side):
+def test_planted_thinning(planted, check, figure, side):
     out, from_patch_mm = planted.out, planted.from_patch_mm[side]
 
     def change_mm(measure):
@@ -110,11 +110,11 @@ def test_planted_thinning(planted, check, side):
         m & np.isfinite(found_mm) for m in (from_patch_mm < PATCH_MM, from_patch_mm > 20)
     )
     name = f"0.3 mm taken from the {PATCHES[side][1]} side"
-    check(f"{name}: thinning that the warp alone finds (mm)", -warp_mm[inside].mean())
-    check(f"{name}: thinning found (mm)", -found_mm[inside].mean())
+    figure(f"{name}: thinning that the warp alone finds (mm)", -warp_mm[inside].mean())
+    check(f"{name}: thinning found (mm)", -found_mm[inside].mean(), ">=", 0.2)
     check(f"{name}: its error (mm)", abs(found_mm[inside].mean() + THINNING_MM), "<=", 0.1)
     check(f"{name}: mean change elsewhere (mm)", abs(found_mm[elsewhere].mean()), "<", 0.05)
-    check(f"{name}: unsmoothed mean absolute change there", np.abs(found_mm[elsewhere]).mean())
+    figure(f"{name}: unsmoothed mean absolute change there", np.abs(found_mm[elsewhere]).mean())
     check(
         f"{name}: smoothed, 99th percentile",
         np.percentile(np.abs(smoothed_mm[elsewhere]), 99),
@@ -124,7 +124,7 @@ def test_planted_thinning(planted, check, side):
 
 
 @pytest.mark.parametrize("surface", ["white", "pial"])
-def test_distance_from_the_true_surface(planted, check, surface):
+def test_distance_from_the_true_surface(planted, check, figure, surface):
     fitted_mm, warped_mm = [], []
     for side in "LR":
         truth, out = planted.truth["after", side][surface], planted.out
@@ -134,7 +134,7 @@ def test_distance_from_the_true_surface(planted, check, surface):
             (warped_mm, warped(out, "after", side, surface)),
         ):
             errors_mm.extend(tfs_mm(mesh, truth)[is_cortex])
-    check(f"Known {surface} surface: mean distance of the warped mesh (mm)", np.mean(warped_mm))
+    figure(f"Known {surface} surface: mean distance of the warped mesh (mm)", np.mean(warped_mm))
     check(f"Known {surface} surface: of the fitted one (mm)", np.mean(fitted_mm), "<=", 0.25)
 
 
@@ -146,7 +146,7 @@ def test_thickness_against_the_truth(planted, check):
             for side in "LR"
         ]
     )
-    check("Known surfaces: mean error of tfs (mm)", np.nanmean(errors_mm))
+    check("Known surfaces: mean error of tfs, unsigned (mm)", abs(np.nanmean(errors_mm)), "<", 0.1)
     check("Known surfaces: its mean absolute error (mm)", np.nanmean(np.abs(errors_mm)), "<", 0.15)
 
 
@@ -158,12 +158,12 @@ def real(real_data, run_macaqueprep, tmp_path_factory):
 
 
 @pytest.mark.parametrize("label", ["02", "03"])
-def test_lobes_against_civet(real, check, label):
+def test_lobes_against_civet(real, check, figure, label):
     assert quality(real, label)["verdict"] == "pass"
     rows = table(real / f"sub-{label}/anat/sub-{label}_atlas-CHARM_scale-1_desc-surface_morph.tsv")
     found_mm = rows.pivot(index="hemisphere", columns="name", values="thickness_mm")
     for lobe in PUBLISHED_MM:
-        check(f"sub-{label}: {lobe} lobe, both sides (mm)", found_mm[lobe].mean())
+        figure(f"sub-{label}: {lobe} lobe, both sides (mm)", found_mm[lobe].mean())
     worst_mm = (found_mm - pd.DataFrame(PUBLISHED_MM, list("LR"))).abs().max(axis=None)
     check(f"sub-{label}: furthest lobe of one side from Table 3 (mm)", worst_mm, "<=", 0.35)
     assert set(found_mm.idxmax(axis=1)) == {"Frontal"} and set(found_mm.idxmin(axis=1)) == {

@@ -71,26 +71,31 @@ def inside(nmt, task, path):
 
 
 @pytest.mark.parametrize("task", PLANTED)
-def test_planted_response(one_animal, nmt, check, task):
+def test_planted_response(one_animal, nmt, check, figure, task):
     name = PLANTED[task][3]
     z, effect = (
         inside(nmt, task, one_animal.file("0", task, f"stat-{statistic}_statmap.nii.gz"))
         for statistic in ("z", "effect")
     )
-    check(f"{task} in {name}: lowest z of its {len(z)} voxels, unsmoothed", z.min())
+    figure(f"{task} in {name}: lowest z of its {len(z)} voxels, unsmoothed", z.min())
     # Of 150 noisy voxels, some at the region's blurred edge, the lowest falls either side of 0.
     check(f"{task} in {name}: share of them with a positive z", np.mean(z > 0), ">=", 0.98)
     check(f"{task} in {name}: mean z", z.mean(), ">", 3)
-    check(f"{task} in {name}: amplitude over the planted one", effect.mean() / PERCENT)
+    check(f"{task} in {name}: amplitude over the planted one", effect.mean() / PERCENT, ">=", 0.85)
     check(f"{task} in {name}: its error", abs(effect.mean() / PERCENT - 1), "<=", 0.15)
     regions = table(one_animal.file("0", task, "regions.tsv"))
     row = regions[regions["region"] == name].iloc[0]
-    check(f"{task} in {name}: the whole region's effect, over the planted", row["effect"] / PERCENT)
+    check(
+        f"{task} in {name}: the whole region's effect, over the planted",
+        row["effect"] / PERCENT,
+        ">=",
+        0.6,
+    )
     for fwhm_mm in "02":
         top = table(one_animal.file(fwhm_mm, task, "clusters.tsv")).iloc[0]
         # Unsmoothed, V4's thin sheet falls into its dorsal and ventral parts.
-        check(f"{task}: top cluster at {fwhm_mm} mm smoothing", top["name"])
-        assert top["name"].replace("V4d", "V4").replace("V4v", "V4") == name
+        found = top["name"].replace("V4d", "V4").replace("V4v", "V4")
+        check(f"{task}: top cluster at {fwhm_mm} mm smoothing", found, "==", name)
         assert top["{}_{}".format(*PLANTED[task])].startswith(name)
 
 
@@ -112,7 +117,9 @@ def test_no_signal_through_the_whole_pipeline(one_animal, check, fwhm_mm):
     check(f"Simulated null run, {fwhm_mm} mm: voxels at p < 0.05", share, "<=", 0.07)
     assert share >= 0.03
     regions = table(one_animal.file(fwhm_mm, "null", "regions.tsv"))["p"].dropna()
-    check(f"Simulated null run, {fwhm_mm} mm: regions at p < 0.05", np.mean(regions < 0.05))
+    check(
+        f"Simulated null run, {fwhm_mm} mm: regions at p < 0.05", np.mean(regions < 0.05), "<=", 0.1
+    )
 
 
 def test_planted_network_under_motion_artefacts(nmt, run_macaqueprep, tmp_path, check):
@@ -145,7 +152,8 @@ def test_planted_network_under_motion_artefacts(nmt, run_macaqueprep, tmp_path, 
         prefix = output / "sub-1/func/sub-1_task-rest"
         matrix = table(f"{prefix}_atlas-CHARM_scale-3_stat-pearsoncorrelation_relmat.tsv")
         error = np.abs(matrix.set_index("region").loc[names, names] - truth).max(axis=None)
-        target = ("<=", 0.1) if strategy == "afni" else ()
+        # Regressing the global signal shifts every correlation a little.
+        target = ("<=", 0.15 if strategy == "gsr" else 0.1)
         check(f"Planted network, {strategy}: largest error of r", error, *target)
     image = nib.load(f"{prefix}_space-NMT31Sym_desc-preproc_bold.nii.gz")
     frames = image.get_fdata(dtype=np.float32)[..., 2:]
