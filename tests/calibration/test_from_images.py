@@ -71,7 +71,7 @@ def seeded(lab, seed):
 
 
 @pytest.mark.parametrize("agent", AGENTS)
-def test_a_response_is_kept_however_still_the_head(lab, process, check_all, agent):
+def test_a_response_is_kept_however_still_the_head(lab, process, check_all, figure, agent):
     seeded(lab, [1, AGENTS[agent]])
     events, course = ex.block_design(N_FRAMES, AGENTS[agent])
     cases = list(itertools.product(EXTENTS, MOTIONS_MM))
@@ -92,8 +92,10 @@ def test_a_response_is_kept_however_still_the_head(lab, process, check_all, agen
         check_all(f"{name}: mean z over the true model's", kept, *target)
         # Leaving motion out gives a higher z, but false activation once the head really moves.
         kept = z[inside].mean() / results.true_model_z(course, inside).mean()
-        target = (">=", 0.9) if motion_mm < 0.1 else ()
-        check_all(f"{name}: over that of a model without motion", kept, *target)
+        if motion_mm < 0.1:
+            check_all(f"{name}: over that of a model without motion", kept, ">=", 0.9)
+        else:
+            figure(f"{name}: over that of a model without motion", kept)
         rates.append([ex.passing(z[edge], p) for p in (0.05, 0.001)])
         # At 0.1 mm, a large response leaks about 0.006 mm into the estimate. The manual says so.
         target = ("<=", 0.07 if motion_mm < 0.1 else 0.11)
@@ -104,7 +106,7 @@ def test_a_response_is_kept_however_still_the_head(lab, process, check_all, agen
         check_all(f"{agent}, all runs: edge voxels at p < {p}", rate, "<=", limit)
 
 
-def test_motion_that_follows_the_task_makes_no_activation(lab, process, check_all):
+def test_motion_that_follows_the_task_makes_no_activation(lab, process, check_all, figure):
     random, cases = seeded(lab, 2), list(itertools.product(AGENTS, LOCKED))
     for number, (agent, (size_mm, shape)) in enumerate(cases):
         events, course = ex.block_design(N_FRAMES, AGENTS[agent])
@@ -126,7 +128,7 @@ def test_motion_that_follows_the_task_makes_no_activation(lab, process, check_al
         now, before = ours(number), theirs(number)
         maps = [results.map() for results in (now, before)]
         rates.append([ex.passing(z[z != 0], 0.05) for z in maps])
-        check_all(f"{name}: voxels at p < 0.05 in 0.1.0", rates[-1][1])
+        figure(f"{name}: voxels at p < 0.05 in 0.1.0", rates[-1][1])
         # Two calls on one run differ by this much by chance.
         check_all(f"{name}: and now", rates[-1][0], "<=", round(rates[-1][1] + 0.01, 4))
         was_warned, is_warned = ("moves with the task" in r.warnings for r in (before, now))
@@ -135,7 +137,7 @@ def test_motion_that_follows_the_task_makes_no_activation(lab, process, check_al
     check_all("Task-locked motion, all cases: voxels at p < 0.05", now, "<=", round(before, 4))
 
 
-def test_resting_networks_of_a_motionless_animal(lab, process, check_all):
+def test_resting_networks_of_a_motionless_animal(lab, process, check_all, figure):
     n_frames, level = 200, lab.template.parcellation("CHARM", 2)
     names, masks, courses = ex.planted_networks(
         seeded(lab, 3), level, lab.template.is_left, n_frames
@@ -149,11 +151,11 @@ def test_resting_networks_of_a_motionless_animal(lab, process, check_all):
         found = results.matrix("atlas-CHARM_scale-2").loc[names, names]
         best = ex.rms(ex.off_diagonal(results.true_model_r(masks) - truth))
         name = f"Networks of {percent}%, no motion: RMS error of r"
-        check_all(f"{name} in the true model", best)
+        figure(f"{name} in the true model", best)
         check_all(name, ex.rms(ex.off_diagonal(found - truth)), "<=", round(best + 0.03, 4))
 
 
-def test_corrected_warps_connect_no_regions_and_keep_a_response(lab, process, check_all):
+def test_corrected_warps_connect_no_regions_and_keep_a_response(lab, process, check_all, figure):
     seeded(lab, 4)
     lab.write("task-still", lab.frames(N_FRAMES, slow_percent=0))
     for task, (size_voxels, n_shapes) in WARPS.items():
@@ -167,7 +169,7 @@ def test_corrected_warps_connect_no_regions_and_keep_a_response(lab, process, ch
         matrix = results_of(task).matrix("atlas-CHARM_scale-3")
         return np.percentile(np.abs(ex.off_diagonal(matrix)), 99)
 
-    check_all("A still run: 99th percentile of r between regions", percentile("still"))
+    figure("A still run: 99th percentile of r between regions", percentile("still"))
     for task in WARPS:
         n_modes = results_of(task).confounds.filter(like="distortion_mode").shape[1]
         check_all(f"Warps ({task}): modes regressed", n_modes, ">", 0)
@@ -234,7 +236,7 @@ def test_bad_frames_reach_no_kept_frame(lab, process, check_all, n_frames):
         check_all(f"{name}: warnings", results.warnings or "none", "==", "none")
 
 
-def test_blocks_that_vary_need_random_effects(lab, process, check_all):
+def test_blocks_that_vary_need_random_effects(lab, process, check_all, figure):
     random, active, n_runs = seeded(lab, 7), lab.back_of_cortex(0.25), 13
     for number in range(n_runs):
         run = lab.frames(90)
@@ -255,7 +257,7 @@ def test_blocks_that_vary_need_random_effects(lab, process, check_all):
         random=results.map("difference", model="model-random_")[inside],
     )
     name = "Blocks that vary by 20%, 13 runs, from images: responsive voxels at p < 0.05"
-    check_all(f"{name}, fixed effects", ex.passing(found.fixed, 0.05))
+    figure(f"{name}, fixed effects", ex.passing(found.fixed, 0.05))
     check_all(f"{name}, random effects", ex.passing(found.random, 0.05), "<=", 0.065)
     assert ex.passing(found.random, 0.05) >= 0.035
     effects = (results.map("a", "effect", model)[inside].mean() for model in ("model-random_", ""))

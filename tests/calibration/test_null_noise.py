@@ -45,7 +45,7 @@ def test_real_macaque_noise(real_data, check, kind, n_frames):
 @pytest.mark.validation
 @pytest.mark.parametrize("kind", null.KINDS)
 @pytest.mark.parametrize("noise", ["1/f", "breathing", "ventilator"])
-def test_simulated_noise(check, noise, kind):
+def test_simulated_noise(check, figure, noise, kind):
     random = np.random.default_rng(0)
     rates = np.array(
         [
@@ -57,8 +57,8 @@ def test_simulated_noise(check, noise, kind):
     check(f"{name}: designs that are warned of", is_warned.sum(), "<=", 20 * (noise != "1/f"))
     if noise == "ventilator":
         # A strictly regular wave at the task's own frequency is the same as a response.
-        check(f"{name}: at p < 0.05, with those", rates[:, 0].mean())
-        check(f"{name}: at p < 0.001, with those", rates[:, 1].mean())
+        figure(f"{name}: at p < 0.05, with those", rates[:, 0].mean())
+        figure(f"{name}: at p < 0.001, with those", rates[:, 1].mean())
         rates = rates[~is_warned]
     hold(check, name, *rates.mean(axis=0)[:2])
 
@@ -66,12 +66,12 @@ def test_simulated_noise(check, noise, kind):
 @pytest.mark.validation
 @pytest.mark.parametrize("agent", ["BOLD", "MION"])
 @pytest.mark.parametrize("n_runs", [6, 13])
-def test_blocks_that_vary(check, n_runs, agent):
+def test_blocks_that_vary(check, figure, n_runs, agent):
     random = np.random.default_rng(n_runs)
     experiments = [null.varying_blocks(random, n_runs, agent == "MION") for _ in range(10)]
     fixed, over_runs = np.hstack(experiments)
     name = f"{agent} blocks that vary by 20%, {n_runs} runs"
-    check(f"{name}, fixed effects: at p < 0.05", passing(fixed, 0.05))
+    figure(f"{name}, fixed effects: at p < 0.05", passing(fixed, 0.05))
     hold(check, f"{name}, random effects", passing(over_runs, 0.05), passing(over_runs, 0.001))
 
 
