@@ -227,9 +227,8 @@ def _megabytes(size: float | str) -> float:
 
 
 def has_slow_ants_step(settings: Settings) -> bool:
-    return (
-        settings.registration_engine == "ants" or settings.denoise_anat or settings.volume_thickness
-    )
+    """It changes how N4 rounds, so only options in the registration's key may count."""
+    return settings.registration_engine == "ants" or settings.denoise_anat
 
 
 def chooses_run(settings: Settings, entities: Mapping[str, str | None]) -> bool:

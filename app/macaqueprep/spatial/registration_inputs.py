@@ -15,7 +15,7 @@ class Effort:
     n_threads: int = 1
     random_seed: int = DEFAULT_RANDOM_SEED
     engine: RegistrationEngine = "greedy"
-    has_slow_ants_step: bool = False  # SyN, denoising or DiReCT
+    has_slow_ants_step: bool = False  # SyN or denoising
 
 
 @dataclass(frozen=True, eq=False)
