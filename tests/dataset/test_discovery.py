@@ -157,3 +157,56 @@ def test_a_name_that_is_not_utf8_is_passed_over_and_a_broken_description_is_said
     (root / "dataset_description.json").write_text("[1]")
     with pytest.raises(UsageError, match="cannot be indexed"):
         stems(root)
+
+
+def one_animal(root, *names, **options):
+    make_tree(root / "raw", *(f"sub-1/{name}.nii" for name in names))
+    (participant,) = discover(Settings(root / "raw", root / "out", **options)).participants
+    return participant
+
+
+def test_each_uniform_image_is_a_t1w_with_its_own_second_inversion(tmp_path):
+    parts = ("UNIT1", "inv-1_MP2RAGE", "inv-2_part-mag_MP2RAGE", "inv-2_part-phase_MP2RAGE")
+    found = one_animal(tmp_path, *(f"anat/sub-1_run-{n}_{part}" for n in "12" for part in parts))
+    assert [(scan.path.name, scan.second_inversion.stem) for scan in found.anatomical_scans] == [
+        (f"sub-1_run-{n}_UNIT1.nii", f"sub-1_run-{n}_inv-2_part-mag") for n in "12"
+    ]
+    assert len(found.scans) == 4  # a changed inversion is noticed
+    assert {finding.severity for finding in found.findings} == {"note"}
+
+
+def test_a_t1w_goes_before_a_uniform_image_unless_the_filter_says_otherwise(tmp_path):
+    names = ("anat/sub-1_T1w", "anat/sub-1_UNIT1")
+    found = one_animal(tmp_path, *names)
+    assert [scan.suffix for scan in found.anatomical_scans] == ["T1w"]
+    assert any("Skipped sub-1_UNIT1.nii" in finding.message for finding in found.findings)
+    (tmp_path / "filter.json").write_text(json.dumps({"t1w": {"suffix": "UNIT1"}}))
+    found = one_animal(tmp_path, *names, bids_filter_file=tmp_path / "filter.json")
+    assert [scan.suffix for scan in found.anatomical_scans] == ["UNIT1"]
+
+
+def test_inversions_that_are_named_t1w_are_not_averaged_with_their_uniform_image(tmp_path):
+    found = one_animal(
+        tmp_path, *(f"anat/sub-1_acq-mp2rage{n}_T1w" for n in ("INV1", "INV2", "UNI"))
+    )
+    (scan,) = found.anatomical_scans
+    assert (scan.stem[-3:], scan.second_inversion.stem[-4:]) == ("UNI", "INV2")
+    assert any("INV1_T1w.nii" in finding.message for finding in found.findings)
+
+
+@pytest.mark.parametrize(
+    ("other", "severity"), [("anat/sub-1_T2w", "note"), ("func/sub-1_task-a_bold", "warn")]
+)
+def test_other_anatomical_images_are_named_as_skipped(tmp_path, other, severity):
+    suffixes = ("FLAIR", "T1map", "PDw", "T2starw", "echo-1_MEGRE", "inv-2_MP2RAGE")
+    names = [f"anat/sub-1_{suffix}" for suffix in (*suffixes, "defacemask")]
+    found = one_animal(tmp_path, other, *names)
+    (finding,) = (f for f in found.findings if "Skipped" in f.message)
+    assert finding.severity == severity
+    assert all(suffix in finding.message for suffix in suffixes)
+    assert "defacemask" not in finding.message
+
+
+def test_a_dataset_with_only_a_flair_is_told_why_nothing_is_processed(tmp_path):
+    with pytest.raises(UsageError, match=r"Skipped sub-1_FLAIR\.nii"):
+        one_animal(tmp_path, "anat/sub-1_FLAIR")

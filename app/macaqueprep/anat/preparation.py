@@ -14,6 +14,7 @@ from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.registration import register_affine, register_deformable
 from macaqueprep.spatial.registration_inputs import Effort
 from macaqueprep.spatial.resampling import Resampler, resample
+from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import Warp, fit_rigid, no_warp, rigid_part
 from macaqueprep.templates.model import Template
 
@@ -31,7 +32,7 @@ class AnatomyImages:
 
 @dataclass(frozen=True, eq=False)
 class Anatomy:
-    native: AnatomyImages  # on the raw scan's grid
+    native: AnatomyImages  # on the raw scan's grid, after any wrap-around is rolled back
     in_template: AnatomyImages
     warp: Warp  # fixed space is the template, moving space is the scan
     upright_to_native: np.ndarray  # rigid; from stereotaxic space to the scan
@@ -46,6 +47,10 @@ class Guidance:
     brain_mask: Volume | None = None
     lesion: Volume | None = None
     start: np.ndarray | None = None  # from points of the template to the scan
+
+    def unwrapped(self, roll: Roll) -> "Guidance":
+        brain_mask = self.brain_mask and roll.unwrap(self.brain_mask)
+        return Guidance(brain_mask, self.lesion and roll.unwrap(self.lesion), self.start)
 
 
 _UNGUIDED = Guidance()

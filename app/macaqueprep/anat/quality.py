@@ -96,7 +96,8 @@ _CONTRAST_LIMITS = {
         "ratio",
         "pose",
         _CONTRAST,
-        "It looks like a FLAIR, and not like a T1w. Give it the suffix of its contrast.",
+        "It looks like an ex vivo brain or a FLAIR, and not like a T1w. An ex vivo scan works "
+        "if it is named _T2w. Give any other the suffix of its contrast.",
         warn_under=1.04,
         fail_under=1.0,
     ),

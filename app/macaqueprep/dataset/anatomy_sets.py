@@ -36,10 +36,16 @@ def _in_order(sessions: Iterable[str | None]) -> list[str | None]:
     return sorted(sessions, key=lambda name: natural_order(Path(name or "")))
 
 
+def _with_suffix(suffix: str, scans: Sequence[Scan]) -> tuple[Scan, ...]:
+    return tuple(scan for scan in scans if scan.suffix == suffix)
+
+
 def _make_set(
     session: str | None, scans: Sequence[Scan], runs: Sequence[Run], settings: Settings
 ) -> AnatomySet:
-    t1w_scans, t2w_scans = (tuple(s for s in scans if s.suffix == n) for n in ("T1w", "T2w"))
+    # The two differ in contrast, so they are not averaged.
+    t1w_scans = _with_suffix("T1w", scans) or _with_suffix("UNIT1", scans)
+    t2w_scans = _with_suffix("T2w", scans)
     names = [scan.entities for scan in t1w_scans or t2w_scans]
     folders = dict.fromkeys(scan.path.parent for scan in scans)
     beside = [

@@ -18,12 +18,15 @@ from macaqueprep.dataset.choosing import (
 from macaqueprep.dataset.contrast_labels import other_contrast
 from macaqueprep.dataset.filters import read_scan_filter
 from macaqueprep.dataset.indexing import index_scans
+from macaqueprep.dataset.other_anatomies import skipped_anatomies, with_second_inversions
 from macaqueprep.dataset.records import Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
 from macaqueprep.findings import Finding
 from macaqueprep.settings import Settings, chooses_run, voxel_scale_of
 
-_ANATOMIES, _RUNS = ("T1w", "T2w"), ("bold", "cbv")
+_ANATOMIES = ("T1w", "UNIT1", "T2w")
+_IN_ANAT = (*_ANATOMIES, "MP2RAGE")
+_RUNS = ("bold", "cbv")
 
 
 def discover(settings: Settings) -> Dataset:
@@ -51,6 +54,7 @@ def discover(settings: Settings) -> Dataset:
         _check_choices(settings, sites, indexed)
 
     participants, remarks = [], []
+    reasons: list[Finding] = []  # why a participant that has images has nothing to process
     if None not in found:
         remarks.append(
             f"{settings.bids_dir.name} holds site-* folders, which BIDS does not know. Each is "
@@ -75,14 +79,17 @@ def discover(settings: Settings) -> Dataset:
                 where = " in the chosen sessions" if sessions else ""
                 remarks.append(f"sub-{label} is skipped: it has no anatomical or BOLD scan{where}.")
                 strays = naming_faults.unrecognised_scans(own.bids_dir, label, scans)
+                strays += [] if sessions else skipped_anatomies(own.bids_dir, label, ())
                 remarks += [finding.message for finding in strays]
+                reasons += strays
     if not unread and not any(
         participant.anatomical_scans or participant.runs for participant in participants
     ):
+        reasons += [f for p in participants for f in p.findings if f.severity != "note"]
         raise UsageError(
             f"Nothing to process: no chosen participant in {settings.bids_dir} has an anatomical "
-            "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_T2w and "
-            "func/*_bold.nii[.gz]."
+            "scan or a run. macaqueprep looks for sub-*/[ses-*/]anat/*_T1w.nii[.gz], *_UNIT1, "
+            "*_T2w and func/*_bold.nii[.gz]." + "".join(f" {f.message}" for f in reasons[:1])
         )
     check_aids(participants, sites, settings, Counter(n for own in found.values() for n in own))
     in_use = {participant.site: sites[participant.site] for participant in participants}
@@ -129,18 +136,16 @@ def _select(
     settings: Settings,
 ) -> Participant:
     found = [
-        replace(
-            s, voxel_scale=voxel_scale_of(settings, "anat" if s.suffix in _ANATOMIES else "func")
-        )
+        replace(s, voxel_scale=voxel_scale_of(settings, "anat" if s.suffix in _IN_ANAT else "func"))
         for s in found
     ]
     scans = list(filter(is_wanted, found))
     # A run that is not to be processed may still be another's reverse scan.
-    fields = [s for s in found if s.suffix in _RUNS or (s.suffix not in _ANATOMIES and s in scans)]
-    anatomies, findings = naming_faults.own_scans(
-        label, [s for s in scans if s.suffix in _ANATOMIES]
-    )
-    anatomies, strays = _without_strays(anatomies)
+    fields = [s for s in found if s.suffix in _RUNS or (s.suffix not in _IN_ANAT and s in scans)]
+    # An inversion follows its uniform image, whatever the filter says of it.
+    in_anat = [s for s in found if s.suffix == "MP2RAGE" or (s.suffix in _ANATOMIES and s in scans)]
+    in_anat, findings = naming_faults.own_scans(label, in_anat)
+    anatomies, strays = _without_strays(with_second_inversions(in_anat))
     series = [
         scan
         for scan in scans
@@ -162,6 +167,12 @@ def _select(
     grouped = _group_echoes(runs)
     sets = anatomy_sets(anatomies, grouped, settings)
     findings += judge_aids(sets, settings)
+    findings += skipped_anatomies(
+        settings.bids_dir,
+        label,
+        used=[scan for own in sets for scan in (*own.t1w_scans, *own.t2w_scans)],
+        unwanted=[scan for scan in found if scan.suffix in _ANATOMIES and scan not in scans],
+    )
     return Participant(
         label=label,
         site=site,
@@ -174,7 +185,7 @@ def _select(
 
 def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
     reasons = {scan: reason for scan in scans if (reason := other_contrast(scan))}
-    if not any(scan.suffix == "T1w" and scan not in reasons for scan in scans):
+    if not any(scan.contrast == "T1w" and scan not in reasons for scan in scans):
         reasons = {}  # with nothing to take their place they stay, and fail with their reason
 
     findings = [Finding("warn", "dataset", f"Left out: {reason}") for reason in reasons.values()]

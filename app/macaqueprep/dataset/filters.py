@@ -7,7 +7,14 @@ from macaqueprep.dataset.records import Scan
 from macaqueprep.dataset.sidecars import read_sidecar
 from macaqueprep.errors import InputError, UsageError
 
-_KINDS = {"T1w": "t1w", "T2w": "t2w", "bold": "bold", "cbv": "bold", "sbref": "sbref"}
+_KINDS = {
+    "T1w": "t1w",
+    "UNIT1": "t1w",
+    "T2w": "t2w",
+    "bold": "bold",
+    "cbv": "bold",
+    "sbref": "sbref",
+}
 _SHORT_NAMES = {
     "subject": "sub",
     "session": "ses",

@@ -22,7 +22,7 @@ FIELD_SUFFIXES = (
     "epi",
 )
 _DATATYPES = {
-    **dict.fromkeys(("T1w", "T2w"), "anat"),
+    **dict.fromkeys(("T1w", "T2w", "UNIT1", "MP2RAGE"), "anat"),
     **dict.fromkeys(("bold", "cbv", "sbref"), "func"),
     **dict.fromkeys(FIELD_SUFFIXES, "fmap"),
 }

@@ -18,6 +18,12 @@ class Scan:
     sidecars: tuple[Path, ...]  # the most general first
     events: Path | None = None
     voxel_scale: float = 1.0  # the user's correction of its header
+    second_inversion: "Scan | None" = None  # of the MP2RAGE that this may be the uniform image of
+
+    @property
+    def contrast(self) -> str:
+        """The suffix that it is processed and written under."""
+        return "T1w" if self.suffix == "UNIT1" else self.suffix
 
     @property
     def entities(self) -> dict[str, str]:
@@ -78,8 +84,9 @@ class Participant:
     @property
     def scans(self) -> list[Scan]:
         """The anatomical scans and the runs."""
-        anatomical = (scan for a in self.anatomies for scan in (*a.t1w_scans, *a.t2w_scans))
-        return [*anatomical, *(scan for run in self.runs for scan in run.echoes)]
+        anatomical = [scan for a in self.anatomies for scan in (*a.t1w_scans, *a.t2w_scans)]
+        inversions = [scan.second_inversion for scan in anatomical if scan.second_inversion]
+        return [*anatomical, *inversions, *(scan for run in self.runs for scan in run.echoes)]
 
 
 @dataclass(frozen=True)

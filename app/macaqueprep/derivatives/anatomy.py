@@ -20,6 +20,7 @@ from macaqueprep.labels import distinct_labels
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.templates.mesh_files import write_gifti, write_stl
 from macaqueprep.templates.model import Mesh, Parcellation, Region
@@ -44,6 +45,7 @@ class _Space(NamedTuple):
     entities: str
     code: int  # NIfTI's
     fields: Sidecar
+    roll: Roll = NO_ROLL  # that its images have had, and that is undone as they are written
 
 
 class AnatomyWriter:
@@ -63,7 +65,8 @@ class AnatomyWriter:
         )
         head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
         own = f"bids::{folder}/{self._writer.stem}_{head}"
-        self._native = _Space("", record.details["space_code"], {})
+        self._unwrapped = _Space("", record.details["space_code"], {})
+        self._native = self._unwrapped._replace(roll=Roll.from_details(record.details))
         self._template = _Space(
             f"space-{space}_", TEMPLATE_SPACE_CODE, {"SpatialReference": template_reference(space)}
         )
@@ -97,7 +100,15 @@ class AnatomyWriter:
                 self._volume(space, f"label-{name}_probseg", share, sidecar)
         if anatomy.bias:
             sidecar = {"Description": "The coil bias that was divided out, on a coarse grid."}
-            self._volume(self._native, "stat-bias_anatmap", anatomy.bias, sidecar)
+            self._volume(self._unwrapped, "stat-bias_anatmap", anatomy.bias, sidecar)
+        if self._native.roll:
+            description = "Corrected for coil bias, and rolled back. The transforms apply to it."
+            self._volume(
+                self._unwrapped,
+                f"desc-unwrapped_{self._suffix}",
+                anatomy.native.head,
+                {"Description": description, "SkullStripped": False},
+            )
         if lesion:
             sidecar = {
                 "Type": "Lesion",
@@ -198,12 +209,14 @@ class AnatomyWriter:
         self._volume(space, "desc-brain_mask", brain_mask, {"Type": "Brain"})
 
     def _volume(self, space: _Space, name: str, volume: Volume, sidecar: Sidecar) -> None:
+        volume = space.roll.rewrap(volume)
         self._writer.volume(space.entities + name, volume, space.code, {**sidecar, **space.fields})
 
     def _labels(
         self, space: _Space, name: str, labels: Volume, regions: Sequence[Region], description: str
     ) -> None:
         sidecar = {"Description": description, **space.fields}
+        labels = space.roll.rewrap(labels)
         self._writer.segmentation(space.entities + name, labels, regions, space.code, sidecar)
 
     def _transform_path(self, source: str, target: str, extension: str) -> Path:
@@ -212,16 +225,19 @@ class AnatomyWriter:
 
 
 def read_anatomy(files: StoredFiles, space: str, details: Mapping[str, Any]) -> Anatomy:
-    def images(prefix: str) -> AnatomyImages:
-        mask = files.volume(f"{prefix}desc-brain_mask")
-        maps = np.stack([files.volume(f"{prefix}label-{n}_probseg").data for n in TISSUE_NAMES])
-        head = files.volume(f"{prefix}desc-preproc_{details['contrast']}")
+    def images(prefix: str, roll: Roll) -> AnatomyImages:
+        def read(name: str) -> Volume:
+            return roll.unwrap(files.volume(prefix + name))
+
+        mask = read("desc-brain_mask")
+        maps = np.stack([read(f"label-{name}_probseg").data for name in TISSUE_NAMES])
+        head = read(f"desc-preproc_{details['contrast']}")
         return AnatomyImages(head, mask.with_data(mask.data > 0), Tissues(maps, mask.affine))
 
     upright_to_native = np.array(details["upright_to_native"])
-    return Anatomy(
-        images(""), images(f"space-{space}_"), read_warp(files, space), upright_to_native
-    )
+    native = images("", Roll.from_details(details))
+    in_template = images(f"space-{space}_", NO_ROLL)
+    return Anatomy(native, in_template, read_warp(files, space), upright_to_native)
 
 
 def read_warp(files: StoredFiles, space: str) -> Warp:

@@ -45,6 +45,14 @@ _ANATOMY_SENTENCES: tuple[tuple[Callable[[ScanRecord], object], str], ...] = (
         lambda s: s.details["sources"][1:],
         "Repeated scans had first been aligned rigidly and averaged.",
     ),
+    (
+        lambda s: s.details.get("background_quieted"),
+        "The image was the uniform image of an MP2RAGE, whose background noise was suppressed.",
+    ),
+    (
+        lambda s: "unwrapped_first_voxel" in s.details,
+        "Wrap-around had been undone by a circular shift of whole voxels.",
+    ),
     (lambda s: s.details["denoised"], "The image was denoised by non-local means, using ANTs."),
     (lambda s: s.details["has_own_mask"], "A given brain mask took the place of the template's."),
     (lambda s: "desc-lesion_mask.nii.gz" in s.files, "A marked lesion was left out of every fit."),
@@ -138,6 +146,10 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
         return f"{sentence}{share}." if count else ""
 
     yield where(lambda run: run["contrast_agent"] == "MION", "Contrast was enhanced by MION")
+    yield where(
+        lambda run: "unwrapped_first_voxel" in run,
+        "Wrap-around was undone by a circular shift of whole voxels",
+    )
     yield "Rigid head motion was estimated against each run's frame with the fewest outliers."
     yield where(
         lambda run: "macaqueprep_version" in run,

@@ -8,18 +8,21 @@ import numpy as np
 from macaqueprep.anat.contrasts import template_in, white_over_cortex
 from macaqueprep.anat.preparation import Guidance, find_anatomical_pose
 from macaqueprep.anat.quality import SOUND_POSE_SCORE, judge_anatomical_pose, judge_contrast
-from macaqueprep.dataset.images import read_anatomical_header, restore_magnitude
+from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.records import Scan
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding, verdict_of
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
+from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
 from macaqueprep.templates.model import Template
+from macaqueprep.workflow.anatomy.reading import read_anatomical_scan
 
+FOLD_OVER = "fold-over"  # the check of a wrap-around that stays
 _NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
 
 
@@ -27,13 +30,18 @@ _NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
 class Candidate:
     scan: Scan
     space_code: int
-    volume: Volume
+    volume: Volume  # after its roll
     pose: Pose
     findings: list[Finding]
+    wrap: WrapAround | None = None
+
+    @property
+    def roll(self) -> Roll:
+        return (self.wrap and self.wrap.roll) or NO_ROLL
 
     @property
     def doubts(self) -> list[Finding]:
-        return [finding for finding in self.findings if finding.check == "pose"]
+        return [finding for finding in self.findings if finding.check in ("pose", FOLD_OVER)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,23 +87,43 @@ class Examiner:
         template, name = self.template, scan.path.name
         with self.progress.step(f"pose of {name}"):
             header = read_anatomical_header(scan)
-            volume = read_volume(header)
-            if volume.data.min() == volume.data.max():
-                raise InputError(f"{name} is blank. Convert the scan again.")
-            findings = [*header.findings, *restore_magnitude(volume.data, header)]
-            pose = find_anatomical_pose(volume, template, self.effort, scan.suffix, guidance)
+            volume, findings = read_anatomical_scan(scan, header)
+            pose, wrap = self._find_pose(volume, scan.contrast, guidance)
+            if wrap:
+                volume = (wrap.roll or NO_ROLL).unwrap(volume)
+                findings.append(_judge_wrap_around(wrap, name))
             doubts = judge_anatomical_pose(pose)
-            if doubts and (advice := self._scale_advice(scan, volume)):
+            if doubts and not wrap and (advice := self._scale_advice(scan, volume)):
                 doubts = [Finding("fail", "pose", f"The brain has the wrong size. {advice}")]
             elif verdict_of(doubts) != "fail":
-                doubts = (
-                    judge_contrast(white_over_cortex(volume, pose, template), scan.suffix) + doubts
-                )
-        return Candidate(scan, header.space_code, volume, pose, findings + doubts)
+                ratio = white_over_cortex(volume, pose, template)
+                doubts = judge_contrast(ratio, scan.contrast) + doubts
+        return Candidate(scan, header.space_code, volume, pose, findings + doubts, wrap)
+
+    def _find_pose(
+        self, raw: Volume, contrast: str, guidance: Guidance
+    ) -> tuple[Pose, WrapAround | None]:
+        """The pose is in the scan as it is once rolled back, if it can be."""
+        template = self.template
+
+        def search(roll: Roll) -> Pose:
+            aids = guidance.unwrapped(roll)
+            return find_anatomical_pose(roll.unwrap(raw), template, self.effort, contrast, aids)
+
+        pose = search(NO_ROLL)
+        wrap = find_wrap_around(
+            raw,
+            pose,
+            {contrast: template_in(contrast, template)},
+            template.brain_mask,
+            fit_scale=True,
+            search=search if guidance.start is None and judge_anatomical_pose(pose) else None,
+        )
+        return search(wrap.roll) if wrap and wrap.roll else pose, wrap
 
     def _scale_advice(self, scan: Scan, volume: Volume) -> str | None:
         targets, mask = (
-            {scan.suffix: template_in(scan.suffix, self.template)},
+            {scan.contrast: template_in(scan.contrast, self.template)},
             self.template.brain_mask,
         )
         factor = likely_voxel_scale(
@@ -104,3 +132,15 @@ class Examiner:
         if factor is None:
             return None
         return advise_voxel_scale(volume.grid.voxel_size_mm, factor, scan.voxel_scale, "anat")
+
+
+def _judge_wrap_around(wrap: WrapAround, name: str) -> Finding:
+    if wrap.roll:
+        message = "It was rolled back. Outputs on the raw grid stay wrapped like it."
+        return Finding("note", "brain-mask", f"{wrap.describe(name)} {message}")
+    message = (
+        "It may lie on other tissue there (a fold-over), so it was not rolled back, and the scan "
+        f"covers {wrap.coverage:.2f} of the brain. Masks, labels and volumes are unreliable at "
+        "both ends of that axis. Use a scan with a larger field of view."
+    )
+    return Finding("warn", FOLD_OVER, f"{wrap.describe(name)} {message}")

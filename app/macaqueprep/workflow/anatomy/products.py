@@ -17,7 +17,7 @@ from macaqueprep.findings import Finding, verdict_of
 from macaqueprep.output_spaces import is_nmt
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.resampling import resample
-from macaqueprep.workflow.anatomy.choice import Examiner
+from macaqueprep.workflow.anatomy.choice import FOLD_OVER, Examiner
 from macaqueprep.workflow.anatomy.repeats import average_repeats
 from macaqueprep.workflow.context import Context
 
@@ -92,7 +92,8 @@ def write_t2w(
     if verdict_of(first.doubts) == "fail":
         return unused(first.doubts[0].message)
     scan, used, remarks = average_repeats(candidates, examiner)
-    record.findings += [*findings, *remarks, *(f for f in first.findings if f not in first.doubts)]
+    own = [f for f in first.findings if f not in first.doubts or f.check == FOLD_OVER]
+    record.findings += [*findings, *remarks, *own]
     with context.progress.step("T2w to T1w"):
         aligner = Aligner(native.head, anatomy.warp.affine, template.brain_mask, context.effort)
         aligned = aligner.align(scan, first.pose, is_same_contrast=False)

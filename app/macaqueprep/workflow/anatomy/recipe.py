@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 
 from macaqueprep.anat.preparation import Anatomy, Guidance, prepare_anatomy, template_as_anatomy
@@ -17,6 +17,7 @@ from macaqueprep.spatial.voxel_scale import advise_voxel_scale
 from macaqueprep.workflow.anatomy import products, surfaces
 from macaqueprep.workflow.anatomy.choice import Examiner
 from macaqueprep.workflow.anatomy.guidance import read_guidance
+from macaqueprep.workflow.anatomy.reading import QUIETED
 from macaqueprep.workflow.anatomy.repeats import average_repeats
 from macaqueprep.workflow.checks import RUNS_ALONE
 from macaqueprep.workflow.context import Context
@@ -43,6 +44,7 @@ def process_anatomy(
     key = make_key(
         order.template.key,
         order.digests.scans(scans.registered),
+        order.digests.scans(scan.second_inversion for scan in scans.registered),
         [
             path and order.digests.by_path[path]
             for path in (scans.brain_mask, scans.start, *scans.lesion_masks)
@@ -110,22 +112,29 @@ def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
     record.metrics |= {"pose_score": pose.score, "pose_margin": pose.margin}
     record.details |= {
         "voxel_size_mm": voxel_size_mm.round(3).tolist(),
-        "contrast": first.scan.suffix,
+        "contrast": first.scan.contrast,
         "space_code": first.space_code,
         "voxel_scale": first.scan.voxel_scale,
         "sources": [record.source],
+        **first.roll.as_details(),
     }
+    if first.wrap:
+        record.metrics["wrapped_share"] = first.wrap.share
+    if any(finding.check == QUIETED for finding in first.findings):
+        record.details["background_quieted"] = True
     if record.verdict == "fail":
         _writer(scans, context, record).rejected_scan(first.volume)
         return
 
     scan, used, findings = average_repeats(candidates, examiner)
-    guidance = guided[1] if guided else Guidance()
+    guidance = guided[1].unwrapped(first.roll) if guided else Guidance()
     anatomy = prepare_anatomy(
         scan, pose, template, context.effort, progress, guidance, settings.denoise_anat
     )
     with progress.step("quality and anatomical outputs"):
-        metrics = measure_anatomy(anatomy, template, first.scan.suffix, guidance.lesion)
+        metrics = measure_anatomy(anatomy, template, first.scan.contrast, guidance.lesion)
+        if first.wrap and not first.roll:
+            metrics = replace(metrics, coverage=min(metrics.coverage, first.wrap.coverage))
         record.metrics |= asdict(metrics)
         record.findings += [*findings, *judge_anatomy(metrics)]
         if guidance.brain_mask:

@@ -14,6 +14,7 @@ from macaqueprep.derivatives.surfaces import read_hemisphere, read_map
 from macaqueprep.errors import InputError
 from macaqueprep.findings import Finding
 from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.rolls import Roll
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.quality import judge_fit, judge_thickness, measure_fit
 from macaqueprep.surface.reconstruction import Scans, reconstruct
@@ -31,7 +32,9 @@ def write_surfaces(
         record.findings.append(NEEDS_T1W)
         return
     files, t1w = StoredFiles(context.settings.output_dir, record.files), anatomy.native.head
-    lesion = files.volume("desc-lesion_mask") if "desc-lesion_mask.nii.gz" in files.files else None
+    lesion = None
+    if "desc-lesion_mask.nii.gz" in files.files:
+        lesion = Roll.from_details(record.details).unwrap(files.volume("desc-lesion_mask"))
     scans, common = Scans(t1w, _sharp_t2w(files, t1w, record), lesion), context.common_mesh
     try:
         result = reconstruct(
@@ -94,4 +97,4 @@ def _sharp_t2w(files: StoredFiles, t1w: Volume, record: ScanRecord) -> Volume | 
         message = "The T2w is too coarse to keep dura and vessels out of the pial surface."
         record.findings.append(Finding("note", "surfaces", message))
         return None
-    return files.volume("desc-preproc_T2w")
+    return Roll.from_details(record.details).unwrap(files.volume("desc-preproc_T2w"))

@@ -1,6 +1,6 @@
 """All that is estimated on a run's own grid: pose, motion, distortion and coregistration."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
@@ -20,11 +20,14 @@ from macaqueprep.output_spaces import ANATOMY
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.orientation import describe_orientation
 from macaqueprep.spatial.pose import Pose
+from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
+from macaqueprep.spatial.wrap_around import find_wrap_around
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.runs.job import RunJob
 from macaqueprep.workflow.runs.placement import Guide, Placer
 from macaqueprep.workflow.runs.tracking import track_frames
+from macaqueprep.workflow.runs.unwrapping import decide_roll
 
 _RESCALED_SCORE = 0.53  # a human brain, shrunk to fit, can reach the score that only warns
 _SIZE_TOLERANCE, _TEMPLATE_SIZE_TOLERANCE = 0.05, 0.15
@@ -35,6 +38,7 @@ class RunEstimate:
     corrections: Corrections
     anat_to_epi: np.ndarray  # from points of the anatomy to the undistorted run
     guide: Guide | None  # if later runs of the session may follow this one
+    roll: Roll = NO_ROLL  # all of the above is on the unwrapped grid
 
 
 class Estimator:
@@ -51,11 +55,12 @@ class Estimator:
 
     def estimate(self, job: RunJob, guides: list[Guide]) -> RunEstimate | None:
         """None if the run cannot be placed. Its record then says why."""
-        record, target, first = job.record, self._target, job.echoes[0]
-        record.findings += job.reading_findings
+        record, target = job.record, self._target
         n_non_steady, pose = self._find_pose(job)
         if record.verdict == "fail":
             return None
+        first = job.echoes[0]
+        roll = Roll.from_details(record.details)
         head = locate_head(first.grid, pose, target)
         track = track_frames(first, n_non_steady, head, job.inputs, self._context, record)
         motion, usable = track.reference_to_frame, track.best_available
@@ -71,7 +76,11 @@ class Estimator:
         anat_to_epi = target.anat_to_epi(placed.upright_to_epi)
         record.details["orientation"] = asdict(describe_orientation(placed.upright_to_epi))
         brain = placed.brain_mask(target)
-        job.outputs.native(static.correct(reference) if static else reference, brain, static)
+        job.outputs.native(
+            roll.rewrap(static.correct(reference) if static else reference),
+            roll.rewrap(brain),
+            static and replace(static, voxels=roll.rewrap(static.voxels)),
+        )
         job.outputs.transforms(
             motion, anat_to_epi, ANATOMY if target.is_own else self._context.template.space
         )
@@ -80,17 +89,19 @@ class Estimator:
         corrections = Corrections(
             track, static, weights, reference, placed.flat_reference, raw_tsnr
         )
-        return RunEstimate(corrections, anat_to_epi, guide)
+        return RunEstimate(corrections, anat_to_epi, guide, roll)
 
     def _find_pose(self, job: RunJob) -> tuple[int, Pose]:
         record, given = job.record, self._context.settings.dummy_scans
+        first = job.echoes[0]
+        record.findings += job.reading_findings
         with self._context.progress.step("pose"):
-            detected = count_non_steady_frames(job.echoes[0])
+            detected = count_non_steady_frames(first)
             n_non_steady = detected if given is None else given
-            frame = typical_frame(job.echoes[0], n_non_steady)
+            frame = typical_frame(first, n_non_steady)
             if frame.data.min() == frame.data.max():
                 raise InputError(f"{job.inputs.header.path.name} is blank. Convert the run again.")
-            pose = find_epi_pose(frame, self._target, self._context.effort, job.inputs.start)
+            pose = self._pose_after_unwrapping(frame, job)
             doubts = quality.judge_epi_pose(pose)
             if pose.score < quality.SOUND_POSE_SCORE:
                 doubts = self._judge_voxel_size(frame, job) or doubts
@@ -100,6 +111,33 @@ class Estimator:
         if record.verdict == "fail":
             job.outputs.rejected_reference(frame)
         return n_non_steady, pose
+
+    def _pose_after_unwrapping(self, frame: Volume, job: RunJob) -> Pose:
+        """If the run is rolled back, its frames and its record are changed."""
+        target, start = self._target, job.inputs.start
+
+        def search(roll: Roll) -> Pose:
+            return find_epi_pose(roll.unwrap(frame), target, self._context.effort, start)
+
+        pose = search(NO_ROLL)
+        wrap = find_wrap_around(
+            frame,
+            pose,
+            epi_contrasts(target),
+            target.brain_mask,
+            fit_scale=not target.is_own,
+            search=search if start is None and quality.judge_epi_pose(pose) else None,
+        )
+        if wrap is None:
+            return pose
+        roll, finding = decide_roll(wrap, job.inputs, target)
+        job.record.findings.append(finding)
+        job.record.metrics["wrapped_share"] = wrap.share
+        if not roll:
+            return pose
+        job.echoes[:] = map(roll.unwrap_series, job.echoes)
+        job.record.details |= roll.as_details()
+        return search(roll)
 
     def _judge_voxel_size(self, frame: Volume, job: RunJob) -> list[Finding]:
         target, n_threads = self._target, self._context.settings.n_threads

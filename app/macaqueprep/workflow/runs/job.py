@@ -9,6 +9,7 @@ from macaqueprep.findings import Finding
 from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.nifti import read_series
+from macaqueprep.spatial.rolls import Roll
 from macaqueprep.version import __version__
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.outdated import MADE_BY
@@ -70,7 +71,7 @@ class RunJob:
             echoes = [read_series(header) for header in self.inputs.headers]
             for echo, header in zip(echoes, self.inputs.headers, strict=True):
                 self.reading_findings += restore_magnitude(echo.frames, header)
-        return echoes
+        return [Roll.from_details(self.record.details).unwrap_series(echo) for echo in echoes]
 
     def cleaned_echoes(self, track: FrameTrack) -> list[Series]:
         if not self._is_clean:

@@ -215,5 +215,7 @@ class RunRecipe:
             self._context.settings.n_threads,
         )
         with self._step(f"resample to {space.name}") as advance:
-            brain, points_mm = grids.locate(space, job.inputs.header.grid, estimate.anat_to_epi)
+            brain, points_mm = grids.locate(
+                space, job.inputs.header.grid, estimate.anat_to_epi, estimate.roll
+            )
             return normalise_run(echoes, corrections, brain, points_mm, n_threads, advance)

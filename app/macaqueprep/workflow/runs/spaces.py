@@ -11,6 +11,7 @@ from macaqueprep.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.templates.model import Template
 
@@ -35,12 +36,13 @@ class OutputGrids:
         return self._latest[size_mm]
 
     def locate(
-        self, request: SpaceRequest, raw: Grid, anat_to_epi: np.ndarray
+        self, request: SpaceRequest, raw: Grid, anat_to_epi: np.ndarray, roll: Roll = NO_ROLL
     ) -> tuple[Volume, np.ndarray]:
         """The brain on the requested grid, and where each voxel lies in the undistorted run."""
         native, size_mm = self._anatomy.native.brain_mask, _voxel_size_mm(request, raw)
         if request.name == RUN:
-            return resample(native, raw, np.linalg.inv(anat_to_epi), "mask"), raw.points_mm()
+            brain = resample(native, roll.unwrapped_grid(raw), np.linalg.inv(anat_to_epi), "mask")
+            return roll.rewrap(brain), roll.unwrap_points(raw.points_mm(), raw)
         if request.name == ANATOMY:
             grid = series_grid(native, size_mm)
             return resample(native, grid, method="mask"), apply_affine(

@@ -16,6 +16,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.itk_transforms import read_affine
 from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import PointMap, apply_affine
 
 _ALIASES = {
@@ -34,6 +35,11 @@ class Space:
     to_anatomy: PointMap
     from_anatomy: PointMap
     scan: ScanRecord | None = None  # the raw scan that a native space is that of
+
+    @property
+    def roll(self) -> Roll:
+        """What undoes the wrap-around of images on this space's own grid."""
+        return Roll.from_details(self.scan.details if self.scan else {})
 
     @property
     def header(self) -> Header:
@@ -58,7 +64,8 @@ class Space:
     def map_to(self, other: "Space") -> PointMap:
         if other.name == self.name:
             return lambda points_mm: points_mm
-        return lambda points_mm: other.from_anatomy(self.to_anatomy(points_mm))
+        unwrap = partial(self.roll.unwrap_points, raw=self.header.grid)
+        return lambda points_mm: other.from_anatomy(self.to_anatomy(unwrap(points_mm)))
 
 
 class AnimalSpaces:

@@ -14,6 +14,7 @@ from macaqueprep.files import read_text, write_text
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
+from macaqueprep.spatial.rolls import NO_ROLL
 from macaqueprep.workflow.tools.animal_spaces import Space
 
 _COORDINATES = ("{}_mm", "peak_{}_mm", "{}")
@@ -53,8 +54,14 @@ def _warp_image(
     grid: Grid = reference.grid.with_voxel_size(voxel_size_mm) if voxel_size_mm else reference.grid
     first = next(read_frames(header))
     method = ("nearest" if _looks_like_labels(first) else "linear") if method == "auto" else method
-    resampler = Resampler(header.grid, grid, end.map_to(start))
-    carry = getattr(resampler, "labels" if method == "nearest" else method)
+    is_raw = header.grid.matches(mask.grid) and start.name != end.name
+    roll = start.roll if is_raw else NO_ROLL
+    resampler = Resampler(roll.unwrapped_grid(header.grid), grid, end.map_to(start))
+
+    def carry(frame: np.ndarray) -> Volume:
+        interpolate = getattr(resampler, "labels" if method == "nearest" else method)
+        return interpolate(roll.unwrap(Volume(frame, header.grid.affine)).data)
+
     if header.n_frames > 1:
         frames = (carry(frame).data for frame in read_frames(header))
         write_frames(

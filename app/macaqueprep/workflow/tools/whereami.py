@@ -12,7 +12,7 @@ import pandas as pd
 from macaqueprep.analysis.lookup import regions_in, regions_near
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.spatial.images import mask_points_mm
+from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.spatial.resampling import points_inside, resample
@@ -50,6 +50,7 @@ class Locator:
     from_template: PointMap = lambda points_mm: points_mm
     read_header: Callable[[Path], Header] = read_header
     remarks: tuple[str, ...] = ()
+    unwrap: Callable[[Volume], Volume] = lambda image: image
 
     @classmethod
     def in_template(cls, files: TemplateFiles, atlases: Sequence[str]) -> "Locator":
@@ -71,6 +72,7 @@ class Locator:
             standard.map_to(own),
             own.read_header,
             (*own.remarks(),),
+            lambda image: own.roll.unwrap(image) if image.grid.matches(own.header.grid) else image,
         )
 
     def point(self, words: Sequence[str], radius_mm: float) -> Answer:
@@ -108,7 +110,7 @@ class Locator:
             raise UsageError(
                 f"{path.name} has nothing in the brain of {self.space}. Check --space."
             )
-        covered = resample(mask, grid, self.from_template).data
+        covered = resample(self.unwrap(mask), grid, self.from_template).data
         facts: dict[str, object] = {
             "space": self.space,
             "mask": path.name,
