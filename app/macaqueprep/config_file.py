@@ -11,6 +11,7 @@ from typing import Any
 
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files import read_text
+from macaqueprep.findings import Finding
 from macaqueprep.settings import FMRIPREP_SWITCH_VALUES, Settings
 
 _NEVER = {"bids_dir", "output_dir", "config"}
@@ -29,6 +30,7 @@ class Config:
     sites: dict[str, dict[str, Any]] = field(default_factory=dict)  # by folder, such as `site-amu`
     skipped_sites: frozenset[str] = frozenset()
     job_options: dict[str, Any] = field(default_factory=dict)  # for dask-jobqueue
+    findings: tuple[Finding, ...] = ()
 
     def applied_to(self, settings: Settings, given: Container[str] | None = None) -> Settings:
         """What was `given` wins over the top of the file. By default, that is all but defaults."""
@@ -61,8 +63,9 @@ class Config:
 def read_config(path: Path | None) -> Config:
     if path is None:
         return Config()
+    findings: list[Finding] = []
     try:
-        content = tomllib.loads(read_text(path))
+        content = tomllib.loads(read_text(path, findings))
     except InputError as error:
         raise UsageError(f"--config: {error}") from error
     except (ValueError, RecursionError) as error:
@@ -83,7 +86,9 @@ def read_config(path: Path | None) -> Config:
                 "it at the top of the file."
             )
     options = {name.replace("-", "_"): value for name, value in job_options.items()}
-    return Config(_flags(content, path.parent, ""), sites, frozenset(skipped), options)
+    return Config(
+        _flags(content, path.parent, ""), sites, frozenset(skipped), options, tuple(findings)
+    )
 
 
 def _flags(table: Mapping[str, Any], folder: Path, place: str) -> dict[str, Any]:

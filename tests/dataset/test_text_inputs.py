@@ -130,3 +130,15 @@ def test_a_modulation_that_is_missing_is_one(tmp_path):
     assert [finding.severity for finding in findings] == ["note"]
     path.write_text(path.read_text() + "40\t1\ta\tn/a\n")
     assert "line 6: no modulation, which is read as 1" in read_events(path)[1][0].message
+
+
+def test_a_guess_at_a_settings_file_or_an_atlas_table_is_said(tmp_path, template_dir):
+    root = make_tree(tmp_path / "raw", "sub-1/anat/sub-1_T1w.nii")
+    (tmp_path / "flags.toml").write_bytes(f"# {' '.join(RUSSIAN)}\n".encode("cp1251"))
+    rows = "".join(f"{n}\t{name}\n" for n, name in enumerate(RUSSIAN, 1))
+    (tmp_path / "own.tsv").write_bytes(rows.encode("cp1251"))
+    (tmp_path / "own.nii.gz").symlink_to(next(template_dir.rglob("*desc-brain_mask.nii.gz")))
+    options = {"config": tmp_path / "flags.toml", "atlas": [str(tmp_path / "own.nii.gz")]}
+    lines = make_plan(Settings(root, tmp_path / "out", template_dir=template_dir, **options)).lines
+    for name in ("flags.toml", "own.tsv"):
+        assert any(line.startswith(f"warn: The encoding of {name}") for line in lines)

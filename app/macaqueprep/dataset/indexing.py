@@ -9,7 +9,8 @@ from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
 from macaqueprep.dataset.records import Scan, entities_of, natural_order
 from macaqueprep.dataset.sidecars import applicable_sidecars
-from macaqueprep.errors import UsageError
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files import refuse_large_text
 
 FIELD_SUFFIXES = (
     "phasediff",
@@ -46,6 +47,10 @@ class _Unwanted:
 
 def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
     """By participant, in natural order. Other participants' folders are never entered."""
+    try:
+        refuse_large_text(root / "dataset_description.json")  # pybids reads it
+    except InputError as error:
+        raise UsageError(str(error)) from error
     # Sidecars are read later and one run at a time, so that a broken one fails only its own run.
     indexer = BIDSLayoutIndexer(validate=False, ignore=[_Unwanted(labels)], index_metadata=False)
     try:

@@ -150,6 +150,14 @@ def _run_sentences(runs: list[dict[str, Any]]) -> Iterator[str]:
         lambda run: "unwrapped_first_voxel" in run,
         "Wrap-around was undone by a circular shift of whole voxels",
     )
+    yield where(
+        lambda run: run["contrast_agent"] == "MION" and run.get("negative_contrast") is False,
+        "The series had been inverted, so that activation raised its signal",
+    )
+    yield where(
+        lambda run: "delay_time_s" in run,
+        "Sampling was sparse, and each frame stood for the middle of its acquisition",
+    )
     yield "Rigid head motion was estimated against each run's frame with the fewest outliers."
     yield where(
         lambda run: "macaqueprep_version" in run,
@@ -205,7 +213,7 @@ def _result_paragraph(result: dict[str, Any]) -> str:
             f"freedom.{seeds}"
         )
     response = {
-        "MION": "the inverted MION response (Jung et al., 2021), so that activation is positive",
+        "MION": "the MION response (Jung et al., 2021), signed so that activation is positive",
         "BOLD": "the BOLD response of AFNI's BLOCK model",
     }[result["agent"]]
     corrections = dict.fromkeys(entry["correction"].split(",")[0] for entry in result["maps"])

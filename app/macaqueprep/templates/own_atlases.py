@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files import read_text
+from macaqueprep.findings import Finding
 from macaqueprep.labels import as_label
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles
@@ -23,15 +25,19 @@ def with_own_atlases(files: TemplateFiles, texts: Sequence[str]) -> TemplateFile
         )
         if atlas.lower() in (entry.atlas.lower() for entry in files.atlases):
             raise UsageError(f"There is an atlas named {atlas} already. Give --atlas NAME={image}.")
-        try:
-            n_levels = read_header(image).n_frames
-        except InputError as error:
-            raise UsageError(f"--atlas: {error}") from error
         tables = (image.with_name(stem + extension) for extension in (".tsv", ".txt"))
         table = next((path for path in tables if path.exists()), None)
+        doubts: list[Finding] = []
+        try:
+            n_levels = read_header(image).n_frames
+            if table:
+                read_text(table, doubts)
+        except InputError as error:
+            raise UsageError(f"--atlas: {error}") from error
         levels = [
             AtlasFile(atlas, frame + 1 if n_levels > 1 else None, image, table, frame, is_own=True)
             for frame in range(n_levels)
         ]
-        files = replace(files, atlases=(*files.atlases, *levels))
+        remarks = (*files.remarks, *(doubt.message for doubt in doubts))
+        files = replace(files, atlases=(*files.atlases, *levels), remarks=remarks)
     return files

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from macaqueprep.config_file import read_config
 from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.images import read_anatomical_header
@@ -92,7 +93,7 @@ def check_call(settings: Settings) -> CheckedCall:
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
     runs = [run for entry in checked for run in entry.runs]
-    doubts: list[Finding] = []
+    doubts = list(read_config(settings.config).findings)
     reviews = {
         site: read_reviews(own.output_dir, doubts)
         for site, own in {None: settings, **dataset.sites}.items()

@@ -81,6 +81,8 @@ def _describe(
 def _describe_run(inputs: RunInputs, settings: Settings) -> Iterator[str]:
     header, acquisition, source = inputs.header, inputs.acquisition, inputs.field_source
     timing = f"{header.n_frames} frames, TR {acquisition.repetition_time_s:g} s"
+    if acquisition.sparse_fields:
+        timing += f" with a pause of {acquisition.sparse_fields['DelayTime']:g} s"
     yield f"{_geometry(header)}, {timing}, {'MION' if inputs.is_mion else 'BOLD'}"
     static = source.describe() if source else "warp to the anatomy" * settings.use_syn_sdc
     dynamic = settings.dynamic_distortion

@@ -33,7 +33,10 @@ def rebuild_subject_reports(settings: Settings, progress: Progress) -> list[Part
         raise _nothing_to_rebuild(settings, "participant")
     check_filter("participant", settings.participant_label, (label for _, label in animals))
     read_reviews(settings.output_dir)  # refuses one that lies above the sites
-    reviews = {site: read_reviews(root) for site, root in folders.items()}
+    doubts: list[Finding] = []
+    reviews = {site: read_reviews(root, doubts) for site, root in folders.items()}
+    for doubt in doubts:
+        progress.say(f"warn: {doubt.message}")
     with logged_to(dataset_files.log_path(settings.output_dir)):
         return [
             _rebuild_subject(folders[site], site, label, reviews[site].get(label, {}), progress)

@@ -204,7 +204,8 @@ def _write_design(
         for run, d in designs.items()
     ]
     sidecar = {
-        "Description": "Each run's regressors, but for its constant. MION responses are negative. "
+        "Description": "Each run's regressors, but for its constant. "
+        "A response is negative where activation lowers the signal, as with MION. "
         "Multiply each condition by its PeakResponse to put all of them on one scale. "
         "With --motion-regressors auto, the motion columns are what the limited regressors were "
         "made from.",

@@ -63,6 +63,8 @@ class RunJob:
             "voxel_scale": inputs.run.echoes[0].voxel_scale,
             "n_echoes": len(inputs.headers),
         }
+        if acquisition.sparse_fields:
+            record.details["delay_time_s"] = acquisition.sparse_fields["DelayTime"]
 
     @cached_property
     def echoes(self) -> list[Series]:

@@ -17,6 +17,8 @@ from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
 from macaqueprep.spatial.rolls import NO_ROLL
 from macaqueprep.workflow.tools.animal_spaces import Space
 
+_MOST_POINTS = 10_000_000  # more than the voxels of a brain at 0.25 mm
+_LARGEST_POINTS_MB = 1000
 _COORDINATES = ("{}_mm", "peak_{}_mm", "{}")
 _LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
 
@@ -90,22 +92,22 @@ def _looks_like_labels(data: np.ndarray) -> bool:
 
 
 def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterator[str]:
-    if re.search(r"(?im)^#\s*CoordinateSystem\s*=\s*(LPS|1)", read_text(source)):
+    text = read_text(source, largest_mb=_LARGEST_POINTS_MB)
+    if re.search(r"(?im)^#\s*CoordinateSystem\s*=\s*(LPS|1)", text):
         raise InputError(f"{source.name} is in LPS. Save it as RAS, or negate x and y.")
     for pattern in _COORDINATES:
         try:
-            table, names = (
-                read_table(source, pattern.format("x")),
-                [pattern.format(a) for a in "xyz"],
-            )
+            table = read_table(source, pattern.format("x"), _MOST_POINTS, _LARGEST_POINTS_MB)
         except NoHeader:
             continue
+        names = [pattern.format(axis) for axis in "xyz"]
         if set(names) <= set(table.columns):
             break
     else:
         raise InputError(
             f"{source.name} needs a header line with columns x, y and z, in millimetres."
         )
+    yield from (f"warn: {finding.message}" for finding in table.findings)
     points_mm = np.array([table.numbers(name) for name in names], float).T
     known = np.isfinite(points_mm).all(axis=1)
     mask = start.brain_mask
@@ -120,13 +122,13 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
     columns = dict(table.columns)
     for name, values in zip(names, points_mm.T, strict=True):
         columns[name] = [f"{v:.3f}" if ok else None for v, ok in zip(values, known, strict=True)]
-    text = io.StringIO()
+    output = io.StringIO()
     writer = csv.writer(
-        text, delimiter="," if target.suffix == ".csv" else "\t", lineterminator="\n"
+        output, delimiter="," if target.suffix == ".csv" else "\t", lineterminator="\n"
     )
     for row in (table.titles, *zip(*columns.values(), strict=True)):
         writer.writerow(_as_text(cell) for cell in row)
-    write_text(target, text.getvalue())
+    write_text(target, output.getvalue())
     yield f"Wrote {known.sum()} points to {target}: {', '.join(names)}, in RAS mm."
 
 
