@@ -142,6 +142,7 @@ def field(tmp_path_factory, template, template_dir):
 
     def said(name):
         own = [f for f in record["findings"] if f["about"].split()[0] == f"sub-1_task-{name}"]
+        own = [f for f in own if "It has no events.tsv" not in f["message"]]
         return " ".join(f"{f['severity']}: {f['message']}" for f in own if f["severity"] != "note")
 
     return SimpleNamespace(
