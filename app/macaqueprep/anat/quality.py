@@ -12,9 +12,9 @@ from scipy import ndimage
 from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.findings import Finding, Limit, check_limits
-from macaqueprep.spatial.images import Volume, dilate, mask_volume_ml, smooth
+from macaqueprep.spatial.images import Grid, Volume, dilate, mask_points_mm, mask_volume_ml, smooth
 from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.resampling import points_inside, resample
 from macaqueprep.spatial.similarity import LOCAL_WINDOW_VOXELS, local_correlation
 from macaqueprep.templates.model import Template
 
@@ -169,6 +169,12 @@ def measure_anatomy(
         snr=snr,
         cnr=cnr,
     )
+
+
+def share_in_view(scan: Grid, pose: Pose, template: Template) -> float:
+    """Of the brain, by the pose alone. A warp can squeeze a cut brain into its scan."""
+    points_mm = mask_points_mm(template.brain_mask)[::7]
+    return float(points_inside(scan, points_mm, pose.target_to_scan).mean())
 
 
 def _signal_and_contrast(anatomy: Anatomy) -> tuple[float, float]:

@@ -34,6 +34,7 @@ class Candidate:
     pose: Pose
     findings: list[Finding]
     wrap: WrapAround | None = None
+    is_masked: bool = False  # its pose was found within the user's mask
 
     @property
     def roll(self) -> Roll:
@@ -98,7 +99,8 @@ class Examiner:
             elif verdict_of(doubts) != "fail":
                 ratio = white_over_cortex(volume, pose, template)
                 doubts = judge_contrast(ratio, scan.contrast) + doubts
-        return Candidate(scan, header.space_code, volume, pose, findings + doubts, wrap)
+        is_masked = guidance.brain_mask is not None
+        return Candidate(scan, header.space_code, volume, pose, findings + doubts, wrap, is_masked)
 
     def _find_pose(
         self, raw: Volume, contrast: str, guidance: Guidance

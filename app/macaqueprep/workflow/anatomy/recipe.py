@@ -6,7 +6,13 @@ from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 
 from macaqueprep.anat.preparation import Anatomy, Guidance, prepare_anatomy, template_as_anatomy
-from macaqueprep.anat.quality import judge_anatomy, judge_own_mask, measure_anatomy, unlikely_size
+from macaqueprep.anat.quality import (
+    judge_anatomy,
+    judge_own_mask,
+    measure_anatomy,
+    share_in_view,
+    unlikely_size,
+)
 from macaqueprep.dataset.records import AnatomySet
 from macaqueprep.derivatives.anatomy import AnatomyWriter, read_anatomy
 from macaqueprep.derivatives.quality_record import ScanRecord
@@ -133,8 +139,10 @@ def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
     )
     with progress.step("quality and anatomical outputs"):
         metrics = measure_anatomy(anatomy, template, first.scan.contrast, guidance.lesion)
+        in_view = share_in_view(scan.grid, pose, template)
         if first.wrap and not first.roll:
-            metrics = replace(metrics, coverage=min(metrics.coverage, first.wrap.coverage))
+            in_view = first.wrap.coverage
+        metrics = replace(metrics, coverage=min(metrics.coverage, in_view))
         record.metrics |= asdict(metrics)
         record.findings += [*findings, *judge_anatomy(metrics)]
         if guidance.brain_mask:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from macaqueprep.anat.averaging import Aligned, Aligner
+from macaqueprep.anat.preparation import Guidance, find_anatomical_pose
 from macaqueprep.errors import ProcessingError
 from macaqueprep.findings import Finding, Severity
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.pose import Pose
 from macaqueprep.workflow.anatomy.choice import Candidate, Examiner
 
 _MOST_COARSER = 1.3  # in voxel length; a coarser scan would blur more than it gains
@@ -28,8 +30,14 @@ def average_repeats(
     with examiner.progress.step(f"average {len(candidates)} scans") as advance:
         flat = correct_bias(first.volume, mask, first.pose.target_to_scan, examiner.effort)
         aligner = Aligner(flat, first.pose.target_to_scan, mask, examiner.effort)
+        if first.is_masked:  # a mask changes the size that a pose finds, and the others have none
+            start = Guidance(start=first.pose.target_to_scan)
+            template, contrast = examiner.template, first.scan.contrast
+            pose = find_anatomical_pose(first.volume, template, examiner.effort, contrast, start)
+        else:
+            pose = first.pose
         for done, other in enumerate(others, start=1):
-            if not (finding := _unlike(other, first)):
+            if not (finding := _unlike(other, first, pose)):
                 try:
                     aligned = aligner.align(other.volume, other.pose, is_same_contrast=True)
                 except ProcessingError as error:
@@ -48,11 +56,9 @@ def average_repeats(
     return aligner.mean_with([*used.values()]) if used else first.volume, [first, *used], findings
 
 
-def _unlike(other: Candidate, first: Candidate) -> Finding | None:
+def _unlike(other: Candidate, first: Candidate, pose: Pose) -> Finding | None:
     coarser = np.cbrt(other.volume.grid.voxel_volume_mm3 / first.volume.grid.voxel_volume_mm3)
-    growth = np.cbrt(
-        np.linalg.det(other.pose.target_to_scan) / np.linalg.det(first.pose.target_to_scan)
-    )
+    growth = np.cbrt(np.linalg.det(other.pose.target_to_scan) / np.linalg.det(pose.target_to_scan))
     if coarser > _MOST_COARSER:
         return _left_out(other, "its voxels are much coarser", "note")
     if other.scan.entities.get("ce") != first.scan.entities.get("ce"):
