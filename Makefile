@@ -37,8 +37,9 @@ container-test: .venv/.checks  ## Build both images and run them. With no Docker
 slurm-test: .venv/.checks  ## Four animals through a one-node Slurm. As root, on Debian.
 	$(BIN)/python -m pytest -m slurm tests/deployment $(ARGS)
 
-descriptor: .venv/.product  ## Rewrite the Boutiques descriptor after a change to the flags
+descriptor: .venv/.product  ## Rewrite the Boutiques descriptor and the manual's table of flags
 	$(BIN)/python -m macaqueprep.cli.boutiques > containers/boutiques.json
+	$(BIN)/python -m macaqueprep.cli.flag_table docs/usage.md
 
 wheel: .venv/.checks
 	$(BIN)/python -m build --wheel

@@ -5,7 +5,7 @@ import importlib
 import sys
 
 from benchmarks.ants_recipe import use_threads
-from macaqueprep.allowance import usable_cpus
+from macaqueprep.settings.resources import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
 BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls", "scaling", "stages")

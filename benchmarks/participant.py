@@ -19,7 +19,7 @@ from macaqueprep.anat.preparation import find_anatomical_pose
 from macaqueprep.func.resampling import series_grid
 from macaqueprep.spatial.images import Series, Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import write_volume
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import rigid_part
 from macaqueprep.templates.loading import load_template, locate_template
@@ -74,7 +74,7 @@ def _fine_t1w() -> Volume:
 
 def _peer_seconds(t1w: Volume, series: Series, n_frames: int) -> tuple[float, float]:
     template = load_template(locate_template(NMT_DIR, offline=True))
-    pose = find_anatomical_pose(t1w, template, Effort()).target_to_scan
+    pose = find_anatomical_pose(t1w, template, RegistrationOptions()).target_to_scan
     to_upright = np.linalg.inv(rigid_part(pose, mask_centre_mm(template.brain_mask)))
     grid = series_grid(template.brain_mask, 1.25)
     return participant_seconds(

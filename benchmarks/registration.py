@@ -13,7 +13,7 @@ from macaqueprep.anat.preparation import find_anatomical_pose, register_to_templ
 from macaqueprep.anat.tissues import segment_tissues
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume, mask_centre_mm
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import Warp, rigid_part
 from macaqueprep.templates.loading import load_template, locate_template
@@ -25,17 +25,17 @@ from tests.support.measures import local_correlation
 def measure(n_threads: int) -> Iterator[Row]:
     template = load_template(locate_template(NMT_DIR, offline=True))
     for subject in ("sub-02", "sub-03"):
-        yield from _compare(subject, template, Effort(n_threads))
+        yield from _compare(subject, template, RegistrationOptions(n_threads))
 
 
-def _compare(subject: str, template: Template, effort: Effort) -> Iterator[Row]:
+def _compare(subject: str, template: Template, options: RegistrationOptions) -> Iterator[Row]:
     """Both sides start from the same pose and the same bias-corrected scan."""
     scan = real_volume(f"bids/{subject}/anat/{subject}_T1w")
-    pose = find_anatomical_pose(scan, template, effort)
-    head = correct_bias(scan, template.brain_mask, pose.target_to_scan, effort)
+    pose = find_anatomical_pose(scan, template, options)
+    head = correct_bias(scan, template.brain_mask, pose.target_to_scan, options)
     with threadpool_limits(1):  # as in the worker
         rounds = [
-            timed(lambda: register_to_template(head, pose, template, effort))
+            timed(lambda: register_to_template(head, pose, template, options))
             for _ in range(N_ROUNDS)
         ]
     warp, our_s = rounds[0][0], float(np.median([took_s for _, took_s in rounds]))

@@ -34,12 +34,12 @@ if [ "$level" = participant ]; then
     [ "$site" = "$bids" ] || choice+=(--site-label "$(basename "$site")")
 fi
 
-# --cleanenv hides Slurm's variables, so the allowance is passed on as flags.
-allowance=(--nprocs "${SLURM_CPUS_PER_TASK:-1}")
-[ "${SLURM_MEM_PER_NODE:-0}" = 0 ] || allowance+=(--mem "$SLURM_MEM_PER_NODE")
+# --cleanenv hides Slurm's variables, so the resources are passed on as flags.
+resources=(--nprocs "${SLURM_CPUS_PER_TASK:-1}")
+[ "${SLURM_MEM_PER_NODE:-0}" = 0 ] || resources+=(--mem "$SLURM_MEM_PER_NODE")
 command=(macaqueprep)
 if [ -n "${IMAGE:-}" ]; then
     # Name any other folder that the flags need in SINGULARITY_BIND.
     command=(singularity run --cleanenv --bind "$bids:$bids:ro" --bind "$output" "$IMAGE")
 fi
-exec "${command[@]}" "$bids" "$output" "$level" "${choice[@]}" "${allowance[@]}" "$@"
+exec "${command[@]}" "$bids" "$output" "$level" "${choice[@]}" "${resources[@]}" "$@"

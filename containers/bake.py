@@ -6,9 +6,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from macaqueprep import MacaqueprepError, Settings, bundle, run_participant_level
+from macaqueprep import MacaqueprepError, Settings, run_participant_level
 from macaqueprep.dataset import raw_writer
-from macaqueprep.settings import offline_from_environment
+from macaqueprep.settings import bundle
+from macaqueprep.settings.flags import offline_from_environment
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import RunDesign, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from macaqueprep.findings import Finding, Limit, check_limits, verdict_of
+from macaqueprep.records.findings import Finding, Limit, check_limits, verdict_of
 
 LIMIT = Limit("x", "check", "It is {value:g}", "Look.", warn_under=2, fail_under=1, warn_over=8)
 

@@ -3,6 +3,7 @@ import re
 import pytest
 
 from macaqueprep import __version__
+from macaqueprep.cli.flag_table import with_current_table
 from macaqueprep.cli.parser import build_parser, settings_from
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.derivatives.citation import NMT_ATLASES, references_in
@@ -20,6 +21,12 @@ def test_the_table_of_flags_and_the_parser_hold_the_same():
     )
     cells = "".join(line.split(" | ")[0] for line in table.splitlines() if line.startswith("| `"))
     assert set(re.findall(r"`(--?[a-z-]+)", cells)) == flags_of(build_parser()) - {"-h", "--help"}
+
+
+def test_the_table_of_flags_is_the_one_that_their_declarations_give():
+    page = (REPOSITORY / "docs/usage.md").read_text()
+    assert with_current_table(page) == page, "run `make descriptor`"
+    assert with_current_table(page.replace("Default: 0.05", "Default: 0.5")) == page
 
 
 def test_each_flag_of_the_tools_is_named():

@@ -7,7 +7,7 @@ import logging
 from typing import TYPE_CHECKING, Any
 
 from macaqueprep.errors import MacaqueprepError
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.version import __version__
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w
 from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_volume_ml
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.model import Parcellation, Region
 from tests.support.measures import local_correlation
@@ -68,7 +68,9 @@ def test_the_mean_of_opposite_warps_is_the_template_at_the_animals_size(template
     to_truth[:3, 3] = (1 - 1 / 0.9) * mask_centre_mm(brain)
     likenesses = []
     for n_iterations in (0, 2):
-        mean = build_study_mean(members, brain, n_iterations, False, Effort(2), Progress())
+        mean = build_study_mean(
+            members, brain, n_iterations, False, RegistrationOptions(2), Progress()
+        )
         truth = resample(template.head, mean.head.grid, to_truth).data
         likenesses.append(local_correlation(truth, mean.head.data, mean.brain_mask.data))
     assert likenesses[1] > max(likenesses[0] + 0.02, 0.9)
@@ -83,6 +85,6 @@ def test_direct_measures_a_shell(thickness_mm):
     white, brain = (np.clip((r - radius_mm) / 0.5 + 0.5, 0, 1) for r in (6, 6 + thickness_mm))
     affine = np.diag([0.5, 0.5, 0.5, 1])
     found = ants_engine.direct_thickness(
-        Volume(brain - white, affine), Volume(white, affine), Effort(2)
+        Volume(brain - white, affine), Volume(white, affine), RegistrationOptions(2)
     )
     assert np.median(found.data[brain - white > 0.9]) == pytest.approx(thickness_mm, abs=0.35)

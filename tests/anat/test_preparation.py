@@ -7,10 +7,10 @@ from macaqueprep.anat.atlases import atlases_in_native
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
 from macaqueprep.anat.tissues import segment_tissues
-from macaqueprep.findings import verdict_of
 from macaqueprep.progress import Progress
+from macaqueprep.records.findings import verdict_of
 from macaqueprep.spatial.images import mask_points_mm
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.model import Tissue
 from tests.support.measures import dice, mean_label_dice
@@ -18,12 +18,12 @@ from tests.support.measures import dice, mean_label_dice
 
 @pytest.fixture(scope="module")
 def pose(t1w, template):
-    return find_anatomical_pose(t1w.volume, template, Effort(2))
+    return find_anatomical_pose(t1w.volume, template, RegistrationOptions(2))
 
 
 @pytest.fixture(scope="module")
 def anatomy(t1w, pose, template):
-    return prepare_anatomy(t1w.volume, pose, template, Effort(2), Progress())
+    return prepare_anatomy(t1w.volume, pose, template, RegistrationOptions(2), Progress())
 
 
 def warp_error_mm(points_to_template, t1w, template):
@@ -41,7 +41,9 @@ def test_planted_warp_is_recovered(anatomy, t1w, template):
 
 @pytest.mark.validation
 def test_ants_recovers_it_too(t1w, pose, template):
-    anatomy = prepare_anatomy(t1w.volume, pose, template, Effort(2, engine="ants"), Progress())
+    anatomy = prepare_anatomy(
+        t1w.volume, pose, template, RegistrationOptions(2, engine="ants"), Progress()
+    )
     assert warp_error_mm(anatomy.warp.moving_to_fixed, t1w, template) < 0.45
     assert judge_anatomy(measure_anatomy(anatomy, template)) == []
 

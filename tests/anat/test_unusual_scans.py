@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from macaqueprep import Settings
-from macaqueprep.anat.quality import judge_contrast
+from macaqueprep.anat.quality import judge_weighting
 from macaqueprep.dataset.discovery import discover
-from macaqueprep.findings import verdict_of
 from macaqueprep.progress import Progress
-from macaqueprep.settings import has_slow_ants_step
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.records.findings import verdict_of
+from macaqueprep.settings.flags import has_slow_ants_step
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.workflow.anatomy.choice import Examiner
 from tests.support.artefacts import folded, mp2rage
 from tests.support.datasets import save
@@ -22,7 +22,9 @@ def examine(tmp_path, template, t1w):
             path = tmp_path / f"raw/sub-1/anat/sub-1_{name.replace('__', '-')}.nii"
             save(path, data, t1w.volume.affine)
         (participant,) = discover(Settings(tmp_path / "raw", tmp_path / "out")).participants
-        return Examiner(template, Effort(2), Progress()).sound_scans(participant.anatomical_scans)
+        return Examiner(template, RegistrationOptions(2), Progress()).sound_scans(
+            participant.anatomical_scans
+        )
 
     return sound_scans
 
@@ -70,7 +72,7 @@ def test_a_second_inversion_that_does_not_match_is_not_used(examine, t1w, brain)
 
 
 def test_a_brain_with_bright_grey_matter_is_told_that_ex_vivo_works_as_t2w():
-    (finding,) = judge_contrast(0.8, "T1w")
+    (finding,) = judge_weighting(0.8, "T1w")
     assert "ex vivo" in finding.message and "_T2w" in finding.message
 
 

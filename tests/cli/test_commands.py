@@ -95,7 +95,7 @@ def test_dry_run_does_not_take_a_bad_atlas_for_a_template_to_download(
     root, template_dir, monkeypatch, capsys
 ):
     monkeypatch.setenv("MACAQUEPREP_OFFLINE", "0")  # a dry run never downloads
-    monkeypatch.setattr("macaqueprep.bundle.TEMPLATE", template_dir)
+    monkeypatch.setattr("macaqueprep.settings.bundle.TEMPLATE", template_dir)
     assert status(root, root.parent / "out", "--dry-run", "--atlas", root / "absent.nii.gz") == 2
     assert "absent.nii.gz" in capsys.readouterr().err
 

@@ -8,8 +8,8 @@ import pytest
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.cli.main import main
 from macaqueprep.cli.parser import build_parser, settings_from
-from macaqueprep.config_file import read_config
 from macaqueprep.dataset import raw_writer
+from macaqueprep.settings.config_file import read_config
 from tests.support.datasets import save
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.cli.main import main
-from macaqueprep.config_file import read_config
 from macaqueprep.dataset.discovery import discover
+from macaqueprep.settings.config_file import read_config
 from tests.support.datasets import REPOSITORY, make_tree
 
 

@@ -6,8 +6,8 @@ import SimpleITK as sitk
 
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.dataset.discovery import discover
-from macaqueprep.output_spaces import resolve_spaces
-from macaqueprep.workflow.runs.inspection import inspect_run
+from macaqueprep.dataset.run_inputs import inspect_run
+from macaqueprep.settings.output_spaces import resolve_spaces
 from tests.support.datasets import make_tree
 
 RUN = "sub-1/func/sub-1_task-a_bold"

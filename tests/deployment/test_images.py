@@ -16,7 +16,7 @@ ARGUMENTS = ["MACAQUEPREP_OFFLINE=1", f"TEMPLATE={'nmt' if NMT_DIR.is_dir() else
 OFFLINE = ["MACAQUEPREP_OFFLINE=1"]
 KERNEL_SCRIPT = """
 import numpy as np
-from macaqueprep import bundle
+from macaqueprep.settings import bundle
 from macaqueprep.spatial import kernels
 kernels.sample_linear(np.ones((2, 2, 2), "f4"), np.ones((1, 3), "f4"), np.eye(4))
 print(len(kernels.sample_linear.stats.cache_misses) * bundle.has_portable_cpu())

@@ -4,9 +4,9 @@ import shlex
 
 from spython.main.parse.parsers import SingularityParser
 
-from macaqueprep import bundle
 from macaqueprep.cli.boutiques import descriptor
 from macaqueprep.cli.parser import build_parser, settings_from
+from macaqueprep.settings import bundle
 from macaqueprep.templates.loading import locate_template
 from tests.support.datasets import REPOSITORY, call
 

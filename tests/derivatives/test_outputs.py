@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from nilearn.interfaces.fmriprep import load_confounds
 
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 from tests.support.measures import motion_error_mm, quality
 from tests.support.outside_tools import ants_agreement, validator_errors
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from macaqueprep.func.anatomy_match import match_anatomy
-from macaqueprep.func.coregistration import Coregistration, epi_contrasts, make_target
+from macaqueprep.func.coregistration import Coregistration, epi_weightings, make_target
 from macaqueprep.func.quality import judge_match
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.simulate.bold import RunDesign, simulate_run
@@ -51,4 +51,6 @@ def test_only_a_run_that_lies_right_passes(scene, change, words):
 def test_a_faked_voxel_size_is_guessed(scene):
     target, frame, _ = scene
     faked = Volume(frame.data, np.diag([2, 2, 2, 1]) @ frame.affine)
-    assert likely_voxel_scale(faked, epi_contrasts(target), target.brain_mask, 0.53, 0.05, 2) == 0.5
+    assert (
+        likely_voxel_scale(faked, epi_weightings(target), target.brain_mask, 0.53, 0.05, 2) == 0.5
+    )

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.confounds import compute_confounds
 from macaqueprep.func.frame_selection import CensorLimits
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.temporal_snr import temporal_snr
 
 N_FRAMES = 200
-TRACK = FrameTrack(
+TRACK = Realignment(
     2, 9, None, np.zeros((N_FRAMES, 6)), 1.0 * (np.arange(N_FRAMES) == 30), CensorLimits()
 )
 VOXELS = np.arange(900)

@@ -7,7 +7,7 @@ from macaqueprep.anat.quality import judge_anatomical_pose
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,7 @@ from macaqueprep.spatial.registration_inputs import Effort
 def test_planted_pose_is_found(template, placement, size):
     animal = Animal(template, warp_rms_mm=0.3, size=(size,) * 3)
     scan = simulate_t1w(animal, placement, 1.5, bias_strength=0.8)
-    pose = find_anatomical_pose(scan.volume, template, Effort(2))
+    pose = find_anatomical_pose(scan.volume, template, RegistrationOptions(2))
     brain = scan.true_labels(template.brain_mask.data).ravel()
     found = nib.affines.apply_affine(pose.target_to_scan, scan.template_mm.T[brain])
     assert np.linalg.norm(found - scan.volume.grid.points_mm()[brain], axis=1).max() < 2
@@ -35,5 +35,5 @@ def test_planted_pose_is_found(template, placement, size):
 def test_a_plain_ball_is_no_brain(template):
     radius = np.linalg.norm(np.indices((45, 45, 45)) - 22, axis=0)
     ball = Volume((radius < 15).astype(np.float32), np.diag([2.0, 2, 2, 1]))
-    findings = judge_anatomical_pose(find_anatomical_pose(ball, template, Effort(2)))
+    findings = judge_anatomical_pose(find_anatomical_pose(ball, template, RegistrationOptions(2)))
     assert [finding.severity for finding in findings] == ["fail"]

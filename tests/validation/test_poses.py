@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from macaqueprep.anat.preparation import find_anatomical_pose
 from macaqueprep.anat.quality import judge_anatomical_pose
-from macaqueprep.findings import verdict_of
+from macaqueprep.records.findings import verdict_of
 from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from tests.support.datasets import real_volume
 from tests.support.measures import distances_mm
 
@@ -24,10 +24,10 @@ def scan(real_data):
 
 @pytest.fixture(scope="module")
 def pose_error_mm(scan, nmt):
-    upright = find_anatomical_pose(scan, nmt, Effort(2)).target_to_scan
+    upright = find_anatomical_pose(scan, nmt, RegistrationOptions(2)).target_to_scan
 
     def largest_error(moved, movement):
-        found = find_anatomical_pose(moved, nmt, Effort(2)).target_to_scan
+        found = find_anatomical_pose(moved, nmt, RegistrationOptions(2)).target_to_scan
         return distances_mm(found, movement @ upright, mask_points_mm(nmt.brain_mask)).max()
 
     return largest_error
@@ -63,7 +63,7 @@ def test_tilts_of_30_degrees(scan, pose_error_mm, check):
 def test_what_is_no_macaque_t1w_fails(nmt, check, name):
     scan = real_volume(name)
     pose = find_anatomical_pose(
-        scan.with_data(scan.data.reshape(*scan.grid.shape, -1)[..., 0]), nmt, Effort(2)
+        scan.with_data(scan.data.reshape(*scan.grid.shape, -1)[..., 0]), nmt, RegistrationOptions(2)
     )
     check(f"Pose score of {name.split('/')[-1]} named _T1w", pose.score, "<", 0.45)
     assert verdict_of(judge_anatomical_pose(pose)) == "fail"

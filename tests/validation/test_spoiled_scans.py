@@ -13,12 +13,12 @@ from macaqueprep.anat import preparation
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
 from macaqueprep.derivatives.anatomy import read_anatomy
 from macaqueprep.derivatives.stored import StoredFiles
-from macaqueprep.findings import verdict_of
 from macaqueprep.func.anatomy_match import match_anatomy
 from macaqueprep.func.coregistration import coregister, find_epi_pose, make_target
 from macaqueprep.func.quality import judge_match
+from macaqueprep.records.findings import verdict_of
 from macaqueprep.spatial.itk_transforms import write_affines
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from tests.support.datasets import real_volume, save
 from tests.support.measures import dice, filled_mask, quality, voxels
@@ -158,7 +158,10 @@ def test_a_forced_shift_of_5_mm_does_not_pass(spoiled, nmt, check, figure):
     target = make_target(native.head, tissues, anatomy.upright_to_native, nmt.brain_mask, True)
     epi = real_volume("scans/sub-01_epi")
     placed = coregister(
-        epi, find_epi_pose(epi, target, Effort(2)).target_to_scan, target, Effort(2)
+        epi,
+        find_epi_pose(epi, target, RegistrationOptions(2)).target_to_scan,
+        target,
+        RegistrationOptions(2),
     )
     for name, change, comparison in (("as found", np.eye(4), "=="), ("5 mm off", SHIFT, "!=")):
         match = match_anatomy(

@@ -286,8 +286,8 @@ def test_masks_go_to_the_animal_and_the_scan_that_they_name(tmp_path):
     settings = Settings(root, tmp_path / "out", lesion_mask=tmp_path / "lesions")
     (first,), (second,) = (e.participant.anatomies for e in check_call(settings).participants)
     assert [path.parent.name for path in first.lesion_masks] == ["sub-1"]
-    scan, guidance = read_guidance(second, settings)
-    assert (scan.stem, guidance.lesion.data.sum()) == ("sub-2_ses-b", 12)
+    scan, manual = read_guidance(second, settings)
+    assert (scan.stem, manual.lesion.data.sum()) == ("sub-2_ses-b", 12)
 
 
 def test_points_that_say_they_are_lps_are_refused(grown, tmp_path, capsys):

@@ -6,8 +6,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from macaqueprep import MacaqueprepError, Settings, allowance
+from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.dataset import raw_writer
+from macaqueprep.settings import resources
 from macaqueprep.templates.loading import locate_template
 from macaqueprep.workflow.checks import check_call
 from macaqueprep.workflow.cluster import job_recipe, sizing
@@ -24,7 +25,7 @@ def machine(tmp_path, monkeypatch):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(text)
-        return allowance.usable_cpus(tmp_path), allowance.usable_memory_mb(tmp_path)
+        return resources.usable_cpus(tmp_path), resources.usable_memory_mb(tmp_path)
 
     return with_files
 

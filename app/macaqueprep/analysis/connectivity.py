@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import carry_values, unmask
 from macaqueprep.spatial.threads import map_over_voxels

@@ -16,8 +16,8 @@ from macaqueprep.analysis.motion_regressors import (
     displacements_mm,
     real_movements_mm,
 )
-from macaqueprep.findings import Finding, Limit
-from macaqueprep.settings import DenoiseStrategy, MotionRegressors
+from macaqueprep.records.findings import Finding, Limit
+from macaqueprep.settings.flags import DenoiseStrategy, MotionRegressors
 from macaqueprep.spatial.threads import map_over_voxels
 
 _N_COMPCOR = 5  # of each tissue, as Muschelli et al. (2014)

@@ -14,7 +14,7 @@ from macaqueprep.analysis.thresholds import (
     find_threshold,
     region_p_values,
 )
-from macaqueprep.settings import Correction
+from macaqueprep.settings.flags import Correction
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
 

@@ -6,7 +6,7 @@ import numpy as np
 from nilearn.glm import fdr_threshold
 from scipy import stats
 
-from macaqueprep.settings import Correction
+from macaqueprep.settings.flags import Correction
 
 
 @dataclass(frozen=True)

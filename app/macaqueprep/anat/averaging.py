@@ -9,7 +9,7 @@ from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume, grid_around, mask_centre_mm
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.spatial.similarity import local_correlation
 from macaqueprep.spatial.transforms import rigid_part
@@ -29,9 +29,13 @@ class Aligner:
     """`reference` is corrected for coil bias. The template's mask tells where brains lie."""
 
     def __init__(
-        self, reference: Volume, template_to_reference: np.ndarray, mask: Volume, effort: Effort
+        self,
+        reference: Volume,
+        template_to_reference: np.ndarray,
+        mask: Volume,
+        options: RegistrationOptions,
     ) -> None:
-        self._reference, self._template_mask, self._effort = reference, mask, effort
+        self._reference, self._template_mask, self._effort = reference, mask, options
         # Registration sees both scans upright, so that their headers cannot matter.
         self._to_reference = rigid_part(template_to_reference, mask_centre_mm(mask))
         grid = grid_around(mask, _MARGIN_MM, _UPRIGHT_VOXEL_MM)
@@ -39,14 +43,14 @@ class Aligner:
         to_template = np.linalg.inv(template_to_reference) @ self._to_reference
         self._mask = resample(mask, grid, to_template, "mask")
 
-    def align(self, scan: Volume, pose: Pose, is_same_contrast: bool) -> Aligned:
-        effort, upright, mask = self._effort, self._upright, self._mask
-        flat = correct_bias(scan, self._template_mask, pose.target_to_scan, effort)
+    def align(self, scan: Volume, pose: Pose, is_same_weighting: bool) -> Aligned:
+        options, upright, mask = self._effort, self._upright, self._mask
+        flat = correct_bias(scan, self._template_mask, pose.target_to_scan, options)
         start = rigid_part(pose.target_to_scan, mask_centre_mm(self._template_mask))
-        if is_same_contrast:
-            to_scan = register_rigid(upright, mask, flat, start, effort)
+        if is_same_weighting:
+            to_scan = register_rigid(upright, mask, flat, start, options)
         else:
-            to_scan = register_across_contrasts(upright, mask, flat, start, effort, rigid=True)
+            to_scan = register_across_contrasts(upright, mask, flat, start, options, rigid=True)
         small = resample(antialias(flat, _UPRIGHT_VOXEL_MM), mask.grid, to_scan)
         likeness = abs(local_correlation(upright.data, small.data, mask.data, window=5))
         reference_to_scan = to_scan @ np.linalg.inv(self._to_reference)

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.tissues import Tissues, segment_tissues, tissues_of_template
+from macaqueprep.anat.weighting import template_in
 from macaqueprep.progress import Progress
 from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.bias import estimate_bias, without_bias
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.registration import register_affine, register_deformable
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample
 from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import Warp, fit_rigid, no_warp, rigid_part
@@ -41,65 +41,63 @@ class Anatomy:
 
 
 @dataclass(frozen=True, eq=False)
-class Guidance:
+class ManualInputs:
     """What the user knows. Masks are on the scan's grid."""
 
     brain_mask: Volume | None = None
     lesion: Volume | None = None
     start: np.ndarray | None = None  # from points of the template to the scan
 
-    def unwrapped(self, roll: Roll) -> "Guidance":
+    def unwrapped(self, roll: Roll) -> "ManualInputs":
         brain_mask = self.brain_mask and roll.unwrap(self.brain_mask)
-        return Guidance(brain_mask, self.lesion and roll.unwrap(self.lesion), self.start)
+        return ManualInputs(brain_mask, self.lesion and roll.unwrap(self.lesion), self.start)
 
 
-_UNGUIDED = Guidance()
+_NO_MANUAL_INPUTS = ManualInputs()
 
 
 def find_anatomical_pose(
     scan: Volume,
     template: Template,
-    effort: Effort,
-    contrast: str = "T1w",
-    guidance: Guidance = _UNGUIDED,
+    options: RegistrationOptions,
+    weighting: str = "T1w",
+    manual: ManualInputs = _NO_MANUAL_INPUTS,
 ) -> Pose:
-    targets, mask = {contrast: template_in(contrast, template)}, template.brain_mask
-    scan = _within(scan, guidance.brain_mask)
-    if guidance.lesion:
-        around = dilate(guidance.lesion, _RIM_MM).data & ~guidance.lesion.data
-        scan = scan.with_data(
-            np.where(guidance.lesion.data, np.median(scan.data[around]), scan.data)
-        )
-    if guidance.start is not None:
-        start = rigid_part(guidance.start, mask_centre_mm(mask))
+    targets, mask = {weighting: template_in(weighting, template)}, template.brain_mask
+    scan = _within(scan, manual.brain_mask)
+    if manual.lesion:
+        around = dilate(manual.lesion, _RIM_MM).data & ~manual.lesion.data
+        scan = scan.with_data(np.where(manual.lesion.data, np.median(scan.data[around]), scan.data))
+    if manual.start is not None:
+        start = rigid_part(manual.start, mask_centre_mm(mask))
         return refine_pose(scan, targets, mask, start, fit_scale=True)
-    return find_pose(scan, targets, mask, fit_scale=True, n_threads=effort.n_threads)
+    return find_pose(scan, targets, mask, fit_scale=True, n_threads=options.n_threads)
 
 
 def prepare_anatomy(
     scan: Volume,
     pose: Pose,
     template: Template,
-    effort: Effort,
+    options: RegistrationOptions,
     progress: Progress,
-    guidance: Guidance = _UNGUIDED,
+    manual: ManualInputs = _NO_MANUAL_INPUTS,
     denoise: bool = False,
 ) -> Anatomy:
-    lesion = guidance.lesion
+    lesion = manual.lesion
     if denoise:
         with progress.step("denoise"):
             to_template = np.linalg.inv(pose.target_to_scan)
             near = resample(
                 dilate(template.brain_mask, _DENOISED_RIM_MM), scan.grid, to_template, "mask"
             )
-            scan = ants_engine.denoise(scan, near.data, effort)
+            scan = ants_engine.denoise(scan, near.data, options)
     with progress.step("bias field (N4)"):
-        bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, effort, lesion)
+        bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, options, lesion)
         head = without_bias(scan, bias)
-    with progress.step(f"affine and warp to {template.space} ({effort.engine})"):
-        warp = register_to_template(head, pose, template, effort, guidance)
+    with progress.step(f"affine and warp to {template.space} ({options.engine})"):
+        warp = register_to_template(head, pose, template, options, manual)
     with progress.step("brain mask and tissues"):
-        brain_mask = guidance.brain_mask or resample(
+        brain_mask = manual.brain_mask or resample(
             template.brain_mask, head.grid, warp.moving_to_fixed, "mask"
         )
         sound = brain_mask.with_data(brain_mask.data & ~lesion.data) if lesion else brain_mask
@@ -111,13 +109,17 @@ def prepare_anatomy(
 
 
 def register_to_template(
-    head: Volume, pose: Pose, template: Template, effort: Effort, guidance: Guidance = _UNGUIDED
+    head: Volume,
+    pose: Pose,
+    template: Template,
+    options: RegistrationOptions,
+    manual: ManualInputs = _NO_MANUAL_INPUTS,
 ) -> Warp:
-    fixed, mask = template_in(pose.contrast, template), template.brain_mask
-    if guidance.brain_mask:
-        fixed, head = _within(fixed, mask), _within(head, guidance.brain_mask)
-    affine = register_affine(fixed, mask, head, pose.target_to_scan, effort, guidance.lesion)
-    return register_deformable(fixed, mask, head, affine, effort, guidance.lesion)
+    fixed, mask = template_in(pose.weighting, template), template.brain_mask
+    if manual.brain_mask:
+        fixed, head = _within(fixed, mask), _within(head, manual.brain_mask)
+    affine = register_affine(fixed, mask, head, pose.target_to_scan, options, manual.lesion)
+    return register_deformable(fixed, mask, head, affine, options, manual.lesion)
 
 
 def _within(image: Volume, mask: Volume | None) -> Volume:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.anat.contrasts import template_in
 from macaqueprep.anat.preparation import Anatomy
-from macaqueprep.findings import Finding, Limit, check_limits
+from macaqueprep.anat.weighting import template_in
+from macaqueprep.records.findings import Finding, Limit, check_limits
 from macaqueprep.spatial.images import Grid, Volume, dilate, mask_points_mm, mask_volume_ml, smooth
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import points_inside, resample
@@ -138,7 +138,7 @@ class AnatomyMetrics:
 
 
 def measure_anatomy(
-    anatomy: Anatomy, template: Template, contrast: str = "T1w", lesion: Volume | None = None
+    anatomy: Anatomy, template: Template, weighting: str = "T1w", lesion: Volume | None = None
 ) -> AnatomyMetrics:
     """A lesion that the user has marked does not count against the registration."""
     native, warp, mask = anatomy.native, anatomy.warp, template.brain_mask
@@ -150,7 +150,7 @@ def measure_anatomy(
     jacobian = warp.jacobian().data[resample(mask.with_data(judged), warp.grid, method="mask").data]
     voxel_ml = native.head.grid.voxel_volume_mm3 / 1000
     gm_ml, wm_ml, csf_ml = (float(p.sum()) * voxel_ml for p in native.tissues.probabilities)
-    warped, fixed = anatomy.in_template.head, template_in(contrast, template)
+    warped, fixed = anatomy.in_template.head, template_in(weighting, template)
     floor = _LEAST_SIGNAL * np.percentile(warped.data[judged], 75)
     window = max(round(_WINDOW_MM / mask.grid.voxel_size_mm.min()) | 1, LOCAL_WINDOW_VOXELS)
     snr, cnr = _signal_and_contrast(anatomy)
@@ -192,7 +192,7 @@ def _signal_and_contrast(anatomy: Anatomy) -> tuple[float, float]:
     return white / noise, abs(white - grey) / noise
 
 
-def judge_contrast(white_over_cortex: float, suffix: str) -> list[Finding]:
+def judge_weighting(white_over_cortex: float, suffix: str) -> list[Finding]:
     return check_limits({"ratio": white_over_cortex}, [_CONTRAST_LIMITS[suffix]])
 
 

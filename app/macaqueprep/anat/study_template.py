@@ -8,7 +8,7 @@ import numpy as np
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, upright_grid
 from macaqueprep.spatial.registration import register_affine, register_deformable
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, downsample, resample, sample_at
 from macaqueprep.spatial.transforms import Warp, apply_affine, fit_rigid, no_warp
 
@@ -35,7 +35,7 @@ def build_study_mean(
     start_mask: Volume,
     n_iterations: int,
     is_symmetric: bool,
-    effort: Effort,
+    options: RegistrationOptions,
     progress: Progress,
 ) -> StudyMean:
     """The starting template gives the frame and a rough mask, but no shape and no intensity.
@@ -55,9 +55,9 @@ def build_study_mean(
         with progress.step(f"iteration {iteration} of {n_iterations}") as advance:
             for n, member in enumerate(members):
                 affine = register_affine(
-                    fixed, mean.brain_mask, member.head, warps[n].affine, effort
+                    fixed, mean.brain_mask, member.head, warps[n].affine, options
                 )
-                warps[n] = register_deformable(fixed, mean.brain_mask, member.head, affine, effort)
+                warps[n] = register_deformable(fixed, mean.brain_mask, member.head, affine, options)
                 advance(n + 1, len(members))
             mean = _average(members, warps, mean.brain_mask, grid, is_symmetric)
     return mean

@@ -8,10 +8,10 @@ import pandas as pd
 
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Grid, Volume, smooth
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Template, Tissue
@@ -22,7 +22,7 @@ _LEAST_SHARE_MEASURED = 0.5  # of a region's voxels; under it, the region is not
 
 
 def cortical_thickness(
-    anatomy: Anatomy, space: StereotaxicSpace, template: Template, effort: Effort
+    anatomy: Anatomy, space: StereotaxicSpace, template: Template, options: RegistrationOptions
 ) -> Volume:
     """In millimetres on the space's grid, and 0 outside the cortex."""
     grey, white = (
@@ -39,7 +39,7 @@ def cortical_thickness(
     # Other grey matter counts as white, or DiReCT would measure it too.
     is_other = (deep > 0.4) | (cortex < 0.01)
     white = white.with_data(white.data + grey.data * is_other)
-    return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_other), white, effort)
+    return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_other), white, options)
 
 
 def judge_voxel_size(scan: Grid, check: str) -> Iterator[Finding]:

@@ -7,8 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from macaqueprep.errors import MacaqueprepError
-from macaqueprep.files import explain_os_error
+from macaqueprep.errors import MacaqueprepError, explain_os_error
 
 PROCESSED, SOME_FAILED, UNUSABLE = 0, 1, 2
 _SIGNALLED = 128  # plus the signal's number, as shells report it

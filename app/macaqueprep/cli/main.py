@@ -11,9 +11,8 @@ from typing import TYPE_CHECKING
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
 from macaqueprep.cli.parser import build_parser, settings_from
 from macaqueprep.cli.scratch import ensure_scratch
-from macaqueprep.config_file import read_config
 from macaqueprep.errors import UsageError
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 
 if TYPE_CHECKING:
     from macaqueprep.cli.display import PlainDisplay
@@ -29,6 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, command: str) -> int:
     from macaqueprep.cli.display import make_display
+    from macaqueprep.settings.config_file import read_config
 
     settings = settings_from(arguments)
     given = {
@@ -67,7 +67,7 @@ def _process_group(settings: Settings, display: "PlainDisplay", command: str) ->
 
 
 def _show_plan(settings: Settings) -> int:
-    from macaqueprep.workflow.flag_notes import flag_notes
+    from macaqueprep.settings.fmriprep_notes import flag_notes
     from macaqueprep.workflow.plan import make_plan
 
     plan = make_plan(settings)

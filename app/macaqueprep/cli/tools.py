@@ -10,7 +10,7 @@ from macaqueprep.cli.main import process
 from macaqueprep.cli.scratch import ensure_scratch
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.errors import UsageError
-from macaqueprep.settings import (
+from macaqueprep.settings.flags import (
     Settings,
     TemplateOptions,
     offline_from_environment,

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.cli.parser import Parser, add_atlas_flag, add_template_flags
+from macaqueprep.cli.parser import Parser, add_flag
+from macaqueprep.settings.flags import FLAGS
 from macaqueprep.version import __version__
 
 _SPACES = "func, T1w, Stereotaxic, or the template's name"
@@ -27,7 +28,12 @@ def build_tools_parser() -> Parser:
 def _demo(parser: Any) -> None:
     folder = Path("macaqueprep-demo")
     parser.add_argument("folder", type=Path, nargs="?", default=folder, help=f"default: {folder}")
-    add_template_flags(parser)
+    _add_template_flags(parser)
+
+
+def _add_template_flags(parser: Any) -> None:
+    add_flag(parser, FLAGS["template_dir"])
+    add_flag(parser, FLAGS["offline"])
 
 
 def _add_animal_flags(parser: Any) -> None:
@@ -71,8 +77,8 @@ def _whereami(parser: Any) -> None:
         help="macaqueprep's output folder, for an animal's own spaces",
     )
     _add_animal_flags(parser)
-    add_template_flags(parser)
-    add_atlas_flag(parser)
+    _add_template_flags(parser)
+    add_flag(parser, FLAGS["atlas"])
 
 
 def _template(parser: Any) -> None:
@@ -100,4 +106,4 @@ def _template(parser: Any) -> None:
         help="as in macaqueprep",
     )
     parser.add_argument("--nprocs", type=int, metavar="N", help="threads (default: every core)")
-    add_template_flags(parser)
+    _add_template_flags(parser)

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from macaqueprep.dataset.contrast_labels import mion_label
-from macaqueprep.dataset.encoding import PhaseEncoding, read_phase_encoding
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.encoding import read_phase_encoding
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.dataset.sidecars import as_number, as_numbers, as_truth, read_metadata
 from macaqueprep.dataset.timing import FrameTiming, read_timing
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
 LEAST_FRAMES = 10
 _LONGEST_TE_S = 0.5

@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from macaqueprep.dataset.aids import is_transform_from, pick_for
-from macaqueprep.dataset.records import AnatomySet, Participant, Run, Scan, natural_order
+from macaqueprep.dataset.manual_files import is_transform_from, pick_for
+from macaqueprep.dataset.scans import AnatomySet, Participant, Run, Scan, natural_order
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings
 
 
 def anatomy_sets(

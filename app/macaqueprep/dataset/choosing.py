@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from macaqueprep.errors import UsageError
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 
 SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
 
@@ -14,7 +14,7 @@ _T1_FLAIR = re.compile(r"t1.{0,8}flair|flair.{0,3}t1", re.I)  # which is T1-weig
 _T2_ECHO_TIMES_S = (0.06, 1.0)  # a larger value is in milliseconds
 
 
-def other_contrast(scan: Scan) -> str | None:
+def other_weighting(scan: Scan) -> str | None:
     """Why a scan that is named `_T1w` is none, if its name or sidecar gives it away."""
     if scan.suffix != "T1w":
         return None

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.dataset.images import read_scan_header
-from macaqueprep.dataset.records import Participant, Scan
+from macaqueprep.dataset.scans import Participant, Scan
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.nifti_header import open_image
 
 _VOXELS_PER_PIECE = 8192

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
-from macaqueprep.config_file import read_config
 from macaqueprep.dataset import naming_faults
 from macaqueprep.dataset.anatomy_sets import anatomy_sets, check_aids, judge_aids
 from macaqueprep.dataset.choosing import (
@@ -15,14 +14,15 @@ from macaqueprep.dataset.choosing import (
     find_sites,
     wanted_labels,
 )
-from macaqueprep.dataset.contrast_labels import other_contrast
+from macaqueprep.dataset.contrast_labels import other_weighting
 from macaqueprep.dataset.filters import read_scan_filter
 from macaqueprep.dataset.indexing import index_scans
 from macaqueprep.dataset.other_anatomies import skipped_anatomies, with_second_inversions
-from macaqueprep.dataset.records import Dataset, Participant, Run, Scan
+from macaqueprep.dataset.scans import Dataset, Participant, Run, Scan
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings, chooses_run, voxel_scale_of
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings, chooses_run, voxel_scale_of
 
 _ANATOMIES = ("T1w", "UNIT1", "T2w")
 _IN_ANAT = (*_ANATOMIES, "MP2RAGE")
@@ -184,8 +184,8 @@ def _select(
 
 
 def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
-    reasons = {scan: reason for scan in scans if (reason := other_contrast(scan))}
-    if not any(scan.contrast == "T1w" and scan not in reasons for scan in scans):
+    reasons = {scan: reason for scan in scans if (reason := other_weighting(scan))}
+    if not any(scan.weighting == "T1w" and scan not in reasons for scan in scans):
         reasons = {}  # with nothing to take their place they stay, and fail with their reason
 
     findings = [Finding("warn", "dataset", f"Left out: {reason}") for reason in reasons.values()]

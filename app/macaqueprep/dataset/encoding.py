@@ -1,21 +1,12 @@
 """An EPI's phase encoding, from its sidecars."""
 
-from dataclasses import dataclass
 from typing import Any
 
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.spatial.images import Grid
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
 _LONGEST_READOUT_S = 0.5  # a larger value is not in seconds
-
-
-@dataclass(frozen=True)
-class PhaseEncoding:
-    """A field of f Hz shifts tissue by `f * readout_time_s * sign` voxels. None is unknown."""
-
-    axis: int | None
-    sign: int | None
-    readout_time_s: float | None
 
 
 def read_phase_encoding(metadata: dict[str, Any], grid: Grid) -> PhaseEncoding:

@@ -6,7 +6,7 @@ from pathlib import Path
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 
 SOLE_CONDITION = "task"
 MOST_CONDITIONS = 1000  # in one file: a condition for each trial stays far below it

@@ -5,16 +5,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from macaqueprep.dataset.encoding import (
-    PhaseEncoding,
-    estimated_readout_time_s,
-    read_phase_encoding,
-)
+from macaqueprep.dataset.encoding import estimated_readout_time_s, read_phase_encoding
 from macaqueprep.dataset.images import read_scan_header
-from macaqueprep.dataset.records import Participant, Run, Scan
+from macaqueprep.dataset.scans import Participant, Run, Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
 _HERTZ_PER_UNIT = {"hz": 1.0, "hertz": 1.0, "rad/s": 1 / 6.283185307, "t": 42.576e6}
 _EPI_SUFFIXES = ("epi", "sbref", "bold", "cbv")

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.dataset.sidecars import read_sidecar
 from macaqueprep.errors import InputError, UsageError
 

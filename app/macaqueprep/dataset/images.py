@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from macaqueprep.dataset.contrast_labels import other_contrast
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.contrast_labels import other_weighting
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.nifti_header import Header, read_header
 
 _NEAR_INT16_LIMIT = 30_000
@@ -20,7 +20,7 @@ def read_scan_header(scan: Scan) -> Header:
 def read_anatomical_header(scan: Scan) -> Header:
     header = read_scan_header(scan)
     header.require_one_volume()
-    if reason := other_contrast(scan):
+    if reason := other_weighting(scan):
         raise InputError(reason)
     return header
 

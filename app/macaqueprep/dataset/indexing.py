@@ -7,10 +7,10 @@ from pathlib import Path
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-from macaqueprep.dataset.records import Scan, entities_of, natural_order
+from macaqueprep.dataset.scans import Scan, entities_of, natural_order
 from macaqueprep.dataset.sidecars import applicable_sidecars
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import refuse_large_text
+from macaqueprep.files.reading import refuse_large_text
 
 FIELD_SUFFIXES = (
     "phasediff",

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from macaqueprep.dataset.records import Scan
-from macaqueprep.findings import Finding
+from macaqueprep.dataset.scans import Scan
+from macaqueprep.records.findings import Finding
 
 _ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
 _LABEL = re.compile("[A-Za-z0-9+]+")

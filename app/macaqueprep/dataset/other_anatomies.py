@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from macaqueprep.dataset.records import Scan
-from macaqueprep.findings import Finding
+from macaqueprep.dataset.scans import Scan
+from macaqueprep.records.findings import Finding
 
 _NOT_OF_THE_ACQUISITION = ("inv", "flip", "echo", "part", "rec")
 _INVERSION_IN_LABEL = re.compile(r"inv([12])(?!\d)", re.I)
@@ -37,7 +37,7 @@ def with_second_inversions(scans: Sequence[Scan]) -> list[Scan]:
 
     An inversion that is named `_T1w` stays if there is no other T1w.
     """
-    has_t1w = any(scan.contrast == "T1w" and not inversion_of(scan) for scan in scans)
+    has_t1w = any(scan.weighting == "T1w" and not inversion_of(scan) for scan in scans)
     inversions = [
         scan
         for scan in scans
@@ -46,7 +46,7 @@ def with_second_inversions(scans: Sequence[Scan]) -> list[Scan]:
     seconds = {_acquisition(s): s for s in reversed(inversions) if inversion_of(s) == 2}
     return [
         replace(scan, second_inversion=seconds.get(_acquisition(scan)))
-        if scan.contrast == "T1w"
+        if scan.weighting == "T1w"
         else scan
         for scan in scans
         if scan not in inversions

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.files import write_json, write_text
+from macaqueprep.files.writing import write_json, write_text
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.nifti import write_series, write_volume
 

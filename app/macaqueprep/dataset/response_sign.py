@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from macaqueprep.dataset.acquisition import Acquisition
-from macaqueprep.dataset.records import Scan
-from macaqueprep.findings import Finding
+from macaqueprep.dataset.scans import Scan
+from macaqueprep.records.findings import Finding
 
 _NO_AGENT = re.compile(r"no(ne)?|bold|(no|non|pre|without|before)(mion|fer|iron|contrast).*", re.I)
 

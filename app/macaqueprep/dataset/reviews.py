@@ -8,7 +8,7 @@ from typing import TypedDict
 from macaqueprep.dataset.choosing import output_sites
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 
 _NAME = re.compile(r"([^.].*[_ -])?review.*\.tsv", re.I)  # a browser may add " (1)"
 _DECISIONS = {

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.dataset.records import Scan, entities_of
+from macaqueprep.dataset.scans import Scan, entities_of
 from macaqueprep.errors import InputError
-from macaqueprep.files import read_text
-from macaqueprep.findings import Finding
+from macaqueprep.files.reading import read_text
+from macaqueprep.records.findings import Finding
 
 
 def applicable_sidecars(stem: str, suffix: str, candidates: Iterable[Path]) -> tuple[Path, ...]:

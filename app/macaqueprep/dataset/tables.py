@@ -8,8 +8,8 @@ from pathlib import Path
 
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
-from macaqueprep.files import LARGEST_TEXT_MB, read_text
-from macaqueprep.findings import Finding
+from macaqueprep.files.reading import LARGEST_TEXT_MB, read_text
+from macaqueprep.records.findings import Finding
 
 MOST_LINES = 50_000  # an hour of a task has a few thousand events
 MOST_COLUMNS = 1000

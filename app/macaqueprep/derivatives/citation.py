@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from macaqueprep.files import write_text
+from macaqueprep.files.writing import write_text
 
 NMT_ATLASES = {
     "CHARM": ("Cortical Hierarchy Atlas of the Rhesus Macaque", "Jung et al., 2021"),

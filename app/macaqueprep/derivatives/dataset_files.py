@@ -6,7 +6,8 @@ from datetime import datetime
 from pathlib import Path
 
 from macaqueprep.errors import UsageError
-from macaqueprep.files import read_text, write_json, write_text
+from macaqueprep.files.reading import read_text
+from macaqueprep.files.writing import write_json, write_text
 from macaqueprep.version import __version__
 
 # What the BIDS standard has no name for yet.

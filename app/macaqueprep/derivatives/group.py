@@ -8,7 +8,7 @@ from typing import Any
 from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.writer import Writer
-from macaqueprep.files import write_json
+from macaqueprep.files.writing import write_json
 from macaqueprep.version import __version__
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from macaqueprep.files import remove_partial_files, write_text
+from macaqueprep.files.writing import remove_partial_files, write_text
 
 
 def state_folder(root: Path, owner: str) -> Path:

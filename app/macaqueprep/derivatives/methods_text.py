@@ -5,8 +5,8 @@ from typing import Any
 
 from macaqueprep.derivatives.citation import NMT_ATLASES
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, ScanRecord
-from macaqueprep.output_spaces import is_nmt
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.version import __version__
 
 _ENGINES = {"greedy": "greedy (Yushkevich et al., 2016)", "ants": "ANTs' SyN (Avants et al., 2008)"}

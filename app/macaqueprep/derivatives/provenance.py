@@ -7,7 +7,7 @@ from importlib import metadata
 from typing import Any
 
 from macaqueprep.derivatives.citation import references_in
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.version import __version__
 
 # Those that the numbers depend on.

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from macaqueprep.derivatives.journal import state_folder
-from macaqueprep.files import write_json
-from macaqueprep.findings import Finding, Verdict, verdict_of
+from macaqueprep.files.writing import write_json
+from macaqueprep.records.findings import Finding, Verdict, verdict_of
 from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ from macaqueprep.analysis.seeds import Seed
 from macaqueprep.derivatives import connectivity
 from macaqueprep.derivatives.runs import RunFacts, template_space_fields
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
-from macaqueprep.output_spaces import SpaceRequest
+from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_frames
 from macaqueprep.templates.model import Parcellation

@@ -10,7 +10,7 @@ from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.errors import InputError
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 from macaqueprep.spatial.images import Volume
 
 _NAME = "desc-task_fit"

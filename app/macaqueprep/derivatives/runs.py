@@ -12,7 +12,7 @@ from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.func.confounds import Confounds
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.normalisation import NormalisedRun
-from macaqueprep.output_spaces import ANATOMY, SpaceRequest
+from macaqueprep.settings.output_spaces import ANATOMY, SpaceRequest
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_series

@@ -11,7 +11,7 @@ from nibabel.gifti import GiftiDataArray
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.runs import RunFacts
 from macaqueprep.derivatives.writer import Sidecar, Writer
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 from macaqueprep.spatial.images import Volume
 from macaqueprep.templates.mesh_files import structure, write_arrays
 

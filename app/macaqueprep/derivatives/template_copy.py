@@ -9,8 +9,8 @@ from macaqueprep.derivatives.citation import NMT_ATLASES
 from macaqueprep.derivatives.dataset_files import json_value, template_reference
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import write_json
-from macaqueprep.output_spaces import is_nmt
+from macaqueprep.files.writing import write_json
+from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.model import Region, Template, Tissue

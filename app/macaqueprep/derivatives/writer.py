@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from macaqueprep.derivatives.journal import note_begun
-from macaqueprep.files import write_json, write_text
+from macaqueprep.files.writing import write_json, write_text
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import write_volume
 from macaqueprep.templates.model import Parcellation, Region

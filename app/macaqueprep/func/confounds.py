@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.extmath import randomized_svd
 
-from macaqueprep.findings import Finding
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.distortion.modes import distortion_modes
 from macaqueprep.func.drift import cosine_drift
 from macaqueprep.func.frame_selection import CensorLimits
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM, MOTION_COLUMNS
+from macaqueprep.func.realignment import Realignment
+from macaqueprep.records.findings import Finding
 
 _PURE_SHARE = 0.9  # of a voxel, so that little grey matter signal gets into a noise regressor
 _LEAST_VOXELS = 30  # where fewer are pure, the purest this many serve
@@ -33,7 +33,7 @@ class Confounds:
 def compute_confounds(
     signals: np.ndarray,
     tissue_shares: Mapping[str, np.ndarray],
-    track: FrameTrack,
+    realignment: Realignment,
     repetition_time_s: float,
 ) -> Confounds:
     """`signals` is (frame, brain voxel); `tissue_shares` gives "WM" and "CSF" for those voxels."""
@@ -43,44 +43,46 @@ def compute_confounds(
         "global_signal": signals.mean(axis=1, dtype=np.float64),
         "csf": signals[:, csf].mean(axis=1, dtype=np.float64),
         "white_matter": signals[:, wm].mean(axis=1, dtype=np.float64),
-        **dict(zip(MOTION_COLUMNS, track.parameters.T, strict=True)),
+        **dict(zip(MOTION_COLUMNS, realignment.parameters.T, strict=True)),
     }
     columns: dict[str, np.ndarray] = {}
     for name, values in basic.items():
         change = np.diff(values, prepend=np.nan)
         columns[name], columns[f"{name}_derivative1"] = values, change
         columns[f"{name}_power2"], columns[f"{name}_derivative1_power2"] = values**2, change**2
-    columns["dvars"], columns["std_dvars"] = _dvars(signals, track.best_available)
-    columns["framewise_displacement"] = track.framewise_displacement_mm
-    columns["enorm"], columns["outlier_fraction"] = track.enorm, track.outlier_fraction
-    if track.warp_size_mm is not None:
-        columns["dynamic_distortion"] = track.warp_size_mm
-    columns["censored"] = (~track.kept).astype(int)
+    columns["dvars"], columns["std_dvars"] = _dvars(signals, realignment.best_available)
+    columns["framewise_displacement"] = realignment.framewise_displacement_mm
+    columns["enorm"], columns["outlier_fraction"] = realignment.enorm, realignment.outlier_fraction
+    if realignment.warp_size_mm is not None:
+        columns["dynamic_distortion"] = realignment.warp_size_mm
+    columns["censored"] = (~realignment.kept).astype(int)
 
     def padded(values: np.ndarray) -> np.ndarray:
-        return np.pad(values, (track.n_non_steady, 0))
+        return np.pad(values, (realignment.n_non_steady, 0))
 
-    descriptions = _descriptions(track.limits)
-    if track.warp_stretch is not None:
-        for n, mode in enumerate(distortion_modes(track.warp_stretch, track.best_available).T):
+    descriptions = _descriptions(realignment.limits)
+    if realignment.warp_stretch is not None:
+        for n, mode in enumerate(
+            distortion_modes(realignment.warp_stretch, realignment.best_available).T
+        ):
             columns[f"distortion_mode_{n:02d}"] = mode
             descriptions[f"distortion_mode_{n:02d}"] = {
                 "Description": "A principal component of the stretch that the frame's warp undid, "
                 "as its RMS in the brain",
                 "Units": "%",
             }
-    steady = signals[track.n_non_steady :]
+    steady = signals[realignment.n_non_steady :]
     cosines = cosine_drift(len(steady), repetition_time_s)
     columns |= {f"cosine{n:02d}": padded(cosine) for n, cosine in enumerate(cosines.T)}
-    usable = track.best_available[track.steady]
+    usable = realignment.best_available[realignment.steady]
     for prefix, mask, voxels in (("a", "combined", combined), ("c", "CSF", csf), ("w", "WM", wm)):
         for n, (component, description) in enumerate(_compcor(steady[:, voxels], cosines, usable)):
             columns[f"{prefix}_comp_cor_{n:02d}"] = padded(component)
             descriptions[f"{prefix}_comp_cor_{n:02d}"] = {"Mask": mask, **description}
     frames = np.arange(len(signals))
     for name, chosen in (
-        ("non_steady_state_outlier", frames[: track.n_non_steady]),
-        ("motion_outlier", frames[track.censored]),
+        ("non_steady_state_outlier", frames[: realignment.n_non_steady]),
+        ("motion_outlier", frames[realignment.censored]),
     ):
         columns |= {f"{name}{n:02d}": (frames == f).astype(np.int8) for n, f in enumerate(chosen)}
 

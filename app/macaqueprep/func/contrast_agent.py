@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from macaqueprep.findings import Finding
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import over_local_mean
 from macaqueprep.spatial.resampling import Resampler
 
@@ -21,7 +21,7 @@ def white_to_grey_ratio(placed: Coregistration, target: AnatomicalTarget) -> flo
     return float(np.median(ratios)) if white.any() else float("nan")
 
 
-def judge_contrast(ratio: float, is_mion: bool) -> list[Finding]:
+def judge_contrast_agent(ratio: float, is_mion: bool) -> list[Finding]:
     if ratio > _LOOKS_MION_OVER and not is_mion:
         looks, remedy = (
             "looks like MION but is not labelled so",

@@ -11,7 +11,7 @@ from macaqueprep.spatial.images import Series, Volume, grid_around, mask_centre_
 from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.pose_features import invert_contrast
 from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, antialias, points_inside, resample
 from macaqueprep.spatial.similarity import local_correlation
 from macaqueprep.spatial.transforms import mean_apart_mm, rigid_part
@@ -64,34 +64,37 @@ def make_target(
     return AnatomicalTarget(small, brain_mask, shares, upright_to_anat, is_own)
 
 
-def epi_contrasts(target: AnatomicalTarget) -> dict[str, Volume]:
+def epi_weightings(target: AnatomicalTarget) -> dict[str, Volume]:
     """BOLD contrast is the inverse of a T1w's. With MION, white matter is bright, as in a T1w."""
     return {"inverted": invert_contrast(target.head, target.brain_mask), "alike": target.head}
 
 
 def find_epi_pose(
-    epi: Volume, target: AnatomicalTarget, effort: Effort, start: np.ndarray | None = None
+    epi: Volume,
+    target: AnatomicalTarget,
+    options: RegistrationOptions,
+    start: np.ndarray | None = None,
 ) -> Pose:
     """Searches everywhere, or only near `start`, which maps the anatomy's points to the run."""
-    contrasts, fit_scale = epi_contrasts(target), not target.is_own
+    weightings, fit_scale = epi_weightings(target), not target.is_own
     if start is not None:
         start = start @ target.upright_to_anat
         if target.is_own:  # no later step could take out a scale or a shear
             start = rigid_part(start, mask_centre_mm(target.brain_mask))
-        return refine_pose(epi, contrasts, target.brain_mask, start, fit_scale)
+        return refine_pose(epi, weightings, target.brain_mask, start, fit_scale)
     return find_pose(
-        epi, contrasts, target.brain_mask, fit_scale=fit_scale, n_threads=effort.n_threads
+        epi, weightings, target.brain_mask, fit_scale=fit_scale, n_threads=options.n_threads
     )
 
 
 def coregister(
-    epi: Volume, start: np.ndarray, target: AnatomicalTarget, effort: Effort
+    epi: Volume, start: np.ndarray, target: AnatomicalTarget, options: RegistrationOptions
 ) -> Coregistration:
-    flat = correct_bias(epi, target.brain_mask, start, effort)
+    flat = correct_bias(epi, target.brain_mask, start, options)
     points_mm, tries = mask_points_mm(target.brain_mask)[::101], {}
     # Now and then the search runs off by centimetres, and with another seed it does not.
     for attempt in range(_MOST_TRIES):
-        seeded = replace(effort, random_seed=(effort.random_seed + attempt) % (2**31 - 1))
+        seeded = replace(options, random_seed=(options.random_seed + attempt) % (2**31 - 1))
         matrix = register_across_contrasts(
             target.head, target.brain_mask, flat, start, seeded, rigid=target.is_own
         )
@@ -101,12 +104,12 @@ def coregister(
             break
     matrix = tries[min(tries)]
     if target.is_own and points_inside(flat.grid, points_mm, matrix).mean() < _SLAB_SHARE:
-        matrix = _with_second_opinion(flat, matrix, target, effort)
+        matrix = _with_second_opinion(flat, matrix, target, options)
     return Coregistration(matrix, flat)
 
 
 def _with_second_opinion(
-    slab: Volume, matrix: np.ndarray, target: AnatomicalTarget, effort: Effort
+    slab: Volume, matrix: np.ndarray, target: AnatomicalTarget, options: RegistrationOptions
 ) -> np.ndarray:
     """Half way to where local correlation puts a slab.
 
@@ -114,8 +117,8 @@ def _with_second_opinion(
     cancels, but it draws a slab outward. Correlation has errors of its own where contrasts differ.
     """
     start = target.anat_to_epi(matrix)
-    alike = epi_contrasts(target)[find_epi_pose(slab, target, effort, start).contrast]
-    other = register_rigid(alike, target.brain_mask, slab, matrix, effort)
+    alike = epi_weightings(target)[find_epi_pose(slab, target, options, start).weighting]
+    other = register_rigid(alike, target.brain_mask, slab, matrix, options)
     points_mm = mask_points_mm(target.brain_mask)[::101]
     points_mm = points_mm[points_inside(slab.grid, points_mm, matrix)]
     if mean_apart_mm(other, matrix, points_mm) > _MOST_APART_MM:

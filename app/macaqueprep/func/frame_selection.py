@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from macaqueprep.func.drift import legendre_drift
-from macaqueprep.settings import DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS
+from macaqueprep.settings.flags import DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.threads import map_over_voxels
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.distortion.shifts import StaticShift
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
 from macaqueprep.spatial.images import Series, Volume
@@ -21,7 +21,7 @@ _LEAST_SIGNAL = 0.15
 class Corrections:
     """All that was estimated on the run's own grid."""
 
-    track: FrameTrack
+    realignment: Realignment
     static: StaticShift | None
     echo_weights: Sequence[Volume]
     reference: Volume  # the mean of aligned frames, with its static distortion still in it
@@ -68,10 +68,12 @@ def normalise_run(
 
     `brain` is on the output grid; `points_mm` is where its voxels lie in the undistorted run.
     """
-    grid, raw_grid, track = brain.grid, echoes[0].grid, corrections.track
+    grid, raw_grid, realignment = brain.grid, echoes[0].grid, corrections.realignment
     source_mm, gain = corrections.locate(points_mm)
-    motion = track.reference_to_frame
-    in_view = always_in_view(raw_grid, motion[track.best_available], source_mm).reshape(grid.shape)
+    motion = realignment.reference_to_frame
+    in_view = always_in_view(raw_grid, motion[realignment.best_available], source_mm).reshape(
+        grid.shape
+    )
     brain_in_view = brain.data & in_view
     if np.sum(brain_in_view) < 100:
         raise ProcessingError("Almost no part of the brain stays in view throughout this run.")
@@ -92,7 +94,7 @@ def normalise_run(
             source_mm,
             n_threads,
             advance,
-            warps=track.warps,
+            warps=realignment.warps,
             gain=echo_gain,
             add_to=series,
         )

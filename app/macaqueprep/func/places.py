@@ -32,10 +32,10 @@ def sample_places(
     advance: Advance,
 ) -> SampledPlaces:
     """With one interpolation of the raw frames. `points_mm` is (place, point, 3), undistorted."""
-    track, n_places = corrections.track, len(points_mm)
+    realignment, n_places = corrections.realignment, len(points_mm)
     source_mm, gain = corrections.locate(points_mm.reshape(-1, 3))
-    motion = track.reference_to_frame
-    in_view = always_in_view(echoes[0].grid, motion[track.best_available], source_mm)
+    motion = realignment.reference_to_frame
+    in_view = always_in_view(echoes[0].grid, motion[realignment.best_available], source_mm)
     in_view = np.asarray(in_view.reshape(n_places, -1).all(axis=1))
     gain = gain * np.repeat(in_view, points_mm.shape[1])
     series = Series(np.zeros((len(motion), n_places, 1, 1), np.float32), np.eye(4))
@@ -47,7 +47,7 @@ def sample_places(
             source_mm,
             n_threads,
             advance,
-            warps=track.warps,
+            warps=realignment.warps,
             gain=gain * sample_at(weights, source_mm),
             add_to=series,
         )

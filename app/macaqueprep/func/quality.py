@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.findings import Finding, Limit, check_limits, verdict_of
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.anatomy_match import AnatomyMatch
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.normalisation import NormalisedRun
+from macaqueprep.func.realignment import Realignment
+from macaqueprep.records.findings import Finding, Limit, check_limits, verdict_of
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import points_inside
@@ -114,18 +114,18 @@ class RunMetrics:
 
 
 def measure_run(
-    track: FrameTrack, run: NormalisedRun, brain: Volume, tsnr: np.ndarray
+    realignment: Realignment, run: NormalisedRun, brain: Volume, tsnr: np.ndarray
 ) -> RunMetrics:
-    after_first = slice(track.n_non_steady + 1, None)
+    after_first = slice(realignment.n_non_steady + 1, None)
     return RunMetrics(
-        n_frames=len(track.censored),
-        n_non_steady=track.n_non_steady,
-        n_censored=int(track.censored.sum()),
-        censored_fraction=float(track.censored[track.steady].mean()),
-        reference_frame=track.reference_frame,
-        mean_fd_mm=float(track.framewise_displacement_mm[after_first].mean()),
-        max_fd_mm=float(track.framewise_displacement_mm[after_first].max()),
-        mean_enorm=float(track.enorm[after_first].mean()),
+        n_frames=len(realignment.censored),
+        n_non_steady=realignment.n_non_steady,
+        n_censored=int(realignment.censored.sum()),
+        censored_fraction=float(realignment.censored[realignment.steady].mean()),
+        reference_frame=realignment.reference_frame,
+        mean_fd_mm=float(realignment.framewise_displacement_mm[after_first].mean()),
+        max_fd_mm=float(realignment.framewise_displacement_mm[after_first].max()),
+        mean_enorm=float(realignment.enorm[after_first].mean()),
         coverage=float(run.has_signal.data[brain.data].mean()),
         tsnr_median=float(np.median(tsnr)),
     )

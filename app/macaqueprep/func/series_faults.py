@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.findings import Finding
 from macaqueprep.func.frame_selection import spread_evenly
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Series
 
 _CHECK = "series"

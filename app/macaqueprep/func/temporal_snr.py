@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.drift import legendre_drift, remove_fit
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.spatial.images import Series, Volume, dilate
 from macaqueprep.spatial.threads import map_over_voxels
 
@@ -13,11 +13,11 @@ _RIM_VOXELS = 4  # the brain is not placed exactly yet
 
 
 def temporal_snr(
-    signals: np.ndarray, track: FrameTrack, repetition_time_s: float, n_threads: int = 1
+    signals: np.ndarray, realignment: Realignment, repetition_time_s: float, n_threads: int = 1
 ) -> np.ndarray:
     """Of each (frame, voxel) column, on the kept frames."""
-    frames = track.best_available
-    drift = _drift(track, frames, repetition_time_s)
+    frames = realignment.best_available
+    drift = _drift(realignment, frames, repetition_time_s)
     return np.concatenate(
         map_over_voxels(lambda at: _ratio(signals[frames, at], drift), signals.shape, n_threads)
     )
@@ -27,17 +27,19 @@ def raw_temporal_snr(
     echoes: Sequence[Series],
     weights: Sequence[Volume],
     brain: Volume,
-    track: FrameTrack,
+    realignment: Realignment,
     repetition_time_s: float,
     n_threads: int,
 ) -> Volume:
     """On all steady frames, with no correction: what the corrections are compared with."""
     voxels = np.flatnonzero(dilate(brain, _RIM_VOXELS * brain.grid.voxel_size_mm.min()).data)
-    drift = _drift(track, track.steady, repetition_time_s)
+    drift = _drift(realignment, realignment.steady, repetition_time_s)
 
     def measure(piece: slice) -> np.ndarray:
         parts = [
-            echo.frames.reshape(len(echo), -1)[track.n_non_steady :].take(voxels[piece], axis=1)
+            echo.frames.reshape(len(echo), -1)[realignment.n_non_steady :].take(
+                voxels[piece], axis=1
+            )
             * weight.data.ravel()[voxels[piece]]
             for echo, weight in zip(echoes, weights, strict=True)
         ]
@@ -49,8 +51,10 @@ def raw_temporal_snr(
     return brain.with_data(ratios)
 
 
-def _drift(track: FrameTrack, frames: np.ndarray, repetition_time_s: float) -> np.ndarray:
-    drift = legendre_drift(int(track.steady.sum()), repetition_time_s)[frames[track.steady]]
+def _drift(realignment: Realignment, frames: np.ndarray, repetition_time_s: float) -> np.ndarray:
+    drift = legendre_drift(int(realignment.steady.sum()), repetition_time_s)[
+        frames[realignment.steady]
+    ]
     return drift[:, : max(len(drift) // 3, 1)]
 
 

@@ -17,7 +17,7 @@ from scipy import ndimage
 from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.native_output import native_output_to_log
-from macaqueprep.spatial.registration_inputs import Effort, ImagePair
+from macaqueprep.spatial.registration_inputs import ImagePair, RegistrationOptions
 from macaqueprep.spatial.transforms import affine_about
 
 _SYN_ITERATIONS = (60, 30, 8)
@@ -27,9 +27,11 @@ _CC_RADIUS_VOXELS = 2
 _DIRECT_OPTIONS = {"its": 15, "r": 0.2, "n": 4, "p": 3, "m": 1.5, "t": 5.0}
 
 
-def n4_bias_field(image: Volume, mask: np.ndarray, n_levels: int, effort: Effort) -> Volume:
+def n4_bias_field(
+    image: Volume, mask: np.ndarray, n_levels: int, options: RegistrationOptions
+) -> Volume:
     """The multiplicative field. Each level halves the spline spacing, from the whole grid."""
-    with _ants(effort, "correct the bias field") as ants:
+    with _ants(options, "correct the bias field") as ants:
         field = ants.n4_bias_field_correction(
             _image(ants, image.data, image.grid),
             mask=_image(ants, mask, image.grid),
@@ -41,20 +43,20 @@ def n4_bias_field(image: Volume, mask: np.ndarray, n_levels: int, effort: Effort
     return image.with_data(np.ascontiguousarray(field.numpy(), np.float32))
 
 
-def denoise(image: Volume, mask: np.ndarray, effort: Effort) -> Volume:
+def denoise(image: Volume, mask: np.ndarray, options: RegistrationOptions) -> Volume:
     """Adaptive non-local means (Manjon et al., 2010). Only the mask's box is worked on."""
     (box,) = ndimage.find_objects(mask.view(np.uint8))
-    with _ants(effort, "denoise the image") as ants:
+    with _ants(options, "denoise the image") as ants:
         clean = ants.denoise_image(_image(ants, image.data[box], image.grid), r=1)
     data = image.data.copy()
     data[box] = clean.numpy()
     return image.with_data(data)
 
 
-def direct_thickness(grey: Volume, white: Volume, effort: Effort) -> Volume:
+def direct_thickness(grey: Volume, white: Volume, options: RegistrationOptions) -> Volume:
     """In millimetres, from probability maps."""
     labels = np.argmax([1 - grey.data - white.data, grey.data, white.data], axis=0) + 1
-    with _ants(effort, "measure the cortex") as ants:
+    with _ants(options, "measure the cortex") as ants:
         images = (_image(ants, data, grey.grid) for data in (labels, grey.data, white.data))
         thickness = ants.kelly_kapowski(*images, **_DIRECT_OPTIONS)
     return grey.with_data(np.ascontiguousarray(thickness.numpy() * (labels == 2), np.float32))
@@ -62,7 +64,10 @@ def direct_thickness(grey: Volume, white: Volume, effort: Effort) -> Volume:
 
 def register_affine(pair: ImagePair) -> np.ndarray:
     """The 4x4 matrix from fixed to moving points."""
-    with _ants(pair.effort, "register the images") as ants, tempfile.TemporaryDirectory() as folder:
+    with (
+        _ants(pair.options, "register the images") as ants,
+        tempfile.TemporaryDirectory() as folder,
+    ):
         result = _register(
             ants,
             pair,
@@ -79,7 +84,10 @@ def register_affine(pair: ImagePair) -> np.ndarray:
 
 def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     """The SyN displacement from fixed to moving points and its inverse, each (3, i, j, k)."""
-    with _ants(pair.effort, "register the images") as ants, tempfile.TemporaryDirectory() as folder:
+    with (
+        _ants(pair.options, "register the images") as ants,
+        tempfile.TemporaryDirectory() as folder,
+    ):
         result = _register(
             ants,
             pair,
@@ -98,7 +106,7 @@ def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     return forward, inverse
 
 
-def _register(ants: Any, pair: ImagePair, folder: str, **options: Any) -> Any:
+def _register(ants: Any, pair: ImagePair, folder: str, **arguments: Any) -> Any:
     return ants.registration(
         _image(ants, pair.fixed, pair.grid),
         _image(ants, pair.moving, pair.grid),
@@ -106,7 +114,7 @@ def _register(ants: Any, pair: ImagePair, folder: str, **options: Any) -> Any:
         mask_all_stages=True,
         initial_transform="identity",
         outprefix=str(Path(folder) / "ants"),
-        **options,
+        **arguments,
     )
 
 
@@ -115,13 +123,13 @@ def _image(ants: Any, data: np.ndarray, grid: Grid) -> Any:
 
 
 @contextmanager
-def _ants(effort: Effort, purpose: str) -> Iterator[Any]:
+def _ants(options: RegistrationOptions, purpose: str) -> Iterator[Any]:
     # ANTs takes both only from the environment. ITK reads the thread count once per process.
     # N4 rounds differently for each count, so it gets one thread unless a slow step needs more.
     os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(
-        effort.n_threads if effort.has_slow_ants_step else 1
+        options.n_threads if options.has_slow_ants_step else 1
     )
-    os.environ["ANTS_RANDOM_SEED"] = str(effort.random_seed + 1)
+    os.environ["ANTS_RANDOM_SEED"] = str(options.random_seed + 1)
     import ants
 
     try:

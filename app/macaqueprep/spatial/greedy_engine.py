@@ -29,31 +29,31 @@ def register_linear(
     iterations: str,
 ) -> np.ndarray:
     """The 4x4 matrix from fixed to moving points."""
-    options = f"-a -dof {degrees_of_freedom} -m {_METRICS[metric]} -n {iterations} -ia-identity"
+    flags = f"-a -dof {degrees_of_freedom} -m {_METRICS[metric]} -n {iterations} -ia-identity"
     # Threads add up the metric in varying order, which would move the result from call to call.
-    greedy = _run(pair, f"{options} -o matrix", 1, matrix=None)
+    greedy = _run(pair, f"{flags} -o matrix", 1, matrix=None)
     return _LATTICE_TO_RAS @ np.array(greedy["matrix"], float) @ _LATTICE_TO_RAS
 
 
 def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     """The displacement from fixed to moving points and its inverse, each (3, i, j, k)."""
-    options = f"{_WARP_OPTIONS} -o forward -oinv inverse"
+    flags = f"{_WARP_OPTIONS} -o forward -oinv inverse"
     with freed_memory_held():
-        greedy = _run(pair, options, pair.effort.n_threads, forward=None, inverse=None)
+        greedy = _run(pair, flags, pair.options.n_threads, forward=None, inverse=None)
     return sitk.GetArrayFromImage(greedy["forward"]).T, sitk.GetArrayFromImage(greedy["inverse"]).T
 
 
-def _run(pair: ImagePair, options: str, n_threads: int, **outputs: None) -> Any:
+def _run(pair: ImagePair, flags: str, n_threads: int, **outputs: None) -> Any:
     images = {}
     for name in ("fixed", "moving", "mask"):
         images[name] = sitk.GetImageFromArray(getattr(pair, name).T.astype(np.float32, order="C"))
         images[name].SetSpacing(pair.grid.voxel_size_mm.tolist())
     # A seed of 0 would ask greedy for the clock.
-    common = f"-threads {n_threads} -seed {pair.effort.random_seed + 1} -V 0"
+    common = f"-threads {n_threads} -seed {pair.options.random_seed + 1} -V 0"
     greedy, sink = GreedyFloat3D(), io.StringIO()
     try:
         with native_output_to_log():
-            command = f"-i fixed moving -gm mask {options} {common}"
+            command = f"-i fixed moving -gm mask {flags} {common}"
             greedy.execute(command, out=sink, err=sink, **images, **outputs)
     except RuntimeError as error:
         raise ProcessingError(f"greedy could not register the images: {error}") from error

@@ -12,7 +12,7 @@ import SimpleITK as sitk
 from nibabel.affines import from_matvec
 
 from macaqueprep.errors import InputError
-from macaqueprep.files import atomic_path, write_text
+from macaqueprep.files.writing import atomic_path, write_text
 from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.transforms import Warp
 

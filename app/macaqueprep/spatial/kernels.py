@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from macaqueprep import bundle
+from macaqueprep.settings import bundle
 
 bundle.use_compiled_kernels()
 

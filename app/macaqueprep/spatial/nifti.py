@@ -9,7 +9,7 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.nifti_header import SCANNER_SPACE_CODE, Header, open_image
 

@@ -18,8 +18,8 @@ from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from macaqueprep.errors import InputError
-from macaqueprep.files import refuse_dangling_link
-from macaqueprep.findings import Finding
+from macaqueprep.files.reading import refuse_dangling_link
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Grid
 
 _MAX_VOXELS_PER_AXIS = 1024

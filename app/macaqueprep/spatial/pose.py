@@ -48,7 +48,7 @@ _BRAIN_RADIUS_MM = 27.0  # turns radians and log scale into millimetres for the 
 @dataclass(frozen=True, eq=False)
 class Pose:
     target_to_scan: np.ndarray  # rotation, translation and, if searched, one scale
-    contrast: str  # which of the targets matched
+    weighting: str  # which of the targets matched
     score: float  # correlation of local contrast, over the part of the brain that is in the scan
     margin: float = 0.0  # lead over the best pose that puts the brain elsewhere
 
@@ -130,25 +130,25 @@ class _Search:
 
     def refine(self, poses: list[Pose], n_refined: int) -> list[Pose]:
         poses = [
-            _refine(pose, self._coarse, self._patterns[pose.contrast], self._fit_scale)
+            _refine(pose, self._coarse, self._patterns[pose.weighting], self._fit_scale)
             for pose in self._best_distinct(poses, n_refined)
         ]
         return [
-            _refine(pose, self._fine, self._fine_patterns[pose.contrast], self._fit_scale)
+            _refine(pose, self._fine, self._fine_patterns[pose.weighting], self._fit_scale)
             for pose in self._best_distinct(poses, _N_REFINED_FINE)
         ]
 
     def _best_distinct(self, poses: list[Pose], count: int) -> list[Pose]:
         kept: list[Pose] = []
         for pose in sorted(poses, key=lambda pose: -pose.score):
-            if not any(k.contrast == pose.contrast and self._same_place(k, pose) for k in kept):
+            if not any(k.weighting == pose.weighting and self._same_place(k, pose) for k in kept):
                 kept.append(pose)
             if len(kept) == count:
                 break
         return kept
 
     def _same_place(self, first: Pose, second: Pose) -> bool:
-        pattern = self._patterns[first.contrast]
+        pattern = self._patterns[first.weighting]
         points = pattern.offsets_mm[::16] + pattern.centre_mm
         return mean_apart_mm(first.target_to_scan, second.target_to_scan, points) < _DISTINCT_MM
 
@@ -162,7 +162,7 @@ class _Search:
         return replace(best, score=best.score / share, margin=best.score / share - rival_score)
 
     def _share_seen(self, pose: Pose) -> float:
-        pattern = self._fine_patterns[pose.contrast]
+        pattern = self._fine_patterns[pose.weighting]
         points = pattern.offsets_mm + pattern.centre_mm
         seen = points_inside(self._fine.grid, points, pose.target_to_scan)
         return max(float(np.linalg.norm(pattern.values[seen])), _LEAST_SHARE_SEEN)
@@ -171,9 +171,9 @@ class _Search:
 class _Slider:
     """Slides a rotated pattern over the whole scan by FFT."""
 
-    def __init__(self, scan: Volume, pattern: Pattern, contrast: str, scale: float) -> None:
+    def __init__(self, scan: Volume, pattern: Pattern, weighting: str, scale: float) -> None:
         scan = _with_room_beside_a_slab(scan)
-        self._scan, self._pattern, self._contrast, self._scale = scan, pattern, contrast, scale
+        self._scan, self._pattern, self._weighting, self._scale = scan, pattern, weighting, scale
         reach_mm = scale * np.linalg.norm(pattern.offsets_mm, axis=1).max()
         self._reach = int(reach_mm / COARSE_MM)
         side = 2 * self._reach + 1
@@ -198,7 +198,7 @@ class _Slider:
         peak = np.unravel_index(np.argmax(scores), scores.shape)
         centre_mm = apply_affine(self._scan.affine, np.array(peak, float))
         matrix = affine_about(linear, pattern.centre_mm, centre_mm)
-        return Pose(matrix, self._contrast, float(scores[peak]))
+        return Pose(matrix, self._weighting, float(scores[peak]))
 
     def _correlate(self, box: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         """The sum of the box times an image, with the box centred on each scan voxel in turn."""
@@ -244,4 +244,4 @@ def _refine(pose: Pose, scan: Volume, pattern: Pattern, fit_scale: bool) -> Pose
         options={"eps": 0.02, "maxiter": 25, "ftol": 1e-4},
     )
     matrix = offsets_to_scan(result.x) @ affine_about(np.eye(3), pattern.centre_mm, np.zeros(3))
-    return Pose(matrix, pose.contrast, -result.fun / 100)
+    return Pose(matrix, pose.weighting, -result.fun / 100)

@@ -12,7 +12,7 @@ import numpy as np
 from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial import ants_engine, greedy_engine
 from macaqueprep.spatial.images import Grid, Volume, dilate, grid_around
-from macaqueprep.spatial.registration_inputs import Effort, ImagePair
+from macaqueprep.spatial.registration_inputs import ImagePair, RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import Warp
@@ -29,20 +29,24 @@ def register_across_contrasts(
     fixed_mask: Volume,
     moving: Volume,
     start: np.ndarray,
-    effort: Effort,
+    options: RegistrationOptions,
     rigid: bool,
 ) -> np.ndarray:
     """Fixed to moving points, by mutual information."""
-    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, effort)
+    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, options)
     step = greedy_engine.register_linear(pair, 6 if rigid else 12, "information", "60x40")
     return start @ _matrix_to_world(step, pair.grid)
 
 
 def register_rigid(
-    fixed: Volume, fixed_mask: Volume, moving: Volume, start: np.ndarray, effort: Effort
+    fixed: Volume,
+    fixed_mask: Volume,
+    moving: Volume,
+    start: np.ndarray,
+    options: RegistrationOptions,
 ) -> np.ndarray:
     """Fixed to moving points, for one head in one contrast."""
-    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, effort)
+    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, options)
     step = greedy_engine.register_linear(pair, 6, "correlation", "60x40")
     return start @ _matrix_to_world(step, pair.grid)
 
@@ -52,12 +56,12 @@ def register_affine(
     fixed_mask: Volume,
     moving: Volume,
     start: np.ndarray,
-    effort: Effort,
+    options: RegistrationOptions,
     ignored: Volume | None = None,
 ) -> np.ndarray:
     """Fixed to moving points, for two heads in one contrast. `ignored` is on the moving one."""
-    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, effort, ignored)
-    if effort.engine == "ants":
+    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, options, ignored)
+    if options.engine == "ants":
         step = ants_engine.register_affine(pair)
     else:
         step = greedy_engine.register_linear(pair, 12, "correlation", "60x30")
@@ -69,12 +73,12 @@ def register_deformable(
     fixed_mask: Volume,
     moving: Volume,
     affine: np.ndarray,
-    effort: Effort,
+    options: RegistrationOptions,
     ignored: Volume | None = None,
 ) -> Warp:
     voxel_size_mm = max(float(fixed.grid.voxel_size_mm.min()), _FINEST_WARP_VOXEL_MM)
-    pair = _make_pair(fixed, fixed_mask, moving, affine, voxel_size_mm, effort, ignored)
-    engine = ants_engine if effort.engine == "ants" else greedy_engine
+    pair = _make_pair(fixed, fixed_mask, moving, affine, voxel_size_mm, options, ignored)
+    engine = ants_engine if options.engine == "ants" else greedy_engine
     axes = _lattice_to_world(pair.grid)[:3, :3].astype(np.float32)
     forward_mm, inverse_mm = (
         np.ascontiguousarray(np.tensordot(axes, field, axes=1), np.float32)
@@ -91,7 +95,7 @@ def _make_pair(
     moving: Volume,
     fixed_to_moving: np.ndarray,
     voxel_size_mm: float,
-    effort: Effort,
+    options: RegistrationOptions,
     ignored: Volume | None = None,
 ) -> ImagePair:
     grid = grid_around(fixed_mask, _MARGIN_MM, voxel_size_mm)
@@ -106,7 +110,7 @@ def _make_pair(
         lambda: carry(moving, fixed_to_moving),
     ]
     region, (from_fixed, first), (from_moving, second) = map_in_threads(
-        lambda job: job(), jobs, effort.n_threads
+        lambda job: job(), jobs, options.n_threads
     )
     # The edge of a field of view is no anatomy, so nothing may be matched to it.
     region &= from_fixed.field_of_view().data & from_moving.field_of_view().data
@@ -117,7 +121,7 @@ def _make_pair(
     first, second = _standardise(first, region), _standardise(second, region)
     # Coarse levels see past the mask, so what it hides is made to look as it should.
     second[hidden] = first[hidden] * (np.median(second[region]) / max(np.median(first[region]), 1))
-    return ImagePair(first, second, region, grid, effort)
+    return ImagePair(first, second, region, grid, options)
 
 
 def _standardise(data: np.ndarray, region: np.ndarray) -> np.ndarray:

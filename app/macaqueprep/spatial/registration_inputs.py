@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.settings import DEFAULT_RANDOM_SEED, RegistrationEngine
+from macaqueprep.settings.flags import DEFAULT_RANDOM_SEED, RegistrationEngine
 from macaqueprep.spatial.images import Grid
 
 
 @dataclass(frozen=True)
-class Effort:
+class RegistrationOptions:
     """How to run the native libraries."""
 
     n_threads: int = 1
@@ -26,4 +26,4 @@ class ImagePair:
     moving: np.ndarray
     mask: np.ndarray
     grid: Grid
-    effort: Effort
+    options: RegistrationOptions

@@ -76,7 +76,7 @@ def find_wrap_around(
     axes = tuple(axis for axis in range(3) if _goes_on_past_the_edge(scan, voxels, axis))
     if not axes:
         return None
-    target = {pose.contrast: targets[pose.contrast]}
+    target = {pose.weighting: targets[pose.weighting]}
     tiled = _tiled(scan, voxels, axes)
     pose = refine_pose(tiled, target, brain_mask, pose.target_to_scan, fit_scale)
     if pose.score < _LEAST_SCORE:

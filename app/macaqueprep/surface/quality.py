@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.resampling import sample_at
 from macaqueprep.surface.common_mesh import CommonMesh

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.files import write_json, write_text
+from macaqueprep.files.writing import write_json, write_text
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.templates.layouts import templateflow_files
 from macaqueprep.templates.mesh_files import write_cortex

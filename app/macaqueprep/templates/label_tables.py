@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from macaqueprep.errors import InputError
-from macaqueprep.files import read_text
+from macaqueprep.files.reading import read_text
 from macaqueprep.templates.model import Region
 
 

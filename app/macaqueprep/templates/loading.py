@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep import bundle
 from macaqueprep.errors import InputError, UsageError
+from macaqueprep.settings import bundle
 from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_volume
 from macaqueprep.spatial.nifti_header import read_header

@@ -9,10 +9,12 @@ import numpy as np
 from nibabel.gifti import GiftiDataArray, GiftiImage, GiftiLabelTable, GiftiMetaData
 
 from macaqueprep.errors import InputError
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 from macaqueprep.templates.model import Mesh
 
 _SURFACES = {"white": "GrayWhite", "pial": "Pial", "midthickness": "MidThickness"}
+
+_STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 
 
 def structure(side: str) -> dict[str, str]:
@@ -76,9 +78,12 @@ def write_arrays(
 
 
 def write_stl(path: Path, mesh: Mesh) -> None:
-    import trimesh  # slow to load, and seldom needed
-
+    """As binary STL: a header of 80 bytes, a count, and each triangle with its normal."""
+    corners_mm = mesh.vertices_mm[mesh.triangles].astype(float)
+    normals = np.cross(corners_mm[:, 1] - corners_mm[:, 0], corners_mm[:, 2] - corners_mm[:, 0])
+    facets = np.zeros(len(corners_mm), _STL_FACET)
+    facets["normal"] = normals / np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-30)
+    facets["corners"] = corners_mm
+    header = b"SPACE=RAS".ljust(80)  # without these words, 3D Slicer takes an STL for LPS
     with atomic_path(path) as partial:
-        solid = trimesh.Trimesh(mesh.vertices_mm, mesh.triangles, process=False)
-        # Without these words in its header, 3D Slicer takes an STL for LPS.
-        partial.write_bytes(b"SPACE=RAS".ljust(80) + trimesh.exchange.stl.export_stl(solid)[80:])
+        partial.write_bytes(header + len(facets).to_bytes(4, "little") + facets.tobytes())

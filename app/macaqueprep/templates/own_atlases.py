@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import read_text
-from macaqueprep.findings import Finding
-from macaqueprep.labels import as_label
+from macaqueprep.files.reading import read_text
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.labels import as_label
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles
 

@@ -13,7 +13,7 @@ from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import quote
 
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 from macaqueprep.templates.whole_files import is_whole, packaged_tables
 
 logger = logging.getLogger(__name__)

@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-from macaqueprep.config_file import read_config
 from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.images import read_anatomical_header
-from macaqueprep.dataset.records import Participant, Run, Scan
 from macaqueprep.dataset.reviews import Review, read_reviews
+from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
+from macaqueprep.dataset.scans import Participant, Run, Scan
+from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
 from macaqueprep.workflow.failures import failure
-from macaqueprep.workflow.results.task_plan import TaskPlan, plan_task_maps
-from macaqueprep.workflow.runs.inspection import NotARun, RunInputs, inspect_run
 
 NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
 RUNS_ALONE = Finding(

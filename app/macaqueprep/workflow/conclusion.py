@@ -8,9 +8,9 @@ from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.methods_text import methods_paragraphs
 from macaqueprep.derivatives.provenance import provenance
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
-from macaqueprep.files import write_text
-from macaqueprep.findings import Finding
+from macaqueprep.files.writing import write_text
 from macaqueprep.progress import Progress
+from macaqueprep.records.findings import Finding
 from macaqueprep.workflow.checks import NO_ANATOMY
 from macaqueprep.workflow.earlier_calls import reconcile
 from macaqueprep.workflow.failures import BAD_INPUT, ERROR, failure_recorded, lacking_figures

@@ -8,11 +8,11 @@ from macaqueprep.analysis.denoising import Denoising
 from macaqueprep.analysis.regions import RegionMap, map_regions
 from macaqueprep.analysis.seeds import Seed
 from macaqueprep.derivatives.quality_record import ScanRecord
-from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings, has_slow_ants_step
+from macaqueprep.settings.flags import Settings, has_slow_ants_step
+from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Grid
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.failures import failure_recorded
@@ -52,10 +52,10 @@ class Context:
         return self.load_common_mesh()
 
     @property
-    def effort(self) -> Effort:
+    def options(self) -> RegistrationOptions:
         settings = self.settings
         is_slow = has_slow_ants_step(settings)
-        return Effort(
+        return RegistrationOptions(
             settings.n_threads, settings.random_seed, settings.registration_engine, is_slow
         )
 

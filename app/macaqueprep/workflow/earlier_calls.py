@@ -4,8 +4,8 @@ import os
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 
-from macaqueprep.dataset.records import entities_of
 from macaqueprep.dataset.reviews import Review
+from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.quality_record import (
     CONNECTIVITY,
@@ -13,8 +13,8 @@ from macaqueprep.derivatives.quality_record import (
     ScanRecord,
     SubjectRecord,
 )
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings, chooses_run
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings, chooses_run
 from macaqueprep.workflow.outdated import judge_versions
 from macaqueprep.workflow.review import judge_review, mark
 

@@ -4,9 +4,8 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from macaqueprep.errors import InputError, MacaqueprepError
-from macaqueprep.files import explain_os_error, is_disk_full
-from macaqueprep.findings import Finding
+from macaqueprep.errors import InputError, MacaqueprepError, explain_os_error, is_disk_full
+from macaqueprep.records.findings import Finding
 
 logger = logging.getLogger(__name__)
 

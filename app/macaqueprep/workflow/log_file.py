@@ -8,8 +8,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.errors import UsageError
-from macaqueprep.files import is_disk_full
+from macaqueprep.errors import UsageError, is_disk_full
 
 logger = logging.getLogger(__name__)
 

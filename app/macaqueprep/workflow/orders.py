@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 
-from macaqueprep.dataset.records import Participant
 from macaqueprep.dataset.reviews import Review
-from macaqueprep.findings import Verdict
-from macaqueprep.settings import Settings
+from macaqueprep.dataset.scans import Participant
+from macaqueprep.dataset.task_plan import TaskPlan
+from macaqueprep.records.findings import Verdict
+from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.workflow.checks import CheckedParticipant
-from macaqueprep.workflow.results.task_plan import TaskPlan
 from macaqueprep.workflow.resume.keys import InputDigests, file_digest, make_key, options
 
 # These choose who is processed, where, or how fast. The template counts by its content.

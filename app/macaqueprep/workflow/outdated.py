@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, TASK_MAPS, ScanRecord
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 
 MADE_BY = "macaqueprep_version"  # among the details of a run or a result; 0.1.0 did not write it
 _MOST_NAMES = 3

@@ -7,26 +7,25 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from macaqueprep.config_file import read_config
 from macaqueprep.derivatives import dataset_files, quality_record
 from macaqueprep.derivatives.citation import write_citation
 from macaqueprep.derivatives.methods_text import methods_paragraphs
 from macaqueprep.derivatives.provenance import equivalent_command
-from macaqueprep.errors import UsageError
-from macaqueprep.files import is_disk_full
-from macaqueprep.output_spaces import resolve_spaces
+from macaqueprep.errors import UsageError, is_disk_full
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.fmriprep_notes import flag_notes
+from macaqueprep.settings.output_spaces import resolve_spaces
 from macaqueprep.templates.loading import locate_template
 from macaqueprep.version import __version__
 from macaqueprep.workflow.checks import CheckedCall, check_call
 from macaqueprep.workflow.cluster.sizing import Layout, lay_out
-from macaqueprep.workflow.flag_notes import flag_notes
 from macaqueprep.workflow.log_file import logged_to
 from macaqueprep.workflow.orders import ParticipantResult, TemplateSource
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep.workflow.status import Status
-from macaqueprep.workflow.supervision import RECIPE, Assignment, see_through
+from macaqueprep.workflow.supervision import RECIPE, Assignment, supervise
 from macaqueprep.workflow.worker import Worker, WorkerDied
 
 logger = logging.getLogger(__name__)
@@ -116,7 +115,7 @@ def _work_through(
     sent = [a for a in waiting if layout.uses_dask and not a.checked.is_hopeless]
     for assignment in waiting:
         if not layout.uses_dask or assignment.checked.is_hopeless:
-            yield assignment, see_through(layout.fitted(assignment), worker, progress)
+            yield assignment, supervise(layout.fitted(assignment), worker, progress)
     if sent:
         from macaqueprep.workflow.cluster.dispatch import dispatch  # Dask is slow to load
 

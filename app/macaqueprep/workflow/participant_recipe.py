@@ -8,10 +8,10 @@ from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.derivatives import template_copy
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
 from macaqueprep.derivatives.writer import atlas_entities
-from macaqueprep.findings import Finding
-from macaqueprep.output_spaces import resolve_spaces
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import resolve_spaces
 from macaqueprep.surface.common_mesh import CommonMesh, common_mesh
 from macaqueprep.templates.loading import load_meshes, load_template
 from macaqueprep.templates.model import Template

@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from macaqueprep import bundle
 from macaqueprep.analysis.seeds import resolve_seeds
+from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import UsageError
-from macaqueprep.output_spaces import resolve_spaces
-from macaqueprep.settings import Settings
+from macaqueprep.settings import bundle
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import resolve_spaces
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.workflow.checks import CheckedParticipant, check_call
-from macaqueprep.workflow.results.task_plan import TaskPlan
-from macaqueprep.workflow.runs.inspection import RunInputs
 
 _INDENT = " " * 8
 

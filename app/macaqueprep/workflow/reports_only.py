@@ -11,10 +11,10 @@ from macaqueprep.dataset.choosing import check_filter, chosen_sites, output_site
 from macaqueprep.dataset.reviews import Review, read_reviews
 from macaqueprep.derivatives import dataset_files, group, quality_record
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import write_text
-from macaqueprep.findings import Finding, Verdict
+from macaqueprep.files.writing import write_text
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding, Verdict
+from macaqueprep.settings.flags import Settings
 from macaqueprep.workflow.failures import FIGURE, failure_recorded
 from macaqueprep.workflow.group.conclusion import GroupResult
 from macaqueprep.workflow.log_file import logged_to

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from macaqueprep.dataset.reviews import Review
 from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 
 
 def mark(anatomies: Sequence[ScanRecord], runs: Sequence[ScanRecord], review: Review) -> None:

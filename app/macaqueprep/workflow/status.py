@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from macaqueprep.dataset.records import Participant
+from macaqueprep.dataset.scans import Participant
 from macaqueprep.derivatives.writer import write_table
 from macaqueprep.progress import Progress
 from macaqueprep.workflow.orders import ParticipantResult

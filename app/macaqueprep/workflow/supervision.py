@@ -6,16 +6,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from macaqueprep.dataset.reviews import Review
+from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.derivatives import dataset_files, quality_record
-from macaqueprep.errors import UsageError
-from macaqueprep.files import is_disk_full, remove_partial_files
+from macaqueprep.errors import UsageError, is_disk_full
+from macaqueprep.files.writing import remove_partial_files
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings, has_slow_ants_step
+from macaqueprep.settings.flags import Settings, has_slow_ants_step
 from macaqueprep.workflow.checks import CheckedParticipant, check_participant
 from macaqueprep.workflow.conclusion import conclude_unprocessed
 from macaqueprep.workflow.failures import failure
 from macaqueprep.workflow.orders import Order, ParticipantResult, TemplateSource
-from macaqueprep.workflow.results.task_plan import TaskPlan
 from macaqueprep.workflow.resume.keys import InputDigests
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep.workflow.resume.receipts import has_receipt, read_receipt, resume_folder
@@ -61,7 +61,7 @@ class Assignment:
         return ParticipantResult(participant.label, "fail", (reason,), None, participant.site)
 
 
-def see_through(
+def supervise(
     assignment: Assignment, worker: Worker, progress: Progress, lost: str | None = None
 ) -> ParticipantResult:
     """`lost` says why it is given up, with only its report to write."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.errors import UsageError
-from macaqueprep.labels import as_label
+from macaqueprep.records.labels import as_label
 
 OMNIBUS = "omnibus"  # the label of the F test of all conditions
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.])")

@@ -15,7 +15,7 @@ from macaqueprep.analysis.motion_regressors import (
 )
 from macaqueprep.analysis.task.collinearity import Collinearity
 from macaqueprep.analysis.task.responses import Event, predict, typical_peak
-from macaqueprep.settings import MotionRegressors
+from macaqueprep.settings.flags import MotionRegressors
 
 _LEAST_RESPONSE = 0.05  # of its peak: a condition that shows less in the kept frames is absent
 

@@ -10,7 +10,7 @@ from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import condition_precision
 from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
 from macaqueprep.analysis.task.responses import Event
-from macaqueprep.findings import Finding, Limit
+from macaqueprep.records.findings import Finding, Limit
 
 FREEDOM_LIMIT = Limit(
     "degrees_of_freedom",

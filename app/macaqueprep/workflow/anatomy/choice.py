@@ -5,17 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.anat.contrasts import template_in, white_over_cortex
-from macaqueprep.anat.preparation import Guidance, find_anatomical_pose
-from macaqueprep.anat.quality import SOUND_POSE_SCORE, judge_anatomical_pose, judge_contrast
+from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose
+from macaqueprep.anat.quality import SOUND_POSE_SCORE, judge_anatomical_pose, judge_weighting
+from macaqueprep.anat.weighting import template_in, white_over_cortex
 from macaqueprep.dataset.images import read_anatomical_header
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding, verdict_of
 from macaqueprep.progress import Progress
+from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
 from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
@@ -48,11 +48,11 @@ class Candidate:
 @dataclass(frozen=True, eq=False)
 class Examiner:
     template: Template
-    effort: Effort
+    options: RegistrationOptions
     progress: Progress
 
     def sound_scans(
-        self, scans: Sequence[Scan], guided: tuple[Scan, Guidance] | None = None
+        self, scans: Sequence[Scan], guided: tuple[Scan, ManualInputs] | None = None
     ) -> tuple[list[Candidate], list[Finding]]:
         """The sound scans, the reference first; or else the best. And why others are left out.
 
@@ -61,8 +61,8 @@ class Examiner:
         candidates, problems = [], []
         for scan in scans:
             try:
-                guidance = guided[1] if guided and guided[0] == scan else Guidance()
-                candidates.append(self._examine(scan, guidance))
+                manual = guided[1] if guided and guided[0] == scan else ManualInputs()
+                candidates.append(self._examine(scan, manual))
             except InputError as error:
                 # A result without this scan would be kept for good, or lack the user's masks.
                 if error.may_pass or (guided and guided[0] == scan):
@@ -84,12 +84,12 @@ class Examiner:
         findings = [Finding("warn", "dataset", f"Left out: {problem}") for problem in problems]
         return [first, *(candidate for candidate in others if not candidate.doubts)], findings
 
-    def _examine(self, scan: Scan, guidance: Guidance) -> Candidate:
+    def _examine(self, scan: Scan, manual: ManualInputs) -> Candidate:
         template, name = self.template, scan.path.name
         with self.progress.step(f"pose of {name}"):
             header = read_anatomical_header(scan)
             volume, findings = read_anatomical_scan(scan, header)
-            pose, wrap = self._find_pose(volume, scan.contrast, guidance)
+            pose, wrap = self._find_pose(volume, scan.weighting, manual)
             if wrap:
                 volume = (wrap.roll or NO_ROLL).unwrap(volume)
                 findings.append(_judge_wrap_around(wrap, name))
@@ -98,38 +98,38 @@ class Examiner:
                 doubts = [Finding("fail", "pose", f"The brain has the wrong size. {advice}")]
             elif verdict_of(doubts) != "fail":
                 ratio = white_over_cortex(volume, pose, template)
-                doubts = judge_contrast(ratio, scan.contrast) + doubts
-        is_masked = guidance.brain_mask is not None
+                doubts = judge_weighting(ratio, scan.weighting) + doubts
+        is_masked = manual.brain_mask is not None
         return Candidate(scan, header.space_code, volume, pose, findings + doubts, wrap, is_masked)
 
     def _find_pose(
-        self, raw: Volume, contrast: str, guidance: Guidance
+        self, raw: Volume, weighting: str, manual: ManualInputs
     ) -> tuple[Pose, WrapAround | None]:
         """The pose is in the scan as it is once rolled back, if it can be."""
         template = self.template
 
         def search(roll: Roll) -> Pose:
-            aids = guidance.unwrapped(roll)
-            return find_anatomical_pose(roll.unwrap(raw), template, self.effort, contrast, aids)
+            aids = manual.unwrapped(roll)
+            return find_anatomical_pose(roll.unwrap(raw), template, self.options, weighting, aids)
 
         pose = search(NO_ROLL)
         wrap = find_wrap_around(
             raw,
             pose,
-            {contrast: template_in(contrast, template)},
+            {weighting: template_in(weighting, template)},
             template.brain_mask,
             fit_scale=True,
-            search=search if guidance.start is None and judge_anatomical_pose(pose) else None,
+            search=search if manual.start is None and judge_anatomical_pose(pose) else None,
         )
         return search(wrap.roll) if wrap and wrap.roll else pose, wrap
 
     def _scale_advice(self, scan: Scan, volume: Volume) -> str | None:
         targets, mask = (
-            {scan.contrast: template_in(scan.contrast, self.template)},
+            {scan.weighting: template_in(scan.weighting, self.template)},
             self.template.brain_mask,
         )
         factor = likely_voxel_scale(
-            volume, targets, mask, SOUND_POSE_SCORE, _NATURAL_SPREAD, self.effort.n_threads
+            volume, targets, mask, SOUND_POSE_SCORE, _NATURAL_SPREAD, self.options.n_threads
         )
         if factor is None:
             return None

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.anat.preparation import Guidance
-from macaqueprep.dataset.aids import named_entities, read_start
+from macaqueprep.anat.preparation import ManualInputs
 from macaqueprep.dataset.images import read_scan_header
-from macaqueprep.dataset.records import AnatomySet, Scan
+from macaqueprep.dataset.manual_files import named_entities, read_start
+from macaqueprep.dataset.scans import AnatomySet, Scan
 from macaqueprep.errors import InputError
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.images import Volume, mask_volume_ml
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import read_header
@@ -19,7 +19,7 @@ from macaqueprep.spatial.resampling import resample
 _OF_A_SCAN = ("sub", "ses", "acq", "ce", "rec", "run")
 
 
-def read_guidance(scans: AnatomySet, settings: Settings) -> tuple[Scan, Guidance] | None:
+def read_guidance(scans: AnatomySet, settings: Settings) -> tuple[Scan, ManualInputs] | None:
     """With the one scan that all of it is for: by the files' names, and then by their grids."""
     if not (scans.aids or settings.anat_init == "header"):
         return None
@@ -53,7 +53,7 @@ def read_guidance(scans: AnatomySet, settings: Settings) -> tuple[Scan, Guidance
     start = np.eye(4) if settings.anat_init == "header" else None
     start = read_start(scans.start) if scans.start else start
     brain = on_scan([scans.brain_mask] if scans.brain_mask else [])
-    return scan, Guidance(brain, on_scan(scans.lesion_masks), start)
+    return scan, ManualInputs(brain, on_scan(scans.lesion_masks), start)
 
 
 def _read_mask(path: Path, voxel_scale: float) -> Volume:

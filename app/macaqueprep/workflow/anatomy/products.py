@@ -9,12 +9,12 @@ from macaqueprep.anat.atlases import atlases_in_native
 from macaqueprep.anat.averaging import Aligner, intensity_ratio
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.derivatives.anatomy import AnatomyWriter
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding, verdict_of
-from macaqueprep.output_spaces import is_nmt
+from macaqueprep.records.findings import Finding, verdict_of
+from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.workflow.anatomy.choice import FOLD_OVER, Examiner
@@ -81,7 +81,7 @@ def write_t2w(
         record.findings.append(Finding("warn", "t2w", f"The T2w is not used. {reason}"))
 
     template, native = context.template, anatomy.native
-    examiner = Examiner(template, context.effort, context.progress)
+    examiner = Examiner(template, context.options, context.progress)
     try:
         candidates, findings = examiner.sound_scans(scans)
     except InputError as error:
@@ -95,8 +95,8 @@ def write_t2w(
     own = [f for f in first.findings if f not in first.doubts or f.check == FOLD_OVER]
     record.findings += [*findings, *remarks, *own]
     with context.progress.step("T2w to T1w"):
-        aligner = Aligner(native.head, anatomy.warp.affine, template.brain_mask, context.effort)
-        aligned = aligner.align(scan, first.pose, is_same_contrast=False)
+        aligner = Aligner(native.head, anatomy.warp.affine, template.brain_mask, context.options)
+        aligned = aligner.align(scan, first.pose, is_same_weighting=False)
         record.metrics["t2w_likeness"] = aligned.likeness
         if aligned.likeness < _LEAST_T2W_LIKENESS:
             return unused(
@@ -129,7 +129,7 @@ def write_thickness(
         StereotaxicSpace(anatomy, thickness.MARGIN_MM, thickness.VOXEL_MM),
     )
     with context.progress.step("cortical thickness (DiReCT)"):
-        upright = thickness.cortical_thickness(anatomy, space, template, context.effort)
+        upright = thickness.cortical_thickness(anatomy, space, template, context.options)
         to_upright = np.linalg.inv(anatomy.upright_to_native)
         native = resample(upright, anatomy.native.head.grid, to_upright, "labels")
         outputs.thickness(native, thickness.thickness_tables(upright, space, template))

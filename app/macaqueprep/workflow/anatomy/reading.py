@@ -2,9 +2,9 @@
 
 from macaqueprep.anat import mp2rage
 from macaqueprep.dataset.images import read_scan_header, restore_magnitude
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import Header
@@ -17,7 +17,7 @@ def read_anatomical_scan(scan: Scan, header: Header) -> tuple[Volume, list[Findi
     if volume.data.min() == volume.data.max():
         raise InputError(f"{scan.path.name} is blank. Convert the scan again.")
     findings = [*header.findings, *restore_magnitude(volume.data, header)]
-    if scan.contrast != "T1w" or not mp2rage.has_noisy_background(volume):
+    if scan.weighting != "T1w" or not mp2rage.has_noisy_background(volume):
         return volume, findings
     inversion, means = None, "by its roughness, since there is no inv-2 image"
     if scan.second_inversion:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cache, partial
 
-from macaqueprep.anat.preparation import Anatomy, Guidance, prepare_anatomy, template_as_anatomy
+from macaqueprep.anat.preparation import Anatomy, ManualInputs, prepare_anatomy, template_as_anatomy
 from macaqueprep.anat.quality import (
     judge_anatomy,
     judge_own_mask,
@@ -13,11 +13,11 @@ from macaqueprep.anat.quality import (
     share_in_view,
     unlikely_size,
 )
-from macaqueprep.dataset.records import AnatomySet
+from macaqueprep.dataset.scans import AnatomySet
 from macaqueprep.derivatives.anatomy import AnatomyWriter, read_anatomy
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.orientation import describe_orientation
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale
 from macaqueprep.workflow.anatomy import products, surfaces
@@ -109,7 +109,10 @@ def _writer(scans: AnatomySet, context: Context, record: ScanRecord) -> AnatomyW
 
 def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
     template, progress, settings = context.template, context.progress, context.settings
-    examiner, guided = Examiner(template, context.effort, progress), read_guidance(scans, settings)
+    examiner, guided = (
+        Examiner(template, context.options, progress),
+        read_guidance(scans, settings),
+    )
     candidates, findings = examiner.sound_scans(scans.registered, guided)
     first, pose = candidates[0], candidates[0].pose
     voxel_size_mm = first.volume.grid.voxel_size_mm
@@ -118,7 +121,7 @@ def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
     record.metrics |= {"pose_score": pose.score, "pose_margin": pose.margin}
     record.details |= {
         "voxel_size_mm": voxel_size_mm.round(3).tolist(),
-        "contrast": first.scan.contrast,
+        "contrast": first.scan.weighting,
         "space_code": first.space_code,
         "voxel_scale": first.scan.voxel_scale,
         "sources": [record.source],
@@ -133,19 +136,19 @@ def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
         return
 
     scan, used, findings = average_repeats(candidates, examiner)
-    guidance = guided[1].unwrapped(first.roll) if guided else Guidance()
+    manual = guided[1].unwrapped(first.roll) if guided else ManualInputs()
     anatomy = prepare_anatomy(
-        scan, pose, template, context.effort, progress, guidance, settings.denoise_anat
+        scan, pose, template, context.options, progress, manual, settings.denoise_anat
     )
     with progress.step("quality and anatomical outputs"):
-        metrics = measure_anatomy(anatomy, template, first.scan.contrast, guidance.lesion)
+        metrics = measure_anatomy(anatomy, template, first.scan.weighting, manual.lesion)
         in_view = share_in_view(scan.grid, pose, template)
         if first.wrap and not first.roll:
             in_view = first.wrap.coverage
         metrics = replace(metrics, coverage=min(metrics.coverage, in_view))
         record.metrics |= asdict(metrics)
         record.findings += [*findings, *judge_anatomy(metrics)]
-        if guidance.brain_mask:
+        if manual.brain_mask:
             record.findings += judge_own_mask(anatomy, template)
         if factor := unlikely_size(metrics):
             advice = advise_voxel_scale(voxel_size_mm, factor, first.scan.voxel_scale, "anat")
@@ -155,9 +158,9 @@ def _register(scans: AnatomySet, context: Context, record: ScanRecord) -> None:
             "sources": [candidate.scan.relative_path for candidate in used],
             "denoised": settings.denoise_anat,
             "aids": [path.name for path in scans.aids],
-            "has_own_mask": guidance.brain_mask is not None,
+            "has_own_mask": manual.brain_mask is not None,
             "orientation": asdict(describe_orientation(anatomy.upright_to_native)),
             "upright_to_native": anatomy.upright_to_native.round(9).tolist(),
             "fingerprint": hashlib.sha256(anatomy.warp.forward_mm.data).hexdigest()[:16],
         }
-        _writer(scans, context, record).registration(anatomy, guidance.lesion)
+        _writer(scans, context, record).registration(anatomy, manual.lesion)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from macaqueprep.anat.averaging import Aligned, Aligner
-from macaqueprep.anat.preparation import Guidance, find_anatomical_pose
+from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose
 from macaqueprep.errors import ProcessingError
-from macaqueprep.findings import Finding, Severity
+from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.pose import Pose
@@ -28,18 +28,18 @@ def average_repeats(
         return first.volume, [first], []
     used: dict[Candidate, Aligned] = {}
     with examiner.progress.step(f"average {len(candidates)} scans") as advance:
-        flat = correct_bias(first.volume, mask, first.pose.target_to_scan, examiner.effort)
-        aligner = Aligner(flat, first.pose.target_to_scan, mask, examiner.effort)
+        flat = correct_bias(first.volume, mask, first.pose.target_to_scan, examiner.options)
+        aligner = Aligner(flat, first.pose.target_to_scan, mask, examiner.options)
         if first.is_masked:  # a mask changes the size that a pose finds, and the others have none
-            start = Guidance(start=first.pose.target_to_scan)
-            template, contrast = examiner.template, first.scan.contrast
-            pose = find_anatomical_pose(first.volume, template, examiner.effort, contrast, start)
+            start = ManualInputs(start=first.pose.target_to_scan)
+            template, weighting = examiner.template, first.scan.weighting
+            pose = find_anatomical_pose(first.volume, template, examiner.options, weighting, start)
         else:
             pose = first.pose
         for done, other in enumerate(others, start=1):
             if not (finding := _unlike(other, first, pose)):
                 try:
-                    aligned = aligner.align(other.volume, other.pose, is_same_contrast=True)
+                    aligned = aligner.align(other.volume, other.pose, is_same_weighting=True)
                 except ProcessingError as error:
                     findings.append(_left_out(other, str(error).rstrip(".")))
                     continue

@@ -12,7 +12,7 @@ from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import read_hemisphere, read_map
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.rolls import Roll
 from macaqueprep.surface import morphometry

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 from macaqueprep.derivatives.dataset_files import log_path
 from macaqueprep.errors import UsageError
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.workflow.cluster.job_recipe import NO_DASHBOARD, job_cluster
 from macaqueprep.workflow.cluster.jobs import Jobs
 from macaqueprep.workflow.cluster.sizing import Layout

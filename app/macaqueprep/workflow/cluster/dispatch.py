@@ -13,7 +13,7 @@ from distributed import KilledWorker
 
 from macaqueprep.errors import MacaqueprepError, UsageError
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.version import __version__
 from macaqueprep.workflow.cluster import parcels
 from macaqueprep.workflow.cluster.clusters import Cluster, opened_cluster
@@ -21,7 +21,7 @@ from macaqueprep.workflow.cluster.installation import this_installation
 from macaqueprep.workflow.cluster.sizing import Layout, memory_need_mb
 from macaqueprep.workflow.cluster.task import end_call, run_task
 from macaqueprep.workflow.orders import ParticipantResult
-from macaqueprep.workflow.supervision import Assignment, see_through
+from macaqueprep.workflow.supervision import Assignment, supervise
 from macaqueprep.workflow.worker import Worker
 
 _POLL_S, _CENSUS_S, _TIDYING_S = 0.1, 2.0, 5.0
@@ -192,7 +192,7 @@ class _Dispatcher:
         future.cancel()
         if assignment in self._retried:
             with Worker(self._progress, None, 1) as unused:
-                return see_through(assignment, unused, self._progress, _LOST)
+                return supervise(assignment, unused, self._progress, _LOST)
         self._progress.say(f"warn: {assignment.name} lost its worker, and is tried again.")
         self._retried.add(assignment)
         self._waiting.appendleft(assignment)

@@ -11,9 +11,9 @@ from typing import Any
 
 import dask
 
-from macaqueprep.config_file import read_config
 from macaqueprep.errors import UsageError
-from macaqueprep.settings import Settings
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
 from macaqueprep.workflow.cluster.sge_memory import memory_request
 from macaqueprep.workflow.cluster.sizing import Layout
 from macaqueprep.workflow.supervision import Assignment

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
-from macaqueprep.allowance import usable_cpus, usable_memory_mb
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.errors import UsageError
-from macaqueprep.output_spaces import RUN, SpaceRequest, parse_space
-from macaqueprep.settings import DEFAULT_JOBS, Settings
+from macaqueprep.settings.flags import DEFAULT_JOBS, Settings
+from macaqueprep.settings.output_spaces import RUN, SpaceRequest, parse_space
+from macaqueprep.settings.resources import usable_cpus, usable_memory_mb
 from macaqueprep.spatial.nifti_header import Header
-from macaqueprep.workflow.runs.inspection import RunInputs
 from macaqueprep.workflow.supervision import Assignment
 
 # `docs/performance.md` has the measurements.

@@ -11,7 +11,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.progress import Progress
 from macaqueprep.workflow.cluster import installation, parcels
 from macaqueprep.workflow.log_file import logged_to
-from macaqueprep.workflow.supervision import Assignment, see_through
+from macaqueprep.workflow.supervision import Assignment, supervise
 from macaqueprep.workflow.worker import Worker, WorkerStopped
 
 _IDLE_S = 60.0  # a child keeps its libraries loaded this long, in case its caller is gone
@@ -105,7 +105,7 @@ def run_task(parcel: bytes, call: str, caller: installation.Installation) -> byt
             _pool.borrowed(call, Worker(events, settings.work_dir, settings.n_threads)) as worker,
         ):
             worker.progress = events
-            return parcels.pack(see_through(assignment, worker, events))
+            return parcels.pack(supervise(assignment, worker, events))
     except WorkerStopped:
         return None
 

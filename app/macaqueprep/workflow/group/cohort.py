@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from macaqueprep.dataset.choosing import check_filter, subject_labels
-from macaqueprep.dataset.records import entities_of
 from macaqueprep.dataset.reviews import read_reviews
+from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.quality_record import (
     DUPLICATE_OF,
     ScanRecord,
@@ -15,8 +15,8 @@ from macaqueprep.derivatives.quality_record import (
     read_subject_record,
 )
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings, chooses_run
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings, chooses_run
 from macaqueprep.workflow.group.animal_results import without_rejected
 from macaqueprep.workflow.outdated import judge_versions
 from macaqueprep.workflow.review import judge_review, mark

@@ -8,8 +8,8 @@ from typing import Any
 
 from macaqueprep.derivatives import dataset_files, group
 from macaqueprep.derivatives.quality_record import ScanRecord
-from macaqueprep.files import write_text
-from macaqueprep.findings import Verdict, verdict_of
+from macaqueprep.files.writing import write_text
+from macaqueprep.records.findings import Verdict, verdict_of
 from macaqueprep.workflow.failures import lacking_figures
 from macaqueprep_reports import render_group_report
 

@@ -4,17 +4,17 @@ from functools import partial
 
 from threadpoolctl import threadpool_limits
 
-from macaqueprep.config_file import read_config
 from macaqueprep.derivatives import dataset_files
 from macaqueprep.derivatives.methods_text import group_paragraphs
 from macaqueprep.derivatives.provenance import equivalent_command, provenance
 from macaqueprep.derivatives.quality_record import CONNECTIVITY, SURFACES, TASK_MAPS, ScanRecord
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.labels import as_label
-from macaqueprep.output_spaces import SpaceRequest
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.records.labels import as_label
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
 from macaqueprep.version import __version__

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import pandas as pd
 
-from macaqueprep.config_file import read_config
 from macaqueprep.dataset.choosing import (
     check_filter,
     chosen_sites,
@@ -20,9 +19,10 @@ from macaqueprep.derivatives.provenance import provenance
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.errors import UsageError
-from macaqueprep.findings import Finding
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
 from macaqueprep.workflow.group.conclusion import GroupResult, conclude_group
 from macaqueprep.workflow.resume.locks import locked
 from macaqueprep.workflow.status import Row, Status

@@ -18,7 +18,7 @@ from macaqueprep.derivatives.surfaces import (
     read_map,
 )
 from macaqueprep.derivatives.writer import atlas_entities
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.smoothing import inflated
 from macaqueprep.templates.model import Hemisphere, Mesh, Template

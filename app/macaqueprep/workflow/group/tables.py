@@ -10,7 +10,7 @@ from macaqueprep.derivatives.group import group_writer
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import atlas_entities
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.group.cohort import Cohort
 

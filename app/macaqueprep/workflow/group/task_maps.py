@@ -12,8 +12,8 @@ from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.group import group_writer
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.statistics import write_statistic_map
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 from macaqueprep.templates.model import Template
 from macaqueprep.workflow.group.animal_results import read_task_map

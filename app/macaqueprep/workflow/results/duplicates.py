@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from macaqueprep.analysis.duplicates import share_noise
 from macaqueprep.derivatives.quality_record import DUPLICATE_OF, ScanRecord
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.workflow.results.run_sets import separating_entities
 from macaqueprep.workflow.runs.analysis import AnalysedRun
 

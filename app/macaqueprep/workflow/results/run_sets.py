@@ -8,7 +8,7 @@ from typing import Any
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.runs import combined_writer
 from macaqueprep.derivatives.writer import Writer
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import union_on_finest_grid
 from macaqueprep.workflow.runs.analysis import AnalysedRun

@@ -14,17 +14,17 @@ from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event, typical_duration_s, typical_peak
+from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.statistics import write_statistic_map
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.errors import ProcessingError
-from macaqueprep.findings import Finding
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import nearest_places
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.results.run_sets import RunSet
-from macaqueprep.workflow.results.task_plan import TaskPlan
 
 _LEAST_RESPONDING_VOXELS = 50  # fewer may have passed by chance, and say little about the runs
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from macaqueprep.files import atomic_path
+from macaqueprep.files.writing import atomic_path
 
 
 def save(path: Path, value: object) -> None:

@@ -9,9 +9,9 @@ from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
-from macaqueprep.dataset.records import Participant, Scan
+from macaqueprep.dataset.scans import Participant, Scan
 from macaqueprep.derivatives.provenance import LIBRARIES
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 
 
 def make_key(*parts: object) -> str:

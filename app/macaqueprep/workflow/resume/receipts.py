@@ -7,9 +7,9 @@ from pathlib import Path
 from macaqueprep.derivatives import quality_record
 from macaqueprep.derivatives.journal import state_folder, with_sidecars
 from macaqueprep.derivatives.quality_record import SubjectRecord
-from macaqueprep.files import write_json
-from macaqueprep.findings import Verdict
-from macaqueprep.settings import Settings
+from macaqueprep.files.writing import write_json
+from macaqueprep.records.findings import Verdict
+from macaqueprep.settings.flags import Settings
 from macaqueprep.workflow.resume.stamps import Stamps
 
 

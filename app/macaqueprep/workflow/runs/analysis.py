@@ -14,12 +14,12 @@ from macaqueprep.analysis.seeds import CHECK_SEEDS, seed_weights
 from macaqueprep.analysis.smoothing import smoothed_signals
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.diagnostics import judge_noise
-from macaqueprep.dataset.records import Run
+from macaqueprep.dataset.scans import Run
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.run_analysis import AnalysisWriter
 from macaqueprep.derivatives.run_fit import StoredFit, write_run_fit
-from macaqueprep.findings import Finding, Severity, verdict_of
 from macaqueprep.func.drift import legendre_drift
+from macaqueprep.records.findings import Finding, Severity, verdict_of
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.resampling import resample

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from macaqueprep.func.alignment import FrameTrack
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.frame_selection import outlier_fractions
 from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.func.places import SampledPlaces
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.spatial.images import Series
 from macaqueprep.workflow.context import Context
-from macaqueprep.workflow.runs.inspection import RunInputs
 
 
 class Cleaner:
@@ -34,34 +34,43 @@ class Cleaner:
                 self._repetition_time_s,
             )
 
-    def before_resampling(self, echoes: Sequence[Series], track: FrameTrack) -> None:
-        if track.warps is None:
+    def before_resampling(self, echoes: Sequence[Series], realignment: Realignment) -> None:
+        if realignment.warps is None:
             for echo in echoes:
-                self._clean(echo, track, None)
+                self._clean(echo, realignment, None)
 
-    def recount_outliers(self, run: NormalisedRun, track: FrameTrack) -> FrameTrack:
+    def recount_outliers(self, run: NormalisedRun, realignment: Realignment) -> Realignment:
         """A frame whose warp was undone should not be censored for that warp."""
-        if track.warps is None:
-            return track
+        if realignment.warps is None:
+            return realignment
         n_threads = self._context.settings.n_threads
         fractions = outlier_fractions(
-            run.series, run.brain_mask.data, track.n_non_steady, self._repetition_time_s, n_threads
+            run.series,
+            run.brain_mask.data,
+            realignment.n_non_steady,
+            self._repetition_time_s,
+            n_threads,
         )
-        return replace(track, outlier_fraction=fractions)
+        return replace(realignment, outlier_fraction=fractions)
 
-    def after_resampling(self, run: NormalisedRun | SampledPlaces, track: FrameTrack) -> None:
-        if track.warps is not None:
-            self._clean(run.series, track, run)
+    def after_resampling(
+        self, run: NormalisedRun | SampledPlaces, realignment: Realignment
+    ) -> None:
+        if realignment.warps is not None:
+            self._clean(run.series, realignment, run)
 
     def _clean(
-        self, series: Series, track: FrameTrack, resampled: NormalisedRun | SampledPlaces | None
+        self,
+        series: Series,
+        realignment: Realignment,
+        resampled: NormalisedRun | SampledPlaces | None,
     ) -> None:
         step, n_threads = self._context.progress.step, self._context.settings.n_threads
         if self.despikes:
             with step("despike"):
-                despike(series, track.n_non_steady, n_threads, track.best_available)
+                despike(series, realignment.n_non_steady, n_threads, realignment.best_available)
         if self._delays is not None:
             with step("slice timing"):
                 # A voxel mixed from two slices has, to first order, the same mix of their times.
                 delays = resampled.carry(self._delays) if resampled else self._delays.data
-                correct_slice_timing(series, delays, track.best_available, n_threads)
+                correct_slice_timing(series, delays, realignment.best_available, n_threads)

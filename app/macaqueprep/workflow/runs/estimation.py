@@ -7,16 +7,16 @@ import numpy as np
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.tissues import TISSUE_NAMES
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
 from macaqueprep.func import quality
-from macaqueprep.func.alignment import locate_head
-from macaqueprep.func.coregistration import epi_contrasts, find_epi_pose, make_target
+from macaqueprep.func.coregistration import epi_weightings, find_epi_pose, make_target
 from macaqueprep.func.echoes import echo_weights
 from macaqueprep.func.frame_selection import count_non_steady_frames, typical_frame
 from macaqueprep.func.normalisation import Corrections
+from macaqueprep.func.realignment import locate_head
 from macaqueprep.func.resampling import aligned_mean
 from macaqueprep.func.temporal_snr import raw_temporal_snr
-from macaqueprep.output_spaces import ANATOMY
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.output_spaces import ANATOMY
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.orientation import describe_orientation
 from macaqueprep.spatial.pose import Pose
@@ -62,10 +62,12 @@ class Estimator:
         first = job.echoes[0]
         roll = Roll.from_details(record.details)
         head = locate_head(first.grid, pose, target)
-        track = track_frames(first, n_non_steady, head, job.inputs, self._context, record)
-        motion, usable = track.reference_to_frame, track.best_available
+        realignment = track_frames(first, n_non_steady, head, job.inputs, self._context, record)
+        motion, usable = realignment.reference_to_frame, realignment.best_available
         n_threads = self._context.settings.n_threads
-        means = [aligned_mean(echo, motion, usable, n_threads, track.warps) for echo in job.echoes]
+        means = [
+            aligned_mean(echo, motion, usable, n_threads, realignment.warps) for echo in job.echoes
+        ]
         weights = echo_weights(means, job.inputs.echo_times_s)
         reference = means[0].with_data(
             np.sum([w.data * m.data for w, m in zip(weights, means, strict=True)], axis=0)
@@ -85,9 +87,9 @@ class Estimator:
             motion, anat_to_epi, ANATOMY if target.is_own else self._context.template.space
         )
         step_s = job.facts.repetition_time_s
-        raw_tsnr = raw_temporal_snr(job.echoes, weights, brain, track, step_s, n_threads)
+        raw_tsnr = raw_temporal_snr(job.echoes, weights, brain, realignment, step_s, n_threads)
         corrections = Corrections(
-            track, static, weights, reference, placed.flat_reference, raw_tsnr
+            realignment, static, weights, reference, placed.flat_reference, raw_tsnr
         )
         return RunEstimate(corrections, anat_to_epi, guide, roll)
 
@@ -117,13 +119,13 @@ class Estimator:
         target, start = self._target, job.inputs.start
 
         def search(roll: Roll) -> Pose:
-            return find_epi_pose(roll.unwrap(frame), target, self._context.effort, start)
+            return find_epi_pose(roll.unwrap(frame), target, self._context.options, start)
 
         pose = search(NO_ROLL)
         wrap = find_wrap_around(
             frame,
             pose,
-            epi_contrasts(target),
+            epi_weightings(target),
             target.brain_mask,
             fit_scale=not target.is_own,
             search=search if start is None and quality.judge_epi_pose(pose) else None,
@@ -143,7 +145,7 @@ class Estimator:
         target, n_threads = self._target, self._context.settings.n_threads
         tolerance = _SIZE_TOLERANCE if target.is_own else _TEMPLATE_SIZE_TOLERANCE
         factor = likely_voxel_scale(
-            frame, epi_contrasts(target), target.brain_mask, _RESCALED_SCORE, tolerance, n_threads
+            frame, epi_weightings(target), target.brain_mask, _RESCALED_SCORE, tolerance, n_threads
         )
         if factor is None:
             return []

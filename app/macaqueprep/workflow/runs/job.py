@@ -3,10 +3,11 @@
 from functools import cached_property
 
 from macaqueprep.dataset.images import restore_magnitude
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, run_writer
-from macaqueprep.findings import Finding
-from macaqueprep.func.alignment import FrameTrack
+from macaqueprep.func.realignment import Realignment
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.nifti import read_series
 from macaqueprep.spatial.rolls import Roll
@@ -14,7 +15,6 @@ from macaqueprep.version import __version__
 from macaqueprep.workflow.context import Context
 from macaqueprep.workflow.outdated import MADE_BY
 from macaqueprep.workflow.runs.cleaning import Cleaner
-from macaqueprep.workflow.runs.inspection import RunInputs
 
 
 class RunJob:
@@ -75,8 +75,8 @@ class RunJob:
                 self.reading_findings += restore_magnitude(echo.frames, header)
         return [Roll.from_details(self.record.details).unwrap_series(echo) for echo in echoes]
 
-    def cleaned_echoes(self, track: FrameTrack) -> list[Series]:
+    def cleaned_echoes(self, realignment: Realignment) -> list[Series]:
         if not self._is_clean:
-            self.cleaner.before_resampling(self.echoes, track)
+            self.cleaner.before_resampling(self.echoes, realignment)
             self._is_clean = True
         return self.echoes

@@ -8,19 +8,19 @@ import pandas as pd
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.runs import RunWriter
 from macaqueprep.func import quality
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.carpet import carpet_sample
 from macaqueprep.func.confounds import compute_confounds
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
 from macaqueprep.func.normalisation import NormalisedRun
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.temporal_snr import temporal_snr
-from macaqueprep.output_spaces import SpaceRequest
+from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.workflow.runs.spaces import AnalysisGrid
 
 
 def measure_and_write(
     run: NormalisedRun,
-    track: FrameTrack,
+    realignment: Realignment,
     grid: AnalysisGrid,
     space: SpaceRequest,
     outputs: RunWriter,
@@ -34,19 +34,19 @@ def measure_and_write(
         outputs.facts.repetition_time_s,
     )
     tsnr = mask.with_data(np.zeros(mask.data.shape, np.float32))
-    tsnr.data[mask.data] = temporal_snr(signals, track, repetition_time_s, n_threads)
-    metrics = quality.measure_run(track, run, grid.brain, tsnr.data[mask.data])
+    tsnr.data[mask.data] = temporal_snr(signals, realignment, repetition_time_s, n_threads)
+    metrics = quality.measure_run(realignment, run, grid.brain, tsnr.data[mask.data])
     record.metrics |= asdict(metrics)
     record.findings += quality.judge_run(metrics)
     record.details["analysis_space"] = space.entities
     record.details["head_radius_mm"] = HEAD_RADIUS_MM
-    record.details["censor_limits"] = asdict(track.limits)
+    record.details["censor_limits"] = asdict(realignment.limits)
     outputs.maps(run, space)
     outputs.quality_maps(run, tsnr, space)
     if record.verdict == "fail":
         return None
     shares = {name: share[mask.data] for name, share in grid.tissue_shares.items()}
-    confounds = compute_confounds(signals, shares, track, repetition_time_s)
+    confounds = compute_confounds(signals, shares, realignment, repetition_time_s)
     record.findings += confounds.findings
     outputs.confounds(confounds, carpet_sample(signals, shares))
     return confounds.table

@@ -7,8 +7,8 @@ import numpy as np
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter
 from macaqueprep.derivatives.surfaces import read_hemisphere
-from macaqueprep.func.alignment import FrameTrack
 from macaqueprep.func.places import sample_places
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.spatial.images import Grid, mask_points_mm
 from macaqueprep.spatial.transforms import Warp, apply_affine
 from macaqueprep.surface.grayordinates import N_DEPTHS, ribbon_points_mm, subcortical_structures
@@ -20,7 +20,7 @@ from macaqueprep.workflow.runs.job import RunJob
 def write_surface_series(
     job: RunJob,
     estimate: RunEstimate,
-    track: FrameTrack,
+    realignment: Realignment,
     anatomy_files: StoredFiles,
     warp: Warp,
     template_grid: Grid,
@@ -38,12 +38,12 @@ def write_surface_series(
     for mask in structures.values():
         centres_mm = warp.fixed_to_moving(mask_points_mm(mask))
         places_mm.append(np.repeat(centres_mm[:, None], N_DEPTHS, axis=1))
-    echoes = job.cleaned_echoes(estimate.corrections.track)
-    corrections = replace(estimate.corrections, track=track)
+    echoes = job.cleaned_echoes(estimate.corrections.realignment)
+    corrections = replace(estimate.corrections, realignment=realignment)
     with step("resample to the surface") as advance:
         points_mm = apply_affine(estimate.anat_to_epi, np.concatenate(places_mm))
         sampled = sample_places(echoes, corrections, points_mm, settings.n_threads, advance)
-    job.cleaner.after_resampling(sampled, track)
+    job.cleaner.after_resampling(sampled, realignment)
     with step("write the surface series"):
         outputs = SurfaceSeriesWriter(job.writer, job.facts, context.template.space, common.density)
         frames, end = sampled.series.frames[:, :, 0, 0], 0

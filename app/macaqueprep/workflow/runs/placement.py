@@ -2,10 +2,9 @@
 
 from dataclasses import asdict, dataclass
 
-from macaqueprep.dataset.encoding import PhaseEncoding
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.errors import InputError, MacaqueprepError
-from macaqueprep.findings import Finding
 from macaqueprep.func import quality
 from macaqueprep.func.anatomy_match import match_anatomy
 from macaqueprep.func.contrast_agent import white_to_grey_ratio
@@ -18,10 +17,11 @@ from macaqueprep.func.coregistration import (
 )
 from macaqueprep.func.distortion.from_anatomy import shift_from_anatomy
 from macaqueprep.func.distortion.shifts import StaticShift
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.workflow.context import Context
-from macaqueprep.workflow.runs.inspection import RunInputs
 from macaqueprep.workflow.runs.static_distortion import FieldLibrary
 
 _HARMFUL_DROP = 0.02  # in the match with the anatomy; smaller changes come from resampling alone
@@ -46,8 +46,8 @@ class Placer:
     """Places the runs of one participant."""
 
     def __init__(self, target: AnatomicalTarget, context: Context) -> None:
-        self._target, self._context, self._effort = target, context, context.effort
-        self._fields = FieldLibrary(target, context.effort)
+        self._target, self._context, self._effort = target, context, context.options
+        self._fields = FieldLibrary(target, context.options)
 
     def place(
         self,
@@ -78,7 +78,7 @@ class Placer:
                     or self._by_anatomy(reference, placed, inputs, record)
                     or placement
                 )
-        kind = pose.contrast, None if placement.static else inputs.acquisition.phase_encoding
+        kind = pose.weighting, None if placement.static else inputs.acquisition.phase_encoding
         if not _is_harmed(record):
             placement = self._follow([g for g in guides if g.kind == kind], placement, record)
         with step("match and sides"):

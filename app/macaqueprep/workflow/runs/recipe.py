@@ -8,16 +8,17 @@ import pandas as pd
 
 from macaqueprep.analysis.duplicates import noise_pattern
 from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
-from macaqueprep.findings import Finding
-from macaqueprep.func.alignment import FrameTrack
-from macaqueprep.func.contrast_agent import judge_contrast
+from macaqueprep.func.contrast_agent import judge_contrast_agent
 from macaqueprep.func.frame_faults import judge_frames
 from macaqueprep.func.frame_selection import typical_frame
 from macaqueprep.func.normalisation import NormalisedRun, normalise_run
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.series_faults import judge_series
-from macaqueprep.output_spaces import ANATOMY, RUN, SpaceRequest
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.workflow.anatomy.recipe import FinishedAnatomy
 from macaqueprep.workflow.context import Context
@@ -25,7 +26,6 @@ from macaqueprep.workflow.failures import failure_warned_of
 from macaqueprep.workflow.resume.keys import make_key, options
 from macaqueprep.workflow.runs.analysis import AnalysedRun, PreparedRun, analyse_run
 from macaqueprep.workflow.runs.estimation import Estimator, RunEstimate
-from macaqueprep.workflow.runs.inspection import RunInputs
 from macaqueprep.workflow.runs.job import RunJob
 from macaqueprep.workflow.runs.measures import measure_and_write
 from macaqueprep.workflow.runs.on_surface import write_surface_series
@@ -44,7 +44,7 @@ _ESTIMATION_OPTIONS = (
 
 @dataclass(frozen=True, eq=False)
 class _Normalised:
-    track: FrameTrack  # with its final censoring
+    realignment: Realignment  # with its final censoring
     brain_mask: Volume
     has_signal: Volume
     confounds: pd.DataFrame
@@ -84,7 +84,9 @@ class RunRecipe:
             return None
         if estimate.guide:
             guides[key] = estimate.guide
-        record.findings += judge_contrast(record.metrics["white_to_grey_ratio"], inputs.is_mion)
+        record.findings += judge_contrast_agent(
+            record.metrics["white_to_grey_ratio"], inputs.is_mion
+        )
 
         first, wanted = context.analysis_space, self._wanted_spaces(record)
         key = make_key(key, job.facts, inputs.acquisition.slice_times_s)
@@ -101,7 +103,7 @@ class RunRecipe:
             if first in wanted:
                 files = StoredFiles(context.settings.output_dir, record.files)
                 return files.series(f"{first.entities}desc-preproc_bold")
-            return self._cleaned(job, estimate, normalised.track, first).series
+            return self._cleaned(job, estimate, normalised.realignment, first).series
 
         prepared = PreparedRun(
             job,
@@ -110,17 +112,17 @@ class RunRecipe:
             normalised.brain_mask,
             normalised.has_signal,
             normalised.confounds,
-            normalised.track.n_non_steady,
+            normalised.realignment.n_non_steady,
             normalised.noise,
         )
         analysed = analyse_run(prepared, context, record)
         fresh.clear()  # so that two output series are never held at once
         for space in (space for space in wanted if space != first):
-            write = partial(self._write_space, job, estimate, normalised.track, space)
+            write = partial(self._write_space, job, estimate, normalised.realignment, space)
             stages.run(f"{space.entities}series", make_key(key, first, space), record, write)
         if surfaces := self._finished.record.details.get("surfaces"):
             cifti = context.settings.cifti_output and context.order.template.atlas_key
-            write = partial(self._write_surface, job, estimate, normalised.track)
+            write = partial(self._write_surface, job, estimate, normalised.realignment)
             with failure_warned_of(record.findings, "surface series"):
                 stages.run("surface series", make_key(key, first, surfaces, cifti), record, write)
         return analysed
@@ -134,8 +136,8 @@ class RunRecipe:
             return None
         estimate = self._estimator.estimate(job, guides)
         if estimate:
-            track = estimate.corrections.track
-            record.findings += judge_frames(series, track.steady, track.kept)
+            realignment = estimate.corrections.realignment
+            record.findings += judge_frames(series, realignment.steady, realignment.kept)
         return estimate
 
     def _estimation_key(self, inputs: RunInputs, guide_keys: list[str]) -> str:
@@ -168,12 +170,18 @@ class RunRecipe:
         """None if the run fails a check. The series, too large to store, goes into `fresh`."""
         space = self._context.analysis_space
         grid = self._grids.analysis(space, job.inputs.header.grid)
-        run = self._resample(job, estimate, estimate.corrections.track, space)
-        track = job.cleaner.recount_outliers(run, estimate.corrections.track)
-        job.cleaner.after_resampling(run, track)
+        run = self._resample(job, estimate, estimate.corrections.realignment, space)
+        realignment = job.cleaner.recount_outliers(run, estimate.corrections.realignment)
+        job.cleaner.after_resampling(run, realignment)
         with self._step("confounds and outputs"):
             confounds = measure_and_write(
-                run, track, grid, space, job.outputs, job.record, self._context.settings.n_threads
+                run,
+                realignment,
+                grid,
+                space,
+                job.outputs,
+                job.record,
+                self._context.settings.n_threads,
             )
             if confounds is None:
                 return None
@@ -181,37 +189,37 @@ class RunRecipe:
                 job.outputs.series(run, space)
         fresh.append(run.series)
         noise = noise_pattern(run.series, run.brain_mask)
-        return _Normalised(track, run.brain_mask, run.has_signal, confounds, noise)
+        return _Normalised(realignment, run.brain_mask, run.has_signal, confounds, noise)
 
     def _write_space(
-        self, job: RunJob, estimate: RunEstimate, track: FrameTrack, space: SpaceRequest
+        self, job: RunJob, estimate: RunEstimate, realignment: Realignment, space: SpaceRequest
     ) -> None:
-        run = self._cleaned(job, estimate, track, space)
+        run = self._cleaned(job, estimate, realignment, space)
         with self._step(f"write {space.name}"):
             if space.name != RUN:
                 job.outputs.maps(run, space)
             job.outputs.series(run, space)
 
-    def _write_surface(self, job: RunJob, estimate: RunEstimate, track: FrameTrack) -> None:
+    def _write_surface(self, job: RunJob, estimate: RunEstimate, realignment: Realignment) -> None:
         context = self._context
         files = StoredFiles(context.settings.output_dir, self._finished.record.files)
         grid = self._grids.analysis(context.analysis_space, job.inputs.header.grid).brain.grid
-        write_surface_series(job, estimate, track, files, self._anatomy.warp, grid, context)
+        write_surface_series(job, estimate, realignment, files, self._anatomy.warp, grid, context)
         job.record.details["surfaces"] = self._finished.record.details["surfaces"]
 
     def _cleaned(
-        self, job: RunJob, estimate: RunEstimate, track: FrameTrack, space: SpaceRequest
+        self, job: RunJob, estimate: RunEstimate, realignment: Realignment, space: SpaceRequest
     ) -> NormalisedRun:
-        run = self._resample(job, estimate, track, space)
-        job.cleaner.after_resampling(run, track)
+        run = self._resample(job, estimate, realignment, space)
+        job.cleaner.after_resampling(run, realignment)
         return run
 
     def _resample(
-        self, job: RunJob, estimate: RunEstimate, track: FrameTrack, space: SpaceRequest
+        self, job: RunJob, estimate: RunEstimate, realignment: Realignment, space: SpaceRequest
     ) -> NormalisedRun:
-        echoes, grids = job.cleaned_echoes(estimate.corrections.track), self._grids
+        echoes, grids = job.cleaned_echoes(estimate.corrections.realignment), self._grids
         corrections, n_threads = (
-            replace(estimate.corrections, track=track),
+            replace(estimate.corrections, realignment=realignment),
             self._context.settings.n_threads,
         )
         with self._step(f"resample to {space.name}") as advance:

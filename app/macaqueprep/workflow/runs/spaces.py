@@ -7,7 +7,7 @@ import numpy as np
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.tissues import TISSUE_NAMES
 from macaqueprep.func.resampling import series_grid
-from macaqueprep.output_spaces import ANATOMY, RUN, SpaceRequest
+from macaqueprep.settings.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
 from macaqueprep.spatial.resampling import resample

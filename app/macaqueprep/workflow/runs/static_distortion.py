@@ -5,21 +5,21 @@ from itertools import islice
 
 import numpy as np
 
-from macaqueprep.dataset.encoding import PhaseEncoding
 from macaqueprep.dataset.field_sources import FieldSource
 from macaqueprep.dataset.images import read_scan_header, restore_magnitude
-from macaqueprep.dataset.records import Scan
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
-from macaqueprep.findings import verdict_of
 from macaqueprep.func.coregistration import AnatomicalTarget, coregister, find_epi_pose
 from macaqueprep.func.distortion import field_maps
 from macaqueprep.func.distortion.reverse_pair import shift_from_pair
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.quality import judge_epi_pose
+from macaqueprep.records.findings import verdict_of
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.nifti import read_frames, read_volume
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 
 _UNPLACED = "The field map has no image that matches the anatomy, so only the headers place it."
@@ -53,8 +53,8 @@ class MeasuredField:
 class FieldLibrary:
     """Measures each field map once, for all the runs of a participant that share it."""
 
-    def __init__(self, target: AnatomicalTarget, effort: Effort) -> None:
-        self._target, self._effort = target, effort
+    def __init__(self, target: AnatomicalTarget, options: RegistrationOptions) -> None:
+        self._target, self._effort = target, options
         self._known: dict[object, MeasuredField] = {}
         self._has_used_the_run = False
 

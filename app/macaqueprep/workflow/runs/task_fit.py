@@ -9,9 +9,9 @@ from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import RunFit, fit_run
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
-from macaqueprep.findings import Finding
+from macaqueprep.dataset.task_plan import RunEvents, left_out
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
-from macaqueprep.workflow.results.task_plan import RunEvents, left_out
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,16 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.quality_record import ScanRecord
-from macaqueprep.findings import Finding
-from macaqueprep.func.alignment import FrameTrack, HeadFrame
 from macaqueprep.func.distortion.dynamic import DynamicDistortion
 from macaqueprep.func.frame_selection import CensorLimits, outlier_fractions
 from macaqueprep.func.motion import estimate_motion
 from macaqueprep.func.motion_parameters import motion_parameters
+from macaqueprep.func.realignment import HeadFrame, Realignment
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Series
 from macaqueprep.workflow.context import Context
-from macaqueprep.workflow.runs.inspection import RunInputs
 
 
 def track_frames(
@@ -24,7 +24,7 @@ def track_frames(
     inputs: RunInputs,
     context: Context,
     record: ScanRecord,
-) -> FrameTrack:
+) -> Realignment:
     settings, step, mask = context.settings, context.progress.step, head.brain_mask
     with step("motion") as advance:
         repetition_time_s = inputs.acquisition.repetition_time_s
@@ -38,10 +38,10 @@ def track_frames(
         )
     limits = CensorLimits(settings.censor_motion, settings.censor_outliers)
     parameters = motion_parameters(motion, head.centre_mm, head.axes)
-    track = FrameTrack(n_non_steady, reference, motion, parameters, outliers, limits)
+    realignment = Realignment(n_non_steady, reference, motion, parameters, outliers, limits)
     if settings.dynamic_distortion == "off":
         record.details["dynamic_distortion"] = {"applied": False, "why": "turned off"}
-        return track
+        return realignment
 
     with step("per-frame distortion") as advance:
         dynamic = DynamicDistortion(
@@ -56,14 +56,16 @@ def track_frames(
         record.findings += findings
         if axis is None:
             record.details["dynamic_distortion"] = {"applied": False, "why": why}
-            return track
+            return realignment
         column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
-        track = replace(track, phase_encode_column=column)
-        fit = dynamic.estimate(axis, track.steady, advance, partial(_jolted, track, head))
+        realignment = replace(realignment, phase_encode_column=column)
+        fit = dynamic.estimate(
+            axis, realignment.steady, advance, partial(_jolted, realignment, head)
+        )
     record.details["dynamic_distortion"] = {"applied": True, "why": why, "axis": "ijk"[axis]}
-    record.metrics["dynamic_distortion_mm"] = float(fit.size_mm[track.steady].mean())
+    record.metrics["dynamic_distortion_mm"] = float(fit.size_mm[realignment.steady].mean())
     return replace(
-        track,
+        realignment,
         reference_to_frame=fit.reference_to_frame,
         parameters=motion_parameters(fit.reference_to_frame, head.centre_mm, head.axes),
         warps=fit.warps,
@@ -72,10 +74,12 @@ def track_frames(
     )
 
 
-def _jolted(track: FrameTrack, head: HeadFrame, motion: np.ndarray) -> np.ndarray:
+def _jolted(realignment: Realignment, head: HeadFrame, motion: np.ndarray) -> np.ndarray:
     """The frames that this motion would censor. Outliers are counted once the warps are undone."""
     parameters = motion_parameters(motion, head.centre_mm, head.axes)
-    return replace(track, parameters=parameters, outlier_fraction=np.zeros(len(motion))).censored
+    return replace(
+        realignment, parameters=parameters, outlier_fraction=np.zeros(len(motion))
+    ).censored
 
 
 def decide_axis(

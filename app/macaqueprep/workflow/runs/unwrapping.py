@@ -3,14 +3,14 @@
 import numpy as np
 
 from macaqueprep.dataset.images import read_scan_header
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
 from macaqueprep.func.coregistration import AnatomicalTarget
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.resampling import points_inside
 from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.wrap_around import WrapAround
-from macaqueprep.workflow.runs.inspection import RunInputs
 
 _LEAST_MAPPED = 0.9  # of the wrapped part, in the field map's own field of view
 

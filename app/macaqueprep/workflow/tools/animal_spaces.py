@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.dataset.choosing import check_filter, subject_labels
-from macaqueprep.dataset.records import entities_of
+from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.anatomy import STEREOTAXIC, read_warp
 from macaqueprep.derivatives.quality_record import ScanRecord, read_subject_record
 from macaqueprep.derivatives.stored import StoredFiles

@@ -4,9 +4,9 @@ from pathlib import Path
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.errors import UsageError
-from macaqueprep.files import write_text
+from macaqueprep.files.writing import write_text
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings
+from macaqueprep.settings.flags import Settings
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import RunDesign, resting_networks, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom

@@ -10,18 +10,18 @@ from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
 from macaqueprep.anat.study_template import Member, StudyMean, build_study_mean
 from macaqueprep.dataset.discovery import discover
-from macaqueprep.dataset.records import Participant
+from macaqueprep.dataset.scans import Participant
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, ProcessingError, UsageError
-from macaqueprep.files import write_json
-from macaqueprep.findings import verdict_of
+from macaqueprep.files.writing import write_json
 from macaqueprep.progress import Progress
-from macaqueprep.settings import Settings, TemplateOptions
+from macaqueprep.records.findings import verdict_of
+from macaqueprep.settings.flags import Settings, TemplateOptions
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.spatial.registration import register_affine
-from macaqueprep.spatial.registration_inputs import Effort
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler
 from macaqueprep.templates.cortex_meshes import mesh_paths
 from macaqueprep.templates.export import save_template
@@ -48,12 +48,14 @@ def make_study_template(
     cortex = load_meshes(files, standard) if all(map(has_content, files.meshes)) else {}
     if options.name.lower() == standard.space.lower():
         raise UsageError(f"--name is that of the template {standard.space}. Give another.")
-    effort = Effort(settings.n_threads, settings.random_seed)
+    registration = RegistrationOptions(settings.n_threads, settings.random_seed)
     members, left_out = {}, []
     for participant in participants:
         progress.scope = participant.name
         try:
-            members[participant.name] = _prepare(participant, Examiner(standard, effort, progress))
+            members[participant.name] = _prepare(
+                participant, Examiner(standard, registration, progress)
+            )
         except (InputError, ProcessingError) as error:
             left_out.append(f"{participant.name} is left out. {error}")
             progress.say(f"warn: {left_out[-1]}")
@@ -67,10 +69,10 @@ def make_study_template(
         standard.brain_mask,
         options.n_iterations,
         options.is_symmetric,
-        effort,
+        registration,
         progress,
     )
-    _label_and_write(mean, standard, cortex, settings, options, effort, progress)
+    _label_and_write(mean, standard, cortex, settings, options, registration, progress)
     description = {
         "Identifier": options.name,
         "Animals": list(members),
@@ -105,11 +107,15 @@ def _prepare(participant: Participant, examiner: Examiner) -> Member:
     scan, _, remarks = average_repeats(candidates, examiner)
     for finding in (*findings, *candidates[0].findings, *remarks):
         examiner.progress.say(f"{finding.severity}: {finding.message}")
-    template, start, effort = examiner.template, candidates[0].pose.target_to_scan, examiner.effort
+    template, start, registration = (
+        examiner.template,
+        candidates[0].pose.target_to_scan,
+        examiner.options,
+    )
     with examiner.progress.step("bias field and affine"):
-        head = correct_bias(scan, template.brain_mask, start, effort)
+        head = correct_bias(scan, template.brain_mask, start, registration)
         return Member(
-            head, register_affine(template.head, template.brain_mask, head, start, effort)
+            head, register_affine(template.head, template.brain_mask, head, start, registration)
         )
 
 
@@ -119,12 +125,12 @@ def _label_and_write(
     cortex: dict[str, Hemisphere],
     settings: Settings,
     options: TemplateOptions,
-    effort: Effort,
+    registration: RegistrationOptions,
     progress: Progress,
 ) -> None:
     """The mean is registered like any animal, which gives it its labels and meshes."""
-    pose = find_anatomical_pose(mean.head, standard, effort)
-    anatomy = prepare_anatomy(mean.head, pose, standard, effort, progress)
+    pose = find_anatomical_pose(mean.head, standard, registration)
+    anatomy = prepare_anatomy(mean.head, pose, standard, registration, progress)
     findings = judge_anatomy(measure_anatomy(anatomy, standard))
     if verdict_of(findings) == "fail":
         raise ProcessingError(

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, parse_contrast
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.dataset.events import read_events
-from macaqueprep.dataset.records import Run
+from macaqueprep.dataset.scans import Run
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.findings import Finding, Severity
-from macaqueprep.labels import distinct_labels
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding, Severity
+from macaqueprep.records.labels import distinct_labels
+from macaqueprep.settings.flags import Settings
 
 
 @dataclass(frozen=True)

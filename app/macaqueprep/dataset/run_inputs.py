@@ -10,14 +10,14 @@ from macaqueprep.dataset.acquisition import (
     other_component,
     read_acquisition,
 )
-from macaqueprep.dataset.aids import starting_transform
 from macaqueprep.dataset.field_sources import FieldSource, find_field_source
 from macaqueprep.dataset.images import read_scan_header
-from macaqueprep.dataset.records import Participant, Run
+from macaqueprep.dataset.manual_files import starting_transform
 from macaqueprep.dataset.response_sign import Response, choose_response
+from macaqueprep.dataset.scans import Participant, Run
 from macaqueprep.errors import InputError
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti_header import Header
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.dataset.records import Run, entities_of
+from macaqueprep.dataset.scans import Run, entities_of
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import refuse_large_text
+from macaqueprep.files.reading import refuse_large_text
 
 _NOT_OF_THE_SCAN = ("from", "to", "mode", "desc", "label")
 

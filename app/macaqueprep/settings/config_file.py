@@ -1,27 +1,34 @@
 """`--config`: flags in a TOML file, for the whole call and for single sites."""
 
 import difflib
+import operator
 import os
 import re
 import tomllib
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, field, fields, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files import read_text
-from macaqueprep.findings import Finding
-from macaqueprep.settings import FMRIPREP_SWITCH_VALUES, Settings
+import msgspec
 
-_NEVER = {"bids_dir", "output_dir", "config"}
-# One template, one plan of contrasts and one cluster serve the whole call.
-_CALL_WIDE = {
-    *("template_dir", "offline", "atlas", "seed", "surfaces", "cifti_output", "glm", "contrast"),
-    *("reports_only", "site_label", "work_dir", "nprocs", "omp_nthreads", "mem"),
-    *("scheduler", "cluster", "jobs", "worker_image"),
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files.reading import read_text
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.declaration import Flag
+from macaqueprep.settings.flags import FLAGS, Settings
+
+_WANTED = {
+    (bool,): "true or false",
+    (int,): "a whole number",
+    (float,): "a number",
+    (float, str): 'megabytes, or a size such as "16G"',
+    (str, float): 'a number, or text such as "anat=0.5"',
 }
-_FIELDS = {entry.name: entry for entry in fields(Settings)}
+_SKIP = Flag("", "Leave a site out.", kinds=(bool,))
+_SETTABLE = [name for name in FLAGS if name != "config"]
 
 
 @dataclass(frozen=True)
@@ -77,10 +84,10 @@ def read_config(path: Path | None) -> Config:
         if not site.startswith("site-"):
             raise UsageError(f"--config has a table [{site}]. Give [site-NAME] or [jobqueue].")
         table = content.pop(site)
-        if _checked("skip", table.pop("skip", False), "bool", f"[{site}] "):
+        if _checked("skip", table.pop("skip", False), _SKIP, f"[{site}] "):
             skipped.add(site)
         sites[site] = _flags(table, path.parent, f"[{site}] ")
-        if shared := sorted(set(sites[site]) & _CALL_WIDE):
+        if shared := sorted(name for name in sites[site] if FLAGS[name].is_call_wide):
             raise UsageError(
                 f"--config: [{site}] {shared[0].replace('_', '-')} is the same for all sites. Put "
                 "it at the top of the file."
@@ -95,40 +102,34 @@ def _flags(table: Mapping[str, Any], folder: Path, place: str) -> dict[str, Any]
     flags = {}
     for key, value in table.items():
         name = key.lstrip("-").replace("-", "_")
-        if name not in _FIELDS or name in _NEVER:
-            near = difflib.get_close_matches(name, set(_FIELDS) - _NEVER, 1)
+        if name not in _SETTABLE:
+            near = difflib.get_close_matches(name, _SETTABLE, 1)
             hint = f" Did you mean {near[0].replace('_', '-')}?" if near else ""
             raise UsageError(f"--config: {place}{key} is no setting.{hint}")
-        flags[name] = _from_folder(name, _checked(key, value, _kind(name), place), folder)
+        flags[name] = _from_folder(name, _checked(key, value, FLAGS[name], place), folder)
     return flags
 
 
-def _kind(name: str) -> str:
-    special = {"voxel_scale": "factors", "band_pass": "band", "mem": "size"}
-    special |= dict.fromkeys(FMRIPREP_SWITCH_VALUES, "switch")
-    declared = _FIELDS[name].type
-    text = declared.__name__ if isinstance(declared, type) else str(declared)
-    if name in special or "Sequence" in text:
-        return special.get(name, "texts")
-    return next((kind for kind in ("bool", "int", "float") if re.match(rf"{kind}\b", text)), "str")
-
-
-def _checked(key: str, value: Any, kind: str, place: str) -> Any:
-    types, takes_list, wanted = {
-        "bool": ((bool,), False, "true or false"),
-        "switch": ((bool, str), False, "true or false"),
-        "int": ((int,), False, "a whole number"),
-        "float": ((int, float), False, "a number"),
-        "str": ((str,), False, "text in quotes"),
-        "size": ((int, float, str), False, 'megabytes, or a size such as "16G"'),
-        "texts": ((str,), True, "text in quotes, or a list of it"),
-        "factors": ((int, float, str), True, 'a number, or text such as "anat=0.5"'),
-        "band": ((int, float), True, "a list of two numbers"),
-    }[kind]
-    items = value if takes_list and isinstance(value, list) else [value]
-    if any(type(item) not in types or "\0" in str(item) for item in items):
-        raise UsageError(f"--config: {place}{key} is {value!r}. Give {wanted}.")
-    return items if takes_list else float(value) if kind == "float" else value
+def _checked(key: str, value: object, flag: Flag, place: str) -> Any:
+    """A list may be given as its only item."""
+    kinds = [str if kind is Path else kind for kind in flag.kinds]
+    if flag.keywords:
+        kinds.append(str)
+    if str in kinds and float in kinds:
+        kinds.append(int)  # which stays as it is written
+    items = value if flag.is_list and isinstance(value, list) else [value]
+    with suppress(msgspec.ValidationError):
+        checked: list[object] = [
+            msgspec.convert(item, reduce(operator.or_, kinds)) for item in items
+        ]
+        if not any("\0" in str(item) for item in checked):
+            return checked if flag.is_list else checked[0]
+    wanted = _WANTED.get(flag.kinds, "text in quotes")
+    if isinstance(flag.metavar, tuple):
+        wanted = "a list of two numbers"
+    elif flag.is_list and flag.kinds not in _WANTED:
+        wanted += ", or a list of it"
+    raise UsageError(f"--config: {place}{key} is {value!r}. Give {wanted}.")
 
 
 def _from_folder(name: str, value: Any, folder: Path) -> Any:
@@ -140,7 +141,7 @@ def _from_folder(name: str, value: Any, folder: Path) -> Any:
     if name == "atlas":
         named = (re.fullmatch(r"([A-Za-z0-9]+=)?(.*)", text, re.DOTALL) for text in value)
         return [f"{match[1] or ''}{placed(match[2])}" for match in named if match]
-    is_path = "Path" in str(_FIELDS[name].type) and value not in ("search", "header")
+    is_path = FLAGS[name].is_path and value not in FLAGS[name].keywords
     return placed(value) if is_path else value
 
 

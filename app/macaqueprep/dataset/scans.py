@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from macaqueprep.findings import Finding
-from macaqueprep.settings import Settings
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Scan:
     second_inversion: "Scan | None" = None  # of the MP2RAGE that this may be the uniform image of
 
     @property
-    def contrast(self) -> str:
+    def weighting(self) -> str:
         """The suffix that it is processed and written under."""
         return "T1w" if self.suffix == "UNIT1" else self.suffix
 

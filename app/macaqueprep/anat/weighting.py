@@ -12,10 +12,10 @@ from macaqueprep.templates.model import Template, Tissue
 _VOXEL_MM, _N_RIM_VOXELS, _SHADING_MM = 1.0, 3, 6.0
 
 
-def template_in(contrast: str, template: Template) -> Volume:
-    """`contrast` is T1w or T2w."""
+def template_in(weighting: str, template: Template) -> Volume:
+    """`weighting` is T1w or T2w."""
     return (
-        template.head if contrast == "T1w" else invert_contrast(template.head, template.brain_mask)
+        template.head if weighting == "T1w" else invert_contrast(template.head, template.brain_mask)
     )
 
 

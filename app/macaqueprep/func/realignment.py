@@ -27,7 +27,7 @@ class HeadFrame:
 
 
 @dataclass(frozen=True, eq=False)
-class FrameTrack:
+class Realignment:
     """Each array has one entry for each frame."""
 
     n_non_steady: int

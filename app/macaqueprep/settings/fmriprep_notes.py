@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from macaqueprep.config_file import read_config
-from macaqueprep.output_spaces import index_like_resolutions
-from macaqueprep.settings import Settings
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import index_like_resolutions
 
 _IGNORED = {
     "sbref": "A run's reference always comes from its own frames. An sbref is read only where the "

@@ -1,0 +1,591 @@
+"""Everything a user can choose. Flags that fMRIPrep has keep its spelling and meaning."""
+
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal
+
+from macaqueprep.errors import UsageError
+from macaqueprep.settings.declaration import Flag, Range, at_least, declared_flags
+from macaqueprep.settings.output_spaces import parse_space
+from macaqueprep.settings.resources import usable_cpus
+
+RegistrationEngine = Literal["greedy", "ants"]
+DynamicDistortionMode = Literal["auto", "on", "off"]
+ContrastAgent = Literal["auto", "none", "MION"]
+DenoiseStrategy = Literal["afni", "24p", "acompcor", "gsr"]
+MotionRegressors = Literal["auto", "all", "none"]
+RoiHemispheres = Literal["separate", "joined"]
+Correction = Literal["fdr", "bonferroni"]
+AnatomicalReference = Literal["first-lex", "sessionwise"]
+BatchSystem = Literal["slurm", "pbs", "sge", "lsf"]
+
+
+DEFAULT_CENSOR_MOTION = 0.2  # AFNI's for macaques
+DEFAULT_CENSOR_OUTLIERS = 0.02  # AFNI's for macaques
+DEFAULT_RANDOM_SEED = 1
+DEFAULT_JOBS = 20  # as a courtesy to a shared cluster
+_FMRIPREP_IGNORABLES = ("sbref", "t2w", "flair", "fmap-jacobian")  # see `fmriprep_notes.py`
+_STARTS = ("search", "header")
+_FWHM = Range(lambda fwhm_mm: 0 <= fwhm_mm <= 20, "0 to 20 mm")  # a third of the brain
+_BAND = Range(
+    lambda band: len(band) == 2 and 0 <= band[0] < band[1] < math.inf,
+    "LOW HIGH in hertz, such as 0.01 0.1",
+)
+
+# The sections of `--help` and of the manual's table.
+SCANS = "choosing scans"
+TEMPLATE = "template"
+ANATOMIES = "anatomy"
+PROCESSING = "processing"
+RUNS = "functional runs"
+DENOISING = "denoising and connectivity"
+TASKS = "task statistics"
+CLUSTERS = "clusters"
+RESOURCES = "resources and messages"
+
+
+def template_dir_from_environment() -> Path | None:
+    folder = os.environ.get("MACAQUEPREP_TEMPLATE_DIR")
+    return Path(folder) if folder else None
+
+
+def offline_from_environment() -> bool:
+    value = os.environ.get("MACAQUEPREP_OFFLINE", "")
+    return value.strip().lower() not in ("", "0", "false", "no", "off")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of one call. Each field is the command-line flag of the same name.
+
+    Paths may be given as text, and a list of labels as one label. `cifti_output` and `use_syn_sdc`
+    also take fMRIPrep's values, such as "91k" and "warn", each of which means True.
+    """
+
+    bids_dir: Path
+    output_dir: Path
+    _: KW_ONLY
+    config: Annotated[
+        Path | None,
+        Flag(
+            SCANS,
+            "A TOML file with flags, for all sites and for single ones.",
+            "FILE",
+            see="clusters.md#the-settings-file",
+            must_exist=True,
+            changes_results=False,
+        ),
+    ] = None
+    site_label: Annotated[
+        Sequence[str],
+        Flag(
+            SCANS,
+            "Only these site-* folders.",
+            "LABEL",
+            prefix="site-",
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = ()
+    participant_label: Annotated[
+        Sequence[str],
+        Flag(
+            SCANS,
+            "Only these animals, with or without sub-.",
+            "LABEL",
+            prefix="sub-",
+            changes_results=False,
+        ),
+    ] = ()
+    session_label: Annotated[
+        Sequence[str],
+        Flag(
+            SCANS,
+            "Only these sessions' runs. Any session may give the anatomy.",
+            "LABEL",
+            prefix="ses-",
+        ),
+    ] = ()
+    task_id: Annotated[
+        Sequence[str],
+        Flag(SCANS, "Only these tasks' runs.", "LABEL", aliases=("-t",), prefix="task-"),
+    ] = ()
+    bids_filter_file: Annotated[
+        Path | None,
+        Flag(
+            SCANS,
+            'JSON that chooses scans as in fMRIPrep, such as {"t1w": {"run": [1, 2]}}.',
+            "FILE",
+        ),
+    ] = None
+    anat_only: Annotated[bool, Flag(SCANS, "Process no functional run.")] = False
+    reports_only: Annotated[
+        bool,
+        Flag(
+            SCANS,
+            "Process nothing, and rebuild this level's pages from the output folder.",
+            see="report.md",
+            is_call_wide=True,
+        ),
+    ] = False
+    template_dir: Annotated[
+        Path | None,
+        Flag(
+            TEMPLATE,
+            "An unpacked NMT v2 folder, or a template in TemplateFlow's naming. Default: "
+            "$MACAQUEPREP_TEMPLATE_DIR, or else NMT from TemplateFlow.",
+            "DIR",
+            see="templates.md",
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = field(default_factory=template_dir_from_environment)
+    offline: Annotated[
+        bool,
+        Flag(
+            TEMPLATE,
+            "Never download. MACAQUEPREP_OFFLINE=1 does the same.",
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = field(default_factory=offline_from_environment)
+    atlas: Annotated[
+        Sequence[str | Path],
+        Flag(
+            TEMPLATE,
+            "A further atlas in the template's space, named by a .tsv beside it.",
+            "[NAME=]IMAGE",
+            see="templates.md#your-own-atlases",
+            is_repeated=True,
+            is_call_wide=True,
+        ),
+    ] = ()
+    subject_anatomical_reference: Annotated[
+        AnatomicalReference,
+        Flag(
+            ANATOMIES, "One anatomy from all sessions, or one for each session of a growing animal."
+        ),
+    ] = "first-lex"
+    denoise_anat: Annotated[
+        bool, Flag(ANATOMIES, "Denoise the anatomy first, by non-local means. It is slow.")
+    ] = False
+    brain_mask: Annotated[
+        Path | None,
+        Flag(
+            ANATOMIES,
+            "Your own mask on the raw scan, or a folder of them.",
+            "PATH",
+            see="anatomy.md#masks-and-a-start",
+            must_exist=True,
+        ),
+    ] = None
+    lesion_mask: Annotated[
+        Path | None,
+        Flag(
+            ANATOMIES,
+            "A lesion or implant that registration ignores, or a folder of them.",
+            "PATH",
+            must_exist=True,
+        ),
+    ] = None
+    anat_init: Annotated[
+        str | Path,
+        Flag(
+            ANATOMIES,
+            "Where registration starts: search, header, an ITK transform from the scan to the "
+            "template, or a folder of them.",
+            "START",
+            keywords=_STARTS,
+            must_exist=True,
+        ),
+    ] = "search"
+    roi_surfaces: Annotated[
+        bool, Flag(ANATOMIES, "Write a mesh of each region, and an STL of the brain for printing.")
+    ] = False
+    volume_thickness: Annotated[
+        bool, Flag(ANATOMIES, "Measure cortical thickness by DiReCT. It is slow.")
+    ] = False
+    surfaces: Annotated[
+        bool,
+        Flag(
+            ANATOMIES,
+            "Fit white and pial surfaces, measure thickness, and put each run on the mesh.",
+            see="surfaces.md",
+            is_call_wide=True,
+        ),
+    ] = False
+    surface_fwhm: Annotated[
+        float, Flag(ANATOMIES, "The smoothing of the thickness maps.", "MM", allowed=_FWHM)
+    ] = 8.0  # CIVET's for macaques
+    cifti_output: Annotated[
+        bool,
+        Flag(
+            ANATOMIES,
+            "Also write each run as CIFTI, on the template's mesh. It implies --surfaces. "
+            "fMRIPrep's 91k or 170k may follow, and changes nothing.",
+            see="migrating.md#from-fmriprep",
+            keywords=("91k", "170k"),
+            is_call_wide=True,
+        ),
+    ] = False
+    registration_engine: Annotated[
+        RegistrationEngine,
+        Flag(PROCESSING, "What warps the anatomy. ants is SyN, which is smoother and much slower."),
+    ] = "greedy"
+    voxel_scale: Annotated[
+        Sequence[str | float],
+        Flag(
+            PROCESSING,
+            "Multiply the headers' voxel size, if it was faked. Native outputs then have the true"
+            " size.",
+            "[anat=|func=]FACTOR",
+        ),
+    ] = ()
+    dummy_scans: Annotated[
+        int | None,
+        Flag(
+            PROCESSING,
+            "The leading frames that are not in the steady state. Default: detected.",
+            "N",
+            allowed=at_least(0),
+        ),
+    ] = None
+    ignore: Annotated[
+        Sequence[str],
+        Flag(
+            PROCESSING,
+            "Steps to skip: fieldmaps, slicetiming or despike. The others are fMRIPrep's, and "
+            "have no effect.",
+            "STEP",
+            choices=("fieldmaps", "slicetiming", "despike", *_FMRIPREP_IGNORABLES),
+        ),
+    ] = ()
+    random_seed: Annotated[
+        int,
+        Flag(
+            PROCESSING,
+            "The seed of the registrations.",
+            "N",
+            allowed=Range(lambda seed: 0 <= seed < 2**31 - 1, f"0 to {2**31 - 2}"),
+        ),
+    ] = DEFAULT_RANDOM_SEED
+    output_spaces: Annotated[
+        Sequence[str],
+        Flag(
+            RUNS,
+            "NMT31Sym (the default), NMT31Sym:res-1.5mm for voxels of 1.5 mm, T1w or func. "
+            "Confounds and regions come from the first template space.",
+            "SPACE",
+        ),
+    ] = ()
+    dynamic_distortion: Annotated[
+        DynamicDistortionMode,
+        Flag(
+            RUNS,
+            "Warp each frame along the phase-encode axis. auto does so where the frames show such"
+            " warps.",
+        ),
+    ] = "auto"
+    use_syn_sdc: Annotated[
+        bool,
+        Flag(
+            RUNS,
+            "For runs with no usable field map, correct static distortion by a stiff warp to the "
+            "anatomy. fMRIPrep's warn or error may follow, and changes nothing.",
+            keywords=("warn", "error"),
+        ),
+    ] = False
+    contrast_agent: Annotated[
+        ContrastAgent,
+        Flag(
+            RUNS,
+            "auto goes by the sidecars and the name.",
+            see="inputs.md#the-sign-of-the-response",
+            parse=lambda text: "MION" if text.upper() == "MION" else text,
+        ),
+    ] = "auto"
+    censor_motion: Annotated[
+        float,
+        Flag(
+            RUNS,
+            "Censor both sides of a larger movement, in mm and degrees.",
+            "ENORM",
+            see="methods.md#runs",
+            allowed=Range(lambda enorm: 0 < enorm < math.inf, "a number over 0"),
+        ),
+    ] = DEFAULT_CENSOR_MOTION
+    censor_outliers: Annotated[
+        float,
+        Flag(
+            RUNS,
+            "Censor a frame with more outliers. 1 turns that off.",
+            "SHARE",
+            allowed=Range(lambda share: 0 < share <= 1, "a share over 0, up to 1"),
+        ),
+    ] = DEFAULT_CENSOR_OUTLIERS
+    coreg_init: Annotated[
+        str | Path,
+        Flag(
+            RUNS,
+            "Where coregistration starts: search, header, an ITK transform from boldref to T1w, "
+            "or a folder of them.",
+            "START",
+            see="usage.md#placing-a-hard-run",
+            keywords=_STARTS,
+            must_exist=True,
+        ),
+    ] = "search"
+    denoise_strategy: Annotated[
+        DenoiseStrategy,
+        Flag(
+            DENOISING,
+            "afni is drift, motion and its derivatives. 24p adds their squares, acompcor "
+            "components of white matter and CSF, and gsr the global signal.",
+            see="analysis.md#denoising",
+        ),
+    ] = "afni"
+    motion_regressors: Annotated[
+        MotionRegressors,
+        Flag(
+            DENOISING,
+            "In denoising and task models, auto lets motion take only as much signal as a "
+            "movement of its size can cause. all regresses it in full, and none leaves it out.",
+            see="analysis.md#motion-regressors",
+        ),
+    ] = "auto"
+    band_pass: Annotated[
+        tuple[float, ...] | None,
+        Flag(
+            DENOISING,
+            "In hertz, for connectivity and the denoised series. It costs many degrees of freedom.",
+            ("LOW", "HIGH"),
+            allowed=_BAND,
+        ),
+    ] = None
+    write_denoised: Annotated[
+        bool, Flag(DENOISING, "Also write the smoothed, denoised series.")
+    ] = False
+    smoothing_fwhm: Annotated[
+        float,
+        Flag(
+            DENOISING,
+            "For seed maps, task maps and that series, but never for regions. 0 is none.",
+            "MM",
+            allowed=_FWHM,
+        ),
+    ] = 2.0  # AFNI's for macaques
+    roi_hemispheres: Annotated[
+        RoiHemispheres, Flag(DENOISING, "A region's two sides: V1_L and V1_R, or V1.")
+    ] = "separate"
+    seed: Annotated[
+        Sequence[str],
+        Flag(
+            DENOISING,
+            "A further seed map, from a region (V1_L, V1, D99:V4_R) or from X,Y,Z in template mm.",
+            "[NAME=]SEED",
+            see="analysis.md#connectivity",
+            is_repeated=True,
+            is_call_wide=True,
+        ),
+    ] = ()
+    glm: Annotated[
+        bool,
+        Flag(
+            TASKS,
+            "Map each trial_type of events.tsv against baseline, and all by an F test.",
+            see="analysis.md#task-maps",
+            is_call_wide=True,
+        ),
+    ] = False
+    contrast: Annotated[
+        Sequence[str],
+        Flag(
+            TASKS,
+            "A further map, such as 'faceArea=faces - objects'. It implies --glm.",
+            "NAME=SUM",
+            is_repeated=True,
+            is_call_wide=True,
+        ),
+    ] = ()
+    correction: Annotated[
+        Correction, Flag(TASKS, "The correction for the number of voxels or regions tested.")
+    ] = "fdr"
+    alpha: Annotated[
+        float,
+        Flag(
+            TASKS,
+            "The corrected error rate.",
+            "RATE",
+            allowed=Range(lambda rate: 0 < rate <= 0.5, "a rate over 0, up to 0.5"),
+        ),
+    ] = 0.05
+    scheduler: Annotated[
+        str | None,
+        Flag(
+            CLUSTERS,
+            "A Dask scheduler that already runs, or its scheduler file.",
+            "ADDRESS",
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    cluster: Annotated[
+        BatchSystem | None,
+        Flag(
+            CLUSTERS,
+            "Start workers as jobs of this batch system.",
+            see="clusters.md#a-batch-system",
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    jobs: Annotated[
+        int | None,
+        Flag(
+            CLUSTERS,
+            f"The most jobs at once. Default: {DEFAULT_JOBS}.",
+            "N",
+            allowed=at_least(1),
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    worker_image: Annotated[
+        Path | None,
+        Flag(
+            CLUSTERS,
+            "The Singularity image that those workers run in.",
+            "SIF",
+            must_exist=True,
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    nprocs: Annotated[
+        int | None,
+        Flag(
+            RESOURCES,
+            "Threads in all. Default: every usable core.",
+            "N",
+            aliases=("--nthreads", "--n-cpus"),
+            allowed=at_least(1),
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    omp_nthreads: Annotated[
+        int | None,
+        Flag(
+            RESOURCES,
+            "Threads for one participant. Default: its share of --nprocs.",
+            "N",
+            see="clusters.md#one-machine",
+            allowed=at_least(1),
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    mem: Annotated[
+        float | str | None,
+        Flag(
+            RESOURCES,
+            "Memory in all, in megabytes or as 16G; with --cluster, for each job. Default: what "
+            "is allowed.",
+            "SIZE",
+            aliases=("--mem-mb",),
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+    work_dir: Annotated[
+        Path | None,
+        Flag(
+            RESOURCES,
+            "For temporary files, and the estimates that a second call reuses. Default: "
+            "OUTPUT_DIR/logs/resume.",
+            "DIR",
+            see="usage.md#a-second-call",
+            aliases=("-w",),
+            is_call_wide=True,
+            changes_results=False,
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        store = partial(object.__setattr__, self)
+        store("bids_dir", Path(self.bids_dir).expanduser().absolute())
+        store("output_dir", Path(self.output_dir).expanduser().absolute())
+        for name, flag in FLAGS.items():
+            store(name, flag.normalised(getattr(self, name)))
+            flag.check(getattr(self, name))
+        store("glm", bool(self.glm or self.contrast))
+        store("surfaces", bool(self.surfaces or self.cifti_output))
+        if self.mem is not None:
+            store("mem", _megabytes(self.mem))
+        voxel_scale_of(self, "anat")
+        for space in self.output_spaces:
+            parse_space(space)
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        if self.scheduler and self.cluster:
+            raise UsageError("Give --scheduler for a cluster that runs, or --cluster to start one.")
+        if self.glm and self.anat_only:
+            raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
+        if self.cifti_output and self.anat_only:
+            raise UsageError("--cifti-output needs the runs that --anat-only leaves out.")
+
+    @property
+    def n_threads(self) -> int:
+        """The threads that a participant may use if it runs alone."""
+        total = self.nprocs or usable_cpus()
+        return min(self.omp_nthreads or total, total)
+
+
+FLAGS = declared_flags(Settings)
+
+
+def _megabytes(size: float | str) -> float:
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+) ?([MGT]?)(?:I?B)?", str(size).upper())
+    size_mb = float(match[1]) * 1024 ** "MGT".index(match[2] or "M") if match else 0
+    if size_mb < 256:
+        raise UsageError(f"--mem is {size}. Give megabytes, or a size such as 16G.")
+    return size_mb
+
+
+# These are no methods, since every name of `Settings` is public.
+
+
+def has_slow_ants_step(settings: Settings) -> bool:
+    """It changes how N4 rounds, so only options in the registration's key may count."""
+    return settings.registration_engine == "ants" or settings.denoise_anat
+
+
+def chooses_run(settings: Settings, entities: Mapping[str, str | None]) -> bool:
+    filters = (("task", settings.task_id), ("ses", settings.session_label))
+    return not settings.anat_only and all(not a or entities.get(key) in a for key, a in filters)
+
+
+def voxel_scale_of(settings: Settings, kind: str) -> float:
+    """The factor on the voxel size of `anat` or `func` scans."""
+    factors = {}
+    for text in map(str, settings.voxel_scale):
+        named, _, number = text.rpartition("=")
+        factors[named] = float(number) if re.fullmatch(r"[0-9]*\.?[0-9]+", number) else 0
+        if named not in ("", "anat", "func") or not 0 < factors[named] <= 1000:
+            raise UsageError(f"--voxel-scale is {text!r}. Give 0.5, anat=0.5 or func=0.5.")
+    return factors.get(kind, factors.get("", 1.0))
+
+
+@dataclass(frozen=True)
+class TemplateOptions:
+    """Those of `macaqueprep-tools template`."""
+
+    name: str
+    n_iterations: int
+    is_symmetric: bool
