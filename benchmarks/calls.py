@@ -9,7 +9,7 @@ import nibabel as nib
 
 from benchmarks.harness import Row, timed
 from macaqueprep import Settings
-from macaqueprep.workflow.checks import check_call
+from macaqueprep.pipeline.checks import check_call
 from tests.support.calls import limited
 from tests.support.datasets import NMT_DIR, TEST_DATA, call, make_tree
 

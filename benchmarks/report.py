@@ -6,11 +6,13 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import nibabel as nib
 import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Row, timed
+from macaqueprep.records.quality import SubjectRecord
 from macaqueprep_reports import render_subject_report
 from tests.support.browser import CHROMIUM, launched, opened
 
@@ -26,9 +28,8 @@ def measure_pages(output: Path) -> Iterator[Row]:
     record = json.loads(next(output.glob("sub-*/*_desc-qc_metrics.json")).read_bytes())
     runs = [_varied(output, record["runs"][0], number) for number in range(40)]
     for count in (3, 40):
-        page, took_s = timed(
-            lambda n=count: render_subject_report(output, {**record, "runs": runs[:n]}, {})
-        )
+        typed = msgspec.convert({**record, "runs": runs[:count]}, SubjectRecord)
+        page, took_s = timed(lambda record=typed: render_subject_report(output, record, {}))
         assert not page.lacking
         (path := output / f"{count}.html").write_text(page.html, "utf-8")
         yield Row(

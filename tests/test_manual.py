@@ -64,6 +64,6 @@ def test_the_citation_file_has_this_version_and_the_reports_references():
     cited = references_in(
         ["Seidlitz et al., 2018", *(mention for _, mention in NMT_ATLASES.values())]
     )
-    assert {entry["text"].partition("doi:")[2] for entry in cited} == set(
+    assert {entry.text.partition("doi:")[2] for entry in cited} == set(
         re.findall(r"doi: (\S+)", text)
     )

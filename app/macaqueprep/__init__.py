@@ -11,8 +11,8 @@ from macaqueprep.settings.flags import Settings
 from macaqueprep.version import __version__
 
 if TYPE_CHECKING:
-    from macaqueprep.workflow.group.level import run_group_level
-    from macaqueprep.workflow.participant_level import run_participant_level
+    from macaqueprep.execution.group_level import run_group_level
+    from macaqueprep.execution.participant_level import run_participant_level
 
 __all__ = [
     "MacaqueprepError",
@@ -28,11 +28,11 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `--help` loads no scientific library.
     if name == "run_participant_level":
-        from macaqueprep.workflow.participant_level import run_participant_level
+        from macaqueprep.execution.participant_level import run_participant_level
 
         return run_participant_level
     if name == "run_group_level":
-        from macaqueprep.workflow.group.level import run_group_level
+        from macaqueprep.execution.group_level import run_group_level
 
         return run_group_level
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

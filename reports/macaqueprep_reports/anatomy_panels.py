@@ -7,15 +7,17 @@ from pathlib import Path
 import numpy as np
 from markupsafe import Markup
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import AnatomyRecord, AtlasLevel
 from macaqueprep_reports.colours import BLUE, ORANGE
 from macaqueprep_reports.explorer import atlas_explorer
 from macaqueprep_reports.mosaic import Mosaic, brain_edges, bright_level, outline
 from macaqueprep_reports.pictures import Picture
-from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.sections import AFTER, BEFORE, Panel, Views, make_panel
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import animal_panels
-from macaqueprep_reports.template_view import Level, TemplateView
+from macaqueprep_reports.template_view import TemplateView
 
 _FIELD_PADDING = 40  # voxels of the coarse bias field, which is constant past its edge
 
@@ -23,14 +25,16 @@ _FIELD_PADDING = 40  # voxels of the coarse bias field, which is constant past i
 class AnatomyPanels:
     """Also holds what the pictures of its runs share. The template stands in for a missing one."""
 
-    def __init__(self, root: Path, template: TemplateView, anatomy: Record) -> None:
-        self.template, self.details = template, anatomy["details"]
-        self._files, self._contrast = Files(root, anatomy["files"]), self.details.get("contrast")
-        self.is_own = "dseg.nii.gz" in self._files
+    def __init__(self, root: Path, template: TemplateView, anatomy: AnatomyRecord) -> None:
+        self.template = template
+        self.details = anatomy.details
+        self._files = Files(root, anatomy.files)
+        self._weighting = anatomy.details.weighting
+        self.is_own = self._files.has_image(names.TISSUES)
 
     def panels(self) -> Iterator[Panel]:
         files, template = self._files, self.template
-        if (name := f"desc-rejected_{self._contrast}.nii.gz") in files:
+        if files.has_image(name := names.rejected(self._weighting)):
             yield rejected_panel(files, name)
         if not self.is_own:
             return
@@ -38,7 +42,7 @@ class AnatomyPanels:
             "brain-mask",
             "Brain mask",
             "The line should follow the brain's surface, and leave out skull, eyes and muscle.",
-            lambda: self._plain.picture(self._outline("desc-brain_mask", ORANGE, 1.8)),
+            lambda: self._plain.picture(self._outline(names.BRAIN_MASK, ORANGE, 1.8)),
         )
         yield make_panel(
             "registration",
@@ -58,21 +62,23 @@ class AnatomyPanels:
             "Tissues",
             "Blue should enclose the white matter, and orange the fluid in ventricles and sulci.",
             lambda: self._plain.picture(
-                self._outline("label-CSF_probseg", ORANGE, 1),
-                self._outline("label-WM_probseg", BLUE),
+                self._outline(names.tissue_probability("CSF"), ORANGE, 1),
+                self._outline(names.tissue_probability("WM"), BLUE),
             ),
         )
         yield from self._of_options()
         yield from animal_panels(files, self.details)
-        if "space-Stereotaxic_desc-hemi_mask.nii.gz" in files:
+        if files.has_image(names.in_space(names.STEREOTAXIC, names.SIDES)):
             yield make_panel(
                 "atlases",
                 "Atlas explorer",
                 "This animal's own brain, in stereotaxic space. Colours should stay on grey "
                 "matter, and match between left and right.",
-                partial(atlas_explorer, files, self._contrast, template),
+                partial(atlas_explorer, files, self._weighting, template),
             )
-        if levels := [n for n in template.shown_levels if f"{n.entities}_dseg.nii.gz" in files]:
+        if levels := [
+            n for n in template.shown_levels if files.has_image(names.atlas_labels(n.entities))
+        ]:
             yield make_panel(
                 "native-atlases",
                 "Atlases on the raw scan's grid",
@@ -85,13 +91,13 @@ class AnatomyPanels:
         template = self.template
         if not self.is_own:
             return template.edges
-        white = self._image(f"space-{template.space}_label-WM_probseg")
+        white = self._files.image(names.in_space(template.space, names.tissue_probability("WM")))
         return brain_edges(template.slices, template.mask, white)
 
     @cached_property
     def head_in_template(self) -> Image:
-        name = f"space-{self.template.space}_desc-preproc_{self._contrast}"
-        return self._image(name) if self.is_own else self.template.head
+        name = names.in_space(self.template.space, names.head(self._weighting))
+        return self._files.image(name) if self.is_own else self.template.head
 
     @cached_property
     def warped(self) -> Picture:
@@ -103,21 +109,21 @@ class AnatomyPanels:
         return Mosaic(slices, self._upright(image)).picture(self._upright_edges)
 
     def _of_options(self) -> Iterator[Panel]:
-        if "desc-lesion_mask.nii.gz" in self._files:
+        if self._files.has_image(names.LESION_MASK):
             yield make_panel(
                 "lesion",
                 "What registration ignored",
                 "The line should enclose all of the lesion or implant.",
-                lambda: self._plain.picture(self._outline("desc-lesion_mask", ORANGE)),
+                lambda: self._plain.picture(self._outline(names.LESION_MASK, ORANGE)),
             )
-        if "stat-T1wOverT2w_anatmap.nii.gz" in self._files:
+        if self._files.has_image(names.T1W_OVER_T2W):
             yield make_panel(
                 "t2w",
                 "Alignment of the T2w",
                 "After it, the T1w's outline (orange) and white matter (blue) should fit the T2w.",
                 self._t2w,
             )
-        if "stat-thickness_anatmap.nii.gz" in self._files:
+        if self._files.has_image(names.THICKNESS):
             yield make_panel(
                 "thickness",
                 "Cortical thickness",
@@ -135,50 +141,53 @@ class AnatomyPanels:
         return {n: Mosaic(template.slices, h).picture(template.edges) for n, h in heads.items()}
 
     def _bias(self) -> Views:
-        field, shift = self._image("stat-bias_anatmap"), np.eye(4)
+        field, shift = self._files.image(names.BIAS_FIELD), np.eye(4)
         shift[:3, 3] = -_FIELD_PADDING
         wide = Image(np.pad(field.data, _FIELD_PADDING, "edge"), field.affine @ shift)
         before = Mosaic(self._slices, self._head, gain=wide)
         return {BEFORE: before.picture(), AFTER: self._plain.picture()}
 
     def _t2w(self) -> Views:
-        slices, t2w = self._slices, self._image("desc-preproc_T2w")
-        edges = brain_edges(slices, self._image("desc-brain_mask"), self._image("label-WM_probseg"))
-        unmoved = t2w.seen_through(np.linalg.inv(self.details["t1w_to_t2w"]))
+        slices, t2w = self._slices, self._files.image(names.head("T2w"))
+        edges = brain_edges(
+            slices,
+            self._files.image(names.BRAIN_MASK),
+            self._files.image(names.tissue_probability("WM")),
+        )
+        unmoved = t2w.seen_through(np.linalg.inv(np.array(self.details.t1w_to_t2w)))
         images = {BEFORE: unmoved, AFTER: t2w, "T1w": self._head}
         return {name: Mosaic(slices, image).picture(edges) for name, image in images.items()}
 
     def _thickness(self) -> Picture:
-        image = self._image("stat-thickness_anatmap")
+        image = self._files.image(names.THICKNESS)
         return self._plain.heat(image, "mm", bright_level(image)).picture()
 
-    def _atlas(self, level: Level) -> Picture:
-        labels = self._image(f"{level.entities}_dseg")
+    def _atlas(self, level: AtlasLevel) -> Picture:
+        labels = self._files.image(names.atlas_labels(level.entities))
         return self._plain.regions(labels, self.template.ranks(level)).picture()
 
-    def _image(self, name: str) -> Image:
-        return self._files.image(f"{name}.nii.gz")
-
     def _outline(self, name: str, colour: str, width: float = 1.5) -> Markup:
-        return outline(self._slices, self._image(name), colour, width)
+        return outline(self._slices, self._files.image(name), colour, width)
 
     def _upright(self, native: Image) -> Image:
-        return native.seen_through(np.array(self.details.get("upright_to_native", np.eye(4))))
+        return native.seen_through(np.array(self.details.upright_to_native or np.eye(4)))
 
     @cached_property
     def _upright_edges(self) -> Markup:
         if not self.is_own:
             return self.template.edges
-        images = (self._image(name) for name in ("desc-brain_mask", "label-WM_probseg"))
+        images = (
+            self._files.image(name) for name in (names.BRAIN_MASK, names.tissue_probability("WM"))
+        )
         return brain_edges(self.template.slices, *map(self._upright, images))
 
     @cached_property
     def _head(self) -> Image:
-        return self._image(f"desc-preproc_{self._contrast}")
+        return self._files.image(names.head(self._weighting))
 
     @cached_property
     def _slices(self) -> Slices:
-        return Slices(self._image("desc-brain_mask"), np.array(self.details["upright_to_native"]))
+        return Slices(self._files.image(names.BRAIN_MASK), np.array(self.details.upright_to_native))
 
     @cached_property
     def _plain(self) -> Mosaic:

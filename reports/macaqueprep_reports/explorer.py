@@ -2,42 +2,45 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from isal import igzip
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports import colours, pictures
 from macaqueprep_reports.mosaic import grey_levels
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files
-from macaqueprep_reports.template_view import Level, TemplateView
+from macaqueprep_reports.template_view import TemplateView
 
-_SPACE = "space-Stereotaxic_"  # its grid is RAS, with cubic voxels
+_SPACE = names.in_space(names.STEREOTAXIC, "")  # its grid is RAS, with cubic voxels
 _MARGIN_MM = 3.0
 _SIDES = {1: "R", 2: "L"}
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 
 
-def atlas_explorer(files: Files, contrast: str, template: TemplateView) -> Picture:
+def atlas_explorer(files: Files, weighting: str, template: TemplateView) -> Picture:
     """All levels of all atlases travel as one volume, with a class for each mix of labels."""
-    mask = files.image(f"{_SPACE}desc-brain_mask.nii.gz")
+    mask = files.image(_SPACE + names.BRAIN_MASK)
     voxel_mm = float(mask.voxel_size_mm[0])
     box = _box_around(mask.data > 0, math.ceil(_MARGIN_MM / voxel_mm))
 
     def read(name: str) -> np.ndarray:
         """As (z, y, x)."""
-        return np.ascontiguousarray(files.image(f"{_SPACE}{name}.nii.gz").data[box].T)
+        return np.ascontiguousarray(files.image(_SPACE + name).data[box].T)
 
-    levels = [n for n in template.levels if f"{_SPACE}{n.entities}_dseg.nii.gz" in files]
-    sides = read("desc-hemi_mask")
+    levels = [
+        n for n in template.levels if files.has_image(_SPACE + names.atlas_labels(n.entities))
+    ]
+    sides = read(names.SIDES)
     voxels = np.flatnonzero(sides)
-    labels = [read(f"{level.entities}_dseg").ravel()[voxels] for level in levels]
+    labels = [read(names.atlas_labels(level.entities)).ravel()[voxels] for level in levels]
     numbers, examples = _classes([sides.ravel()[voxels], *labels])
     classes = np.zeros(sides.size, "<u2" if len(examples) < 2**16 else "<u4")
     classes[voxels] = numbers + 1
     class_sides = [_SIDES[side] for side in sides.ravel()[voxels[examples]].tolist()]
-    head = grey_levels(read(f"desc-preproc_{contrast}"), mask.data[box].T > 0)
+    head = grey_levels(read(names.head(weighting)), mask.data[box].T > 0)
     data = {
         "shape": sides.shape[::-1],
         "voxelMm": voxel_mm,
@@ -79,9 +82,9 @@ def _contact_sheet(volume: np.ndarray) -> np.ndarray:
 
 
 def _describe(
-    level: Level, classes: list[tuple[int, str]], files: Files, template: TemplateView
-) -> dict[str, Any]:
-    regions, rows = template.regions(level), files.rows(f"{level.entities}_desc-volume_morph.tsv")
+    level: AtlasLevel, classes: list[tuple[int, str]], files: Files, template: TemplateView
+) -> dict[str, object]:
+    regions, rows = template.regions(level), files.rows(names.region_volumes(level.entities))
     ranks = template.ranks(level)
     rows.sort(key=lambda row: (ranks[row["index"]], row["hemisphere"]))
     places = {(row["index"], row["hemisphere"]): place for place, row in enumerate(rows)}

@@ -1,6 +1,10 @@
 """A scan's metrics and details as labelled, readable values."""
 
-from macaqueprep_reports.reading import Record
+import math
+from collections.abc import Iterator, Mapping
+
+from macaqueprep.records.details import TASK_MAPS, ResultDetails, RunDetails, ScanDetails
+from macaqueprep.records.quality import ScanRecord
 
 _METRICS = {
     "brain_volume_ml": ("Brain volume", "{:.1f} ml"),
@@ -38,35 +42,36 @@ def metric_label(name: str) -> str:
     return _METRICS[name][0]
 
 
-def metric(scan: Record, name: str) -> str:
-    value = scan["metrics"].get(name)
-    return "n/a" if value is None else _METRICS[name][1].format(value)
+def metric(values: Mapping[str, float | None], name: str) -> str:
+    value = values.get(name)
+    return "n/a" if value is None or math.isnan(value) else _METRICS[name][1].format(value)
 
 
-def facts(scan: Record) -> list[tuple[str, str]]:
-    details, rows = scan["details"], []
-    if sizes_mm := details.get("voxel_size_mm"):
-        rows.append(
-            ("Voxel", " \N{MULTIPLICATION SIGN} ".join(f"{size:.3g}" for size in sizes_mm) + " mm")
-        )
-    if "repetition_time_s" in details:
-        rows.append(("TR", f"{details['repetition_time_s']:g} s"))
-    if "kind" in details and scan["files"]:
+def facts(scan: ScanRecord) -> list[tuple[str, str]]:
+    details = scan.details
+    rows = []
+    if isinstance(details, ScanDetails) and details.voxel_size_mm:
+        sizes = (f"{size_mm:.3g}" for size_mm in details.voxel_size_mm)
+        rows.append(("Voxel", " \N{MULTIPLICATION SIGN} ".join(sizes) + " mm"))
+    if isinstance(details, RunDetails) and details.repetition_time_s:
+        rows.append(("TR", f"{details.repetition_time_s:g} s"))
+    if isinstance(details, RunDetails) and details.frames_spent:
+        spent = ", ".join(f"{use} {count}" for use, count in details.frames_spent.items())
+        rows.append(("Frames spent in denoising", spent))
+    if isinstance(details, ResultDetails) and scan.files:
         rows += _result_facts(details)
-    if spent := details.get("frames_spent"):
-        rows.append(("Frames spent in denoising", ", ".join(f"{k} {n}" for k, n in spent.items())))
-    known = (name for name in _METRICS if name in scan["metrics"])
-    return rows + [(_METRICS[name][0], metric(scan, name)) for name in known]
+    known = (name for name in _METRICS if name in scan.metrics)
+    return rows + [(_METRICS[name][0], metric(scan.metrics, name)) for name in known]
 
 
-def _result_facts(details: Record) -> list[tuple[str, str]]:
-    fwhm_mm = details["smoothing_fwhm_mm"]
-    rows = [
-        ("Runs", str(len(details["runs"])))
-        if "runs" in details
-        else ("Animals", ", ".join(details["subjects"])),
-        ("Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"),
-    ]
-    if "agent" in details:
-        rows.insert(1, ("Response" if "maps" in details else "Contrast", details["agent"]))
-    return rows + ([("Regressed out", details["denoising"])] if "denoising" in details else [])
+def _result_facts(details: ResultDetails) -> Iterator[tuple[str, str]]:
+    if details.runs:
+        yield "Runs", str(len(details.runs))
+    else:
+        yield "Animals", ", ".join(details.subjects)
+    if details.agent:
+        yield "Response" if details.kind == TASK_MAPS else "Contrast", details.agent
+    fwhm_mm = details.smoothing_fwhm_mm
+    yield "Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"
+    if details.denoising:
+        yield "Regressed out", details.denoising

@@ -5,42 +5,45 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import GroupRecord
 from macaqueprep_reports import plots
 from macaqueprep_reports.facts import metric_label
 from macaqueprep_reports.pages import Page, broken_figures, render
-from macaqueprep_reports.reading import Files, Record
+from macaqueprep_reports.reading import Files
 from macaqueprep_reports.result_panels import ResultPanels
 from macaqueprep_reports.scan_table import read_scan_table
 from macaqueprep_reports.sections import Section, linked, make_panel
 from macaqueprep_reports.template_view import TemplateView
 
 
-def render_group_report(root: Path, record: Record) -> Page:
-    tables, *results = record["results"]
-    files, sections = Files(root, tables["files"]), []
-    if "template" in record:  # sites may each have their own
-        template = TemplateView(root, record["template"])
+def render_group_report(root: Path, record: GroupRecord) -> Page:
+    tables, *results = record.results
+    files = Files(root, tables.files)
+    sections = []
+    if record.template:  # sites may each have their own
+        template = TemplateView(root, record.template)
         sections += _volumes(files, template)
         sections += ResultPanels(root, template, lambda: template.head).sections(results)
     scans = read_scan_table(files)
-    sites = files.rows("desc-sites_metrics.tsv") if "desc-sites_metrics.tsv" in files else []
+    sites = files.rows(names.SITE_TABLE) if files.has_table(names.SITE_TABLE) else []
 
     def link(name: str) -> str | None:
         return quote(name) if (root / name).exists() else None
 
-    def html_for(record: Record) -> str:
-        own = record["results"][0]["findings"]
-        findings = [linked(finding, None) for finding in own]
-        findings += [linked(f, section) for section in sections for f in section.scan["findings"]]
+    def html_for(record: GroupRecord) -> str:
+        own = record.own_findings
+        findings = [linked(finding, "", None) for finding in own]
+        findings += [linked(f, s.title, s) for s in sections if s.scan for f in s.scan.findings]
         return render(
             "group.html.j2",
             sections,
             record=record,
             reasons=[
-                f for severity in ("fail", "warn") for f in findings if f["severity"] == severity
+                f for severity in ("fail", "warn") for f in findings if f.severity == severity
             ],
-            notes=[finding for finding in own if finding["severity"] == "note"],
-            sites=[{**site, "metrics": site} for site in sites],
+            notes=[finding for finding in own if finding.severity == "note"],
+            sites=sites,
             site_columns={
                 name: metric_label(name)
                 for name in (sites[0] if sites else ())
@@ -54,8 +57,8 @@ def render_group_report(root: Path, record: Record) -> Page:
 
 
 def _volumes(files: Files, template: TemplateView) -> list[Section]:
-    names = [f"{n.entities}_desc-volume_morph.tsv" for n in template.levels if n.scale == 1]
-    if not names or not all(name in files for name in names):
+    tables = [names.region_volumes(n.entities) for n in template.levels if n.scale == 1]
+    if not tables or not all(map(files.has_table, tables)):
         return []
     panel = make_panel(
         "volumes",
@@ -63,14 +66,7 @@ def _volumes(files: Files, template: TemplateView) -> list[Section]:
         "A dot for each animal: look for one far from the rest, or unlike sides (_L, _R). The "
         "tables in group/ hold every level of every atlas.",
         lambda: plots.region_volumes(
-            pd.concat([files.table(name).select_dtypes("number") for name in names], axis=1)
+            pd.concat([files.table(name).select_dtypes("number") for name in tables], axis=1)
         ),
     )
-    nothing: Record = {
-        "verdict": None,
-        "source": None,
-        "findings": [],
-        "metrics": {},
-        "details": {},
-    }
-    return [Section("anatomy", "Region volumes", nothing, [panel])]
+    return [Section("anatomy", "Region volumes", None, [panel])]

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports import colours, pictures
 from macaqueprep_reports.pictures import Picture, text
 from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import Panel, Views, make_panel
-from macaqueprep_reports.template_view import Level, Region, TemplateView
+from macaqueprep_reports.template_view import Region, TemplateView
 
 _MOST_ROWS = 300  # past this, a cell is too small to point at
 _LEFT, _TOP, _SIDE, _RIGHT, _BOTTOM = 110, 26, 800, 120, 110
@@ -33,17 +35,18 @@ class _Row(NamedTuple):
 
 
 def panels(
-    title: str, files: Files, ending: str, template: TemplateView, has_all_levels: bool
+    title: str, files: Files, desc: str, template: TemplateView, has_all_levels: bool
 ) -> Iterator[Panel]:
-    """One, if there is a matrix to show. `ending` follows the atlas in a file's name."""
-    present = [level for level in template.levels if f"{level.entities}_{ending}" in files]
+    """One, if there is a matrix to show. `desc` is that of its file's name."""
+    tables = {level: names.matrix(level.entities, desc=desc) for level in template.levels}
+    present = [level for level, name in tables.items() if files.has_table(name)]
     if not (usual := next((level for level in template.shown_levels if level in present), None)):
         return
 
     def draw() -> Views:
         views = {}
         for level in present if has_all_levels else [usual]:
-            table = files.table(f"{level.entities}_{ending}")
+            table = files.table(tables[level])
             if level == usual or len(table) <= _MOST_ROWS:
                 views[level.title] = _matrix(table, _ordered_rows(table, level, template))
         return views
@@ -52,7 +55,7 @@ def panels(
     yield make_panel("matrix", title, _ADVICE, draw, first_view=usual.title)
 
 
-def _ordered_rows(table: pd.DataFrame, level: Level, template: TemplateView) -> list[_Row]:
+def _ordered_rows(table: pd.DataFrame, level: AtlasLevel, template: TemplateView) -> list[_Row]:
     """The file has the atlas's table once, or once for the left and then for the right."""
     regions = list(template.regions(level).values())
     sides = ("L", "R") if len(table) == 2 * len(regions) else ("",)
@@ -81,12 +84,13 @@ def _matrix(table: pd.DataFrame, rows: Sequence[_Row]) -> Picture:
 
 
 def _names(rows: Sequence[_Row]) -> Markup:
-    cell, names = _SIDE / len(rows), []
+    cell = _SIDE / len(rows)
+    words = []
     for number, row in enumerate(rows if cell >= _LEAST_FONT else ()):
         along = (number + 0.5) * cell
-        names.append(text(_LEFT - 4, _TOP + along, row.name, "end"))
-        names.append(text(_LEFT + along, _TOP + _SIDE + 4, row.name, "end", -90))
-    return pictures.group("names", names, min(cell * 0.95, 14))
+        words.append(text(_LEFT - 4, _TOP + along, row.name, "end"))
+        words.append(text(_LEFT + along, _TOP + _SIDE + 4, row.name, "end", -90))
+    return pictures.group("names", words, min(cell * 0.95, 14))
 
 
 def _divisions(rows: Sequence[_Row]) -> Markup:

@@ -9,7 +9,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from macaqueprep_reports import facts
-from macaqueprep_reports.reading import Record
 from macaqueprep_reports.sections import Section
 
 
@@ -18,7 +17,7 @@ class Page:
     html: str
     lacking: tuple[str, ...]  # the titles of figures that could not be drawn
     # The HTML with the same figures, for the record after its findings have changed.
-    html_for: Callable[[Record], str] = field(compare=False, repr=False)
+    html_for: Callable[[Any], str] = field(compare=False, repr=False)
 
 
 class _Layers:

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -94,12 +93,9 @@ def design_matrices(design: pd.DataFrame) -> Picture:
         for frame in np.flatnonzero(run["censored"]):
             axes.axhspan(frame - 0.5, frame + 0.5, color=_CENSORED_COLOUR, alpha=0.7, linewidth=0)
         axes.axvline(is_condition.sum() - 0.5, color="#56b4e9", linewidth=2)
-        style: dict[str, Any] = {
-            "fontsize": min(11, 900 / len(slots) / table.shape[1]),
-            "parse_math": False,
-        }
+        size = min(11, 900 / len(slots) / table.shape[1])
         labels = table.columns.str.replace("^(condition|distortion)_", "", regex=True).str[:16]
-        axes.set_xticks(range(len(labels)), labels, rotation=90, **style)
+        axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=size, parse_math=False)
         axes.set_title(str(name).partition("_")[2][-38:], size=10, parse_math=False)
     slots[0].set_ylabel("frame", size=11)
     return as_picture(figure)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from isal import igzip
 
-Record = Mapping[str, Any]
+Row = Mapping[str, Any]  # of a table, whose columns are known only from its file
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,29 +28,32 @@ class Image:
 
 @dataclass(frozen=True)
 class Files:
-    """The files of the template, the anatomy or one run, by the end of their names."""
+    """The files of the template, the anatomy or one run, by their names in `records.names`."""
 
     root: Path
     paths: Mapping[str, str]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.paths
+    def has_image(self, name: str) -> bool:
+        return f"{name}.nii.gz" in self.paths
+
+    def has_table(self, name: str) -> bool:
+        return f"{name}.tsv" in self.paths
 
     def image(self, name: str) -> Image:
-        with igzip.open(self.root / self.paths[name]) as stream:
+        with igzip.open(self.root / self.paths[f"{name}.nii.gz"]) as stream:
             image = nib.Nifti1Image.from_bytes(stream.read())
         return Image(np.asanyarray(image.dataobj), np.asarray(image.affine))
 
     def arrays(self, name: str) -> list[np.ndarray]:
-        """Of a GIFTI file."""
+        """Of a GIFTI file. `name` has its extension, since there are several."""
         return [a.data for a in nib.GiftiImage.from_filename(self.root / self.paths[name]).darrays]
 
     def table(self, name: str) -> pd.DataFrame:
         texts = dict.fromkeys(("region", "name", "full_name"), str)  # a region may be named 32
-        path = self.root / self.paths[name]
+        path = self.root / self.paths[f"{name}.tsv"]
         return pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False, dtype=texts)
 
-    def rows(self, name: str) -> list[dict[str, Any]]:
+    def rows(self, name: str) -> list[Row]:
         """With None for what is missing."""
         table = self.table(name)
         return table.astype(object).where(table.notna(), None).to_dict("records")

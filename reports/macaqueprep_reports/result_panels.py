@@ -7,10 +7,13 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
+from macaqueprep.records import names
+from macaqueprep.records.details import CONNECTIVITY, SURFACES, TASK_MAPS, MapEntry, ResultDetails
+from macaqueprep.records.quality import ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
 from macaqueprep_reports.mosaic import Mosaic
 from macaqueprep_reports.pictures import Picture
-from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.sections import Panel, Section, make_panel
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import group_panels
@@ -25,37 +28,38 @@ class ResultPanels:
     def __init__(self, root: Path, template: TemplateView, underlay: Callable[[], Image]) -> None:
         self._root, self._template, self._underlay = root, template, underlay
 
-    def sections(self, results: Sequence[Record]) -> list[Section]:
+    def sections(self, results: Sequence[ResultRecord]) -> list[Section]:
         sections = []
-        kinds: dict[str, Callable[[Record, Files], Iterator[Panel]]] = {
-            "task maps": self._of_task,
-            "connectivity": self._of_connectivity,
-            "surfaces": group_panels,
+        kinds: dict[str, Callable[[ResultDetails, Files], Iterator[Panel]]] = {
+            TASK_MAPS: self._of_task,
+            CONNECTIVITY: self._of_connectivity,
+            SURFACES: group_panels,
         }
         for number, result in enumerate(results, start=1):
-            details, files = result["details"], Files(self._root, result["files"])
-            entities = " ".join(f"{key}-{value}" for key, value in details["entities"].items())
-            of_kind = kinds[details["kind"]]
-            title = f"{details['kind'].capitalize()}: {entities}".rstrip(": ")
-            panels = list(of_kind(details, files)) if result["files"] else []
+            details = result.details
+            files = Files(self._root, result.files)
+            entities = " ".join(f"{key}-{value}" for key, value in details.entities.items())
+            of_kind = kinds[details.kind]
+            title = f"{details.kind.capitalize()}: {entities}".rstrip(": ")
+            panels = list(of_kind(details, files)) if result.files else []
             sections.append(Section(f"result-{number}", title, result, panels))
         return sections
 
-    def _of_task(self, details: Record, files: Files) -> Iterator[Panel]:
-        if "design.tsv" in files:
+    def _of_task(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        if files.has_table(names.DESIGN):
             yield make_panel(
                 "design",
                 "Design",
                 "Orange frames are censored. Conditions should differ from one another and from "
                 "motion; a correlation over 0.7 is marked. With MION, a response is dark.",
-                lambda: plots.design_matrices(files.table("design.tsv")),
-                lambda: result_tables.freedom(details["designs"]),
+                lambda: plots.design_matrices(files.table(names.DESIGN)),
+                lambda: result_tables.freedom(details.designs),
             )
             yield make_panel(
                 "stimuli",
                 "Censoring during each stimulus",
                 "A stimulus that loses far more frames than the others makes the animal move.",
-                tabulate=lambda: result_tables.stimuli(details["designs"]),
+                tabulate=lambda: result_tables.stimuli(details.designs),
             )
         for place, (check, entry) in enumerate(_in_reading_order(details)):
             title, look_for = _map_words(entry, details)
@@ -65,78 +69,76 @@ class ResultPanels:
                 title,
                 look_for + ("" if is_drawn else f" Only the first {_MOST_MAP_PICTURES} are drawn."),
                 partial(self._statistic_map, entry, files) if is_drawn else None,
-                partial(result_tables.clusters, files, entry["prefix"], self._template.levels),
+                partial(result_tables.clusters, files, entry.prefix, self._template.levels),
             )
 
-    def _of_connectivity(self, details: Record, files: Files) -> Iterator[Panel]:
-        ending = "stat-pearsoncorrelation_desc-combined_relmat.tsv"
-        yield from matrices.panels("Mean correlations", files, ending, self._template, True)
-        for seed in details["seeds"]:
+    def _of_connectivity(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        yield from matrices.panels("Mean correlations", files, names.COMBINED, self._template, True)
+        for seed in details.seeds:
             yield make_panel(
-                f"seed-{seed['label']}",
-                f"Seed map: {seed['label']}",
-                f"From {seed['what']}. Colour fades under an r of {_SEED_OPAQUE_R}. Expect like "
+                f"seed-{seed.label}",
+                f"Seed map: {seed.label}",
+                f"From {seed.what}. Colour fades under an r of {_SEED_OPAQUE_R}. Expect like "
                 "patterns in both hemispheres, and little in white matter.",
-                partial(self._seed_map, files, seed["file"]),
+                partial(self._seed_map, files, seed.file),
             )
 
     def _mosaic(self, through_mm: np.ndarray) -> Mosaic:
         return Mosaic(Slices(self._template.mask, through_mm=through_mm), self._underlay())
 
-    def _statistic_map(self, entry: Record, files: Files) -> Picture:
-        prefix = entry["prefix"]
-        peaks_mm = files.table(f"{prefix}clusters.tsv").filter(regex="^peak_._mm$").to_numpy(float)
-        z, effect = (
-            files.image(f"{prefix}stat-z_statmap.nii.gz"),
-            f"{prefix}stat-effect_statmap.nii.gz",
-        )
-        if effect in files:
+    def _statistic_map(self, entry: MapEntry, files: Files) -> Picture:
+        prefix = entry.prefix
+        clusters = files.table(names.clusters(prefix))
+        peaks_mm = clusters.filter(regex="^peak_._mm$").to_numpy(float)
+        z = files.image(names.statistic_map(prefix, "z"))
+        effect = names.statistic_map(prefix, "effect")
+        if files.has_image(effect):
             colours, label = files.image(effect), "effect (%)"
         else:  # an F test, in which a negative z is only a poor fit
             z = Image(np.maximum(z.data, 0), z.affine)
             colours, label = z, "z"
-        passes = np.abs(z.data) >= entry["threshold_z"]
+        passes = np.abs(z.data) >= entry.threshold_z
         sizes = np.abs(colours.data[passes if passes.any() else colours.data != 0])
         top = np.percentile(sizes, 98 if passes.any() else 99.9) if sizes.size else 1
         mosaic = self._mosaic(peaks_mm[:3])
-        return mosaic.translucent(colours, z, entry["threshold_z"], top, label)
+        return mosaic.translucent(colours, z, entry.threshold_z, top, label)
 
     def _seed_map(self, files: Files, name: str) -> Picture:
-        image = files.image(f"{name}.nii.gz")
+        image = files.image(name)
         peak = np.unravel_index(image.data.argmax(), image.data.shape)
         mosaic = self._mosaic(nib.affines.apply_affine(image.affine, [peak]))
         return mosaic.translucent(image, image, _SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r")
 
 
-def _in_reading_order(details: Record) -> list[tuple[str, Record]]:
+def _in_reading_order(details: ResultDetails) -> list[tuple[str, MapEntry]]:
     """An animal's random effects come first where it has enough runs to trust them."""
-    fixed = [(f"map-{n}", entry) for n, entry in enumerate(details["maps"], start=1)]
-    random = [(f"random-{n}", e) for n, e in enumerate(details.get("random_maps", ()), start=1)]
-    leading = [pair for pair in random if pair[1]["leads"]]
-    return [*leading, *fixed, *(pair for pair in random if not pair[1]["leads"])]
+    fixed = [(f"map-{n}", entry) for n, entry in enumerate(details.maps, start=1)]
+    random = [(f"random-{n}", e) for n, e in enumerate(details.random_maps, start=1)]
+    leading = [pair for pair in random if pair[1].leads]
+    return [*leading, *fixed, *(pair for pair in random if not pair[1].leads)]
 
 
-def _map_words(entry: Record, details: Record) -> tuple[str, str]:
-    label, what = entry["label"], entry["what"]
+def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
+    label, what = entry.label, entry.what
     title = label if what == label else f"{label}: {what}"
     look_for = (
-        f"Opaque and outlined past z = {entry['threshold_z']:.2f}, which gives "
-        f"{entry['correction']}. Weaker results fade. {entry['degrees_of_freedom']:.0f} degrees "
+        f"Opaque and outlined past z = {entry.threshold_z:.2f}, which gives "
+        f"{entry.correction}. Weaker results fade. {entry.degrees_of_freedom:.0f} degrees "
         "of freedom."
     )
-    if "model" in entry:
-        title += f" ({entry['model']} effects, {entry['n_subjects']} animals)"
-        look_for = f"{entry['model_words']}. {look_for}"
-    elif "n_runs" in entry:
-        title += f" (random effects, {entry['n_runs']} runs)"
-        advice = "Report this map" if entry["leads"] else "With so few runs it misses much"
+    if entry.model:
+        title += f" ({entry.model} effects, {entry.n_subjects} animals)"
+        look_for = f"{entry.model_words}. {look_for}"
+    elif entry.n_runs:
+        title += f" (random effects, {entry.n_runs} runs)"
+        advice = "Report this map" if entry.leads else "With so few runs it misses much"
         look_for = f"A t test over runs, which allows for responses that vary. {advice}. {look_for}"
-    elif len(details["designs"]) > 1:
+    elif len(details.designs) > 1:
         title += " (fixed effects)"
         look_for = (
             "This takes the response to be the same in every block and run. If it varies, the "
             f"p values are too small. {look_for}"
         )
-    if "variance_inflation" in entry:
-        look_for += f" Collinearity multiplies the variance by {entry['variance_inflation']:.1f}."
+    if entry.variance_inflation is not None:
+        look_for += f" Collinearity multiplies the variance by {entry.variance_inflation:.1f}."
     return title, look_for

@@ -1,28 +1,28 @@
 """The tables of task results: degrees of freedom, censoring for each stimulus, and clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
-from macaqueprep_reports.reading import Files, Record
+from macaqueprep.records import names
+from macaqueprep.records.details import DesignSummary
+from macaqueprep.records.quality import AtlasLevel
+from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import Cell, Table
-from macaqueprep_reports.template_view import Level
 
 _MOST_CLUSTERS = 10
 _MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
 
 
-def freedom(designs: Record) -> Table:
+def freedom(designs: Mapping[str, DesignSummary]) -> Table:
     rows = []
     for run, design in designs.items():
         name, worst = max(
-            design["conditions"].items(), key=lambda item: abs(item[1]["closest_correlation"])
+            design.conditions.items(), key=lambda item: abs(item[1].closest_correlation)
         )
-        counts = (
-            design[key] for key in ("n_frames", "n_kept", "n_regressors", "degrees_of_freedom")
-        )
-        correlation = worst["closest_correlation"]
-        partner = worst["closest_regressor"]
+        counts = (design.n_frames, design.n_kept, design.n_regressors, design.degrees_of_freedom)
+        correlation = worst.closest_correlation
+        partner = worst.closest_regressor
         pair = "none" if partner is None else f"{name} and {partner}: r = {correlation:.2f}"
         is_marked = abs(correlation) > _MARKED_CORRELATION
         rows.append([Cell(run), *(Cell(str(n)) for n in counts), Cell(pair, is_marked, True)])
@@ -30,12 +30,14 @@ def freedom(designs: Record) -> Table:
     return Table(header, rows)
 
 
-def stimuli(designs: Record) -> Table:
+def stimuli(designs: Mapping[str, DesignSummary]) -> Table:
     rows = []
-    for name in sorted({name for design in designs.values() for name in design["conditions"]}):
-        own = [d["conditions"][name] for d in designs.values() if name in d["conditions"]]
-        counts = [sum(c[key] for c in own) for key in ("n_events", "n_frames", "n_censored")]
-        share = counts[2] / max(counts[1], 1)
+    for name in sorted({name for design in designs.values() for name in design.conditions}):
+        own = [d.conditions[name] for d in designs.values() if name in d.conditions]
+        n_frames = sum(condition.n_frames for condition in own)
+        n_censored = sum(condition.n_censored for condition in own)
+        counts = [sum(condition.n_events for condition in own), n_frames, n_censored]
+        share = n_censored / max(n_frames, 1)
         rows.append(
             [
                 Cell(name),
@@ -47,8 +49,8 @@ def stimuli(designs: Record) -> Table:
     return Table(["Stimulus", "Runs", "Events", "Frames", "Censored", "Share"], rows)
 
 
-def clusters(files: Files, prefix: str, levels: Sequence[Level]) -> Table:
-    table = files.table(f"{prefix}clusters.tsv")
+def clusters(files: Files, prefix: str, levels: Sequence[AtlasLevel]) -> Table:
+    table = files.table(names.clusters(prefix))
     finest = {level.atlas: f"{level.atlas}_{level.scale}" for level in levels if level.scale}
     has_effect = bool(table["peak_effect"].notna().any())
     rows = [
@@ -67,5 +69,6 @@ def clusters(files: Files, prefix: str, levels: Sequence[Level]) -> Table:
     if rows:
         footnote = "The correction holds for voxels, not clusters: distrust the smallest."
     if len(table) > len(rows):
-        footnote += f" {len(table) - len(rows)} more are in {files.paths[f'{prefix}clusters.tsv']}."
+        path = files.paths[f"{names.clusters(prefix)}.tsv"]
+        footnote += f" {len(table) - len(rows)} more are in {path}."
     return Table(header, rows, footnote)

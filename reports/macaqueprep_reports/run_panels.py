@@ -4,39 +4,43 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import RunRecord
 from macaqueprep_reports import matrices, plots
 from macaqueprep_reports.anatomy_panels import AnatomyPanels, rejected_panel
 from macaqueprep_reports.mosaic import Mosaic, bright_level
 from macaqueprep_reports.pictures import Picture
-from macaqueprep_reports.reading import Files, Record
+from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import AFTER, BEFORE, Panel, Views, make_panel
 
 
-def run_panels(root: Path, run: Record, anatomy: AnatomyPanels, is_alone: bool) -> Iterator[Panel]:
+def run_panels(
+    root: Path, run: RunRecord, anatomy: AnatomyPanels, is_alone: bool
+) -> Iterator[Panel]:
     """The matrix of a run that `is_alone` in its result is shown there."""
-    files, space = Files(root, run["files"]), run["details"].get("analysis_space")
-    if "desc-rejected_boldref.nii.gz" in files:
-        yield rejected_panel(files, "desc-rejected_boldref.nii.gz")
-    if f"{space}stat-tsnr_boldmap.nii.gz" not in files:
+    files = Files(root, run.files)
+    space = run.details.analysis_space
+    if files.has_image(names.rejected(names.BOLDREF)):
+        yield rejected_panel(files, names.rejected(names.BOLDREF))
+    if not files.has_image(space + names.TSNR):
         return
 
     @cache
     def grey(name: str) -> Mosaic:
-        return Mosaic(anatomy.template.slices, files.image(f"{space}{name}.nii.gz"))
+        return Mosaic(anatomy.template.slices, files.image(space + name))
 
     @cache
     def with_edges(name: str) -> Picture:
         return grey(name).picture(anatomy.edges_in_template)
 
     def tsnr() -> Views:
-        maps = {
-            view: files.image(f"{space}stat-tsnr_{desc}boldmap.nii.gz")
-            for view, desc in ((BEFORE, "desc-raw_"), (AFTER, ""))
-        }
+        maps = {BEFORE: files.image(space + names.RAW_TSNR), AFTER: files.image(space + names.TSNR)}
         top = bright_level(maps[AFTER])
-        return {view: grey("boldref").heat(m, "tSNR", top).picture() for view, m in maps.items()}
+        return {
+            view: grey(names.BOLDREF).heat(m, "tSNR", top).picture() for view, m in maps.items()
+        }
 
-    is_corrected = f"{space}desc-distorted_boldref.nii.gz" in files
+    is_corrected = files.has_image(space + names.DISTORTED_BOLDREF)
     target = "Anatomy" if anatomy.is_own else "Template"
     yield make_panel(
         "coregistration",
@@ -45,8 +49,8 @@ def run_panels(root: Path, run: Record, anatomy: AnatomyPanels, is_alone: bool) 
         f"{'' if is_corrected else ', but for distortion at the poles'}. Before it, the headers "
         "alone place the run, which may be out of view.",
         lambda: {
-            BEFORE: anatomy.as_placed_by_headers(files.image("boldref.nii.gz")),
-            AFTER: with_edges("boldref"),
+            BEFORE: anatomy.as_placed_by_headers(files.image(names.BOLDREF)),
+            AFTER: with_edges(names.BOLDREF),
             target: anatomy.warped,
         },
     )
@@ -55,18 +59,18 @@ def run_panels(root: Path, run: Record, anatomy: AnatomyPanels, is_alone: bool) 
             "distortion",
             "Static distortion",
             "The edges should fit better after the correction, most at the poles.",
-            lambda: {BEFORE: with_edges("desc-distorted_boldref"), AFTER: with_edges("boldref")},
+            lambda: {BEFORE: with_edges(names.DISTORTED_BOLDREF), AFTER: with_edges(names.BOLDREF)},
         )
-    if "desc-carpet_timeseries.tsv" in files:
+    if files.has_table(names.CARPET):
         yield make_panel(
             "censoring",
             "Motion and carpet plot",
             "Shaded frames are left out; dashes mark the limits. Vertical stripes in the "
             "carpet outside the shading are artefacts that remain before denoising.",
             lambda: plots.motion_and_carpet(
-                files.table("desc-confounds_timeseries.tsv"),
-                files.table("desc-carpet_timeseries.tsv"),
-                run["details"]["censor_limits"],
+                files.table(names.CONFOUNDS),
+                files.table(names.CARPET),
+                run.details.censor_limits,
             ),
         )
     yield make_panel(
@@ -77,5 +81,4 @@ def run_panels(root: Path, run: Record, anatomy: AnatomyPanels, is_alone: bool) 
         tsnr,
     )
     if not is_alone:
-        ending = "stat-pearsoncorrelation_relmat.tsv"
-        yield from matrices.panels("Correlations", files, ending, anatomy.template, False)
+        yield from matrices.panels("Correlations", files, "", anatomy.template, False)

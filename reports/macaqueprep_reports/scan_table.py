@@ -1,12 +1,11 @@
 """Every scan of a group: its row, its animal's thumbnail, and its dot in each metric's plot."""
 
-import json
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -14,11 +13,13 @@ from matplotlib.colors import to_rgb
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, read_record
 from macaqueprep_reports.colours import ORANGE
 from macaqueprep_reports.facts import metric, metric_label
 from macaqueprep_reports.mosaic import grey_levels
 from macaqueprep_reports.pictures import data_uri
-from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.reading import Files, Image, Row
 from macaqueprep_reports.slices import THUMBNAIL_ROWS, Slices
 
 logger = logging.getLogger(__name__)
@@ -57,16 +58,16 @@ class MetricPlot(NamedTuple):
 
 @dataclass(frozen=True)
 class ScanTable:
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     columns: dict[str, str]  # the metrics, and their labels
     plots: list[MetricPlot]
     lacking: tuple[str, ...] = ()  # the thumbnails that could not be drawn
 
 
 def read_scan_table(files: Files) -> ScanTable:
-    scans = files.rows("desc-qc_metrics.tsv") if "desc-qc_metrics.tsv" in files else []
+    scans = files.rows(names.SCAN_TABLE) if files.has_table(names.SCAN_TABLE) else []
     thumbnails = _Thumbnails()
-    rows = []
+    rows: list[Row] = []
     previous = None
     for scan in scans:
         site, name = scan.get("site", ""), scan["participant_id"]
@@ -79,18 +80,17 @@ def read_scan_table(files: Files) -> ScanTable:
                 "scan": scan["scan"].removeprefix(f"{name}_"),
                 "kind": "run" if scan["scan"].startswith("sub-") else "anatomy",
                 "outliers": scan["outliers"].split(",") if scan["outliers"] else [],
-                "metrics": scan,
                 "thumbnail": thumbnails.of(files.root / site, name) if page != previous else None,
             }
         )
         previous = page
-    names = [name for name in _SHOWN_METRICS if any(s.get(name) is not None for s in scans)]
-    columns = {name: metric_label(name) for name in names}
-    plots = [_plot(name, rows) for name in names]
+    shown = [name for name in _SHOWN_METRICS if any(s.get(name) is not None for s in scans)]
+    columns = {name: metric_label(name) for name in shown}
+    plots = [_plot(name, rows) for name in shown]
     return ScanTable(rows, columns, plots, tuple(thumbnails.lacking))
 
 
-def _plot(name: str, rows: Sequence[Record]) -> MetricPlot:
+def _plot(name: str, rows: Sequence[Row]) -> MetricPlot:
     values = {n: row[name] for n, row in enumerate(rows) if row[name] is not None}
     least, most = min(values.values()), max(values.values())
     # A narrow range would make harmless differences look large, and give ticks that read alike.
@@ -108,7 +108,7 @@ def _plot(name: str, rows: Sequence[Record]) -> MetricPlot:
         included = [values[n] for n in own if rows[n]["included"]]
         dots = [Dot(n, along(values[n]), round(n * 0.618034 % 1 * 2 - 1, 2)) for n in own]
         strips.append(Strip(site, dots, along(np.median(included)) if included else None))
-    words = [metric({"metrics": {name: tick}}, name).partition(" ") for tick in ticks]
+    words = [metric({name: tick}, name).partition(" ") for tick in ticks]
     labels = {number: along(tick) for (number, _, _), tick in zip(words, ticks, strict=True)}
     return MetricPlot(name, words[0][2], labels, strips)
 
@@ -123,10 +123,10 @@ class _Thumbnails:
     def of(self, root: Path, name: str) -> str | None:
         """None for an animal that was never placed."""
         try:
-            record = json.loads((root / name / f"{name}_desc-qc_metrics.json").read_bytes())
+            record = read_record(names.record_path(root, name.removeprefix("sub-")), SubjectRecord)
             if (head := _head_in_template(root, record)) is None:
                 return None
-            slices = self._slices(root, record["template"]["files"]["desc-brain_mask.nii.gz"])
+            slices = self._slices(root, record.template.files[f"{names.BRAIN_MASK}.nii.gz"])
             pixels = np.dstack([grey_levels(slices.sample(head), slices.is_brain)] * 3)
             edge = ndimage.binary_dilation(slices.is_brain) & ~slices.is_brain
             pixels[edge] = 255 * np.array(to_rgb(ORANGE))
@@ -138,18 +138,18 @@ class _Thumbnails:
 
 
 def _template_slices(root: Path, mask_path: str) -> Slices:
-    mask = Files(root, {"mask": mask_path}).image("mask")
+    mask = Files(root, {"mask.nii.gz": mask_path}).image("mask")
     return Slices(mask, rows=THUMBNAIL_ROWS, width_pixels=_THUMBNAIL_PIXELS)
 
 
-def _head_in_template(root: Path, record: Record) -> Image | None:
-    space = record["template"]["space"]
-    for scan in (*record["anatomies"], *record["runs"]):
-        details, files = scan["details"], Files(root, scan["files"])
-        for name in (
-            f"space-{space}_desc-preproc_{details.get('contrast')}.nii.gz",
-            f"{details.get('analysis_space')}boldref.nii.gz",
-        ):
-            if name in files:
-                return files.image(name)
+def _head_in_template(root: Path, record: SubjectRecord) -> Image | None:
+    for scan in record.scans:
+        if isinstance(scan, AnatomyRecord):
+            name = names.in_space(record.template.space, names.head(scan.details.weighting))
+        elif scan.details.analysis_space:
+            name = scan.details.analysis_space + names.BOLDREF
+        else:
+            continue
+        if (files := Files(root, scan.files)).has_image(name):
+            return files.image(name)
     return None

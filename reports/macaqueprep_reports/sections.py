@@ -4,8 +4,9 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ScanRecord, ScopedFinding
 from macaqueprep_reports.pictures import Picture
-from macaqueprep_reports.reading import Record
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +54,7 @@ class Panel:
 class Section:
     id: str
     title: str
-    scan: Record
+    scan: ScanRecord | None  # None for a section that has no verdict
     panels: Sequence[Panel]
 
     def anchor(self, check: str) -> str:
@@ -63,10 +64,19 @@ class Section:
         return next((f"{self.id}-{name}" for name in wishes if name in present), self.id)
 
 
-def linked(finding: Record, section: Section | None) -> Record:
-    if section is None:
-        return finding
-    return {"about": section.title, **finding, "anchor": section.anchor(finding["check"])}
+@dataclass(frozen=True)
+class Reason:
+    """A finding at the top of a page, with a link to what shows it."""
+
+    severity: str
+    message: str
+    about: str = ""
+    anchor: str = ""
+
+
+def linked(finding: Finding | ScopedFinding, about: str, section: Section | None) -> Reason:
+    anchor = section.anchor(finding.check) if section else ""
+    return Reason(finding.severity, finding.message, about, anchor)
 
 
 def make_panel(

@@ -1,9 +1,11 @@
 """What was found in each scan and done to it, or skipped, and why."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from macaqueprep_reports.reading import Record
+from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord
 from macaqueprep_reports.sections import Section
 
 _CLEAR_Z = 1.5
@@ -26,34 +28,37 @@ class Outcome(NamedTuple):
     sections: list[Section]  # empty where it holds for all
 
 
-def position(scan: Record) -> str:
-    orientation = scan["details"].get("orientation")
-    return _POSITIONS[orientation["position"]] if orientation else "n/a"
+def position(scan: AnatomyRecord | RunRecord) -> str:
+    orientation = scan.details.orientation
+    return _POSITIONS[orientation.position] if orientation else "n/a"
 
 
-def contrast(scan: Record) -> str:
-    details = scan["details"]
-    agents = {"MION": "MION", "none": "BOLD"}
-    return agents.get(details.get("contrast_agent"), details.get("contrast", "n/a"))
+def contrast(scan: AnatomyRecord | RunRecord) -> str:
+    """For the column of that name: an anatomy's weighting, or what a run's signal comes from."""
+    if isinstance(scan, AnatomyRecord):
+        return scan.details.weighting or "n/a"
+    return {"MION": "MION", "none": "BOLD"}.get(scan.details.contrast_agent, "n/a")
 
 
-def steps_of(scan: Record) -> list[Step]:
+def steps_of(scan: ScanRecord | None) -> list[Step]:
     """Nothing is said of a step that the scan did not reach."""
-    details, steps = scan["details"], []
-    if orientation := details.get("orientation"):
-        is_upright = orientation["position"] == "upright"
-        why = f"the header's RAS is the animal's {orientation['header_ras_is']}"
+    if not isinstance(scan, AnatomyRecord | RunRecord):
+        return []
+    steps = []
+    if orientation := scan.details.orientation:
+        why = f"the header's RAS is the animal's {orientation.header_ras_is}"
+        is_upright = orientation.position == "upright"
         steps.append(Step("Position", position(scan), "" if is_upright else why))
-    if "upright_to_native" in details:
-        steps += _anatomy_steps(scan)
-    if "contrast_agent" in details:
+    if isinstance(scan, AnatomyRecord) and scan.details.upright_to_native:
+        steps += _anatomy_steps(scan.details)
+    if isinstance(scan, RunRecord) and scan.details.contrast_agent:
         steps += _run_steps(scan)
     return steps
 
 
 def summarise(sections: Sequence[Section]) -> dict[str, list[Outcome]]:
     """By topic, with like outcomes told once. Failed scans count only if there is no other."""
-    sections = [s for s in sections if s.scan["verdict"] != "fail"] or sections
+    sections = [s for s in sections if s.scan and s.scan.verdict != "fail"] or sections
     holders: dict[Step, list[Section]] = {}
     for section in sections:
         for step in steps_of(section.scan):
@@ -66,53 +71,52 @@ def summarise(sections: Sequence[Section]) -> dict[str, list[Outcome]]:
     return topics
 
 
-def _anatomy_steps(scan: Record) -> Iterator[Step]:
-    details, count = scan["details"], len(scan["details"]["sources"])
-    yield Step("Scans", f"{count} {details['contrast']}" + ", averaged" * (count > 1))
-    if details["denoised"]:
+def _anatomy_steps(details: AnatomyDetails) -> Iterator[Step]:
+    scans = f"{len(details.sources)} {details.weighting}"
+    yield Step("Scans", f"{scans}, averaged" if len(details.sources) > 1 else scans)
+    if details.denoised:
         yield Step("Noise", "Removed", "asked for")
     yield Step("Coil bias", "Corrected", "N4")
     yield Step("Registration", "Affine and warp")
-    if details["aids"]:
-        yield Step("Your files", ", ".join(details["aids"]))
-    if "t1w_to_t2w" in details:
+    if details.manual_files:
+        yield Step("Your files", ", ".join(details.manual_files))
+    if details.t1w_to_t2w:
         yield Step("T2w", "Aligned")
-    if "surfaces" in details:
+    if details.surfaces:
         yield Step("Surfaces", "Fitted")
 
 
-def _run_steps(scan: Record) -> Iterator[Step]:
-    details = scan["details"]
-    yield Step("Contrast", contrast(scan), details.get("contrast_agent_why", ""))
-    if details.get("negative_contrast") is False and details["contrast_agent"] == "MION":
+def _run_steps(scan: RunRecord) -> Iterator[Step]:
+    details = scan.details
+    yield Step("Contrast", contrast(scan), details.contrast_agent_why)
+    if details.negative_contrast is False and details.contrast_agent == "MION":
         yield Step("Activation", "Raises the signal", "NegativeContrast is false")
-    if dynamic := details.get("dynamic_distortion"):
+    if dynamic := details.dynamic_distortion:
         yield Step("Motion", "Corrected")
         done = "Skipped"
-        if dynamic["applied"]:  # a record of 0.1.0 has no axis if the fit failed
-            done = f"Corrected along {dynamic['axis']}" if "axis" in dynamic else "Failed"
-        yield Step("Per-frame distortion", done, dynamic["why"])
-    if static := details.get("static_distortion"):
-        why = static["method" if static["applied"] else "why"]
-        yield Step("Static distortion", "Corrected" if static["applied"] else "Skipped", why)
-    if "analysis_space" in details:
-        done = "Corrected" if details["slice_timing_corrected"] else "Skipped"
-        yield Step("Slice timing", done, details.get("slice_timing_why", ""))
-        if "frame_time_s" in details:
-            moment = f"{details['frame_time_s']:.3g} s after its start"
-            yield Step("A frame stands for", moment)
-        yield Step("Spikes", *(["Squeezed"] if details["despiked"] else ["Skipped", "as asked"]))
-        if details["n_echoes"] > 1:
-            yield Step("Echoes", f"{details['n_echoes']} combined")
-    if details.get("are_sides_judged") and (lead := scan["metrics"].get("mirror_z")) is not None:
-        if abs(lead) > _CLEAR_Z:
-            yield Step("Left and right", f"{'As in' if lead < 0 else 'Opposite to'} the anatomy")
-        else:
-            yield Step("Left and right", "Not told", "the mirrored anatomy fits as well")
-    if "denoising" in details and scan["verdict"] != "fail":
-        if details.get("is_denoised", True):
-            yield Step("Regressed out", "", details["denoising"])
-        else:
+        if dynamic.applied:  # a record of 0.1.0 has no axis if the fit failed
+            done = f"Corrected along {dynamic.axis}" if dynamic.axis else "Failed"
+        yield Step("Per-frame distortion", done, dynamic.why)
+    if static := details.static_distortion:
+        done = "Corrected" if static.applied else "Skipped"
+        yield Step("Static distortion", done, static.method or static.why)
+    if details.analysis_space:
+        done = "Corrected" if details.slice_timing_corrected else "Skipped"
+        yield Step("Slice timing", done, details.slice_timing_why)
+        if details.frame_time_s is not None:
+            yield Step("A frame stands for", f"{details.frame_time_s:.3g} s after its start")
+        yield Step("Spikes", *(["Squeezed"] if details.despiked else ["Skipped", "as asked"]))
+        if details.n_echoes > 1:
+            yield Step("Echoes", f"{details.n_echoes} combined")
+    lead = scan.metrics.get("mirror_z", math.nan)
+    if details.are_sides_judged and abs(lead) > _CLEAR_Z:
+        yield Step("Left and right", f"{'As in' if lead < 0 else 'Opposite to'} the anatomy")
+    elif details.are_sides_judged and not math.isnan(lead):
+        yield Step("Left and right", "Not told", "the mirrored anatomy fits as well")
+    if details.denoising and scan.verdict != "fail":
+        if details.is_denoised is False:
             yield Step("Regressed out", "Nothing", "too few degrees of freedom would be left")
-        if choice := details.get("motion_regressors"):
-            yield Step("Motion regressors", *_MOTION_REGRESSORS[choice])
+        else:
+            yield Step("Regressed out", "", details.denoising)
+        if details.motion_regressors:
+            yield Step("Motion regressors", *_MOTION_REGRESSORS[details.motion_regressors])

@@ -8,11 +8,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
+from macaqueprep.records import names
+from macaqueprep.records.details import AnatomyDetails, ResultDetails
 from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, coloured, scale_of
 from macaqueprep_reports.mosaic import Mosaic, mesh_lines
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.plots import as_picture
-from macaqueprep_reports.reading import Files, Record
+from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import Panel, make_panel
 from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
@@ -25,34 +27,34 @@ _THICKNESS_ADVICE = (
 )
 
 
-def animal_panels(files: Files, details: Record) -> Iterator[Panel]:
-    if "surfaces" in details:
+def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
+    if details.surfaces:
         yield make_panel(
             "surfaces",
             "White and pial surfaces",
             "Blue should follow the white matter into each gyrus. Orange should reach into each "
             "sulcus, and leave out dura, vessels and the cerebellum. Both cut through the midline.",
-            lambda: _contours(files, np.array(details["upright_to_native"])),
+            lambda: _contours(files, np.array(details.upright_to_native)),
         )
-    if "surface_fwhm_mm" in details:
-        to_upright = np.linalg.inv(details["upright_to_native"])[:3, :3]
+    if details.surface_fwhm_mm is not None:
+        to_upright = np.linalg.inv(np.array(details.upright_to_native))[:3, :3]
         yield make_panel(
             "surface-thickness",
-            f"Cortical thickness, smoothed by {details['surface_fwhm_mm']:g} mm",
+            f"Cortical thickness, smoothed by {details.surface_fwhm_mm:g} mm",
             _THICKNESS_ADVICE,
-            lambda: _on_cortex(files, "", "desc-smoothed_thickness", _THICKNESSES_MM, to_upright),
+            lambda: _on_cortex(files, "", names.SMOOTHED_THICKNESS, _THICKNESSES_MM, to_upright),
         )
 
 
-def group_panels(details: Record, files: Files) -> Iterator[Panel]:
+def group_panels(details: ResultDetails, files: Files) -> Iterator[Panel]:
     def draw(statistic: str, limits: tuple[float, float]) -> Picture:
-        name = f"stat-{statistic}_desc-smoothed_thickness"
-        return _on_cortex(files, details["space"], name, limits, np.eye(3))
+        name = names.over_animals(statistic, names.SMOOTHED_THICKNESS)
+        return _on_cortex(files, details.space, name, limits, np.eye(3))
 
     yield make_panel(
         "mean", "Mean cortical thickness", _THICKNESS_ADVICE, lambda: draw("mean", _THICKNESSES_MM)
     )
-    if len(details["subjects"]) > 1:
+    if len(details.subjects) > 1:
         yield make_panel(
             "spread",
             "Its standard deviation between animals",
@@ -62,14 +64,14 @@ def group_panels(details: Record, files: Files) -> Iterator[Panel]:
 
 
 def _contours(files: Files, upright_to_native: np.ndarray) -> Picture:
-    mask = files.image("desc-brain_mask.nii.gz")
+    mask = files.image(names.BRAIN_MASK)
     slices = Slices(mask, upright_to_native, rows=CLOSE_ROWS)
     lines = [
-        mesh_lines(slices, files.arrays(f"hemi-{side}_{surface}.surf.gii"), colour)
+        mesh_lines(slices, files.arrays(names.on_hemisphere(side, f"{surface}.surf.gii")), colour)
         for side in "LR"
         for surface, colour in (("white", BLUE), ("pial", ORANGE))
     ]
-    return Mosaic(slices, files.image("desc-preproc_T1w.nii.gz")).picture(*lines)
+    return Mosaic(slices, files.image(names.head("T1w"))).picture(*lines)
 
 
 def _on_cortex(
@@ -78,8 +80,10 @@ def _on_cortex(
     figure = Figure(figsize=(15, 2.8), dpi=100, facecolor="white")
     scale = scale_of(AMOUNT, "mm", *limits)
     for place, (side, view, seen_from) in enumerate(_VIEWS):
-        vertices_mm, triangles = files.arrays(f"hemi-{side}_{entities}inflated.surf.gii")
-        (values,) = files.arrays(f"hemi-{side}_{entities}{name}.shape.gii")
+        vertices_mm, triangles = files.arrays(
+            names.on_hemisphere(side, f"{entities}inflated.surf.gii")
+        )
+        (values,) = files.arrays(names.on_hemisphere(side, f"{entities}{name}.shape.gii"))
         # Across the page, up it, and towards the viewer.
         seen_mm = (vertices_mm @ to_upright.T)[:, [1, 2, 0]] * [seen_from, 1, seen_from]
         a, b, c = seen_mm[triangles.T]

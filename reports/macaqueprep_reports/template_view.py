@@ -9,23 +9,14 @@ import numpy as np
 from markupsafe import Markup
 from scipy import sparse
 
+from macaqueprep.records import names
+from macaqueprep.records.quality import AtlasLevel, TemplateCopy
 from macaqueprep_reports.mosaic import brain_edges
-from macaqueprep_reports.reading import Files, Image, Record
+from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.slices import Slices
 
 _SHOWN_SCALE = 3  # fine enough to show a misplaced border, coarse enough to read
 _WHITE_MATTER = 4
-
-
-@dataclass(frozen=True)
-class Level:
-    atlas: str
-    scale: int | None
-    entities: str
-
-    @property
-    def title(self) -> str:
-        return f"{self.atlas} level {self.scale}" if self.scale else self.atlas
 
 
 @dataclass(frozen=True)
@@ -37,33 +28,34 @@ class Region:
 
 
 class TemplateView:
-    def __init__(self, root: Path, entry: Record) -> None:
-        self.space, self.files = entry["space"], Files(root, entry["files"])
-        self.levels = [Level(**level) for level in entry["atlases"]]
-        self._regions: dict[Level, dict[int, Region]] = {}
+    def __init__(self, root: Path, copy: TemplateCopy) -> None:
+        self.space = copy.space
+        self.files = Files(root, copy.files)
+        self.levels = copy.atlases
+        self._regions: dict[AtlasLevel, dict[int, Region]] = {}
 
     @property
-    def shown_levels(self) -> list[Level]:
+    def shown_levels(self) -> list[AtlasLevel]:
         """One of each atlas."""
         return [
             min(self.levels_of(atlas), key=lambda level: abs((level.scale or 0) - _SHOWN_SCALE))
             for atlas in dict.fromkeys(level.atlas for level in self.levels)
         ]
 
-    def levels_of(self, atlas: str) -> list[Level]:
+    def levels_of(self, atlas: str) -> list[AtlasLevel]:
         return [level for level in self.levels if level.atlas == atlas]
 
     @cached_property
     def head(self) -> Image:
-        return self.files.image("T1w.nii.gz")
+        return self.files.image(names.TEMPLATE_HEAD)
 
     @cached_property
     def mask(self) -> Image:
-        return self.files.image("desc-brain_mask.nii.gz")
+        return self.files.image(names.BRAIN_MASK)
 
     @cached_property
     def white_matter(self) -> Image:
-        tissues = self.files.image("desc-tissue_dseg.nii.gz")
+        tissues = self.files.image(names.TEMPLATE_TISSUES)
         return Image((tissues.data == _WHITE_MATTER).astype(np.uint8), tissues.affine)
 
     @cached_property
@@ -74,27 +66,27 @@ class TemplateView:
     def edges(self) -> Markup:
         return brain_edges(self.slices, self.mask, self.white_matter)
 
-    def regions(self, level: Level) -> dict[int, Region]:
+    def regions(self, level: AtlasLevel) -> dict[int, Region]:
         """By label."""
         if level not in self._regions:
             self._read_hierarchy(self.levels_of(level.atlas))
         return self._regions[level]
 
-    def ranks(self, level: Level) -> dict[int, int]:
+    def ranks(self, level: AtlasLevel) -> dict[int, int]:
         """Each label's place in the order of the hierarchy, which also picks its colour."""
         regions = self.regions(level)
         return {
             label: n for n, label in enumerate(sorted(regions, key=lambda k: regions[k].lineage))
         }
 
-    def _read_hierarchy(self, levels: Sequence[Level]) -> None:
+    def _read_hierarchy(self, levels: Sequence[AtlasLevel]) -> None:
         """A parent is the region one level up that holds most of the child."""
         above: tuple[np.ndarray, dict[int, Region]] | None = None
         for level in levels:
-            labels = self.files.image(f"{level.entities}_dseg.nii.gz").data.ravel("F")
+            labels = self.files.image(names.atlas_labels(level.entities)).data.ravel("F")
             parents = _parents(labels, above[0]) if above else {}
             regions, coarser = {}, above[1] if above else {}
-            for place, row in enumerate(self.files.rows(f"{level.entities}_dseg.tsv")):
+            for place, row in enumerate(self.files.rows(names.atlas_labels(level.entities))):
                 # For a region with no voxel: CHARM and SARM number a parent before its children.
                 by_number = max((label for label in coarser if label <= row["index"]), default=0)
                 parent = coarser.get(parents.get(row["index"]) or by_number)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -44,7 +46,9 @@ def test_runs_that_differ_beyond_their_noise_cast_doubt_on_fixed_effects(spread,
 
 
 def test_random_effects_lead_the_report_once_they_can_be_trusted():
-    details = {"maps": [{}], "random_maps": [{"leads": False}, {"leads": True}]}
+    details = SimpleNamespace(
+        maps=[None], random_maps=[SimpleNamespace(leads=v) for v in (False, True)]
+    )
     assert [name for name, _ in _in_reading_order(details)] == ["random-2", "map-1", "random-1"]
 
 

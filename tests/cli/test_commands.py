@@ -71,7 +71,7 @@ def test_each_setting_is_a_flag():
 
 
 def test_a_call_with_nothing_to_do_would_load_no_heavy_library():
-    script = "import macaqueprep.workflow.participant_level"
+    script = "import macaqueprep.execution.participant_level"
     imported = set(call("python", "-X", "importtime", "-c", script).stderr.split())
     assert "bids" in imported
     assert not imported & {"numba", "nilearn", "matplotlib", "ants", "SimpleITK"}

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from macaqueprep import Settings
-from macaqueprep.workflow.checks import check_call
+from macaqueprep.pipeline.checks import check_call
 from tests.support.datasets import save
 
 

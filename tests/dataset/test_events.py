@@ -9,7 +9,7 @@ from macaqueprep.analysis.task.diagnostics import judge_onsets
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.cli.main import main
 from macaqueprep.dataset.events import read_events
-from macaqueprep.workflow.checks import check_call
+from macaqueprep.pipeline.checks import check_call
 from tests.support.datasets import make_tree
 from tests.support.tasks import write_events
 

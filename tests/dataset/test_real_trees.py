@@ -5,7 +5,7 @@ import shutil
 import pytest
 
 from macaqueprep import MacaqueprepError, Settings
-from macaqueprep.workflow.checks import check_call
+from macaqueprep.pipeline.checks import check_call
 from tests.support.datasets import make_tree
 from tests.support.measures import table
 

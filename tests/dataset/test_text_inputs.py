@@ -8,8 +8,8 @@ import pytest
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.dataset.events import read_events
 from macaqueprep.dataset.reviews import read_reviews
-from macaqueprep.workflow.checks import check_call
-from macaqueprep.workflow.plan import make_plan
+from macaqueprep.pipeline.checks import check_call
+from macaqueprep.pipeline.dry_run import make_plan
 from tests.support.datasets import make_tree
 
 HEADER = "onset\tduration\ttrial_type\n"

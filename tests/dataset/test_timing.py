@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
-from macaqueprep.workflow.checks import check_call
+from macaqueprep.pipeline.checks import check_call
 
 SHAPE = (10, 10, 20, 30)
 RUN = "sub-1_task-a_bold"

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from macaqueprep.errors import ProcessingError
 from macaqueprep.func.distortion import field_maps
+from macaqueprep.func.distortion.axis import decide_axis
 from macaqueprep.func.distortion.dynamic import DynamicDistortion
 from macaqueprep.func.distortion.reverse_pair import shift_from_pair
 from macaqueprep.func.distortion.shift_fit import sample_shifted
@@ -14,7 +15,6 @@ from macaqueprep.func.motion import estimate_motion
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.spline_basis import SplineBasis, evaluate, gram, project
-from macaqueprep.workflow.runs.tracking import decide_axis
 from tests.support.awake import make_session
 from tests.support.distortion import distort, random_field
 from tests.support.frame_warps import block_effects, correct_frames, found_shifts

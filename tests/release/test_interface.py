@@ -1,4 +1,4 @@
-"""Output names and columns are held by the studies in `tests/workflow`, which make the files."""
+"""Output names and columns are held by the studies in `tests/pipeline`, which make the files."""
 
 import json
 

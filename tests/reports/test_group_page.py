@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
+from macaqueprep.records.quality import GroupRecord, ResultRecord
 from macaqueprep_reports import render_group_report
 from tests.support.browser import opened
 
@@ -44,11 +45,7 @@ def path(scans, study, tmp_path_factory):
     files = {"desc-qc_metrics.tsv": scans, "desc-sites_metrics.tsv": sites}
     for name, table in files.items():
         table.to_csv(root / name, sep="\t", index=False, na_rep="n/a")
-    record = {
-        **{"verdict": "pass", "included": [], "left_out": {}, "macaqueprep_version": "0"},
-        **{"command": "", "versions": {}, "methods": []},
-        "results": [{"files": {name: name for name in files}, "findings": []}],
-    }
+    record = GroupRecord(results=[ResultRecord(name="group", files={n: n for n in files})])
     (root / "group.html").write_text(render_group_report(root, record).html, "utf-8")
     return root / "group.html"
 

@@ -9,15 +9,15 @@ import pytest
 
 from macaqueprep import Settings, run_group_level, run_participant_level
 from macaqueprep.dataset import raw_writer
-from macaqueprep.derivatives.quality_record import ScanRecord, SubjectRecord
-from macaqueprep.derivatives.template_copy import write_template
+from macaqueprep.derivatives.template_copy import template_writer, write_template
+from macaqueprep.pipeline.checks import check_call
+from macaqueprep.pipeline.job import TemplateSource
+from macaqueprep.pipeline.report import conclude
 from macaqueprep.progress import Progress
+from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCopy
+from macaqueprep.resume.digests import Digests
+from macaqueprep.resume.stamps import Stamps
 from macaqueprep.templates.loading import locate_template
-from macaqueprep.workflow.checks import check_call
-from macaqueprep.workflow.conclusion import conclude
-from macaqueprep.workflow.orders import TemplateSource
-from macaqueprep.workflow.resume.stamps import Stamps
-from macaqueprep.workflow.supervision import Assignment
 from macaqueprep_reports import anatomy_panels, scan_table
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.sections import make_panel
@@ -33,9 +33,9 @@ def finished(tmp_path, template, template_dir, monkeypatch):
     raw_writer.write_dataset_description(tmp_path / "raw", "Figures")
     save(tmp_path / "raw/sub-1/anat/sub-1_T1w.nii.gz", np.ones((40, 40, 40)), np.diag([2, 2, 2, 1]))
     settings = Settings(tmp_path / "raw", tmp_path / "out", template_dir=template_dir)
-    source = TemplateSource.of(locate_template(template_dir, True))
-    assignment = Assignment(settings, check_call(settings).participants[0], source, None, {}, "")
-    state = SimpleNamespace(is_broken=True, settings=settings, assignment=assignment)
+    source = TemplateSource.of(locate_template(template_dir, True), Digests(tmp_path / "none"))
+    (job,) = check_call(settings).jobs(source, "")
+    state = SimpleNamespace(is_broken=True, settings=settings, job=job)
 
     def draw() -> dict[str, Picture]:
         if state.is_broken:
@@ -43,10 +43,10 @@ def finished(tmp_path, template, template_dir, monkeypatch):
         return {}
 
     def conclude_it():
-        files = write_template(settings.output_dir, template)
-        entry = {"space": template.space, "atlases": [], "files": files}
-        record = SubjectRecord("1", [ScanRecord("anatomy")], [], [], [], entry)
-        return conclude(assignment.order(), record, Stamps(settings.output_dir), Progress())
+        write_template(writer := template_writer(settings.output_dir, template.space), template)
+        copy = TemplateCopy(template.space, [], writer.written)
+        record = SubjectRecord(label="1", anatomies=[AnatomyRecord(name="anatomy")], template=copy)
+        return conclude(job.begun(), record, Stamps(settings.output_dir), Progress())
 
     monkeypatch.setattr(
         anatomy_panels.AnatomyPanels, "panels", lambda _: [make_panel("bias", "Bias", "", draw)]
@@ -60,10 +60,10 @@ def test_an_animal_that_lacks_a_figure_warns_and_is_not_up_to_date(finished):
     assert result.verdict == "warn" and WARNING in result.reasons[0]
     assert quality(finished.settings.output_dir, "1")["reasons"] == list(result.reasons)
     assert WARNING in result.report_path.read_text()
-    assert finished.assignment.earlier_result() is None
+    assert finished.job.earlier_result() is None
     finished.is_broken = False
     assert finished.conclude().verdict == "pass"
-    assert finished.assignment.earlier_result().verdict == "pass"
+    assert finished.job.earlier_result().verdict == "pass"
 
 
 def test_reports_only_withdraws_the_warning_once_the_figure_is_drawn(finished):

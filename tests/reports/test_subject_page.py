@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 from itertools import groupby
 
 import nibabel as nib
@@ -6,6 +7,8 @@ import numpy as np
 import pytest
 from nibabel.processing import resample_from_to
 
+from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.records.details import Judgement
 from macaqueprep_reports import render_subject_report
 from macaqueprep_reports.reading import Image
 from macaqueprep_reports.slices import Slices
@@ -45,14 +48,18 @@ def test_a_failed_animal_gets_its_reason_and_a_picture(study):
 
 
 def test_users_text_stays_text_and_a_lost_picture_does_not_lose_the_verdict(study, tmp_path):
-    record, hostile = quality(study.output, "bad"), "<script>alert('x')</script>{{ 7 * 7 }}"
-    record["findings"][0]["message"] = record["anatomies"][0]["source"] = hostile
-    record["settings"]["bids_dir"] = record["command"] = hostile
-    made = render_subject_report(tmp_path, record, {"anatomy": {"decision": "", "note": hostile}})
+    record, hostile = (
+        read_subject_record(study.output, "bad"),
+        "<script>alert('x')</script>{{ 7 * 7 }}",
+    )
+    (anatomy,) = record.anatomies
+    anatomy.findings[:] = [replace(anatomy.findings[0], message=hostile)]
+    anatomy.source = record.settings["bids_dir"] = record.command = hostile
+    made = render_subject_report(tmp_path, record, {"anatomy": Judgement("", hostile)})
     (tmp_path / "page.html").write_text(made.html, "utf-8")
     page = Page(tmp_path / "page.html")
     assert [name for name, _ in page.tags].count("script") == 1
-    assert (page.text.count(hostile), page.values("value", "input")) == (4, [hostile] * 2)
+    assert (page.text.count(hostile), page.values("value", "input")) == (5, [hostile] * 2)
     assert len(made.lacking) == 1
     assert "could not be drawn" in page.text
 
@@ -78,9 +85,9 @@ def test_the_side_marked_left_shows_the_animals_left(study, t1w, template):
 
 
 def test_a_matrix_follows_the_hierarchy_whatever_the_order_of_its_table(study, tmp_path):
-    entry = quality(study.output, "good")["template"]
+    entry = read_subject_record(study.output, "good").template
     shutil.copytree(study.output / "tpl-Phantom", tmp_path / "tpl-Phantom")
-    path = tmp_path / entry["files"]["atlas-PhantomCortex_scale-2_dseg.tsv"]
+    path = tmp_path / entry.files["atlas-PhantomCortex_scale-2_dseg.tsv"]
     table(path).sample(frac=1, random_state=0).to_csv(path, sep="\t", index=False)
     view = TemplateView(tmp_path, entry)
     lobes, parts = view.levels[:2]

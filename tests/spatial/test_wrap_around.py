@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from macaqueprep.records.details import RunDetails
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import sample_at
@@ -62,5 +63,6 @@ def test_images_frames_and_points_are_rolled_alike():
     np.testing.assert_allclose(sample_at(unwrapped, points_mm), data.ravel(), atol=1e-5)
     series = roll.unwrap_series(Series(data[None].copy(), raw.affine))
     assert series.grid.matches(unwrapped.grid) and (series.frames[0] == unwrapped.data).all()
-    back = Roll.from_details(roll.as_details()).rewrap(unwrapped)
+    roll.record_in(details := RunDetails())
+    back = Roll.from_details(details).rewrap(unwrapped)
     assert back.grid.matches(raw.grid) and (back.data == data).all()

@@ -64,8 +64,8 @@ def _flags(parser):
 
 
 def _python_names():
-    from macaqueprep.workflow.group.conclusion import GroupResult
-    from macaqueprep.workflow.orders import ParticipantResult
+    from macaqueprep.pipeline.job import ParticipantResult
+    from macaqueprep.pipeline.report import GroupResult
 
     yield from (f"macaqueprep.{name}" for name in macaqueprep.__all__)
     for name in ("Settings", "run_participant_level", "run_group_level"):

@@ -17,8 +17,8 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.cli import tools
+from macaqueprep.pipeline.tools.whereami import Locator
 from macaqueprep.templates.loading import locate_template
-from macaqueprep.workflow.tools.whereami import Locator
 from tests.support.datasets import NMT_DIR, call, real_volume, save
 from tests.support.measures import dice, filled_mask, quality, table, voxels
 

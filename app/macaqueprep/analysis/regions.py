@@ -1,7 +1,7 @@
 """Region means that weight each EPI voxel by the share of it that the region fills."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,24 @@ class RegionMap:
             table.assign(region=table["name"], hemisphere="both"),
             self.overlap_mm3[left] + self.overlap_mm3[right],
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Atlases:
+    """The template's regions on any grid. The latest grid is remembered, since runs share it."""
+
+    template: Template
+    hemispheres: str  # separate or joined
+    _latest: list[tuple[Grid, RegionMap]] = field(default_factory=list, compare=False)
+
+    def sided(self, grid: Grid) -> RegionMap:
+        if not any(grid.matches(known) for known, _ in self._latest):
+            self._latest[:] = [(grid, map_regions(self.template, grid))]
+        return self._latest[0][1]
+
+    def chosen(self, grid: Grid) -> RegionMap:
+        """With the sides apart or joined, as the user asked."""
+        return self.sided(grid).joined() if self.hemispheres == "joined" else self.sided(grid)
 
 
 def map_regions(template: Template, grid: Grid) -> RegionMap:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from macaqueprep.anat.labels import carry_atlases
 from macaqueprep.anat.preparation import Anatomy
-from macaqueprep.spatial.images import Volume, mask_points_mm, mask_volume_ml
+from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, mask_volume_ml
 from macaqueprep.spatial.resampling import points_inside, sample_at
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Template
@@ -23,6 +23,17 @@ class NativeAtlas:
     is_left: np.ndarray
     volumes: pd.DataFrame
     centres_mm: np.ndarray  # for each row of `volumes`, in the scan; NaN where the volume is
+
+
+class Sides:
+    """Labels are the same in both hemispheres, so this tells them apart: 1 right, 2 left."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.volume = Volume(np.zeros(grid.shape, np.uint8), grid.affine)
+
+    def add(self, labels: Volume, is_left: np.ndarray) -> None:
+        is_new = (labels.data > 0) & (self.volume.data == 0)
+        self.volume.data[is_new] = 1 + is_left[is_new]
 
 
 def atlases_in_native(anatomy: Anatomy, template: Template) -> Iterator[NativeAtlas]:

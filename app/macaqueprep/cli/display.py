@@ -12,8 +12,8 @@ from rich.text import Text
 from macaqueprep.progress import Progress
 
 if TYPE_CHECKING:
-    from macaqueprep.workflow.group.conclusion import GroupResult
-    from macaqueprep.workflow.orders import ParticipantResult
+    from macaqueprep.pipeline.job import ParticipantResult
+    from macaqueprep.pipeline.report import GroupResult
 
 _VERDICT_STYLES = {"pass": "bold green", "warn": "bold yellow", "fail": "bold red"}
 

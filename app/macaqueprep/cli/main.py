@@ -51,7 +51,7 @@ def _run(arguments: argparse.Namespace, command: str) -> int:
 
 def process(settings: Settings, display: "PlainDisplay", command: str) -> int:
     start_s = time.perf_counter()
-    from macaqueprep.workflow.participant_level import run_with_progress
+    from macaqueprep.execution.participant_level import run_with_progress
 
     results = run_with_progress(settings, display, command)
     display.summarise(results, time.perf_counter() - start_s)
@@ -60,15 +60,15 @@ def process(settings: Settings, display: "PlainDisplay", command: str) -> int:
 
 def _process_group(settings: Settings, display: "PlainDisplay", command: str) -> int:
     with display.step("load libraries"):
-        from macaqueprep.workflow.group.level import run_with_progress
+        from macaqueprep.execution.group_level import run_with_progress
     result = run_with_progress(settings, display, command)
     display.summarise_group(result)
     return SOME_FAILED if result.verdict == "fail" else PROCESSED
 
 
 def _show_plan(settings: Settings) -> int:
+    from macaqueprep.pipeline.dry_run import make_plan
     from macaqueprep.settings.fmriprep_notes import flag_notes
-    from macaqueprep.workflow.plan import make_plan
 
     plan = make_plan(settings)
     print(*flag_notes(settings), *plan.lines, "", _DRY_RUN, sep="\n", flush=True)
@@ -78,7 +78,7 @@ def _show_plan(settings: Settings) -> int:
 
 
 def _show_group_plan(settings: Settings) -> int:
-    from macaqueprep.workflow.group.level import plan_group
+    from macaqueprep.execution.group_level import plan_group
 
     lines = plan_group(settings)
     print(*lines, "", _DRY_RUN, sep="\n")

@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _demo(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
     from macaqueprep.derivatives.provenance import equivalent_command
-    from macaqueprep.workflow.tools.demo import prepare_demo
+    from macaqueprep.pipeline.tools.demo import prepare_demo
 
     display = make_display()
     ensure_scratch(arguments.folder)
@@ -63,8 +63,8 @@ def _fetch(arguments: argparse.Namespace) -> int:
 
 
 def _warp(arguments: argparse.Namespace) -> int:
-    from macaqueprep.workflow.tools.animal_spaces import AnimalSpaces
-    from macaqueprep.workflow.tools.warp import warp_file
+    from macaqueprep.pipeline.tools.animal_spaces import AnimalSpaces
+    from macaqueprep.pipeline.tools.warp import warp_file
 
     if arguments.voxel_size is not None and not 0.1 <= arguments.voxel_size <= 10:
         raise UsageError(f"--voxel-size is {arguments.voxel_size:g}. Give 0.1 to 10 mm.")
@@ -84,9 +84,9 @@ def _warp(arguments: argparse.Namespace) -> int:
 
 
 def _whereami(arguments: argparse.Namespace) -> int:
+    from macaqueprep.pipeline.tools.animal_spaces import AnimalSpaces
+    from macaqueprep.pipeline.tools.whereami import Locator
     from macaqueprep.templates.loading import locate_template
-    from macaqueprep.workflow.tools.animal_spaces import AnimalSpaces
-    from macaqueprep.workflow.tools.whereami import Locator
 
     root, atlases = arguments.derivatives, arguments.atlas or ()
     if bool(arguments.point) == bool(arguments.mask):
@@ -125,17 +125,15 @@ def _whereami(arguments: argparse.Namespace) -> int:
 
 def _template(arguments: argparse.Namespace) -> int:
     from macaqueprep.cli.display import make_display
-    from macaqueprep.workflow.worker import Worker
+    from macaqueprep.execution.worker import Worker
 
     names = ("participant_label", "voxel_scale", "nprocs", "template_dir", "offline")
     settings = Settings(
         arguments.bids_dir, arguments.output_dir, **{n: getattr(arguments, n) for n in names}
     )
     ensure_scratch(settings.output_dir.parent)
-    display, function = (
-        make_display(),
-        "macaqueprep.workflow.tools.study_template:make_study_template",
-    )
+    display = make_display()
+    function = "macaqueprep.pipeline.tools.study_template:make_study_template"
     with Worker(display, None, settings.n_threads) as worker:
         left_out = worker.call(
             function,

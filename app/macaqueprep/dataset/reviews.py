@@ -1,13 +1,13 @@
 """The user's decisions on scans, as the reports export them: `sub-X_review.tsv`."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TypedDict
 
 from macaqueprep.dataset.choosing import output_sites
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import InputError, UsageError
+from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.findings import Finding
 
 _NAME = re.compile(r"([^.].*[_ -])?review.*\.tsv", re.I)  # a browser may add " (1)"
@@ -15,14 +15,6 @@ _DECISIONS = {
     "": "",
     **{f"{word}{end}": word for word in ("accept", "reject") for end in ("", "ed")},
 }
-
-
-class Judgement(TypedDict):
-    decision: str  # accept, reject, or empty
-    note: str
-
-
-Review = Mapping[str, Judgement]  # one animal's, by the name of the scan
 
 
 def read_reviews(output_dir: Path, findings: list[Finding] | None = None) -> dict[str, Review]:
@@ -44,7 +36,7 @@ def read_reviews(output_dir: Path, findings: list[Finding] | None = None) -> dic
                     "Remove the one that is outdated."
                 )
             if decision or note:
-                reviews.setdefault(label, {})[scan] = {"decision": decision, "note": note}
+                reviews.setdefault(label, {})[scan] = Judgement(decision, note)
     return dict(reviews)
 
 

@@ -1,7 +1,7 @@
 """What discovery found."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from macaqueprep.records.findings import Finding
@@ -16,7 +16,7 @@ class Scan:
     stem: str  # the file name up to its suffix, such as sub-01_task-rest_run-02
     suffix: str
     sidecars: tuple[Path, ...]  # the most general first
-    events: Path | None = None
+    events: Path | None = field(default=None, compare=False)  # no part of the image
     voxel_scale: float = 1.0  # the user's correction of its header
     second_inversion: "Scan | None" = None  # of the MP2RAGE that this may be the uniform image of
 
@@ -41,8 +41,25 @@ class Run:
 
 
 @dataclass(frozen=True)
+class ManualFiles:
+    """What the user gave for one anatomy."""
+
+    brain_mask: Path | None
+    lesion_masks: tuple[Path, ...]
+    start: Path | None
+
+    @property
+    def masks(self) -> list[Path]:
+        return [path for path in (self.brain_mask, *self.lesion_masks) if path]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [*self.masks, self.start] if self.start else self.masks
+
+
+@dataclass(frozen=True)
 class AnatomySet:
-    """The scans that make one anatomy, the user's aids for it, and the runs that it serves."""
+    """The scans that make one anatomy, the user's files for it, and the runs that it serves."""
 
     name: str
     session: str | None  # None if it serves all sessions
@@ -59,8 +76,8 @@ class AnatomySet:
         return self.t1w_scans or self.t2w_scans
 
     @property
-    def aids(self) -> list[Path]:
-        return [path for path in (self.brain_mask, *self.lesion_masks, self.start) if path]
+    def manual_files(self) -> ManualFiles:
+        return ManualFiles(self.brain_mask, self.lesion_masks, self.start)
 
 
 @dataclass(frozen=True)

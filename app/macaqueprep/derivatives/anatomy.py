@@ -1,9 +1,9 @@
 """The files in `sub-X/[ses-Y/]anat/`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from macaqueprep.anat.atlases import NativeAtlas
 from macaqueprep.anat.preparation import Anatomy, AnatomyImages
 from macaqueprep.anat.tissues import TISSUE_NAMES, Tissues
 from macaqueprep.derivatives.dataset_files import template_reference
-from macaqueprep.derivatives.quality_record import ScanRecord
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.records import names
+from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.labels import distinct_labels
+from macaqueprep.records.names import STEREOTAXIC
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
@@ -25,7 +27,6 @@ from macaqueprep.spatial.transforms import Warp
 from macaqueprep.templates.mesh_files import write_gifti, write_stl
 from macaqueprep.templates.model import Mesh, Parcellation, Region
 
-STEREOTAXIC = "Stereotaxic"
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
 _VOLUME_COLUMNS = {
     **REGION_COLUMNS,
@@ -48,25 +49,27 @@ class _Space(NamedTuple):
     roll: Roll = NO_ROLL  # that its images have had, and that is undone as they are written
 
 
-class AnatomyWriter:
-    """Takes the scan's contrast, code and sources from `record`, and lists its files there."""
+def anatomy_writer(root: Path, label: str, session: str | None) -> Writer:
+    levels = [f"sub-{label}", f"ses-{session}"] if session else [f"sub-{label}"]
+    return Writer(root, "/".join([*levels, "anat"]), "_".join(levels))
 
-    def __init__(
-        self, root: Path, label: str, session: str | None, space: str, record: ScanRecord
-    ) -> None:
-        levels = [f"sub-{label}", *([f"ses-{session}"] if session else [])]
-        folder, sources = "/".join([*levels, "anat"]), record.details["sources"]
-        self._writer = Writer(root, folder, "_".join(levels), sources, record.files)
-        self._space, self._suffix = space, record.details["contrast"]
+
+class AnatomyWriter:
+    """Takes the scan's weighting, code, roll and sources from `details`."""
+
+    def __init__(self, writer: Writer, space: str, details: AnatomyDetails) -> None:
+        self._writer = replace(writer, sources=details.sources)
+        self._space = space
+        self._suffix = details.weighting
         frame = (
             f"RAS. The unscaled brain is fitted onto that of {space}, so the "
             "origin is an estimate: "
             "the more the brains differ in size, the further it is from the animal's ear canals."
         )
         head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
-        own = f"bids::{folder}/{self._writer.stem}_{head}"
-        self._unwrapped = _Space("", record.details["space_code"], {})
-        self._native = self._unwrapped._replace(roll=Roll.from_details(record.details))
+        own = f"bids::{writer.folder}/{writer.stem}_{head}"
+        self._unwrapped = _Space("", details.space_code, {})
+        self._native = self._unwrapped._replace(roll=Roll.from_details(details))
         self._template = _Space(
             f"space-{space}_", TEMPLATE_SPACE_CODE, {"SpatialReference": template_reference(space)}
         )
@@ -81,7 +84,7 @@ class AnatomyWriter:
     def rejected_scan(self, scan: Volume) -> None:
         description = "A scan in which no brain was found, kept only for the report to show."
         sidecar = {"Description": description, "SkullStripped": False}
-        self._volume(self._native, f"desc-rejected_{self._suffix}", scan, sidecar)
+        self._volume(self._native, names.rejected(self._suffix), scan, sidecar)
 
     def registration(self, anatomy: Anatomy, lesion: Volume | None) -> None:
         for space, images in (
@@ -91,16 +94,14 @@ class AnatomyWriter:
             self._head_and_mask(space, images.head, images.brain_mask)
             classes = [Region(n, t, _FULL_NAMES[t]) for n, t in enumerate(TISSUE_NAMES, start=1)]
             description = "The most probable tissue. Vessels count as CSF."
-            self._labels(space, "dseg", images.tissues.labels(), classes, description)
+            self._labels(space, names.TISSUES, images.tissues.labels(), classes, description)
             for name in TISSUE_NAMES:
-                share, sidecar = (
-                    images.tissues.probability(name),
-                    {"Description": f"Probability of {name}."},
-                )
-                self._volume(space, f"label-{name}_probseg", share, sidecar)
+                share = images.tissues.probability(name)
+                sidecar = {"Description": f"Probability of {name}."}
+                self._volume(space, names.tissue_probability(name), share, sidecar)
         if anatomy.bias:
             sidecar = {"Description": "The coil bias that was divided out, on a coarse grid."}
-            self._volume(self._unwrapped, "stat-bias_anatmap", anatomy.bias, sidecar)
+            self._volume(self._unwrapped, names.BIAS_FIELD, anatomy.bias, sidecar)
         if self._native.roll:
             description = "Corrected for coil bias, and rolled back. The transforms apply to it."
             self._volume(
@@ -114,7 +115,7 @@ class AnatomyWriter:
                 "Type": "Lesion",
                 "Description": "What registration and tissue classes ignore.",
             }
-            self._volume(self._native, "desc-lesion_mask", lesion, sidecar)
+            self._volume(self._native, names.LESION_MASK, lesion, sidecar)
         for source, target, write in (
             ("T1w", self._space, itk_transforms.write_fixed_to_moving),
             (self._space, "T1w", itk_transforms.write_moving_to_fixed),
@@ -124,8 +125,8 @@ class AnatomyWriter:
     def native_atlas(self, atlas: NativeAtlas, stereotaxic_centres_mm: np.ndarray) -> None:
         entities, regions = atlas_entities(atlas.parcellation), atlas.parcellation.regions
         description = "The template's atlas, warped onto the raw scan's grid."
-        self._labels(self._native, f"{entities}_dseg", atlas.labels, regions, description)
-        self._writer.table(f"{entities}_desc-volume_morph", atlas.volumes, _VOLUME_COLUMNS)
+        self._labels(self._native, names.atlas_labels(entities), atlas.labels, regions, description)
+        self._writer.table(names.region_volumes(entities), atlas.volumes, _VOLUME_COLUMNS)
         columns = dict(
             zip(("x_mm", "y_mm", "z_mm"), stereotaxic_centres_mm.round(3).T, strict=True)
         )
@@ -147,14 +148,16 @@ class AnatomyWriter:
     def stereotaxic_atlas(self, level: Parcellation, labels: Volume) -> None:
         description = "The template's atlas, warped onto the animal's own brain."
         self._labels(
-            self._upright, f"{atlas_entities(level)}_dseg", labels, level.regions, description
+            self._upright,
+            names.atlas_labels(atlas_entities(level)),
+            labels,
+            level.regions,
+            description,
         )
 
     def sides(self, sides: Volume, is_stereotaxic: bool) -> None:
         sidecar = {"Description": "1 right and 2 left, wherever an atlas has a label."}
-        self._volume(
-            self._upright if is_stereotaxic else self._native, "desc-hemi_mask", sides, sidecar
-        )
+        self._volume(self._upright if is_stereotaxic else self._native, names.SIDES, sides, sidecar)
 
     def t2w(
         self,
@@ -172,10 +175,8 @@ class AnatomyWriter:
             "which also flattens true gradients over more than about 20 mm."
         )
         for space, images in ((self._native, native), (self._template, warped)):
-            self._volume(space, "desc-preproc_T2w", images["T2w"], sidecar)
-            self._volume(
-                space, "stat-T1wOverT2w_anatmap", images["ratio"], {"Description": description}
-            )
+            self._volume(space, names.head("T2w"), images["T2w"], sidecar)
+            self._volume(space, names.T1W_OVER_T2W, images["ratio"], {"Description": description})
 
     def region_meshes(self, meshes: Iterable[tuple[str, Region, str, Mesh]]) -> None:
         writer, meshes = replace(self._writer, folder=f"{self._writer.folder}/meshes"), list(meshes)
@@ -197,7 +198,7 @@ class AnatomyWriter:
 
     def thickness(self, image: Volume, tables: Iterable[tuple[Parcellation, pd.DataFrame]]) -> None:
         sidecar = {"Description": "Cortical thickness by DiReCT; 0 elsewhere.", "Units": "mm"}
-        self._volume(self._native, "stat-thickness_anatmap", image, sidecar)
+        self._volume(self._native, names.THICKNESS, image, sidecar)
         column = {"Description": "Mean by DiReCT; n/a if under half is cortex", "Units": "mm"}
         for level, table in tables:
             name = f"{atlas_entities(level)}_desc-thickness_morph"
@@ -205,8 +206,8 @@ class AnatomyWriter:
 
     def _head_and_mask(self, space: _Space, head: Volume, brain_mask: Volume) -> None:
         sidecar = {"Description": "Corrected for coil bias.", "SkullStripped": False}
-        self._volume(space, f"desc-preproc_{self._suffix}", head, sidecar)
-        self._volume(space, "desc-brain_mask", brain_mask, {"Type": "Brain"})
+        self._volume(space, names.head(self._suffix), head, sidecar)
+        self._volume(space, names.BRAIN_MASK, brain_mask, {"Type": "Brain"})
 
     def _volume(self, space: _Space, name: str, volume: Volume, sidecar: Sidecar) -> None:
         volume = space.roll.rewrap(volume)
@@ -224,17 +225,29 @@ class AnatomyWriter:
         return self._writer.path(f"from-{source}_to-{target}_mode-image_xfm", extension, sidecar)
 
 
-def read_anatomy(files: StoredFiles, space: str, details: Mapping[str, Any]) -> Anatomy:
+@dataclass(frozen=True, eq=False)
+class StoredAnatomy:
+    """A registered anatomy. It has no files where the template stands in."""
+
+    files: StoredFiles
+    space: str
+    details: AnatomyDetails
+
+    def writer(self, writer: Writer) -> AnatomyWriter:
+        return AnatomyWriter(writer, self.space, self.details)
+
+
+def read_anatomy(files: StoredFiles, space: str, details: AnatomyDetails) -> Anatomy:
     def images(prefix: str, roll: Roll) -> AnatomyImages:
         def read(name: str) -> Volume:
             return roll.unwrap(files.volume(prefix + name))
 
-        mask = read("desc-brain_mask")
-        maps = np.stack([read(f"label-{name}_probseg").data for name in TISSUE_NAMES])
-        head = read(f"desc-preproc_{details['contrast']}")
+        mask = read(names.BRAIN_MASK)
+        maps = np.stack([read(names.tissue_probability(name)).data for name in TISSUE_NAMES])
+        head = read(names.head(details.weighting))
         return AnatomyImages(head, mask.with_data(mask.data > 0), Tissues(maps, mask.affine))
 
-    upright_to_native = np.array(details["upright_to_native"])
+    upright_to_native = np.array(details.upright_to_native)
     native = images("", Roll.from_details(details))
     in_template = images(f"space-{space}_", NO_ROLL)
     return Anatomy(native, in_template, read_warp(files, space), upright_to_native)

@@ -3,12 +3,14 @@
 from pathlib import Path
 
 from macaqueprep.files.writing import write_text
+from macaqueprep.records.quality import Reference
 
 NMT_ATLASES = {
     "CHARM": ("Cortical Hierarchy Atlas of the Rhesus Macaque", "Jung et al., 2021"),
     "SARM": ("Subcortical Atlas of the Rhesus Macaque", "Hartig et al., 2021"),
     "D99": ("D99 atlas of the macaque brain", "Reveley et al., 2017"),
 }
+ENGINES = {"greedy": "greedy (Yushkevich et al., 2016)", "ants": "ANTs' SyN (Avants et al., 2008)"}
 _REFERENCES = {
     "Jung et al., 2021": {
         "author": "Jung, B. and Taylor, P. A. and Seidlitz, J. and Sponheim, C. and Perkins, P. "
@@ -92,8 +94,8 @@ _REFERENCES = {
 }
 
 
-def references_in(paragraphs: list[str]) -> list[dict[str, str]]:
-    """Each as `text` and as `bibtex`, by first author."""
+def references_in(paragraphs: list[str]) -> list[Reference]:
+    """By first author."""
     references = []
     for mention, fields in sorted(_REFERENCES.items()):
         if any(mention in paragraph for paragraph in paragraphs):
@@ -102,16 +104,16 @@ def references_in(paragraphs: list[str]) -> list[dict[str, str]]:
             key = mention.split()[0].rstrip(",").lower() + year
             body = "".join(f"  {name} = {{{value}}},\n" for name, value in fields.items())
             references.append(
-                {
-                    "text": f"{authors} ({year}). {fields['title']}. {source}",
-                    "bibtex": f"@article{{{key},\n{body}  year = {{{year}}}\n}}\n",
-                }
+                Reference(
+                    text=f"{authors} ({year}). {fields['title']}. {source}",
+                    bibtex=f"@article{{{key},\n{body}  year = {{{year}}}\n}}\n",
+                )
             )
     return references
 
 
 def write_citation(root: Path, paragraphs: list[str]) -> None:
     text, references = "\n\n".join(paragraphs), references_in(paragraphs)
-    listed = "".join(f"- {reference['text']}\n" for reference in references)
+    listed = "".join(f"- {reference.text}\n" for reference in references)
     write_text(root / "logs/CITATION.md", f"# Methods\n\n{text}\n\n# References\n\n{listed}")
-    write_text(root / "logs/CITATION.bib", "\n".join(entry["bibtex"] for entry in references))
+    write_text(root / "logs/CITATION.bib", "\n".join(entry.bibtex for entry in references))

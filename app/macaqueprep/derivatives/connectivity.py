@@ -7,17 +7,6 @@ from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
-COMBINED = "desc-combined_"  # an only run has the very name of its animal's runs together
-
-
-def matrix_name(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") -> str:
-    return f"{atlas}_stat-{statistic}_{desc}relmat"
-
-
-def seed_map_name(space: str, label: str, desc: str = "") -> str:
-    """`space` is like `space-NMT31Sym_`."""
-    return f"{space}seed-{label}_stat-pearsoncorrelation_{desc}boldmap"
-
 
 def write_matrix(
     writer: Writer, name: str, values: np.ndarray, regions: list[str], sidecar: Sidecar

@@ -48,10 +48,6 @@ def log_path(root: Path, about: str = "") -> Path:
     return root / "logs" / f"{datetime.now():%Y%m%d-%H%M%S}_{os.getpid()}{ending}.log"
 
 
-def group_report_path(root: Path) -> Path:
-    return root / "group.html"
-
-
 def template_reference(space: str) -> str:
     """The value of `SpatialReference`: the copy of the template inside the output folder."""
     return f"bids::tpl-{space}/anat/tpl-{space}_T1w.nii.gz"

@@ -2,12 +2,14 @@
 
 import platform
 import shlex
-from dataclasses import fields
+from dataclasses import asdict
+from functools import cache
 from importlib import metadata
-from typing import Any
+from pathlib import Path
 
 from macaqueprep.derivatives.citation import references_in
-from macaqueprep.settings.flags import Settings
+from macaqueprep.records.quality import CallRecord
+from macaqueprep.settings.flags import FLAGS, Settings
 from macaqueprep.version import __version__
 
 # Those that the numbers depend on.
@@ -17,28 +19,36 @@ LIBRARIES = (
 )
 
 
-def provenance(command: str, methods: list[str]) -> dict[str, Any]:
-    versions = {"macaqueprep": __version__, "Python": platform.python_version()}
-    return {
-        "command": command,
-        "versions": versions | {name: metadata.version(name) for name in LIBRARIES},
-        "methods": methods,
-        "references": references_in(methods),
-    }
+def record_provenance(record: CallRecord, command: str, methods: list[str]) -> None:
+    record.command = command
+    record.versions = {"macaqueprep": __version__, "Python": platform.python_version()}
+    record.versions |= library_versions()
+    record.methods = methods
+    record.references = references_in(methods)
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    return {name: metadata.version(name) for name in LIBRARIES}
+
+
+def settings_as_json(settings: Settings) -> dict[str, object]:
+    values = {n: str(v) if isinstance(v, Path) else v for n, v in asdict(settings).items()}
+    return {**values, "n_threads": settings.n_threads}
 
 
 def equivalent_command(settings: Settings, level: str) -> str:
     """For a call from Python."""
     words = ["macaqueprep", str(settings.bids_dir), str(settings.output_dir), level]
     plain = Settings(settings.bids_dir, settings.output_dir, template_dir=None, offline=False)
-    for name in (field.name for field in fields(settings)):
-        flag, value = f"--{name.replace('_', '-')}", getattr(settings, name)
+    for name, flag in FLAGS.items():
+        value = getattr(settings, name)
         if value == getattr(plain, name):
             continue
-        if name == "band_pass":
-            words += [flag, *map(str, value)]
+        if isinstance(flag.metavar, tuple):
+            words += [flag.spelling, *map(str, value)]
         elif value is True:
-            words.append(flag)
+            words.append(flag.spelling)
         else:
-            words += [f"{flag}={item}" for item in (value if isinstance(value, tuple) else [value])]
+            words += [f"{flag.spelling}={item}" for item in (value if flag.is_list else [value])]
     return shlex.join(words)

@@ -12,6 +12,7 @@ from macaqueprep.analysis.seeds import Seed
 from macaqueprep.derivatives import connectivity
 from macaqueprep.derivatives.runs import RunFacts, template_space_fields
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_frames
@@ -30,7 +31,8 @@ class AnalysisWriter:
     def regions(
         self, level: Parcellation, coverage: pd.DataFrame, series: np.ndarray, matrix: np.ndarray
     ) -> None:
-        atlas, names = atlas_entities(level), coverage["region"].tolist()
+        atlas = atlas_entities(level)
+        regions = coverage["region"].tolist()
         common = {**self._denoising_fields(), "CoverageThreshold": LEAST_COVERAGE}
         description = (
             "Denoised region means in scanner units, each with its mean kept. Censored frames, and "
@@ -38,11 +40,11 @@ class AnalysisWriter:
         )
         sidecar = {"Description": description, **self.facts.sidecar(), **common}
         self.writer.table(
-            f"{atlas}_stat-mean_timeseries", pd.DataFrame(series, columns=names), sidecar
+            f"{atlas}_stat-mean_timeseries", pd.DataFrame(series, columns=regions), sidecar
         )
         sidecar = {"Description": "Pearson's r between denoised regions, on kept frames.", **common}
-        name = connectivity.matrix_name(atlas)
-        connectivity.write_matrix(self.writer, name, matrix, names, sidecar)
+        name = names.matrix(atlas)
+        connectivity.write_matrix(self.writer, name, matrix, regions, sidecar)
         column = {"Description": "Share of the region with signal; n/a if the atlas lacks it"}
         self.writer.table(
             f"{atlas}_stat-coverage_bold",
@@ -56,7 +58,7 @@ class AnalysisWriter:
             "Seed": seed.describe(),
             **self._voxel_fields(),
         }
-        name = connectivity.seed_map_name(self.space.entities, seed.label)
+        name = names.seed_map(self.space.entities, seed.label)
         connectivity.write_seed_map(self.writer, name, correlations, sidecar)
 
     def denoised_series(self, signals: np.ndarray, mask: Volume) -> None:

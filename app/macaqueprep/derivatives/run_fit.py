@@ -2,7 +2,7 @@
 
 import zipfile
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,12 +24,12 @@ class StoredFit(NamedTuple):
 
 
 def write_run_fit(writer: Writer, fit: StoredFit) -> None:
-    arrays: dict[str, Any] = {"mask": fit.mask.data, "affine": fit.mask.affine}
+    arrays = {"mask": fit.mask.data, "affine": fit.mask.affine}
     for kind, part in (("voxels", fit.voxels), ("regions", fit.regions)):
         arrays |= {f"{kind}_{field.name}": getattr(part, field.name) for field in fields(part)}
     sidecar = {"Description": "This run's weights and their precision, for the group level."}
     with atomic_path(writer.path(_NAME, ".npz", sidecar)) as partial, partial.open("wb") as stream:
-        np.savez(stream, **arrays)
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
 
 
 def read_run_fit(files: StoredFiles) -> StoredFit:

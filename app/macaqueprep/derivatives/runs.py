@@ -12,6 +12,7 @@ from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.func.confounds import Confounds
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.normalisation import NormalisedRun
+from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import ANATOMY, SpaceRequest
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
@@ -30,7 +31,6 @@ class RunFacts:
     contrast_agent: str
     is_negative_contrast: bool
     is_despiked: bool
-    native_code: int
 
     @property
     def start_time_s(self) -> float | None:
@@ -52,32 +52,42 @@ class RunFacts:
         }
 
 
+@dataclass(frozen=True)
+class SpaceCodes:
+    """What the headers and sidecars of a run's images say of the native spaces."""
+
+    run: int  # NIfTI's code
+    anatomy: int
+    anatomy_reference: str  # as a BIDS URI
+    target: str  # the space that the run is coregistered to
+
+
 class RunWriter:
-    def __init__(
-        self, writer: Writer, facts: RunFacts, anatomy_code: int, anatomy_reference: str
-    ) -> None:
-        self._writer, self.facts = writer, facts
-        self._anatomy_code, self._anatomy_reference = anatomy_code, anatomy_reference
+    def __init__(self, writer: Writer, codes: SpaceCodes) -> None:
+        self._writer = writer
+        self._codes = codes
 
     def rejected_reference(self, frame: Volume) -> None:
         sidecar = {"Description": "A frame that could not be placed, kept for the report to show."}
-        self._writer.volume("desc-rejected_boldref", frame, self.facts.native_code, sidecar)
+        self._writer.volume(names.rejected(names.BOLDREF), frame, self._codes.run, sidecar)
 
     def native(self, reference: Volume, brain_mask: Volume, static: StaticShift | None) -> None:
-        write, code = self._writer.volume, self.facts.native_code
+        write = self._writer.volume
+        code = self._codes.run
         write(
-            "boldref",
+            names.BOLDREF,
             reference,
             code,
             {"Description": "Mean of corrected frames, on the raw grid."},
         )
-        write("desc-brain_mask", brain_mask, code, {"Type": "Brain"})
+        write(names.BRAIN_MASK, brain_mask, code, {"Type": "Brain"})
         if static:
             description = "Static distortion: from where tissue is to where it appears in the run."
             sidecar = {"Description": description, "Units": "voxels", "Axis": "ijk"[static.axis]}
             write("stat-shift_boldmap", static.voxels, code, sidecar)
 
-    def transforms(self, motion: np.ndarray, anat_to_epi: np.ndarray, target: str) -> None:
+    def transforms(self, motion: np.ndarray, anat_to_epi: np.ndarray) -> None:
+        target = self._codes.target
         for name, matrices, description in (
             ("from-orig_to-boldref_mode-image_desc-hmc_xfm", list(motion), "each frame to boldref"),
             (
@@ -90,33 +100,35 @@ class RunWriter:
             itk_transforms.write_affines(self._writer.path(name, ".txt", sidecar), matrices)
 
     def maps(self, run: NormalisedRun, space: SpaceRequest) -> None:
-        self._volume(space, "boldref", run.reference, {"Description": "Mean of corrected frames."})
+        self._volume(
+            space, names.BOLDREF, run.reference, {"Description": "Mean of corrected frames."}
+        )
         sidecar = {"Type": "Brain", "Description": "The brain, where it stays in view."}
-        self._volume(space, "desc-brain_mask", run.brain_mask, sidecar)
+        self._volume(space, names.BRAIN_MASK, run.brain_mask, sidecar)
 
     def quality_maps(self, run: NormalisedRun, tsnr: Volume, space: SpaceRequest) -> None:
         sidecar = {"Description": "Temporal SNR of kept frames, after removing drift."}
-        self._volume(space, "stat-tsnr_boldmap", tsnr, sidecar)
+        self._volume(space, names.TSNR, tsnr, sidecar)
         sidecar = {"Description": "Temporal SNR of all steady frames, before any correction."}
-        self._volume(space, "stat-tsnr_desc-raw_boldmap", run.raw_tsnr, sidecar)
+        self._volume(space, names.RAW_TSNR, run.raw_tsnr, sidecar)
         if run.uncorrected_reference:
             sidecar = {"Description": "The reference with its static distortion left in."}
-            self._volume(space, "desc-distorted_boldref", run.uncorrected_reference, sidecar)
+            self._volume(space, names.DISTORTED_BOLDREF, run.uncorrected_reference, sidecar)
 
-    def series(self, run: NormalisedRun, space: SpaceRequest) -> None:
+    def series(self, run: NormalisedRun, space: SpaceRequest, facts: RunFacts) -> None:
         sidecar = {
-            **self.facts.sidecar(),
+            **facts.sidecar(),
             "Description": "Every frame, resampled once. Not smoothed, scaled or denoised.",
             "SkullStripped": False,
             **self._space_fields(space),
         }
-        path = self._writer.path(f"{space.entities}desc-preproc_bold", ".nii.gz", sidecar)
-        write_series(path, run.series, self.facts.repetition_time_s, self._code(space))
+        path = self._writer.path(space.entities + names.SERIES, ".nii.gz", sidecar)
+        write_series(path, run.series, facts.repetition_time_s, self._code(space))
 
     def confounds(self, confounds: Confounds, carpet: pd.DataFrame) -> None:
-        self._writer.table("desc-confounds_timeseries", confounds.table, confounds.descriptions)
+        self._writer.table(names.CONFOUNDS, confounds.table, confounds.descriptions)
         sidecar = {"Description": "A sample of voxels from each tissue, for the carpet plot."}
-        self._writer.table("desc-carpet_timeseries", carpet, sidecar)
+        self._writer.table(names.CARPET, carpet, sidecar)
 
     def _volume(self, space: SpaceRequest, name: str, volume: Volume, sidecar: Sidecar) -> None:
         self._writer.volume(
@@ -127,26 +139,26 @@ class RunWriter:
         )
 
     def _code(self, space: SpaceRequest) -> int:
-        native = self._anatomy_code if space.name == ANATOMY else self.facts.native_code
+        native = self._codes.anatomy if space.name == ANATOMY else self._codes.run
         return TEMPLATE_SPACE_CODE if space.is_template else native
 
     def _space_fields(self, space: SpaceRequest) -> Sidecar:
         if not space.is_template:
-            return {"SpatialReference": self._anatomy_reference} if space.name == ANATOMY else {}
+            return (
+                {"SpatialReference": self._codes.anatomy_reference} if space.name == ANATOMY else {}
+            )
         return template_space_fields(space)
 
 
-def run_writer(root: Path, stem: str, sources: Sequence[str], written: dict[str, str]) -> Writer:
-    return Writer(root, str(PurePosixPath(sources[0]).parent), stem, sources, written)
+def run_writer(root: Path, stem: str, sources: Sequence[str]) -> Writer:
+    return Writer(root, str(PurePosixPath(sources[0]).parent), stem, sources)
 
 
-def combined_writer(
-    root: Path, entities: Mapping[str, str], sources: Sequence[str], written: dict[str, str]
-) -> Writer:
+def combined_writer(root: Path, entities: Mapping[str, str]) -> Writer:
     """For results of several runs together."""
     pairs = {key: f"{key}-{value}" for key, value in entities.items()}
     folder = "/".join([*(pairs[key] for key in ("sub", "ses") if key in pairs), "func"])
-    return Writer(root, folder, "_".join(pairs.values()), sources, written)
+    return Writer(root, folder, "_".join(pairs.values()))
 
 
 def template_space_fields(space: SpaceRequest) -> Sidecar:

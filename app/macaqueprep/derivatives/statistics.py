@@ -1,11 +1,15 @@
 """Statistical maps with their tables of clusters and regions, of an animal or a group."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from macaqueprep.analysis.statistic_maps import StatisticMap
+from macaqueprep.analysis.task.design import Design
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer
+from macaqueprep.records import names
+from macaqueprep.records.details import MapEntry
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
 _STATISTICS = {
@@ -38,29 +42,60 @@ _TEST_COLUMNS = {
 
 
 def write_statistic_map(
-    writer: Writer, prefix: str, result: StatisticMap, common: Sidecar
-) -> dict[str, Any]:
-    """`prefix` ends like `contrast-faces_`. Returns what a report needs to show the map."""
+    writer: Writer, label: str, prefix: str, result: StatisticMap, common: Sidecar
+) -> MapEntry:
+    """`prefix` ends like `contrast-faces_`, and `common` says in words what the `Contrast` is."""
     threshold = {"ThresholdZ": round(result.threshold.z, 4), "Correction": result.threshold.method}
     common = {**common, **threshold, "DegreesOfFreedom": round(result.degrees_of_freedom, 1)}
     for name, image in result.images.items():
         sidecar = {"Description": f"{_STATISTICS[name]} Not thresholded; 0 if untested.", **common}
         known = image.with_data(np.nan_to_num(image.data))
-        writer.volume(f"{prefix}stat-{name}_statmap", known, TEMPLATE_SPACE_CODE, sidecar)
+        writer.volume(names.statistic_map(prefix, name), known, TEMPLATE_SPACE_CODE, sidecar)
     clusters = result.clusters
     sidecar = {"Description": "The number of each voxel's cluster, or 0.", **common}
-    writer.volume(f"{prefix}stat-cluster_statmap", clusters.numbers, TEMPLATE_SPACE_CODE, sidecar)
+    writer.volume(
+        names.statistic_map(prefix, "cluster"), clusters.numbers, TEMPLATE_SPACE_CODE, sidecar
+    )
     for name, table, columns in (
-        ("clusters", clusters.table, _CLUSTER_COLUMNS),
-        ("overlaps", clusters.shares, {**_LEVEL_COLUMNS, **_SHARE_COLUMNS}),
-        ("regions", result.regions, {**_LEVEL_COLUMNS, **_TEST_COLUMNS}),
+        (names.clusters(prefix), clusters.table, _CLUSTER_COLUMNS),
+        (f"{prefix}overlaps", clusters.shares, {**_LEVEL_COLUMNS, **_SHARE_COLUMNS}),
+        (names.region_tests(prefix), result.regions, {**_LEVEL_COLUMNS, **_TEST_COLUMNS}),
     ):
         described = {column: text for column, text in columns.items() if column in table}
-        writer.table(prefix + name, table, {**common, **described})
-    return {
-        "prefix": prefix,
-        "threshold_z": result.threshold.z,
-        "correction": result.threshold.method,
-        "degrees_of_freedom": round(result.degrees_of_freedom, 1),
-        "n_clusters": len(clusters.table),
+        writer.table(name, table, {**common, **described})
+    return MapEntry(
+        label=label,
+        what=str(common["Contrast"]),
+        prefix=prefix,
+        threshold_z=result.threshold.z,
+        correction=result.threshold.method,
+        degrees_of_freedom=round(result.degrees_of_freedom, 1),
+        n_clusters=len(clusters.table),
+    )
+
+
+def write_design(
+    writer: Writer,
+    designs: Mapping[str, Design],
+    peaks: Mapping[str, float],
+    labels: Mapping[str, str],
+) -> None:
+    columns = {name: f"condition_{labels[name]}" for name in peaks}
+    tables = [
+        pd.DataFrame({"run": run, "time_s": d.timing.times_s, "censored": (~d.kept).astype(int)})
+        .join((d.responses.reindex(columns=list(peaks)) / pd.Series(peaks)).rename(columns=columns))
+        .join(d.nuisance)
+        for run, d in designs.items()
+    ]
+    sidecar = {
+        "Description": "Each run's regressors, but for its constant. "
+        "A response is negative where activation lowers the signal, as with MION. "
+        "Multiply each condition by its PeakResponse to put all of them on one scale. "
+        "With --motion-regressors auto, the motion columns are what the limited regressors were "
+        "made from.",
+        **{
+            column: {"Description": name, "PeakResponse": round(peaks[name], 6)}
+            for name, column in columns.items()
+        },
     }
+    writer.table(names.DESIGN, pd.concat(tables), sidecar)

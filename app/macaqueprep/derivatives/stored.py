@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from macaqueprep.errors import InputError
+from macaqueprep.records import names
+from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.nifti import read_series, read_volume
 from macaqueprep.spatial.nifti_header import read_header
@@ -42,18 +43,18 @@ class StoredFiles:
             ) from error
 
 
-def stored_template(root: Path, entry: Mapping[str, Any]) -> TemplateFiles:
-    """The output folder's copy of the template, from a quality record's `template`."""
-    path = StoredFiles(root, entry["files"]).path
-    atlases = tuple(
-        AtlasFile(
-            level["atlas"],
-            level["scale"],
-            path(f"{level['entities']}_dseg.nii.gz"),
-            path(f"{level['entities']}_dseg.tsv"),
-        )
-        for level in entry["atlases"]
+def stored_template(root: Path, copy: TemplateCopy) -> TemplateFiles:
+    files = StoredFiles(root, copy.files)
+
+    def image(name: str) -> Path:
+        return files.path(f"{name}.nii.gz")
+
+    atlases = []
+    for level in copy.atlases:
+        name = names.atlas_labels(level.entities)
+        atlases.append(AtlasFile(level.atlas, level.scale, image(name), files.path(f"{name}.tsv")))
+    images = map(
+        image, (names.TEMPLATE_HEAD, names.BRAIN_MASK, names.TEMPLATE_TISSUES, names.SIDES)
     )
-    names = ("T1w", "desc-brain_mask", "desc-tissue_dseg", "desc-hemi_mask")
-    head, brain_mask, tissues, hemispheres = (path(f"{name}.nii.gz") for name in names)
-    return TemplateFiles(entry["space"], head, brain_mask, tissues, hemispheres, atlases)
+    head, brain_mask, tissues, hemispheres = images
+    return TemplateFiles(copy.space, head, brain_mask, tissues, hemispheres, tuple(atlases))

@@ -2,6 +2,7 @@
 
 import colorsys
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from nibabel.gifti import GiftiDataArray, GiftiLabel, GiftiLabelTable
 
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.records import names
+from macaqueprep.records.details import SurfaceFit
 from macaqueprep.templates.mesh_files import (
     read_arrays,
     read_mesh,
@@ -31,7 +34,11 @@ _MEASURES = {
     "gaussian_curvature_per_mm2": ("desc-gaussian_curv", "1/mm^2", "Of the midthickness surface"),
     "gyrification": ("gyrification", "1", "Pial area within 8 mm, over that of a flat disc"),
 }
-_SMOOTHED = {"thickness_mm": "smoothed", "tlink_mm": "tlinkSmoothed", "tfs_mm": "tfsSmoothed"}
+_SMOOTHED = {
+    "thickness_mm": names.SMOOTHED_THICKNESS,
+    "tlink_mm": "desc-tlinkSmoothed_thickness",
+    "tfs_mm": "desc-tfsSmoothed_thickness",
+}
 TABLE_COLUMNS: Sidecar = {
     "Description": "Unsmoothed. Areas and volumes are sums, and n/a if part of the region was not "
     "measured. The others are means weighted by area, and n/a if half of it was not.",
@@ -46,6 +53,12 @@ TABLE_COLUMNS: Sidecar = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class StoredSurfaces:
+    files: StoredFiles
+    fit: SurfaceFit
+
+
 class SurfaceWriter:
     def __init__(self, writer: Writer, space_code: int, entities: str = "") -> None:
         """`entities` follow `hemi-`, and end in an underscore."""
@@ -58,7 +71,7 @@ class SurfaceWriter:
             ("midthickness", pair.middle),
             ("inflated", inflated),
         ):
-            name = f"hemi-{side}_{self._entities}{surface}"
+            name = names.on_hemisphere(side, self._entities + surface)
             path = self._writer.path(name, ".surf.gii", {"Description": description, "Units": "mm"})
             write_cortex(path, mesh, side, surface, self._space_code)
 
@@ -72,16 +85,18 @@ class SurfaceWriter:
             self.shape(side, name, measures[column], {"Description": description, "Units": units})
 
     def smoothed(self, side: str, measures: pd.DataFrame, fwhm_mm: float) -> None:
-        for column, label in _SMOOTHED.items():
+        for column, name in _SMOOTHED.items():
             _, units, description = _MEASURES[column]
             sidecar = {"Description": description, "Units": units, "SmoothingFWHM": fwhm_mm}
-            self.shape(side, f"desc-{label}_thickness", measures[column], sidecar)
+            self.shape(side, name, measures[column], sidecar)
 
     def shape(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
         array = GiftiDataArray(
             np.asarray(values, np.float32), "NIFTI_INTENT_SHAPE", meta={"Name": name}
         )
-        path = self._writer.path(f"hemi-{side}_{self._entities}{name}", ".shape.gii", sidecar)
+        path = self._writer.path(
+            names.on_hemisphere(side, self._entities + name), ".shape.gii", sidecar
+        )
         write_arrays(path, [array], structure(side))
 
     def atlas(self, sides: Mapping[str, Parcellation], table: pd.DataFrame) -> None:

@@ -10,6 +10,7 @@ from macaqueprep.derivatives.dataset_files import json_value, template_reference
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import write_json
+from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
 from macaqueprep.spatial.nifti_header import read_header
@@ -60,29 +61,31 @@ def _with_stored_head(folder: Path, template: Template) -> Template | None:
     return None
 
 
-def write_template(root: Path, template: Template) -> dict[str, str]:
-    """Returns its files, by name."""
-    template = _as_first_stored(root, template)
-    name, fingerprint = f"tpl-{template.space}", template.fingerprint()
-    writer, code = Writer(root, f"{name}/anat", name), TEMPLATE_SPACE_CODE
+def template_writer(root: Path, space: str) -> Writer:
+    return Writer(root, f"tpl-{space}/anat", f"tpl-{space}")
+
+
+def write_template(writer: Writer, template: Template) -> None:
+    template = _as_first_stored(writer.root, template)
+    fingerprint = template.fingerprint()
+    code = TEMPLATE_SPACE_CODE
     common = {"SpatialReference": template_reference(template.space)}
     head_sidecar = {**common, "SkullStripped": False, "TemplateFingerprint": fingerprint}
-    writer.volume("T1w", template.head, code, head_sidecar)
-    writer.volume("desc-brain_mask", template.brain_mask, code, {**common, "Type": "Brain"})
+    writer.volume(names.TEMPLATE_HEAD, template.head, code, head_sidecar)
+    writer.volume(names.BRAIN_MASK, template.brain_mask, code, {**common, "Type": "Brain"})
     sides = template.head.with_data(np.where(template.is_left, 2, 1).astype(np.uint8))
-    writer.volume("desc-hemi_mask", sides, code, {**common, "Description": "1 right, 2 left"})
+    writer.volume(names.SIDES, sides, code, {**common, "Description": "1 right, 2 left"})
     tissues = [Region(tissue.value, tissue.name, tissue.name.lower()) for tissue in Tissue]
-    writer.segmentation("desc-tissue_dseg", template.tissues, tissues, code, common)
+    writer.segmentation(names.TEMPLATE_TISSUES, template.tissues, tissues, code, common)
     for parcellation in template.parcellations:
         labels = template.head.with_data(parcellation.labels)
         writer.segmentation(
-            f"{atlas_entities(parcellation)}_dseg",
+            names.atlas_labels(atlas_entities(parcellation)),
             labels,
             parcellation.regions,
             code,
             {**common, "AtlasFingerprint": parcellation.fingerprint()},
         )
-    return writer.written
 
 
 def write_atlas_descriptions(root: Path, template: Template) -> None:

@@ -3,18 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from macaqueprep.derivatives.journal import note_begun
 from macaqueprep.files.writing import write_json, write_text
+from macaqueprep.records.quality import ResultRecord
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import write_volume
 from macaqueprep.templates.model import Parcellation, Region
 
-Sidecar = Mapping[str, Any]
+Sidecar = Mapping[str, object]
 _NUMBER, _WIDE = "%.8g", 30
 
 
@@ -58,6 +58,12 @@ class Writer:
         self.table(name, pd.DataFrame(rows, columns=["index", "name", "full_name"]), sidecar)
 
 
+def group_writer(root: Path, record: ResultRecord) -> Writer:
+    """For the folder `group/`. It lists its files in `record`."""
+    pairs = (f"{key}-{value}" for key, value in record.details.entities.items())
+    return Writer(root, "group", "_".join(["group", *pairs]), (), record.files)
+
+
 def write_table(path: Path, table: pd.DataFrame) -> None:
     options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
     table = _as_plain_text(table)
@@ -67,10 +73,10 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     # A matrix or a set of series, which is written faster by the row than through pandas.
     pattern = "\t".join([_NUMBER] * (table.shape[1] - n_leading))
     rows = [pattern % tuple(row) for row in table.iloc[:, n_leading:].to_numpy().tolist()]
-    names = table.iloc[:, :1].to_csv(header=False, **options).split("\n")
+    heads = table.iloc[:, :1].to_csv(header=False, **options).split("\n")
     lines = [
         f"{name}\t" * n_leading + row.replace("nan", "n/a") + "\n"
-        for name, row in zip(names, rows, strict=False)
+        for name, row in zip(heads, rows, strict=False)
     ]
     return write_text(path, table.head(0).to_csv(**options) + "".join(lines))
 

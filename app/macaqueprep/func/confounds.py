@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ _COMPCOR_LEAST, _COMPCOR_MOST = 5, 30
 @dataclass(frozen=True, eq=False)
 class Confounds:
     table: pd.DataFrame
-    descriptions: dict[str, dict[str, Any]]
+    descriptions: dict[str, dict[str, object]]
     findings: tuple[Finding, ...]
 
 
@@ -119,7 +118,7 @@ def _dvars(signals: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def _compcor(
     signals: np.ndarray, cosines: np.ndarray, usable: np.ndarray
-) -> list[tuple[np.ndarray, dict[str, Any]]]:
+) -> list[tuple[np.ndarray, dict[str, object]]]:
     """The leading principal components of high-passed noise voxels, each scaled to one variance.
 
     They are found in the `usable` frames, or they would describe little but the censored ones.
@@ -149,7 +148,7 @@ def _compcor(
     ]
 
 
-def _descriptions(limits: CensorLimits) -> dict[str, dict[str, Any]]:
+def _descriptions(limits: CensorLimits) -> dict[str, dict[str, object]]:
     directions = {"x": "right", "y": "front", "z": "top"}
     texts = {
         **{

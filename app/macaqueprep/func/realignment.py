@@ -1,6 +1,6 @@
 """Following the head through a run: the reference frame, motion, and the frames to keep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -76,3 +76,10 @@ def locate_head(grid: Grid, pose: Pose, target: AnatomicalTarget) -> HeadFrame:
         raise ProcessingError(f"Only {mask.sum()} voxels of this run lie in the brain.")
     centre_mm = apply_affine(pose.target_to_scan, mask_centre_mm(target.brain_mask))
     return HeadFrame(mask, centre_mm, motion_parameters.anatomical_axes(grid, pose.target_to_scan))
+
+
+def find_jolted(realignment: Realignment, head: HeadFrame, motion: np.ndarray) -> np.ndarray:
+    """The frames that this motion would censor. Outliers are counted once the warps are undone."""
+    parameters = motion_parameters.motion_parameters(motion, head.centre_mm, head.axes)
+    no_outliers = np.zeros(len(motion))
+    return replace(realignment, parameters=parameters, outlier_fraction=no_outliers).censored

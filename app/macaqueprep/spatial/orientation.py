@@ -1,19 +1,11 @@
 """Putting a pose into words."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from macaqueprep.records.details import Orientation
 from macaqueprep.spatial.transforms import nearest_axis_rotation, rotation_angle_deg
 
 _DIRECTIONS = ("LR", "PA", "IS")
-
-
-@dataclass(frozen=True)
-class Orientation:
-    position: str  # upright, sphinx or turned
-    header_ras_is: str  # where the header's right, anterior and superior point in the animal
-    tilt_deg: float  # what is left of the rotation after that
 
 
 def describe_orientation(upright_to_scan: np.ndarray) -> Orientation:

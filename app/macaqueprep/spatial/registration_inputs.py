@@ -1,10 +1,15 @@
 """What the registration engines are given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from macaqueprep.settings.flags import DEFAULT_RANDOM_SEED, RegistrationEngine
+from macaqueprep.settings.flags import (
+    DEFAULT_RANDOM_SEED,
+    RegistrationEngine,
+    Settings,
+    has_slow_ants_step,
+)
 from macaqueprep.spatial.images import Grid
 
 
@@ -12,10 +17,19 @@ from macaqueprep.spatial.images import Grid
 class RegistrationOptions:
     """How to run the native libraries."""
 
-    n_threads: int = 1
+    n_threads: int = field(default=1, compare=False)  # no result depends on it
     random_seed: int = DEFAULT_RANDOM_SEED
     engine: RegistrationEngine = "greedy"
     has_slow_ants_step: bool = False  # SyN or denoising
+
+
+def registration_options(settings: Settings) -> RegistrationOptions:
+    return RegistrationOptions(
+        settings.n_threads,
+        settings.random_seed,
+        settings.registration_engine,
+        has_slow_ants_step(settings),
+    )
 
 
 @dataclass(frozen=True, eq=False)

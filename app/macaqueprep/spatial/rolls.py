@@ -1,16 +1,14 @@
 """Moving a scan's field of view by whole voxels, so that what wrapped round it is whole again."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from macaqueprep.records.details import ScanDetails
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.transforms import apply_affine
 
 _AXES = (0, 1, 2)
-_DETAIL = "unwrapped_first_voxel"
 
 
 @dataclass(frozen=True)
@@ -23,12 +21,13 @@ class Roll:
         return any(self.first_voxel)
 
     @classmethod
-    def from_details(cls, details: Mapping[str, Any]) -> "Roll":
+    def from_details(cls, details: ScanDetails) -> "Roll":
         """The roll that a scan's quality record holds, which for most scans is none."""
-        return cls(tuple(details.get(_DETAIL, (0, 0, 0))))
+        return cls(tuple(details.unwrapped_first_voxel or (0, 0, 0)))
 
-    def as_details(self) -> dict[str, list[int]]:
-        return {_DETAIL: list(self.first_voxel)} if self else {}
+    def record_in(self, details: ScanDetails) -> None:
+        if self:
+            details.unwrapped_first_voxel = list(self.first_voxel)
 
     def unwrapped_grid(self, raw: Grid) -> Grid:
         return raw.subgrid(np.array(self.first_voxel), np.array(raw.shape)) if self else raw

@@ -186,7 +186,9 @@ def _start_of_head(scan: Volume, brain_voxels: np.ndarray, axis: int) -> int | N
     inside = np.arange(low + 1, high + 1) % size
     usual = np.median([np.roll(changes, n) for n in (-3, -2, -1, 1, 2, 3)], axis=0)
     steps = changes / np.maximum(usual, 0.5 * np.median(changes[inside]) + 1e-20)
-    if steps[inside].max() >= _LEAST_STEP:
+    # An overlay's edge is a lasting change, and the fissure between the hemispheres is not.
+    lasting = np.abs(np.roll(slices, -2, axis=0) - np.roll(slices, 3, axis=0)).mean(axis=1)
+    if (steps * (lasting > changes))[inside].max() >= _LEAST_STEP:
         return None
     if steps[starts % size].max() >= _LEAST_STEP:
         return int(starts[steps[starts % size].argmax()])

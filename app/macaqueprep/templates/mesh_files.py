@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -69,7 +68,7 @@ def write_gifti(
 def write_arrays(
     path: Path,
     arrays: Sequence[GiftiDataArray],
-    meta: Mapping[str, Any],
+    meta: Mapping[str, object],
     labels: GiftiLabelTable | None = None,
 ) -> None:
     image = GiftiImage(meta=GiftiMetaData(meta), labeltable=labels, darrays=list(arrays))

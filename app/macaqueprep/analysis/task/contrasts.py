@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from macaqueprep.analysis.task.responses import Event, typical_duration_s, typical_peak
 from macaqueprep.errors import UsageError
 from macaqueprep.records.labels import as_label
 
@@ -115,3 +116,18 @@ def _evaluate(source: str, n_conditions: int) -> np.ndarray:
     if vector.ndim != 1 or not np.all(np.abs(vector) < 1e12):
         raise ValueError(f"is not understood. {_FORM}")
     return vector
+
+
+@dataclass(frozen=True)
+class ScaledContrast:
+    contrast: Contrast
+    duration_s: float  # of the event whose peak response the effect stands for
+    weights: dict[str, float]
+
+
+def scale_contrast(contrast: Contrast, events: Sequence[Event], is_mion: bool) -> ScaledContrast:
+    """One scale for all its conditions. Each one's own peak would favour the longer events."""
+    own = [event for event in events if event.condition in contrast.weights]
+    peak = typical_peak(own, is_mion)
+    weights = {name: weight * peak for name, weight in contrast.weights.items()}
+    return ScaledContrast(contrast, typical_duration_s(own), weights)

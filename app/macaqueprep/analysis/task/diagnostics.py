@@ -1,7 +1,6 @@
 """What may make a task's statistics misleading: its events, censoring and collinearity."""
 
 from collections.abc import Container, Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import condition_precision
 from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
 from macaqueprep.analysis.task.responses import Event
+from macaqueprep.records.details import ConditionSummary, DesignSummary
 from macaqueprep.records.findings import Finding, Limit
 
 FREEDOM_LIMIT = Limit(
@@ -64,37 +64,37 @@ def judge_onsets(run: str, events: Sequence[Event], length_s: float) -> Iterator
         yield Finding("warn", "events", message)
 
 
-def describe_design(design: Design) -> dict[str, Any]:
+def describe_design(design: Design) -> DesignSummary:
     closest = design.collinearity.closest()
     conditions = {}
     for name in sorted({event.condition for event in design.events}):
         is_on = design.stimulus_frames(name)
         partner, correlation = closest.get(name, (None, 0.0))
-        conditions[name] = {
-            "n_events": sum(event.condition == name for event in design.events),
-            "n_frames": int(is_on.sum()),
-            "n_censored": int((is_on & ~design.kept).sum()),
-            "closest_regressor": partner,
-            "closest_correlation": round(correlation, 3),
-        }
-    return {
-        "n_frames": len(design.kept),
-        "n_kept": int(design.kept.sum()),
-        "n_regressors": int(design.kept.sum()) - design.degrees_of_freedom,
-        "degrees_of_freedom": design.degrees_of_freedom,
-        "regresses_all_motion": design.regresses_all_motion,
-        "conditions": conditions,
-    }
+        conditions[name] = ConditionSummary(
+            n_events=sum(event.condition == name for event in design.events),
+            n_frames=int(is_on.sum()),
+            n_censored=int((is_on & ~design.kept).sum()),
+            closest_regressor=partner,
+            closest_correlation=round(correlation, 3),
+        )
+    return DesignSummary(
+        n_frames=len(design.kept),
+        n_kept=int(design.kept.sum()),
+        n_regressors=int(design.kept.sum()) - design.degrees_of_freedom,
+        degrees_of_freedom=design.degrees_of_freedom,
+        conditions=conditions,
+        regresses_all_motion=design.regresses_all_motion,
+    )
 
 
 def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
     """`designs` are those of the runs that are combined, by name."""
-    summaries = {run: describe_design(design)["conditions"] for run, design in designs.items()}
+    summaries = {run: describe_design(design).conditions for run, design in designs.items()}
     events = [event for design in designs.values() for event in design.events]
     for name in sorted({event.condition for event in events}):
         own = {run: summary[name] for run, summary in summaries.items() if name in summary}
-        share = sum(c["n_censored"] for c in own.values()) / max(
-            sum(c["n_frames"] for c in own.values()), 1
+        share = sum(c.n_censored for c in own.values()) / max(
+            sum(c.n_frames for c in own.values()), 1
         )
         if advice := next((words for least, words in _CENSORING_LEVELS if share >= least), None):
             message = f"{share:.0%} of the frames during {name!r} are censored. {advice}"

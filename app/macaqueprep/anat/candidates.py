@@ -1,0 +1,123 @@
+"""Whether an anatomical scan shows what its name says, and which of several leads."""
+
+from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose
+from macaqueprep.anat.quality import SOUND_POSE_SCORE, judge_anatomical_pose, judge_weighting
+from macaqueprep.anat.weighting import template_in, white_over_cortex
+from macaqueprep.records.findings import Finding, verdict_of
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.pose import Pose
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
+from macaqueprep.spatial.rolls import NO_ROLL, Roll
+from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
+from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
+from macaqueprep.templates.model import Template
+
+FOLD_OVER = "fold-over"  # the check of a wrap-around that stays
+_NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
+
+
+@dataclass(frozen=True, eq=False)
+class AnatomicalScan:
+    source: str  # its path in the raw dataset
+    weighting: str  # T1w or T2w
+    contrast_agent: str | None  # its `ce-` label
+    space_code: int  # NIfTI's
+    voxel_scale: float  # the user's correction, which `volume` has had
+    volume: Volume
+    findings: list[Finding]
+
+    @property
+    def name(self) -> str:
+        return PurePosixPath(self.source).name
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    scan: AnatomicalScan  # after its roll, and with the findings of its pose
+    pose: Pose
+    wrap: WrapAround | None
+    manual: ManualInputs  # after that roll
+
+    @property
+    def roll(self) -> Roll:
+        return (self.wrap and self.wrap.roll) or NO_ROLL
+
+    @property
+    def doubts(self) -> list[Finding]:
+        return [finding for finding in self.scan.findings if finding.check in ("pose", FOLD_OVER)]
+
+
+def examine(
+    scan: AnatomicalScan, manual: ManualInputs, template: Template, options: RegistrationOptions
+) -> Candidate:
+    """Finds the pose, undoes any wrap-around, and checks the brain's size and weighting."""
+    pose, wrap = _find_pose(scan, manual, template, options)
+    roll = (wrap and wrap.roll) or NO_ROLL
+    scan = replace(scan, volume=roll.unwrap(scan.volume))
+    findings = [*scan.findings, _judge_wrap_around(wrap, scan.name)] if wrap else scan.findings
+    doubts = judge_anatomical_pose(pose)
+    if doubts and not wrap and (advice := _scale_advice(scan, template, options.n_threads)):
+        doubts = [Finding("fail", "pose", f"The brain has the wrong size. {advice}")]
+    elif verdict_of(doubts) != "fail":
+        ratio = white_over_cortex(scan.volume, pose, template)
+        doubts = judge_weighting(ratio, scan.weighting) + doubts
+    return Candidate(replace(scan, findings=findings + doubts), pose, wrap, manual.unwrapped(roll))
+
+
+def rank(candidate: Candidate) -> tuple[int, bool, float]:
+    """The least leads: the soundest, then one without a contrast agent, then the finest."""
+    return (
+        ("pass", "warn", "fail").index(verdict_of(candidate.doubts)),
+        candidate.scan.contrast_agent is not None,
+        round(float(np.log(candidate.scan.volume.grid.voxel_volume_mm3)), 1),
+    )
+
+
+def _find_pose(
+    scan: AnatomicalScan, manual: ManualInputs, template: Template, options: RegistrationOptions
+) -> tuple[Pose, WrapAround | None]:
+    """The pose is in the scan as it is once rolled back, if it can be."""
+
+    def search(roll: Roll) -> Pose:
+        volume = roll.unwrap(scan.volume)
+        return find_anatomical_pose(
+            volume, template, options, scan.weighting, manual.unwrapped(roll)
+        )
+
+    pose = search(NO_ROLL)
+    wrap = find_wrap_around(
+        scan.volume,
+        pose,
+        {scan.weighting: template_in(scan.weighting, template)},
+        template.brain_mask,
+        fit_scale=True,
+        search=search if manual.start is None and judge_anatomical_pose(pose) else None,
+    )
+    return search(wrap.roll) if wrap and wrap.roll else pose, wrap
+
+
+def _scale_advice(scan: AnatomicalScan, template: Template, n_threads: int) -> str | None:
+    targets = {scan.weighting: template_in(scan.weighting, template)}
+    factor = likely_voxel_scale(
+        scan.volume, targets, template.brain_mask, SOUND_POSE_SCORE, _NATURAL_SPREAD, n_threads
+    )
+    if factor is None:
+        return None
+    return advise_voxel_scale(scan.volume.grid.voxel_size_mm, factor, scan.voxel_scale, "anat")
+
+
+def _judge_wrap_around(wrap: WrapAround, name: str) -> Finding:
+    if wrap.roll:
+        message = "It was rolled back. Outputs on the raw grid stay wrapped like it."
+        return Finding("note", "brain-mask", f"{wrap.describe(name)} {message}")
+    message = (
+        "It may lie on other tissue there (a fold-over), so it was not rolled back, and the scan "
+        f"covers {wrap.coverage:.2f} of the brain. Masks, labels and volumes are unreliable at "
+        "both ends of that axis. Use a scan with a larger field of view."
+    )
+    return Finding("warn", FOLD_OVER, f"{wrap.describe(name)} {message}")

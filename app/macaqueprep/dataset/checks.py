@@ -1,0 +1,114 @@
+"""All that can be checked of one participant from names, headers and sidecars."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from macaqueprep.dataset.images import read_anatomical_header
+from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
+from macaqueprep.dataset.scans import Participant, Run, Scan
+from macaqueprep.dataset.task_plan import TaskPlan
+from macaqueprep.errors import InputError
+from macaqueprep.records.failures import failure
+from macaqueprep.records.findings import Finding
+from macaqueprep.settings.flags import Settings
+from macaqueprep.spatial.nifti_header import Header, read_header
+
+NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
+RUNS_ALONE = Finding(
+    "warn",
+    "dataset",
+    "There is no T1w scan, so runs are registered straight to the template by an affine. Expect "
+    "errors of a millimetre or two, and treat small regions with care.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedParticipant:
+    participant: Participant  # without the runs that are skipped
+    anatomies: dict[Scan, Header | Finding] = field(default_factory=dict)
+    runs: dict[Run, RunInputs | Finding] = field(default_factory=dict)
+    skipped: tuple[str, ...] = ()  # the stems of those
+    t2w_faults: tuple[Finding, ...] = ()  # of those beside a T1w
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether it fails before any image needs to be read."""
+        needed = self.anatomies or self.runs
+        return all(isinstance(outcome, Finding) for outcome in needed.values())
+
+    @property
+    def field_scans_in_use(self) -> list[Scan]:
+        sources = (i.field_source for i in self.runs.values() if isinstance(i, RunInputs))
+        return [scan for s in sources if s for scan in (*s.scans, s.magnitude) if scan]
+
+    def findings(self, task_plan: TaskPlan | None) -> Iterator[tuple[str, Finding]]:
+        """Each with the name of what it is about."""
+        name = self.participant.name
+        yield from ((name, finding) for finding in self.participant.findings)
+        if not self.anatomies:
+            yield name, RUNS_ALONE if self.runs else Finding("fail", "dataset", NO_ANATOMY)
+        for outcome in self.anatomies.values():
+            if not isinstance(outcome, Finding):
+                yield from ((name, finding) for finding in outcome.findings)
+            else:
+                yield name, outcome if self.is_hopeless else replace(outcome, severity="warn")
+        yield from ((name, finding) for finding in self.t2w_faults)
+        for run, inputs in self.runs.items():
+            findings = (inputs,) if isinstance(inputs, Finding) else inputs.findings
+            findings += task_plan.events_of(run).findings if task_plan else ()
+            yield from ((run.stem, finding) for finding in findings)
+
+
+def check_participant(participant: Participant, settings: Settings) -> CheckedParticipant:
+    anatomies: dict[Scan, Header | Finding] = {}
+    for scan in participant.anatomical_scans:
+        try:
+            anatomies[scan] = read_anatomical_header(scan)
+        except InputError as error:
+            anatomies[scan] = failure(error)
+    runs: dict[Run, RunInputs | Finding] = {}
+    skipped = []
+    for run in participant.runs:
+        try:
+            runs[run] = inspect_run(run, participant, settings)
+        except NotARun as error:
+            skipped.append((run, str(error)))
+        except InputError as error:
+            runs[run] = failure(error)
+    in_use = CheckedParticipant(participant, anatomies, runs).field_scans_in_use
+    findings = [
+        Finding("note", "skipped", f"{run.stem} is short, and serves only as a field map.")
+        if run.echoes[0] in in_use
+        else Finding("warn", "skipped", message)
+        for run, message in skipped
+    ]
+    findings += _mask_faults(participant)
+    kept = replace(
+        participant,
+        runs=tuple(runs),
+        findings=tuple(dict.fromkeys([*participant.findings, *findings])),
+    )
+    return CheckedParticipant(
+        kept,
+        anatomies,
+        runs,
+        tuple(run.stem for run, _ in skipped),
+        tuple(_t2w_faults(participant)),
+    )
+
+
+def _mask_faults(participant: Participant) -> Iterator[Finding]:
+    for scans in participant.anatomies:
+        for path in scans.manual_files.masks:
+            try:
+                read_header(path)
+            except InputError as error:
+                yield failure(error)
+
+
+def _t2w_faults(participant: Participant) -> Iterator[Finding]:
+    for scan in (s for a in participant.anatomies if a.t1w_scans for s in a.t2w_scans):
+        try:
+            yield from read_anatomical_header(scan).findings
+        except InputError as error:
+            yield Finding("warn", "t2w", str(error))

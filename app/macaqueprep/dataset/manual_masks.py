@@ -1,0 +1,65 @@
+"""Reading the masks and the start that the user gave for one anatomy."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from macaqueprep.anat.preparation import ManualInputs
+from macaqueprep.dataset.images import read_scan_header
+from macaqueprep.dataset.manual_files import named_entities, read_start
+from macaqueprep.dataset.scans import ManualFiles, Scan
+from macaqueprep.errors import InputError
+from macaqueprep.spatial.images import Volume, mask_volume_ml
+from macaqueprep.spatial.nifti import read_volume
+from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.resampling import resample
+
+_OF_A_SCAN = ("sub", "ses", "acq", "ce", "rec", "run")
+
+
+def read_manual_inputs(
+    scans: Sequence[Scan], files: ManualFiles, starts_from_header: bool
+) -> tuple[Scan, ManualInputs] | None:
+    """With the one scan that all of it is for: by the files' names, and then by their grids."""
+    if not (files.paths or starts_from_header):
+        return None
+    masks = {path: _read_mask(path, scans[0].voxel_scale) for path in files.masks}
+    grids = {scan: read_scan_header(scan).grid for scan in scans}
+    fitting = list(grids)
+    for path in files.paths:
+        named = {k: v for k, v in named_entities(path).items() if k in _OF_A_SCAN}
+        meant = [scan for scan in grids if named.items() <= scan.entities.items()]
+        alike = [scan for scan in meant if path in masks and grids[scan].matches(masks[path].grid)]
+        fitting = [scan for scan in fitting if scan in (alike or meant)]
+    if not fitting:
+        listed = ", ".join(path.name for path in files.paths)
+        raise InputError(
+            f"{listed} must all be for one scan of this anatomy. Check names and grids."
+        )
+    scan = fitting[0]
+
+    def on_scan(paths: Sequence[Path]) -> Volume | None:
+        union = Volume(np.zeros(grids[scan].shape, bool), grids[scan].affine)
+        for path in paths:
+            mask = resample(masks[path], grids[scan], method="mask")
+            if mask_volume_ml(mask) < 0.5 * mask_volume_ml(masks[path]):
+                raise InputError(
+                    f"{path.name} does not lie on {scan.path.name}. Draw it on that scan."
+                )
+            union.data[mask.data] = True
+        return union if paths else None
+
+    start = np.eye(4) if starts_from_header else None
+    start = read_start(files.start) if files.start else start
+    brain = on_scan([files.brain_mask] if files.brain_mask else [])
+    return scan, ManualInputs(brain, on_scan(files.lesion_masks), start)
+
+
+def _read_mask(path: Path, voxel_scale: float) -> Volume:
+    volume = read_volume(read_header(path, voxel_scale))
+    # Half the least label, or half of certainty in a probability map.
+    mask = volume.data >= 0.5 * min(max(float(volume.data.max()), 1e-6), 1)
+    if not 0 < mask.mean() < 0.9:
+        raise InputError(f"{path.name} is empty or full. A mask is 1 inside, and 0 elsewhere.")
+    return volume.with_data(mask)

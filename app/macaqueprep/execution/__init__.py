@@ -1,0 +1,1 @@
+"""Where and when the recipes run: processes, locks, memory and clusters. It knows no science."""

@@ -1,0 +1,1 @@
+"""Many participants on many machines, through Dask."""

@@ -1,0 +1,81 @@
+"""The `group` analysis level: each site under its lock, and then all of them together."""
+
+from threadpoolctl import threadpool_limits
+
+from macaqueprep.derivatives import dataset_files
+from macaqueprep.derivatives.provenance import equivalent_command
+from macaqueprep.errors import UsageError
+from macaqueprep.execution.locks import locked
+from macaqueprep.execution.log_file import logged_to
+from macaqueprep.execution.reports_only import rebuild_group_reports
+from macaqueprep.pipeline.group.recipe import check_group_call, process_group
+from macaqueprep.pipeline.group.sites import combine_sites, site_settings
+from macaqueprep.pipeline.report import GroupResult
+from macaqueprep.progress import Progress
+from macaqueprep.records import names
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
+
+
+def run_group_level(settings: Settings) -> GroupResult:
+    """Sum up the animals that `settings.output_dir` already holds.
+
+    The result has `verdict`, `reasons`, `report_path`, the labels that are `included`, and for each
+    that is `left_out` the reason. `MacaqueprepError` means that nothing could be started. With
+    sites, a label is given as `site-amu/01`.
+    """
+    settings = read_config(settings.config).applied_to(settings)
+    return run_with_progress(settings, Progress(), equivalent_command(settings, "group"))
+
+
+def run_with_progress(settings: Settings, progress: Progress, command: str) -> GroupResult:
+    if settings.reports_only:
+        return rebuild_group_reports(settings, progress)
+    sites = site_settings(settings)
+    if not sites:
+        return _run_site(_plain(settings), progress, command)
+    root = settings.output_dir
+    names.group_report_path(root).unlink(missing_ok=True)
+    outcomes: dict[str, GroupResult | UsageError] = {}
+    for site, own in sites.items():
+        progress.scope = site
+        try:
+            outcomes[site] = _run_site(own, progress, command)
+        except UsageError as error:
+            outcomes[site] = error
+    progress.scope = ""
+    with locked(root, "group", progress), progress.step("tables and page of all sites"):
+        return combine_sites(root, sites, outcomes, command)
+
+
+def plan_group(settings: Settings) -> list[str]:
+    """For a dry run."""
+    lines = []
+    sites = site_settings(settings)
+    for site, own in (sites or {"": _plain(settings)}).items():
+        try:
+            cohort = check_group_call(own)
+        except UsageError as error:
+            if not sites:
+                raise
+            lines.append(f"{site} is left out. {error}")
+            continue
+        start = f"{site}/sub-" if site else "sub-"
+        lines += [f"{start}{animal.label} is included." for animal in cohort.included]
+        lines += [f"{start}{label} is left out. {why}" for label, why in cohort.left_out.items()]
+    return lines
+
+
+def _plain(settings: Settings) -> Settings:
+    return read_config(settings.config).for_site(settings, None)
+
+
+def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResult:
+    with progress.step("read the quality records"):
+        cohort = check_group_call(settings)
+    with (
+        logged_to(dataset_files.log_path(settings.output_dir)),
+        locked(settings.output_dir, "group", progress),
+        threadpool_limits(settings.n_threads),
+    ):
+        return process_group(cohort, settings, progress, command)

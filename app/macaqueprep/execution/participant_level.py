@@ -1,0 +1,197 @@
+"""The `participant` analysis level: check the call, then supervise each participant.
+
+Nothing here loads a template or an image. That is the worker's part.
+"""
+
+import logging
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from macaqueprep.derivatives import dataset_files
+from macaqueprep.derivatives.citation import write_citation
+from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.provenance import equivalent_command
+from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.derivatives.status import UNFINISHED, status_row, update_status
+from macaqueprep.errors import UsageError, is_disk_full
+from macaqueprep.execution.locks import locked
+from macaqueprep.execution.log_file import logged_to
+from macaqueprep.execution.pool import run_side_by_side
+from macaqueprep.execution.reports_only import rebuild_subject_reports
+from macaqueprep.execution.sizing import Layout, lay_out
+from macaqueprep.execution.supervision import supervise
+from macaqueprep.execution.worker import Worker, WorkerDied
+from macaqueprep.pipeline.checks import check_call
+from macaqueprep.pipeline.job import Job, ParticipantResult, TemplateSource
+from macaqueprep.progress import Progress
+from macaqueprep.records.quality import TemplateCopy
+from macaqueprep.resume.digests import Digests
+from macaqueprep.resume.receipts import digests_path, resume_folder
+from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.fmriprep_notes import flag_notes
+from macaqueprep.settings.output_spaces import resolve_spaces
+from macaqueprep.templates.loading import locate_template
+from macaqueprep.version import __version__
+
+logger = logging.getLogger(__name__)
+
+_TEMPLATE = "macaqueprep.pipeline.template"  # only the worker imports it
+
+
+def run_participant_level(settings: Settings) -> list[ParticipantResult]:
+    """Process every chosen participant, and return one result for each.
+
+    A result has `label`, `verdict` ("pass", "warn" or "fail"), `reasons`, `report_path` and `site`.
+    A participant that fails raises nothing. `MacaqueprepError` means that none could be started,
+    and `OSError` that the disk is full.
+    """
+    settings = read_config(settings.config).applied_to(settings)
+    return run_with_progress(settings, Progress(), equivalent_command(settings, "participant"))
+
+
+def run_with_progress(
+    settings: Settings, progress: Progress, command: str
+) -> list[ParticipantResult]:
+    if settings.reports_only:
+        return rebuild_subject_reports(settings, progress)
+    with progress.step("check the dataset"):
+        call = check_call(settings)
+        files = locate_template(
+            settings.template_dir, settings.offline, settings.atlas, settings.surfaces
+        )
+        for site in call.sites.values():
+            resolve_spaces(site.output_spaces, files.space)
+        digests = Digests(digests_path(resume_folder(settings, "dataset")))
+        template = TemplateSource.of(files, digests)
+        jobs = call.jobs(template, command)
+        done = {job.name: result for job in jobs if (result := job.earlier_result())}
+        waiting = [job for job in jobs if job.name not in done]
+        heavy = [job for job in waiting if not job.checked.is_hopeless]
+        layout = lay_out(settings, heavy)
+    remarks = [f"warn: {remark}" for remark in files.remarks]
+    remarks += [*call.warnings(), *layout.remarks, *flag_notes(settings)]
+    for remark in remarks:
+        progress.say(remark)
+
+    _make_work_folder(settings.work_dir)
+    refused = [ParticipantResult(n, "fail", (why,), None, site) for site, n, why in call.unread]
+    with Worker(progress, settings.work_dir, layout.n_threads) as worker:
+        if heavy:
+            with progress.step("load libraries and the template"):
+                _call_on_template(worker, "check_template", template, list(call.sites.values()))
+        with logged_to(dataset_files.log_path(settings.output_dir)):
+            logger.info("\n".join([f"macaqueprep {__version__}: {settings}", *remarks]))
+            digests.save()
+            copies = _prepare_folders(
+                call.sites, {job.participant.site for job in heavy}, template, worker, progress
+            )
+            waiting = [
+                replace(job, template_copy=copies.get(job.participant.site)) for job in waiting
+            ]
+            _update_status(settings, [*done.values(), *refused], waiting)
+            for name, result in done.items():
+                if result.verdict == "fail":
+                    progress.say(
+                        f"{name} is up to date, and fails until its files or flags change."
+                    )
+                else:
+                    progress.say(f"{name} is up to date.")
+            for job, result in _work_through(waiting, settings, layout, worker, progress):
+                done[job.name] = result
+                _update_status(settings, [result])
+    results = [*(done[job.name] for job in jobs), *refused]
+    for folder, own in call.sites.items():
+        _cite(own, files.space, [result for result in results if result.site == folder], progress)
+    return results
+
+
+def _work_through(
+    waiting: Sequence[Job], settings: Settings, layout: Layout, worker: Worker, progress: Progress
+) -> Iterator[tuple[Job, ParticipantResult]]:
+    has_cluster = settings.scheduler or settings.cluster
+    sent = []
+    for job in map(layout.fitted, waiting):
+        if job.checked.is_hopeless or not (has_cluster or layout.n_workers > 1):
+            yield job, supervise(job, worker, progress)
+        else:
+            sent.append(job)
+    if not sent:
+        return
+    if has_cluster:
+        from macaqueprep.execution.cluster.dispatch import dispatch  # Dask is slow to load
+
+        worker.stop()
+        where = settings.scheduler or f"{layout.n_workers} {settings.cluster} job(s)"
+        outcomes = dispatch(sent, settings, layout, progress)
+    else:
+        where = f"{layout.n_workers} local workers"
+        outcomes = run_side_by_side(sent, layout, worker, progress)
+    progress.say(
+        f"{len(sent)} participant(s) go to {where}, with {layout.n_threads} thread(s) each."
+    )
+    with closing(outcomes):  # so that the workers stop, however the call ends
+        for n_done, (job, result) in enumerate(outcomes, start=1):
+            progress.say(f"{job.name}: {result.verdict} ({n_done} of {len(sent)})")
+            yield job, result
+
+
+def _prepare_folders(
+    sites: Mapping[str | None, Settings],
+    busy_sites: Container[str | None],
+    template: TemplateSource,
+    worker: Worker,
+    progress: Progress,
+) -> dict[str | None, TemplateCopy]:
+    """Describes each site's output folder, and copies the template where there is work to do."""
+    copies = {}
+    for name, site in sites.items():
+        with locked(site.output_dir, "dataset", progress):
+            dataset_files.write_description(site.output_dir, site.bids_dir)
+            if name in busy_sites:
+                copies[name] = _call_on_template(worker, "copy_template", template, site)
+    return copies
+
+
+def _call_on_template(worker: Worker, function: str, *arguments: object) -> Any:
+    try:
+        return worker.call(f"{_TEMPLATE}:{function}", *arguments)
+    except WorkerDied as death:
+        raise UsageError(f"The libraries or the template could not be loaded. {death}") from death
+
+
+def _update_status(
+    settings: Settings, results: Iterable[ParticipantResult], waiting: Iterable[Job] = ()
+) -> None:
+    """A plain dataset has no table."""
+    rows = [
+        status_row(r.site, r.label, r.verdict, r.report_path, r.reasons) for r in results if r.site
+    ]
+    participants = (job.participant for job in waiting)
+    rows += [status_row(p.site, p.label, UNFINISHED) for p in participants if p.site]
+    if rows:
+        with locked(settings.output_dir, "dataset", Progress()):
+            update_status(settings.output_dir, rows)
+
+
+def _cite(
+    site: Settings, space: str, results: Sequence[ParticipantResult], progress: Progress
+) -> None:
+    records = (read_subject_record(site.output_dir, result.label) for result in results)
+    current = [record for record in records if record and record.macaqueprep_version == __version__]
+    if paragraphs := methods_paragraphs(space, current):
+        with locked(site.output_dir, "dataset", progress):
+            write_citation(site.output_dir, paragraphs)
+
+
+def _make_work_folder(folder: Path | None) -> None:
+    try:
+        if folder:
+            folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        if is_disk_full(error):
+            raise
+        raise UsageError(f"The work folder {folder} cannot be made: {error.strerror}.") from error

@@ -1,0 +1,114 @@
+"""How many participants run at once, and on how many threads each."""
+
+import math
+import shutil
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import median
+
+from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.errors import UsageError
+from macaqueprep.pipeline.job import Job
+from macaqueprep.settings.flags import DEFAULT_JOBS, Settings
+from macaqueprep.settings.output_spaces import RUN, SpaceRequest, parse_space
+from macaqueprep.settings.resources import usable_cpus, usable_memory_mb
+from macaqueprep.spatial.nifti_header import Header
+
+# `docs/performance.md` has the measurements.
+_BASE_MB = 2000
+_TEMPLATE_MEGAVOXELS_IN_BASE = 2  # NMT at 0.5 mm
+_MB_PER_TEMPLATE_MEGAVOXEL = 100
+_BRAIN_BOX_MM3 = 300_000  # NMT's brain with a margin, which a resampled run covers
+_MB_PER_ANATOMICAL_MEGAVOXEL = 60
+_MB_PER_SURFACE_FRAME = 1
+_THREADS_IN_A_JOB = 2
+_SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    n_workers: int
+    n_threads: int  # of each
+    memory_mb: float  # for all that run at once; with --cluster, for one job
+    remarks: tuple[str, ...] = ()
+
+    def fitted(self, job: Job) -> Job:
+        return replace(
+            job, settings=replace(job.settings, nprocs=self.n_threads, omp_nthreads=self.n_threads)
+        )
+
+    def has_room(self, running: Sequence[Job], job: Job) -> bool:
+        """One that is too large for all the memory still runs, alone."""
+        return not running or sum(map(memory_need_mb, [*running, job])) <= self.memory_mb
+
+
+def memory_need_mb(job: Job) -> float:
+    """A generous guess at the peak, from the headers."""
+    checked = job.checked
+    needs_mb = [0.0]
+    for header in checked.anatomies.values():
+        if isinstance(header, Header):
+            needs_mb.append(_MB_PER_ANATOMICAL_MEGAVOXEL * math.prod(header.grid.shape) / 1e6)
+    for run in checked.runs.values():
+        if isinstance(run, RunInputs):
+            # Each echo and one resampled copy, as float32.
+            n_voxels = len(run.headers) * math.prod(run.header.grid.shape)
+            n_voxels += _n_resampled_voxels(run.header, job.settings)
+            frame_mb = n_voxels * 4 / 2**20
+            if job.settings.surfaces:
+                frame_mb += _MB_PER_SURFACE_FRAME
+            needs_mb.append(run.header.n_frames * frame_mb)
+    megavoxels = max(job.template.n_voxels / 1e6 - _TEMPLATE_MEGAVOXELS_IN_BASE, 0)
+    return _BASE_MB + _MB_PER_TEMPLATE_MEGAVOXEL * megavoxels + max(needs_mb)
+
+
+def _n_resampled_voxels(header: Header, settings: Settings) -> int:
+    """In a frame of the largest output. Confounds need one in the template, even if unasked."""
+    requests = [request for text in settings.output_spaces for request in parse_space(text)]
+    if not any(request.is_template for request in requests):
+        requests.append(SpaceRequest("template"))
+    finest_mm = float(header.grid.voxel_size_mm.min())
+    size_mm = min(request.voxel_size_mm or finest_mm for request in requests if request.name != RUN)
+    return max(math.prod(header.grid.shape), round(_BRAIN_BOX_MM3 / size_mm**3))
+
+
+def lay_out(settings: Settings, jobs: Sequence[Job]) -> Layout:
+    if not jobs:
+        return Layout(1, settings.n_threads, math.inf)
+    needs_mb = [memory_need_mb(job) for job in jobs]
+    if settings.scheduler:
+        return Layout(len(jobs), settings.omp_nthreads or 1, float(settings.mem or math.inf))
+    if settings.cluster:
+        if not shutil.which(command := _SUBMITTERS[settings.cluster]):
+            raise UsageError(
+                f"--cluster {settings.cluster} needs the command {command}. Call macaqueprep on a "
+                "login node, outside any container, and give the image as --worker-image."
+            )
+        n_threads = min(settings.omp_nthreads or _THREADS_IN_A_JOB, settings.nprocs or sys.maxsize)
+        by_cores = settings.nprocs // n_threads if settings.nprocs else None
+        n_jobs = min(filter(None, [settings.jobs, by_cores]), default=DEFAULT_JOBS)
+        n_jobs = min(n_jobs, len(jobs))
+        memory_mb = float(settings.mem or 1024 * math.ceil(1.25 * max(needs_mb) / 1024))
+        return Layout(n_jobs, n_threads, memory_mb, _too_large(jobs, memory_mb))
+    memory_mb = min(float(settings.mem or math.inf), usable_memory_mb())
+    n_cores = min(settings.nprocs or usable_cpus(), usable_cpus())
+    # Participants side by side use cores better than threads do.
+    most = min(len(jobs), n_cores // (settings.omp_nthreads or 1), memory_mb // median(needs_mb))
+    n_workers = max(int(most), 1)
+    n_threads = min(settings.omp_nthreads or n_cores, n_cores // n_workers)
+    remarks = _too_large(jobs, memory_mb)
+    if settings.nprocs and settings.nprocs > n_cores:
+        remarks += (
+            f"warn: --nprocs is {settings.nprocs}, but only {n_cores} core(s) may be used.",
+        )
+    return Layout(n_workers, n_threads, memory_mb, remarks)
+
+
+def _too_large(jobs: Sequence[Job], memory_mb: float) -> tuple[str, ...]:
+    return tuple(
+        f"warn: {job.name} may need {need_mb / 1024:.1f} GB, and only "
+        f"{memory_mb / 1024:.1f} GB may be used."
+        for job in jobs
+        if (need_mb := memory_need_mb(job)) > memory_mb
+    )

@@ -1,0 +1,73 @@
+"""The grids that runs are resampled onto, with all that runs of one voxel size share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from macaqueprep.func.resampling import series_grid
+from macaqueprep.settings.output_spaces import ANATOMY, RUN, SpaceRequest
+from macaqueprep.spatial.images import Grid, Volume
+from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
+from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.rolls import Roll
+from macaqueprep.spatial.transforms import Warp, apply_affine
+from macaqueprep.templates.model import Template
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysisGrid:
+    """What measures and confounds need to know about a template-space grid."""
+
+    brain: Volume
+    tissue_shares: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class OutputGrids:
+    template: Template
+    warp: Warp  # from points of the template to the anatomy
+    native_mask: Volume
+    tissues: Mapping[str, Volume]  # the animal's probabilities, in the template
+    _latest: dict[float, AnalysisGrid] = field(default_factory=dict)
+
+    def analysis(self, request: SpaceRequest, raw: Grid) -> AnalysisGrid:
+        size_mm = _voxel_size_mm(request, raw)
+        if size_mm not in self._latest:
+            self._latest.clear()
+            self._latest[size_mm] = self._make_analysis_grid(size_mm)
+        return self._latest[size_mm]
+
+    def locate(
+        self, request: SpaceRequest, raw: Grid, anat_to_epi: np.ndarray, roll: Roll
+    ) -> tuple[Volume, np.ndarray]:
+        """The brain on the requested grid, and where each voxel lies in the undistorted run."""
+        native = self.native_mask
+        size_mm = _voxel_size_mm(request, raw)
+        if request.name == RUN:
+            brain = resample(native, roll.unwrapped_grid(raw), np.linalg.inv(anat_to_epi), "mask")
+            return roll.rewrap(brain), roll.unwrap_points(raw.points_mm(), raw)
+        if request.name == ANATOMY:
+            grid = series_grid(native, size_mm)
+            return resample(native, grid, method="mask"), apply_affine(
+                anat_to_epi, grid.points_mm()
+            )
+        brain = (self._latest.get(size_mm) or self._make_analysis_grid(size_mm)).brain
+        return brain, apply_affine(anat_to_epi, self.warp.fixed_to_moving(brain.grid.points_mm()))
+
+    def _make_analysis_grid(self, voxel_size_mm: float) -> AnalysisGrid:
+        template = self.template
+        grid = series_grid(template.brain_mask, voxel_size_mm)
+        overlap = overlap_matrix(template.grid, grid)
+
+        def shares(volume: Volume) -> np.ndarray:
+            return coarse_shares(volume.data, template.grid, grid, overlap)
+
+        return AnalysisGrid(
+            brain=Volume(shares(template.brain_mask) >= 0.499, grid.affine),
+            tissue_shares={name: shares(volume) for name, volume in self.tissues.items()},
+        )
+
+
+def _voxel_size_mm(request: SpaceRequest, raw: Grid) -> float:
+    return request.voxel_size_mm or round(float(raw.voxel_size_mm.min()), 2)

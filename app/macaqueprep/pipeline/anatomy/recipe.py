@@ -1,0 +1,76 @@
+"""One anatomy, from its raw scans to its files."""
+
+from dataclasses import replace
+
+from macaqueprep.dataset.scans import AnatomySet
+from macaqueprep.pipeline.anatomy.products import (
+    align_t2w,
+    carry_atlases_to_native,
+    make_region_meshes,
+    measure_volume_thickness,
+)
+from macaqueprep.pipeline.anatomy.registration import (
+    FinishedAnatomy,
+    average_scans,
+    check_pose,
+    find_poses,
+    note_missing_anatomy,
+    read_registered_anatomy,
+    register_anatomy,
+    use_template_as_anatomy,
+)
+from macaqueprep.pipeline.anatomy.surfaces import measure_surfaces, reconstruct_surfaces
+from macaqueprep.pipeline.template import LoadedTemplate
+from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.resume.steps import Steps
+from macaqueprep.settings.flags import Settings
+from macaqueprep.spatial.registration_inputs import registration_options
+
+
+def process_anatomy(
+    scans: AnatomySet, template: LoadedTemplate, settings: Settings, step: Steps[AnatomyDetails]
+) -> FinishedAnatomy:
+    if not scans.registered:
+        stand_in = step(note_missing_anatomy, template.images.space, settings.surfaces)
+        return FinishedAnatomy(stand_in, step.defer(use_template_as_anatomy, template.images))
+    options = registration_options(settings)
+    standard = template.images
+    from_header = settings.anat_init == "header"
+
+    posed = step.defer(
+        find_poses, scans.registered, scans.manual_files, from_header, standard, options
+    )
+    step(check_pose, posed, standard.space)
+    step.stop_if_failed()
+    head = step.defer(average_scans, posed, standard, options)
+    stored = step(
+        register_anatomy, head, scans.manual_files, standard, options, settings.denoise_anat
+    )
+    step.stop_if_failed()
+    # Always from its files, so that a resumed call gives the same numbers as an unbroken one.
+    anatomy = FinishedAnatomy(stored, step.defer(read_registered_anatomy, stored))
+
+    step(carry_atlases_to_native, anatomy, template.whole)
+    t2w = None
+    surfaces = None
+    if scans.t1w_scans and scans.t2w_scans:
+        with step.optional("T2w"):
+            t2w = step(align_t2w, anatomy, scans.t2w_scans, standard, options)
+    if settings.roi_surfaces:
+        with step.optional("region meshes"):
+            step(make_region_meshes, anatomy, template.whole)
+    if settings.volume_thickness:
+        with step.optional("thickness"):
+            step(measure_volume_thickness, anatomy, template.whole, options)
+    if settings.surfaces:
+        with step.optional("surfaces"):
+            mesh_digest = template.source.mesh_digest
+            surfaces = step(
+                reconstruct_surfaces, anatomy, t2w, standard, template.mesh, mesh_digest
+            )
+    if surfaces:
+        with step.optional("surface measures"):
+            fwhm_mm = settings.surface_fwhm
+            step(measure_surfaces, stored, surfaces, template.whole, template.mesh, fwhm_mm)
+    step.fail_if_crashed()
+    return replace(anatomy, surfaces=surfaces)

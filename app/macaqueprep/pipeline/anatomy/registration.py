@@ -1,0 +1,206 @@
+"""The steps from an animal's anatomical scans to its registered anatomy."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
+
+from macaqueprep.anat.candidates import Candidate, examine, rank
+from macaqueprep.anat.preparation import Anatomy, ManualInputs, prepare_anatomy, template_as_anatomy
+from macaqueprep.anat.quality import (
+    judge_anatomy,
+    judge_own_mask,
+    measure_anatomy,
+    share_in_view,
+    unlikely_size,
+)
+from macaqueprep.anat.repeats import AveragedScans, average_repeats
+from macaqueprep.dataset.anatomy_images import QUIETED, read_anatomical_scan
+from macaqueprep.dataset.checks import RUNS_ALONE
+from macaqueprep.dataset.manual_masks import read_manual_inputs
+from macaqueprep.dataset.scans import ManualFiles, Scan
+from macaqueprep.derivatives.anatomy import AnatomyWriter, StoredAnatomy, read_anatomy
+from macaqueprep.derivatives.citation import ENGINES
+from macaqueprep.derivatives.surfaces import StoredSurfaces
+from macaqueprep.errors import InputError
+from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.records.findings import Finding
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output, Work
+from macaqueprep.spatial.orientation import describe_orientation
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
+from macaqueprep.spatial.voxel_scale import advise_voxel_scale
+from macaqueprep.templates.model import Template
+
+NEEDS_T1W = Finding("warn", "surfaces", "No surfaces: they need a T1w scan.")
+NO_MANUAL_FILES = ManualFiles(None, (), None)
+
+
+@dataclass(frozen=True, eq=False)
+class PosedScans:
+    candidates: list[Candidate]  # the sound ones, the reference first; or else the best
+    findings: list[Finding]  # why the others are left out
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedAnatomy:
+    stored: StoredAnatomy
+    images: Deferred[Anatomy]
+    surfaces: StoredSurfaces | None = None
+
+
+def find_poses(
+    work: Work,
+    scans: Sequence[Scan],
+    files: ManualFiles,
+    starts_from_header: bool,
+    template: Template,
+    options: RegistrationOptions,
+) -> PosedScans:
+    """The reference is the scan that the user's files are for, or else the best by `rank`."""
+    meant, manual = read_manual_inputs(scans, files, starts_from_header) or (None, ManualInputs())
+    candidates: dict[Scan, Candidate] = {}
+    problems = []
+    for scan in scans:
+        try:
+            with work.progress.step(f"pose of {scan.path.name}"):
+                own = manual if scan == meant else ManualInputs()
+                candidates[scan] = examine(read_anatomical_scan(scan), own, template, options)
+        except InputError as error:
+            # A result without this scan would be kept for good, or lack the user's masks.
+            if error.may_pass or scan == meant:
+                raise
+            problems.append(str(error))
+    if not candidates:
+        raise InputError(" ".join(problems))
+    order = sorted(candidates, key=lambda scan: (scan != meant, rank(candidates[scan])))
+    first, *others = (candidates[scan] for scan in order)
+    problems += [f"{c.scan.name}. {c.doubts[0].message}" for c in others if c.doubts]
+    findings = [Finding("warn", "dataset", f"Left out: {problem}") for problem in problems]
+    return PosedScans([first, *(other for other in others if not other.doubts)], findings)
+
+
+def check_pose(out: Output[AnatomyDetails], posed: Deferred[PosedScans], space: str) -> None:
+    first = posed.load().candidates[0]
+    out.source = first.scan.source
+    out.findings += [*posed.load().findings, *first.scan.findings]
+    out.metrics |= {"pose_score": first.pose.score, "pose_margin": first.pose.margin}
+    if first.wrap:
+        out.metrics["wrapped_share"] = first.wrap.share
+    out.details = _describe(first)
+    if out.has_failed:
+        AnatomyWriter(out.writer, space, out.details).rejected_scan(first.scan.volume)
+
+
+def average_scans(
+    work: Work, posed: Deferred[PosedScans], template: Template, options: RegistrationOptions
+) -> AveragedScans:
+    return average_repeats(posed.take().candidates, template, options, work.progress)
+
+
+def register_anatomy(
+    out: Output[AnatomyDetails],
+    scans: Deferred[AveragedScans],
+    files: ManualFiles,
+    template: Template,
+    options: RegistrationOptions,
+    denoise: bool,
+) -> StoredAnatomy:
+    """N4, the affine and the warp, the brain mask and the tissues; and how well they came out."""
+    head = scans.take()
+    first = head.first
+    out.findings += head.findings
+    anatomy = prepare_anatomy(
+        head.volume, first.pose, template, options, out.progress, first.manual, denoise
+    )
+    with out.progress.step("quality and anatomical outputs"):
+        _judge_registration(out, anatomy, first, template)
+        out.details = details = _describe(first)
+        details.sources = head.sources
+        details.denoised = denoise
+        details.manual_files = [path.name for path in files.paths]
+        details.has_own_mask = first.manual.brain_mask is not None
+        details.orientation = describe_orientation(anatomy.upright_to_native)
+        details.upright_to_native = anatomy.upright_to_native.round(9).tolist()
+        details.fingerprint = hashlib.sha256(anatomy.warp.forward_mm.data).hexdigest()[:16]
+        AnatomyWriter(out.writer, template.space, details).registration(
+            anatomy, first.manual.lesion
+        )
+    out.methods += _sentences(details, options.engine, first.manual)
+    return StoredAnatomy(out.files, template.space, details)
+
+
+def read_registered_anatomy(work: Work, stored: StoredAnatomy) -> Anatomy:
+    with work.progress.step("read the anatomy"):
+        return read_anatomy(stored.files, stored.space, stored.details)
+
+
+def note_missing_anatomy(
+    out: Output[AnatomyDetails], space: str, wants_surfaces: bool
+) -> StoredAnatomy:
+    out.findings.append(RUNS_ALONE)
+    if wants_surfaces:
+        out.findings.append(NEEDS_T1W)
+    return StoredAnatomy(out.files, space, out.details)
+
+
+def use_template_as_anatomy(work: Work, template: Template) -> Anatomy:
+    return template_as_anatomy(template)
+
+
+def _describe(first: Candidate) -> AnatomyDetails:
+    scan = first.scan
+    details = AnatomyDetails(
+        voxel_size_mm=scan.volume.grid.voxel_size_mm.round(3).tolist(),
+        voxel_scale=scan.voxel_scale,
+        weighting=scan.weighting,
+        space_code=scan.space_code,
+        sources=[scan.source],
+        background_quieted=any(finding.check == QUIETED for finding in scan.findings),
+    )
+    first.roll.record_in(details)
+    return details
+
+
+def _judge_registration(
+    out: Output[AnatomyDetails], anatomy: Anatomy, first: Candidate, template: Template
+) -> None:
+    grid = first.scan.volume.grid
+    metrics = measure_anatomy(anatomy, template, first.scan.weighting, first.manual.lesion)
+    in_view = share_in_view(grid, first.pose, template)
+    if first.wrap and not first.roll:
+        in_view = first.wrap.coverage
+    metrics = replace(metrics, coverage=min(metrics.coverage, in_view))
+    out.metrics |= asdict(metrics)
+    out.findings += judge_anatomy(metrics)
+    if first.manual.brain_mask:
+        out.findings += judge_own_mask(anatomy, template)
+    if factor := unlikely_size(metrics):
+        advice = advise_voxel_scale(grid.voxel_size_mm, factor, first.scan.voxel_scale, "anat")
+        message = f"An infant may be this small. {advice}" if factor > 1 else advice
+        out.findings.append(Finding("warn", "brain-mask", message))
+
+
+def _sentences(details: AnatomyDetails, engine: str, manual: ManualInputs) -> Iterator[str]:
+    yield (
+        f"The head's pose was found from the {details.weighting[:2]}-weighted image, which was "
+        "then corrected for coil bias with N4 (Tustison et al., 2010) and registered to the "
+        f"template by an affine and a diffeomorphic transform, using {ENGINES[engine]}."
+    )
+    yield (
+        "The template's brain mask was carried to the animal, and tissues were classified by a "
+        "Gaussian mixture with the template's segmentation as prior."
+    )
+    if len(details.sources) > 1:
+        yield "Repeated scans had first been aligned rigidly and averaged."
+    if details.background_quieted:
+        yield (
+            "The image was the uniform image of an MP2RAGE, whose background noise was suppressed."
+        )
+    if details.unwrapped_first_voxel:
+        yield "Wrap-around had been undone by a circular shift of whole voxels."
+    if details.denoised:
+        yield "The image was denoised by non-local means, using ANTs."
+    if manual.brain_mask:
+        yield "A given brain mask took the place of the template's."
+    if manual.lesion:
+        yield "A marked lesion was left out of every fit."

@@ -1,0 +1,109 @@
+"""The steps that fit an anatomy's cortical surfaces, and measure on them."""
+
+import hashlib
+
+import numpy as np
+import pandas as pd
+
+from macaqueprep.anat.thickness import judge_voxel_size
+from macaqueprep.derivatives.anatomy import StoredAnatomy
+from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere, read_map
+from macaqueprep.errors import InputError
+from macaqueprep.pipeline.anatomy.products import StoredT2w
+from macaqueprep.pipeline.anatomy.registration import NEEDS_T1W, FinishedAnatomy
+from macaqueprep.records import names
+from macaqueprep.records.details import AnatomyDetails, SurfaceFit
+from macaqueprep.records.findings import Finding
+from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.rolls import Roll
+from macaqueprep.surface import morphometry
+from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.surface.quality import judge_fit, judge_thickness, measure_fit
+from macaqueprep.surface.reconstruction import Scans, reconstruct
+from macaqueprep.surface.smoothing import inflated, smooth_along
+from macaqueprep.templates.model import Template
+
+_COARSEST_T2W = 1.5  # in voxel lengths of the T1w; a coarser one mixes skull into the cortex
+
+
+def reconstruct_surfaces(
+    out: Output[AnatomyDetails],
+    finished: FinishedAnatomy,
+    t2w: StoredT2w | None,
+    template: Template,
+    common: CommonMesh,
+    mesh_digest: str,
+) -> StoredSurfaces | None:
+    stored = finished.stored
+    if stored.details.weighting != "T1w":
+        out.findings.append(NEEDS_T1W)
+        return None
+    anatomy = finished.images.load()
+    t1w = anatomy.native.head
+    roll = Roll.from_details(stored.details)
+    lesion = None
+    if f"{names.LESION_MASK}.nii.gz" in stored.files.files:
+        lesion = roll.unwrap(stored.files.volume(names.LESION_MASK))
+    if t2w and max(t2w.voxel_size_mm) > _COARSEST_T2W * t1w.grid.voxel_size_mm.max():
+        message = "The T2w is too coarse to keep dura and vessels out of the pial surface."
+        out.findings.append(Finding("note", "surfaces", message))
+        t2w = None
+    scans = Scans(t1w, roll.unwrap(t2w.files.volume(names.head("T2w"))) if t2w else None, lesion)
+    try:
+        result = reconstruct(scans, anatomy.warp, template, common, out.n_threads, out.progress)
+    except InputError as error:
+        out.findings.append(Finding("warn", "surfaces", f"No surfaces. {error}"))
+        return None
+    outputs = stored.writer(out.writer).surfaces
+    digest = hashlib.sha256()
+    with out.progress.step("check and write the surfaces"):
+        metrics = measure_fit(result, common, t1w)
+        for side, pair in result.fitted.items():
+            description = "The template's mesh, fitted to the T1w, in the raw scan's coordinates."
+            outputs.meshes(side, pair, inflated(pair.middle), description)
+            outputs.cortex_mask(side, result.is_measured[side])
+            digest.update(pair.white.vertices_mm.tobytes() + pair.pial.vertices_mm.tobytes())
+    out.metrics |= metrics
+    out.findings += [*judge_voxel_size(t1w.grid, "surfaces"), *judge_fit(metrics)]
+    out.details.surfaces = SurfaceFit(digest.hexdigest()[:16], mesh_digest, t2w is not None)
+    out.methods.append(
+        "The template's white and pial meshes were warped to the animal and fitted to the "
+        "T1-weighted image with a partial-volume model."
+    )
+    if t2w:
+        out.methods.append("The T2-weighted image kept dura and vessels out of the pial surface.")
+    return StoredSurfaces(out.files, out.details.surfaces)
+
+
+def measure_surfaces(
+    out: Output[AnatomyDetails],
+    stored: StoredAnatomy,
+    surfaces: StoredSurfaces,
+    template: Template,
+    common: CommonMesh,
+    fwhm_mm: float,
+) -> None:
+    outputs = stored.writer(out.writer).surfaces
+    thicknesses = list(morphometry.THICKNESSES)
+    measures = {}
+    indices = []
+    with out.progress.step("thickness, area and folding"):
+        for side in "LR":
+            pair = read_hemisphere(surfaces.files, side)
+            measures[side] = table = morphometry.measure_vertices(pair)
+            table[read_map(surfaces.files, side, "desc-cortex_mask.label.gii") == 0] = np.nan
+            smoothed = smooth_along(pair.middle, table[thicknesses].to_numpy(), fwhm_mm)
+            outputs.measures(side, table)
+            outputs.smoothed(side, pd.DataFrame(smoothed, columns=thicknesses), fwhm_mm)
+            indices.append(morphometry.gyrification_index(pair.pial))
+        for atlas in common.atlases(template):
+            outputs.atlas(atlas, morphometry.region_table(measures, atlas))
+    cortex = pd.concat(measures.values()).dropna()
+    mean_mm = float(np.average(cortex["thickness_mm"], weights=cortex["area_mm2"]))
+    out.metrics |= {"thickness_mean_mm": mean_mm, "gyrification_index": float(np.mean(indices))}
+    out.details.surface_fwhm_mm = fwhm_mm
+    out.findings += judge_thickness(mean_mm)
+    out.methods.append(
+        "As in CIVET-macaque (Lepage et al., 2021), thickness was measured along the field lines "
+        "of Laplace's equation."
+    )

@@ -1,0 +1,149 @@
+"""The steps that place a run on the anatomy, and check that it lies there."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from macaqueprep.derivatives.citation import ENGINES
+from macaqueprep.derivatives.runs import RunWriter, SpaceCodes
+from macaqueprep.func import quality
+from macaqueprep.func.anatomy_match import match_anatomy
+from macaqueprep.func.contrast_agent import judge_contrast_agent, white_to_grey_ratio
+from macaqueprep.func.coregistration import (
+    AnatomicalTarget,
+    Coregistration,
+    coregister,
+    follow_other_run,
+)
+from macaqueprep.func.distortion.shifts import StaticShift
+from macaqueprep.func.frame_faults import judge_frames
+from macaqueprep.func.normalisation import Corrections
+from macaqueprep.func.realignment import Realignment
+from macaqueprep.func.temporal_snr import raw_temporal_snr
+from macaqueprep.pipeline.bold.frames import Echoes, RunPose
+from macaqueprep.pipeline.bold.motion import MeanImage
+from macaqueprep.records.details import RunDetails
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.orientation import describe_orientation
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
+from macaqueprep.spatial.rolls import Roll
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedRun:
+    coregistration: Coregistration
+    weighting: str  # which form of the anatomy the run looks like
+    static: StaticShift | None = None
+    is_harmed: bool = False  # it matches the anatomy less well for that correction
+    follows_another: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class SessionReference:
+    """A placed run that later ones of its session may follow."""
+
+    name: str
+    kind: tuple[str, PhaseEncoding | None]  # they must look alike, and be distorted alike
+    coregistration: Coregistration
+
+
+@dataclass(frozen=True, eq=False)
+class RunEstimate:
+    corrections: Corrections
+    anat_to_epi: np.ndarray  # from points of the anatomy to the undistorted run
+    roll: Roll  # all of the above is on the unwrapped grid
+
+
+def coregister_run(
+    out: Output[RunDetails],
+    mean: MeanImage,
+    run: RunPose,
+    anatomy: Deferred[AnatomicalTarget],
+    options: RegistrationOptions,
+) -> PlacedRun:
+    target = anatomy.load()
+    with out.progress.step("coregistration"):
+        placed = coregister(mean.reference, run.pose.target_to_scan, target, options)
+    shift_mm = quality.coregistration_shift_mm(run.pose, placed, target)
+    out.metrics["coregistration_shift_mm"] = shift_mm
+    out.findings += quality.judge_coregistration(shift_mm)
+    if target.is_own:
+        how = f"rigidly to the anatomy by mutual information, using {ENGINES['greedy']}"
+        out.methods.append(f"The mean image was registered {how}.")
+    else:
+        out.methods.append(
+            "For lack of a T1-weighted image, the mean image was registered affinely to the "
+            "template."
+        )
+    return PlacedRun(placed, run.pose.weighting)
+
+
+def align_to_session(
+    out: Output[RunDetails],
+    placed: PlacedRun,
+    earlier: Sequence[SessionReference],
+    target: Deferred[AnatomicalTarget],
+) -> PlacedRun:
+    for other in () if placed.is_harmed else earlier:
+        if followed := follow_other_run(placed.coregistration, other.coregistration, target.load()):
+            out.details.aligned_to = other.name
+            return replace(placed, coregistration=followed, follows_another=True)
+    return placed
+
+
+def check_left_and_right(
+    out: Output[RunDetails], placed: PlacedRun, anatomy: Deferred[AnatomicalTarget]
+) -> None:
+    target = anatomy.load()
+    with out.progress.step("match and sides"):
+        match = match_anatomy(placed.coregistration, target)
+    out.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
+    out.findings += quality.judge_match(match, target.is_own)
+    out.details.are_sides_judged = quality.can_tell_sides(match, target.is_own)
+
+
+def check_mion(
+    out: Output[RunDetails], placed: PlacedRun, target: Deferred[AnatomicalTarget], is_mion: bool
+) -> None:
+    ratio = white_to_grey_ratio(placed.coregistration, target.load())
+    out.metrics["white_to_grey_ratio"] = ratio
+    out.findings += judge_contrast_agent(ratio, is_mion)
+
+
+def write_estimates(
+    out: Output[RunDetails],
+    echoes: Deferred[Echoes],
+    pose: RunPose,
+    motion: Realignment,
+    mean: MeanImage,
+    run: PlacedRun,
+    anatomy: Deferred[AnatomicalTarget],
+    codes: SpaceCodes,
+    repetition_time_s: float,
+) -> RunEstimate:
+    """It also measures what only the uncorrected frames can show."""
+    target = anatomy.load()
+    series = echoes.load().series
+    placed = run.coregistration
+    static = run.static
+    rewrap = pose.roll.rewrap
+    anat_to_epi = target.anat_to_epi(placed.upright_to_epi)
+    brain = placed.brain_mask(target)
+    outputs = RunWriter(out.writer, codes)
+    outputs.native(
+        rewrap(static.correct(mean.reference) if static else mean.reference),
+        rewrap(brain),
+        static and replace(static, voxels=rewrap(static.voxels)),
+    )
+    outputs.transforms(motion.reference_to_frame, anat_to_epi)
+    out.details.orientation = describe_orientation(placed.upright_to_epi)
+    out.findings += judge_frames(series[0], motion.steady, motion.kept)
+    weights = mean.echo_weights
+    raw_tsnr = raw_temporal_snr(series, weights, brain, motion, repetition_time_s, out.n_threads)
+    corrections = Corrections(
+        motion, static, weights, mean.reference, placed.flat_reference, raw_tsnr
+    )
+    return RunEstimate(corrections, anat_to_epi, pose.roll)

@@ -1,0 +1,147 @@
+"""The step that corrects a run's static distortion, by a field map or else by the anatomy."""
+
+from dataclasses import asdict, dataclass
+
+from macaqueprep.dataset.field_images import read_field_images
+from macaqueprep.dataset.field_sources import FieldSource
+from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.errors import InputError, MacaqueprepError
+from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
+from macaqueprep.func.distortion.measured_field import (
+    MeasuredField,
+    ReversePair,
+    field_from_map,
+    field_from_pair,
+)
+from macaqueprep.func.distortion.static import Undistorted, undistort_by_anatomy, undistort_by_field
+from macaqueprep.func.realignment import Realignment
+from macaqueprep.pipeline.bold.coregistration import PlacedRun
+from macaqueprep.pipeline.bold.motion import MeanImage
+from macaqueprep.records.details import DistortionOutcome, RunDetails
+from macaqueprep.records.findings import Finding
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output
+from macaqueprep.settings.flags import Settings
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
+from macaqueprep.spatial.registration_inputs import RegistrationOptions
+
+# Each field map is measured once for all the runs that share it. No result depends on that.
+FieldCache = dict[object, MeasuredField]
+_UNUSABLE = "its field map is unusable"
+
+
+@dataclass(frozen=True, eq=False)
+class StaticInputs:
+    source: FieldSource | None
+    why_no_source: str
+    encoding: PhaseEncoding
+    use_syn_sdc: bool
+    axis: int | None  # the sidecar's, or else the one along which the frames are warped
+    known_fields: Deferred[FieldCache]
+
+    @classmethod
+    def of(
+        cls, run: RunInputs, motion: Realignment, settings: Settings, fields: Deferred[FieldCache]
+    ) -> "StaticInputs":
+        why = "no field map"
+        if "fieldmaps" in settings.ignore:
+            why = "field maps were ignored"
+        elif any((f.severity, f.check) == ("warn", "distortion") for f in run.findings):
+            why = _UNUSABLE
+        encoding = run.acquisition.phase_encoding
+        axis = motion.warps.axis if encoding.axis is None and motion.warps else encoding.axis
+        return cls(run.field_source, why, encoding, settings.use_syn_sdc, axis, fields)
+
+
+def correct_static_distortion(
+    out: Output[RunDetails],
+    mean: MeanImage,
+    run: PlacedRun,
+    given: StaticInputs,
+    anatomy: Deferred[AnatomicalTarget],
+    options: RegistrationOptions,
+) -> PlacedRun:
+    out.details.static_distortion = DistortionOutcome(False, given.why_no_source)
+    corrected = None
+    if given.source or given.use_syn_sdc:
+        arguments = (out, given, mean.reference, run.coregistration, anatomy.load(), options)
+        with out.progress.step("static distortion"):
+            corrected = _by_field_map(*arguments) or _by_anatomy(*arguments)
+    if corrected is None:
+        out.methods.append("Static distortion was not corrected.")
+        return run
+    kind = out.details.static_distortion.method.partition(" (")[0]
+    out.methods.append(f"Static distortion was corrected ({kind}).")
+    out.metrics |= asdict(corrected.metrics)
+    is_harmed = corrected.metrics.is_harmful
+    return PlacedRun(corrected.coregistration, run.weighting, corrected.shift, is_harmed)
+
+
+def _by_field_map(
+    out: Output[RunDetails],
+    given: StaticInputs,
+    reference: Volume,
+    placed: Coregistration,
+    target: AnatomicalTarget,
+    options: RegistrationOptions,
+) -> Undistorted | None:
+    source = given.source
+    if source is None:
+        return None
+    # A pair's field is scaled to the run that it is for.
+    scaling = (given.encoding, round(reference.grid.voxel_volume_mm3, 3))
+    key = (source, scaling) if source.encodings else source
+    known = given.known_fields.load()
+    try:
+        if key in known:
+            field = known[key]
+        elif isinstance(images := read_field_images(source), ReversePair):
+            to_epi = placed.upright_to_epi
+            field = field_from_pair(images, reference, given.encoding, to_epi, target, options)
+        else:
+            field = field_from_map(images, placed.upright_to_epi, target, options)
+    except MacaqueprepError as error:
+        if isinstance(error, InputError) and error.may_pass:
+            raise
+        _warn(out, f"The {source.describe()} is not used: {str(error).rstrip('.')}.")
+        out.details.static_distortion = DistortionOutcome(False, _UNUSABLE)
+        return None
+    if not field.rests_on_the_run:
+        known[key] = field
+    for doubt in field.doubts:
+        _warn(out, doubt)
+    corrected = undistort_by_field(field, given.encoding, reference, placed, target, options)
+    out.details.static_distortion = DistortionOutcome(True, method=source.describe())
+    if corrected.metrics.is_harmful:
+        _warn(
+            out,
+            "The field map makes the run match its anatomy less well. Check the sign of "
+            "PhaseEncodingDirection and the readout time, or give --ignore fieldmaps.",
+        )
+    return corrected
+
+
+def _by_anatomy(
+    out: Output[RunDetails],
+    given: StaticInputs,
+    reference: Volume,
+    placed: Coregistration,
+    target: AnatomicalTarget,
+    options: RegistrationOptions,
+) -> Undistorted | None:
+    if not given.use_syn_sdc:
+        return None
+    if given.axis is None or not target.is_own:
+        needs = "PhaseEncodingDirection" if given.axis is None else "the animal's own T1w"
+        _warn(out, f"--use-syn-sdc had no effect: it needs {needs}.")
+        return None
+    corrected = undistort_by_anatomy(given.axis, reference, placed, target, options)
+    out.details.static_distortion = DistortionOutcome(True, method="warp to the anatomy")
+    if corrected.metrics.is_harmful:
+        _warn(out, "--use-syn-sdc makes the run match its anatomy less well. Leave it out.")
+    return corrected
+
+
+def _warn(out: Output[RunDetails], message: str) -> None:
+    out.findings.append(Finding("warn", "distortion", message))

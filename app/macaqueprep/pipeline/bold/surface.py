@@ -1,0 +1,74 @@
+"""The step that puts one run on the common mesh."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from macaqueprep.derivatives.runs import RunFacts
+from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter
+from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere
+from macaqueprep.func.places import sample_places
+from macaqueprep.func.realignment import Realignment
+from macaqueprep.pipeline.bold.resampling import FrameSampler, filter_in_time
+from macaqueprep.pipeline.bold.target import RunTarget
+from macaqueprep.records.details import RunDetails
+from macaqueprep.resume.steps import Output
+from macaqueprep.settings.output_spaces import SpaceRequest
+from macaqueprep.spatial.images import mask_points_mm
+from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.surface.grayordinates import N_DEPTHS, ribbon_points_mm, subcortical_structures
+from macaqueprep.templates.model import Template
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceInputs:
+    surfaces: StoredSurfaces
+    common: CommonMesh
+    template: Template  # with its atlases only if CIFTI needs them
+    writes_cifti: bool
+
+    @classmethod
+    def of(cls, anatomy: RunTarget, writes_cifti: bool) -> "SurfaceInputs":
+        assert anatomy.surfaces
+        template = anatomy.template.whole if writes_cifti else anatomy.template.images
+        return cls(anatomy.surfaces, anatomy.template.mesh, template, writes_cifti)
+
+
+def sample_surface(
+    out: Output[RunDetails],
+    sampler: FrameSampler,
+    motion: Realignment,
+    given: SurfaceInputs,
+    space: SpaceRequest,
+    facts: RunFacts,
+) -> None:
+    """CIFTI's voxels are those of the series in template space, and hold the same values."""
+    common = given.common
+    grid = sampler.analysis_grid(space).brain.grid
+    structures = subcortical_structures(given.template, grid) if given.writes_cifti else {}
+    places_mm = [
+        ribbon_points_mm(read_hemisphere(given.surfaces.files, side))[is_cortex]
+        for side, is_cortex in common.is_cortex.items()
+    ]
+    for mask in structures.values():
+        centres_mm = sampler.grids.load().warp.fixed_to_moving(mask_points_mm(mask))
+        places_mm.append(np.repeat(centres_mm[:, None], N_DEPTHS, axis=1))
+    echoes = sampler.frames.load().series
+    corrections = replace(sampler.estimate.corrections, realignment=motion)
+    with out.progress.step("resample to the surface") as advance:
+        points_mm = apply_affine(sampler.estimate.anat_to_epi, np.concatenate(places_mm))
+        sampled = sample_places(echoes, corrections, points_mm, out.n_threads, advance)
+    if motion.warps is not None:
+        filter_in_time(out, sampled.series, sampler.filters, motion, sampled.carry)
+    with out.progress.step("write the surface series"):
+        outputs = SurfaceSeriesWriter(out.writer, facts, given.template.space, common.density)
+        frames = sampled.series.frames[:, :, 0, 0]
+        n_done = 0
+        for side, is_cortex in common.is_cortex.items():
+            outputs.gifti(side, frames[:, n_done : n_done + is_cortex.sum()], is_cortex)
+            n_done += is_cortex.sum()
+        if given.writes_cifti:
+            outputs.cifti(frames, common.is_cortex, structures)
+    out.metrics["cortex_in_view"] = float(sampled.in_view[:n_done].mean())
+    out.details.surfaces = given.surfaces.fit

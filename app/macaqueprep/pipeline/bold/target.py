@@ -1,0 +1,95 @@
+"""What the runs of one anatomy share. Nothing is loaded until a step has work to do."""
+
+from dataclasses import dataclass, field
+
+from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.tissues import TISSUE_NAMES
+from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.derivatives.anatomy import StoredAnatomy
+from macaqueprep.derivatives.runs import SpaceCodes
+from macaqueprep.derivatives.surfaces import StoredSurfaces
+from macaqueprep.func.coregistration import AnatomicalTarget, make_target
+from macaqueprep.func.output_grids import OutputGrids
+from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
+from macaqueprep.pipeline.bold.coregistration import PlacedRun, SessionReference
+from macaqueprep.pipeline.bold.distortion import FieldCache
+from macaqueprep.pipeline.template import LoadedTemplate
+from macaqueprep.records import names
+from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.records.quality import ScanRecord
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Steps, Work
+from macaqueprep.settings.output_spaces import ANATOMY
+from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.phase_encoding import PhaseEncoding
+from macaqueprep.templates.model import Template
+
+
+@dataclass(frozen=True, eq=False)
+class RunTarget:
+    stored: StoredAnatomy
+    surfaces: StoredSurfaces | None
+    template: LoadedTemplate
+    target: Deferred[AnatomicalTarget]
+    grids: Deferred[OutputGrids]
+    fields: Deferred[FieldCache]
+    # By session: the soundly placed runs, which later ones may follow.
+    _references: dict[str | None, list[SessionReference]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, anatomy: FinishedAnatomy, template: LoadedTemplate, step: Steps[AnatomyDetails]
+    ) -> "RunTarget":
+        return cls(
+            anatomy.stored,
+            anatomy.surfaces,
+            template,
+            step.defer(_make_target, anatomy.images, template.images),
+            step.defer(_make_grids, anatomy.images, template.images),
+            step.defer(_no_fields),
+        )
+
+    @property
+    def is_own(self) -> bool:
+        """False where the template stands in."""
+        return bool(self.stored.files.files)
+
+    def space_codes(self, run: Header) -> SpaceCodes:
+        details = self.stored.details
+        head = self.stored.files.files.get(f"{names.head(details.weighting)}.nii.gz")
+        target = ANATOMY if self.is_own else self.stored.space
+        return SpaceCodes(run.space_code, details.space_code, f"bids::{head}", target)
+
+    def earlier_runs(self, run: RunInputs, placed: PlacedRun) -> list[SessionReference]:
+        """Those of its session that look alike, and are distorted alike."""
+        references = self._references.get(run.run.session, [])
+        return [other for other in references if other.kind == _kind(run, placed)]
+
+    def offer_as_reference(self, run: RunInputs, placed: PlacedRun, record: ScanRecord) -> None:
+        is_doubted = any(finding.check == "coregistration" for finding in record.findings)
+        if not (is_doubted or placed.is_harmed or placed.follows_another):
+            reference = SessionReference(record.name, _kind(run, placed), placed.coregistration)
+            self._references.setdefault(run.run.session, []).append(reference)
+
+
+def _kind(run: RunInputs, placed: PlacedRun) -> tuple[str, PhaseEncoding | None]:
+    return placed.weighting, None if placed.static else run.acquisition.phase_encoding
+
+
+def _make_target(work: Work, images: Deferred[Anatomy], template: Template) -> AnatomicalTarget:
+    anatomy = images.load()
+    native = anatomy.native
+    tissues = {name: native.tissues.probability(name) for name in TISSUE_NAMES}
+    return make_target(
+        native.head, tissues, anatomy.upright_to_native, template.brain_mask, anatomy.is_own
+    )
+
+
+def _make_grids(work: Work, images: Deferred[Anatomy], template: Template) -> OutputGrids:
+    anatomy = images.load()
+    tissues = {name: anatomy.in_template.tissues.probability(name) for name in TISSUE_NAMES}
+    return OutputGrids(template, anatomy.warp, anatomy.native.brain_mask, tissues)
+
+
+def _no_fields(work: Work) -> FieldCache:
+    return {}

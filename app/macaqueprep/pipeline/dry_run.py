@@ -1,0 +1,119 @@
+"""`--dry-run`: what was found and what would be done to it, from headers and sidecars alone."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from macaqueprep.analysis.seeds import resolve_seeds
+from macaqueprep.dataset.checks import CheckedParticipant
+from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.dataset.task_plan import TaskPlan
+from macaqueprep.errors import UsageError
+from macaqueprep.pipeline.checks import check_call
+from macaqueprep.settings import bundle
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import resolve_spaces
+from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.templates.loading import load_template, locate_template
+
+_INDENT = " " * 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    lines: tuple[str, ...]
+    template_problem: str | None  # raised after the scans are shown, which need no template
+
+
+def make_plan(settings: Settings) -> Plan:
+    """Writes and downloads nothing."""
+    call = check_call(settings)
+    problem = None
+    try:
+        files = locate_template(settings.template_dir, True, settings.atlas, settings.surfaces)
+        atlases = ", ".join(dict.fromkeys(entry.atlas for entry in files.atlases))
+        template = f"{files.space} ({atlases}) from {files.head.parent}"
+    except UsageError as error:
+        files = None
+        problem = None if _would_download(settings) else str(error)
+        template = "missing" if problem else "NMT31Sym, to be downloaded from TemplateFlow"
+    for own in call.sites.values():
+        resolve_spaces(own.output_spaces, files.space if files else "NMT31Sym")
+    if files and (settings.seed or settings.atlas):
+        resolve_seeds(settings.seed, load_template(files))
+    lines = [f"Template: {template}", f"Output: {settings.output_dir}"]
+    lines += [f"warn: {remark}" for remark in (*(files.remarks if files else ()), *call.remarks)]
+    if call.task_plan:
+        lines += [f"Contrast {c.label}: {c.describe()}" for c in call.task_plan.contrasts]
+    for checked in call.participants:
+        own = call.sites[checked.participant.site]
+        lines += ["", checked.participant.name, *_describe(checked, call.task_plan, own)]
+    lines += [f"fail: {site}/sub-{label}: {reason}" for site, label, reason in call.unread]
+    return Plan(tuple(lines), problem)
+
+
+def _describe(
+    checked: CheckedParticipant, task_plan: TaskPlan | None, settings: Settings
+) -> Iterator[str]:
+    findings = list(checked.findings(task_plan))
+
+    def remarks(name: str, indent: str) -> Iterator[str]:
+        return (f"{indent}{f.severity}: {f.message}" for about, f in findings if about == name)
+
+    yield from remarks(checked.participant.name, "  ")
+    for scan, header in checked.anatomies.items():
+        yield f"  {scan.suffix}   {scan.relative_path}"
+        if isinstance(header, Header):
+            yield _INDENT + _geometry(header)
+    if checked.anatomies and not checked.is_hopeless:
+        engine = settings.registration_engine
+        yield f"{_INDENT}-> pose, N4, affine and warp ({engine}), brain mask, tissues, atlases"
+    for scans in checked.participant.anatomies:
+        yield from (f"  T2w   {scan.relative_path}" for scan in scans.t2w_scans if scans.t1w_scans)
+        yield from (f"  aid   {path}" for path in scans.manual_files.paths)
+    for run, inputs in checked.runs.items():
+        yield from (f"  BOLD  {scan.relative_path}" for scan in run.echoes)
+        if isinstance(inputs, RunInputs):
+            yield from (_INDENT + line for line in _describe_run(inputs, settings))
+        if task_plan and (counts := Counter(e.condition for e in task_plan.events_of(run).events)):
+            yield f"{_INDENT}-> task model: " + ", ".join(f"{n} x {c}" for c, n in counts.items())
+        yield from remarks(run.stem, _INDENT)
+
+
+def _describe_run(inputs: RunInputs, settings: Settings) -> Iterator[str]:
+    header = inputs.header
+    acquisition = inputs.acquisition
+    timing = f"{header.n_frames} frames, TR {acquisition.repetition_time_s:g} s"
+    if acquisition.sparse_fields:
+        timing += f" with a pause of {acquisition.sparse_fields['DelayTime']:g} s"
+    yield f"{_geometry(header)}, {timing}, {'MION' if inputs.is_mion else 'BOLD'}"
+    static = inputs.field_source.describe() if inputs.field_source else "warp to the anatomy"
+    dynamic = settings.dynamic_distortion
+    steps = {
+        "pose": True,
+        "motion": True,
+        f"per-frame distortion ({dynamic})": dynamic != "off",
+        "echo combination": len(inputs.headers) > 1,
+        "coregistration": True,
+        f"static distortion by {static}": inputs.field_source or settings.use_syn_sdc,
+        "despiking": "despike" not in settings.ignore,
+        "slice timing": acquisition.slice_times_s,
+        "one resampling, confounds, regions": True,
+    }
+    yield "-> " + ", ".join(step for step, is_done in steps.items() if is_done)
+
+
+def _geometry(header: Header) -> str:
+    size = " x ".join(f"{size_mm:.3g}" for size_mm in header.grid.voxel_size_mm)
+    return f"{' x '.join(map(str, header.grid.shape))} voxels of {size} mm"
+
+
+def _would_download(settings: Settings) -> bool:
+    """If not, what went wrong in locating the template is no matter of an empty cache."""
+    if settings.template_dir or settings.offline or bundle.TEMPLATE.is_dir():
+        return False
+    try:
+        locate_template(None, True, needs_meshes=settings.surfaces)
+    except UsageError:
+        return True
+    return False

@@ -1,0 +1,207 @@
+"""Which animals of an output folder the group level uses, and why it leaves out the others."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+
+from macaqueprep.dataset.choosing import check_filter, subject_labels
+from macaqueprep.dataset.reviews import read_reviews
+from macaqueprep.dataset.scans import entities_of
+from macaqueprep.derivatives.animal_results import without_rejected
+from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.errors import UsageError
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ResultRecord, SubjectRecord
+from macaqueprep.records.reviews import judge_review, mark_rejected
+from macaqueprep.records.versions import judge_versions
+from macaqueprep.settings.flags import Settings, chooses_run
+
+Member = TypeVar("Member")
+Members = dict[str, ResultRecord]  # one kind of result, by animal
+
+
+@dataclass(frozen=True)
+class Cohort:
+    recorded: list[SubjectRecord]  # with only the chosen tasks and sessions
+    left_out: dict[str, str]  # the reason for each animal, also for those with no record
+    review_findings: list[Finding]
+
+    @property
+    def included(self) -> list[SubjectRecord]:
+        return [record for record in self.recorded if record.label not in self.left_out]
+
+    def results(self, kind: str) -> list[tuple[dict[str, str], Members]]:
+        """Like results of all animals, with the entities that name them. MION is kept apart."""
+        alike: dict[tuple[str | None, ...], Members] = {}
+        for record in self.included:
+            for result in record.results:
+                if result.details.kind == kind and result.files and result.verdict != "fail":
+                    members = alike.setdefault(_meaning(result), {})
+                    members.setdefault(record.label, result)
+        sets = []
+        for meaning, members in alike.items():
+            entities = dict(next(iter(members.values())).details.entities)
+            if meaning[0] == "MION" and ("BOLD", entities.get("ce"), *meaning[2:]) in alike:
+                entities["ce"] = f"{entities.get('ce', '')}MION"
+            sets.append((entities, members))
+        return sets
+
+    def judge_members(self, members: Members) -> Iterator[Finding]:
+        """Who had runs of this task and is missing, and whose own result has a warning."""
+        details = next(iter(members.values())).details
+        missing = [
+            f"sub-{animal.label}"
+            for animal in self.included
+            for run in animal.runs
+            if animal.label not in members
+            and run.is_usable
+            and entities_of(run.name).get("task") == details.entities.get("task")
+        ]
+        if missing:
+            message = (
+                f"Not in this result, though they have sound runs of the task: "
+                f"{', '.join(dict.fromkeys(missing))}. They lack its {details.kind}, or differ "
+                "in contrast agent, acq-, rec- or --session-label."
+            )
+            yield Finding("warn", "left-out", message)
+        if doubted := [f"sub-{n}" for n, result in members.items() if result.verdict == "warn"]:
+            message = f"The {details.kind} of {', '.join(doubted)} have warnings. Read those first."
+            yield Finding("warn", "animals", message)
+
+
+def _meaning(result: ResultRecord) -> tuple[str | None, ...]:
+    """Labs spell MION in `ce-` in many ways, or only in a sidecar."""
+    agent = result.details.agent
+    entities = result.details.entities
+    spelling = None if agent == "MION" else entities.get("ce")
+    return (agent, spelling, *(entities.get(key) for key in ("ses", "task", "acq", "rec")))
+
+
+def gather_cohort(settings: Settings) -> Cohort:
+    root = settings.output_dir
+    labels = sorted({*_labels_in(root), *_labels_in(settings.bids_dir)})
+    records = {label: read_subject_record(root, label) for label in labels}
+    if not any(records.values()):
+        raise UsageError(f"{root} holds no processed animal. Run the participant level first.")
+    check_filter("participant", settings.participant_label, labels)
+    findings: list[Finding] = []
+    reviews = read_reviews(root, findings)
+    findings += [
+        Finding("warn", "review", f"A review names sub-{label}, but there is no such animal.")
+        for label in reviews
+        if label not in records
+    ]
+    records = {n: records[n] for n in settings.participant_label or labels}
+    runs = [entities_of(run.name) for record in records.values() if record for run in record.runs]
+    check_filter("task", settings.task_id, (run.get("task") for run in runs))
+    sessions = [a.details.session for r in records.values() if r for a in r.anatomies]
+    check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
+    for record in filter(None, records.values()):
+        mark_rejected(record.anatomies, record.runs, reviews.get(record.label, {}))
+        findings += judge_review(record, reviews.get(record.label, {}))
+    recorded = [_chosen_part(record, settings) for record in records.values() if record]
+    left_out = {
+        label: "It is not processed, or not to the end. Run the participant level on it."
+        for label, record in records.items()
+        if record is None
+    }
+    left_out |= {record.label: reason for record in recorded if (reason := _failure(record))}
+    spaces = {r.label: r.template.space for r in recorded if r.label not in left_out}
+    for label, space in spaces.items():
+        if space != (usual := Counter(spaces.values()).most_common(1)[0][0]):
+            left_out[label] = f"It is in {space}, and the others are in {usual}."
+    return Cohort(recorded, dict(sorted(left_out.items())), findings)
+
+
+def judge_cohort(cohort: Cohort) -> list[Finding]:
+    findings = [
+        Finding("warn", "left-out", f"sub-{label} is left out. {reason}")
+        for label, reason in cohort.left_out.items()
+    ]
+    findings += cohort.review_findings
+    findings += judge_versions(entry for animal in cohort.included for entry in animal.entries)
+    if not cohort.included:
+        findings.append(Finding("fail", "left-out", "No animal is left to combine."))
+    for animal in cohort.included:
+        if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
+            message = f"These failed, and are left out: {', '.join(failed)}."
+            findings.append(Finding("warn", "left-out", message))
+        if rejected := [entry.name for entry in animal.entries if entry.is_rejected]:
+            message = f"The review of sub-{animal.label} leaves out {', '.join(rejected)}."
+            findings.append(Finding("note", "review", message))
+        findings += [
+            Finding("warn", "animals", f"sub-{animal.label}: {finding.message}")
+            for finding in animal.dataset_findings
+            if finding.severity == "fail" or finding.check in ("outdated", "duplicate")
+        ]
+        used = {run for result in animal.results for run in result.details.runs}
+        usable = {run.name for run in animal.runs if run.is_usable}
+        used |= {run.name for run in animal.runs if run.details.duplicate_of in usable}
+        if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
+            message = (
+                f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "
+                "participant level on just the sessions and tasks that the group should have."
+            )
+            findings.append(Finding("warn", "left-out", message))
+    return findings
+
+
+def agreeing(
+    members: dict[str, Member],
+    choice: Callable[[Member], Hashable],
+    what: str,
+    findings: list[Finding],
+) -> dict[str, Member]:
+    """Those made with the commonest choice. A mean over unlike analyses would mean nothing."""
+    usual = Counter(map(choice, members.values())).most_common(1)[0][0]
+    if odd := [f"sub-{label}" for label, result in members.items() if choice(result) != usual]:
+        message = (
+            f"Left out, because the other animals had another {what}: {', '.join(odd)}. "
+            "Run the participant level on all with the same flags."
+        )
+        findings.append(Finding("warn", "settings", message))
+    return {label: result for label, result in members.items() if choice(result) == usual}
+
+
+def motion_regressors_of(result: ResultRecord) -> str:
+    """Results of 0.1.0 had no choice. They are warned of, and go with the default."""
+    return result.details.motion_regressors or "auto"
+
+
+def _labels_in(folder: Path) -> Sequence[str]:
+    return subject_labels(folder) if folder.is_dir() else ()
+
+
+def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
+    runs = [run for run in record.runs if chooses_run(settings, entities_of(run.name))]
+    by_name = {run.name: run for run in runs}
+    whole = (r for r in record.results if runs and set(by_name) >= set(r.details.runs))
+    results = [kept for result in whole if (kept := without_rejected(result, by_name))]
+    used = {run.details.anatomy for run in runs}
+    anatomies = [
+        anatomy
+        for anatomy in record.anatomies
+        if not settings.session_label
+        or anatomy.name in used
+        or anatomy.details.session in (None, *settings.session_label)
+    ]
+    return msgspec.structs.replace(record, anatomies=anatomies, runs=runs, results=results)
+
+
+def _failure(record: SubjectRecord) -> str | None:
+    """An animal that has one sound run is used, without its failed ones."""
+    if not record.anatomies:
+        return "It has no scan in the chosen sessions."
+    for scans, subject in ((record.anatomies, "Its anatomy"), (record.runs, "Every run")):
+        if scans and all(scan.verdict == "fail" for scan in scans):
+            message = next(f.message for f in scans[0].findings if f.severity == "fail")
+            return f"{subject} failed. {message}"
+    if not any(anatomy.is_usable for anatomy in record.anatomies):
+        return "Its anatomy was rejected in the review."
+    if not any(scan.is_usable and scan.files for scan in record.scans):
+        return "The review rejected every run that did not fail, and it has no anatomy."
+    return None

@@ -1,0 +1,136 @@
+"""Second-level maps: fixed effects always, and random effects where there are enough animals."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from macaqueprep.analysis.estimates import fixed_effects, random_effects
+from macaqueprep.analysis.regions import Atlases
+from macaqueprep.analysis.statistic_maps import MapMaker
+from macaqueprep.analysis.task.contrasts import OMNIBUS
+from macaqueprep.derivatives.animal_results import read_task_map
+from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.statistics import write_statistic_map
+from macaqueprep.derivatives.writer import group_writer
+from macaqueprep.pipeline.group.cohort import Members, agreeing, motion_regressors_of
+from macaqueprep.records.details import MapEntry
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ResultRecord
+from macaqueprep.settings.flags import Correction
+from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
+from macaqueprep.templates.model import Template
+
+_MODELS = {
+    "fixed": (fixed_effects, 2, "Fixed effects, which speak of these animals only"),
+    # Two animals leave one degree of freedom, at which no voxel can pass a correction.
+    "random": (random_effects, 3, "Random effects, which speak of the population"),
+}
+_SENTENCES = {
+    "fixed": "Task effects were pooled by their precision, as fixed effects.",
+    "random": "Random effects were tested by a one-sample t test, using nilearn "
+    "(Abraham et al., 2014).",
+}
+_FEW_FOR_RANDOM = 8  # under this, a corrected one-sample test finds almost nothing
+_LEAST_SHARED = 0.75  # of the voxels that any animal has
+
+
+def make_group_maps(
+    root: Path,
+    members: Members,
+    template: Template,
+    correction: Correction,
+    alpha: float,
+    record: ResultRecord,
+) -> None:
+    members = agreeing(
+        members,
+        lambda result: (result.details.smoothing_fwhm_mm, result.details.roi_hemispheres),
+        "smoothing or --roi-hemispheres",
+        record.findings,
+    )
+    members = agreeing(members, motion_regressors_of, "--motion-regressors", record.findings)
+    first = next(iter(members.values())).details
+    record.details.smoothing_fwhm_mm = first.smoothing_fwhm_mm
+    record.details.roi_hemispheres = first.roi_hemispheres
+    record.details.subjects = list(members)
+    record.details.maps = []
+    if len(members) < 2:
+        message = "Only one animal has these maps, so there is nothing to combine."
+        record.findings.append(Finding("note", "maps", message))
+        return
+    atlases = Atlases(template, first.roi_hemispheres)
+    labels = {m.label.lower(): m.label for r in members.values() for m in r.details.maps}
+    for label in (label for label in labels.values() if label != OMNIBUS):
+        entries = _entries_of(label, members, record.findings)
+        if len(entries) > 1:
+            _combine(root, label, entries, members, atlases, (correction, alpha), record)
+    if len(members) < _FEW_FOR_RANDOM:
+        message = (
+            f"With {len(members)} animals, random effects have little or no power. Report the "
+            "fixed effects as such, beside each animal's own map: one animal can drive them."
+        )
+        record.findings.append(Finding("note", "maps", message))
+
+
+def _entries_of(label: str, members: Members, findings: list[Finding]) -> dict[str, MapEntry]:
+    """By animal: the maps that have this label, and that mean the same."""
+    entries = {
+        animal: entry
+        for animal, result in members.items()
+        for entry in result.details.maps
+        if entry.label.lower() == label.lower()
+    }
+    if lacking := [f"sub-{animal}" for animal in members if animal not in entries]:
+        message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
+        findings.append(Finding("warn", "maps", message))
+    return agreeing(
+        entries, lambda entry: entry.what.casefold(), f"contrast named {label}", findings
+    )
+
+
+def _combine(
+    root: Path,
+    label: str,
+    entries: Mapping[str, MapEntry],
+    members: Members,
+    atlases: Atlases,
+    threshold: tuple[Correction, float],
+    record: ResultRecord,
+) -> None:
+    atlas_names = dict.fromkeys(level.atlas for level in atlases.template.parcellations)
+    animals = [read_task_map(root, members[n], entry, atlas_names) for n, entry in entries.items()]
+    union = union_on_finest_grid([animal.mask for animal in animals])
+    is_shared = np.all([nearest_places(animal.mask, union) >= 0 for animal in animals], axis=0)
+    if is_shared.mean() < _LEAST_SHARED:
+        message = (
+            f"{label} is tested only where every animal has data, which is {is_shared.mean():.0%} "
+            "of where any has."
+        )
+        record.findings.append(Finding("warn", "maps", message))
+    if not is_shared.any():
+        return
+    shared = union.with_data(union.data.copy())
+    shared.data[union.data] = is_shared
+    maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), *threshold)
+    voxels = [animal.voxels_at(shared) for animal in animals]
+    regions = [animal.regions for animal in animals]
+    for model, (combine, least_animals, words) in _MODELS.items():
+        if len(animals) < least_animals:
+            continue
+        sidecar = {
+            "Contrast": next(iter(entries.values())).what,
+            "Model": words,
+            "Subjects": list(entries),
+            "SpatialReference": template_reference(atlases.template.space),
+        }
+        prefix = f"{record.details.space}contrast-{label}_model-{model}_"
+        result = maker.contrast(combine(voxels), combine(regions))
+        entry = write_statistic_map(group_writer(root, record), label, prefix, result, sidecar)
+        entry = msgspec.structs.replace(
+            entry, model=model, model_words=words, n_subjects=len(animals)
+        )
+        record.details.maps = [*record.details.maps, entry]
+        record.methods.append(_SENTENCES[model])
+        record.methods.append(f"Maps were thresholded by {entry.correction.split(',')[0]}.")

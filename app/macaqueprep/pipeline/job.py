@@ -1,0 +1,117 @@
+"""One participant's work, with all that another process or machine needs to do it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from macaqueprep.dataset.checks import CheckedParticipant, check_participant
+from macaqueprep.dataset.scans import Participant
+from macaqueprep.dataset.task_plan import TaskPlan
+from macaqueprep.records import names
+from macaqueprep.records.details import Review
+from macaqueprep.records.findings import Verdict
+from macaqueprep.records.quality import TemplateCopy
+from macaqueprep.resume.digests import Digests, source_digests
+from macaqueprep.resume.keys import Keys
+from macaqueprep.resume.receipts import digests_path, has_receipt, read_receipt, resume_folder
+from macaqueprep.resume.stamps import Stamps
+from macaqueprep.settings.flags import FLAGS, Settings
+from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.templates.layouts import TemplateFiles
+
+
+@dataclass(frozen=True)
+class ParticipantResult:
+    """The outcome of what this call processed for one participant."""
+
+    label: str
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    report_path: Path | None  # None only if the report itself could not be written
+    site: str | None = None  # the folder, such as `site-amu`, if the dataset has sites
+
+
+@dataclass(frozen=True)
+class TemplateSource:
+    files: TemplateFiles
+    digests: tuple[str, ...]  # of its images, atlases and tables
+    mesh_digest: str  # stored with the surfaces, so that animals of any version can be compared
+    n_voxels: int  # for the estimate of memory
+
+    @classmethod
+    def of(cls, files: TemplateFiles, digests: Digests) -> "TemplateSource":
+        meshes = "".join(digests.of(path)[:6] for path in files.meshes)
+        n_voxels = math.prod(read_header(files.head).grid.shape)
+        return cls(files, tuple(map(digests.of, files.paths())), meshes, n_voxels)
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    settings: Settings  # with the folders of the participant's site
+    checked: CheckedParticipant
+    template: TemplateSource
+    task_plan: TaskPlan | None
+    review: Review
+    command: str
+    template_copy: TemplateCopy | None = None  # once the output folder has one
+    key: str = ""  # of all its inputs, as they were when its work began
+    crashes: dict[str, str] = field(default_factory=dict)  # why not to try a scan or result again
+
+    @property
+    def participant(self) -> Participant:
+        return self.checked.participant
+
+    @property
+    def name(self) -> str:
+        return self.participant.name
+
+    @property
+    def owner(self) -> str:
+        """The name of its folders and of its lock."""
+        return f"sub-{self.participant.label}"
+
+    def result(self, verdict: Verdict, reasons: Sequence[str]) -> ParticipantResult:
+        """With its report, if there is one."""
+        label = self.participant.label
+        path = names.report_path(self.settings.output_dir, label)
+        report = path if path.exists() else None
+        return ParticipantResult(label, verdict, tuple(reasons), report, self.participant.site)
+
+    def begun(self) -> "Job":
+        """With its key, and checked again, since hours may have passed in a queue."""
+        if self.checked.is_hopeless:
+            return replace(self, key=self._key())
+        again = check_participant(self.participant, self.settings)
+        again = replace(again, skipped=(*self.checked.skipped, *again.skipped))
+        job = replace(
+            self, checked=again, task_plan=self.task_plan and self.task_plan.only(again.runs)
+        )
+        return replace(job, key=job._key())
+
+    def earlier_result(self) -> ParticipantResult | None:
+        """That of an earlier call, unless an input or an output has changed since."""
+        label = self.participant.label
+        if not has_receipt(self.settings, label):
+            return None
+        receipt = read_receipt(self.settings, label, self.key or self._key())
+        return self.result(*receipt) if receipt else None
+
+    def _key(self) -> str:
+        settings = self.settings
+        flags = [str(getattr(settings, n)) for n, flag in FLAGS.items() if flag.changes_results]
+        atlases = [(entry.atlas, entry.level, entry.frame) for entry in self.template.files.atlases]
+        digests = Digests(digests_path(resume_folder(settings, self.owner)))
+        key = Keys(digests, Stamps(settings.output_dir)).of(
+            source_digests(),  # with those of the reports, which no step's key has
+            str(settings.bids_dir),
+            flags,
+            [self.template.files.space, self.template.digests, self.template.mesh_digest, atlases],
+            # Its runs name the field maps that they use. The other candidates are not read.
+            replace(self.checked, participant=replace(self.participant, field_scans=())),
+            [run.echoes[0].events for run in self.participant.runs],
+            self.task_plan,
+            self.review,
+        )
+        digests.save()
+        return key

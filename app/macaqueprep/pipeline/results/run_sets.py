@@ -1,0 +1,122 @@
+"""Which runs of an animal are combined, and under what name."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from macaqueprep.analysis.duplicates import share_noise
+from macaqueprep.derivatives.writer import Writer
+from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
+from macaqueprep.records.details import ResultDetails
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import RunRecord
+from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.masks import union_on_finest_grid
+
+# Runs that differ in one of these are another experiment, or the same scan a second time.
+_SEPARATING_ENTITIES = ("task", "acq", "ce", "rec")
+
+
+@dataclass(frozen=True, eq=False)
+class RunSet:
+    subject: str
+    entities: dict[str, str]
+    runs: Sequence[AnalysedRun]
+
+    @property
+    def stem(self) -> str:
+        return "_".join(f"{k}-{v}" for k, v in {"sub": self.subject, **self.entities}.items())
+
+    @property
+    def is_mion(self) -> bool:
+        return self.runs[0].is_mion
+
+    @property
+    def agent(self) -> str:
+        return "MION" if self.is_mion else "BOLD"
+
+    @cached_property
+    def mask(self) -> Volume:
+        return union_on_finest_grid([run.coverage.mask for run in self.runs])
+
+    def only_tasks(self) -> "RunSet":
+        """So that another denoising redoes no task map."""
+        return replace(self, runs=[replace(run, connectivity=None) for run in self.runs])
+
+    def only_connectivity(self) -> "RunSet":
+        return replace(self, runs=[replace(run, task=None) for run in self.runs])
+
+
+def draw_on(
+    out: Output[ResultDetails], runs: Sequence[AnalysedRun], options: AnalysisOptions
+) -> Writer:
+    """Notes in the record and in the sidecars which runs a result comes from, and how."""
+    out.details.runs = {run.source.stem: run.fingerprint for run in runs}
+    out.details.smoothing_fwhm_mm = options.smoothing_fwhm_mm
+    out.details.roi_hemispheres = options.atlases.hemispheres
+    sources = [scan.relative_path for run in runs for scan in run.source.echoes]
+    return replace(out.writer, sources=sources)
+
+
+def _separating_entities(run: AnalysedRun) -> tuple[str | None, ...]:
+    return tuple(run.source.echoes[0].entities.get(name) for name in _SEPARATING_ENTITIES)
+
+
+def sort_into_sets(
+    subject: str, runs: Sequence[AnalysedRun], sessions: Sequence[str]
+) -> list[RunSet]:
+    """Sessions are combined. A call for just one names it, and so overwrites no other's results."""
+    session = {"ses": sessions[0]} if len(sessions) == 1 else {}
+    alike: dict[tuple[str | None, ...], list[AnalysedRun]] = {}
+    for run in runs:
+        alike.setdefault(_separating_entities(run), []).append(run)
+    sets: dict[tuple[str | None, ...], list[AnalysedRun]] = {}
+    for (task, acquisition, agent, reconstruction), members in alike.items():
+        # The sidecars may say MION where the names do not. Its effects are on another scale.
+        is_mixed = len({run.is_mion for run in members}) > 1
+        for run in members:
+            own_agent = f"{agent or ''}MION" if is_mixed and run.is_mion else agent
+            sets.setdefault((task, acquisition, own_agent, reconstruction), []).append(run)
+    return [
+        RunSet(
+            subject,
+            session | {k: v for k, v in zip(_SEPARATING_ENTITIES, key, strict=True) if v},
+            members,
+        )
+        for key, members in sets.items()
+    ]
+
+
+def without_duplicates(
+    runs: Sequence[AnalysedRun], records: Mapping[str, RunRecord]
+) -> list[AnalysedRun]:
+    """Leaves out a copy that would be combined with its original. Its record says so."""
+    kept: list[AnalysedRun] = []
+    for run in runs:
+        record = records[run.source.stem]
+        originals = [
+            other for other in kept if share_noise(other.coverage.noise, run.coverage.noise)
+        ]
+        rivals = [o for o in originals if _separating_entities(o) == _separating_entities(run)]
+        if rivals:
+            record.details.duplicate_of = rivals[0].source.stem
+            message = (
+                f"This is the same acquisition as {rivals[0].source.stem}: the two have the same "
+                "noise. Only that one counts in the combined results. Remove the copy."
+            )
+            record.findings.append(Finding("warn", "duplicate", message))
+            continue
+        kept.append(run)
+        # BIDS keeps two reconstructions of one scan apart by rec-, and so do we.
+        if strangers := [o for o in originals if _reconstruction(o) == _reconstruction(run)]:
+            message = (
+                f"This is the same acquisition as {strangers[0].source.stem}: the two have the "
+                "same noise. Their results are not independent, and one name may be wrong."
+            )
+            record.findings.append(Finding("warn", "duplicate", message))
+    return kept
+
+
+def _reconstruction(run: AnalysedRun) -> str | None:
+    return run.source.echoes[0].entities.get("rec")

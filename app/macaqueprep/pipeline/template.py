@@ -1,0 +1,71 @@
+"""The template as the recipes need it. A worker loads it once for all its participants."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+from macaqueprep.analysis.seeds import resolve_seeds
+from macaqueprep.derivatives.template_copy import (
+    check_same_template,
+    template_writer,
+    write_atlas_descriptions,
+    write_template,
+)
+from macaqueprep.derivatives.writer import atlas_entities
+from macaqueprep.pipeline.job import TemplateSource
+from macaqueprep.progress import Progress
+from macaqueprep.records.details import Details
+from macaqueprep.records.quality import AtlasLevel, ScanRecord, TemplateCopy
+from macaqueprep.resume.receipts import resume_folder
+from macaqueprep.resume.steps import Output, Steps, Store
+from macaqueprep.settings.flags import Settings
+from macaqueprep.surface.common_mesh import CommonMesh, common_mesh
+from macaqueprep.templates.loading import load_meshes, load_template
+from macaqueprep.templates.model import Template
+
+
+@dataclass(frozen=True, eq=False)
+class LoadedTemplate:
+    source: TemplateSource
+    whole: Template
+
+    @cached_property
+    def images(self) -> Template:
+        """Without the atlases, so that `--atlas` redoes no registration."""
+        return replace(self.whole, parcellations=())
+
+    @cached_property
+    def mesh(self) -> CommonMesh:
+        return common_mesh(load_meshes(self.source.files, self.whole), self.whole)
+
+
+@lru_cache(maxsize=1)
+def loaded_template(source: TemplateSource) -> LoadedTemplate:
+    return LoadedTemplate(source, load_template(source.files))
+
+
+def check_template(source: TemplateSource, sites: Sequence[Settings], progress: Progress) -> None:
+    """The checks that need the template's images. Writes nothing."""
+    template = loaded_template(source)
+    resolve_seeds(sites[0].seed, template.whole)
+    if source.files.meshes:
+        _ = template.mesh  # unusable meshes raise
+    for site in sites:
+        check_same_template(site.output_dir, template.whole)
+
+
+def copy_template(source: TemplateSource, settings: Settings, _: Progress) -> TemplateCopy:
+    """Into the output folder, under the dataset's lock."""
+    template = loaded_template(source).whole
+    root = settings.output_dir
+    write_atlas_descriptions(root, template)
+    record = ScanRecord(name=template.space)
+    store = Store(root, resume_folder(settings, "dataset"), Progress())
+    step = Steps(store, record, record.details, template_writer(root, template.space))
+    step(write_template_copy, template)
+    levels = [AtlasLevel(p.atlas, p.level, atlas_entities(p)) for p in template.parcellations]
+    return TemplateCopy(template.space, levels, record.files)
+
+
+def write_template_copy(out: Output[Details], template: Template) -> None:
+    write_template(out.writer, template)

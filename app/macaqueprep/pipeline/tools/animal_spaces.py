@@ -1,0 +1,173 @@
+"""The spaces of one processed animal, and the way between any two, from its quality record."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from macaqueprep.dataset.choosing import check_filter, subject_labels
+from macaqueprep.dataset.scans import entities_of
+from macaqueprep.derivatives.anatomy import read_warp
+from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.errors import UsageError
+from macaqueprep.records import names
+from macaqueprep.records.names import STEREOTAXIC
+from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.itk_transforms import read_affine
+from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.rolls import NO_ROLL, Roll
+from macaqueprep.spatial.transforms import PointMap, apply_affine
+
+Scanned = TypeVar("Scanned", bound=ScanRecord)
+_ALIASES = {
+    **dict.fromkeys(("t1w", "anat", "native"), "T1w"),
+    **dict.fromkeys(("func", "run", "boldref"), "func"),
+    **dict.fromkeys(("template", "nmt"), "template"),
+    STEREOTAXIC.lower(): STEREOTAXIC,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    name: str
+    files: StoredFiles
+    mask_name: str
+    to_anatomy: PointMap
+    from_anatomy: PointMap
+    scan: AnatomyRecord | RunRecord | None = None  # the raw scan that a native space is that of
+
+    @property
+    def roll(self) -> Roll:
+        """What undoes the wrap-around of images on this space's own grid."""
+        return Roll.from_details(self.scan.details) if self.scan else NO_ROLL
+
+    @property
+    def header(self) -> Header:
+        """Of the grid that this space's outputs have."""
+        return read_header(self.files.path(f"{self.mask_name}.nii.gz"))
+
+    @property
+    def brain_mask(self) -> Volume:
+        return self.files.volume(self.mask_name)
+
+    def remarks(self) -> Iterator[str]:
+        if self.scan:
+            yield f"{self.name} space is that of {self.scan.source}."
+            if (scale := self.scan.details.voxel_scale) != 1:
+                yield f"warn: Its coordinates are those of the raw header times {scale:g}."
+
+    def read_header(self, path: Path) -> Header:
+        """An image drawn on the raw scan has its faked voxel size too."""
+        scaled = read_header(path, self.scan.details.voxel_scale if self.scan else 1.0)
+        return scaled if scaled.grid.matches(self.header.grid) else read_header(path)
+
+    def map_to(self, other: "Space") -> PointMap:
+        if other.name == self.name:
+            return lambda points_mm: points_mm
+        unwrap = partial(self.roll.unwrap_points, raw=self.header.grid)
+        return lambda points_mm: other.from_anatomy(self.to_anatomy(unwrap(points_mm)))
+
+
+class AnimalSpaces:
+    """`label`, `session` and `run` may each be left out where there is only one."""
+
+    def __init__(
+        self,
+        root: Path,
+        label: str | None,
+        session: str | None,
+        run: str | None,
+        spaces: Sequence[str],
+    ) -> None:
+        self._root = root
+        self._session = session
+        self._run_words = run
+        self._needs_run = any(_ALIASES.get(text.lower()) == "func" for text in spaces)
+        labels = subject_labels(root)
+        check_filter("participant", [label.removeprefix("sub-")] if label else [], labels)
+        label = label.removeprefix("sub-") if label else _only(labels, "--participant-label")
+        if (record := read_subject_record(root, label)) is None:
+            raise UsageError(f"sub-{label} is not processed. Run the participant level on it.")
+        self.record = record
+
+    def space(self, text: str) -> Space:
+        template = self.record.template.space
+        name = "template" if text.lower() == template.lower() else _ALIASES.get(text.lower())
+        if name is None or (text.lower() == "nmt" and not template.startswith("NMT")):
+            raise UsageError(
+                f"There is no space {text!r}. Give func, T1w, {STEREOTAXIC} or {template}."
+            )
+        own = StoredFiles(self._root, self._anatomy.files)
+        same = np.eye(4)
+        if name == "func":
+            files = StoredFiles(self._root, self._run.files)
+            target = "T1w" if own.files else template
+            matrix = read_affine(
+                files.path(f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt")
+            )
+            return replace(_linear(name, files, names.BRAIN_MASK, matrix), scan=self._run)
+        if name == "template":
+            files = StoredFiles(self._root, self.record.template.files)
+            if not own.files:  # the template stood in for the anatomy
+                return _linear(name, files, names.BRAIN_MASK, same)
+            warp = read_warp(own, template)
+            return Space(name, files, names.BRAIN_MASK, warp.fixed_to_moving, warp.exactly_to_fixed)
+        if not own.files:
+            raise UsageError(
+                f"sub-{self.record.label} has no anatomical scan, and so no {name} space."
+            )
+        if name == "T1w":
+            return replace(_linear(name, own, names.BRAIN_MASK, same), scan=self._anatomy)
+        matrix = read_affine(own.path(f"from-{STEREOTAXIC}_to-T1w_mode-image_xfm.txt"))
+        return _linear(name, own, names.in_space(STEREOTAXIC, names.BRAIN_MASK), matrix)
+
+    @cached_property
+    def _run(self) -> RunRecord:
+        words = set((self._run_words or "").removesuffix("_bold").split("_")) - {""}
+        words |= {f"ses-{self._session.removeprefix('ses-')}"} if self._session else set()
+        runs = {run.name: run for run in self.record.runs}
+        chosen = [name for name in runs if words <= set(name.split("_"))]
+        return _sound(
+            runs[self._run_words if self._run_words in runs else _only(chosen, "--run", [*runs])]
+        )
+
+    @cached_property
+    def _anatomy(self) -> AnatomyRecord:
+        """A run's own, or else the session's."""
+        anatomies = self.record.anatomies
+        if self._needs_run or self._run_words:
+            fingerprint = self._run.details.anatomy_fingerprint
+            if own := [a for a in anatomies if a.details.fingerprint == fingerprint]:
+                return _sound(own[0])
+            raise UsageError(
+                f"{self._run.name} was aligned to an earlier anatomy. Process it again."
+            )
+        # T1w space is that of one scan, so it holds for that scan's session alone.
+        by_session = {
+            entities_of(Path(str(a.source)).name).get("ses", "none"): a for a in anatomies
+        }
+        asked = (self._session or "").removeprefix("ses-")
+        matches = [name for name in by_session if asked in ("", name)]
+        return _sound(by_session[_only(matches, "--session-label", [*by_session])])
+
+
+def _linear(name: str, files: StoredFiles, mask_name: str, from_anatomy: np.ndarray) -> Space:
+    there, back = (partial(apply_affine, m) for m in (np.linalg.inv(from_anatomy), from_anatomy))
+    return Space(name, files, mask_name, there, back)
+
+
+def _only(matches: Sequence[str], flag: str, choices: Sequence[str] = ()) -> str:
+    if len(matches) != 1:
+        raise UsageError(f"Give {flag} one of: {', '.join(matches or choices) or 'there is none'}.")
+    return matches[0]
+
+
+def _sound(scan: Scanned) -> Scanned:
+    if scan.verdict == "fail":
+        raise UsageError(f"{scan.name} failed its checks, so its transforms are not to be trusted.")
+    return scan

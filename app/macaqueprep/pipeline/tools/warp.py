@@ -1,0 +1,142 @@
+"""`macaqueprep-tools warp`: an image or a table of points, from one space to another."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from macaqueprep.dataset.tables import NoHeader, read_table
+from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files.reading import read_text
+from macaqueprep.files.writing import write_text
+from macaqueprep.pipeline.tools.animal_spaces import Space
+from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
+from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
+from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
+from macaqueprep.spatial.rolls import NO_ROLL
+
+_MOST_POINTS = 10_000_000  # more than the voxels of a brain at 0.25 mm
+_LARGEST_POINTS_MB = 1000
+_COORDINATES = ("{}_mm", "peak_{}_mm", "{}")
+_LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
+
+
+def warp_file(
+    source: Path, target: Path, start: Space, end: Space, method: str, voxel_size_mm: float | None
+) -> Iterator[str]:
+    """Yields what the user should know."""
+    if target.resolve() == source.resolve():
+        raise UsageError("The output would overwrite the input. Give another name.")
+    is_image = source.name.endswith((".nii", ".nii.gz"))
+    endings = (".nii", ".nii.gz") if is_image else (".tsv", ".csv")
+    if not target.name.endswith(endings):
+        raise UsageError(f"{target.name} must end in {' or '.join(endings)}.")
+    yield from (*start.remarks(), *end.remarks())
+    if is_image:
+        yield from _warp_image(source, target, start, end, method, voxel_size_mm)
+    else:
+        yield from _warp_points(source, target, start, end)
+
+
+def _warp_image(
+    source: Path, target: Path, start: Space, end: Space, method: str, voxel_size_mm: float | None
+) -> Iterator[str]:
+    header = start.read_header(source)
+    reference = end.header
+    mask = start.brain_mask
+    if not points_inside(header.grid, mask_points_mm(mask)).any():
+        raise UsageError(
+            f"{source.name} lies outside the brain of {start.name} space. Check --from."
+        )
+    if header.grid.matches(reference.grid) and not header.grid.matches(mask.grid):
+        yield f"warn: {source.name} has the grid of {end.name} space. Are --from and --to swapped?"
+    finest_mm = float(header.grid.voxel_size_mm.min())
+    if header.n_frames > 1 and finest_mm > 1.2 * reference.grid.voxel_size_mm.max():
+        voxel_size_mm = voxel_size_mm or finest_mm  # a long series would not fit a fine grid
+    grid: Grid = reference.grid.with_voxel_size(voxel_size_mm) if voxel_size_mm else reference.grid
+    first = next(read_frames(header))
+    method = ("nearest" if _looks_like_labels(first) else "linear") if method == "auto" else method
+    is_raw = header.grid.matches(mask.grid) and start.name != end.name
+    roll = start.roll if is_raw else NO_ROLL
+    resampler = Resampler(roll.unwrapped_grid(header.grid), grid, end.map_to(start))
+
+    def carry(frame: np.ndarray) -> Volume:
+        interpolate = getattr(resampler, "labels" if method == "nearest" else method)
+        return interpolate(roll.unwrap(Volume(frame, header.grid.affine)).data)
+
+    if header.n_frames > 1:
+        frames = (carry(frame).data for frame in read_frames(header))
+        write_frames(
+            target, frames, header.n_frames, grid, header.frame_step_s, reference.space_code
+        )
+    else:
+        data = carry(first).data
+        is_whole = method == "nearest" and _are_whole_numbers(first)
+        write_volume(
+            target,
+            Volume(data.astype(np.int32) if is_whole else data, grid.affine),
+            reference.space_code,
+        )
+    yield f"Wrote {target}, with {method} interpolation."
+
+
+def _are_whole_numbers(data: np.ndarray) -> bool:
+    return bool(np.array_equal(data, np.rint(data)) and np.abs(data).max() < 2**24)
+
+
+def _looks_like_labels(data: np.ndarray) -> bool:
+    if not _are_whole_numbers(data):
+        return False
+    is_alike = (data[1:] == data[:-1])[data[1:] != 0]
+    return len(np.unique(data)) <= 20 or is_alike.mean() > _LEAST_FLATNESS
+
+
+def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterator[str]:
+    text = read_text(source, largest_mb=_LARGEST_POINTS_MB)
+    if re.search(r"(?im)^#\s*CoordinateSystem\s*=\s*(LPS|1)", text):
+        raise InputError(f"{source.name} is in LPS. Save it as RAS, or negate x and y.")
+    for pattern in _COORDINATES:
+        try:
+            table = read_table(source, pattern.format("x"), _MOST_POINTS, _LARGEST_POINTS_MB)
+        except NoHeader:
+            continue
+        names = [pattern.format(axis) for axis in "xyz"]
+        if set(names) <= set(table.columns):
+            break
+    else:
+        raise InputError(
+            f"{source.name} needs a header line with columns x, y and z, in millimetres."
+        )
+    yield from (f"warn: {finding.message}" for finding in table.findings)
+    points_mm = np.array([table.numbers(name) for name in names], float).T
+    known = np.isfinite(points_mm).all(axis=1)
+    mask = start.brain_mask
+    inside = points_inside(mask.grid, points_mm[known]) & (sample_at(mask, points_mm[known]) > 0)
+    if not inside.all():
+        yield (
+            f"warn: {np.sum(~inside)} of {len(inside)} points lie outside the "
+            f"brain of {start.name} "
+            "space, where only the affine holds. Coordinates are RAS millimetres, not voxels."
+        )
+    points_mm[known] = start.map_to(end)(points_mm[known])
+    columns = dict(table.columns)
+    for name, values in zip(names, points_mm.T, strict=True):
+        columns[name] = [f"{v:.3f}" if ok else None for v, ok in zip(values, known, strict=True)]
+    output = io.StringIO()
+    writer = csv.writer(
+        output, delimiter="," if target.suffix == ".csv" else "\t", lineterminator="\n"
+    )
+    for row in (table.titles, *zip(*columns.values(), strict=True)):
+        writer.writerow(_as_text(cell) for cell in row)
+    write_text(target, output.getvalue())
+    yield f"Wrote {known.sum()} points to {target}: {', '.join(names)}, in RAS mm."
+
+
+def _as_text(cell: str | None) -> str:
+    """As in all our tables, a spreadsheet must not take text for a formula."""
+    if cell is None:
+        return "n/a"
+    return f"'{cell}" if re.match(r"[=@]|[-+](?![0-9.,e]+$)", cell) else cell

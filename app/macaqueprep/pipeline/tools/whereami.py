@@ -1,0 +1,119 @@
+"""`macaqueprep-tools whereami`: the regions at a point or in a mask, as a table or JSON."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from macaqueprep.analysis.lookup import regions_in, regions_near
+from macaqueprep.derivatives.stored import stored_template
+from macaqueprep.errors import UsageError
+from macaqueprep.pipeline.tools.animal_spaces import AnimalSpaces
+from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.nifti import read_volume
+from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.resampling import points_inside, resample
+from macaqueprep.spatial.transforms import PointMap
+from macaqueprep.templates.layouts import TemplateFiles
+from macaqueprep.templates.loading import load_template
+from macaqueprep.templates.model import Template
+from macaqueprep.templates.own_atlases import with_own_atlases
+
+_WIDEST_RADIUS_MM = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    facts: dict[str, object]
+    table: pd.DataFrame
+
+    def as_json(self) -> str:
+        return json.dumps(
+            {**self.facts, "regions": json.loads(self.table.to_json(orient="records"))}, indent=2
+        )
+
+    def as_table(self) -> str:
+        return self.table.to_csv(sep="\t", index=False, na_rep="n/a", lineterminator="\n").rstrip(
+            "\n"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Locator:
+    template: Template
+    space: str
+    to_template: PointMap = lambda points_mm: points_mm
+    from_template: PointMap = lambda points_mm: points_mm
+    read_header: Callable[[Path], Header] = read_header
+    remarks: tuple[str, ...] = ()
+    unwrap: Callable[[Volume], Volume] = lambda image: image
+
+    @classmethod
+    def in_template(cls, files: TemplateFiles, atlases: Sequence[str]) -> "Locator":
+        return cls(load_template(with_own_atlases(files, atlases)), files.space)
+
+    @classmethod
+    def in_animal(
+        cls, root: Path, animal: AnimalSpaces, space: str, atlases: Sequence[str]
+    ) -> "Locator":
+        own, standard = animal.space(space), animal.space("template")
+        template = load_template(
+            with_own_atlases(stored_template(root, animal.record.template), atlases)
+        )
+        name = template.space if own.name == "template" else own.name
+        return cls(
+            template,
+            name,
+            own.map_to(standard),
+            standard.map_to(own),
+            own.read_header,
+            (*own.remarks(),),
+            lambda image: own.roll.unwrap(image) if image.grid.matches(own.header.grid) else image,
+        )
+
+    def point(self, words: Sequence[str], radius_mm: float) -> Answer:
+        try:
+            x, y, z = numbers = [float(part) for part in " ".join(words).replace(",", " ").split()]
+            if not all(math.isfinite(number) and abs(number) < 1e4 for number in numbers):
+                raise ValueError
+        except ValueError:
+            raise UsageError(
+                "Give X Y Z in millimetres to the right, front and top, or --mask."
+            ) from None
+        if not 0 <= radius_mm <= _WIDEST_RADIUS_MM:
+            raise UsageError(f"--radius is {radius_mm:g}. Give 0 to {_WIDEST_RADIUS_MM:g} mm.")
+        (place_mm,) = self.to_template(np.array([[x, y, z]])).astype(float)
+        facts = {
+            "space": self.space,
+            "point_mm": numbers,
+            "template": self.template.space,
+            "template_point_mm": place_mm.round(3).tolist(),
+        }
+        return Answer(facts, regions_near(self.template, place_mm, radius_mm, self.from_template))
+
+    def mask(self, path: Path) -> Answer:
+        image = read_volume(self.read_header(path))
+        mask, grid = image.with_data(image.data != 0), self.template.grid
+        # Points within each voxel go to the template, so that a mask of one voxel is not missed.
+        steps = np.ceil(2 * mask.grid.voxel_size_mm / grid.voxel_size_mm.min() - 0.01).astype(int)
+        volumes_mm3, centres_mm = np.zeros(grid.shape), mask_points_mm(mask)
+        for offset in (np.indices(steps).reshape(3, -1).T + 0.5) / steps - 0.5:
+            places_mm = self.to_template(centres_mm + mask.affine[:3, :3] @ offset)
+            places_mm = places_mm[points_inside(grid, places_mm)]
+            np.add.at(volumes_mm3, grid.nearest_voxels(places_mm), 1)
+        volumes_mm3 *= mask.grid.voxel_volume_mm3 / steps.prod()
+        if not volumes_mm3[self.template.brain_mask.data].any():
+            raise UsageError(
+                f"{path.name} has nothing in the brain of {self.space}. Check --space."
+            )
+        covered = resample(self.unwrap(mask), grid, self.from_template).data
+        facts: dict[str, object] = {
+            "space": self.space,
+            "mask": path.name,
+            "template": self.template.space,
+        }
+        return Answer(facts, regions_in(self.template, volumes_mm3, covered))

@@ -1,0 +1,180 @@
+"""What was found in a scan, and done to it. The names are the keys of the quality record.
+
+A field at its default is left out of the record, so most defaults stand for "not reached".
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import msgspec
+from msgspec import Struct
+
+Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
+CONNECTIVITY = "connectivity"
+TASK_MAPS = "task maps"
+SURFACES = "surfaces"
+
+
+class Judgement(Struct, frozen=True):
+    """The user's, on one scan."""
+
+    decision: str  # accept, reject, or empty
+    note: str
+
+
+Review = Mapping[str, Judgement]  # one animal's, by the name of the scan
+
+
+@dataclass(frozen=True)
+class Orientation:
+    position: str  # upright, sphinx or turned
+    header_ras_is: str  # where the header's right, anterior and superior point in the animal
+    tilt_deg: float  # what is left of the rotation after that
+
+
+class SurfaceFit(Struct, frozen=True):
+    fingerprint: str
+    mesh: str  # a digest of the template's meshes
+    used_t2w: bool
+
+
+class DistortionOutcome(Struct, frozen=True, omit_defaults=True):
+    """Of a run's static or per-frame distortion."""
+
+    applied: bool
+    why: str = ""
+    method: str = ""
+    axis: str = ""  # i, j or k
+
+
+class ConditionSummary(Struct, frozen=True):
+    n_events: int
+    n_frames: int
+    n_censored: int
+    closest_regressor: str | None
+    closest_correlation: float
+
+
+class DesignSummary(Struct, frozen=True, omit_defaults=True):
+    n_frames: int
+    n_kept: int
+    n_regressors: int
+    degrees_of_freedom: int
+    conditions: dict[str, ConditionSummary]
+    regresses_all_motion: bool | None = None
+
+
+class MapEntry(Struct, frozen=True, omit_defaults=True):
+    """One statistical map, whose files all start with `prefix`."""
+
+    label: str
+    what: str
+    prefix: str
+    threshold_z: float
+    correction: str
+    degrees_of_freedom: float
+    n_clusters: int
+    # Of an animal's contrast.
+    variance_inflation: float | None = None
+    weights: dict[str, float] = {}
+    event_duration_s: float | None = None
+    # Of random effects over an animal's runs.
+    n_runs: int | None = None
+    leads: bool | None = None
+    # Of a group.
+    model: str = ""
+    model_words: str = ""
+    n_subjects: int | None = None
+
+
+class SeedEntry(Struct, frozen=True):
+    label: str
+    what: str
+    file: str
+
+
+class Details(Struct, kw_only=True, omit_defaults=True):
+    ALWAYS_WRITTEN: ClassVar[tuple[str, ...]] = ()  # their defaults are true values too
+
+    macaqueprep_version: str = ""  # of a run or a result; 0.1.0 did not write it
+    review: Judgement | None = None
+    is_rejected: bool = False
+    earlier_command: str | None = None  # if it was kept from an earlier call
+
+
+class ScanDetails(Details, kw_only=True):
+    voxel_size_mm: Sequence[float] = ()
+    voxel_scale: float = 1.0
+    orientation: Orientation | None = None
+    unwrapped_first_voxel: Sequence[int] = ()  # if wrap-around was rolled back
+    fingerprint: str | None = None  # changes with its result
+    surfaces: SurfaceFit | None = None
+
+
+class AnatomyDetails(ScanDetails, kw_only=True):
+    ALWAYS_WRITTEN = ("session", "space_code", "voxel_scale")
+
+    session: str | None = None  # None if it serves all sessions
+    weighting: str = msgspec.field(default="", name="contrast")  # T1w or T2w
+    space_code: int = 0  # NIfTI's
+    sources: Sequence[str] = ()  # the scans that were averaged
+    background_quieted: bool = False
+    denoised: bool | None = None
+    manual_files: Sequence[str] = msgspec.field(default=(), name="aids")
+    has_own_mask: bool | None = None
+    upright_to_native: Matrix = ()
+    t1w_to_t2w: Matrix = ()
+    t2w_voxel_size_mm: Sequence[float] = ()
+    surface_fwhm_mm: float | None = None
+
+
+class RunDetails(ScanDetails, kw_only=True):
+    ALWAYS_WRITTEN = ("anatomy_fingerprint", "voxel_scale", "slice_timing_why")
+
+    anatomy: str | None = None  # the name of its record
+    anatomy_fingerprint: str | None = None  # None if the template stands in
+    repetition_time_s: float | None = None
+    frame_time_s: float | None = None  # after a frame's start, that its values stand for
+    delay_time_s: float | None = None
+    n_echoes: int = 0
+    contrast_agent: str = ""  # MION or none
+    contrast_agent_why: str = ""
+    negative_contrast: bool | None = None
+    start: str = ""  # of the pose: search or given
+    dynamic_distortion: DistortionOutcome | None = None
+    static_distortion: DistortionOutcome | None = None
+    aligned_to: str | None = None  # an earlier run of its session
+    are_sides_judged: bool | None = None
+    despiked: bool | None = None
+    slice_timing_corrected: bool | None = None
+    slice_timing_why: str = ""
+    analysis_space: str = ""  # like `space-NMT31Sym_`
+    head_radius_mm: float | None = None
+    censor_limits: dict[str, float] = {}  # by the column of the confounds
+    denoising: str = ""
+    motion_regressors: str | None = None
+    frames_spent: dict[str, int] = {}
+    is_denoised: bool | None = None  # None in 0.1.0, where every sound run was
+    analysis_key: str | None = None  # runs' own results can be combined only if they share it
+    duplicate_of: str | None = None  # the run that counts in its place
+
+
+class ResultDetails(Details, kw_only=True):
+    ALWAYS_WRITTEN = ("entities",)
+
+    kind: str = ""  # connectivity, task maps or surfaces
+    entities: dict[str, str] = {}
+    agent: str = ""  # MION or BOLD
+    runs: dict[str, str] = {}  # of an animal: the fingerprint of each run that it draws on
+    subjects: Sequence[str] = ()  # of a group
+    space: str = ""  # of a group
+    analysis_key: str | None = None
+    motion_regressors: str | None = None  # None in 0.1.0, which had no choice
+    smoothing_fwhm_mm: float | None = None
+    roi_hemispheres: str = ""
+    denoising: str = ""
+    seeds: Sequence[SeedEntry] = ()
+    designs: dict[str, DesignSummary] = {}  # by run
+    maps: Sequence[MapEntry] = ()
+    random_maps: Sequence[MapEntry] = ()

@@ -1,0 +1,106 @@
+"""The names of the files that one part writes and another reads, such as the reports.
+
+Each is the end of a file's name, after the scan's own entities and without its extension.
+"""
+
+from pathlib import Path
+
+STEREOTAXIC = "Stereotaxic"
+
+# Of an anatomy. The template's copy has some of them too.
+BRAIN_MASK = "desc-brain_mask"
+LESION_MASK = "desc-lesion_mask"
+SIDES = "desc-hemi_mask"
+TISSUES = "dseg"
+BIAS_FIELD = "stat-bias_anatmap"
+T1W_OVER_T2W = "stat-T1wOverT2w_anatmap"
+THICKNESS = "stat-thickness_anatmap"
+TEMPLATE_HEAD = "T1w"
+TEMPLATE_TISSUES = "desc-tissue_dseg"
+SMOOTHED_THICKNESS = "desc-smoothed_thickness"
+
+# Of a run.
+BOLDREF = "boldref"
+DISTORTED_BOLDREF = "desc-distorted_boldref"
+SERIES = "desc-preproc_bold"
+TSNR = "stat-tsnr_boldmap"
+RAW_TSNR = "stat-tsnr_desc-raw_boldmap"
+CONFOUNDS = "desc-confounds_timeseries"
+CARPET = "desc-carpet_timeseries"
+
+# Of a result.
+COMBINED = "desc-combined_"  # an only run has the very name of its animal's runs together
+DESIGN = "design"
+SCAN_TABLE = "desc-qc_metrics"
+SITE_TABLE = "desc-sites_metrics"
+
+
+def record_path(root: Path, label: str) -> Path:
+    return root / f"sub-{label}" / f"sub-{label}_desc-qc_metrics.json"
+
+
+def report_path(root: Path, label: str) -> Path:
+    return root / f"sub-{label}.html"
+
+
+def group_record_path(root: Path) -> Path:
+    return root / "group" / "group_desc-summary_metrics.json"
+
+
+def group_report_path(root: Path) -> Path:
+    return root / "group.html"
+
+
+def in_space(space: str, name: str) -> str:
+    return f"space-{space}_{name}"
+
+
+def head(weighting: str) -> str:
+    return f"desc-preproc_{weighting}"
+
+
+def rejected(suffix: str) -> str:
+    return f"desc-rejected_{suffix}"
+
+
+def tissue_probability(tissue: str) -> str:
+    return f"label-{tissue}_probseg"
+
+
+def atlas_labels(atlas: str) -> str:
+    """`atlas` is like `atlas-CHARM_scale-3`, here and below."""
+    return f"{atlas}_dseg"
+
+
+def region_volumes(atlas: str) -> str:
+    return f"{atlas}_desc-volume_morph"
+
+
+def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") -> str:
+    return f"{atlas}_stat-{statistic}_{desc}relmat"
+
+
+def seed_map(space: str, label: str, desc: str = "") -> str:
+    """`space` is like `space-NMT31Sym_`."""
+    return f"{space}seed-{label}_stat-pearsoncorrelation_{desc}boldmap"
+
+
+def statistic_map(prefix: str, statistic: str) -> str:
+    """`prefix` is that of a `MapEntry`, here and below."""
+    return f"{prefix}stat-{statistic}_statmap"
+
+
+def clusters(prefix: str) -> str:
+    return f"{prefix}clusters"
+
+
+def region_tests(prefix: str) -> str:
+    return f"{prefix}regions"
+
+
+def on_hemisphere(side: str, name: str) -> str:
+    return f"hemi-{side}_{name}"
+
+
+def over_animals(statistic: str, name: str) -> str:
+    return f"stat-{statistic}_{name}"

@@ -1,0 +1,233 @@
+"""The quality records of an animal and of a group: verdicts, reasons and the index of files."""
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from macaqueprep.errors import InputError
+from macaqueprep.records.details import AnatomyDetails, Details, ResultDetails, RunDetails
+from macaqueprep.records.findings import Finding, Severity, Verdict, verdict_of
+from macaqueprep.version import __version__
+
+FORMAT_VERSION = 1
+DATASET = "dataset"  # what a finding is about, if it is about no one scan
+
+if TYPE_CHECKING:
+    Metric = float
+else:
+    Metric = int | float | None  # a count stays whole, and null stands for NaN
+
+
+class ScanRecord(Struct, kw_only=True):
+    """What is known of an anatomy, a run or a result. Each step adds to it, even one that fails."""
+
+    name: str
+    source: str | None = None
+    findings: list[Finding] = []
+    metrics: dict[str, Metric] = {}
+    details: Details = msgspec.field(default_factory=Details)
+    files: dict[str, str] = {}  # their paths in the output folder, by the end of their names
+    methods: list[str] = []  # a sentence for each step that was done
+
+    def __post_init__(self) -> None:
+        self.metrics = {n: math.nan if v is None else v for n, v in self.metrics.items()}
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_of(self.findings)
+
+    @property
+    def is_rejected(self) -> bool:
+        """By the user's review, which changes no verdict."""
+        return self.details.is_rejected
+
+    @property
+    def is_usable(self) -> bool:
+        return self.verdict != "fail" and not self.is_rejected
+
+    def as_json(self) -> dict[str, object]:
+        always = {name: getattr(self.details, name) for name in self.details.ALWAYS_WRITTEN}
+        return {
+            "name": self.name,
+            "verdict": self.verdict,
+            "source": self.source,
+            "findings": _plain(self.findings),
+            "metrics": {
+                name: round(value, 5) if math.isfinite(value) else None
+                for name, value in self.metrics.items()
+            },
+            "details": _plain(self.details) | always,
+            "files": self.files,
+            "methods": self.methods,
+        }
+
+
+class AnatomyRecord(ScanRecord, kw_only=True):
+    details: AnatomyDetails = msgspec.field(default_factory=AnatomyDetails)
+
+
+class RunRecord(ScanRecord, kw_only=True):
+    details: RunDetails = msgspec.field(default_factory=RunDetails)
+
+
+class ResultRecord(ScanRecord, kw_only=True):
+    """Of several runs, or of several animals."""
+
+    details: ResultDetails = msgspec.field(default_factory=ResultDetails)
+    # Only in memory: the runs to combine anew, if a review has since rejected others.
+    kept_runs: Sequence[RunRecord] = ()
+
+
+class AtlasLevel(Struct, frozen=True):
+    atlas: str
+    scale: int | None
+    entities: str  # like `atlas-CHARM_scale-3`
+
+    @property
+    def title(self) -> str:
+        return f"{self.atlas} level {self.scale}" if self.scale else self.atlas
+
+
+class TemplateCopy(Struct, frozen=True):
+    """The output folder's own. It has no files if the animal was not processed."""
+
+    space: str
+    atlases: list[AtlasLevel] = []
+    files: dict[str, str] = {}
+
+
+class Reference(Struct, frozen=True):
+    text: str
+    bibtex: str
+
+
+class ScopedFinding(Struct, frozen=True):
+    about: str
+    severity: Severity
+    check: str
+    message: str
+
+
+class CallRecord(Struct, kw_only=True):
+    """What the records of an animal and of a group share."""
+
+    macaqueprep_version: str = __version__
+    command: str = ""
+    versions: dict[str, str] = {}
+    methods: list[str] = []  # paragraphs
+    references: list[Reference] = []
+
+    @property
+    def entries(self) -> Sequence[ScanRecord]:
+        raise NotImplementedError
+
+    @property
+    def own_findings(self) -> list[Finding]:
+        """Those about the whole, and about no one entry. The list can be changed."""
+        raise NotImplementedError
+
+    @property
+    def files(self) -> list[str]:
+        return [name for entry in self.entries for name in entry.files.values()]
+
+    def findings(self) -> list[ScopedFinding]:
+        return [_scoped(e.name, finding) for e in self.entries for finding in e.findings]
+
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_of(Finding(f.severity, f.check, f.message) for f in self.findings())
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        return tuple(f"{f.about}: {f.message}" for f in self.findings() if f.severity != "note")
+
+    def as_json(self) -> dict[str, object]:
+        content: dict[str, object] = {
+            "format_version": FORMAT_VERSION,
+            "verdict": self.verdict,
+            "reasons": self.reasons,
+        }
+        for entry in msgspec.structs.fields(self):
+            value = getattr(self, entry.name)
+            if entry.name in ("anatomies", "runs", "results"):
+                content[entry.encode_name] = [scan.as_json() for scan in value]
+            elif value is not None:
+                content[entry.encode_name] = _plain(value)
+        return content
+
+
+class SubjectRecord(CallRecord, kw_only=True):
+    label: str = msgspec.field(name="subject")
+    dataset_findings: list[Finding] = msgspec.field(default_factory=list, name="findings")
+    anatomies: list[AnatomyRecord]  # one, or one for each session
+    runs: list[RunRecord] = []
+    results: list[ResultRecord] = []
+    template: TemplateCopy
+    settings: dict[str, object] = {}
+
+    @property
+    def scans(self) -> list[AnatomyRecord | RunRecord]:
+        return [*self.anatomies, *self.runs]
+
+    @property
+    def entries(self) -> Sequence[ScanRecord]:
+        return [*self.scans, *self.results]
+
+    @property
+    def own_findings(self) -> list[Finding]:
+        return self.dataset_findings
+
+    def findings(self) -> list[ScopedFinding]:
+        """The gravest come first."""
+        scoped = [_scoped(DATASET, finding) for finding in self.dataset_findings]
+        scoped += super().findings()
+        return sorted(scoped, key=lambda f: ("fail", "warn", "note").index(f.severity))
+
+    def as_json(self) -> dict[str, object]:
+        return {**super().as_json(), "findings": _plain(self.findings())}
+
+
+class GroupRecord(CallRecord, kw_only=True):
+    included: list[str] = []
+    left_out: dict[str, str] = {}  # the reason for each
+    template: TemplateCopy | None = None  # None for all sites together, which may each have theirs
+    results: list[ResultRecord]  # the first is about the group as a whole, and has its tables
+
+    @property
+    def entries(self) -> Sequence[ScanRecord]:
+        return self.results
+
+    @property
+    def own_findings(self) -> list[Finding]:
+        return self.results[0].findings
+
+
+Record = TypeVar("Record", SubjectRecord, GroupRecord)
+
+
+def read_record(path: Path, kind: type[Record]) -> Record:
+    """Of any version up to this one. Raises `InputError` for any other file."""
+    try:
+        content = json.loads(path.read_bytes())
+        if content["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{path.name} is from a later macaqueprep. Use that version.")
+        # The file repeats each scan's findings among the animal's.
+        content["findings"] = [f for f in content.get("findings", ()) if f["about"] == DATASET]
+        return msgspec.convert(content, kind, strict=False)
+    except (OSError, ValueError, LookupError, TypeError, msgspec.ValidationError) as error:
+        raise InputError(
+            f"{path.name} is missing or damaged. Call again without --reports-only."
+        ) from error
+
+
+def _scoped(about: str, finding: Finding) -> ScopedFinding:
+    return ScopedFinding(about, finding.severity, finding.check, finding.message)
+
+
+def _plain(value: object) -> Any:
+    return msgspec.to_builtins(value, enc_hook=lambda numpy_scalar: numpy_scalar.item())

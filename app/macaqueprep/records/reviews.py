@@ -1,0 +1,40 @@
+"""Applying the user's review to an animal's records."""
+
+from collections.abc import Iterator, Sequence
+
+from macaqueprep.records.details import Review
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord
+
+
+def mark_rejected(
+    anatomies: Sequence[AnatomyRecord], runs: Sequence[RunRecord], review: Review
+) -> None:
+    """In place of any earlier review."""
+    rejected = rejected_scans(anatomies, runs, review)
+    for scan in (*anatomies, *runs):
+        scan.details.review = review.get(scan.name)
+        scan.details.is_rejected = scan.name in rejected
+
+
+def rejected_scans(
+    anatomies: Sequence[AnatomyRecord], runs: Sequence[RunRecord], review: Review
+) -> set[str]:
+    """By name. A run falls with its anatomy."""
+    named = {name for name, judgement in review.items() if judgement.decision == "reject"}
+    rejected = {anatomy.name for anatomy in anatomies if anatomy.name in named}
+    return rejected | {run.name for run in runs if named & {run.name, run.details.anatomy}}
+
+
+def judge_review(record: SubjectRecord, review: Review) -> Iterator[Finding]:
+    """Decisions that can have no effect."""
+    scans = {scan.name: scan for scan in record.scans}
+    for name, judgement in review.items():
+        if name not in scans and judgement.decision == "reject":
+            message = f"The review rejects {name}, but sub-{record.label} has no such scan."
+            yield Finding("warn", "review", f"{message} Mend or remove that row.")
+        elif name in scans and (scans[name].verdict, judgement.decision) == ("fail", "accept"):
+            message = (
+                f"The review accepts {name} of sub-{record.label}, but it failed and stays out."
+            )
+            yield Finding("note", "review", message)

@@ -1,0 +1,64 @@
+"""Digests of input files and of this program. A file is read again only if it has changed."""
+
+import hashlib
+import json
+import time
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import msgspec
+
+from macaqueprep.files.writing import write_text
+
+_SETTLED_NS = 2 * 10**9  # the coarsest clock of a file system; a newer file may change unseen
+
+
+class Digests:
+    """By each file's size and times, which `save` keeps for the next call."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        try:
+            self._known = msgspec.convert(
+                json.loads(path.read_bytes()), dict[str, tuple[list[int], str]]
+            )
+        except (OSError, ValueError, msgspec.ValidationError):
+            self._known = {}
+
+    def of(self, path: Path) -> str:
+        try:
+            status = path.stat()
+            # The change time also tells of a file whose other time was set back.
+            stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+            known = self._known.get(str(path))
+            if known and known[0] == stamp:
+                return known[1]
+            is_settled = time.time_ns() - status.st_ctime_ns > _SETTLED_NS
+            digest = _file_digest(path)
+        except OSError as error:
+            return f"unreadable: {error.errno}"
+        if is_settled:
+            self._known[str(path)] = stamp, digest
+        return digest
+
+    def save(self) -> None:
+        if self._known:
+            write_text(self._path, json.dumps(self._known))
+
+
+@cache
+def source_digests() -> dict[str, str]:
+    """Of each file of this program, by a name such as `macaqueprep/errors.py`."""
+    digests = {}
+    for package in map(find_spec, ("macaqueprep", "macaqueprep_reports")):
+        folder = Path(package.origin or "" if package else "").parent
+        for path in sorted(folder.rglob("*")):
+            if path.suffix in (".py", ".j2", ".css", ".js"):
+                digests[path.relative_to(folder.parent).as_posix()] = _file_digest(path)[:16]
+    return digests
+
+
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

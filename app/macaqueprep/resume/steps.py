@@ -1,0 +1,236 @@
+"""Running a step, or reading its stored result.
+
+A step is a function whose first argument is an `Output`. Its key follows from its other
+arguments, and it can see nothing else, so a key cannot miss an input.
+"""
+
+import json
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+
+import msgspec
+import numpy as np
+
+from macaqueprep.derivatives import journal
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import Writer
+from macaqueprep.errors import ProcessingError
+from macaqueprep.progress import Progress
+from macaqueprep.records.details import Details
+from macaqueprep.records.failures import failure_recorded, failure_warned_of
+from macaqueprep.records.findings import Finding, verdict_of
+from macaqueprep.records.quality import ScanRecord
+from macaqueprep.resume import archive
+from macaqueprep.resume.digests import Digests
+from macaqueprep.resume.keys import Deferred, Keys
+from macaqueprep.resume.receipts import digests_path
+from macaqueprep.resume.stamps import Stamp, Stamps
+
+logger = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
+Kind = TypeVar("Kind", bound=Details)
+Arguments = ParamSpec("Arguments")
+
+
+@dataclass(eq=False)
+class Work:
+    """What a step may use without changing its result."""
+
+    progress: Progress
+    n_threads: int
+
+
+@dataclass(eq=False)
+class Output(Work, Generic[Kind]):
+    """It starts empty. What the step puts here is stored, and added to the scan's record."""
+
+    writer: Writer
+    details: Kind
+    source: str | None = None
+    findings: list[Finding] = field(default_factory=list)
+    metrics: dict[str, float] = field(default_factory=dict)
+    methods: list[str] = field(default_factory=list)  # sentences for the methods text
+
+    @property
+    def has_failed(self) -> bool:
+        return verdict_of(self.findings) == "fail"
+
+    @property
+    def files(self) -> StoredFiles:
+        """For a later step, whose key then follows their content."""
+        return StoredFiles(self.writer.root, dict(self.writer.written))
+
+
+class _ScanFailed(Exception):
+    """Its findings say why."""
+
+
+class Store:
+    """The stored steps of one participant, or of the dataset."""
+
+    def __init__(
+        self,
+        root: Path,
+        folder: Path,
+        progress: Progress,
+        n_threads: int = 1,
+        crashes: Mapping[str, str] | None = None,
+    ) -> None:
+        """A scan that is named in `crashes` gets its stored steps, and then that error."""
+        self.root = root
+        self.folder = folder / "steps"
+        self.work = Work(progress, n_threads)
+        self.crashes = crashes or {}
+        self.stamps = Stamps(root)
+        self.keys = Keys(Digests(digests_path(folder)), self.stamps)
+        if not self.folder.exists():
+            self._retire_version_1(folder)
+
+    @contextmanager
+    def attempt(self, record: ScanRecord, details: Kind, writer: Writer) -> Iterator["Steps[Kind]"]:
+        """One scan's or result's work, which fails alone, even if it ends the worker."""
+        self.work.progress.attempting(record.name)
+        steps = Steps(self, record, details, writer)
+        with failure_recorded(record.findings), suppress(_ScanFailed):
+            yield steps
+        if steps.reused:
+            self.work.progress.say(f"{record.name}: {len(steps.reused)} step(s) are up to date.")
+        self.work.progress.attempting(None)
+
+    def save_edited(self, stamps: Mapping[str, Stamp]) -> None:
+        """Files that were changed by hand are moved aside before they are made again."""
+        for name in self.stamps.changed(stamps):
+            ours = journal.with_sidecars(journal.begun_files(self.root, name.split("/")[0]))
+            if name.startswith("sub-") and name not in ours:
+                journal.set_aside(self.root, [name], f"edited-{time.strftime('%Y%m%d-%H%M%S')}")
+                self.work.progress.say(
+                    f"warn: {name} was changed by hand. It is now in logs/superseded."
+                )
+
+    def _retire_version_1(self, folder: Path) -> None:
+        """Its stages are all redone. Each lists its files second, and edits to those are kept."""
+        for path in folder.glob("*.npz"):
+            with suppress(Exception):  # a damaged one has nothing to tell
+                with np.load(path) as arrays:
+                    stamps = json.loads(arrays["tree"].tobytes())["tuple"][1]["dict"]
+                self.save_edited({name: stamp["list"] for name, stamp in stamps.items()})
+            path.unlink()
+
+
+@dataclass(frozen=True, eq=False)
+class Steps(Generic[Kind]):
+    """Runs the steps of one scan or result. `details` are those of its `record`."""
+
+    store: Store
+    record: ScanRecord
+    details: Kind
+    writer: Writer
+    prefix: str = ""
+    reused: list[str] = field(default_factory=list)
+
+    def __call__(
+        self,
+        function: Callable[Concatenate[Output[Kind], Arguments], Value],
+        *arguments: Arguments.args,
+        **named: Arguments.kwargs,
+    ) -> Value:
+        """A step that raises is not stored, but what it had found until then is recorded."""
+        writer = replace(self.writer, written={})
+        key = self._key(function, writer.folder, writer.stem, writer.sources, arguments, named)
+        name = f"{self.prefix}{function.__name__}"
+        path = self.store.folder / self.record.name.replace(" ", "_") / f"{name}.npz"
+        if stored := self._load(path, key):
+            self.reused.append(name)
+        elif self.record.name in self.store.crashes:
+            raise ProcessingError(self.store.crashes[self.record.name])
+        else:
+            work = self.store.work
+            out = Output(work.progress, work.n_threads, writer, type(self.details)())
+            try:
+                value = function(out, *arguments, **named)
+            except Exception:
+                self._add(_additions(out))
+                raise
+            stamps = self.store.stamps.take(journal.with_sidecars(writer.written.values()))
+            archive.save(path, (key, stamps, _additions(out), value))
+            # Read back, so that a resumed call goes on from the very same values.
+            stored = archive.load(path, self.store.root)[2:]
+        additions, value = stored
+        self._add(additions)
+        return value
+
+    def defer(
+        self,
+        function: Callable[Concatenate[Work, Arguments], Value],
+        *arguments: Arguments.args,
+        **named: Arguments.kwargs,
+    ) -> Deferred[Value]:
+        """For a step whose result is too large to store. It can add nothing to the record."""
+        key = self._key(function, arguments, named)
+        return Deferred(key, partial(function, self.store.work, *arguments, **named))
+
+    def within(self, prefix: str) -> "Steps[Kind]":
+        """For steps that a scan goes through more than once, such as in each space."""
+        return replace(self, prefix=prefix)
+
+    def stop_if_failed(self) -> None:
+        if self.record.verdict == "fail":
+            raise _ScanFailed
+
+    def optional(self, product: str) -> AbstractContextManager[None]:
+        """For a product that nothing else rests on, whose failure only warns."""
+        return failure_warned_of(self.record.findings, product)
+
+    def fail_if_crashed(self) -> None:
+        """Even if the crash came in an optional step."""
+        if self.record.name in self.store.crashes:
+            raise ProcessingError(self.store.crashes[self.record.name])
+
+    def _key(self, function: Callable[..., object], *inputs: object) -> str:
+        if "<" in function.__qualname__:
+            raise TypeError("a step is a function of its module, since no key can see a closure")
+        return self.store.keys.of(function.__module__, function.__qualname__, *inputs)
+
+    def _load(self, path: Path, key: str) -> Sequence[Any] | None:
+        if not path.exists():
+            return None
+        try:
+            stored_key, stamps, *rest = archive.load(path, self.store.root)
+        except Exception:  # from another version, or damaged: either way the work is done again
+            logger.debug("%s is not used", path.name, exc_info=True)
+            return None
+        if stored_key == key and self.store.stamps.still_hold(stamps):
+            return rest
+        self.store.save_edited(stamps)
+        return None
+
+    def _add(self, additions: ScanRecord) -> None:
+        record = self.record
+        record.source = additions.source or record.source
+        record.findings += additions.findings
+        record.metrics |= additions.metrics
+        record.files |= additions.files
+        record.methods += additions.methods
+        blank = type(self.details)()
+        for name, value in msgspec.structs.asdict(additions.details).items():
+            if value != getattr(blank, name):
+                setattr(self.details, name, value)
+
+
+def _additions(out: Output[Kind]) -> ScanRecord:
+    return ScanRecord(
+        name="",
+        source=out.source,
+        findings=out.findings,
+        metrics=out.metrics,
+        details=out.details,
+        files=out.writer.written,
+        methods=out.methods,
+    )

@@ -1,1 +1,0 @@
-"""The recipes: which steps run, in which order, and what happens when one fails."""

@@ -1,1 +1,0 @@
-"""Many participants at once, on Dask."""

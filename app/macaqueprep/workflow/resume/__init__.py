@@ -1,1 +1,0 @@
-"""Doing each piece of work once: keys, stored results, and locks between calls."""

@@ -1,0 +1,232 @@
+"""Two simulated animals with surfaces, a run on the mesh, and their group."""
+
+import shutil
+from dataclasses import replace
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+import trimesh
+
+from macaqueprep import MacaqueprepError, Settings, run_group_level, run_participant_level
+from macaqueprep.dataset import raw_writer
+from macaqueprep.simulate.animal import Animal, Placement
+from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run
+from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.surface.reconstruction import Scans, is_in_scan
+from macaqueprep.templates.export import save_template
+from macaqueprep.templates.loading import load_meshes, locate_template
+from macaqueprep.templates.model import Hemisphere, Mesh
+from tests.support.datasets import T1W_PLACEMENT, save
+from tests.support.measures import quality, table, voxels
+from tests.support.outside_tools import validator_errors, workbench, workbench_areas_mm2
+from tests.support.pages import Page
+from tests.support.release import missing_outputs
+
+ANAT, RUN = "sub-1/anat/sub-1_", "sub-1/func/sub-1_task-rest_"
+SERIES = "space-Phantom_den-10k_bold"
+
+
+def wave(times_s):
+    return 3 * np.sin(times_s / 5)
+
+
+def gifti(path):
+    return nib.load(path).agg_data()
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory, template, template_dir, animal):
+    root = tmp_path_factory.mktemp("surfaces") / "raw"
+    raw_writer.write_dataset_description(root, "Surfaces")
+    raw_writer.write_t1w(root, "1", simulate_t1w(animal, T1W_PLACEMENT, 0.7).volume)
+    back = template.parcellation("PhantomCortex", 1).labels == 4
+    design = RunDesign(
+        40, signals=[PlantedSignal(back & template.is_left, wave)], n_bright_frames=0
+    )
+    run = simulate_run(animal, Placement("sphinx", (5, 2, -3), voxel_order="LAS"), design)
+    raw_writer.write_bold(root, "1", run.series, run.metadata)
+    small = simulate_t1w(Animal(template, 5, size=(0.9,) * 3), Placement(), 1.0)
+    lesion = np.linalg.norm(small.template_mm.T - [20, 5, 28], axis=1) < 6
+    lesion = lesion.reshape(small.volume.data.shape)
+    raw_writer.write_t1w(root, "2", small.volume.with_data(small.volume.data * ~lesion))
+    save(root / "sub-2/anat/sub-2_label-lesion_roi.nii.gz", lesion, small.volume.affine)
+    settings = Settings(root, root.parent / "out", template_dir=template_dir, cifti_output=True)
+    results = run_participant_level(settings)
+    group = run_group_level(settings)
+    return SimpleNamespace(settings=settings, out=settings.output_dir, results=results, group=group)
+
+
+def test_coarse_voxels_warn_and_fine_ones_do_not(pair):
+    first, second = pair.results
+    assert (first.verdict, first.reasons) == ("pass", ())
+    assert second.verdict == "warn" and "Voxels of 1 mm are too coarse" in second.reasons[0]
+
+
+@pytest.mark.parametrize("side", "LR")
+@pytest.mark.parametrize("surface", ["white", "pial"])
+def test_closed_meshes_lie_on_the_true_surfaces_of_their_own_side(
+    pair, phantom, animal, side, surface
+):
+    vertices_mm, triangles = gifti(pair.out / f"{ANAT}hemi-{side}_{surface}.surf.gii")
+    solid = trimesh.Trimesh(vertices_mm, triangles, process=False)
+    assert solid.is_watertight and solid.euler_number == 2 and solid.volume > 0
+    head_mm = nib.affines.apply_affine(np.linalg.inv(T1W_PLACEMENT.head_to_scanner()), vertices_mm)
+    errors_mm = animal.template_points(head_mm.T).T - phantom.meshes[side, surface].vertices_mm
+    assert np.median(np.linalg.norm(errors_mm, axis=1)) < 0.5
+
+
+def test_the_table_sums_up_the_maps_and_the_labels(pair):
+    name = "atlas-PhantomCortex_scale-2"
+    rows = table(pair.out / f"{ANAT}{name}_desc-surface_morph.tsv").set_index("region")
+    labels = nib.load(pair.out / f"{ANAT}hemi-R_{name}_dseg.label.gii")
+    index = {v: k for k, v in labels.labeltable.get_labels_as_dict().items()}["top1"]
+    thickness_mm, areas_mm2 = (
+        gifti(pair.out / f"{ANAT}hemi-R_{n}.shape.gii")[labels.agg_data() == index]
+        for n in ("thickness", "area")
+    )
+    assert rows.loc["top1_R", "area_mm2"] == pytest.approx(areas_mm2.sum(), rel=1e-5)
+    assert rows.loc["top1_R", "thickness_mm"] == pytest.approx(
+        np.average(thickness_mm, weights=areas_mm2), rel=1e-5
+    )
+    assert not list(pair.out.glob("sub-1/anat/*Nuclei*surface_morph*"))
+
+
+def test_the_medial_wall_and_a_lesion_are_not_measured(pair, phantom):
+    whole, hurt = (
+        gifti(pair.out / f"sub-{n}/anat/sub-{n}_hemi-R_thickness.shape.gii") for n in "12"
+    )
+    middle_mm = phantom.meshes["R", "midthickness"].vertices_mm
+    at_wall, at_lesion = (
+        np.linalg.norm(middle_mm - c, axis=1) < 4 for c in ([0, 11, 19], [20, 5, 28])
+    )
+    assert at_wall.any() and np.isnan(whole[at_wall]).all()
+    assert np.isnan(hurt[at_lesion]).all() and not np.isnan(whole[at_lesion]).any()
+    counts = gifti(pair.out / "group/group_hemi-R_space-Phantom_stat-count_thickness.shape.gii")
+    assert set(counts[at_lesion]) == {1} and set(counts[at_wall]) == {0}
+
+
+def test_a_signal_in_the_left_cortex_is_on_the_left_mesh_only(pair):
+    regressor, amplitudes = wave(2.0 * np.arange(40) + 1), {}
+    for side in "LR":
+        series = gifti(pair.out / f"{RUN}hemi-{side}_{SERIES}.func.gii")
+        labels = gifti(pair.out / f"{ANAT}hemi-{side}_atlas-PhantomCortex_scale-1_dseg.label.gii")
+        for label in (1, 4):
+            mean = series[labels == label].mean(axis=0)
+            amplitudes[side, label] = np.polyfit(regressor, 100 * mean / mean.mean(), 1)[0]
+    assert amplitudes.pop(("L", 4)) > 0.6
+    assert max(map(abs, amplitudes.values())) < 0.1
+
+
+def test_cifti_holds_the_mesh_series_and_the_voxels_of_the_volume_series(pair):
+    image = nib.load(pair.out / f"{RUN}{SERIES}.dtseries.nii")
+    volume = nib.load(pair.out / f"{RUN}space-Phantom_desc-preproc_bold.nii.gz")
+    times, places = (image.header.get_axis(n) for n in (0, 1))
+    assert (times.step, times.size) == (2, 40)
+    np.testing.assert_allclose(places.affine, volume.affine, atol=1e-4)
+    (_, left, model), _, (_, deep, deep_model) = places.iter_structures()
+    on_mesh = gifti(pair.out / f"{RUN}hemi-L_{SERIES}.func.gii")
+    np.testing.assert_array_equal(image.get_fdata()[:, left].T, on_mesh[model.vertex])
+    in_volume = voxels(volume.get_filename())[tuple(deep_model.voxel.T)]
+    np.testing.assert_allclose(image.get_fdata()[:, deep].T, in_volume, rtol=1e-3)
+
+
+def test_workbench_reads_every_file_and_finds_the_same_areas(pair, tmp_path):
+    for path in [*pair.out.glob("sub-1/*/*hemi-L*.gii"), *pair.out.glob("sub-1/*/*.dtseries.nii")]:
+        assert "CortexLeft" in workbench("-file-information", path), path.name
+    ours = gifti(pair.out / f"{ANAT}hemi-L_area.shape.gii")
+    theirs = workbench_areas_mm2(pair.out / f"{ANAT}hemi-L_midthickness.surf.gii", tmp_path)
+    np.testing.assert_allclose(ours[ours > 0], theirs[ours > 0], rtol=1e-3)
+
+
+def test_the_group_has_mean_surfaces_and_maps_and_one_table(pair, phantom):
+    start = "group/group_hemi-L_space-Phantom_"
+    own = [gifti(pair.out / f"sub-{n}/anat/sub-{n}_hemi-L_thickness.shape.gii") for n in "12"]
+    for name, expected in (("mean", np.mean(own, axis=0)), ("sd", np.std(own, axis=0, ddof=1))):
+        found = gifti(pair.out / f"{start}stat-{name}_thickness.shape.gii")
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+    errors_mm = (
+        gifti(pair.out / f"{start}pial.surf.gii")[0] - phantom.meshes["L", "pial"].vertices_mm
+    )
+    assert np.median(np.linalg.norm(errors_mm, axis=1)) < 0.3
+    rows = table(pair.out / "group/group_desc-surface_morph.tsv").query(
+        "scale == 1 and region == 'front_L'"
+    )
+    areas_mm2 = pd.Series(rows["area_mm2"].to_numpy(), rows["participant_id"])
+    assert areas_mm2["sub-2"] / areas_mm2["sub-1"] == pytest.approx(0.9**2 / 1.013**2, rel=0.1)
+    assert any("sub-2 have warnings" in reason for reason in pair.group.reasons)
+
+
+def test_the_pages_show_the_surfaces_and_the_dataset_stays_valid(pair):
+    own, group = Page(pair.out / "sub-1.html"), Page(pair.group.report_path)
+    assert {"anatomy-surfaces", "anatomy-surface-thickness"} <= set(own.values("id"))
+    assert "Self-intersecting faces" in own.text and "Lepage et al., 2021" in own.text
+    assert "Its standard deviation between animals" in group.text
+    assert "could not be drawn" not in own.text + group.text
+    assert validator_errors(pair.out) == []
+
+
+def test_another_width_keeps_the_fit_and_dropping_cifti_leaves_no_trace(pair, tmp_path):
+    out = shutil.copytree(pair.out, tmp_path / "out")
+    fitted_ns = (out / f"{ANAT}hemi-L_pial.surf.gii").stat().st_mtime_ns
+    settings = replace(pair.settings, output_dir=out, cifti_output=False, surface_fwhm=0)
+    run_participant_level(replace(settings, participant_label="1"))
+    assert (out / f"{ANAT}hemi-L_pial.surf.gii").stat().st_mtime_ns == fitted_ns
+    plain, smoothed = (
+        gifti(out / f"{ANAT}hemi-L_{n}thickness.shape.gii") for n in ("", "desc-smoothed_")
+    )
+    np.testing.assert_array_equal(plain, smoothed)
+    assert not list(out.glob(f"{RUN}{SERIES}*")) and quality(out, "1")["verdict"] == "pass"
+    assert any("--surface-fwhm" in reason for reason in run_group_level(settings).reasons)
+
+
+def test_a_failed_surface_series_costs_the_run_nothing_else(pair, tmp_path):
+    out = shutil.copytree(pair.out, tmp_path / "out")
+    (blocked := out / f"{RUN}hemi-R_{SERIES}.func.gii").unlink()
+    blocked.mkdir()
+    next(out.glob("logs/resume/sub-1/steps/*/sample_surface.npz")).unlink()
+    (result,) = run_participant_level(replace(pair.settings, output_dir=out, participant_label="1"))
+    assert result.verdict == "warn" and "No surface series" in result.reasons[0]
+    assert quality(out, "1")["results"][0]["files"]
+
+
+@pytest.mark.parametrize("is_stripped", [False, True])
+def test_cortex_that_zeros_cut_short_is_not_measured_but_stripped_cortex_is(phantom, is_stripped):
+    template, pair = (
+        phantom.template,
+        Hemisphere(*(phantom.meshes["L", n] for n in ("white", "pial"))),
+    )
+    heights_mm = template.grid.points_mm()[:, 2].reshape(template.grid.shape)
+    is_kept = template.brain_mask.data if is_stripped else heights_mm < 35
+    is_seen = is_in_scan(pair, Scans(template.head.with_data(template.head.data * is_kept)))
+    if is_stripped:
+        assert is_seen.mean() > 0.99
+    else:
+        top_mm = pair.pial.vertices_mm[:, 2]
+        assert (
+            not is_seen[top_mm > 35.5].any()
+            and (top_mm > 35.5).any()
+            and is_seen[top_mm < 25].all()
+        )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda mesh: None, "--surfaces needs the template's cortical meshes"),
+        (lambda mesh: Mesh(mesh.vertices_mm * [-1, 1, 1], mesh.triangles), "in RAS millimetres"),
+        (lambda mesh: Mesh(mesh.vertices_mm, mesh.triangles[1:]), "not a closed mesh"),
+        (lambda mesh: Mesh(mesh.vertices_mm[1:], mesh.triangles), "damaged mesh"),
+    ],
+)
+def test_a_template_with_unusable_meshes_is_refused(phantom, tmp_path, spoil, words):
+    spoiled = {key: spoil(mesh) for key, mesh in phantom.meshes.items() if spoil(mesh)}
+    save_template(tmp_path, phantom.template, spoiled)
+    with pytest.raises(MacaqueprepError, match=words):
+        load_meshes(locate_template(tmp_path, True, needs_meshes=True), phantom.template)
+
+
+def test_released_files_and_columns_are_still_written(pair):
+    assert missing_outputs("surfaces", pair.out) == []
