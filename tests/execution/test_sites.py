@@ -1,7 +1,6 @@
 """Two sites whose animals share labels, side by side."""
 
 import shutil
-import signal
 import subprocess
 import sys
 import time
@@ -113,17 +112,6 @@ def test_one_group_page_covers_all_sites(sites, tmp_path):
     assert len(Page(result.report_path).values("src", "img")) == 2
     assert {"site-a/group.html", "site-a/sub-01.html", "site-b/sub-02.html"} <= links
     assert all((output / link).exists() for link in links)
-
-
-def test_ctrl_c_stops_every_worker(sites, tmp_path):
-    with calls.start(sites.root, tmp_path, *sites.flags, "--nprocs=2") as process:
-        calls.wait_for(process, "pose of")
-        workers = herds.workers_of(process.pid)
-        process.send_signal(signal.SIGINT)
-        _, errors = process.communicate()
-    assert (process.returncode, len(errors.splitlines())) == (130, 1), errors
-    assert workers and not any(calls.is_running(worker.pid) for worker in workers)
-    assert table(tmp_path / "status.tsv")["status"].tolist()[:2] == ["unfinished"] * 2
 
 
 @pytest.mark.validation

@@ -10,6 +10,8 @@ import pytest
 
 from macaqueprep import __version__
 from macaqueprep.dataset import raw_writer
+from macaqueprep.records import names
+from macaqueprep.records.quality import GroupRecord, SubjectRecord, read_record
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w
 from tests.support import earlier_version, tasks
@@ -37,10 +39,10 @@ def old(tmp_path_factory, template, template_dir):
     commands, folder = earlier_version.install(), tmp_path_factory.mktemp("released")
     bids, output, config = folder / "bids", folder / "out", folder / "settings.toml"
     raw_writer.write_dataset_description(bids, "Released")
-    for label, names in (("1", ["x_run-1", "x_run-2", "y"]), ("2", ["x_run-1"])):
+    for label, runs in (("1", ["x_run-1", "x_run-2", "y"]), ("2", ["x_run-1"])):
         animal = Animal(template, int(label))
         raw_writer.write_t1w(bids, label, simulate_t1w(animal, Placement("sphinx"), 1.0).volume)
-        for seed, name in enumerate(names):
+        for seed, name in enumerate(runs):
             run = tasks.task_run(animal, [], n_frames=60, voxel_size_mm=2.0, seed=seed)
             tasks.write_run(bids, f"sub-{label}_task-{name}", run, EVENTS)
     config.write_text(
@@ -89,6 +91,22 @@ def test_pages_are_rebuilt_whole_with_a_warning(old, output, level, name):
     assert WARNING in page.text
     assert page.values("id", "figure") == before.values("id", "figure")
     assert all(stored[n] == data for n, data in results_in(output).items() if ".html" not in n)
+
+
+def test_the_typed_records_keep_every_key_and_value(old):
+    def holds(new, was):
+        if isinstance(was, dict):
+            return all(key in new and holds(new[key], value) for key, value in was.items())
+        if isinstance(was, list):
+            return len(new) == len(was) and all(map(holds, new, was))
+        return new == was
+
+    for path, kind in (
+        (names.record_path(old.pristine, "1"), SubjectRecord),
+        (names.group_record_path(old.pristine), GroupRecord),
+    ):
+        again = json.loads(json.dumps(read_record(path, kind).as_json()))
+        assert holds(again, json.loads(path.read_bytes()))
 
 
 def test_warp_and_whereami_answer_as_they_did(old, output, tmp_path):

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
+from macaqueprep.spatial.resampling import points_inside
 from macaqueprep.spatial.transforms import PointMap, apply_affine
 from macaqueprep.templates.model import Template
 
@@ -63,3 +65,16 @@ def _per_region(
                 rows.append((level.atlas, level.level, *names, value))
     columns = ["atlas", "scale", "region", "index", "full_name", "hemisphere", "value"]
     return pd.DataFrame(rows, columns=columns).astype({"scale": "Int64"})
+
+
+def volumes_in_template(mask: Volume, to_template: PointMap, grid: Grid) -> np.ndarray:
+    """How many cubic millimetres of the mask land in each voxel of the template's grid."""
+    # Points within each voxel are carried, so that a mask of one voxel is not missed.
+    steps = np.ceil(2 * mask.grid.voxel_size_mm / grid.voxel_size_mm.min() - 0.01).astype(int)
+    counts = np.zeros(grid.shape)
+    centres_mm = mask_points_mm(mask)
+    for offset in (np.indices(steps).reshape(3, -1).T + 0.5) / steps - 0.5:
+        places_mm = to_template(centres_mm + mask.affine[:3, :3] @ offset)
+        places_mm = places_mm[points_inside(grid, places_mm)]
+        np.add.at(counts, grid.nearest_voxels(places_mm), 1)
+    return counts * (mask.grid.voxel_volume_mm3 / steps.prod())

@@ -1,16 +1,19 @@
 """An unbiased template of several animals: register all, average, and undo the mean warp."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from macaqueprep.anat.labels import carry_atlases
+from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, upright_grid
 from macaqueprep.spatial.registration import register_affine, register_deformable
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, downsample, resample, sample_at
 from macaqueprep.spatial.transforms import Warp, apply_affine, fit_rigid, no_warp
+from macaqueprep.templates.model import Template
 
 _VOXEL_MM, _COARSE_VOXEL_MM, _MARGIN_MM = 0.5, 1.0, 12.0
 _TRIMMED_SHARE, _LEAST_TO_TRIM = 0.1, 5  # at each end; fewer images have none to spare
@@ -123,3 +126,29 @@ def _undo_mean_shape(
             points_mm - old_mm - np.column_stack([sample_at(c, old_mm) for c in components])
         ) / 2
     return old_mm
+
+
+def label_study_mean(
+    name: str, head: Volume, anatomy: Anatomy, standard: Template, is_symmetric: bool
+) -> Template:
+    """`anatomy` is the mean `head`, registered to the `standard` like any animal."""
+    warp = anatomy.warp
+    mask = anatomy.native.brain_mask.data
+    resampler = Resampler(standard.grid, head.grid, warp.moving_to_fixed)
+    tissues = resampler.labels(standard.tissues.data).data
+    is_left = resampler.labels(standard.is_left).data
+    carried = carry_atlases(standard, head.grid, warp.moving_to_fixed, warp.fixed_to_moving)
+    levels = [replace(level, labels=labels.data) for level, labels, _ in carried]
+    if is_symmetric:
+        mask = _mirror_left(mask)
+        tissues = _mirror_left(tissues)
+        levels = [replace(level, labels=_mirror_left(level.labels)) for level in levels]
+        is_left = head.grid.points_mm()[:, 0].reshape(head.grid.shape) < 0
+    return Template(
+        name, head, head.with_data(mask), head.with_data(tissues), is_left, tuple(levels)
+    )
+
+
+def _mirror_left(data: np.ndarray) -> np.ndarray:
+    half = data[: len(data) // 2]
+    return np.concatenate([half, half[::-1]])

@@ -63,7 +63,7 @@ def _fetch(arguments: argparse.Namespace) -> int:
 
 
 def _warp(arguments: argparse.Namespace) -> int:
-    from macaqueprep.pipeline.tools.animal_spaces import AnimalSpaces
+    from macaqueprep.derivatives.animal_spaces import AnimalSpaces
     from macaqueprep.pipeline.tools.warp import warp_file
 
     if arguments.voxel_size is not None and not 0.1 <= arguments.voxel_size <= 10:
@@ -84,7 +84,7 @@ def _warp(arguments: argparse.Namespace) -> int:
 
 
 def _whereami(arguments: argparse.Namespace) -> int:
-    from macaqueprep.pipeline.tools.animal_spaces import AnimalSpaces
+    from macaqueprep.derivatives.animal_spaces import AnimalSpaces
     from macaqueprep.pipeline.tools.whereami import Locator
     from macaqueprep.templates.loading import locate_template
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from macaqueprep.analysis.connectivity import mean_fisher_z, to_correlation
 from macaqueprep.derivatives.animal_results import mean_seed_map, read_matrix, read_seed_map
+from macaqueprep.derivatives.cohort import Members, agreeing, motion_regressors_of
 from macaqueprep.derivatives.connectivity import write_matrix, write_seed_map
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, Writer, atlas_entities, group_writer
-from macaqueprep.pipeline.group.cohort import Members, agreeing, motion_regressors_of
 from macaqueprep.records import names
 from macaqueprep.records.details import SeedEntry
 from macaqueprep.records.quality import ResultRecord

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 
 from macaqueprep.derivatives import dataset_files
+from macaqueprep.derivatives.cohort import Cohort, Members, gather_cohort, judge_cohort
+from macaqueprep.derivatives.group_tables import write_quality_table, write_volume_tables
 from macaqueprep.derivatives.methods_text import group_paragraphs
 from macaqueprep.derivatives.provenance import record_provenance
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.pipeline.group.cohort import Cohort, Members, gather_cohort, judge_cohort
 from macaqueprep.pipeline.group.connectivity import average_connectivity
 from macaqueprep.pipeline.group.surfaces import combine_surfaces, with_surfaces
-from macaqueprep.pipeline.group.tables import write_quality_table, write_volume_tables
 from macaqueprep.pipeline.group.task_maps import make_group_maps
 from macaqueprep.pipeline.report import GroupResult, conclude_group
 from macaqueprep.progress import Progress

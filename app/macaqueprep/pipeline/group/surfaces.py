@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from macaqueprep.derivatives.anatomy import read_warp
+from macaqueprep.derivatives.cohort import Cohort, agreeing
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import (
@@ -15,7 +16,6 @@ from macaqueprep.derivatives.surfaces import (
     read_map,
 )
 from macaqueprep.derivatives.writer import atlas_entities, group_writer
-from macaqueprep.pipeline.group.cohort import Cohort, agreeing
 from macaqueprep.records import names
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord

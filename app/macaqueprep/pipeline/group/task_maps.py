@@ -11,10 +11,10 @@ from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.derivatives.animal_results import read_task_map
+from macaqueprep.derivatives.cohort import Members, agreeing, motion_regressors_of
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import write_statistic_map
 from macaqueprep.derivatives.writer import group_writer
-from macaqueprep.pipeline.group.cohort import Members, agreeing, motion_regressors_of
 from macaqueprep.records.details import MapEntry
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord

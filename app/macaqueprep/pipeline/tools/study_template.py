@@ -3,13 +3,10 @@
 import re
 from dataclasses import replace
 
-import numpy as np
-
-from macaqueprep.anat.labels import carry_atlases
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
 from macaqueprep.anat.repeats import average_repeats
-from macaqueprep.anat.study_template import Member, StudyMean, build_study_mean
+from macaqueprep.anat.study_template import Member, StudyMean, build_study_mean, label_study_mean
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.scans import Participant
 from macaqueprep.derivatives.dataset_files import check_output_folder
@@ -25,7 +22,6 @@ from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.spatial.registration import register_affine
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.spatial.resampling import Resampler
 from macaqueprep.templates.cortex_meshes import mesh_paths
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.layouts import has_content
@@ -142,19 +138,9 @@ def _label_and_write(
         progress.say(f"{finding.severity}: {finding.message}")
     with progress.step("mask, tissues and atlases"):
         warp = anatomy.warp
-        grid = mean.head.grid
-        mask = anatomy.native.brain_mask.data
-        resampler = Resampler(standard.grid, grid, warp.moving_to_fixed)
-        tissues = resampler.labels(standard.tissues.data).data
-        is_left = resampler.labels(standard.is_left).data
-        carried = carry_atlases(standard, grid, warp.moving_to_fixed, warp.fixed_to_moving)
-        levels = [replace(level, labels=labels.data) for level, labels, _ in carried]
-        if options.is_symmetric:
-            mask = _mirror_left(mask)
-            tissues = _mirror_left(tissues)
-            levels = [replace(level, labels=_mirror_left(level.labels)) for level in levels]
-            is_left = grid.points_mm()[:, 0].reshape(grid.shape) < 0
-        head = mean.head
+        template = label_study_mean(
+            options.name, mean.head, anatomy, standard, options.is_symmetric
+        )
         folder = settings.output_dir
         prefix = f"tpl-{options.name}"
         write_volume(
@@ -167,24 +153,9 @@ def _label_and_write(
             (standard.space, options.name, itk_transforms.write_moving_to_fixed),
         ):
             write(folder / f"{prefix}_from-{source}_to-{target}_mode-image_xfm.h5", warp)
-        save_template(
-            folder,
-            Template(
-                options.name,
-                head,
-                head.with_data(mask),
-                head.with_data(tissues),
-                is_left,
-                tuple(levels),
-            ),
-            {
-                (side, surface): getattr(pair.moved(warp.fixed_to_moving), surface)
-                for side, pair in cortex.items()
-                for surface in ("white", "pial")
-            },
-        )
-
-
-def _mirror_left(data: np.ndarray) -> np.ndarray:
-    half = data[: len(data) // 2]
-    return np.concatenate([half, half[::-1]])
+        meshes = {
+            (side, surface): getattr(pair.moved(warp.fixed_to_moving), surface)
+            for side, pair in cortex.items()
+            for surface in ("white", "pial")
+        }
+        save_template(folder, template, meshes)

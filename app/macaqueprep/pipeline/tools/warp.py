@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.dataset.tables import NoHeader, read_table
+from macaqueprep.derivatives.animal_spaces import Space
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import read_text
 from macaqueprep.files.writing import write_text
-from macaqueprep.pipeline.tools.animal_spaces import Space
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at

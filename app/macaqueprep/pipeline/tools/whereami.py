@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.lookup import regions_in, regions_near
+from macaqueprep.analysis.lookup import regions_in, regions_near, volumes_in_template
+from macaqueprep.derivatives.animal_spaces import AnimalSpaces
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.pipeline.tools.animal_spaces import AnimalSpaces
-from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import Header, read_header
-from macaqueprep.spatial.resampling import points_inside, resample
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import PointMap
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
@@ -97,15 +97,9 @@ class Locator:
 
     def mask(self, path: Path) -> Answer:
         image = read_volume(self.read_header(path))
-        mask, grid = image.with_data(image.data != 0), self.template.grid
-        # Points within each voxel go to the template, so that a mask of one voxel is not missed.
-        steps = np.ceil(2 * mask.grid.voxel_size_mm / grid.voxel_size_mm.min() - 0.01).astype(int)
-        volumes_mm3, centres_mm = np.zeros(grid.shape), mask_points_mm(mask)
-        for offset in (np.indices(steps).reshape(3, -1).T + 0.5) / steps - 0.5:
-            places_mm = self.to_template(centres_mm + mask.affine[:3, :3] @ offset)
-            places_mm = places_mm[points_inside(grid, places_mm)]
-            np.add.at(volumes_mm3, grid.nearest_voxels(places_mm), 1)
-        volumes_mm3 *= mask.grid.voxel_volume_mm3 / steps.prod()
+        mask = image.with_data(image.data != 0)
+        grid = self.template.grid
+        volumes_mm3 = volumes_in_template(mask, self.to_template, grid)
         if not volumes_mm3[self.template.brain_mask.data].any():
             raise UsageError(
                 f"{path.name} has nothing in the brain of {self.space}. Check --space."

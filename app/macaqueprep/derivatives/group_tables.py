@@ -6,9 +6,9 @@ import pandas as pd
 
 from macaqueprep.analysis.duplicates import same_anatomies
 from macaqueprep.analysis.outliers import LEAST_ANIMALS, find_outliers
+from macaqueprep.derivatives.cohort import Cohort
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import atlas_entities, group_writer
-from macaqueprep.pipeline.group.cohort import Cohort
 from macaqueprep.records import names
 from macaqueprep.records.details import Judgement
 from macaqueprep.records.findings import Finding

@@ -1,0 +1,85 @@
+"""The tables that cover all sites: their own tables joined, and a row of quality for each."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from macaqueprep.dataset.choosing import subject_labels
+from macaqueprep.derivatives.quality_record import read_group_record
+from macaqueprep.derivatives.status import Row, read_status
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import group_writer
+from macaqueprep.records import names
+from macaqueprep.records.quality import ResultRecord
+from macaqueprep.settings.flags import Settings
+
+_SITE_METRICS = (
+    "brain_volume_ml",
+    "local_correlation",
+    "snr",
+    "thickness_mean_mm",
+    "tsnr_median",
+    "mean_fd_mm",
+    "censored_fraction",
+)
+
+
+def write_site_tables(
+    root: Path, sites: Mapping[str, Settings], combined: Iterable[str], record: ResultRecord
+) -> None:
+    """`combined` are the sites whose own group level has run."""
+    tables: dict[str, list[pd.DataFrame]] = {}
+    for site in combined:
+        for name, table in _animal_tables(sites[site].output_dir):
+            tables.setdefault(name, []).append(
+                pd.DataFrame({"site": site}, table.index).join(table)
+            )
+    writer = group_writer(root, record)
+    joined = {name: pd.concat(parts) for name, parts in tables.items()}
+    for name, table in joined.items():
+        writer.table(name, table, {"Description": "The sites' tables of this name, in one."})
+    no_scans = pd.DataFrame(columns=["site", "participant_id", "verdict", "included"])
+    by_site = _quality_by_site(sites, joined.get(names.SCAN_TABLE, no_scans), read_status(root))
+    description = "Animals by their worst scan's verdict; medians of included scans."
+    writer.table(names.SITE_TABLE, by_site, {"Description": description})
+
+
+def site_labels(site: Settings) -> list[str]:
+    folders = (folder for folder in (site.bids_dir, site.output_dir) if folder.is_dir())
+    labels = sorted({label for folder in folders for label in subject_labels(folder)})
+    return [label for label in labels if label in (site.participant_label or labels)]
+
+
+def _animal_tables(root: Path) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Those of a site's group level that have rows of animals."""
+    record = read_group_record(root)
+    for entry in record.results if record else ():
+        for name in entry.files:
+            if name.endswith(("_morph.tsv", f"{names.SCAN_TABLE}.tsv")):
+                yield (
+                    name.removesuffix(".tsv"),
+                    StoredFiles(root, entry.files).table(name.removesuffix(".tsv")),
+                )
+
+
+def _quality_by_site(
+    sites: Mapping[str, Settings], scans: pd.DataFrame, statuses: dict[Row, Row]
+) -> pd.DataFrame:
+    rows = []
+    for site, settings in sites.items():
+        own = scans[scans["site"] == site]
+        worst = [
+            next(verdict for verdict in ("fail", "warn", "pass") if verdict in set(verdicts))
+            for _, verdicts in own.groupby("participant_id")["verdict"]
+        ]
+        # What failed its first check has no scan in the table, if all of its site did.
+        labels = site_labels(settings)
+        unlisted = {f"sub-{label}" for label in labels} - set(own["participant_id"])
+        worst += ["fail" for name in unlisted if statuses.get((site, name), ())[2:3] == ("fail",)]
+        counts = {f"n_{verdict}": worst.count(verdict) for verdict in ("pass", "warn", "fail")}
+        sound = own[own["included"].astype(bool)]
+        medians = {name: sound[name].dropna().median() for name in _SITE_METRICS if name in own}
+        counts["n_unfinished"] = len(labels) - len(worst)
+        rows.append({"site": site, "n_animals": len(labels), **counts, **medians})
+    return pd.DataFrame(rows)

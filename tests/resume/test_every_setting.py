@@ -1,0 +1,111 @@
+"""Each setting is changed in turn, and the resumed folder must equal a fresh one."""
+
+import shlex
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from macaqueprep import Settings
+from macaqueprep.dataset import raw_writer
+from macaqueprep.derivatives.provenance import equivalent_command
+from macaqueprep.settings.flags import FLAGS
+from macaqueprep.simulate.animal import Placement
+from macaqueprep.simulate.t1w import simulate_t1w
+from tests.support import calls, tasks
+from tests.support.awake import make_session, write, write_field_map
+from tests.support.datasets import call, save
+
+EVENTS = [(6, 10, "a"), (30, 10, "b"), (56, 10, "a")]
+# Each is added to those before it. The slowest are taken back at once.
+CHANGES = [
+    {"glm": True},
+    {"contrast": "d=a - b"},
+    {"correction": "bonferroni"},
+    {"alpha": 0.01},
+    {"seed": "front_L"},
+    {"roi_hemispheres": "joined"},
+    {"smoothing_fwhm": 4},
+    {"write_denoised": True},
+    {"band_pass": (0, 0.22)},
+    {"motion_regressors": "none"},
+    {"denoise_strategy": "gsr"},
+    {"contrast_agent": "MION"},
+    {"output_spaces": ["T1w", "Phantom:res-3"]},
+    {"ignore": ["despike", "slicetiming"]},
+    {"censor_outliers": 0.002},
+    {"censor_motion": 0.02},
+    {"dummy_scans": 3},
+    {"dynamic_distortion": "on"},
+    {"ignore": ["fieldmaps"], "dynamic_distortion": "off"},
+    {"use_syn_sdc": True},
+    {"coreg_init": "header", "use_syn_sdc": False},
+    {"atlas": "ATLAS"},
+    {"session_label": "a"},
+    {"task_id": "x"},
+    {"cifti_output": True},
+    {"cifti_output": False, "surfaces": True, "surface_fwhm": 3},
+    {"anat_only": True, "glm": False, "contrast": (), "surfaces": False, "FRESH": True},
+    {"roi_surfaces": True},
+    {"volume_thickness": True, "roi_surfaces": False},
+    {"random_seed": 5, "volume_thickness": False},
+    {"voxel_scale": 1.02},
+    {"anat_init": "header", "voxel_scale": ()},
+    {"lesion_mask": "LESION"},
+    {"brain_mask": "BRAIN"},
+    {"bids_filter_file": "FILTER"},
+    {"subject_anatomical_reference": "sessionwise"},
+    {"denoise_anat": True},
+    {"registration_engine": "ants", "denoise_anat": False},
+]
+
+
+def test_every_setting_that_can_change_a_result_is_tried():
+    tried = {name for change in CHANGES for name in change}
+    assert {n for n, flag in FLAGS.items() if flag.changes_results} - tried == {"reports_only"}
+
+
+@pytest.mark.validation
+def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, animal, check):
+    root, upright = tmp_path / "raw", Placement("upright", (4, 0, 2))
+    t1w = simulate_t1w(animal, upright, 1.2)
+    raw_writer.write_dataset_description(root, "Settings")
+    raw_writer.write_t1w(root, "1", t1w.volume, session="a")
+    session, stem = make_session(animal, upright), "sub-1_ses-a_task-x"
+    write_field_map(root, "sub-1_ses-a", "phasediff", session, B0FieldIdentifier="gre")
+    frames = session.seen(-1, 44)
+    sidecar = {"B0FieldSource": "gre", "SliceTiming": list(np.linspace(0, 1.9, frames.shape[2]))}
+    write(root, f"{stem}_bold", frames, session.affine, **sidecar, **session.encoding(-1))
+    tasks.write_events(root / f"sub-1/ses-a/func/{stem}_events.tsv", EVENTS)
+    lesion = np.linalg.norm(t1w.template_mm.T - [12, 0, 22], axis=1) < 5
+    (tmp_path / "mine.tsv").write_text("index\tname\n1\tmine\n")
+    (tmp_path / "filter.json").write_text('{"t1w": {"session": "a"}}')
+    files = {
+        "ATLAS": save(
+            tmp_path / "mine.nii", template.parcellations[0].labels == 4, template.grid.affine
+        ),
+        "LESION": save(
+            tmp_path / "lesion.nii", lesion.reshape(t1w.volume.data.shape), t1w.volume.affine
+        ),
+        "BRAIN": save(
+            tmp_path / "brain.nii", t1w.true_labels(template.brain_mask.data), t1w.volume.affine
+        ),
+        "FILTER": tmp_path / "filter.json",
+    }
+    resumed, fresh = tmp_path / "resumed", tmp_path / "fresh"
+    options, unequal = {"template_dir": template_dir, "nprocs": 1}, {}
+    for change in [{}, *CHANGES]:
+        options |= {n: files.get(v, v) if isinstance(v, str) else v for n, v in change.items()}
+        if options.pop("FRESH", False):  # a call without runs rightly keeps the earlier ones
+            shutil.rmtree(resumed)
+        shutil.rmtree(fresh, ignore_errors=True)
+        with ThreadPoolExecutor(2) as pool:
+            both = [Settings(root, folder, **options) for folder in (resumed, fresh)]
+            commands = [shlex.split(equivalent_command(own, "participant")) for own in both]
+            results = list(pool.map(lambda words: call(*words), commands))
+        assert [result.returncode for result in results] == [0, 0], (change, results[0].stdout)
+        if differing := calls.differences(resumed, fresh):
+            unequal[str(change)] = differing
+    print(unequal)
+    check(f"Of {len(CHANGES)} changes, those after which the two differ", len(unequal), "==", 0)
