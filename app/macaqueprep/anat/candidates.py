@@ -6,7 +6,12 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose
-from macaqueprep.anat.quality import SOUND_POSE_SCORE, judge_anatomical_pose, judge_weighting
+from macaqueprep.anat.quality import (
+    EX_VIVO_ADVICE,
+    SOUND_POSE_SCORE,
+    judge_anatomical_pose,
+    judge_weighting,
+)
 from macaqueprep.anat.weighting import template_in, white_over_cortex
 from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.spatial.images import Volume
@@ -66,6 +71,8 @@ def examine(
     elif verdict_of(doubts) != "fail":
         ratio = white_over_cortex(scan.volume, pose, template)
         doubts = judge_weighting(ratio, scan.weighting) + doubts
+    elif scan.weighting == "T1w" and _fits_as_t2w(scan, template, options):
+        doubts = [Finding("fail", "pose", f"It fits the template only as a T2w. {EX_VIVO_ADVICE}")]
     return Candidate(replace(scan, findings=findings + doubts), pose, wrap, manual.unwrapped(roll))
 
 
@@ -99,6 +106,10 @@ def _find_pose(
         search=search if manual.start is None and judge_anatomical_pose(pose) else None,
     )
     return search(wrap.roll) if wrap and wrap.roll else pose, wrap
+
+
+def _fits_as_t2w(scan: AnatomicalScan, template: Template, options: RegistrationOptions) -> bool:
+    return not judge_anatomical_pose(find_anatomical_pose(scan.volume, template, options, "T2w"))
 
 
 def _scale_advice(scan: AnatomicalScan, template: Template, n_threads: int) -> str | None:

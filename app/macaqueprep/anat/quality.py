@@ -90,14 +90,16 @@ _LIMITS = (
         fail_under=0.75,
     ),
 )
+EX_VIVO_ADVICE = (
+    "An ex vivo scan works if it is named _T2w. Give any other the suffix of its contrast."
+)
 _CONTRAST = "White matter is {value:.2f} times as bright as cortex"
 _CONTRAST_LIMITS = {
     "T1w": Limit(
         "ratio",
         "pose",
         _CONTRAST,
-        "It looks like an ex vivo brain or a FLAIR, and not like a T1w. An ex vivo scan works "
-        "if it is named _T2w. Give any other the suffix of its contrast.",
+        f"It looks like an ex vivo brain or a FLAIR, and not like a T1w. {EX_VIVO_ADVICE}",
         warn_under=1.04,
         fail_under=1.0,
     ),
