@@ -6,9 +6,10 @@ from hypothesis import strategies as st
 
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.errors import UsageError
+from macaqueprep.records.details import Judgement
 
 HEADER = "participant_id\tscan\tdecision\tnote\n"
-REJECTED = {"01": {"sub-01_task-a": {"decision": "reject", "note": ""}}}
+REJECTED = {"01": {"sub-01_task-a": Judgement("reject", "")}}
 
 
 @pytest.mark.parametrize(
@@ -73,5 +74,5 @@ def test_another_sites_review_rejects_no_namesake(tmp_path):
 def test_any_text_gives_decisions_or_our_own_error(tmp_path, parts):
     (tmp_path / "review.tsv").write_text(HEADER + "".join(parts), "utf-8")
     with contextlib.suppress(UsageError):
-        decisions = {j["decision"] for r in read_reviews(tmp_path).values() for j in r.values()}
+        decisions = {j.decision for r in read_reviews(tmp_path).values() for j in r.values()}
         assert decisions <= {"", "accept", "reject"}

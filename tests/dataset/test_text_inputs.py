@@ -69,7 +69,7 @@ def test_a_guess_at_a_review_or_a_sidecar_is_said_before_processing(tmp_path):
     (output := tmp_path / "out").mkdir()
     review = "participant_id\tscan\tdecision\tnote\nsub-1\ttask-a\treject\t{}\n"
     (output / "sub-1_review.tsv").write_bytes(review.format("обезьяна спала").encode("cp1251"))
-    assert read_reviews(output)["1"]["sub-1_task-a"]["note"] == "обезьяна спала"
+    assert read_reviews(output)["1"]["sub-1_task-a"].note == "обезьяна спала"
     (inputs,) = check_call(Settings(root, output)).participants[0].runs.values()
     assert inputs.acquisition.task_name == "ソース表示"
     said = [line for line in make_plan(Settings(root, output)).lines if "guessed" in line]

@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 from skimage.color import deltaE_ciede2000, rgb2lab
 
 from macaqueprep.dataset.reviews import read_reviews
+from macaqueprep.records.details import Judgement
 from macaqueprep_reports import colours
 from tests.support.browser import opened
 from tests.support.measures import quality, table
@@ -146,8 +147,8 @@ def test_a_review_survives_a_reload_and_reads_back_as_it_was_typed(page, tmp_pat
     assert "\t=" not in (tmp_path / "sub-good_review.tsv").read_text("utf-8")
     assert read_reviews(tmp_path) == {
         "good": {
-            "anatomy": {"decision": "accept", "note": ""},
-            SPHINX_RUN: {"decision": "reject", "note": note.replace("\t", " ")},
+            "anatomy": Judgement("accept", ""),
+            SPHINX_RUN: Judgement("reject", note.replace("\t", " ")),
         }
     }
 

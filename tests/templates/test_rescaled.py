@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from macaqueprep.derivatives.template_copy import check_same_template, write_template
+from macaqueprep.derivatives.template_copy import (
+    check_same_template,
+    template_writer,
+    write_template,
+)
 from macaqueprep.errors import UsageError
 from macaqueprep.spatial.images import Volume
 
@@ -34,6 +38,10 @@ CHANGES = {
 }
 
 
+def write_copy(root, template):
+    write_template(template_writer(root, template.space), template)
+
+
 def with_head(template, change):
     data = change(template.head.data).astype(np.float32)
     return replace(template, head=template.head.with_data(data))
@@ -42,7 +50,7 @@ def with_head(template, change):
 @pytest.fixture(scope="module")
 def folder(template, tmp_path_factory):
     root = tmp_path_factory.mktemp("out")
-    write_template(root, template)
+    write_copy(root, template)
     return root
 
 
@@ -50,15 +58,15 @@ def folder(template, tmp_path_factory):
 def test_a_rescaled_template_is_accepted_either_way_round(template, folder, tmp_path, name):
     rescaled = with_head(template, RESCALINGS[name])
     check_same_template(folder, rescaled)
-    write_template(tmp_path, rescaled)
+    write_copy(tmp_path, rescaled)
     first_copy = {path: path.read_bytes() for path in tmp_path.glob("tpl-*/anat/*")}
-    write_template(tmp_path, template)
+    write_copy(tmp_path, template)
     assert {path: path.read_bytes() for path in first_copy} == first_copy
 
 
 def test_nmt_itself_is_accepted_rescaled_and_refused_smoothed(nmt, tmp_path):
     nmt = replace(nmt, parcellations=())
-    write_template(tmp_path, nmt)
+    write_copy(tmp_path, nmt)
     for rescale in RESCALINGS.values():
         check_same_template(tmp_path, with_head(nmt, rescale))
     with pytest.raises(UsageError, match="another version"):
