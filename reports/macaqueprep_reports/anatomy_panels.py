@@ -1,6 +1,6 @@
 """Which pictures an anatomy gets, and what to look for in each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import numpy as np
 from markupsafe import Markup
 
 from macaqueprep.records import names
-from macaqueprep.records.quality import AnatomyRecord, AtlasLevel
+from macaqueprep.records.quality import AnatomyRecord, AtlasLevel, ResultRecord
 from macaqueprep_reports.colours import BLUE, ORANGE
 from macaqueprep_reports.explorer import atlas_explorer
 from macaqueprep_reports.mosaic import Mosaic, brain_edges, bright_level, outline
@@ -25,7 +25,14 @@ _FIELD_PADDING = 40  # voxels of the coarse bias field, which is constant past i
 class AnatomyPanels:
     """Also holds what the pictures of its runs share. The template stands in for a missing one."""
 
-    def __init__(self, root: Path, template: TemplateView, anatomy: AnatomyRecord) -> None:
+    def __init__(
+        self,
+        root: Path,
+        template: TemplateView,
+        anatomy: AnatomyRecord,
+        results: Sequence[ResultRecord],
+    ) -> None:
+        self._results = [r for r in results if r.details.stereotaxic_anatomy == anatomy.name]
         self.template = template
         self.details = anatomy.details
         self._files = Files(root, anatomy.files)
@@ -73,8 +80,9 @@ class AnatomyPanels:
                 "atlases",
                 "Atlas explorer",
                 "This animal's own brain, in stereotaxic space. Colours should stay on grey "
-                "matter, and match between left and right.",
-                partial(atlas_explorer, files, self._weighting, template),
+                "matter, and match between left and right."
+                + (" Choose a map to lay it over the brain." if self._results else ""),
+                partial(atlas_explorer, files, self._weighting, template, self._results),
             )
         if levels := [
             n for n in template.shown_levels if files.has_image(names.atlas_labels(n.entities))

@@ -7,8 +7,9 @@ import numpy as np
 from isal import igzip
 
 from macaqueprep.records import names
-from macaqueprep.records.quality import AtlasLevel
+from macaqueprep.records.quality import AtlasLevel, ResultRecord
 from macaqueprep_reports import colours, pictures
+from macaqueprep_reports.explorer_maps import explorer_maps
 from macaqueprep_reports.mosaic import grey_levels
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files
@@ -20,7 +21,9 @@ _SIDES = {1: "R", 2: "L"}
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 
 
-def atlas_explorer(files: Files, weighting: str, template: TemplateView) -> Picture:
+def atlas_explorer(
+    files: Files, weighting: str, template: TemplateView, results: Sequence[ResultRecord]
+) -> Picture:
     """All levels of all atlases travel as one volume, with a class for each mix of labels."""
     mask = files.image(_SPACE + names.BRAIN_MASK)
     voxel_mm = float(mask.voxel_size_mm[0])
@@ -55,6 +58,8 @@ def atlas_explorer(files: Files, weighting: str, template: TemplateView) -> Pict
             )
             for level, own in zip(levels, labels, strict=True)
         ],
+        "maps": explorer_maps(files.root, results, levels),
+        "signed": colours.scale_of(colours.SIGNED, "", -1, 1).colours,
         "shown": [levels.index(level) for level in template.shown_levels if level in levels],
     }
     return Picture(0, 0, (), "explorer", data=data)

@@ -3,7 +3,13 @@
 import math
 from collections.abc import Iterator, Mapping
 
-from macaqueprep.records.details import TASK_MAPS, ResultDetails, RunDetails, ScanDetails
+from macaqueprep.records.details import (
+    GROUP_MODEL,
+    TASK_MAPS,
+    ResultDetails,
+    RunDetails,
+    ScanDetails,
+)
 from macaqueprep.records.quality import ScanRecord
 
 _METRICS = {
@@ -22,6 +28,7 @@ _METRICS = {
     "n_frames": ("Frames", "{:.0f}"),
     "n_non_steady": ("Not in steady state", "{:.0f}"),
     "censored_fraction": ("Censored", "{:.0%}"),
+    "mean_fixation": ("Fixation", "{:.2f}"),
     "degrees_of_freedom": ("Degrees of freedom", "{:.0f}"),
     "mean_fd_mm": ("Mean FD", "{:.3f} mm"),
     "dynamic_distortion_mm": ("Mean per-frame warp", "{:.2f} mm"),
@@ -72,6 +79,12 @@ def _result_facts(details: ResultDetails) -> Iterator[tuple[str, str]]:
     if details.agent:
         yield "Response" if details.kind == TASK_MAPS else "Contrast", details.agent
     fwhm_mm = details.smoothing_fwhm_mm
-    yield "Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"
+    if details.kind != GROUP_MODEL:
+        yield "Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"
+    yield from details.task_model.items()
+    if details.whole_fov:
+        yield "Field of view", "Kept around the brain"
+    if details.group_model:
+        yield "Group model", details.group_model
     if details.denoising:
         yield "Regressed out", details.denoising

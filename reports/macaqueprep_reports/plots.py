@@ -1,7 +1,7 @@
 """Plots that matplotlib draws: motion and carpet, designs and volumes."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from macaqueprep_reports.pictures import Picture, raster
 _AXIS_COLOURS = {"x": "#0072b2", "y": "#e69f00", "z": "#000000"}
 _CENSORED_COLOUR = "#d55e00"
 _MOST_DESIGNS = 4
+_MOST_COURSES = 8
 
 
 def as_picture(figure: Figure) -> Picture:
@@ -24,16 +25,27 @@ def as_picture(figure: Figure) -> Picture:
 
 
 def motion_and_carpet(
-    confounds: pd.DataFrame, voxels: pd.DataFrame, limits: Mapping[str, float]
+    confounds: pd.DataFrame,
+    voxels: pd.DataFrame,
+    limits: Mapping[str, float],
+    below: Sequence[str] = (),
 ) -> Picture:
-    """`voxels` has a column for each sampled voxel, named for its tissue and grouped by it."""
+    """`voxels` has a column for each sampled voxel, named for its tissue and grouped by it.
+
+    `below` names the columns of the confounds that are drawn under the carpet.
+    """
     names = ["shift (mm)", "turn (°)", "enorm", "outliers"]
     names += ["warp (mm)"] * ("dynamic_distortion" in confounds)
-    figure = Figure(figsize=(15, 3.5 + len(names)), dpi=100)
-    *traces, carpet = figure.subplots(
-        len(names) + 1, sharex=True, height_ratios=[1] * len(names) + [4]
-    )
-    shift, turn, enorm, outliers, *warp = traces
+    figure = Figure(figsize=(15, 3.5 + len(names) + len(below)), dpi=100)
+    heights = [1] * len(names) + [4] + [1] * len(below)
+    slots = list(figure.subplots(len(heights), sharex=True, height_ratios=heights))
+    slots[-1].set_xlabel("frame", size=11)
+    carpet = slots.pop(len(names))
+    shift, turn, enorm, outliers, *warp = slots[: len(names)]
+    for axes, column in zip(slots[len(names) :], below, strict=True):
+        axes.plot(confounds[column], color="#009e73", linewidth=1.2)
+        if column == "fixation" and confounds[column].max() <= 1:
+            axes.set_ylim(-0.05, 1.05)
     for axes in warp:
         axes.plot(confounds["dynamic_distortion"], color="#7b3294", linewidth=1.1)
         axes.set_ylim(bottom=0)
@@ -48,10 +60,10 @@ def motion_and_carpet(
         axes.set_ylim(0, 1.15 * max(limits[column], confounds[column].max()))
     censored = confounds["censored"].to_numpy(bool)
     spans = [(frame - 0.5, 1) for frame in np.flatnonzero(censored)]
-    for axes, name in zip(traces, names, strict=True):
+    for axes, name in zip(slots, [*names, *below], strict=True):
         shading = {"color": _CENSORED_COLOUR, "alpha": 0.2, "linewidth": 0}
         axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **shading)
-        axes.set_ylabel(name, size=11)
+        axes.set_ylabel(name[:11], size=11, parse_math=False)
         axes.yaxis.set_label_coords(-0.05, 0.5)
         axes.spines[["top", "right"]].set_visible(False)
 
@@ -65,7 +77,6 @@ def motion_and_carpet(
     carpet.set_yticks(ends - np.diff(ends, prepend=0) / 2, list(counts), size=11)
     for end in ends[:-1]:
         carpet.axhline(end - 0.5, color="#56b4e9", linewidth=1.5)
-    carpet.set_xlabel("frame", size=11)
     return as_picture(figure)
 
 
@@ -94,10 +105,43 @@ def design_matrices(design: pd.DataFrame) -> Picture:
             axes.axhspan(frame - 0.5, frame + 0.5, color=_CENSORED_COLOUR, alpha=0.7, linewidth=0)
         axes.axvline(is_condition.sum() - 0.5, color="#56b4e9", linewidth=2)
         size = min(11, 900 / len(slots) / table.shape[1])
-        labels = table.columns.str.replace("^(condition|distortion)_", "", regex=True).str[:16]
+        labels = table.columns.str.replace(
+            "^(condition|distortion|confound|nuisance)_", "", regex=True
+        ).str[:16]
         axes.set_xticks(range(len(labels)), labels, rotation=90, fontsize=size, parse_math=False)
         axes.set_title(str(name).partition("_")[2][-38:], size=10, parse_math=False)
     slots[0].set_ylabel("frame", size=11)
+    return as_picture(figure)
+
+
+def time_courses(courses: pd.DataFrame, scales: Mapping[str, int | None]) -> Picture:
+    """Those of the regions that depart furthest from 0, each with its 95% interval.
+
+    `scales` has the level to look at, for each atlas.
+    """
+    keys = ["atlas", "scale", "region"]
+    is_shown = courses["scale"].fillna(0) == courses["atlas"].map(scales).fillna(0)
+    chosen = courses[is_shown].dropna(subset="effect")
+    scores = (chosen["effect"] / chosen["standard_error"]) ** 2
+    groups = chosen.assign(score=scores).groupby(keys, dropna=False, sort=False)
+    ranked = sorted((rows for _, rows in groups), key=lambda rows: -rows["score"].mean())
+    figure = Figure(figsize=(15, 5.5), dpi=100)
+    figure.subplots_adjust(left=0.05, right=0.99, top=0.94, bottom=0.1, hspace=0.3, wspace=0.08)
+    slots = figure.subplots(2, _MOST_COURSES // 2, sharex=True, sharey=True)
+    for axes, rows in zip(slots.ravel(), ranked, strict=False):
+        margin = 1.96 * rows["standard_error"]
+        low, high = rows["effect"] - margin, rows["effect"] + margin
+        axes.fill_between(rows["time_s"], low, high, color="#0072b2", alpha=0.25, linewidth=0)
+        axes.plot(rows["time_s"], rows["effect"], "o-", color="#0072b2", ms=3)
+        axes.axhline(0, color="black", linewidth=0.8)
+        axes.set_title(
+            f"{rows['region'].iloc[0]} ({rows['atlas'].iloc[0]})", size=11, parse_math=False
+        )
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in slots.ravel()[len(ranked) :]:
+        axes.set_axis_off()
+    figure.supxlabel("time since the onset (s)", size=11)
+    figure.supylabel("response (%)", size=11, x=0.005)
     return as_picture(figure)
 
 

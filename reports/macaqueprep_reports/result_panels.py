@@ -1,6 +1,6 @@
 """The panels of results that combine runs or animals: task maps, connectivity and thickness."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -8,24 +8,38 @@ import nibabel as nib
 import numpy as np
 
 from macaqueprep.records import names
-from macaqueprep.records.details import CONNECTIVITY, SURFACES, TASK_MAPS, MapEntry, ResultDetails
-from macaqueprep.records.quality import ResultRecord
+from macaqueprep.records.details import (
+    CONNECTIVITY,
+    GROUP_MODEL,
+    SURFACES,
+    TASK_MAPS,
+    MapEntry,
+    ResultDetails,
+)
+from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
+from macaqueprep_reports.explorer_maps import SEED_OPAQUE_R
 from macaqueprep_reports.mosaic import Mosaic
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.sections import Panel, Section, make_panel
 from macaqueprep_reports.slices import Slices
-from macaqueprep_reports.surface_panels import group_panels
+from macaqueprep_reports.surface_panels import group_panels, map_panels
 from macaqueprep_reports.template_view import TemplateView
 
 _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
-_SEED_OPAQUE_R = 0.3  # as in AFNI's reports
 _SEED_FULL_R = 0.6
 
 
 class ResultPanels:
-    def __init__(self, root: Path, template: TemplateView, underlay: Callable[[], Image]) -> None:
+    def __init__(
+        self,
+        root: Path,
+        template: TemplateView,
+        underlay: Callable[[], Image],
+        anatomies: Sequence[AnatomyRecord] = (),
+    ) -> None:
+        self._anatomies = {anatomy.name: anatomy for anatomy in anatomies}
         self._root, self._template, self._underlay = root, template, underlay
 
     def sections(self, results: Sequence[ResultRecord]) -> list[Section]:
@@ -34,6 +48,7 @@ class ResultPanels:
             TASK_MAPS: self._of_task,
             CONNECTIVITY: self._of_connectivity,
             SURFACES: group_panels,
+            GROUP_MODEL: lambda *_: iter(()),
         }
         for number, result in enumerate(results, start=1):
             details = result.details
@@ -41,7 +56,10 @@ class ResultPanels:
             entities = " ".join(f"{key}-{value}" for key, value in details.entities.items())
             of_kind = kinds[details.kind]
             title = f"{details.kind.capitalize()}: {entities}".rstrip(": ")
-            panels = list(of_kind(details, files)) if result.files else []
+            if details.kind == GROUP_MODEL:
+                title += f": {result.name}"
+            parts = (of_kind, self._on_mesh, self._of_group_model) if result.files else ()
+            panels = [panel for part in parts for panel in part(details, files)]
             sections.append(Section(f"result-{number}", title, result, panels))
         return sections
 
@@ -61,16 +79,55 @@ class ResultPanels:
                 "A stimulus that loses far more frames than the others makes the animal move.",
                 tabulate=lambda: result_tables.stimuli(details.designs),
             )
-        for place, (check, entry) in enumerate(_in_reading_order(details)):
+        yield from self._of_maps(_in_reading_order(details), details, files)
+        with_lags = [
+            entry for entry in details.maps if files.has_table(names.time_courses(entry.prefix))
+        ]
+        scales = {level.atlas: level.scale for level in self._template.shown_levels}
+        for number, entry in enumerate(with_lags[:_MOST_MAP_PICTURES], start=1):
+            yield make_panel(
+                f"course-{number}",
+                f"Time courses: {entry.label}",
+                "The regions with the clearest response, each with its 95% interval. Activation is "
+                "positive, with MION too. A response should return to 0: if it does not, lengthen "
+                "--fir-length. The table beside the maps has every region.",
+                partial(_time_courses, files, entry, scales),
+            )
+
+    def _of_maps(
+        self, entries: Sequence[tuple[str, MapEntry]], details: ResultDetails, files: Files
+    ) -> Iterator[Panel]:
+        for place, (check, entry) in enumerate(entries):
             title, look_for = _map_words(entry, details)
             is_drawn = place < _MOST_MAP_PICTURES
             yield make_panel(
                 check,
                 title,
                 look_for + ("" if is_drawn else f" Only the first {_MOST_MAP_PICTURES} are drawn."),
-                partial(self._statistic_map, entry, files) if is_drawn else None,
-                partial(result_tables.clusters, files, entry.prefix, self._template.levels),
+                partial(self._statistic_map, entry, files, details.whole_fov) if is_drawn else None,
+                partial(result_tables.clusters, files, entry, self._template.levels),
             )
+
+    def _on_mesh(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        anatomy = self._anatomies.get(details.surface_anatomy or "")
+        if anatomy and anatomy.details.surfaces:
+            to_upright = np.linalg.inv(np.array(anatomy.details.upright_to_native))[:3, :3]
+            cortex = Files(self._root, anatomy.files)
+            yield from map_panels(details.surface_maps, files, cortex, "", to_upright)
+
+    def _of_group_model(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        if details.model_tables:
+            yield make_panel(
+                "model",
+                f"Group model: {details.group_model}",
+                "Each term is tested beside the others. p is corrected for the regions or "
+                "connections of one atlas level, and not for the number of levels or terms.",
+                tabulate=lambda: result_tables.model_tests(
+                    files, details.model_tables, details.alpha or 0
+                ),
+            )
+        entries = [(f"model-{n}", entry) for n, entry in enumerate(details.model_maps, start=1)]
+        yield from self._of_maps(entries, details, files)
 
     def _of_connectivity(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         yield from matrices.panels("Mean correlations", files, names.COMBINED, self._template, True)
@@ -78,36 +135,47 @@ class ResultPanels:
             yield make_panel(
                 f"seed-{seed.label}",
                 f"Seed map: {seed.label}",
-                f"From {seed.what}. Colour fades under an r of {_SEED_OPAQUE_R}. Expect like "
+                f"From {seed.what}. Colour fades under an r of {SEED_OPAQUE_R}. Expect like "
                 "patterns in both hemispheres, and little in white matter.",
                 partial(self._seed_map, files, seed.file),
             )
 
-    def _mosaic(self, through_mm: np.ndarray) -> Mosaic:
-        return Mosaic(Slices(self._template.mask, through_mm=through_mm), self._underlay())
+    def _mosaic(self, through_mm: np.ndarray, extent: Image | None = None) -> Mosaic:
+        return Mosaic(
+            Slices(extent or self._template.mask, through_mm=through_mm), self._underlay()
+        )
 
-    def _statistic_map(self, entry: MapEntry, files: Files) -> Picture:
+    def _statistic_map(self, entry: MapEntry, files: Files, is_wide: bool) -> Picture:
         prefix = entry.prefix
         clusters = files.table(names.clusters(prefix))
         peaks_mm = clusters.filter(regex="^peak_._mm$").to_numpy(float)
         z = files.image(names.statistic_map(prefix, "z"))
         effect = names.statistic_map(prefix, "effect")
         if files.has_image(effect):
-            colours, label = files.image(effect), "effect (%)"
+            colours, label = files.image(effect), f"effect ({entry.units})"
         else:  # an F test, in which a negative z is only a poor fit
             z = Image(np.maximum(z.data, 0), z.affine)
             colours, label = z, "z"
+        extent = Image(z.data != 0, z.affine) if is_wide else None
+        if entry.corrects_clusters:  # what lies outside them must not look significant
+            is_listed = files.image(names.statistic_map(prefix, "cluster")).data > 0
+            under = 0.99 * entry.threshold_z
+            z = Image(np.where(is_listed, z.data, np.clip(z.data, -under, under)), z.affine)
         passes = np.abs(z.data) >= entry.threshold_z
         sizes = np.abs(colours.data[passes if passes.any() else colours.data != 0])
         top = np.percentile(sizes, 98 if passes.any() else 99.9) if sizes.size else 1
-        mosaic = self._mosaic(peaks_mm[:3])
+        mosaic = self._mosaic(peaks_mm[:3], extent)
         return mosaic.translucent(colours, z, entry.threshold_z, top, label)
 
     def _seed_map(self, files: Files, name: str) -> Picture:
         image = files.image(name)
         peak = np.unravel_index(image.data.argmax(), image.data.shape)
         mosaic = self._mosaic(nib.affines.apply_affine(image.affine, [peak]))
-        return mosaic.translucent(image, image, _SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r")
+        return mosaic.translucent(image, image, SEED_OPAQUE_R, _SEED_FULL_R, "Pearson's r")
+
+
+def _time_courses(files: Files, entry: MapEntry, scales: Mapping[str, int | None]) -> Picture:
+    return plots.time_courses(files.table(names.time_courses(entry.prefix)), scales)
 
 
 def _in_reading_order(details: ResultDetails) -> list[tuple[str, MapEntry]]:
@@ -121,12 +189,15 @@ def _in_reading_order(details: ResultDetails) -> list[tuple[str, MapEntry]]:
 def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
     label, what = entry.label, entry.what
     title = label if what == label else f"{label}: {what}"
+    where = "in the clusters that pass, of those past" if entry.corrects_clusters else "past"
     look_for = (
-        f"Opaque and outlined past z = {entry.threshold_z:.2f}, which gives "
+        f"Opaque and outlined {where} z = {entry.threshold_z:.2f}, which gives "
         f"{entry.correction}. Weaker results fade. {entry.degrees_of_freedom:.0f} degrees "
         "of freedom."
     )
-    if entry.model:
+    if entry.term:
+        title = f"{label}: the effect of {entry.term} ({entry.n_subjects} animals)"
+    elif entry.model:
         title += f" ({entry.model} effects, {entry.n_subjects} animals)"
         look_for = f"{entry.model_words}. {look_for}"
     elif entry.n_runs:

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from macaqueprep.records import names
-from macaqueprep.records.details import DesignSummary
+from macaqueprep.records.details import DesignSummary, MapEntry, TableTestEntry
 from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import Cell, Table
 
 _MOST_CLUSTERS = 10
+_MOST_LISTED = 5
 _MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
 
 
@@ -49,26 +50,72 @@ def stimuli(designs: Mapping[str, DesignSummary]) -> Table:
     return Table(["Stimulus", "Runs", "Events", "Frames", "Censored", "Share"], rows)
 
 
-def clusters(files: Files, prefix: str, levels: Sequence[AtlasLevel]) -> Table:
-    table = files.table(names.clusters(prefix))
+def clusters(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> Table:
+    name = names.clusters(entry.prefix)
+    table = files.table(name)
+    shown = table.head(_MOST_CLUSTERS)
+    columns = {
+        "Cluster": shown["cluster"].astype(str)
+        + ". "
+        + shown["name"].fillna("unlabelled").astype(str),
+        "Peak (mm)": _places(shown),
+    }
+    if files.has_table(names.in_stereotaxic(name)):
+        columns["Stereotaxic (mm)"] = _places(
+            files.table(names.in_stereotaxic(name)).head(_MOST_CLUSTERS)
+        )
+    columns["z"] = shown["peak_zscore"].map("{:.1f}".format)
+    if table["peak_effect"].notna().any():
+        pattern = "{:.2f}%" if entry.units == "%" else "{:.3g}"
+        columns["Effect"] = shown["peak_effect"].map(pattern.format)
+    columns["mm³"] = shown["volume_mm3"].map("{:.0f}".format)
+    if entry.corrects_clusters:
+        columns["Corrected p"] = shown["p_corrected"].map("{:.2g}".format)
     finest = {level.atlas: f"{level.atlas}_{level.scale}" for level in levels if level.scale}
-    has_effect = bool(table["peak_effect"].notna().any())
+    columns |= {atlas: shown[column].fillna("") for atlas, column in finest.items()}
     rows = [
         [
-            Cell(f"{row['cluster']}. {'unlabelled' if pd.isna(row['name']) else row['name']}"),
-            Cell(", ".join(f"{row[f'peak_{axis}_mm']:.1f}" for axis in "xyz")),
-            Cell(f"{row['peak_zscore']:.1f}"),
-            *[Cell(f"{row['peak_effect']:.2f}%")] * has_effect,
-            Cell(f"{row['volume_mm3']:.0f}"),
-            *(Cell("" if pd.isna(row[n]) else row[n], is_prose=True) for n in finest.values()),
+            Cell(str(text), is_prose=title in finest)
+            for title, text in zip(columns, row, strict=True)
         ]
-        for row in table.head(_MOST_CLUSTERS).to_dict("records")
+        for row in zip(*columns.values(), strict=True)
     ]
-    header = ["Cluster", "Peak (mm)", "z", *["Effect"] * has_effect, "mm³", *finest]
-    footnote = "No voxel passes the threshold."
-    if rows:
-        footnote = "The correction holds for voxels, not clusters: distrust the smallest."
+    footnote = "The correction holds for voxels, not clusters: distrust the smallest."
+    if not rows:
+        footnote = f"No {'cluster' if entry.corrects_clusters else 'voxel'} passes the threshold."
+    elif entry.corrects_clusters:
+        footnote = "The correction holds for each cluster as a whole, and not for its voxels."
+    elif "uncorrected" in entry.correction:
+        footnote = "There is no correction, so expect false clusters."
     if len(table) > len(rows):
-        path = files.paths[f"{names.clusters(prefix)}.tsv"]
-        footnote += f" {len(table) - len(rows)} more are in {path}."
-    return Table(header, rows, footnote)
+        footnote += f" {len(table) - len(rows)} more are in {files.paths[f'{name}.tsv']}."
+    return Table(list(columns), rows, footnote)
+
+
+def model_tests(files: Files, entries: Sequence[TableTestEntry], alpha: float) -> Table:
+    """For each table and term: how many tests pass, and the clearest of them."""
+    rows = []
+    for entry in entries:
+        for term, tests in files.table(entry.file).dropna(subset="t").groupby("term", sort=False):
+            passing = tests[tests["p_corrected"] <= alpha].sort_values("p", kind="stable")
+            listed = [
+                f"{' with '.join(str(row[n]) for n in ('region', 'other_region') if n in row)} "
+                f"({row['effect']:+.3g}, p = {row['p_corrected']:.2g})"
+                for row in passing.drop_duplicates(["t"]).head(_MOST_LISTED).to_dict("records")
+            ]
+            count = Cell(f"{len(passing)} of {len(tests)}", is_marked=bool(listed))
+            rows.append(
+                [Cell(entry.title), Cell(str(term)), count, Cell("; ".join(listed), is_prose=True)]
+            )
+    header = [
+        "Measure",
+        "Term",
+        f"Corrected p \N{LESS-THAN OR EQUAL TO} {alpha:g}",
+        "The clearest, with their effects",
+    ]
+    return Table(header, rows, "The tables in group/ have every test.")
+
+
+def _places(table: pd.DataFrame) -> pd.Series:
+    peaks_mm = table[[f"peak_{axis}_mm" for axis in "xyz"]].to_numpy(float)
+    return pd.Series([", ".join(f"{mm:.1f}" for mm in peak) for peak in peaks_mm], dtype=str)

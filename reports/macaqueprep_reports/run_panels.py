@@ -5,6 +5,7 @@ from functools import cache
 from pathlib import Path
 
 from macaqueprep.records import names
+from macaqueprep.records.details import RunDetails
 from macaqueprep.records.quality import RunRecord
 from macaqueprep_reports import matrices, plots
 from macaqueprep_reports.anatomy_panels import AnatomyPanels, rejected_panel
@@ -12,6 +13,8 @@ from macaqueprep_reports.mosaic import Mosaic, bright_level
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import AFTER, BEFORE, Panel, Views, make_panel
+
+_MOST_TRACES = 6
 
 
 def run_panels(
@@ -71,6 +74,7 @@ def run_panels(
                 files.table(names.CONFOUNDS),
                 files.table(names.CARPET),
                 run.details.censor_limits,
+                _behaviour_columns(run.details),
             ),
         )
     yield make_panel(
@@ -82,3 +86,9 @@ def run_panels(
     )
     if not is_alone:
         yield from matrices.panels("Correlations", files, "", anatomy.template, False)
+
+
+def _behaviour_columns(details: RunDetails) -> list[str]:
+    """Fixation, and what the flags name. With neither, whatever was recorded."""
+    chosen = ["fixation"] * ("fixation" in details.recorded) + list(details.named_columns)
+    return list(dict.fromkeys(chosen or details.recorded))[:_MOST_TRACES]

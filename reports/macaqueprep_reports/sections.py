@@ -19,6 +19,7 @@ _NEAREST_PANELS = {
     "contrast-agent": ("coregistration",),
     "events": ("design",),
     "noise": ("design",),
+    "behaviour": ("censoring",),
     "runs": ("random-1",),
 }
 

@@ -113,6 +113,13 @@ def _run_steps(scan: RunRecord) -> Iterator[Step]:
         yield Step("Left and right", f"{'As in' if lead < 0 else 'Opposite to'} the anatomy")
     elif details.are_sides_judged and not math.isnan(lead):
         yield Step("Left and right", "Not told", "the mirrored anatomy fits as well")
+    if details.censor_rules:
+        yield Step("Also censored", f"Where {' or '.join(details.censor_rules)}", "as asked")
+    if details.reject_rules:
+        outcome = "Left out" if details.rejected_by_rule else "Kept"
+        yield Step("Your rule for runs", outcome, " or ".join(details.reject_rules))
+    if details.n_single_trials:
+        yield Step("Single trials", "Written", "by least squares separate")
     if details.denoising and scan.verdict != "fail":
         if details.is_denoised is False:
             yield Step("Regressed out", "Nothing", "too few degrees of freedom would be left")

@@ -17,7 +17,9 @@ from macaqueprep_reports.template_view import TemplateView
 def render_subject_report(root: Path, record: SubjectRecord, review: Review) -> Page:
     """The record's files lie under `root`."""
     template = TemplateView(root, record.template)
-    panels = {scan.name: AnatomyPanels(root, template, scan) for scan in record.anatomies}
+    panels = {
+        scan.name: AnatomyPanels(root, template, scan, record.results) for scan in record.anatomies
+    }
     first = next((own for own in panels.values() if own.is_own), next(iter(panels.values())))
     anatomies = [
         Section(
@@ -36,12 +38,16 @@ def render_subject_report(root: Path, record: SubjectRecord, review: Review) -> 
         runs.append(
             Section(f"run-{number}", run.name.removeprefix(f"sub-{record.label}_"), run, own)
         )
-    results = ResultPanels(root, template, lambda: first.head_in_template).sections(record.results)
+    results = ResultPanels(
+        root, template, lambda: first.head_in_template, record.anatomies
+    ).sections(record.results)
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan.name: section for section in sections if section.scan}
     rejected = rejected_scans(record.anatomies, record.runs, review)
     used = {run for result in record.results for run in result.details.runs}
     left_out = {run.name for run in record.runs if run.is_rejected} - used
+    by_rule = [by_name[run.name] for run in record.runs if run.details.rejected_by_rule]
+    left_out -= {run.name for run in record.runs if run.details.rejected_by_rule}
 
     def html_for(record: SubjectRecord) -> str:
         doubts = (finding for finding in record.findings() if finding.severity != "note")
@@ -56,6 +62,8 @@ def render_subject_report(root: Path, record: SubjectRecord, review: Review) -> 
             reasons=[linked(doubt, doubt.about, by_name.get(doubt.about)) for doubt in doubts],
             review=review,
             rejected=rejected,
+            by_rule=by_rule,
+            has_fixation=any("mean_fixation" in run.metrics for run in record.runs),
             is_review_applied=not (rejected & used) and rejected >= left_out,
             site=root.name if root.name.startswith("site-") else "",
             steps=steps,

@@ -1,7 +1,8 @@
 """Cortical surfaces on slices, and thickness on the inflated cortex."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from matplotlib.colors import ListedColormap
@@ -9,16 +10,20 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from macaqueprep.records import names
-from macaqueprep.records.details import AnatomyDetails, ResultDetails
-from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, coloured, scale_of
+from macaqueprep.records.details import AnatomyDetails, ResultDetails, SurfaceMapEntry
+from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, SIGNED, coloured, scale_of
+from macaqueprep_reports.explorer_maps import SEED_OPAQUE_R
 from macaqueprep_reports.mosaic import Mosaic, mesh_lines
-from macaqueprep_reports.pictures import Picture
+from macaqueprep_reports.pictures import Picture, Scale
 from macaqueprep_reports.plots import as_picture
 from macaqueprep_reports.reading import Files
 from macaqueprep_reports.sections import Panel, make_panel
 from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
-_THICKNESSES_MM, _SPREADS_MM = (1.0, 3.0), (0.0, 0.5)
+_THICKNESSES_MM, _SPREADS_MM, _VARIATIONS = (1.0, 3.0), (0.0, 0.5), (0.0, 0.25)
+_MOST_MAPS = 6  # each takes a second or two to draw
+_SEED_FULL_R = 0.6
+_GYRUS_GREY, _SULCUS_GREY = 215, 160
 # The side, the view's name, and the side of x from which it is seen.
 _VIEWS = (("L", "lateral", -1), ("L", "medial", 1), ("R", "medial", -1), ("R", "lateral", 1))
 _THICKNESS_ADVICE = (
@@ -42,14 +47,16 @@ def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
             "surface-thickness",
             f"Cortical thickness, smoothed by {details.surface_fwhm_mm:g} mm",
             _THICKNESS_ADVICE,
-            lambda: _on_cortex(files, "", names.SMOOTHED_THICKNESS, _THICKNESSES_MM, to_upright),
+            lambda: _amounts(
+                files, "", names.SMOOTHED_THICKNESS, "mm", _THICKNESSES_MM, to_upright
+            ),
         )
 
 
 def group_panels(details: ResultDetails, files: Files) -> Iterator[Panel]:
-    def draw(statistic: str, limits: tuple[float, float]) -> Picture:
+    def draw(statistic: str, limits: tuple[float, float], units: str = "mm") -> Picture:
         name = names.over_animals(statistic, names.SMOOTHED_THICKNESS)
-        return _on_cortex(files, details.space, name, limits, np.eye(3))
+        return _amounts(files, details.space, name, units, limits, np.eye(3))
 
     yield make_panel(
         "mean", "Mean cortical thickness", _THICKNESS_ADVICE, lambda: draw("mean", _THICKNESSES_MM)
@@ -61,6 +68,63 @@ def group_panels(details: ResultDetails, files: Files) -> Iterator[Panel]:
             "A bright patch may be one animal's failed fit. Look at each animal's contours there.",
             lambda: draw("sd", _SPREADS_MM),
         )
+    variation = details.space + names.over_animals("cv", names.SMOOTHED_THICKNESS)
+    if (
+        len(details.subjects) > 1
+        and names.on_hemisphere("L", f"{variation}.shape.gii") in files.paths
+    ):
+        yield make_panel(
+            "variation",
+            "Its coefficient of variation",
+            "The standard deviation over the mean. It should be low over most of the cortex.",
+            lambda: draw("cv", _VARIATIONS, "SD / mean"),
+        )
+    yield from map_panels(details.surface_maps, files, files, details.space, np.eye(3))
+
+
+def map_panels(
+    entries: Sequence[SurfaceMapEntry],
+    files: Files,
+    cortex: Files,
+    entities: str,
+    to_upright: np.ndarray,
+) -> Iterator[Panel]:
+    """`cortex` has the inflated meshes, under these `entities`."""
+
+    def read(name: str) -> dict[str, np.ndarray]:
+        return {s: files.arrays(names.on_hemisphere(s, f"{name}.func.gii"))[0] for s in "LR"}
+
+    def draw(entry: SurfaceMapEntry) -> Picture:
+        values = read(entry.values)
+        shown = {side: np.abs(own) >= SEED_OPAQUE_R for side, own in values.items()}
+        top = _SEED_FULL_R
+        if entry.passing:
+            shown = {side: own > 0 for side, own in read(entry.passing).items()}
+            sizes = np.abs(np.concatenate([values[side][shown[side]] for side in "LR"]))
+            top = float(np.percentile(sizes, 98)) if len(sizes) else 1.0
+        scale = scale_of(SIGNED, entry.units, -top, top)
+        colours = {
+            side: np.where(shown[side][:, None], coloured(own, SIGNED, scale), _folds(cortex, side))
+            for side, own in values.items()
+        }
+        return _on_cortex(cortex, entities, colours, scale, to_upright)
+
+    for number, entry in enumerate(entries[:_MOST_MAPS], start=1):
+        look_for = (
+            entry.what if entry.passing else f"{entry.what} Coloured past an r of {SEED_OPAQUE_R}."
+        )
+        if number == _MOST_MAPS < len(entries):
+            look_for += f" {len(entries) - number} further maps are written, and not drawn."
+        yield make_panel(
+            f"mesh-{number}", f"{entry.title}, on the cortex", look_for, partial(draw, entry)
+        )
+
+
+def _folds(cortex: Files, side: str) -> np.ndarray:
+    """(vertex, 1) greys, darker in sulci. A group's mean cortex has no curvature, and is plain."""
+    name = names.on_hemisphere(side, "curv.shape.gii")
+    is_sulcus = cortex.arrays(name)[0] > 0 if name in cortex.paths else np.zeros(1, bool)
+    return np.where(is_sulcus, _SULCUS_GREY, _GYRUS_GREY)[:, None]
 
 
 def _contours(files: Files, upright_to_native: np.ndarray) -> Picture:
@@ -74,16 +138,35 @@ def _contours(files: Files, upright_to_native: np.ndarray) -> Picture:
     return Mosaic(slices, files.image(names.head("T1w"))).picture(*lines)
 
 
-def _on_cortex(
-    files: Files, entities: str, name: str, limits: tuple[float, float], to_upright: np.ndarray
+def _amounts(
+    files: Files,
+    entities: str,
+    name: str,
+    units: str,
+    limits: tuple[float, float],
+    to_upright: np.ndarray,
 ) -> Picture:
+    scale = scale_of(AMOUNT, units, *limits)
+    values = {
+        s: files.arrays(names.on_hemisphere(s, f"{entities}{name}.shape.gii"))[0] for s in "LR"
+    }
+    colours = {side: coloured(own, AMOUNT, scale) for side, own in values.items()}
+    return _on_cortex(files, entities, colours, scale, to_upright)
+
+
+def _on_cortex(
+    files: Files,
+    entities: str,
+    colours: Mapping[str, np.ndarray],
+    scale: Scale,
+    to_upright: np.ndarray,
+) -> Picture:
+    """Each side's `colours` are (vertex, RGB), from 0 to 255."""
     figure = Figure(figsize=(15, 2.8), dpi=100, facecolor="white")
-    scale = scale_of(AMOUNT, "mm", *limits)
     for place, (side, view, seen_from) in enumerate(_VIEWS):
         vertices_mm, triangles = files.arrays(
             names.on_hemisphere(side, f"{entities}inflated.surf.gii")
         )
-        (values,) = files.arrays(names.on_hemisphere(side, f"{entities}{name}.shape.gii"))
         # Across the page, up it, and towards the viewer.
         seen_mm = (vertices_mm @ to_upright.T)[:, [1, 2, 0]] * [seen_from, 1, seen_from]
         a, b, c = seen_mm[triangles.T]
@@ -92,14 +175,13 @@ def _on_cortex(
         shade = 0.5 + 0.5 * np.abs(light[:, 2]) / (np.linalg.norm(light, axis=1) + 1e-12)
         front = triangles[facing[:, 2] > 0]
         back_to_front = front[np.argsort(seen_mm[front, 2].sum(axis=1))]
-        colours = coloured(values, AMOUNT, scale) / 255 * shade[:, None]
         axes = figure.add_axes((place / 4 + 0.005, 0.02, 0.24, 0.84), aspect="equal")
         axes.tripcolor(
             Triangulation(seen_mm[:, 0], seen_mm[:, 1], back_to_front),
-            np.arange(len(values)),  # so that each vertex takes its own shaded colour
-            cmap=ListedColormap(colours),
+            np.arange(len(shade)),  # so that each vertex takes its own shaded colour
+            cmap=ListedColormap(colours[side] / 255 * shade[:, None]),
             vmin=-0.5,
-            vmax=len(values) - 0.5,
+            vmax=len(shade) - 0.5,
             shading="gouraud",
         )
         axes.set_title(f"{'Left' if side == 'L' else 'Right'}, {view}", size=12)

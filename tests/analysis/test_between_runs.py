@@ -17,7 +17,7 @@ def test_the_test_is_scipys_over_the_runs_that_have_each_signal():
     effects = np.random.default_rng(0).normal(1, 1, (6, 4))
     effects[:2, 1] = effects[:3, 2] = np.nan
     effects[:, 3] = 2
-    found = between_runs.t_test_over_runs([Estimate(row, np.ones(4), 50) for row in effects])
+    found = between_runs.over_runs([Estimate(row, np.ones(4), 50) for row in effects]).estimate
     expected = stats.ttest_1samp(effects[:, :2], 0, alternative="greater", nan_policy="omit")
     np.testing.assert_allclose(stats.norm.sf(found.z[:2]), expected.pvalue)
     assert found.degrees_of_freedom[:2].tolist() == [5, 3]

@@ -11,7 +11,7 @@ from macaqueprep.analysis.clusters import find_clusters
 from macaqueprep.analysis.outliers import find_outliers
 from macaqueprep.analysis.regions import map_regions
 from macaqueprep.analysis.seeds import resolve_seeds, seed_weights
-from macaqueprep.analysis.thresholds import Threshold, find_threshold
+from macaqueprep.analysis.thresholds import find_threshold
 from macaqueprep.cli.parser import build_parser
 
 
@@ -45,7 +45,7 @@ def test_clusters_are_named_for_the_region_of_any_level_that_they_fill(template,
     z[0, 0, 0], z[-1] = 4, np.nan
     peak = np.argwhere(patch)[len(np.argwhere(patch)) // 2]
     z[*peak] = -9
-    found = find_clusters(template.head.with_data(z), z / 2, Threshold(3, True, ""), regions)
+    found = find_clusters(template.head.with_data(z), z / 2, np.abs(z) >= 3, regions)
     first, largest = found.table.iloc[0], found.table.loc[found.table["n_voxels"].idxmax()]
     assert (first["name"], first["peak_zscore"], first["peak_effect"]) == ("top21_R", -9, -4.5)
     assert first["PhantomCortex_1"] == "top_R 100%"
@@ -65,7 +65,9 @@ def test_clusters_are_named_for_the_region_of_any_level_that_they_fill(template,
 
 def test_a_map_with_nothing_in_it_gives_empty_tables(template, regions):
     z = template.head.with_data(np.zeros(template.grid.shape))
-    found = find_clusters(z, None, find_threshold(z.data.ravel(), "fdr", 0.05), regions)
+    found = find_clusters(
+        z, None, find_threshold(z.data.ravel(), "fdr", 0.05).passes(z.data), regions
+    )
     assert (len(found.table), len(found.shares), found.numbers.data.any()) == (0, 0, False)
 
 

@@ -268,5 +268,6 @@ def test_runs_too_short_to_show_their_noise_are_warned_of(random):
 def test_the_shortest_runs_get_finite_statistics(random, n_frames, n_signals):
     confounds = 0 * tasks.confounds(random, n_frames)
     design = design_of(blocks("a", 2, 6), random, n_frames=n_frames, confounds=confounds)
-    fit, peaks = fit_run(random.normal(100, 1, (n_frames, n_signals)), design)
+    fit, noise = fit_run(random.normal(100, 1, (n_frames, n_signals)), design)
+    peaks = noise.peaks
     assert np.isfinite([*pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z, *peaks]).all()

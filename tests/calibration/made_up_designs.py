@@ -90,4 +90,4 @@ def varying_blocks(random, n_runs, is_mion, n_signals=2000):
         fits.append(fit_events(random, percent, events, 2.0, is_mion)[0])
     runs = between_runs.run_estimates(fits, {"a": 1, "b": -1})
     fixed = pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0]
-    return fixed.z, between_runs.t_test_over_runs(runs).z
+    return fixed.z, between_runs.over_runs(runs).estimate.z

@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import ndimage, sparse
 
 from macaqueprep.analysis.regions import RegionMap
-from macaqueprep.analysis.thresholds import Threshold
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.transforms import apply_affine
 
@@ -24,10 +23,10 @@ class Clusters:
 
 
 def find_clusters(
-    z: Volume, effect: np.ndarray | None, threshold: Threshold, regions: RegionMap
+    z: Volume, effect: np.ndarray | None, passes: np.ndarray, regions: RegionMap
 ) -> Clusters:
     """Voxels of one sign that share a face form a cluster. `regions` has the two sides apart."""
-    numbers, peaks = _number_clusters(z.data, threshold)
+    numbers, peaks = _number_clusters(z.data, passes)
     voxels, heights = np.flatnonzero(numbers), np.abs(z.data).ravel()
     owners = numbers.ravel()[voxels] - 1
     n_voxels = np.bincount(owners, minlength=len(peaks))
@@ -60,9 +59,8 @@ def find_clusters(
     return Clusters(z.with_data(numbers), table.assign(**_listed(shares, table, regions)), shares)
 
 
-def _number_clusters(z: np.ndarray, threshold: Threshold) -> tuple[np.ndarray, np.ndarray]:
+def _number_clusters(z: np.ndarray, passes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each voxel's cluster, from 1 for the highest peak, and the flat index of each peak."""
-    passes = threshold.passes(z)
     (above, n_above), (below, _) = ndimage.label(passes & (z > 0)), ndimage.label(passes & (z < 0))
     labels = np.where(below > 0, below + n_above, above)
     voxels = np.flatnonzero(labels)

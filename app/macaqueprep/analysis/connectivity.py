@@ -50,7 +50,7 @@ def mean_fisher_z(
     """The weighted mean of `arctanh(r)` over the arrays that know each cell, and their count."""
     total, weights, count = np.zeros(()), np.zeros(()), np.zeros((), int)
     for correlations, weight in weighted:
-        z = np.arctanh(np.clip(correlations, -_LARGEST_R, _LARGEST_R, dtype=np.float64))
+        z = as_fisher_z(correlations)
         is_known = ~np.isnan(z)
         total = total + weight * np.where(is_known, z, 0)
         weights, count = weights + weight * is_known, count + is_known
@@ -63,6 +63,10 @@ def mean_correlation_map(
     """Each part has r for the voxels of its own mask, and a weight."""
     fisher_z, _ = mean_fisher_z((carry_values(r, mask, union), weight) for r, mask, weight in parts)
     return unmask(to_correlation(fisher_z), union)
+
+
+def as_fisher_z(correlations: np.ndarray) -> np.ndarray:
+    return np.arctanh(np.clip(correlations, -_LARGEST_R, _LARGEST_R, dtype=np.float64))
 
 
 def to_correlation(fisher_z: np.ndarray) -> np.ndarray:

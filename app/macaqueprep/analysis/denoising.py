@@ -1,6 +1,6 @@
 """Named nuisance models, each fitted as one regression on the frames that are kept."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -50,6 +50,7 @@ class Denoising:
     strategy: DenoiseStrategy = "afni"
     band_hz: tuple[float, ...] | None = None
     motion_regressors: MotionRegressors = "auto"
+    confounds: tuple[str, ...] = ()  # further columns of the confounds table
 
     def describe(self) -> str:
         text, further = _STRATEGY_WORDS[self.strategy]
@@ -57,6 +58,8 @@ class Denoising:
             text += f", {_MOTION_WORDS}"
         if further and (self.strategy, self.motion_regressors) != ("24p", "none"):
             text += f", and {further}"
+        if self.confounds:
+            text += f", and the columns {', '.join(self.confounds)}"
         if self.band_hz:
             text += f", with all frequencies outside {self.band_hz[0]:g} to {self.band_hz[1]:g} Hz"
         return text
@@ -124,6 +127,8 @@ def nuisance_model(
         parts["drift"] = np.hstack([drift[:, 1:2], steady.filter(regex="^cosine").to_numpy(float)])
         first = rf"^[wc]_comp_cor_0[0-{_N_COMPCOR - 1}]$"
         parts["CompCor"] = steady.filter(regex=first).to_numpy(float)
+    if choice.confounds:
+        parts["your confounds"] = chosen_columns(steady, choice.confounds).to_numpy()
     if choice.band_hz:
         waves = list(_waves_outside(choice.band_hz, len(steady), repetition_time_s))
         parts["band-pass"] = np.reshape(waves, (-1, len(steady))).T
@@ -137,6 +142,12 @@ def nuisance_model(
         parts["motion"] = real_mm[:, ~is_small]
         small_mm = real_mm[:, is_small]
     return NuisanceModel(parts, kept, small_mm)
+
+
+def chosen_columns(confounds: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Those that the run has. An unknown value becomes the mean of the kept frames."""
+    table = confounds[[name for name in names if name in confounds]].astype(float)
+    return table.fillna(table[confounds["censored"] == 0].mean()).fillna(0)
 
 
 def denoise(signals: np.ndarray, model: NuisanceModel, n_threads: int = 1) -> None:

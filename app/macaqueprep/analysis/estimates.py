@@ -20,6 +20,10 @@ class Estimate:
     degrees_of_freedom: np.ndarray | float
 
     @property
+    def t(self) -> np.ndarray:
+        return self.effect / np.sqrt(self.variance)
+
+    @property
     def z(self) -> np.ndarray:
         both_tails = _log_tail(self.effect**2 / self.variance, 1, self.degrees_of_freedom)
         return -np.sign(self.effect) * special.ndtri_exp(both_tails - np.log(2))

@@ -1,6 +1,6 @@
 """Gaussian smoothing that takes in nothing from outside a mask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -23,13 +23,20 @@ def smoother_within(mask: Volume, fwhm_mm: float) -> Callable[[np.ndarray], np.n
     return lambda values: blur(values) / weights if fwhm_mm else values
 
 
-def smoothed_signals(series: Series, mask: Volume, fwhm_mm: float, n_threads: int) -> np.ndarray:
-    """(frame, voxel of the mask)."""
-    voxels, smoother = np.flatnonzero(mask.data), smoother_within(mask, fwhm_mm)
-    signals = np.empty((len(series), len(voxels)), np.float32)
+def smoothed_signals(
+    series: Series, parts: Sequence[Volume], fwhm_mm: float, n_threads: int
+) -> np.ndarray:
+    """(frame, voxel of all the masks together). Nothing passes from one mask to another."""
+    mask = np.any([part.data for part in parts], axis=0)
+    smoothers = [
+        (np.flatnonzero(part.data), np.flatnonzero(part.data[mask]), smoother_within(part, fwhm_mm))
+        for part in parts
+    ]
+    signals = np.empty((len(series), np.count_nonzero(mask)), np.float32)
 
     def fill(frame: int) -> None:
-        signals[frame] = smoother(series.frames[frame].ravel()[voxels])
+        for voxels, places, smoother in smoothers:
+            signals[frame, places] = smoother(series.frames[frame].ravel()[voxels])
 
     map_in_threads(fill, range(len(series)), n_threads)
     return signals

@@ -1,20 +1,21 @@
 """A test's results made ready to read: maps, a corrected threshold, clusters and regions."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from macaqueprep.analysis.clusters import Clusters, find_clusters
 from macaqueprep.analysis.estimates import Estimate, FTest
+from macaqueprep.analysis.permutation import LinearTest, voxel_neighbours
 from macaqueprep.analysis.regions import RegionMap
 from macaqueprep.analysis.thresholds import (
+    Inference,
     Threshold,
     corrected_p_values,
-    find_threshold,
     region_p_values,
 )
-from macaqueprep.settings.flags import Correction
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
 
@@ -33,38 +34,65 @@ class MapMaker:
     mask: Volume  # the voxels that estimates have a value for
     sided_regions: RegionMap
     tested_regions: RegionMap  # the rows that estimates of regions have a value for
-    correction: Correction
-    alpha: float
+    inference: Inference
 
-    def contrast(self, voxels: Estimate, regions: Estimate) -> StatisticMap:
+    def contrast(
+        self, voxels: Estimate, regions: Estimate, test: LinearTest | None = None
+    ) -> StatisticMap:
+        """`test` is that which gave `voxels`, if its runs or animals can be permuted."""
+
         def statistics(estimate: Estimate) -> dict[str, np.ndarray]:
             return {"effect": estimate.effect, "variance": estimate.variance, "z": estimate.z}
 
         freedom = np.where(np.isnan(regions.effect), np.nan, regions.degrees_of_freedom)
-        return self._make(
-            statistics(voxels),
+        result = self._make(
+            {**statistics(voxels), "t": voxels.t},
             {**statistics(regions), "degrees_of_freedom": freedom},
             float(np.nanmedian(voxels.degrees_of_freedom)),
+            test,
         )
+        result.regions["t"] = regions.t
+        return result
 
     def f_test(self, voxels: FTest, regions: FTest) -> StatisticMap:
         return self._make(
             {"F": voxels.f, "z": voxels.z},
             {"F": regions.f, "z": regions.z},
             float(np.nanmedian(voxels.degrees_of_freedom)),
+            None,
         )
 
     def _make(
-        self, voxels: dict[str, np.ndarray], regions: dict[str, np.ndarray], freedom: float
+        self,
+        voxels: dict[str, np.ndarray],
+        regions: dict[str, np.ndarray],
+        freedom: float,
+        test: LinearTest | None,
     ) -> StatisticMap:
         has_sign = "effect" in voxels
+        z = voxels["z"]
         images = {name: unmask(values, self.mask) for name, values in voxels.items()}
-        threshold = find_threshold(voxels["z"], self.correction, self.alpha, has_sign)
+        neighbours = partial(voxel_neighbours, self.mask.data)
+        threshold = self.inference.threshold(z, has_sign, test, neighbours)
+        passes = threshold.passes(z)
         effect = images["effect"].data if has_sign else None
-        clusters = find_clusters(images["z"], effect, threshold, self.sided_regions)
+        on_grid = unmask(passes, self.mask).data > 0
+        clusters = find_clusters(images["z"], effect, on_grid, self.sided_regions)
+        if threshold.cluster_p is not None:
+            numbers, firsts = np.unique(clusters.numbers.data[self.mask.data], return_index=True)
+            clusters.table["p_corrected"] = threshold.cluster_p[firsts[numbers > 0]]
         p = region_p_values(regions["z"], has_sign)
         corrected = [
-            corrected_p_values(p[rows], self.correction) for _, rows in self.tested_regions.levels()
+            corrected_p_values(p[rows], self.inference.correction)
+            for _, rows in self.tested_regions.levels()
         ]
         table = self.tested_regions.table.assign(**regions, p=p, p_corrected=np.hstack(corrected))
+        overlap_mm3 = self.tested_regions.overlap_mm3[:, np.flatnonzero(self.mask.data)]
+        tested_mm3 = overlap_mm3 @ (1.0 * ~np.isnan(z))
+        tested_mm3[tested_mm3 == 0] = np.nan
+        table["share_significant"] = overlap_mm3 @ (1.0 * passes) / tested_mm3
+        if has_sign:
+            table["share_significant_positive"] = (
+                overlap_mm3 @ (1.0 * passes * (z > 0)) / tested_mm3
+            )
         return StatisticMap(images, threshold, clusters, table, freedom)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from macaqueprep.dataset.behaviour import LackingColumn
 from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
 from macaqueprep.dataset.scans import Participant, Run, Scan
@@ -14,6 +15,7 @@ from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
 
 NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
+LACKING_COLUMN = "behaviour"
 RUNS_ALONE = Finding(
     "warn",
     "dataset",
@@ -73,6 +75,8 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
             runs[run] = inspect_run(run, participant, settings)
         except NotARun as error:
             skipped.append((run, str(error)))
+        except LackingColumn as error:
+            runs[run] = Finding("fail", LACKING_COLUMN, str(error))
         except InputError as error:
             runs[run] = failure(error)
     in_use = CheckedParticipant(participant, anatomies, runs).field_scans_in_use

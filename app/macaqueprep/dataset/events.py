@@ -1,10 +1,11 @@
 """Reading `events.tsv`."""
 
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 from macaqueprep.analysis.task.responses import Event
-from macaqueprep.dataset.tables import read_table
+from macaqueprep.dataset.tables import Table, read_table
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 
@@ -14,7 +15,8 @@ _LONGEST_NAME = 1000
 _LARGEST_VALUE = 1e9
 
 
-def read_events(path: Path) -> tuple[list[Event], list[Finding]]:
+def read_events(path: Path, modulators: Sequence[str] = ()) -> tuple[list[Event], list[Finding]]:
+    """Each event has its values in those of the columns of `modulators` that the file has."""
     table = read_table(path, "onset")
     if "duration" not in table.columns:
         raise InputError(f"{path.name} has no duration column. Add one; 0 is a brief event.")
@@ -30,11 +32,12 @@ def read_events(path: Path) -> tuple[list[Event], list[Finding]]:
         table.numbers("onset"),
         table.numbers("duration"),
         modulations,
+        _values(table, modulators),
         strict=True,
     )
     modulated = {n for n, value in zip(conditions, modulations, strict=True) if value is not None}
     events: dict[Event, int] = {}
-    for line, name, onset_s, duration_s, modulation in rows:
+    for line, name, onset_s, duration_s, modulation, values in rows:
         amplitude = 1.0 if modulation is None else modulation
         if name is None or onset_s is None:
             doubt = "no onset or trial_type, so that time counts as baseline"
@@ -44,7 +47,8 @@ def read_events(path: Path) -> tuple[list[Event], list[Finding]]:
                 "the start of the run, and no negative duration."
             )
         else:
-            event = Event(unicodedata.normalize("NFC", name), onset_s, duration_s or 0.0, amplitude)
+            condition = unicodedata.normalize("NFC", name)
+            event = Event(condition, onset_s, duration_s or 0.0, amplitude, values)
             doubt = "no duration, which is read as 0" if duration_s is None else ""
             if modulation is None and name in modulated:
                 doubt = "no modulation, which is read as 1, though others of the condition have one"
@@ -67,6 +71,16 @@ def read_events(path: Path) -> tuple[list[Event], list[Finding]]:
         message = f"The modulation column of {path.name} scales each event's response; n/a is 1."
         findings.append(Finding("note", "events", message))
     return list(events), findings
+
+
+def _values(table: Table, columns: Sequence[str]) -> list[tuple[tuple[str, float], ...]]:
+    known = {name: table.numbers(name) for name in columns if name in table.columns}
+    if any(abs(value or 0) > _LARGEST_VALUE for own in known.values() for value in own):
+        raise InputError(f"{table.name} has an impossible value in a column of --modulator.")
+    return [
+        tuple((name, value) for name, own in known.items() if (value := own[row]) is not None)
+        for row in range(len(table.lines))
+    ]
 
 
 def _check_conditions(path: Path, names: set[str]) -> None:

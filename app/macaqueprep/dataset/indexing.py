@@ -3,11 +3,12 @@
 import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-from macaqueprep.dataset.scans import Scan, entities_of, natural_order
+from macaqueprep.dataset.scans import RecordingFile, Scan, entities_of, natural_order
 from macaqueprep.dataset.sidecars import applicable_sidecars
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import refuse_large_text
@@ -30,6 +31,7 @@ _DATATYPES = {
 _IMAGE = re.compile(
     r"sub-([^/]+)/(?:ses-([^/]+)/)?(anat|func|fmap)/([^./][^/]*)_(\w+)\.nii(?:\.gz)?"
 )
+_RECORDING = re.compile(r"(?:(.+)_)?(physio|stim|timeseries)\.tsv(?:\.gz)?")
 
 
 class _Unwanted:
@@ -40,7 +42,7 @@ class _Unwanted:
 
     def search(self, path: str) -> bool:
         top, *rest = path.strip("/").split("/")
-        is_inherited = not rest and top.endswith((".json", ".tsv"))
+        is_inherited = not rest and top.endswith((".json", ".tsv", ".tsv.gz"))
         is_unfit = "/." in path or not path.isprintable()  # as a name that is not UTF-8
         return is_unfit or not (top in self._folders or top in ("", ".") or is_inherited)
 
@@ -72,6 +74,22 @@ def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
         above = [table for up in path.parents for table in tables.get((up, extension), [])]
         return applicable_sidecars(stem, suffix, above)
 
+    def recordings(path: Path, stem: str) -> tuple[RecordingFile, ...]:
+        """Of each kind and label, the most specific that applies."""
+        found = {}
+        for up in reversed(path.parents):
+            near = [*tables.get((up, ".tsv"), []), *tables.get((up, ".gz"), [])]
+            for table in sorted(near, key=lambda table: table.name.count("_")):
+                if not (name := _RECORDING.fullmatch(table.name)):
+                    continue
+                own = re.findall(r"(?:^|_)((?:recording|desc)-[^_]+)", name[1] or "")
+                whole = "_".join([stem, *own])
+                if applicable_sidecars(whole, name[2], [Path(table.name.removesuffix(".gz"))]):
+                    label = "_".join(entity.partition("-")[2] for entity in own)
+                    sidecars = inherited(path, whole, name[2], ".json")
+                    found[name[2], label] = RecordingFile(table, name[2], label, sidecars)
+        return tuple(found.values())
+
     scans: dict[str, list[Scan]] = {label: [] for label in labels}
     for path in paths:
         if not (place := _IMAGE.fullmatch(path.as_posix())):
@@ -81,5 +99,8 @@ def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
             sidecars = inherited(path, stem, suffix, ".json")
             *_, events = None, *inherited(path, stem, "events", ".tsv")
             scan = Scan(root / path, path.as_posix(), session, stem, suffix, sidecars, events)
+            if suffix in ("bold", "cbv"):
+                of_events = inherited(path, stem, "events", ".json")
+                scan = replace(scan, recordings=recordings(path, stem), events_sidecars=of_events)
             scans[label].append(scan)
     return scans

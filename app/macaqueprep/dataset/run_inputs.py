@@ -10,6 +10,7 @@ from macaqueprep.dataset.acquisition import (
     other_component,
     read_acquisition,
 )
+from macaqueprep.dataset.behaviour import Behaviour, read_behaviour
 from macaqueprep.dataset.field_sources import FieldSource, find_field_source
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.manual_files import starting_transform
@@ -34,6 +35,7 @@ class RunInputs:
     field_source: FieldSource | None
     start: np.ndarray | None
     response: Response
+    behaviour: Behaviour
     findings: tuple[Finding, ...]
 
     @property
@@ -71,6 +73,9 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
         findings += problems
     response = choose_response(run.echoes[0], acquisition, settings.contrast_agent)
     findings += response.findings
+    tr_s = acquisition.repetition_time_s
+    behaviour = read_behaviour(run.echoes[0], header.n_frames, tr_s, settings)
+    findings += behaviour.findings
     return RunInputs(
         run=run,
         headers=tuple(header for header, _ in echoes),
@@ -79,6 +84,7 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
         field_source=source,
         start=starting_transform(settings.coreg_init, run),
         response=response,
+        behaviour=behaviour,
         findings=tuple(findings),
     )
 

@@ -9,6 +9,16 @@ from macaqueprep.settings.flags import Settings
 
 
 @dataclass(frozen=True)
+class RecordingFile:
+    """What was recorded beside a run."""
+
+    path: Path
+    suffix: str  # physio or stim, or timeseries for a row for each frame
+    label: str  # of `recording-` or `desc-`, if it has one
+    sidecars: tuple[Path, ...]
+
+
+@dataclass(frozen=True)
 class Scan:
     path: Path
     relative_path: str  # from the dataset's root, with forward slashes
@@ -18,6 +28,8 @@ class Scan:
     sidecars: tuple[Path, ...]  # the most general first
     events: Path | None = field(default=None, compare=False)  # no part of the image
     voxel_scale: float = 1.0  # the user's correction of its header
+    recordings: "tuple[RecordingFile, ...]" = field(default=(), compare=False)
+    events_sidecars: tuple[Path, ...] = field(default=(), compare=False)
     second_inversion: "Scan | None" = None  # of the MP2RAGE that this may be the uniform image of
 
     @property

@@ -2,15 +2,26 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
-from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, parse_contrast
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.contrasts import (
+    OMNIBUS,
+    Contrast,
+    FContrast,
+    parse_contrast,
+    parse_f_contrast,
+)
+from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
+from macaqueprep.analysis.task.responses import Event, Shape
+from macaqueprep.dataset.event_roles import modulator_events, named_conditions
 from macaqueprep.dataset.events import read_events
+from macaqueprep.dataset.response_file import read_shape
 from macaqueprep.dataset.scans import Run
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.records.labels import distinct_labels
 from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.rules import column_name
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,7 @@ class RunEvents:
     events: tuple[Event, ...]  # none if the run is left out; a finding then says why
     findings: tuple[Finding, ...]
     is_unreadable: bool = False
+    nuisance: tuple[Event, ...] = ()
 
     @property
     def conditions(self) -> set[str]:
@@ -29,6 +41,12 @@ class TaskPlan:
     runs: dict[Run, RunEvents]
     contrasts: tuple[Contrast, ...]  # the user's
     labels: dict[str, str]  # for each condition
+    f_contrasts: tuple[FContrast, ...] = ()
+    model: ModelOptions = DEFAULT_MODEL
+    is_kernel_negative: bool = False  # as the lab's file gave it
+    baseline: tuple[str, ...] = ()
+    nuisance_events: tuple[str, ...] = ()
+    modulators: tuple[str, ...] = ()
 
     def events_of(self, run: Run) -> RunEvents:
         return self.runs[run]
@@ -37,7 +55,7 @@ class TaskPlan:
         """So that one participant's plan does not change with who else is in the call."""
         own = {run: self.runs[run] for run in runs}
         conditions = {name for given in own.values() for name in given.conditions}
-        return TaskPlan(own, self.contrasts, {n: self.labels[n] for n in sorted(conditions)})
+        return replace(self, runs=own, labels={n: self.labels[n] for n in sorted(conditions)})
 
     def contrasts_for(self, conditions: Sequence[str]) -> tuple[list[Contrast], list[Finding]]:
         """The user's contrasts that these conditions allow, then each against baseline."""
@@ -47,46 +65,139 @@ class TaskPlan:
             if not missing:
                 chosen.append(contrast)
             elif len(missing) < len(contrast.weights):  # otherwise it is another task's
-                names = ", ".join(map(repr, missing))
-                message = f"There is no map of {contrast.label}: no run that was used has {names}."
-                findings.append(Finding("warn", "events", message))
+                findings.append(_no_map(contrast.label, missing))
         taken = {contrast.label.lower() for contrast in chosen}
         plain = [Contrast(self.labels[name], {name: 1.0}) for name in conditions]
         return chosen + [c for c in plain if c.label.lower() not in taken], findings
+
+    def model_facts(self, confounds: tuple[str, ...]) -> dict[str, str]:
+        """By topic, and only what departs from the default."""
+        model = self.model
+        facts = {
+            "Response model": "" if model.shape.name == "auto" else model.shape.name,
+            "Derivative": "fitted" if model.has_derivative else "",
+            "Lags": f"{model.fir_length_s:g} s" if model.fir_length_s else "",
+            "Baseline": ", ".join(self.baseline),
+            "Nuisance events": ", ".join(self.nuisance_events),
+            "Modulators": ", ".join(self.modulators),
+            "Further confounds": ", ".join(confounds),
+        }
+        return {topic: words for topic, words in facts.items() if words}
+
+    def f_contrasts_for(self, conditions: Sequence[str]) -> tuple[list[FContrast], list[Finding]]:
+        chosen, findings = [], []
+        for contrast in self.f_contrasts:
+            missing = contrast.conditions - set(conditions)
+            if not missing:
+                chosen.append(contrast)
+            elif missing != contrast.conditions:
+                findings.append(_no_map(contrast.label, sorted(missing)))
+        return chosen, findings
 
 
 def plan_task_maps(runs: Sequence[Run], settings: Settings) -> TaskPlan | None:
     if not settings.glm:
         return None
     has_task = any(run.echoes[0].events for run in runs)
-    by_run = _with_one_spelling({run: _read(run, has_task) for run in runs})
+    modulators = tuple(dict.fromkeys(map(column_name, settings.modulator)))
+    by_run = _with_one_spelling({run: _read(run, has_task, modulators) for run in runs})
+    listed = sorted({name for run in by_run.values() for name in run.conditions})
+    baseline = named_conditions("--baseline", settings.baseline, listed)
+    nuisance = named_conditions("--nuisance-events", settings.nuisance_events, listed)
+    if baseline & nuisance or (listed and baseline | nuisance == set(listed)):
+        raise UsageError(
+            "--baseline and --nuisance-events must name different trial types, and leave at least "
+            "one to be mapped."
+        )
+    by_run = {r: _with_roles(r, given, baseline, nuisance) for r, given in by_run.items()}
+    by_run = _with_modulators(by_run, modulators)
     conditions = sorted({name for run in by_run.values() for name in run.conditions})
     labels = distinct_labels(conditions, reserved=[OMNIBUS])
     contrasts = [parse_contrast(text, conditions) for text in settings.contrast]
-    _check_names(contrasts, labels)
+    f_contrasts = [parse_f_contrast(text, conditions) for text in settings.f_contrast]
+    _check_names([*contrasts, *(Contrast(f.label, {}) for f in f_contrasts)], labels)
+    _check_tasks(by_run, {c.label: set(c.weights) for c in contrasts}, "--contrast")
+    _check_tasks(by_run, {f.label: f.conditions for f in f_contrasts}, "--f-contrast")
+    hrf = settings.hrf
+    shape, is_negative = read_shape(hrf) if isinstance(hrf, Path) else (Shape(hrf), False)
+    return TaskPlan(
+        by_run,
+        tuple(contrasts),
+        labels,
+        tuple(f_contrasts),
+        ModelOptions(shape, settings.hrf_derivative, settings.fir_length, settings.single_trial),
+        is_negative,
+        tuple(sorted(baseline)),
+        tuple(sorted(nuisance)),
+        modulators,
+    )
+
+
+def _no_map(label: str, missing: Sequence[str]) -> Finding:
+    names = ", ".join(map(repr, missing))
+    return Finding(
+        "warn", "events", f"There is no map of {label}: no run that was used has {names}."
+    )
+
+
+def _check_tasks(runs: dict[Run, RunEvents], compared: dict[str, set[str]], flag: str) -> None:
     by_task: dict[str | None, set[str]] = {}
-    for run in runs:
-        task = run.echoes[0].entities.get("task")
-        by_task.setdefault(task, set()).update(by_run[run].conditions)
-    for contrast in contrasts:
-        if not any(known >= set(contrast.weights) for known in by_task.values()):
+    for run, given in runs.items():
+        by_task.setdefault(run.echoes[0].entities.get("task"), set()).update(given.conditions)
+    for label, conditions in compared.items():
+        if not any(known >= conditions for known in by_task.values()):
             tasks = "; ".join(f"{t} has {', '.join(sorted(c))}" for t, c in by_task.items() if c)
-            raise UsageError(f"--contrast {contrast.label} mixes the conditions of tasks: {tasks}.")
-    return TaskPlan(by_run, tuple(contrasts), labels)
+            raise UsageError(f"{flag} {label} mixes the conditions of tasks: {tasks}.")
+
+
+def _with_roles(run: Run, given: RunEvents, baseline: set[str], nuisance: set[str]) -> RunEvents:
+    mapped = tuple(e for e in given.events if e.condition not in baseline | nuisance)
+    findings = given.findings
+    if given.events and not mapped:
+        findings += (left_out(run.stem, "It has only rest and nuisance events."),)
+    own = tuple(event for event in given.events if event.condition in nuisance)
+    return replace(given, events=mapped, findings=findings, nuisance=own)
+
+
+def _with_modulators(runs: dict[Run, RunEvents], columns: Sequence[str]) -> dict[Run, RunEvents]:
+    listed = {name for given in runs.values() for name in given.conditions}
+    changed = dict(runs)
+    for column in columns:
+        slopes = {run: tuple(modulator_events(given.events, column)) for run, given in runs.items()}
+        if not any(slopes.values()):
+            faults = (
+                f.message for given in runs.values() if given.is_unreadable for f in given.findings
+            )
+            raise UsageError(
+                f"--modulator {column!r} is no column of numbers that varies within a condition of "
+                f"any events.tsv. {next(faults, 'Check its spelling.')}"
+            )
+        if taken := listed & {event.condition for own in slopes.values() for event in own}:
+            raise UsageError(f"--modulator needs the name {min(taken)!r}. Rename that trial_type.")
+        having = {run.echoes[0].entities.get("task") for run, own in slopes.items() if own}
+        for run, given in changed.items():
+            findings = given.findings
+            if given.events and not slopes[run] and run.echoes[0].entities.get("task") in having:
+                message = (
+                    f"{run.stem} says nothing of {column}: its events lack it, or it is constant."
+                )
+                findings += (Finding("warn", "events", message),)
+            changed[run] = replace(given, events=given.events + slopes[run], findings=findings)
+    return changed
 
 
 def left_out(stem: str, reason: str, severity: Severity = "warn") -> Finding:
     return Finding(severity, "events", f"{stem} is left out of the task statistics. {reason}")
 
 
-def _read(run: Run, dataset_has_task: bool) -> RunEvents:
+def _read(run: Run, dataset_has_task: bool, modulators: Sequence[str]) -> RunEvents:
     scan = run.echoes[0]
     is_rest = dataset_has_task and scan.entities.get("task", "").lower().startswith("rest")
     severity: Severity = "note" if is_rest else "warn"
     if scan.events is None:
         return RunEvents((), (left_out(run.stem, "It has no events.tsv.", severity),))
     try:
-        events, findings = read_events(scan.events)
+        events, findings = read_events(scan.events, modulators)
     except InputError as error:
         return RunEvents((), (left_out(run.stem, str(error), severity),), not is_rest)
     if not events:
@@ -117,7 +228,7 @@ def _renamed(events: Iterable[Event], names: Sequence[str]) -> tuple[Event, ...]
 
 def _check_names(contrasts: Sequence[Contrast], labels: dict[str, str]) -> None:
     meanings = {label.lower(): {name: 1.0} for name, label in labels.items()}
-    meanings[OMNIBUS] = {}
+    meanings[OMNIBUS] = {OMNIBUS: 0}
     for number, contrast in enumerate(contrasts):
         label = contrast.label.lower()
         is_repeated = label in (other.label.lower() for other in contrasts[:number])

@@ -9,6 +9,7 @@ import numpy as np
 
 from macaqueprep.analysis.connectivity import mean_correlation_map, mean_fisher_z, to_correlation
 from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.derivatives.run_fit import FIT_FILE, read_run_fit
 from macaqueprep.derivatives.stored import StoredFiles
@@ -49,7 +50,11 @@ def without_rejected(result: ResultRecord, runs: Mapping[str, RunRecord]) -> Res
     details = msgspec.structs.replace(
         details,
         seeds=[s for s in details.seeds if any(_seed_map(s) in run.files for run in kept)],
-        maps=[m for m in details.maps if seen >= {n for n, w in m.weights.items() if w}],
+        maps=[
+            m
+            for m in details.maps
+            if all({n, condition_of(n)} & seen for n, w in m.weights.items() if w)
+        ],
     )
     return msgspec.structs.replace(result, details=details, kept_runs=kept)
 

@@ -62,6 +62,20 @@ _REFERENCES = {
         "journal": "NeuroImage",
         "doi": "10.1016/j.neuroimage.2019.116353",
     },
+    "Mumford et al., 2012": {
+        "author": "Mumford, J. A. and Turner, B. O. and Ashby, F. G. and Poldrack, R. A.",
+        "title": "Deconvolving BOLD activation in event-related designs for multivoxel pattern "
+        "classification analyses",
+        "journal": "NeuroImage",
+        "doi": "10.1016/j.neuroimage.2011.08.076",
+    },
+    "Winkler et al., 2014": {
+        "author": "Winkler, A. M. and Ridgway, G. R. and Webster, M. A. and Smith, S. M. and "
+        "Nichols, T. E.",
+        "title": "Permutation inference for the general linear model",
+        "journal": "NeuroImage",
+        "doi": "10.1016/j.neuroimage.2014.01.060",
+    },
     "Cox, 1996": {
         "author": "Cox, R. W.",
         "title": "AFNI: software for analysis and visualization of functional magnetic resonance "

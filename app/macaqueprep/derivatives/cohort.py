@@ -130,7 +130,10 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
         if failed := [entry.name for entry in animal.entries if entry.verdict == "fail"]:
             message = f"These failed, and are left out: {', '.join(failed)}."
             findings.append(Finding("warn", "left-out", message))
-        if rejected := [entry.name for entry in animal.entries if entry.is_rejected]:
+        if by_rule := [run.name for run in animal.runs if run.details.rejected_by_rule]:
+            message = f"--reject-run-when leaves out {', '.join(by_rule)}."
+            findings.append(Finding("note", "review", message))
+        if rejected := [e.name for e in animal.entries if e.is_rejected and e.name not in by_rule]:
             message = f"The review of sub-{animal.label} leaves out {', '.join(rejected)}."
             findings.append(Finding("note", "review", message))
         findings += [
@@ -203,5 +206,5 @@ def _failure(record: SubjectRecord) -> str | None:
     if not any(anatomy.is_usable for anatomy in record.anatomies):
         return "Its anatomy was rejected in the review."
     if not any(scan.is_usable and scan.files for scan in record.scans):
-        return "The review rejected every run that did not fail, and it has no anatomy."
+        return "Every run that did not fail was rejected, and it has no anatomy."
     return None

@@ -72,7 +72,8 @@ def _kind(scan: AnatomyRecord | RunRecord) -> str:
 
 def write_volume_tables(
     root: Path, cohort: Cohort, template: Template, record: ResultRecord
-) -> None:
+) -> list[pd.DataFrame]:
+    """Also returns each level's volumes, with a row for each region of each anatomy."""
     anatomies = {
         (
             f"sub-{animal.label}",
@@ -86,6 +87,7 @@ def write_volume_tables(
     rows = pd.DataFrame(list(anatomies), columns=["participant_id", "session_id"])
     sidecar = {"Description": "Each region's volume in each anatomy.", "Units": "mm^3"}
     finest = pd.DataFrame()
+    levels = []
     for parcellation in template.parcellations if anatomies else ():
         name = names.region_volumes(atlas_entities(parcellation))
         volumes = [
@@ -96,8 +98,12 @@ def write_volume_tables(
         ]
         table = pd.DataFrame(volumes).reset_index(drop=True)
         writer.table(name, rows.dropna(axis=1, how="all").join(table), sidecar)
+        by_animal = table.set_axis(rows["participant_id"])
+        long = by_animal.melt(var_name="region", value_name="volume_mm3", ignore_index=False)
+        levels.append(long.reset_index().assign(atlas=parcellation.atlas, scale=parcellation.level))
         finest = max(finest, table.dropna(axis=1), key=lambda known: known.shape[1])
     record.findings += _judge_copies(rows["participant_id"].tolist(), finest)
+    return levels
 
 
 def _judge_copies(animals: list[str], volumes_mm3: pd.DataFrame) -> list[Finding]:

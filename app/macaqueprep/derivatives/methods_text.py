@@ -28,7 +28,14 @@ def methods_paragraphs(space: str, records: Sequence[SubjectRecord]) -> list[str
             f"{n_old} run(s) or result(s) were kept from an earlier version, whose methods differ."
         )
     used = {name for result in results for name in result.details.runs}
-    if n_left_out := sum(run.is_rejected and run.name not in used for run in runs):
+    if rules := dict.fromkeys(rule for run in runs for rule in run.details.reject_rules):
+        n_by_rule = sum(bool(run.details.rejected_by_rule) for run in runs)
+        paragraphs.append(
+            f"Runs were left out where the run's mean had {' or '.join(rules)}, which was so in "
+            f"{n_by_rule} of {len(runs)}."
+        )
+    reviewed = [run for run in runs if run.is_rejected and not run.details.rejected_by_rule]
+    if n_left_out := sum(run.name not in used for run in reviewed):
         paragraphs.append(f"On review, {n_left_out} of {len(runs)} runs were left out.")
     return [paragraph for paragraph in paragraphs if paragraph]
 

@@ -12,44 +12,67 @@ from macaqueprep.records import names
 from macaqueprep.records.details import MapEntry
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
-_STATISTICS = {
+STATISTICS = {
     "effect": "Peak response in percent of the mean signal. Activation is positive, with MION too.",
     "variance": "The variance of the effect, in squared percent.",
     "z": "The standard normal score with the same p value as the t or F statistic.",
-    "F": "The F statistic of all conditions together.",
+    "t": "The effect over its standard error.",
+    "F": "The F statistic.",
+    "pFWE": "The family-wise p over the whole map, by permutation of the largest t.",
 }
-_LEVEL_COLUMNS = {
+LEVEL_COLUMNS = {
     "atlas": {"Description": "The atlas"},
     "scale": {"Description": "Its level; n/a if it has none"},
     **REGION_COLUMNS,
 }
-_CLUSTER_COLUMNS = {
+CLUSTER_COLUMNS = {
     "cluster": {"Description": "Voxels of one sign that share a face, numbered by their peaks"},
     "name": {"Description": "The region, of any level, that best matches the cluster's upper half"},
     "peak_zscore": {"Description": "z at the peak, whose place in the template is peak_*_mm"},
     "peak_effect": {"Description": "The effect at the peak", "Units": "%"},
     "mean_effect": {"Description": "The mean effect of the cluster", "Units": "%"},
+    "p_corrected": {"Description": "Family-wise, by permutation of the largest cluster mass"},
 }
 _SHARE_COLUMNS = {
     "share_of_cluster": {"Description": "How much of the cluster lies in the region"},
     "share_of_region": {"Description": "How much of the region lies in the cluster"},
 }
 _TEST_COLUMNS = {
-    **{name: {"Description": words} for name, words in _STATISTICS.items()},
-    "p": {"Description": "Uncorrected; two-sided but for the F test"},
-    "p_corrected": {"Description": "Corrected for the regions of this atlas and level"},
+    "p": {"Description": "Uncorrected; two-sided but for an F test"},
+    "p_corrected": {
+        "Description": "Corrected for the regions of this atlas and level: by Bonferroni if the "
+        "map is, and otherwise as a false discovery rate"
+    },
+    "share_significant": {
+        "Description": "Of the region's tested volume, what passes the threshold"
+    },
+    "share_significant_positive": {"Description": "The same, for positive effects alone"},
 }
 
 
 def write_statistic_map(
-    writer: Writer, label: str, prefix: str, result: StatisticMap, common: Sidecar
+    writer: Writer,
+    label: str,
+    prefix: str,
+    result: StatisticMap,
+    common: Sidecar,
+    meanings: Mapping[str, str] | None = None,
 ) -> MapEntry:
-    """`prefix` ends like `contrast-faces_`, and `common` says in words what the `Contrast` is."""
+    """`prefix` ends like `contrast-faces_`, and `common` says in words what the `Contrast` is.
+
+    `meanings` has the statistics or columns that do not have their usual one.
+    """
+    words = STATISTICS | dict(meanings or {})
+    tests = _TEST_COLUMNS | {name: {"Description": text} for name, text in words.items()}
     threshold = {"ThresholdZ": round(result.threshold.z, 4), "Correction": result.threshold.method}
     common = {**common, **threshold, "DegreesOfFreedom": round(result.degrees_of_freedom, 1)}
     for name, image in result.images.items():
-        sidecar = {"Description": f"{_STATISTICS[name]} Not thresholded; 0 if untested.", **common}
-        known = image.with_data(np.nan_to_num(image.data))
+        untested = int(name == "pFWE")
+        sidecar = {
+            "Description": f"{words[name]} Not thresholded; {untested} if untested.",
+            **common,
+        }
+        known = image.with_data(np.nan_to_num(image.data, nan=untested))
         writer.volume(names.statistic_map(prefix, name), known, TEMPLATE_SPACE_CODE, sidecar)
     clusters = result.clusters
     sidecar = {"Description": "The number of each voxel's cluster, or 0.", **common}
@@ -57,9 +80,9 @@ def write_statistic_map(
         names.statistic_map(prefix, "cluster"), clusters.numbers, TEMPLATE_SPACE_CODE, sidecar
     )
     for name, table, columns in (
-        (names.clusters(prefix), clusters.table, _CLUSTER_COLUMNS),
-        (f"{prefix}overlaps", clusters.shares, {**_LEVEL_COLUMNS, **_SHARE_COLUMNS}),
-        (names.region_tests(prefix), result.regions, {**_LEVEL_COLUMNS, **_TEST_COLUMNS}),
+        (names.clusters(prefix), clusters.table, CLUSTER_COLUMNS),
+        (f"{prefix}overlaps", clusters.shares, {**LEVEL_COLUMNS, **_SHARE_COLUMNS}),
+        (names.region_tests(prefix), result.regions, {**LEVEL_COLUMNS, **tests}),
     ):
         described = {column: text for column, text in columns.items() if column in table}
         writer.table(name, table, {**common, **described})
@@ -71,6 +94,8 @@ def write_statistic_map(
         correction=result.threshold.method,
         degrees_of_freedom=round(result.degrees_of_freedom, 1),
         n_clusters=len(clusters.table),
+        is_f_test="F" in result.images,
+        corrects_clusters=result.threshold.cluster_p is not None,
     )
 
 
@@ -80,6 +105,7 @@ def write_design(
     peaks: Mapping[str, float],
     labels: Mapping[str, str],
 ) -> None:
+    """`peaks` and `labels` are by the designs' columns."""
     columns = {name: f"condition_{labels[name]}" for name in peaks}
     tables = [
         pd.DataFrame({"run": run, "time_s": d.timing.times_s, "censored": (~d.kept).astype(int)})

@@ -10,10 +10,11 @@ from nibabel.gifti import GiftiDataArray
 
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.runs import RunFacts
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.files.writing import atomic_path
 from macaqueprep.spatial.images import Volume
-from macaqueprep.templates.mesh_files import structure, write_arrays
+from macaqueprep.templates.mesh_files import read_arrays, structure, write_arrays
 
 
 class SurfaceSeriesWriter:
@@ -65,3 +66,13 @@ class SurfaceSeriesWriter:
         path = self._writer.path(self._name, ".dtseries.nii", self._sidecar)
         with atomic_path(path) as partial, partial.open("wb") as stream:
             image.to_stream(stream)
+
+
+def read_cortex_series(
+    files: StoredFiles, space: str, density: str, is_cortex: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """(frame, vertex of the cortex), with one side after the other."""
+    paths = {
+        s: files.path(f"hemi-{s}_space-{space}_den-{density}_bold.func.gii") for s in is_cortex
+    }
+    return np.hstack([np.array(read_arrays(paths[s]))[:, is_cortex[s]] for s in is_cortex])

@@ -99,6 +99,13 @@ class SurfaceWriter:
         )
         write_arrays(path, [array], structure(side))
 
+    def statistic(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
+        array = GiftiDataArray(np.asarray(values, np.float32), meta={"Name": name})
+        path = self._writer.path(
+            names.on_hemisphere(side, self._entities + name), ".func.gii", sidecar
+        )
+        write_arrays(path, [array], structure(side))
+
     def atlas(self, sides: Mapping[str, Parcellation], table: pd.DataFrame) -> None:
         entities = atlas_entities(sides["L"])
         for side, level in sides.items():

@@ -8,13 +8,15 @@ from macaqueprep.errors import UsageError
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
 from macaqueprep.execution.reports_only import rebuild_group_reports
+from macaqueprep.pipeline.group.model import read_group_model
 from macaqueprep.pipeline.group.recipe import check_group_call, process_group
 from macaqueprep.pipeline.group.sites import combine_sites, site_settings
 from macaqueprep.pipeline.report import GroupResult
 from macaqueprep.progress import Progress
 from macaqueprep.records import names
+from macaqueprep.records.findings import Finding
 from macaqueprep.settings.config_file import read_config
-from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.flags import Settings, describe_correction
 
 
 def run_group_level(settings: Settings) -> GroupResult:
@@ -63,7 +65,13 @@ def plan_group(settings: Settings) -> list[str]:
         start = f"{site}/sub-" if site else "sub-"
         lines += [f"{start}{animal.label} is included." for animal in cohort.included]
         lines += [f"{start}{label} is left out. {why}" for label, why in cohort.left_out.items()]
-    return lines
+        doubts: list[Finding] = []
+        if model := read_group_model(own, cohort, doubts):
+            design = model.design([animal.label for animal in cohort.included])
+            effects = "; ".join(effect.words for effect in design.effects)
+            lines.append(f"Group model, over {len(design.animals)} animals: {effects}.")
+            lines += [f"warn: {doubt.message}" for doubt in doubts]
+    return [*lines, f"Threshold of maps: {describe_correction(settings)}."]
 
 
 def _plain(settings: Settings) -> Settings:

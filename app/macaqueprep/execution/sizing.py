@@ -20,6 +20,7 @@ _BASE_MB = 2000
 _TEMPLATE_MEGAVOXELS_IN_BASE = 2  # NMT at 0.5 mm
 _MB_PER_TEMPLATE_MEGAVOXEL = 100
 _BRAIN_BOX_MM3 = 300_000  # NMT's brain with a margin, which a resampled run covers
+_WIDE_BOX_MM3 = 2_500_000  # with --whole-fov, and for the copies that the analysis makes
 _MB_PER_ANATOMICAL_MEGAVOXEL = 60
 _MB_PER_SURFACE_FRAME = 1
 _THREADS_IN_A_JOB = 2
@@ -70,7 +71,8 @@ def _n_resampled_voxels(header: Header, settings: Settings) -> int:
         requests.append(SpaceRequest("template"))
     finest_mm = float(header.grid.voxel_size_mm.min())
     size_mm = min(request.voxel_size_mm or finest_mm for request in requests if request.name != RUN)
-    return max(math.prod(header.grid.shape), round(_BRAIN_BOX_MM3 / size_mm**3))
+    box_mm3 = _WIDE_BOX_MM3 if settings.whole_fov else _BRAIN_BOX_MM3
+    return max(math.prod(header.grid.shape), round(box_mm3 / size_mm**3))
 
 
 def lay_out(settings: Settings, jobs: Sequence[Job]) -> Layout:

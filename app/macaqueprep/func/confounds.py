@@ -1,6 +1,6 @@
 """The confounds table, with the column names that fMRIPrep and nilearn use."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -14,6 +14,7 @@ from macaqueprep.func.frame_selection import CensorLimits
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM, MOTION_COLUMNS
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding
+from macaqueprep.settings.rules import Rule
 
 _PURE_SHARE = 0.9  # of a voxel, so that little grey matter signal gets into a noise regressor
 _LEAST_VOXELS = 30  # where fewer are pure, the purest this many serve
@@ -27,6 +28,17 @@ class Confounds:
     table: pd.DataFrame
     descriptions: dict[str, dict[str, object]]
     findings: tuple[Finding, ...]
+
+    def with_recorded(
+        self, columns: Mapping[str, np.ndarray], words: Mapping[str, str], rules: Sequence[Rule]
+    ) -> "Confounds":
+        """With what was recorded beside the run, and a word of the user's rules for censoring."""
+        descriptions = dict(self.descriptions)
+        descriptions.update({name: {"Description": words[name]} for name in columns})
+        censoring = [str(descriptions["censored"]["Description"]), *map(str, rules)]
+        descriptions["censored"] = {"Description": ", or with ".join(censoring)}
+        table = pd.concat([self.table, pd.DataFrame(columns, self.table.index)], axis=1)
+        return Confounds(table, descriptions, self.findings)
 
 
 def compute_confounds(

@@ -14,7 +14,7 @@ from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.resampling import Resampler, sample_cubic_at
 
 # Of the brain's median, after bias correction. Iron-rich nuclei keep more; dropouts keep less.
-_LEAST_SIGNAL = 0.15
+LEAST_SIGNAL = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class NormalisedRun:
     raw_tsnr: Volume
     brain_mask: Volume  # the brain, where it stays in view in every kept frame
     has_signal: Volume  # in view and not lost to dropout, inside the brain or beside it
+    in_view: Volume  # in every kept frame
     source_points_mm: np.ndarray  # where each voxel was taken from, in the run's reference
 
     def brain_signals(self) -> np.ndarray:
@@ -82,7 +83,7 @@ def normalise_run(
         Resampler(raw_grid, grid, lambda _: source_mm),
     )
     flat = undistorted.linear(corrections.flat_reference.data).data
-    is_bright = flat > _LEAST_SIGNAL * np.median(flat[brain_in_view])
+    is_bright = flat > LEAST_SIGNAL * np.median(flat[brain_in_view])
 
     series = Series(np.zeros((len(motion), *grid.shape), np.float32), grid.affine)
     for echo, weights in zip(echoes, corrections.echo_weights, strict=True):
@@ -106,5 +107,6 @@ def normalise_run(
         raw_tsnr=brain.with_data(distorted.linear(corrections.raw_tsnr.data).data * brain_in_view),
         brain_mask=brain.with_data(brain_in_view),
         has_signal=brain.with_data(in_view & is_bright),
+        in_view=brain.with_data(in_view),
         source_points_mm=source_mm,
     )

@@ -29,6 +29,7 @@ class OutputGrids:
     warp: Warp  # from points of the template to the anatomy
     native_mask: Volume
     tissues: Mapping[str, Volume]  # the animal's probabilities, in the template
+    keeps_field_of_view: bool = False  # in template space
     _latest: dict[float, AnalysisGrid] = field(default_factory=dict)
 
     def analysis(self, request: SpaceRequest, raw: Grid) -> AnalysisGrid:
@@ -57,7 +58,7 @@ class OutputGrids:
 
     def _make_analysis_grid(self, voxel_size_mm: float) -> AnalysisGrid:
         template = self.template
-        grid = series_grid(template.brain_mask, voxel_size_mm)
+        grid = series_grid(template.brain_mask, voxel_size_mm, self.keeps_field_of_view)
         overlap = overlap_matrix(template.grid, grid)
 
         def shares(volume: Volume) -> np.ndarray:

@@ -40,6 +40,7 @@ class Realignment:
     warp_size_mm: np.ndarray | None = None
     phase_encode_column: int | None = None  # of `parameters`, when there are warps
     warp_stretch: np.ndarray | None = None  # (frame, point)
+    excluded: np.ndarray | None = None  # by the user's own rules
 
     @property
     def enorm(self) -> np.ndarray:
@@ -54,7 +55,8 @@ class Realignment:
     @property
     def censored(self) -> np.ndarray:
         """Among the steady frames."""
-        return censored_frames(self.enorm, self.outlier_fraction, self.n_non_steady, self.limits)
+        spoiled = censored_frames(self.enorm, self.outlier_fraction, self.n_non_steady, self.limits)
+        return spoiled if self.excluded is None else spoiled | (self.excluded & self.steady)
 
     @property
     def steady(self) -> np.ndarray:

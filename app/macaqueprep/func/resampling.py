@@ -13,10 +13,11 @@ from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import apply_affine
 
 _MARGIN_MM = 2.0  # leaves room for later smoothing
+_WIDE_MARGIN_MM = 20.0  # takes in the eyes and the muscles of the jaw
 _N_AVERAGED_FRAMES = 40  # cuts the noise sixfold; more changes no registration
 
 
-def series_grid(template_mask: Volume, voxel_size_mm: float) -> Grid:
+def series_grid(template_mask: Volume, voxel_size_mm: float, is_wide: bool = False) -> Grid:
     """A grid over the template's brain that depends on the voxel size alone.
 
     Voxel faces pass through the origin, so no voxel of a symmetric template spans the midline.
@@ -25,7 +26,7 @@ def series_grid(template_mask: Volume, voxel_size_mm: float) -> Grid:
     step = round(voxel_size_mm, 2) / template.voxel_size_mm
     origin = template.world_to_voxel[:3, 3]
     first, last = mask_bounds(template_mask)
-    margin = 0.5 + _MARGIN_MM / template.voxel_size_mm
+    margin = 0.5 + (_WIDE_MARGIN_MM if is_wide else _MARGIN_MM) / template.voxel_size_mm
     low = np.floor((first - margin - origin) / step + 1e-6)
     high = np.ceil((last + margin - origin) / step - 1e-6)
     return template.subgrid(origin + (low + 0.5) * step, high - low, step)

@@ -7,6 +7,7 @@ from macaqueprep.dataset.checks import CheckedParticipant, check_participant
 from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.reviews import read_reviews
+from macaqueprep.dataset.rule_checks import check_rules
 from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import UsageError
@@ -75,5 +76,6 @@ def check_call(settings: Settings) -> CheckedCall:
         for site, own in {None: settings, **dataset.sites}.items()
     }
     task_plan = plan_task_maps(runs, settings)
-    remarks = (*dataset.remarks, *(doubt.message for doubt in doubts))
+    of_rules = check_rules(checked, dataset.sites)
+    remarks = (*dataset.remarks, *(doubt.message for doubt in doubts), *of_rules)
     return CheckedCall(checked, remarks, task_plan, dataset.sites, dataset.unread, reviews)

@@ -4,14 +4,17 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from macaqueprep.analysis.seeds import resolve_seeds
+from macaqueprep.dataset.behaviour import FIXATION, BehaviourRules, frames_meeting, why_rejected
 from macaqueprep.dataset.checks import CheckedParticipant
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.settings import bundle
-from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.flags import Settings, describe_correction
 from macaqueprep.settings.output_spaces import resolve_spaces
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.templates.loading import load_template, locate_template
@@ -44,7 +47,7 @@ def make_plan(settings: Settings) -> Plan:
     lines = [f"Template: {template}", f"Output: {settings.output_dir}"]
     lines += [f"warn: {remark}" for remark in (*(files.remarks if files else ()), *call.remarks)]
     if call.task_plan:
-        lines += [f"Contrast {c.label}: {c.describe()}" for c in call.task_plan.contrasts]
+        lines += _describe_task_model(call.task_plan, settings)
     for checked in call.participants:
         own = call.sites[checked.participant.site]
         lines += ["", checked.participant.name, *_describe(checked, call.task_plan, own)]
@@ -77,6 +80,12 @@ def _describe(
             yield from (_INDENT + line for line in _describe_run(inputs, settings))
         if task_plan and (counts := Counter(e.condition for e in task_plan.events_of(run).events)):
             yield f"{_INDENT}-> task model: " + ", ".join(f"{n} x {c}" for c, n in counts.items())
+        if task_plan and (
+            counts := Counter(e.condition for e in task_plan.events_of(run).nuisance)
+        ):
+            yield f"{_INDENT}-> nuisance events: " + ", ".join(
+                f"{n} x {c}" for c, n in counts.items()
+            )
         yield from remarks(run.stem, _INDENT)
 
 
@@ -101,6 +110,43 @@ def _describe_run(inputs: RunInputs, settings: Settings) -> Iterator[str]:
         "one resampling, confounds, regions": True,
     }
     yield "-> " + ", ".join(step for step, is_done in steps.items() if is_done)
+    if settings.whole_fov:
+        yield "-> the field of view around the brain is kept"
+    yield from _describe_behaviour(inputs, BehaviourRules.of(settings))
+
+
+def _describe_behaviour(inputs: RunInputs, rules: BehaviourRules) -> Iterator[str]:
+    columns = inputs.behaviour.columns
+    if columns:
+        yield f"recorded: {', '.join(columns)}"
+    if window := inputs.behaviour.window:
+        x, y = window.centre_deg
+        yield (
+            f"-> fixation within {window.side_deg:g} x {window.side_deg:g} degrees around "
+            f"({x:g}, {y:g}): {np.nanmean(columns[FIXATION]):.0%}"
+        )
+    if rules.confounds:
+        yield f"-> further confounds: {', '.join(rules.confounds)}"
+    for rule in rules.censor:
+        count = frames_meeting(columns, [rule], inputs.header.n_frames).sum()
+        yield f"-> censored where {rule}" + (
+            f": {count} frame(s)" if rule.column in columns else ""
+        )
+    if why := why_rejected(columns, rules.reject):
+        yield f"-> left out of all results: {why}"
+    else:
+        for rule in rules.reject:
+            is_known = rule.column in columns
+            yield f"-> kept, since not {rule}" if is_known else f"-> left out if on average {rule}"
+
+
+def _describe_task_model(plan: TaskPlan, settings: Settings) -> Iterator[str]:
+    yield from (f"Contrast {c.label}: {c.describe()}" for c in plan.contrasts)
+    yield from (f"Contrast {f.label}: {f.describe()}" for f in plan.f_contrasts)
+    yield from (f"{topic}: {words}" for topic, words in plan.model_facts(()).items())
+    if plan.model.has_single_trials:
+        yield "Single trials: a map and region values for each event"
+    yield f"Threshold: {describe_correction(settings)}"
 
 
 def _geometry(header: Header) -> str:

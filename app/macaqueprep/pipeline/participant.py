@@ -1,11 +1,16 @@
 """One participant: its anatomies, its runs, and their results together. This runs in the worker."""
 
 from macaqueprep.dataset.scans import AnatomySet, Run
-from macaqueprep.derivatives.anatomy import anatomy_writer
+from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
 from macaqueprep.derivatives.runs import run_writer
 from macaqueprep.pipeline.anatomy.recipe import process_anatomy
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
-from macaqueprep.pipeline.bold.recipe import analyse_run, preprocess_run, write_other_spaces
+from macaqueprep.pipeline.bold.recipe import (
+    analyse_on_mesh,
+    analyse_run,
+    preprocess_run,
+    write_other_spaces,
+)
 from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.pipeline.job import Job, ParticipantResult
 from macaqueprep.pipeline.report import NOT_PROCESSED, conclude
@@ -26,7 +31,7 @@ def process_participant(job: Job, progress: Progress) -> ParticipantResult:
     template = loaded_template(job.template)
     folder = resume_folder(settings, job.owner)
     store = Store(settings.output_dir, folder, progress, settings.n_threads, job.crashes)
-    analysis = AnalysisOptions.of(settings, template.whole)
+    analysis = AnalysisOptions.of(settings, template.whole, job.task_plan)
     assert job.template_copy
     record = SubjectRecord(
         label=participant.label,
@@ -35,15 +40,17 @@ def process_participant(job: Job, progress: Progress) -> ParticipantResult:
         template=job.template_copy,
     )
     analysed = []
+    stored: dict[str | None, StoredAnatomy] = {}
     for scans in participant.anatomies:
         progress.scope = f"{job.name}_ses-{scans.session}" if scans.session else job.name
         anatomy = _attempt_anatomy(scans, job, template, store, record)
+        stored |= {scans.name: anatomy.stored} if anatomy else {}
         for run in job.checked.runs:
             if run.stem in scans.run_stems:
                 progress.scope = run.stem
                 analysed += _attempt_run(run, scans, anatomy, job, analysis, store, record)
     mark_rejected(record.anatomies, record.runs, job.review)
-    record.results = combine_runs(analysed, record.runs, job, analysis, store)
+    record.results = combine_runs(analysed, record.runs, stored, template, job, analysis, store)
     return conclude(job, record, store.stamps, progress)
 
 
@@ -57,7 +64,7 @@ def _attempt_anatomy(
     with store.attempt(record, record.details, writer) as step:
         anatomy = process_anatomy(scans, template, job.settings, step)
         step.stop_if_failed()
-        return RunTarget.of(anatomy, template, step)
+        return RunTarget.of(anatomy, template, job.settings.whole_fov, step)
     return None
 
 
@@ -88,5 +95,6 @@ def _attempt_run(
             preprocessed = preprocess_run(inputs, anatomy, job.settings, analysis.space, step)
             result = analyse_run(preprocessed, events, job.settings, analysis, step)
             write_other_spaces(preprocessed, anatomy, job.settings, step)
+            result = analyse_on_mesh(preprocessed, result, anatomy, job.settings, step)
             analysed = [result] if result else []
     return analysed

@@ -14,6 +14,7 @@ Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
 CONNECTIVITY = "connectivity"
 TASK_MAPS = "task maps"
 SURFACES = "surfaces"
+GROUP_MODEL = "group model"
 
 
 class Judgement(Struct, frozen=True):
@@ -75,6 +76,8 @@ class MapEntry(Struct, frozen=True, omit_defaults=True):
     correction: str
     degrees_of_freedom: float
     n_clusters: int
+    is_f_test: bool = False  # 0.1.0 had only one, and did not mark it
+    corrects_clusters: bool = False  # voxels past `threshold_z` count only in the listed clusters
     # Of an animal's contrast.
     variance_inflation: float | None = None
     weights: dict[str, float] = {}
@@ -86,6 +89,25 @@ class MapEntry(Struct, frozen=True, omit_defaults=True):
     model: str = ""
     model_words: str = ""
     n_subjects: int | None = None
+    term: str = ""  # of a group model, in words
+    units: str = "%"
+
+
+class SurfaceMapEntry(Struct, frozen=True):
+    """A map on the mesh. Its names are those after `hemi-`, without the extension."""
+
+    title: str
+    what: str
+    values: str
+    units: str
+    passing: str | None  # 1 where the threshold is passed; None for a map with no test
+
+
+class TableTestEntry(Struct, frozen=True):
+    """A group model's tests of many regions or connections, in one table."""
+
+    title: str
+    file: str
 
 
 class SeedEntry(Struct, frozen=True):
@@ -158,12 +180,18 @@ class RunDetails(ScanDetails, kw_only=True):
     is_denoised: bool | None = None  # None in 0.1.0, where every sound run was
     analysis_key: str | None = None  # runs' own results can be combined only if they share it
     duplicate_of: str | None = None  # the run that counts in its place
+    recorded: Sequence[str] = ()  # the columns of its confounds that come from recordings
+    named_columns: Sequence[str] = ()  # those that a flag names
+    censor_rules: Sequence[str] = ()
+    reject_rules: Sequence[str] = ()
+    rejected_by_rule: str | None = None  # why
+    n_single_trials: int | None = None
 
 
 class ResultDetails(Details, kw_only=True):
     ALWAYS_WRITTEN = ("entities",)
 
-    kind: str = ""  # connectivity, task maps or surfaces
+    kind: str = ""  # connectivity, task maps, surfaces or group model
     entities: dict[str, str] = {}
     agent: str = ""  # MION or BOLD
     runs: dict[str, str] = {}  # of an animal: the fingerprint of each run that it draws on
@@ -178,3 +206,12 @@ class ResultDetails(Details, kw_only=True):
     designs: dict[str, DesignSummary] = {}  # by run
     maps: Sequence[MapEntry] = ()
     random_maps: Sequence[MapEntry] = ()
+    task_model: dict[str, str] = {}  # by topic, what departs from the default model
+    whole_fov: bool = False
+    stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
+    surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on
+    surface_maps: Sequence[SurfaceMapEntry] = ()
+    group_model: str = ""
+    alpha: float | None = None  # of the group model
+    model_maps: Sequence[MapEntry] = ()
+    model_tables: Sequence[TableTestEntry] = ()

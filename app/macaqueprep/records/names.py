@@ -3,6 +3,7 @@
 Each is the end of a file's name, after the scan's own entities and without its extension.
 """
 
+import re
 from pathlib import Path
 
 STEREOTAXIC = "Stereotaxic"
@@ -96,6 +97,19 @@ def clusters(prefix: str) -> str:
 
 def region_tests(prefix: str) -> str:
     return f"{prefix}regions"
+
+
+def time_courses(prefix: str) -> str:
+    return f"{prefix}timecourses"
+
+
+def in_stereotaxic(name: str) -> str:
+    """Of a map or table in the template, whose name starts with its space and any resolution."""
+    return in_space(STEREOTAXIC, re.sub(r"^space-[^_]+_(res-[^_]+_)?", "", name))
+
+
+def seed_peaks(seed_map: str) -> str:
+    return re.sub(r"stat-pearsoncorrelation_(.*)boldmap$", r"\1clusters", seed_map)
 
 
 def on_hemisphere(side: str, name: str) -> str:

@@ -43,7 +43,7 @@ class ScanRecord(Struct, kw_only=True):
 
     @property
     def is_rejected(self) -> bool:
-        """By the user's review, which changes no verdict."""
+        """By the user's review or rules, which change no verdict."""
         return self.details.is_rejected
 
     @property

@@ -15,6 +15,8 @@ def mark_rejected(
     for scan in (*anatomies, *runs):
         scan.details.review = review.get(scan.name)
         scan.details.is_rejected = scan.name in rejected
+    for run in runs:
+        run.details.is_rejected |= bool(run.details.rejected_by_rule)
 
 
 def rejected_scans(

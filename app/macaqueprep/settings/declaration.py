@@ -87,7 +87,10 @@ class Flag:
         if self.allowed and not self.allowed.holds(value):
             raise UsageError(f"{self.spelling} is {value}. Give {self.allowed.wanted}.")
         if self.must_exist and isinstance(value, Path) and not value.exists():
-            raise UsageError(f"{self.spelling} {value} does not exist. Give a file or a folder.")
+            words = f", or one of: {', '.join(self.keywords)}" if self.keywords else ""
+            raise UsageError(
+                f"{self.spelling} {value} does not exist. Give a file or a folder{words}."
+            )
 
     def _check_choice(self, value: object, known: tuple[str, ...]) -> None:
         if value not in known:

@@ -11,8 +11,10 @@ from typing import Annotated, Literal
 
 from macaqueprep.errors import UsageError
 from macaqueprep.settings.declaration import Flag, Range, at_least, declared_flags
+from macaqueprep.settings.formulas import parse_terms
 from macaqueprep.settings.output_spaces import parse_space
 from macaqueprep.settings.resources import usable_cpus
+from macaqueprep.settings.rules import parse_rules
 
 RegistrationEngine = Literal["greedy", "ants"]
 DynamicDistortionMode = Literal["auto", "on", "off"]
@@ -20,7 +22,7 @@ ContrastAgent = Literal["auto", "none", "MION"]
 DenoiseStrategy = Literal["afni", "24p", "acompcor", "gsr"]
 MotionRegressors = Literal["auto", "all", "none"]
 RoiHemispheres = Literal["separate", "joined"]
-Correction = Literal["fdr", "bonferroni"]
+Correction = Literal["fdr", "bonferroni", "none", "cluster"]
 AnatomicalReference = Literal["first-lex", "sessionwise"]
 BatchSystem = Literal["slurm", "pbs", "sge", "lsf"]
 
@@ -30,8 +32,10 @@ DEFAULT_CENSOR_OUTLIERS = 0.02  # AFNI's for macaques
 DEFAULT_RANDOM_SEED = 1
 DEFAULT_JOBS = 20  # as a courtesy to a shared cluster
 _FMRIPREP_IGNORABLES = ("sbref", "t2w", "flair", "fmap-jacobian")  # see `fmriprep_notes.py`
+RESPONSE_MODELS = ("auto", "mion", "block", "spm", "glover", "fir")
 _STARTS = ("search", "header")
 _FWHM = Range(lambda fwhm_mm: 0 <= fwhm_mm <= 20, "0 to 20 mm")  # a third of the brain
+_RATE = Range(lambda rate: 0 < rate <= 0.5, "a rate over 0, up to 0.5")
 _BAND = Range(
     lambda band: len(band) == 2 and 0 <= band[0] < band[1] < math.inf,
     "LOW HIGH in hertz, such as 0.01 0.1",
@@ -44,7 +48,9 @@ ANATOMIES = "anatomy"
 PROCESSING = "processing"
 RUNS = "functional runs"
 DENOISING = "denoising and connectivity"
+BEHAVIOUR = "behaviour"
 TASKS = "task statistics"
+INFERENCE = "inference"
 CLUSTERS = "clusters"
 RESOURCES = "resources and messages"
 
@@ -393,6 +399,50 @@ class Settings:
             is_call_wide=True,
         ),
     ] = ()
+    confound: Annotated[
+        Sequence[str],
+        Flag(
+            BEHAVIOUR,
+            "Also regress these columns, of a recording or of the confounds table, in task models "
+            "and denoising.",
+            "COLUMN",
+            see="behaviour.md",
+        ),
+    ] = ()
+    censor_when: Annotated[
+        Sequence[str],
+        Flag(BEHAVIOUR, "Censor the frames that meet a rule, such as 'fixation<0.5'.", "RULE"),
+    ] = ()
+    reject_run_when: Annotated[
+        Sequence[str],
+        Flag(
+            BEHAVIOUR,
+            "Leave out the runs whose mean meets a rule, such as 'fixation<0.85'.",
+            "RULE",
+        ),
+    ] = ()
+    fixation_window: Annotated[
+        float,
+        Flag(
+            BEHAVIOUR,
+            "The side of the square within which gaze counts as fixation, in degrees.",
+            "DEGREES",
+            see="behaviour.md#fixation",
+            allowed=Range(lambda side: 0 < side < math.inf, "a size over 0"),
+        ),
+    ] = 2.0  # as Tasserie et al. (2020)
+    fixation_centre: Annotated[
+        tuple[float, ...] | None,
+        Flag(
+            BEHAVIOUR,
+            "The middle of that square, in degrees from the middle of the screen. Default: 0 0.",
+            ("X", "Y"),
+            allowed=Range(
+                lambda place: len(place) == 2 and all(map(math.isfinite, place)),
+                "X Y, such as 0 -3",
+            ),
+        ),
+    ] = None
     glm: Annotated[
         bool,
         Flag(
@@ -412,18 +462,115 @@ class Settings:
             is_call_wide=True,
         ),
     ] = ()
-    correction: Annotated[
-        Correction, Flag(TASKS, "The correction for the number of voxels or regions tested.")
-    ] = "fdr"
-    alpha: Annotated[
-        float,
+    f_contrast: Annotated[
+        Sequence[str],
         Flag(
             TASKS,
-            "The corrected error rate.",
-            "RATE",
-            allowed=Range(lambda rate: 0 < rate <= 0.5, "a rate over 0, up to 0.5"),
+            "An F test of several sums, such as 'kind=faces - objects; faces - places'. It implies "
+            "--glm, as do all flags below in this group.",
+            "NAME=SUMS",
+            is_repeated=True,
+            is_call_wide=True,
         ),
-    ] = 0.05
+    ] = ()
+    baseline: Annotated[
+        Sequence[str],
+        Flag(TASKS, "These trial types are rest, and get no regressor.", "NAME", is_call_wide=True),
+    ] = ()
+    nuisance_events: Annotated[
+        Sequence[str],
+        Flag(
+            TASKS,
+            "These trial types, such as reward, are modelled and get no map.",
+            "NAME",
+            see="tasks.md#rest-and-reward",
+            is_call_wide=True,
+        ),
+    ] = ()
+    hrf: Annotated[
+        str | Path,
+        Flag(
+            TASKS,
+            "The response's shape: auto, mion, block, spm, glover, fir, or a table of your own.",
+            "MODEL",
+            see="tasks.md#response-models",
+            keywords=RESPONSE_MODELS,
+            must_exist=True,
+            is_call_wide=True,
+        ),
+    ] = "auto"
+    hrf_derivative: Annotated[
+        bool, Flag(TASKS, "Also fit each response's change over time.", is_call_wide=True)
+    ] = False
+    fir_length: Annotated[
+        float | None,
+        Flag(
+            TASKS,
+            "How long after each onset --hrf fir follows the response. Default: the events' "
+            "duration and 20 s more, or 40 s more with MION.",
+            "SECONDS",
+            allowed=Range(lambda length_s: 0 < length_s <= 300, "up to 300 s"),
+            is_call_wide=True,
+        ),
+    ] = None
+    modulator: Annotated[
+        Sequence[str],
+        Flag(
+            TASKS,
+            "Also map the slope of the response on these columns of events.tsv.",
+            "COLUMN",
+            see="tasks.md#modulators",
+            is_call_wide=True,
+        ),
+    ] = ()
+    single_trial: Annotated[
+        bool,
+        Flag(
+            TASKS,
+            "Also write a map and a row of region values for each event.",
+            see="tasks.md#single-trials",
+            is_call_wide=True,
+        ),
+    ] = False
+    correction: Annotated[
+        Correction,
+        Flag(
+            INFERENCE,
+            "The correction for the number of voxels tested. none thresholds at --voxel-p, and "
+            "cluster permutes runs or animals.",
+            see="inference.md#thresholds",
+        ),
+    ] = "fdr"
+    alpha: Annotated[float, Flag(INFERENCE, "The corrected error rate.", "RATE", allowed=_RATE)] = (
+        0.05
+    )
+    voxel_p: Annotated[
+        float,
+        Flag(
+            INFERENCE,
+            "The uncorrected p that a voxel must pass, with --correction none or cluster.",
+            "P",
+            allowed=_RATE,
+        ),
+    ] = 0.001
+    whole_fov: Annotated[
+        bool,
+        Flag(
+            INFERENCE,
+            "Keep the field of view around the brain in the series and maps, where artefacts show.",
+            see="inference.md#the-whole-field-of-view",
+        ),
+    ] = False
+    group_model: Annotated[
+        str | None,
+        Flag(
+            INFERENCE,
+            "For the group level: the columns of participants.tsv to test, as in 'age + group'.",
+            "TERMS",
+            see="inference.md#group-models",
+            changes_results=False,
+        ),
+    ] = None
     scheduler: Annotated[
         str | None,
         Flag(
@@ -523,13 +670,18 @@ class Settings:
         for name, flag in FLAGS.items():
             store(name, flag.normalised(getattr(self, name)))
             flag.check(getattr(self, name))
-        store("glm", bool(self.glm or self.contrast))
+        of_tasks = (flag for flag in FLAGS.values() if flag.section == TASKS)
+        store("glm", any(getattr(self, flag.name) != flag.default for flag in of_tasks))
         store("surfaces", bool(self.surfaces or self.cifti_output))
         if self.mem is not None:
             store("mem", _megabytes(self.mem))
         voxel_scale_of(self, "anat")
         for space in self.output_spaces:
             parse_space(space)
+        parse_rules("--censor-when", self.censor_when)
+        parse_rules("--reject-run-when", self.reject_run_when)
+        if self.group_model is not None:
+            parse_terms(self.group_model)
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -537,6 +689,12 @@ class Settings:
             raise UsageError("Give --scheduler for a cluster that runs, or --cluster to start one.")
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
+        if self.hrf == "fir" and (self.hrf_derivative or self.single_trial):
+            raise UsageError(
+                "--hrf fir assumes no shape, which --hrf-derivative and --single-trial need."
+            )
+        if self.fir_length and self.hrf != "fir":
+            raise UsageError("--fir-length needs --hrf fir.")
         if self.cifti_output and self.anat_only:
             raise UsageError("--cifti-output needs the runs that --anat-only leaves out.")
 
@@ -564,6 +722,16 @@ def _megabytes(size: float | str) -> float:
 def has_slow_ants_step(settings: Settings) -> bool:
     """It changes how N4 rounds, so only options in the registration's key may count."""
     return settings.registration_engine == "ants" or settings.denoise_anat
+
+
+def describe_correction(settings: Settings) -> str:
+    return {
+        "fdr": f"a false discovery rate of {settings.alpha:g}",
+        "bonferroni": f"Bonferroni correction at {settings.alpha:g}",
+        "none": f"an uncorrected p < {settings.voxel_p:g}",
+        "cluster": f"clusters formed at p < {settings.voxel_p:g}, corrected by permutation at "
+        f"{settings.alpha:g}",
+    }[settings.correction]
 
 
 def chooses_run(settings: Settings, entities: Mapping[str, str | None]) -> bool:

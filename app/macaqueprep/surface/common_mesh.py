@@ -30,6 +30,13 @@ class CommonMesh:
         """The BIDS `den-` label."""
         return f"{round(len(self.is_cortex['L']) / 1000)}k"
 
+    def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """From the cortex's vertices, left and then right, to whole meshes with NaN on the wall."""
+        is_cortex = np.concatenate(list(self.is_cortex.values()))
+        whole = np.full(len(is_cortex), np.nan, np.float32)
+        whole[is_cortex] = values
+        return dict(zip(self.is_cortex, np.split(whole, [len(self.is_cortex["L"])]), strict=True))
+
     def atlases(self, template: Template) -> list[dict[str, Parcellation]]:
         """Each level of each cortical atlas, with a label for each vertex."""
         is_cortical = template.tissues.data == Tissue.CORTEX

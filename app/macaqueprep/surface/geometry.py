@@ -74,3 +74,10 @@ class Neighbours:
             _, numbers = connected_components(self._mean[is_chosen][:, is_chosen], directed=False)
             piece[is_chosen] = numbers == np.bincount(numbers).argmax()
         return piece
+
+
+def edges_among(meshes: Sequence[Mesh], is_chosen: np.ndarray) -> np.ndarray:
+    """(2, edge), between chosen vertices and by their places among those, through all meshes."""
+    firsts = np.cumsum([0, *(len(mesh.vertices_mm) for mesh in meshes)])
+    edges = np.vstack([igl.edges(mesh.triangles) + firsts[n] for n, mesh in enumerate(meshes)])
+    return (np.cumsum(is_chosen) - 1)[edges[is_chosen[edges].all(axis=1)]].T

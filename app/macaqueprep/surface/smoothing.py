@@ -1,16 +1,23 @@
 """Smoothing along the surface, and smoothing the surface itself."""
 
+import math
+from collections.abc import Callable, Sequence
+
 import igl
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.surface.geometry import Neighbours, vertex_areas_mm2
 from macaqueprep.templates.model import Mesh
 
 _FWHM_PER_SIGMA = 2.3548
 _N_STEPS = 24  # implicit steps have the right variance, and near a Gaussian's shape by this many
 _INFLATING_RINGS = 150
+_MOST_OUTFLOW = 0.8  # of a vertex's value in one explicit step
+_EXACT_SHARE = 0.9  # of the vertices
+_FRAMES_PER_CHUNK = 32
 
 
 def smooth_along(mesh: Mesh, maps: np.ndarray, fwhm_mm: float) -> np.ndarray:
@@ -30,6 +37,47 @@ def smooth_along(mesh: Mesh, maps: np.ndarray, fwhm_mm: float) -> np.ndarray:
     smoothed = np.full(maps.shape, np.nan)
     smoothed[is_known] = values
     return smoothed
+
+
+class Diffusion:
+    """Smoothing along meshes by explicit steps, which for many frames is far quicker than a solver.
+
+    Values are those of the chosen `vertices`, which are numbered through all meshes. Nothing flows
+    through the others.
+    """
+
+    def __init__(self, meshes: Sequence[Mesh], vertices: np.ndarray) -> None:
+        whole = [igl.intrinsic_delaunay_cotmatrix(m.vertices_mm, m.triangles)[0] for m in meshes]
+        weights = sparse.csr_array(sparse.block_diag(whole))[vertices][:, vertices]
+        self._laplacian = weights - sparse.diags_array(weights.sum(axis=1))
+        self._areas_mm2 = np.concatenate([vertex_areas_mm2(m) for m in meshes])[vertices] + 1e-9
+
+    def smoother(self, fwhm_mm: float) -> Callable[[np.ndarray], np.ndarray]:
+        """For arrays whose first axis is the vertex."""
+        time_mm2 = (fwhm_mm / _FWHM_PER_SIGMA) ** 2 / 2
+        outflow = -self._laplacian.diagonal() / _MOST_OUTFLOW
+        n_steps = math.ceil(time_mm2 * np.quantile(outflow / self._areas_mm2, _EXACT_SHARE))
+        step_mm2 = time_mm2 / max(n_steps, 1)
+        # The few most crowded vertices take a larger area, and so stay stable at this step.
+        rates = sparse.diags_array(step_mm2 / np.maximum(self._areas_mm2, step_mm2 * outflow))
+        step = sparse.csr_array(
+            sparse.eye_array(len(outflow)) + rates @ self._laplacian, dtype="f4"
+        )
+
+        def smooth(values: np.ndarray) -> np.ndarray:
+            for _ in range(n_steps):
+                values = step @ values
+            return values
+
+        return smooth
+
+    def smooth_series(self, frames: np.ndarray, fwhm_mm: float, n_threads: int) -> np.ndarray:
+        """`frames` is (frame, vertex)."""
+        smooth = self.smoother(fwhm_mm)
+        chunks = np.array_split(frames, len(frames) // _FRAMES_PER_CHUNK + 1)
+        return np.vstack(
+            map_in_threads(lambda c: smooth(np.ascontiguousarray(c.T)).T, chunks, n_threads)
+        )
 
 
 def inflated(mesh: Mesh) -> Mesh:

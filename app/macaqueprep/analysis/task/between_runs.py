@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.permutation import LinearTest
 from macaqueprep.analysis.task.fitting import RunFit
 
 LEAST_RUNS = 4  # with fewer, no voxel can pass a correction
@@ -32,14 +33,9 @@ def run_estimates(fits: Sequence[RunFit], weights: Mapping[str, float]) -> list[
     return estimates
 
 
-def t_test_over_runs(runs: Sequence[Estimate]) -> Estimate:
+def over_runs(runs: Sequence[Estimate]) -> LinearTest:
     """Each signal is tested over the runs that have it, if they are enough."""
-    effects = np.ma.masked_invalid([run.effect for run in runs])
-    counts = effects.count(axis=0)
-    variance = np.ma.filled(effects.var(axis=0, ddof=1) / counts, 0)
-    is_tested = (counts >= LEAST_RUNS) & (variance > 0)
-    parts = (effects.mean(axis=0).data, variance, counts - 1)
-    return Estimate(*(np.where(is_tested, part, np.nan) for part in parts))
+    return LinearTest(np.array([run.effect for run in runs]), least_units=LEAST_RUNS)
 
 
 def excess_variance(runs: Sequence[Estimate], chosen: np.ndarray) -> float:

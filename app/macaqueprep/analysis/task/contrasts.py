@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.analysis.task.responses import Event, typical_duration_s, typical_peak
+from macaqueprep.analysis.task.responses import AUTO, Event, Shape, typical_duration_s, typical_peak
 from macaqueprep.errors import UsageError
 from macaqueprep.records.labels import as_label
 
@@ -32,17 +32,41 @@ class Contrast:
         return " ".join(terms).removeprefix("+ ")
 
 
-def parse_contrast(text: str, conditions: Sequence[str]) -> Contrast:
+@dataclass(frozen=True)
+class FContrast:
+    """Tests whether any of its rows differs from 0."""
+
+    label: str
+    rows: tuple[Contrast, ...]
+
+    @property
+    def conditions(self) -> set[str]:
+        return {name for row in self.rows for name in row.weights}
+
+    def describe(self) -> str:
+        return "F test of " + "; ".join(row.describe() for row in self.rows)
+
+
+def parse_f_contrast(text: str, conditions: Sequence[str]) -> FContrast:
+    """Semicolons part its rows. So do commas, unless a condition holds one."""
+    name, equals, expression = text.partition("=")
+    marks = "".join(mark for mark in ";," if not any(mark in known for known in conditions)) or ";"
+    parts = [part for part in re.split(f"[{marks}]", expression) if part.strip()] or [""]
+    rows = tuple(parse_contrast(name + equals + part, conditions, "--f-contrast") for part in parts)
+    return FContrast(rows[0].label, rows)
+
+
+def parse_contrast(text: str, conditions: Sequence[str], flag: str = "--contrast") -> Contrast:
     name, equals, expression = text.partition("=")
     try:
         if not (equals and name.strip() and len(text) <= _LONGEST_TEXT):
             raise ValueError(f"needs a name and an expression. {_FORM}")
         vector = _evaluate(" ".join(_tokens(expression, conditions)), len(conditions))
     except ValueError as error:
-        raise UsageError(f"--contrast {text!r} {error}") from None
+        raise UsageError(f"{flag} {text!r} {error}") from None
     weights = {c: float(w) for c, w in zip(conditions, vector, strict=True) if abs(w) > 1e-12}
     if not weights:
-        raise UsageError(f"--contrast {text!r} gives every condition a weight of 0.")
+        raise UsageError(f"{flag} {text!r} gives every condition a weight of 0.")
     return Contrast(as_label(name), weights)
 
 
@@ -125,9 +149,11 @@ class ScaledContrast:
     weights: dict[str, float]
 
 
-def scale_contrast(contrast: Contrast, events: Sequence[Event], is_mion: bool) -> ScaledContrast:
+def scale_contrast(
+    contrast: Contrast, events: Sequence[Event], is_mion: bool, shape: Shape = AUTO
+) -> ScaledContrast:
     """One scale for all its conditions. Each one's own peak would favour the longer events."""
     own = [event for event in events if event.condition in contrast.weights]
-    peak = typical_peak(own, is_mion)
+    peak = typical_peak(own, is_mion, shape)
     weights = {name: weight * peak for name, weight in contrast.weights.items()}
     return ScaledContrast(contrast, typical_duration_s(own), weights)

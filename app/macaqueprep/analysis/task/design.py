@@ -7,17 +7,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.denoising import orthonormal_basis
+from macaqueprep.analysis.denoising import chosen_columns, orthonormal_basis
 from macaqueprep.analysis.motion_regressors import (
     MOTION_PATTERN,
     displacements_mm,
     with_products_mm,
 )
+from macaqueprep.analysis.task import fir
 from macaqueprep.analysis.task.collinearity import Collinearity
+from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
 from macaqueprep.analysis.task.responses import Event, predict, typical_peak
 from macaqueprep.settings.flags import MotionRegressors
 
-_LEAST_RESPONSE = 0.05  # of its peak: a condition that shows less in the kept frames is absent
+LEAST_RESPONSE = 0.05  # of its peak: a condition that shows less in the kept frames is absent
+_DELAY_S = 0.1  # over which a derivative is taken
+_MOVEMENT_S = 4.0  # licking and swallowing are over by then
 
 
 @dataclass(frozen=True)
@@ -40,20 +44,37 @@ class Design:
     """Each table has a row for every frame of the run."""
 
     events: tuple[Event, ...]  # those that begin before the run ends
-    responses: pd.DataFrame  # a column for each condition that shows in the kept frames
+    responses: pd.DataFrame  # a column for each condition that shows, or each of its lags
     motion: pd.DataFrame  # as in the confounds table
     drift: pd.DataFrame
     kept: np.ndarray
     timing: RunTiming
     motion_regressors: MotionRegressors
+    covariates: pd.DataFrame  # derivatives, nuisance events and the user's confounds
+    model: ModelOptions
+    is_mion: bool
+    is_inverted: bool
 
     @property
     def conditions(self) -> list[str]:
+        """The names of the responses' columns."""
         return list(self.responses.columns)
 
     @property
+    def event_conditions(self) -> list[str]:
+        """The same, but that the lags of a condition count as one."""
+        if not self.model.is_fir:
+            return self.conditions
+        return list(dict.fromkeys(map(fir.condition_of, self.conditions)))
+
+    @property
     def nuisance(self) -> pd.DataFrame:
-        return self.drift if self.motion_regressors == "none" else self.motion.join(self.drift)
+        fixed = self.drift.join(self.covariates)
+        return fixed if self.motion_regressors == "none" else self.motion.join(fixed)
+
+    def response_to(self, events: Sequence[Event]) -> np.ndarray:
+        response = predict(events, self.timing.times_s, self.is_mion, self.model.shape)
+        return -response if self.is_inverted else response
 
     @cached_property
     def regresses_all_motion(self) -> bool:
@@ -64,7 +85,7 @@ class Design:
     @cached_property
     def fixed_regressors(self) -> np.ndarray:
         """(kept frame, regressor): a basis of the nuisance that is fitted in full; a constant."""
-        table = self.nuisance if self.regresses_all_motion else self.drift
+        table = self.nuisance if self.regresses_all_motion else self.drift.join(self.covariates)
         basis = orthonormal_basis(table.to_numpy()[self.kept])
         return np.column_stack([basis, np.ones(len(basis))])
 
@@ -86,7 +107,8 @@ class Design:
         slopes = np.gradient(self.responses.to_numpy(), axis=0)
         shapes = np.hstack([slopes, np.gradient(slopes, axis=0)])[self.kept]
         n_free = len(shapes) - self.matrix.shape[1]
-        return shapes if 5 * shapes.shape[1] <= n_free else shapes[:, :0]
+        is_affordable = 5 * shapes.shape[1] <= n_free
+        return shapes if is_affordable and not self.model.is_fir else shapes[:, :0]
 
     @cached_property
     def matrix(self) -> np.ndarray:
@@ -113,7 +135,7 @@ class Design:
     @cached_property
     def collinearity(self) -> Collinearity:
         motion_mm = displacements_mm(self.motion).filter(regex=MOTION_PATTERN)
-        drift = self.drift.to_numpy()[self.kept]
+        drift = self.drift.join(self.covariates).to_numpy()[self.kept]
         return Collinearity(self.responses[self.kept], motion_mm[self.kept], drift)
 
 
@@ -125,6 +147,9 @@ def build_design(
     drift: np.ndarray,
     motion_regressors: MotionRegressors = "auto",
     is_inverted: bool = False,
+    model: ModelOptions = DEFAULT_MODEL,
+    nuisance_events: Sequence[Event] = (),
+    further_confounds: Sequence[str] = (),
 ) -> Design:
     """`drift` has the constant first, and a row for each frame from the first steady one on.
 
@@ -133,13 +158,28 @@ def build_design(
     """
     kept = confounds["censored"].to_numpy() == 0
     events = tuple(event for event in events if event.onset_s < timing.length_s)
+    sign = -1 if is_inverted else 1
+    by_condition = _by_condition(events)
     responses = {}
-    for condition in sorted({event.condition for event in events}):
-        own = [event for event in events if event.condition == condition]
-        response = predict(own, timing.times_s, is_mion)
-        peak = typical_peak(own, is_mion) * max(abs(event.amplitude) for event in own)
-        if np.abs(response[kept]).max(initial=0) > _LEAST_RESPONSE * peak:
-            responses[condition] = -response if is_inverted else response
+    covariates = {}
+    if model.is_fir and events:
+        lags = fir.lag_columns(by_condition, timing.times_s, kept, model.fir_length_s, is_mion)
+        responses = {name: column * (-sign if is_mion else sign) for name, column in lags.items()}
+    for condition, own in by_condition.items() if not model.is_fir else ():
+        response = predict(own, timing.times_s, is_mion, model.shape)
+        peak = typical_peak(own, is_mion, model.shape) * max(abs(e.amplitude) for e in own)
+        if np.abs(response[kept]).max(initial=0) > LEAST_RESPONSE * peak:
+            responses[condition] = sign * response
+        if model.has_derivative and condition in responses:
+            slope = response - predict(own, timing.times_s - _DELAY_S, is_mion, model.shape)
+            # What it shares with the response stays with the response, as in SPM and nilearn.
+            slope -= response * (slope[kept] @ response[kept]) / np.sum(response[kept] ** 2)
+            covariates[f"derivative_{condition}"] = sign * slope / (_DELAY_S * peak)
+    for name, own in _by_condition(nuisance_events).items():
+        covariates[f"nuisance_{name}"] = sign * predict(own, timing.times_s, is_mion, model.shape)
+        covariates |= _movement_columns(name, own, timing)
+    for column, values in chosen_columns(confounds, further_confounds).items():
+        covariates[f"confound_{column}"] = values.to_numpy()
     trends = np.pad(drift[:, 1:], ((len(kept) - len(drift), 0), (0, 0)))
     names = [f"drift_{degree}" for degree in range(1, drift.shape[1])]
     return Design(
@@ -150,4 +190,33 @@ def build_design(
         kept=kept,
         timing=timing,
         motion_regressors=motion_regressors,
+        covariates=pd.DataFrame(covariates, index=confounds.index),
+        model=model,
+        is_mion=is_mion,
+        is_inverted=is_inverted,
     )
+
+
+def _by_condition(events: Sequence[Event]) -> dict[str, list[Event]]:
+    names = sorted({event.condition for event in events})
+    return {name: [event for event in events if event.condition == name] for name in names}
+
+
+def _movement_columns(
+    name: str, events: Sequence[Event], timing: RunTiming
+) -> dict[str, np.ndarray]:
+    """A jaw that moves changes the image at once, and not with the delay of a response.
+
+    How long it moves is not known, so each second from a brief event's onset gets a column.
+    """
+    brief = [event for event in events if event.duration_s <= _MOVEMENT_S]
+    if not brief:
+        return {}
+    tr_s = timing.repetition_time_s
+    starts_s = timing.times_s - timing.start_time_s - np.array([[e.onset_s] for e in brief])
+    amplitudes = np.array([event.amplitude for event in brief])
+    columns = {}
+    for second in range(round(_MOVEMENT_S)):
+        overlaps_s = np.minimum(starts_s + tr_s, second + 1) - np.maximum(starts_s, second)
+        columns[f"nuisance_{name}_second{second + 1}"] = amplitudes @ np.maximum(overlaps_s, 0)
+    return columns

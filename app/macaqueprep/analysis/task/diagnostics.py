@@ -6,9 +6,10 @@ import numpy as np
 
 from macaqueprep.analysis.task.contrasts import Contrast
 from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.fitting import condition_precision
 from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.responses import Event, Shape
 from macaqueprep.records.details import ConditionSummary, DesignSummary
 from macaqueprep.records.findings import Finding, Limit
 
@@ -90,7 +91,7 @@ def describe_design(design: Design) -> DesignSummary:
 def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
     """`designs` are those of the runs that are combined, by name."""
     summaries = {run: describe_design(design).conditions for run, design in designs.items()}
-    events = [event for design in designs.values() for event in design.events]
+    events = [e for design in designs.values() for e in design.events if not e.is_modulator]
     for name in sorted({event.condition for event in events}):
         own = {run: summary[name] for run, summary in summaries.items() if name in summary}
         share = sum(c.n_censored for c in own.values()) / max(
@@ -99,7 +100,9 @@ def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
         if advice := next((words for least, words in _CENSORING_LEVELS if share >= least), None):
             message = f"{share:.0%} of the frames during {name!r} are censored. {advice}"
             yield Finding("warn", "stimuli", message)
-        if lacking := [run for run, design in designs.items() if name not in design.conditions]:
+        if lacking := [
+            run for run, design in designs.items() if name not in design.event_conditions
+        ]:
             message = (
                 f"{name!r} has no event, or no kept frame, in {', '.join(lacking)}. Only the other "
                 "runs speak of it. Check the spelling, if that is not the design."
@@ -137,9 +140,38 @@ def variance_inflation(
     return np.einsum("ci,ij,cj->c", weights, covariance, weights) / (weights**2 @ (1 / ideal))
 
 
+def judge_shape(design: Design, is_kernel_negative: bool) -> Iterator[Finding]:
+    """A chosen shape changes no sign, which a user may expect of it."""
+    shape = design.model.shape
+    if not design.is_mion and (is_kernel_negative or shape == Shape("mion")):
+        message = (
+            f"--hrf {shape.name} is a response of MION's kind, but these runs are taken for BOLD, "
+            "in which activation raises the signal. If they have MION, give --contrast-agent MION, "
+            "or every effect has the wrong sign."
+        )
+        yield Finding("warn", "design", message)
+    if design.is_mion and not shape.values and shape.name in ("block", "spm", "glover"):
+        message = (
+            f"--hrf {shape.name} is a BOLD response. That of MION, in these runs, is far slower."
+        )
+        yield Finding("warn", "design", message)
+
+
+def inestimable(label: str, is_fir: bool) -> Finding:
+    advice = "Shorten --fir-length." if is_fir else "Look for events that always coincide."
+    message = (
+        f"There is no map of {label}: the design cannot tell it from other conditions or from the "
+        f"baseline. {advice}"
+    )
+    return Finding("warn", "design", message)
+
+
 def judge_noise(run: str, peaks: Mapping[str, float]) -> Iterator[Finding]:
     """`peaks` gives, for each condition, the noise at its frequencies over that nearby."""
-    if names := ", ".join(repr(name) for name, peak in peaks.items() if peak > _MOST_NOISE_PEAK):
+    hit = dict.fromkeys(
+        condition_of(name) for name, peak in peaks.items() if peak > _MOST_NOISE_PEAK
+    )
+    if names := ", ".join(map(repr, hit)):
         message = (
             f"The noise of {run} has a narrow peak at the frequency of {names}, as aliased "
             "breathing can. Part of it cannot be told from a response, so p values may be too "
@@ -165,7 +197,7 @@ def judge_contrast(
     if inflation > _MOST_INFLATION:
         message = (
             f"Collinearity raises the variance of {contrast.label} {inflation:.0f} times. If the "
-            "events leave no time as baseline, remove the rest periods from events.tsv, or use "
+            "events leave no time as baseline, name the rest periods with --baseline, or use "
             "only differences between conditions."
         )
         yield Finding("warn", "design", message)

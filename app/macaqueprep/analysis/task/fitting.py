@@ -1,5 +1,6 @@
 """One run's task model, by generalised least squares on its kept frames."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -39,13 +40,32 @@ class RunFit:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class FittedNoise:
+    """What a second model of the same signals needs. Its arrays are by frequency."""
+
+    coefficients: np.ndarray  # (frequency, signal), in percent
+    powers: np.ndarray  # (noise model, frequency), with a mean of 1
+    motion_variances: np.ndarray  # for each noise model: the prior of the bounded motion
+    peaks: np.ndarray  # for each condition, how far the noise peaks at its own frequencies
+
+
+def joined_fits(fits: Sequence[RunFit]) -> RunFit:
+    """Of one design, on several sets of signals, which follow one another."""
+    firsts = np.cumsum([0, *(len(fit.precisions) for fit in fits)])
+    return replace(
+        fits[0],
+        effects=np.concatenate([fit.effects for fit in fits]),
+        noise_variance=np.concatenate([fit.noise_variance for fit in fits]),
+        noise_model=np.concatenate([fit.noise_model + firsts[n] for n, fit in enumerate(fits)]),
+        precisions=np.concatenate([fit.precisions for fit in fits]),
+    )
+
+
 def fit_run(
     signals: np.ndarray, design: Design, pool: Pool | None = None, n_threads: int = 1
-) -> tuple[RunFit, np.ndarray]:
-    """`signals` is (frame, signal), in scanner units. Each is scaled to percent of its mean.
-
-    Returns the fit, and for each condition how far the noise peaks at its own frequencies.
-    """
+) -> tuple[RunFit, FittedNoise]:
+    """`signals` is (frame, signal), in scanner units. Each is scaled to percent of its mean."""
     cosines = CosineBasis(design.kept)
     coefficients = _percent_coefficients(signals, cosines, n_threads)
     of_drift = np.linalg.qr(design.fixed_regressors)[0]
@@ -107,7 +127,10 @@ def fit_run(
     )
     # Whitening moves weight away from a peak, so only one under most of the response counts.
     shares = (responses - fixed @ (fixed.T @ responses)) ** 2
-    return fit, shares.sum(axis=0) / (1 / spectra.peaks @ shares + 1e-30)
+    peaks = shares.sum(axis=0) / (1 / spectra.peaks @ shares + 1e-30)
+    classes, priors = np.divmod(kinds, len(PRIOR_VARIANCES))
+    powers = spectra.powers[classes] / spectra.powers[classes].mean(axis=1, keepdims=True)
+    return fit, FittedNoise(coefficients, powers, np.asarray(PRIOR_VARIANCES)[priors], peaks)
 
 
 def _percent_coefficients(signals: np.ndarray, cosines: CosineBasis, n_threads: int) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.task.fitting import RunFit
@@ -20,23 +21,35 @@ _VALUES_PER_PIECE = 2**22
 class Pooled:
     contrasts: list[Estimate]
     omnibus: FTest  # of all conditions together
+    f_tests: list[FTest]
 
 
-def pool_runs(fits: Sequence[RunFit], conditions: Sequence[str], weights: np.ndarray) -> Pooled:
-    """All fits have the same signals. `weights` is (contrast, condition)."""
+def pool_runs(
+    fits: Sequence[RunFit],
+    conditions: Sequence[str],
+    weights: np.ndarray,
+    f_weights: Sequence[np.ndarray] = (),
+) -> Pooled:
+    """All fits have the same signals. `weights` and each of `f_weights` are (row, condition)."""
     n_signals = len(fits[0].effects)
-    n_pieces = n_signals * len(conditions) ** 2 * len(fits) // _VALUES_PER_PIECE + 1
+    width = len(conditions) * max(len(conditions), len(weights))
+    n_pieces = n_signals * width * len(fits) // _VALUES_PER_PIECE + 1
+    f_bases = [linalg.orth(rows.T).T for rows in f_weights]
     pieces = [
-        _pool([fit.take(signals) for fit in fits], conditions, weights)
+        _pool([fit.take(signals) for fit in fits], conditions, weights, f_bases)
         for signals in np.array_split(np.arange(n_signals), min(n_pieces, n_signals))
     ]
-    effects, variances, freedoms, *omnibus = map(np.concatenate, zip(*pieces, strict=True))
+    effects, variances, freedoms, *of_f = map(np.concatenate, zip(*pieces, strict=True))
     contrasts = [Estimate(*parts) for parts in zip(effects.T, variances.T, freedoms.T, strict=True)]
-    return Pooled(contrasts, FTest(*omnibus))
+    omnibus, *f_tests = (FTest(*of_f[start : start + 3]) for start in range(0, len(of_f), 3))
+    return Pooled(contrasts, omnibus, f_tests)
 
 
 def _pool(
-    fits: Sequence[RunFit], conditions: Sequence[str], weights: np.ndarray
+    fits: Sequence[RunFit],
+    conditions: Sequence[str],
+    weights: np.ndarray,
+    f_bases: Sequence[np.ndarray],
 ) -> tuple[np.ndarray, ...]:
     n_signals, n_conditions = len(fits[0].effects), len(conditions)
     precision = np.zeros((n_signals, n_conditions, n_conditions))
@@ -69,7 +82,32 @@ def _pool(
         np.sum(evidence * effects, axis=1) / (np.maximum(rank, 1) * f_inflation),
         rank,
         f_freedom,
+        *(
+            part
+            for rows in f_bases
+            for part in _f_test(rows, effects, covariance, blocks, freedoms)
+        ),
     )
+
+
+def _f_test(
+    rows: np.ndarray,
+    effects: np.ndarray,
+    covariance: np.ndarray,
+    blocks: Sequence[tuple[np.ndarray, np.ndarray]],
+    freedoms: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """F, and both degrees of freedom. `blocks` has each run's conditions and their precision."""
+    spread = covariance @ rows.T
+    precision = np.linalg.inv(rows @ spread)
+    tested = effects @ rows.T
+    ranks = np.array(
+        [np.sum((own @ spread[:, p]) * (spread[:, p] @ precision), (1, 2)) for p, own in blocks]
+    )
+    freedom, inflation = _allow_for_weighting(ranks, freedoms[:, None])
+    f = np.einsum("si,sij,sj->s", tested, precision, tested) / (len(rows) * inflation)
+    is_estimable = ranks.sum(axis=0) > len(rows) - 0.01
+    return np.where(is_estimable, f, np.nan), np.full(len(f), len(rows)), freedom
 
 
 def _allow_for_weighting(parts: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

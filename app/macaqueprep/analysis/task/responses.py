@@ -1,7 +1,7 @@
 """The signal that a train of events should cause, with or without MION."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -18,11 +18,33 @@ class Event:
     onset_s: float  # from the start of the first frame in the file
     duration_s: float
     amplitude: float = 1.0
+    # Of the columns that `--modulator` names, where the event has them.
+    values: tuple[tuple[str, float], ...] = field(default=(), compare=False)
+    is_modulator: bool = False  # it stands for a condition's slope on one of those
 
 
-def predict(events: Sequence[Event], times_s: np.ndarray, is_mion: bool) -> np.ndarray:
+@dataclass(frozen=True)
+class Shape:
+    """Of the response to an impulse. Its sign is the run's own, whatever the shape."""
+
+    name: str = "auto"  # a choice of `--hrf`, or the name of the lab's own file
+    lags_s: tuple[float, ...] = ()  # of that file
+    values: tuple[float, ...] = ()
+
+    def resolved(self, is_mion: bool) -> "Shape":
+        if self.values or self.name not in ("auto", "fir"):
+            return self
+        return Shape("mion" if is_mion else "block")
+
+
+AUTO = Shape()
+
+
+def predict(
+    events: Sequence[Event], times_s: np.ndarray, is_mion: bool, shape: Shape = AUTO
+) -> np.ndarray:
     """The change of the MR signal, which a lasting stimulus takes to 1, or with MION to -1."""
-    lags_s, impulse, step = _kernel(is_mion)
+    lags_s, impulse, step = _kernel(shape.resolved(is_mion))
     response = np.zeros(len(times_s))
     for event in events:
         since_s = times_s - event.onset_s
@@ -39,25 +61,35 @@ def typical_duration_s(events: Sequence[Event]) -> float:
     return sorted(event.duration_s for event in events)[len(events) // 2]
 
 
-def typical_peak(events: Sequence[Event], is_mion: bool) -> float:
+def typical_peak(events: Sequence[Event], is_mion: bool, shape: Shape = AUTO) -> float:
     """The size of `predict` for one lone event of these events' median duration."""
     typical = Event("", 0, min(typical_duration_s(events), _LENGTH_S))
     times_s = np.arange(0, 2 * _LENGTH_S, 5 * _STEP_S)
-    return float(np.abs(predict([typical], times_s, is_mion)).max())
+    return float(np.abs(predict([typical], times_s, is_mion, shape)).max())
 
 
 @cache
-def _kernel(is_mion: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Lags, the impulse response of unit area, and its integral.
+def _kernel(shape: Shape) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Lags, the impulse response, and its integral, which rises to 1.
 
     Reading the integral at exact lags keeps onsets and brief durations off any sampling grid.
     """
-    lags_s = np.arange(0, _LENGTH_S, _STEP_S)
-    if is_mion:
-        impulse = np.sum([w / tau_s * np.exp(-lags_s / tau_s) for w, tau_s in _MION_TERMS], axis=0)
-    else:
+    lags_s = np.arange(0, max([_LENGTH_S, *shape.lags_s]), _STEP_S)
+    impulse = _impulse(shape, lags_s)
+    step = (np.cumsum(impulse) - (impulse + impulse[0]) / 2) * _STEP_S  # by trapezoids
+    return lags_s, impulse / step.max(), step / step.max()
+
+
+def _impulse(shape: Shape, lags_s: np.ndarray) -> np.ndarray:
+    if shape.values:
+        return np.interp(lags_s, shape.lags_s, shape.values, 0, 0)
+    if shape.name == "mion":
+        return np.sum([w / tau_s * np.exp(-lags_s / tau_s) for w, tau_s in _MION_TERMS], axis=0)
+    if shape.name == "block":
         # AFNI's BLOCK, as Hartig et al. (2021) use for macaques. It has no overshoot, so a long
         # block's peak is its plateau.
-        impulse = lags_s**4 * np.exp(-lags_s)
-    step = (np.cumsum(impulse) - (impulse + impulse[0]) / 2) * _STEP_S  # by trapezoids
-    return lags_s, impulse / step[-1], step / step[-1]
+        return lags_s**4 * np.exp(-lags_s)
+    from nilearn.glm.first_level import glover_hrf, spm_hrf  # too slow to load for every call
+
+    values = (spm_hrf if shape.name == "spm" else glover_hrf)(1.0, round(1 / _STEP_S))
+    return np.pad(values, (0, len(lags_s) - len(values)))

@@ -8,9 +8,10 @@ import numpy as np
 from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import Design
-from macaqueprep.analysis.task.fitting import RunFit, fit_run
+from macaqueprep.analysis.task.fitting import RunFit, fit_run, joined_fits
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.single_trials import fit_trials, trials_of
 from macaqueprep.spatial.images import Volume
 
 
@@ -20,6 +21,13 @@ class TaskFit:
     voxels: RunFit
     regions: RunFit
     noise_peaks: dict[str, float]  # by condition: the noise at its frequencies, over that nearby
+
+
+@dataclass(frozen=True, eq=False)
+class SingleTrials:
+    events: list[Event]
+    voxels: np.ndarray  # (event, voxel)
+    regions: np.ndarray
 
 
 def why_unfit(design: Design, events: Sequence[Event]) -> str | None:
@@ -34,10 +42,29 @@ def why_unfit(design: Design, events: Sequence[Event]) -> str | None:
 
 
 def fit_task(
-    design: Design, voxels: np.ndarray, mask: Volume, regions: np.ndarray, n_threads: int
-) -> TaskFit:
-    """Regions are fitted from their own unsmoothed means, since a mean of z values is no z."""
-    of_voxels, peaks = fit_run(voxels, design, smoother_within(mask, POOLING_FWHM_MM), n_threads)
-    of_regions, _ = fit_run(regions, design, None, n_threads)
-    noise_peaks = dict(zip(design.conditions, peaks.tolist(), strict=True))
-    return TaskFit(design, of_voxels, of_regions, noise_peaks)
+    design: Design, voxels: np.ndarray, parts: Sequence[Volume], regions: np.ndarray, n_threads: int
+) -> tuple[TaskFit, SingleTrials | None]:
+    """Regions are fitted from their own unsmoothed means, since a mean of z values is no z.
+
+    `voxels` are those of all `parts` together. Each part has its own noise, and the brain is first.
+    """
+    mask = np.any([part.data for part in parts], axis=0)
+    places = [np.flatnonzero(part.data[mask]) for part in parts]
+    order = np.argsort(np.concatenate(places))
+    fitted = [
+        fit_run(
+            voxels[:, own] if len(parts) > 1 else voxels,
+            design,
+            smoother_within(part, POOLING_FWHM_MM),
+            n_threads,
+        )
+        for part, own in zip(parts, places, strict=True)
+    ]
+    of_regions = fit_run(regions, design, None, n_threads)
+    noise_peaks = dict(zip(design.conditions, fitted[0][1].peaks.tolist(), strict=True))
+    of_voxels = joined_fits([fit for fit, _ in fitted]).take(order)
+    fit = TaskFit(design, of_voxels, of_regions[0], noise_peaks)
+    if not design.model.has_single_trials:
+        return fit, None
+    trials = np.hstack([fit_trials(design, *own) for own in fitted])[:, order]
+    return fit, SingleTrials(trials_of(design), trials, fit_trials(design, *of_regions))

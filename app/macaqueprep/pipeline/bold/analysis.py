@@ -12,11 +12,16 @@ from macaqueprep.analysis.seeds import CHECK_SEEDS, Seed, resolve_seeds, seed_we
 from macaqueprep.analysis.smoothing import smoothed_signals
 from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import RunTiming, build_design
+from macaqueprep.analysis.task.fitting import RunFit
+from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
 from macaqueprep.analysis.task.run_model import TaskFit, fit_task, why_unfit
+from macaqueprep.dataset.behaviour import BehaviourRules
 from macaqueprep.dataset.scans import Run
-from macaqueprep.dataset.task_plan import RunEvents, left_out
+from macaqueprep.dataset.task_plan import RunEvents, TaskPlan, left_out
 from macaqueprep.derivatives.run_analysis import AnalysisWriter
 from macaqueprep.derivatives.run_fit import StoredFit, write_run_fit
+from macaqueprep.derivatives.runs import template_space_fields
+from macaqueprep.derivatives.task_courses import write_single_trials
 from macaqueprep.pipeline.bold.measures import Coverage
 from macaqueprep.pipeline.bold.preprocessed import RunFrames
 from macaqueprep.records.details import RunDetails
@@ -40,9 +45,12 @@ class AnalysisOptions:
     seeds: tuple[Seed, ...]
     smoothing_fwhm_mm: float
     motion_regressors: MotionRegressors
+    confounds: tuple[str, ...]
+    model: ModelOptions
+    event_roles: tuple[tuple[str, ...], ...]  # the baseline, nuisance events and modulators
 
     @classmethod
-    def of(cls, settings: Settings, template: Template) -> "AnalysisOptions":
+    def of(cls, settings: Settings, template: Template, plan: TaskPlan | None) -> "AnalysisOptions":
         """Results come from the first template space, even if none is asked for."""
         spaces = resolve_spaces(settings.output_spaces, template.space)
         return cls(
@@ -51,6 +59,9 @@ class AnalysisOptions:
             resolve_seeds(settings.seed, template),
             settings.smoothing_fwhm,
             settings.motion_regressors,
+            BehaviourRules.of(settings).confounds,
+            plan.model if plan else DEFAULT_MODEL,
+            (plan.baseline, plan.nuisance_events, plan.modulators) if plan else ((), (), ()),
         )
 
     @property
@@ -61,6 +72,9 @@ class AnalysisOptions:
             self.seeds,
             self.smoothing_fwhm_mm,
             self.motion_regressors,
+            self.confounds,
+            self.model,
+            self.event_roles,
         )
         return hashlib.sha256(repr(shared).encode()).hexdigest()[:24]
 
@@ -80,6 +94,7 @@ class Signals:
     voxels: np.ndarray  # smoothed; there are none if no result needs them
     region_coverage: np.ndarray
     mask: Volume  # of the voxels
+    parts: list[Volume]  # of that mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +109,16 @@ class RunConnectivity:
     degrees_of_freedom: int
     matrices: list[np.ndarray]  # r, for each level of each atlas
     seed_maps: dict[str, np.ndarray]  # r, for each voxel of the mask
+    seed_signals: dict[str, np.ndarray]  # denoised
+    model: NuisanceModel
+
+
+@dataclass(frozen=True, eq=False)
+class RunOnMesh:
+    """Its values are those of the cortex's vertices: the left, and then the right."""
+
+    fit: RunFit | None
+    seed_maps: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +131,7 @@ class AnalysedRun:
     coverage: Coverage
     connectivity: RunConnectivity | None  # None if denoising would leave nothing
     task: RunTask | None
+    on_mesh: RunOnMesh | None = None
 
 
 def extract_signals(
@@ -126,8 +152,10 @@ def extract_signals(
         seeds, _ = region_means(series, has_signal, weights)
         voxels = np.empty((len(series), 0), np.float32)
         if needs_voxels:
-            voxels = smoothed_signals(series, mask, options.smoothing_fwhm_mm, work.n_threads)
-    return Signals(regions, seeds, voxels, region_coverage, mask)
+            voxels = smoothed_signals(
+                series, coverage.parts, options.smoothing_fwhm_mm, work.n_threads
+            )
+    return Signals(regions, seeds, voxels, region_coverage, mask, coverage.parts)
 
 
 def fit_task_model(
@@ -153,6 +181,9 @@ def fit_task_model(
         run.drift,
         options.motion_regressors,
         is_inverted,
+        options.model,
+        given.nuisance,
+        options.confounds,
     )
     if reason := why_unfit(design, given.events):
         return RunTask(None, [*findings, left_out(run.stem, reason)], True)
@@ -162,8 +193,20 @@ def fit_task_model(
         findings.append(Finding("warn", "design", message))
     signals = extracted.load()
     with out.progress.step("task model"):
-        fit = fit_task(design, signals.voxels, signals.mask, signals.regions, out.n_threads)
+        fit, trials = fit_task(
+            design, signals.voxels, signals.parts, signals.regions, out.n_threads
+        )
         write_run_fit(out.writer, StoredFit(signals.mask, fit.voxels, fit.regions))
+        if trials:
+            regions = options.atlases.chosen(signals.mask.grid)
+            sidecar = {
+                "SmoothingFWHM": options.smoothing_fwhm_mm,
+                **template_space_fields(options.space),
+            }
+            write_single_trials(
+                out.writer, options.space.entities, trials, signals.mask, regions, sidecar
+            )
+            out.details.n_single_trials = len(trials.events)
     return RunTask(fit, [*findings, *diagnostics.judge_noise(run.stem, fit.noise_peaks)], True)
 
 
@@ -222,7 +265,10 @@ def correlate_regions(
                 outputs.seed_map(seed, unmask(values, signals.mask))
         if write_denoised:
             outputs.denoised_series(signals.voxels, signals.mask)
-    return RunConnectivity(model.degrees_of_freedom, matrices, seed_maps)
+    seeds = {
+        s.label: signals.seeds[:, n] for n, s in enumerate(options.seeds) if s.label in seed_maps
+    }
+    return RunConnectivity(model.degrees_of_freedom, matrices, seed_maps, seeds, model)
 
 
 def mark_analysed(out: Output[RunDetails], fingerprint: str, analysis_key: str) -> None:

@@ -1,11 +1,12 @@
 """The steps that measure a run in template space: its quality, and its confounds."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from macaqueprep.analysis.duplicates import noise_pattern
+from macaqueprep.dataset.behaviour import Behaviour, frames_meeting
 from macaqueprep.derivatives.runs import RunWriter, SpaceCodes
 from macaqueprep.func import quality
 from macaqueprep.func.carpet import carpet_sample
@@ -19,6 +20,7 @@ from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
+from macaqueprep.settings.rules import Rule
 from macaqueprep.spatial.images import Volume
 
 
@@ -29,10 +31,18 @@ class Coverage:
     brain_mask: Volume
     has_signal: Volume  # inside the brain or beside it
     noise: np.ndarray  # by which a copy of the run is known
+    field_of_view: Volume | None = None  # if the user wants results all over it
+
+    @property
+    def parts(self) -> list[Volume]:
+        """The brain, and any field of view around it. Neither has a say in the other's results."""
+        brain = self.brain_mask.with_data(self.brain_mask.data & self.has_signal.data)
+        around = self.field_of_view
+        return [brain, brain.with_data(around.data & ~brain.data)] if around else [brain]
 
     @property
     def mask(self) -> Volume:
-        return self.brain_mask.with_data(self.brain_mask.data & self.has_signal.data)
+        return self.field_of_view or self.parts[0]
 
 
 def measure_run_quality(
@@ -54,11 +64,16 @@ def measure_run_quality(
         metrics = quality.measure_run(motion, run, brain, tsnr.data[mask.data])
         RunWriter(out.writer, codes).quality_maps(run, tsnr, space)
     out.metrics |= asdict(metrics)
-    out.findings += quality.judge_run(metrics)
+    # The limits speak of spoiled images. What the user's rules take is judged by what it leaves.
+    spoiled = replace(motion, excluded=None).censored
+    out.findings += quality.judge_run(
+        replace(metrics, n_censored=spoiled.sum(), censored_fraction=spoiled[motion.steady].mean())
+    )
     out.details.analysis_space = space.entities
     out.details.head_radius_mm = HEAD_RADIUS_MM
     out.details.censor_limits = asdict(motion.limits)
-    return Coverage(mask, run.has_signal, noise_pattern(run.series, mask))
+    in_view = run.in_view if sampler.grids.load().keeps_field_of_view else None
+    return Coverage(mask, run.has_signal, noise_pattern(run.series, mask), in_view)
 
 
 def compute_run_confounds(
@@ -69,6 +84,8 @@ def compute_run_confounds(
     space: SpaceRequest,
     codes: SpaceCodes,
     repetition_time_s: float,
+    behaviour: Behaviour,
+    rules: tuple[Rule, ...],
 ) -> pd.DataFrame:
     run = resampled.load()
     tissues = sampler.analysis_grid(space).tissue_shares
@@ -76,6 +93,15 @@ def compute_run_confounds(
         signals = run.brain_signals()
         shares = {name: share[run.brain_mask.data] for name, share in tissues.items()}
         confounds = compute_confounds(signals, shares, motion, repetition_time_s)
+        columns = {name: values.to_numpy() for name, values in confounds.table.items()}
+        if motion.excluded is not None:
+            excluded = motion.excluded | frames_meeting(columns, rules, len(signals))
+            if np.any(excluded & motion.kept):
+                motion = replace(motion, excluded=excluded)
+                confounds = compute_confounds(signals, shares, motion, repetition_time_s)
+                out.metrics["n_censored"] = int(motion.censored.sum())
+                out.metrics["censored_fraction"] = float(motion.censored[motion.steady].mean())
+        confounds = confounds.with_recorded(behaviour.columns, behaviour.descriptions, rules)
         RunWriter(out.writer, codes).confounds(confounds, carpet_sample(signals, shares))
     out.findings += confounds.findings
     return confounds.table

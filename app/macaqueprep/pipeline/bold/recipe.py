@@ -1,6 +1,9 @@
 """One functional run, from its raw frames to its results. `docs/methods.md` describes each step."""
 
+from dataclasses import replace
+
 from macaqueprep.analysis.denoising import Denoising
+from macaqueprep.dataset.behaviour import BehaviourRules
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import RunEvents
 from macaqueprep.func.frame_selection import CensorLimits
@@ -13,6 +16,7 @@ from macaqueprep.pipeline.bold.analysis import (
     mark_analysed,
     plan_denoising,
 )
+from macaqueprep.pipeline.bold.behaviour import censor_by_rules, judge_behaviour
 from macaqueprep.pipeline.bold.coregistration import (
     align_to_session,
     check_left_and_right,
@@ -52,7 +56,7 @@ from macaqueprep.pipeline.bold.resampling import (
     write_reference,
     write_run_series,
 )
-from macaqueprep.pipeline.bold.surface import SurfaceInputs, sample_surface
+from macaqueprep.pipeline.bold.surface import SurfaceInputs, fit_on_mesh, sample_surface
 from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.steps import Steps
@@ -71,6 +75,7 @@ def preprocess_run(
     """A run that fails a check stops there. Frames are read only if a step has work to do."""
     options = registration_options(settings)
     limits = CensorLimits(settings.censor_motion, settings.censor_outliers)
+    rules = BehaviourRules.of(settings)
     target = anatomy.target
     codes = anatomy.space_codes(run.header)
     tr_s = run.acquisition.repetition_time_s
@@ -100,6 +105,7 @@ def preprocess_run(
     despikes = step(choose_despiking, "despike" in settings.ignore)
     delays = step(choose_slice_timing, run.acquisition, run.header.grid)
     filters = TimeFilters(despikes, delays)
+    motion = step(censor_by_rules, motion, run.behaviour, rules.censor)
     frames = step.defer(filter_raw_frames, echoes, filters, motion)
     sampler = FrameSampler(frames, filters, estimate, run.header.grid, anatomy.grids)
     resampled = step.defer(resample_run, sampler, motion, space)
@@ -108,7 +114,9 @@ def preprocess_run(
     coverage = step(measure_run_quality, series, motion, sampler, space, codes, tr_s)
     step.within(space.entities)(write_reference, series, space, codes)
     step.stop_if_failed()
-    confounds = step(compute_run_confounds, series, motion, sampler, space, codes, tr_s)
+    recorded = (run.behaviour, rules.censor)
+    confounds = step(compute_run_confounds, series, motion, sampler, space, codes, tr_s, *recorded)
+    step(judge_behaviour, confounds, run.behaviour, rules)
     facts = run_facts(run, despikes)
     return PreprocessedRun(run, facts, codes, sampler, motion, space, series, coverage, confounds)
 
@@ -120,11 +128,15 @@ def analyse_run(
     options: AnalysisOptions,
     step: Steps[RunDetails],
 ) -> AnalysedRun | None:
-    """None if the run has too few frames for any result. Its record then says so."""
-    denoising = Denoising(settings.denoise_strategy, settings.band_pass, settings.motion_regressors)
+    """None if a rule rejects the run, or it has too few frames. Its record then says so."""
+    denoising = Denoising(
+        settings.denoise_strategy, settings.band_pass, settings.motion_regressors, options.confounds
+    )
     needs_voxels = bool(options.seeds or settings.glm or settings.write_denoised)
     frames = run.frames
     series = keep_series(run, settings, step)
+    if step.details.rejected_by_rule:
+        return None
     signals = step.defer(extract_signals, series, run.coverage, options, needs_voxels)
     task = None
     if events:  # before denoising, which changes the signals in place
@@ -139,7 +151,7 @@ def analyse_run(
         connectivity = step(
             correlate_regions, signals, frames, model, denoising, options, write_denoised
         )
-    fingerprint = step.store.keys.of(run.series, run.inputs.run.echoes[0].events)
+    fingerprint = step.store.keys.of(run.series, run.confounds, run.inputs.run.echoes[0].events)
     step(mark_analysed, fingerprint, options.key)
     return AnalysedRun(
         run.inputs.run, run.inputs.is_mion, fingerprint, run.coverage, connectivity, task
@@ -162,7 +174,24 @@ def write_other_spaces(
                 in_space(write_reference, series, space, run.codes)
             in_space(write_run_series, series, space, run.codes, run.facts)
             series.release()
-    if anatomy.surfaces:
-        with step.optional("surface series"):
-            cortex = SurfaceInputs.of(anatomy, settings.cifti_output)
-            step(sample_surface, run.sampler, run.motion, cortex, run.space, run.facts)
+
+
+def analyse_on_mesh(
+    run: PreprocessedRun,
+    analysed: AnalysedRun | None,
+    anatomy: RunTarget,
+    settings: Settings,
+    step: Steps[RunDetails],
+) -> AnalysedRun | None:
+    """Puts the run on the cortex, if the anatomy has one, and repeats its analysis there."""
+    if not anatomy.surfaces:
+        return analysed
+    with step.optional("surface series"):
+        cortex = SurfaceInputs.of(anatomy, settings.cifti_output)
+        files = step(sample_surface, run.sampler, run.motion, cortex, run.space, run.facts)
+        if analysed:
+            fit = analysed.task and analysed.task.fit
+            models = (fit.design if fit else None, analysed.connectivity)
+            on_mesh = step(fit_on_mesh, files, cortex, *models, settings.smoothing_fwhm)
+            return replace(analysed, on_mesh=on_mesh)
+    return analysed

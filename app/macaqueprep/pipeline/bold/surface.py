@@ -1,14 +1,22 @@
-"""The step that puts one run on the common mesh."""
+"""The steps that put one run on the common mesh, and analyse it there."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from macaqueprep.analysis.connectivity import correlate
+from macaqueprep.analysis.denoising import denoise
+from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.fitting import fit_run
+from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.derivatives.runs import RunFacts
-from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter, read_cortex_series
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere
+from macaqueprep.func.normalisation import LEAST_SIGNAL
 from macaqueprep.func.places import sample_places
 from macaqueprep.func.realignment import Realignment
+from macaqueprep.pipeline.bold.analysis import RunConnectivity, RunOnMesh
 from macaqueprep.pipeline.bold.resampling import FrameSampler, filter_in_time
 from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.records.details import RunDetails
@@ -18,6 +26,7 @@ from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.grayordinates import N_DEPTHS, ribbon_points_mm, subcortical_structures
+from macaqueprep.surface.smoothing import Diffusion
 from macaqueprep.templates.model import Template
 
 
@@ -42,7 +51,7 @@ def sample_surface(
     given: SurfaceInputs,
     space: SpaceRequest,
     facts: RunFacts,
-) -> None:
+) -> StoredFiles:
     """CIFTI's voxels are those of the series in template space, and hold the same values."""
     common = given.common
     grid = sampler.analysis_grid(space).brain.grid
@@ -72,3 +81,40 @@ def sample_surface(
             outputs.cifti(frames, common.is_cortex, structures)
     out.metrics["cortex_in_view"] = float(sampled.in_view[:n_done].mean())
     out.details.surfaces = given.surfaces.fit
+    return out.files
+
+
+def fit_on_mesh(
+    out: Output[RunDetails],
+    series: StoredFiles,
+    given: SurfaceInputs,
+    design: Design | None,
+    connectivity: RunConnectivity | None,
+    fwhm_mm: float,
+) -> RunOnMesh | None:
+    """With the models and the seeds of the volume. Smoothing follows the animal's own cortex."""
+    seeds = connectivity.seed_signals if connectivity else {}
+    if not (design or seeds):
+        return None
+    fit = None
+    seed_maps = {}
+    with out.progress.step("task model and seeds on the surface"):
+        is_cortex = given.common.is_cortex
+        space = given.template.space
+        frames = read_cortex_series(series, space, given.common.density, is_cortex)
+        levels = np.median(frames[:: len(frames) // 9 + 1], axis=0)
+        has_signal = levels > LEAST_SIGNAL * np.median(levels[levels > 0])
+        meshes = [read_hemisphere(given.surfaces.files, side).middle for side in is_cortex]
+        vertices = np.flatnonzero(np.concatenate(list(is_cortex.values())))[has_signal]
+        diffusion = Diffusion(meshes, vertices)
+        signals = diffusion.smooth_series(frames[:, has_signal], fwhm_mm, out.n_threads)
+        places = np.where(has_signal, np.cumsum(has_signal) - 1, -1)
+        if design:
+            pool = diffusion.smoother(POOLING_FWHM_MM)
+            fit = fit_run(signals, design, pool, out.n_threads)[0].take(places)
+        if connectivity and seeds:
+            denoise(signals, connectivity.model, out.n_threads)
+            correlations = correlate(np.column_stack(list(seeds.values())), signals, out.n_threads)
+            known = np.where(has_signal, correlations[:, places], np.nan).astype(np.float32)
+            seed_maps = dict(zip(seeds, known, strict=True))
+    return RunOnMesh(fit, seed_maps)

@@ -38,14 +38,18 @@ class RunTarget:
 
     @classmethod
     def of(
-        cls, anatomy: FinishedAnatomy, template: LoadedTemplate, step: Steps[AnatomyDetails]
+        cls,
+        anatomy: FinishedAnatomy,
+        template: LoadedTemplate,
+        whole_fov: bool,
+        step: Steps[AnatomyDetails],
     ) -> "RunTarget":
         return cls(
             anatomy.stored,
             anatomy.surfaces,
             template,
             step.defer(_make_target, anatomy.images, template.images),
-            step.defer(_make_grids, anatomy.images, template.images),
+            step.defer(_make_grids, anatomy.images, template.images, whole_fov),
             step.defer(_no_fields),
         )
 
@@ -85,10 +89,12 @@ def _make_target(work: Work, images: Deferred[Anatomy], template: Template) -> A
     )
 
 
-def _make_grids(work: Work, images: Deferred[Anatomy], template: Template) -> OutputGrids:
+def _make_grids(
+    work: Work, images: Deferred[Anatomy], template: Template, whole_fov: bool
+) -> OutputGrids:
     anatomy = images.load()
     tissues = {name: anatomy.in_template.tissues.probability(name) for name in TISSUE_NAMES}
-    return OutputGrids(template, anatomy.warp, anatomy.native.brain_mask, tissues)
+    return OutputGrids(template, anatomy.warp, anatomy.native.brain_mask, tissues, whole_fov)
 
 
 def _no_fields(work: Work) -> FieldCache:

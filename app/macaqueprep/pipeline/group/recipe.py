@@ -2,20 +2,31 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
+
+from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.derivatives import dataset_files
 from macaqueprep.derivatives.cohort import Cohort, Members, gather_cohort, judge_cohort
 from macaqueprep.derivatives.group_tables import write_quality_table, write_volume_tables
 from macaqueprep.derivatives.methods_text import group_paragraphs
 from macaqueprep.derivatives.provenance import record_provenance
 from macaqueprep.derivatives.stored import stored_template
+from macaqueprep.derivatives.writer import group_writer
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.group.connectivity import average_connectivity
+from macaqueprep.pipeline.group.model import ModelTests, read_group_model
 from macaqueprep.pipeline.group.surfaces import combine_surfaces, with_surfaces
 from macaqueprep.pipeline.group.task_maps import make_group_maps
 from macaqueprep.pipeline.report import GroupResult, conclude_group
 from macaqueprep.progress import Progress
 from macaqueprep.records import names
-from macaqueprep.records.details import CONNECTIVITY, SURFACES, TASK_MAPS, ResultDetails
+from macaqueprep.records.details import (
+    CONNECTIVITY,
+    GROUP_MODEL,
+    SURFACES,
+    TASK_MAPS,
+    ResultDetails,
+)
 from macaqueprep.records.failures import failure_recorded
 from macaqueprep.records.labels import as_label
 from macaqueprep.records.quality import GroupRecord, ResultRecord, TemplateCopy
@@ -33,7 +44,9 @@ def check_group_call(settings: Settings) -> Cohort:
         raise UsageError("No chosen animal has been processed, or passed its first check.")
     results = [result for _, members in cohort.results(TASK_MAPS) for result in members.values()]
     known = sorted({entry.label for result in results for entry in result.details.maps})
-    asked = {as_label(text.partition("=")[0]) for text in settings.contrast}
+    asked = {
+        as_label(text.partition("=")[0]) for text in (*settings.contrast, *settings.f_contrast)
+    }
     if settings.glm and not (known and asked <= set(known)):
         raise UsageError(
             "The group level combines the maps that the participant level made, which are: "
@@ -41,6 +54,7 @@ def check_group_call(settings: Settings) -> Cohort:
         )
     if settings.surfaces and not with_surfaces(cohort):
         raise UsageError("No animal has surfaces. Give the participant level --surfaces first.")
+    read_group_model(settings, cohort, [])
     return cohort
 
 
@@ -55,27 +69,44 @@ def process_group(
     names.group_report_path(root).unlink(missing_ok=True)
 
     tables = ResultRecord(name="group", findings=judge_cohort(cohort))
+    inference = Inference.of(settings)
+    model = read_group_model(settings, cohort, tables.findings)
+
+    def tests_for(record: ResultRecord) -> ModelTests | None:
+        return ModelTests(model, inference, group_writer(root, record), record) if model else None
+
+    volumes = []
     with failure_recorded(tables.findings), progress.step("quality and region volumes"):
         write_quality_table(root, cohort, tables)
-        write_volume_tables(root, cohort, template, tables)
+        volumes = write_volume_tables(root, cohort, template, tables)
     results: list[ResultRecord] = []
+    record = ResultRecord(name="region volumes", details=ResultDetails(kind=GROUP_MODEL))
+    if volumes and (tests := tests_for(record)):
+        results.append(record)
+        with failure_recorded(record.findings), progress.step("model of region volumes"):
+            table = pd.concat(volumes)
+            record.details.subjects = [n[4:] for n in table["participant_id"].unique()]
+            tests.of_regions(
+                "Region volumes", "desc-volumeModel_morph", table, "volume_mm3", "mm^3"
+            )
     for record, members in _results_of(TASK_MAPS, cohort, space, results):
         with failure_recorded(record.findings), progress.step(record.name):
-            make_group_maps(root, members, template, settings.correction, settings.alpha, record)
+            make_group_maps(root, members, template, inference, record, tests_for(record))
     for record, members in _results_of(CONNECTIVITY, cohort, space, results):
         with failure_recorded(record.findings), progress.step(record.name):
-            average_connectivity(root, members, template, record)
+            average_connectivity(root, members, template, record, tests_for(record))
     if with_surfaces(cohort):
         record = ResultRecord(name=SURFACES, details=ResultDetails(kind=SURFACES, space=space))
         results.append(record)
         with failure_recorded(record.findings), progress.step(record.name):
-            combine_surfaces(root, cohort, template, record)
+            combine_surfaces(root, cohort, template, record, tests_for(record))
 
     included = [animal.label for animal in cohort.included]
     group = GroupRecord(
         included=included, left_out=cohort.left_out, template=copy, results=[tables, *results]
     )
     n_rejected = sum(scan.is_rejected for animal in cohort.recorded for scan in animal.scans)
+    n_rejected -= sum(bool(r.details.rejected_by_rule) for a in cohort.recorded for r in a.runs)
     methods = group_paragraphs(len(included), n_rejected, results) if included else []
     record_provenance(group, command, methods)
     with progress.step("report"):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from macaqueprep.derivatives.anatomy import read_warp
@@ -16,6 +17,7 @@ from macaqueprep.derivatives.surfaces import (
     read_map,
 )
 from macaqueprep.derivatives.writer import atlas_entities, group_writer
+from macaqueprep.pipeline.group.model import ModelTests
 from macaqueprep.records import names
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
@@ -37,7 +39,9 @@ def with_surfaces(cohort: Cohort) -> Anatomies:
     return {label: anatomies for label, anatomies in found.items() if anatomies}
 
 
-def combine_surfaces(root: Path, cohort: Cohort, template: Template, record: ResultRecord) -> None:
+def combine_surfaces(
+    root: Path, cohort: Cohort, template: Template, record: ResultRecord, tests: ModelTests | None
+) -> None:
     """Each animal counts once, however many sessions it has."""
     found = with_surfaces(cohort)
     sessions = {
@@ -60,6 +64,8 @@ def combine_surfaces(root: Path, cohort: Cohort, template: Template, record: Res
     record.methods.append("Cortical thickness was averaged at corresponding vertices.")
     writer = group_writer(root, record)
     outputs = SurfaceWriter(writer, TEMPLATE_SPACE_CODE, record.details.space)
+    meshes = []
+    smoothed = []
     for side in "LR":
         pair = mean_hemisphere(_in_template(files, side, template.space))
         description = "The mean of the animals' surfaces, each warped to the template."
@@ -76,12 +82,27 @@ def combine_surfaces(root: Path, cohort: Cohort, template: Template, record: Res
             }
             for statistic, values in (("mean", maps.mean(axis=1)), ("sd", maps.std(axis=1))):
                 outputs.shape(side, names.over_animals(statistic, name), values, sidecar)
+            relative = {
+                "Description": "The coefficient of variation: the SD over the mean.",
+                "Units": "1",
+            }
+            variation = maps.std(axis=1) / maps.mean(axis=1)
+            outputs.shape(side, names.over_animals("cv", name), variation, sidecar | relative)
+        meshes.append(pair.middle)
+        smoothed.append(maps.to_numpy())
         sidecar = {"Description": "The number of animals in which a vertex was measured."}
         outputs.shape(side, "stat-count_thickness", maps.count(axis=1), sidecar)
+    if tests:
+        common = {"SmoothingFWHM": fwhm_mm, "SpatialReference": template_reference(template.space)}
+        tests.of_thickness(meshes, dict(zip(animals, np.vstack(smoothed).T, strict=True)), common)
     if tables := list(_labelled_tables(root, animals, template)):
         table = pd.concat(tables, ignore_index=True)
         unused = ["session_id"] if table["session_id"].isna().all() else []
         writer.table("desc-surface_morph", table.drop(columns=unused), TABLE_COLUMNS)
+        if tests:
+            tests.of_regions(
+                "Thickness of regions", "desc-thicknessModel_morph", table, "thickness_mm", "mm"
+            )
 
 
 def _judge(cohort: Cohort, found: Anatomies) -> Iterator[Finding]:

@@ -7,18 +7,20 @@ import msgspec
 import numpy as np
 
 from macaqueprep.analysis.estimates import fixed_effects, random_effects
+from macaqueprep.analysis.permutation import LinearTest
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.task.contrasts import OMNIBUS
+from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.derivatives.animal_results import read_task_map
 from macaqueprep.derivatives.cohort import Members, agreeing, motion_regressors_of
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import write_statistic_map
 from macaqueprep.derivatives.writer import group_writer
+from macaqueprep.pipeline.group.model import ModelTests
 from macaqueprep.records.details import MapEntry
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord
-from macaqueprep.settings.flags import Correction
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 from macaqueprep.templates.model import Template
 
@@ -40,9 +42,9 @@ def make_group_maps(
     root: Path,
     members: Members,
     template: Template,
-    correction: Correction,
-    alpha: float,
+    inference: Inference,
     record: ResultRecord,
+    tests: ModelTests | None,
 ) -> None:
     members = agreeing(
         members,
@@ -51,7 +53,10 @@ def make_group_maps(
         record.findings,
     )
     members = agreeing(members, motion_regressors_of, "--motion-regressors", record.findings)
+    members = agreeing(members, _task_model_of, "task model or --whole-fov", record.findings)
     first = next(iter(members.values())).details
+    record.details.task_model = first.task_model
+    record.details.whole_fov = first.whole_fov
     record.details.smoothing_fwhm_mm = first.smoothing_fwhm_mm
     record.details.roi_hemispheres = first.roi_hemispheres
     record.details.subjects = list(members)
@@ -61,11 +66,16 @@ def make_group_maps(
         record.findings.append(Finding("note", "maps", message))
         return
     atlases = Atlases(template, first.roi_hemispheres)
-    labels = {m.label.lower(): m.label for r in members.values() for m in r.details.maps}
+    labels = {
+        m.label.lower(): m.label
+        for r in members.values()
+        for m in r.details.maps
+        if not m.is_f_test
+    }
     for label in (label for label in labels.values() if label != OMNIBUS):
         entries = _entries_of(label, members, record.findings)
         if len(entries) > 1:
-            _combine(root, label, entries, members, atlases, (correction, alpha), record)
+            _combine(root, label, entries, members, atlases, inference, record, tests)
     if len(members) < _FEW_FOR_RANDOM:
         message = (
             f"With {len(members)} animals, random effects have little or no power. Report the "
@@ -80,7 +90,7 @@ def _entries_of(label: str, members: Members, findings: list[Finding]) -> dict[s
         animal: entry
         for animal, result in members.items()
         for entry in result.details.maps
-        if entry.label.lower() == label.lower()
+        if entry.label.lower() == label.lower() and not entry.is_f_test
     }
     if lacking := [f"sub-{animal}" for animal in members if animal not in entries]:
         message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
@@ -96,8 +106,9 @@ def _combine(
     entries: Mapping[str, MapEntry],
     members: Members,
     atlases: Atlases,
-    threshold: tuple[Correction, float],
+    inference: Inference,
     record: ResultRecord,
+    tests: ModelTests | None,
 ) -> None:
     atlas_names = dict.fromkeys(level.atlas for level in atlases.template.parcellations)
     animals = [read_task_map(root, members[n], entry, atlas_names) for n, entry in entries.items()]
@@ -113,24 +124,46 @@ def _combine(
         return
     shared = union.with_data(union.data.copy())
     shared.data[union.data] = is_shared
-    maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), *threshold)
+    maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), inference)
     voxels = [animal.voxels_at(shared) for animal in animals]
     regions = [animal.regions for animal in animals]
+    first = next(iter(entries.values()))
+    common = {
+        "Contrast": first.what,
+        "SpatialReference": template_reference(atlases.template.space),
+    }
+    start = f"{record.details.space}contrast-{label}_"
     for model, (combine, least_animals, words) in _MODELS.items():
         if len(animals) < least_animals:
             continue
-        sidecar = {
-            "Contrast": next(iter(entries.values())).what,
-            "Model": words,
-            "Subjects": list(entries),
-            "SpatialReference": template_reference(atlases.template.space),
-        }
-        prefix = f"{record.details.space}contrast-{label}_model-{model}_"
-        result = maker.contrast(combine(voxels), combine(regions))
-        entry = write_statistic_map(group_writer(root, record), label, prefix, result, sidecar)
+        sidecar = {**common, "Model": words, "Subjects": list(entries)}
+        test = LinearTest(np.array([own.effect for own in voxels])) if model == "random" else None
+        result = maker.contrast(combine(voxels), combine(regions), test)
+        entry = write_statistic_map(
+            group_writer(root, record), label, f"{start}model-{model}_", result, sidecar
+        )
         entry = msgspec.structs.replace(
-            entry, model=model, model_words=words, n_subjects=len(animals)
+            entry, model=model, model_words=words, n_subjects=len(animals), units=first.units
         )
         record.details.maps = [*record.details.maps, entry]
         record.methods.append(_SENTENCES[model])
-        record.methods.append(f"Maps were thresholded by {entry.correction.split(',')[0]}.")
+        which = "Random-effects maps" if entry.corrects_clusters else "Maps"
+        record.methods.append(f"{which} were thresholded by {entry.correction.split(',')[0]}.")
+    if inference.correction == "cluster" and len(animals) < inference.least_units:
+        message = (
+            f"--correction cluster needs {inference.least_units} animals. The false discovery rate "
+            f"is used instead for {label}."
+        )
+        record.findings.append(Finding("warn", "maps", message))
+    if tests:
+        effects = {
+            n: (v.effect, r.effect) for n, v, r in zip(entries, voxels, regions, strict=True)
+        }
+        tests.of_maps(label, start, effects, shared, atlases, first.units, common)
+
+
+def _task_model_of(result: ResultRecord) -> tuple[object, ...]:
+    """Modulators are centred, and so change the meaning of no other map."""
+    model = result.details.task_model
+    topics = ("Response model", "Derivative", "Baseline", "Nuisance events", "Further confounds")
+    return (result.details.whole_fov, *(model.get(topic) for topic in topics))

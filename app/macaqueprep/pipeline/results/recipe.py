@@ -1,17 +1,28 @@
 """All results that draw on several runs. Each fails alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
+from macaqueprep.analysis.thresholds import Inference
+from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import combined_writer
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
 from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.results.connectivity import average_correlations
 from macaqueprep.pipeline.results.run_sets import RunSet, sort_into_sets, without_duplicates
+from macaqueprep.pipeline.results.stereotaxic import (
+    StereotaxicFrame,
+    carry_to_stereotaxic,
+    read_frame,
+)
+from macaqueprep.pipeline.results.surface_maps import average_surface_seeds, make_surface_task_maps
 from macaqueprep.pipeline.results.task_maps import make_task_maps
-from macaqueprep.records.details import CONNECTIVITY, TASK_MAPS, ResultDetails
+from macaqueprep.pipeline.template import LoadedTemplate
+from macaqueprep.records.details import CONNECTIVITY, TASK_MAPS, MapEntry, ResultDetails, SeedEntry
 from macaqueprep.records.quality import ResultRecord, RunRecord
+from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps, Store
 from macaqueprep.version import __version__
 
@@ -19,27 +30,60 @@ from macaqueprep.version import __version__
 def combine_runs(
     analysed: Sequence[AnalysedRun],
     records: Sequence[RunRecord],
+    anatomies: Mapping[str | None, StoredAnatomy],
+    template: LoadedTemplate,
     job: Job,
     options: AnalysisOptions,
     store: Store,
 ) -> list[ResultRecord]:
+    """`anatomies` are by the names of their records. A result has that of its latest run."""
     settings = job.settings
     plan = job.task_plan
+    inference = Inference.of(settings)
     by_name = {record.name: record for record in records}
     accepted = [run for run in analysed if not by_name[run.source.stem].is_rejected]
     distinct = without_duplicates(accepted, by_name)
     results: list[ResultRecord] = []
+    frames: dict[str, Deferred[StereotaxicFrame]] = {}
     for run_set in sort_into_sets(job.participant.label, distinct, settings.session_label):
+        anatomy = by_name[run_set.runs[-1].source.stem].details.anatomy or ""
+        on_mesh = [by_name[run.source.stem].details.anatomy for run in run_set.runs if run.on_mesh]
         if plan:
             with _attempt(TASK_MAPS, run_set, options, store, results) as step:
-                contrasts = replace(plan, runs={})
-                threshold = (settings.correction, settings.alpha)
-                step(make_task_maps, run_set.only_tasks(), contrasts, options, *threshold)
+                model = (run_set.only_tasks(), replace(plan, runs={}), options, inference)
+                step(make_task_maps, *model)
+                _in_own_space(run_set, anatomy, anatomies[anatomy], frames, options, step)
+                with step.optional("maps on the surface"):
+                    if on_mesh and step.details.maps:
+                        step(make_surface_task_maps, *model, template.mesh, on_mesh[-1] or "")
         if any(run.connectivity for run in run_set.runs):
             with _attempt(CONNECTIVITY, run_set, options, store, results) as step:
                 denoising = by_name[run_set.runs[0].source.stem].details.denoising
-                step(average_correlations, run_set.only_connectivity(), denoising, options)
+                runs = run_set.only_connectivity()
+                step(average_correlations, runs, denoising, options)
+                _in_own_space(run_set, anatomy, anatomies[anatomy], frames, options, step)
+                with step.optional("maps on the surface"):
+                    if on_mesh:
+                        step(average_surface_seeds, runs, options, template.mesh, on_mesh[-1] or "")
     return results
+
+
+def _in_own_space(
+    run_set: RunSet,
+    name: str,
+    anatomy: StoredAnatomy,
+    frames: dict[str, Deferred[StereotaxicFrame]],
+    options: AnalysisOptions,
+    step: Steps[ResultDetails],
+) -> None:
+    """`frames` remembers each anatomy's warp. There is none where the template stands in."""
+    details = step.details
+    entries: list[MapEntry | SeedEntry] = [*details.maps, *details.random_maps, *details.seeds]
+    if entries and anatomy.files.files:
+        with step.optional("maps in stereotaxic space"):
+            frame = frames.setdefault(name, step.defer(read_frame, anatomy))
+            files = StoredFiles(step.store.root, dict(step.record.files))
+            step(carry_to_stereotaxic, files, entries, run_set.mask, frame, name, options.atlases)
 
 
 def _attempt(

@@ -42,10 +42,20 @@ class RunSet:
 
     def only_tasks(self) -> "RunSet":
         """So that another denoising redoes no task map."""
-        return replace(self, runs=[replace(run, connectivity=None) for run in self.runs])
+        runs = [
+            replace(
+                run, connectivity=None, on_mesh=run.on_mesh and replace(run.on_mesh, seed_maps={})
+            )
+            for run in self.runs
+        ]
+        return replace(self, runs=runs)
 
     def only_connectivity(self) -> "RunSet":
-        return replace(self, runs=[replace(run, task=None) for run in self.runs])
+        runs = [
+            replace(run, task=None, on_mesh=run.on_mesh and replace(run.on_mesh, fit=None))
+            for run in self.runs
+        ]
+        return replace(self, runs=runs)
 
 
 def draw_on(
@@ -55,6 +65,7 @@ def draw_on(
     out.details.runs = {run.source.stem: run.fingerprint for run in runs}
     out.details.smoothing_fwhm_mm = options.smoothing_fwhm_mm
     out.details.roi_hemispheres = options.atlases.hemispheres
+    out.details.whole_fov = any(run.coverage.field_of_view for run in runs)
     sources = [scan.relative_path for run in runs for scan in run.source.echoes]
     return replace(out.writer, sources=sources)
 

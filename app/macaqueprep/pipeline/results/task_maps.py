@@ -1,52 +1,48 @@
 """The task maps of an animal's runs together."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
-from macaqueprep.analysis.task import between_runs, diagnostics
-from macaqueprep.analysis.task.contrasts import OMNIBUS, ScaledContrast, scale_contrast
+from macaqueprep.analysis.task import between_runs, diagnostics, fir
+from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, ScaledContrast
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import RunFit
-from macaqueprep.analysis.task.pooling import pool_runs
-from macaqueprep.analysis.task.responses import typical_duration_s, typical_peak
+from macaqueprep.analysis.task.hypotheses import RunDesigns, Weights
+from macaqueprep.analysis.task.pooling import Pooled, pool_runs
+from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import write_design, write_statistic_map
+from macaqueprep.derivatives.task_courses import write_time_courses
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.errors import ProcessingError
 from macaqueprep.pipeline.bold.analysis import AnalysisOptions
 from macaqueprep.pipeline.results.run_sets import RunSet, draw_on
+from macaqueprep.pipeline.results.task_words import (
+    FIXED_EFFECTS,
+    random_effects_words,
+    task_sentences,
+)
 from macaqueprep.records.details import TASK_MAPS, MapEntry, ResultDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.steps import Output
-from macaqueprep.settings.flags import Correction
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.masks import nearest_places
 
 _LEAST_RESPONDING_VOXELS = 50  # fewer may have passed by chance, and say little about the runs
-_FIXED = "Fixed effects over runs, whitened by the noise's own spectrum"
-_RESPONSES = {
-    "MION": "the MION response (Jung et al., 2021), signed so that activation is positive",
-    "BOLD": "the BOLD response of AFNI's BLOCK model",
-}
-_WARP_MODES = "the leading modes of any per-frame warps"
-_MOTION_MODELS = {
-    "auto": f". The six motion parameters, {_WARP_MODES} and their largest products entered as "
-    "random effects, whose variance was estimated around each voxel and limited to what such "
-    "movement can cause. In a run whose motion followed the task, they were regressed in full.",
-    "all": f", the six motion parameters and {_WARP_MODES}.",
-    "none": ". Motion was not regressed.",
-}
+_OF_LAGS = {"effect": "The mean response over the lags, in percent of the mean signal."}
+_OF_SLOPE = {"effect": "The change of the response, in percent, for each unit of the modulator."}
 
 
 @dataclass(frozen=True, eq=False)
 class _Maps:
-    """Thresholds and writes the maps of one set of runs, from their fits on one grid."""
+    """Pools, thresholds and writes the maps of one set of runs, from their fits on one grid."""
 
+    designs: RunDesigns
     voxel_fits: Sequence[RunFit]
     region_fits: Sequence[RunFit]
     maker: MapMaker
@@ -54,9 +50,43 @@ class _Maps:
     space: SpaceRequest
     sidecar: Sidecar
 
-    def write(self, label: str, entities: str, result: StatisticMap, sidecar: Sidecar) -> MapEntry:
+    def pool(
+        self, rows: Sequence[Weights], f_tests: Sequence[Sequence[Weights]]
+    ) -> tuple[Pooled, Pooled]:
+        """Of voxels, and of regions."""
+        designs = self.designs
+        tests = (designs.columns, designs.matrix(rows), [designs.matrix(own) for own in f_tests])
+        return pool_runs(self.voxel_fits, *tests), pool_runs(self.region_fits, *tests)
+
+    def write(
+        self,
+        label: str,
+        entities: str,
+        result: StatisticMap,
+        sidecar: Sidecar,
+        meanings: Mapping[str, str] | None = None,
+    ) -> MapEntry:
         prefix = f"{self.space.entities}contrast-{label}_{entities}"
-        return write_statistic_map(self.writer, label, prefix, result, {**sidecar, **self.sidecar})
+        sidecar = {"Model": FIXED_EFFECTS, **sidecar, **self.sidecar}
+        return write_statistic_map(self.writer, label, prefix, result, sidecar, meanings)
+
+    def write_contrast(
+        self, scaled: ScaledContrast, entities: str, result: StatisticMap, model: str
+    ) -> MapEntry:
+        contrast = scaled.contrast
+        sidecar = {
+            "Contrast": self.designs.describe(contrast),
+            "Model": model,
+            "EventDuration": scaled.duration_s,
+        }
+        is_slope = any(
+            e.is_modulator and e.condition in contrast.weights for e in self.designs.events
+        )
+        meanings = _OF_SLOPE if is_slope else _OF_LAGS if self.designs.is_fir else None
+        entry = self.write(contrast.label, entities, result, sidecar, meanings)
+        return replace(
+            entry, event_duration_s=scaled.duration_s, units="% per unit" if is_slope else "%"
+        )
 
 
 def make_task_maps(
@@ -64,8 +94,7 @@ def make_task_maps(
     run_set: RunSet,
     plan: TaskPlan,
     options: AnalysisOptions,
-    correction: Correction,
-    alpha: float,
+    inference: Inference,
 ) -> None:
     tasks = {run: run.task for run in run_set.runs if run.task}
     out.findings += dict.fromkeys(finding for task in tasks.values() for finding in task.findings)
@@ -75,87 +104,120 @@ def make_task_maps(
             message = "There are no task maps, because every run was left out."
             out.findings.append(Finding("fail", "events", message))
         return
+    designs = {run.source.stem: fit.design for run, fit in fits.items()}
+    if (
+        plan.model.is_fir
+        and len({round(d.timing.repetition_time_s, 3) for d in designs.values()}) > 1
+    ):
+        raise ProcessingError(
+            "--hrf fir has a regressor for each frame, so it cannot combine runs of unlike TR. "
+            "Give them different acq- labels."
+        )
+    out.details.task_model = plan.model_facts(options.confounds)
     with out.progress.step(f"{TASK_MAPS} of all runs"):
         mask = run_set.mask
-        sided = options.atlases.sided(mask.grid)
         maps = _Maps(
+            RunDesigns(list(designs.values())),
             [fit.voxels.take(nearest_places(run.coverage.mask, mask)) for run, fit in fits.items()],
             [fit.regions for fit in fits.values()],
-            MapMaker(mask, sided, options.atlases.chosen(mask.grid), correction, alpha),
+            MapMaker(
+                mask, options.atlases.sided(mask.grid), options.atlases.chosen(mask.grid), inference
+            ),
             draw_on(out, list(fits), options),
             options.space,
             {
                 "Response": run_set.agent,
+                **({"TaskModel": out.details.task_model} if out.details.task_model else {}),
                 "MotionRegressors": options.motion_regressors,
                 "SmoothingFWHM": options.smoothing_fwhm_mm,
                 "SpatialReference": template_reference(options.space.name),
             },
         )
-        designs = {run.source.stem: fit.design for run, fit in fits.items()}
-        _pool_and_write(out, designs, plan, run_set, maps)
-    out.methods += _sentences(out.details, run_set.agent, options)
+        _describe_designs(out, designs, plan, maps)
+        _pool_and_write(out, plan, maps)
+    out.findings += _judge_correction(out.details, inference)
+    out.methods += task_sentences(out.details, run_set.is_mion, plan, options)
 
 
-def _pool_and_write(
-    out: Output[ResultDetails],
-    designs: Mapping[str, Design],
-    plan: TaskPlan,
-    run_set: RunSet,
-    maps: _Maps,
+def _describe_designs(
+    out: Output[ResultDetails], designs: Mapping[str, Design], plan: TaskPlan, maps: _Maps
 ) -> None:
-    conditions = sorted({name for design in designs.values() for name in design.conditions})
-    contrasts, findings = plan.contrasts_for(conditions)
     freedom = sum(design.degrees_of_freedom for design in designs.values())
-    out.findings += [*findings, *diagnostics.judge_designs(designs)]
+    out.findings += diagnostics.judge_designs(designs)
+    out.findings += diagnostics.judge_shape(maps.designs.designs[0], plan.is_kernel_negative)
     out.findings += filter(None, [diagnostics.FREEDOM_LIMIT.judge(freedom)])
     out.metrics["degrees_of_freedom"] = freedom
     out.details.designs = {run: diagnostics.describe_design(d) for run, d in designs.items()}
+    peaks = maps.designs.peaks
+    labels = plan.labels
+    if plan.model.is_fir:
+        peaks = dict.fromkeys(maps.designs.columns, 1.0)
+        labels = {n: f"{labels[fir.condition_of(n)]}_lag{n.rpartition(' ')[2]}" for n in peaks}
+    write_design(maps.writer, designs, peaks, labels)
 
-    events = [event for design in designs.values() for event in design.events]
-    scaled = [scale_contrast(contrast, events, run_set.is_mion) for contrast in contrasts]
-    weights = np.array([[s.weights.get(name, 0) for name in conditions] for s in scaled])
-    voxels = pool_runs(maps.voxel_fits, conditions, weights)
-    regions = pool_runs(maps.region_fits, conditions, weights)
+
+def _pool_and_write(out: Output[ResultDetails], plan: TaskPlan, maps: _Maps) -> None:
+    designs = maps.designs
+    contrasts, findings = plan.contrasts_for(designs.conditions)
+    f_contrasts, of_f_tests = plan.f_contrasts_for(designs.conditions)
+    out.findings += [*findings, *of_f_tests]
+    scaled = [designs.scaled(contrast) for contrast in contrasts]
+    rows = [own.weights for own in scaled]
+    voxels, regions = maps.pool(rows, [designs.f_rows(contrast) for contrast in f_contrasts])
     if np.isnan(voxels.omnibus.f).all():
         raise ProcessingError("No voxel varies over time, so there are no task maps.")
-    inflations = diagnostics.variance_inflation(list(designs.values()), conditions, weights)
-    by_condition = {name: [e for e in events if e.condition == name] for name in conditions}
-    peaks = {name: typical_peak(own, run_set.is_mion) for name, own in by_condition.items()}
-    impulses = {name for name, own in by_condition.items() if typical_duration_s(own) == 0}
-    write_design(maps.writer, designs, peaks, plan.labels)
+    weights = designs.matrix(rows)
+    inflations = diagnostics.variance_inflation(designs.designs, designs.columns, weights)
 
     omnibus = maps.maker.f_test(voxels.omnibus, regions.omnibus)
-    sidecar: Sidecar = {"Contrast": "F test of all conditions", "Model": _FIXED}
-    out.details.maps = fixed = [maps.write(OMNIBUS, "", omnibus, sidecar)]
+    fixed = [maps.write(OMNIBUS, "", omnibus, {"Contrast": "F test of all conditions"})]
     random: list[MapEntry] = []
-    out.details.random_maps = random
-    responds = omnibus.threshold.passes(omnibus.images["z"].data[run_set.mask.data])
+    responds = omnibus.threshold.passes(omnibus.images["z"].data[maps.maker.mask.data])
     for n, own in enumerate(scaled):
         contrast = own.contrast
         if np.isnan(voxels.contrasts[n].effect).all():
-            message = (
-                f"There is no map of {contrast.label}: the design cannot tell it from other "
-                "conditions or from the baseline. Look for events that always coincide."
-            )
-            out.findings.append(Finding("warn", "design", message))
+            out.findings.append(diagnostics.inestimable(contrast.label, designs.is_fir))
             continue
-        out.findings += diagnostics.judge_contrast(contrast, inflations[n], peaks, impulses)
+        out.findings += diagnostics.judge_contrast(
+            contrast, inflations[n], designs.peaks, designs.impulses
+        )
         result = maps.maker.contrast(voxels.contrasts[n], regions.contrasts[n])
-        sidecar = {
-            "Contrast": contrast.describe(),
-            "Model": _FIXED,
-            "EventDuration": own.duration_s,
-        }
         fixed.append(
-            msgspec.structs.replace(
-                maps.write(contrast.label, "", result, sidecar),
+            replace(
+                maps.write_contrast(own, "", result, FIXED_EFFECTS),
                 variance_inflation=round(float(inflations[n]), 2),
-                weights=dict(zip(conditions, weights[n].tolist(), strict=True)),
-                event_duration_s=own.duration_s,
+                weights=dict(zip(designs.columns, weights[n].tolist(), strict=True)),
             )
         )
-        if len(designs) > 1:
+        if designs.is_fir:
+            fixed.append(_write_lags(contrast, fixed[-1].prefix, maps))
+        if len(designs.designs) > 1:
             random += _test_over_runs(out.findings, own, responds, maps)
+    for f_contrast, *tests in zip(f_contrasts, voxels.f_tests, regions.f_tests, strict=True):
+        if np.isnan(tests[0].f).all():
+            out.findings.append(diagnostics.inestimable(f_contrast.label, designs.is_fir))
+        else:
+            sidecar = {"Contrast": f_contrast.describe()}
+            fixed.append(maps.write(f_contrast.label, "", maps.maker.f_test(*tests), sidecar))
+    out.details.maps = fixed
+    out.details.random_maps = random
+
+
+def _write_lags(contrast: Contrast, prefix: str, maps: _Maps) -> MapEntry:
+    """The contrast's time courses. Returns the F test for a response of any shape."""
+    rows = list(maps.designs.lags(contrast).values())
+    voxels, regions = maps.pool(rows, [rows])
+    write_time_courses(
+        maps.writer,
+        prefix,
+        maps.designs.lag_times_s(contrast),
+        (voxels.contrasts, maps.maker.mask),
+        (regions.contrasts, maps.maker.tested_regions),
+        {"Contrast": contrast.describe(), **maps.sidecar},
+    )
+    result = maps.maker.f_test(voxels.f_tests[0], regions.f_tests[0])
+    sidecar = {"Contrast": f"F test of {contrast.describe()} at any lag"}
+    return maps.write(contrast.label, "desc-anyLag_", result, sidecar)
 
 
 def _test_over_runs(
@@ -170,42 +232,26 @@ def _test_over_runs(
         findings += diagnostics.judge_variation(label, excess, leads)
     if len(maps.voxel_fits) < between_runs.LEAST_RUNS:
         return []
-    voxels = between_runs.t_test_over_runs(runs) if runs else None
-    if voxels is None or np.isnan(voxels.effect).all():
+    test = between_runs.over_runs(runs) if runs else None
+    if test is None or np.isnan(test.estimate.effect).all():
         message = (
             f"{label} has no random-effects map. That needs {between_runs.LEAST_RUNS} runs which "
             "differ, and which each have all of its conditions."
         )
         findings.append(Finding("note", "runs", message))
         return []
-    region_runs = between_runs.run_estimates(maps.region_fits, scaled.weights)
-    result = maps.maker.contrast(voxels, between_runs.t_test_over_runs(region_runs))
-    sidecar = {
-        "Contrast": scaled.contrast.describe(),
-        "Model": f"Random effects: a one-sample t test over {len(runs)} runs",
-        "EventDuration": scaled.duration_s,
-    }
-    entry = maps.write(label, "model-random_", result, sidecar)
-    duration_s = scaled.duration_s
-    return [
-        msgspec.structs.replace(entry, n_runs=len(runs), leads=leads, event_duration_s=duration_s)
-    ]
+    regions = between_runs.over_runs(between_runs.run_estimates(maps.region_fits, scaled.weights))
+    result = maps.maker.contrast(test.estimate, regions.estimate, test)
+    entry = maps.write_contrast(scaled, "model-random_", result, random_effects_words(len(runs)))
+    return [replace(entry, n_runs=len(runs), leads=leads or entry.corrects_clusters)]
 
 
-def _sentences(details: ResultDetails, agent: str, options: AnalysisOptions) -> list[str]:
-    over_runs = "Runs were combined as precision-weighted fixed effects"
-    if details.random_maps:
-        over_runs += ", and as random effects by a one-sample t test of each run's contrast"
-    corrections = dict.fromkeys(entry.correction.split(",")[0] for entry in details.maps)
-    return [
-        f"For task statistics, voxels were {options.smoothing_words}, and scaled to percent of "
-        "their mean.",
-        f"Events were convolved with {_RESPONSES[agent]}, and scaled so that a typical event "
-        "peaks at 1.",
-        "The conditions of a contrast shared that scale.",
-        "Each run was fitted by generalised least squares on its kept frames, under a noise "
-        "spectrum estimated from the residuals around each voxel, together with Legendre "
-        f"polynomials{_MOTION_MODELS[options.motion_regressors]}",
-        f"{over_runs}.",
-        f"Maps were thresholded by {' or '.join(corrections)}.",
-    ]
+def _judge_correction(details: ResultDetails, inference: Inference) -> Iterator[Finding]:
+    corrected = {entry.label for entry in details.random_maps if entry.corrects_clusters}
+    lacking = [e.label for e in details.maps if not (e.is_f_test or e.label in corrected)]
+    if inference.correction == "cluster" and lacking:
+        message = (
+            f"--correction cluster needs {inference.least_units} runs that each have a contrast's "
+            f"conditions. The false discovery rate is used instead for {', '.join(lacking)}."
+        )
+        yield Finding("warn", "runs", message)

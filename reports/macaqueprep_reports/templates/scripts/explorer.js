@@ -21,11 +21,27 @@ async function readHead({ head, shape: [nx, ny, nz] }) {
   return (x, y, z) => pixels[4 * ((Math.floor(z / count) * ny + y) * sheet.width + (z % count) * nx + x)];
 }
 
+function unpack(text) {
+  const packed = new Blob([Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0))]);
+  return new Response(packed.stream().pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
+}
+
 async function readClasses({ classes, shape: [nx, ny, nz] }) {
-  const packed = new Blob([Uint8Array.from(atob(classes), (letter) => letter.charCodeAt(0))]);
-  const bytes = await new Response(packed.stream().pipeThrough(new DecompressionStream("gzip"))).arrayBuffer();
+  const bytes = await unpack(classes);
   return bytes.byteLength === 2 * nx * ny * nz ? new Uint16Array(bytes) : new Uint32Array(bytes);
 }
+
+// A map has a coarser grid of its own. Its value at a place in millimetres, or 0 outside it.
+async function readMap({ shape, voxelMm, firstMm }, { steps, step }) {
+  const values = new Int16Array(await unpack(steps));
+  return (placeMm) => {
+    const [x, y, z] = placeMm.map((mm, axis) => Math.round((mm - firstMm[axis]) / voxelMm));
+    const isInside = [x, y, z].every((index, axis) => index >= 0 && index < shape[axis]);
+    return isInside ? step * values[(z * shape[1] + y) * shape[0] + x] : 0;
+  };
+}
+
+const asBands = (hex) => [1, 3, 5].map((n) => parseInt(hex.slice(n, n + 2), 16));
 
 class Explorer {
   constructor(root, data, greyAt, classes) {
@@ -36,7 +52,8 @@ class Explorer {
     // From the middle of a hemisphere up into its cortex, so that there is a region to name.
     const above = Array.from({ length: data.shape[2] - this.cross[2] }, (_, n) => this.cross.with(2, this.cross[2] + n));
     this.cross = above.find((voxel) => this.regionAt(voxel) >= 0) ?? this.cross;
-    this.palette = data.palette.map((hex) => [1, 3, 5].map((n) => parseInt(hex.slice(n, n + 2), 16)));
+    this.palette = data.palette.map(asBands);
+    this.signed = data.signed.map(asBands);
     this.planes = [...root.querySelectorAll(".plane")].map((element, n) => this.wirePlane(element, PLANES[n]));
     this.wireControls();
     this.chooseLevel(this.level);
@@ -54,6 +71,45 @@ class Explorer {
     }
     this.control("region").addEventListener("change", (event) => this.goTo(Number(event.target.value)));
     this.control("colours").addEventListener("change", () => this.draw());
+    this.control("map")?.append(...this.data.maps.map(({ name }, n) => new Option(name, n)));
+    this.control("map")?.addEventListener("change", (event) => this.chooseMap(this.data.maps[event.target.value]));
+    this.control("threshold")?.addEventListener("input", () => this.draw());
+  }
+
+  async chooseMap(map) {
+    this.wanted = map;
+    const [valueAt, effectAt] = await Promise.all([map?.values, map?.effects].map((part) => part && readMap(map, part)));
+    if (this.wanted !== map) return;
+    this.map = map && { ...map, valueAt, effectAt };
+    const slider = this.control("threshold");
+    slider.disabled = !map;
+    if (map) Object.assign(slider, { max: Math.max(map.values.largest, map.threshold).toFixed(2), value: map.threshold });
+    this.control("colours").checked = !map;
+    this.moveTo(this.cross);
+  }
+
+  placeMm(voxel) {
+    return voxel.map((index, axis) => this.positionMm(index, axis));
+  }
+
+  // The map's value at a voxel, and the response of the region that it lies in.
+  describeMap(voxel, region) {
+    if (!this.map) return "";
+    const { statistic, valueAt, effectAt, units, regions } = this.map;
+    const value = valueAt(this.placeMm(voxel));
+    const effect = effectAt ? `, effect ${effectAt(this.placeMm(voxel)).toPrecision(3)}${units}` : "";
+    const here = value ? `Here: ${statistic} = ${value.toFixed(2)}${effect}.` : "The map is 0 or has no value here.";
+    const rows = regions?.[this.data.levels.indexOf(this.level)] ?? [];
+    // With --roi-hemispheres joined, a region has no side.
+    const [name, z, response, error] = rows.find(([name]) => name === region) ?? rows.find(([name]) => name === region?.slice(0, -2)) ?? [];
+    if (!name) return here;
+    return `${here} All of ${name}: ${response == null ? "" : `response ${response} ± ${error}${units}, `}z = ${z}.`;
+  }
+
+  mapColour(voxel, threshold) {
+    const value = this.map.valueAt(this.placeMm(voxel));
+    if (!value || Math.abs(value) < threshold) return null;
+    return this.signed[Math.min(Math.floor(((value / this.map.values.largest + 1) / 2) * this.signed.length), this.signed.length - 1)] ?? this.signed[0];
   }
 
   wirePlane(element, axes) {
@@ -140,6 +196,7 @@ class Explorer {
     const [name, fullName, , volumeMm3, ratio] = this.level.regions[this.regionAt(voxel)] ?? [];
     const volume = volumeMm3 == null ? "volume unknown, since the scan cuts it off" : `${volumeMm3} mm³, ${ratio.toFixed(2)} times the template's`;
     this.root.querySelector(".readout").textContent = name ? `${name}, ${fullName}: ${volume}` : `No region of ${this.level.atlas} here`;
+    this.root.querySelector(".response").textContent = this.describeMap(voxel, name);
     const lineage = this.data.levels
       .filter((level) => level.atlas === this.level.atlas)
       .map((level) => level.regions[this.regionAt(voxel, level)]?.[0]);
@@ -148,6 +205,11 @@ class Explorer {
   }
 
   draw() {
+    if (this.data.maps.length) {
+      const { statistic, threshold, corrected } = this.map ?? {};
+      const own = corrected ? ` (${threshold} ${corrected})` : "";
+      this.control("shown").value = this.map ? `|${statistic}| ≥ ${Number(this.control("threshold").value).toFixed(2)}${own}` : "";
+    }
     for (const plane of this.planes) {
       const mm = this.positionMm(this.cross[plane.cut], plane.cut);
       plane.slider.value = this.cross[plane.cut];
@@ -160,12 +222,14 @@ class Explorer {
   drawPlane({ canvas, across, up, width, height }) {
     const [pixels, regions, voxel] = [new ImageData(width, height), new Int32Array(width * height), [...this.cross]];
     const hasColours = this.control("colours").checked;
+    const threshold = Number(this.control("threshold")?.value);
     for (let n = 0; n < regions.length; n++) {
       voxel[across] = n % width;
       voxel[up] = height - 1 - Math.floor(n / width);
       const [grey, region] = [this.greyAt(...voxel), (regions[n] = this.regionAt(voxel))];
       const tint = hasColours && region >= 0 && this.palette[this.level.regions[region][2] % this.palette.length];
-      for (let band = 0; band < 3; band++) pixels.data[4 * n + band] = tint ? 0.6 * grey + 0.4 * tint[band] : grey;
+      const laid = this.map && this.mapColour(voxel, threshold);
+      for (let band = 0; band < 3; band++) pixels.data[4 * n + band] = laid ? laid[band] : tint ? 0.6 * grey + 0.4 * tint[band] : grey;
       pixels.data[4 * n + 3] = 255;
     }
     const small = Object.assign(document.createElement("canvas"), { width, height });

@@ -1,0 +1,168 @@
+"""A t test over runs or animals, and what the largest statistic would be by chance."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.sparse.csgraph import connected_components
+
+from macaqueprep.analysis.estimates import Estimate
+
+MOST_DRAWS = 2000  # a corrected p of 0.05 is then known to 0.005
+_VALUES_PER_BATCH = 2**22
+_TIE = 1 - 1e-5  # single precision must not part a statistic from its own permutation
+
+
+@dataclass(frozen=True, eq=False)
+class LinearTest:
+    """`values` is (unit, signal), where a unit is a run or an animal.
+
+    With no `design`, the mean is tested against 0 by flipping signs, over the units that know the
+    signal. With a (unit, column) design that holds a constant, its first column is tested where
+    all units know the signal, by permuting the residuals of the others (Freedman and Lane, 1983).
+    """
+
+    values: np.ndarray
+    design: np.ndarray | None = None
+    least_units: int = 2
+
+    @property
+    def n_draws(self) -> int:
+        return len(self._draws)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        residuals, freedom = self._residuals
+        if self.design is None:
+            counts = freedom + 1
+            effect = residuals.sum(axis=0) / counts
+            scale = 1 / counts
+        else:
+            reader = np.linalg.pinv(self.design)[0]
+            effect = reader @ residuals
+            scale = reader @ reader
+        squares = np.sum(residuals**2, axis=0)
+        left = squares - effect**2 / scale
+        is_tested = left > 1e-12 * np.nansum(np.square(self.values, dtype=float), axis=0)
+        parts = (effect, scale * left / freedom, freedom)
+        return Estimate(*(np.where(is_tested, part, np.nan) for part in parts))
+
+    def corrected_p(self, families: np.ndarray | None = None) -> np.ndarray:
+        """Two-sided and family-wise, by the largest t. `families` numbers each signal's own."""
+        families = np.zeros(self.values.shape[1], int) if families is None else families
+        members = [np.flatnonzero(families == family) for family in np.unique(families)]
+        whole = len(members) == 1
+        largest = np.vstack(
+            [
+                np.column_stack([np.abs(t if whole else t[:, own]).max(axis=1) for own in members])
+                for t in self._null_t()
+            ]
+        )
+        p = np.empty(len(families))
+        for own, null in zip(members, largest.T, strict=True):
+            p[own] = _share_as_large(null, np.abs(self.estimate.t[own]))
+        return p
+
+    def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
+        """For each signal, the family-wise p of its cluster's mass. It is 1 outside any cluster."""
+        freedom = self._residuals[1]
+        distinct, places = np.unique(freedom, return_inverse=True)
+        least_t = stats.t.isf(voxel_p / 2, distinct)[places]
+        largest = [
+            _cluster_masses(t / least_t, neighbours)[1].max(initial=0)
+            for batch in self._null_t()
+            for t in batch
+        ]
+        members, masses = _cluster_masses(np.nan_to_num(self.estimate.t) / least_t, neighbours)
+        p = np.ones(len(freedom))
+        p[members] = _share_as_large(np.array(largest), masses)
+        return p
+
+    @cached_property
+    def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the model without the tested column, and 0 if unknown; and the degrees of freedom."""
+        is_known = np.isfinite(self.values)
+        counts = is_known.sum(axis=0)
+        least = self.least_units if self.design is None else len(self.values)
+        values = np.where(is_known & (counts >= least), self.values, 0).astype(float)
+        if self.design is None:
+            return values, np.maximum(counts - 1, 1)
+        others = self._basis[:, :-1]
+        freedom = np.full(len(counts), len(values) - self.design.shape[1])
+        return values - others @ (others.T @ values), freedom
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """Orthonormal, with what the tested column adds to the others last."""
+        assert self.design is not None
+        return np.linalg.qr(np.roll(self.design, -1, axis=1))[0]
+
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        """(draw, unit): signs or orders. All if they are few, and always the data as they are."""
+        n_units = len(self.values)
+        random = np.random.default_rng(0)
+        if self.design is None:
+            if 2 ** (n_units - 1) <= MOST_DRAWS + 48:  # twelve runs have 2048
+                return np.array([(1, *s) for s in itertools.product((1, -1), repeat=n_units - 1)])
+            return np.vstack([np.ones(n_units), random.choice((1, -1), (MOST_DRAWS - 1, n_units))])
+        if math.factorial(n_units) <= MOST_DRAWS:
+            return np.array(list(itertools.permutations(range(n_units))))
+        orders = np.tile(np.arange(n_units), (MOST_DRAWS, 1))
+        orders[1:] = random.permuted(orders[1:], axis=1)
+        return orders
+
+    def _null_t(self) -> Iterator[np.ndarray]:
+        """(draw, signal), in batches. It is 0 for a signal that is not tested."""
+        residuals, freedom = self._residuals
+        lengths = np.linalg.norm(residuals, axis=0) + 1e-30
+        units = (residuals / lengths * np.isfinite(self.estimate.effect)).astype(np.float32)
+        n_batches = len(self._draws) * units.shape[1] // _VALUES_PER_BATCH + 1
+        for draws in np.array_split(self._draws, min(n_batches, len(self._draws))):
+            if self.design is None:
+                tested = draws.astype(np.float32) @ units / np.sqrt(freedom + 1, dtype=np.float32)
+                explained = tested**2
+            else:
+                explained = np.zeros((len(draws), units.shape[1]), np.float32)
+                for column in self._basis.T.astype(np.float32):
+                    tested = column[draws] @ units
+                    explained += tested**2
+            yield tested * np.sqrt(freedom.astype(np.float32) / np.maximum(1 - explained, 1e-4))
+
+
+def _share_as_large(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    n_as_large = len(null) - np.searchsorted(np.sort(null), _TIE * observed)
+    return np.where(np.isnan(observed), np.nan, np.maximum(n_as_large, 1) / len(null))
+
+
+def _cluster_masses(
+    heights: np.ndarray, neighbours: sparse.csr_array
+) -> tuple[np.ndarray, np.ndarray]:
+    """The signals past 1 or -1, and for each the summed heights of its cluster of one sign."""
+    members = np.flatnonzero(np.abs(heights) >= 1)
+    if not len(members):
+        return members, np.empty(0)
+    own = heights[members]
+    links = neighbours[members][:, members]
+    starts = np.repeat(np.arange(len(members)), np.diff(links.indptr))
+    links.data = own[starts] * own[links.indices] > 0
+    links.eliminate_zeros()
+    clusters = connected_components(links, directed=False)[1]
+    return members, np.bincount(clusters, np.abs(own))[clusters]
+
+
+def voxel_neighbours(mask: np.ndarray) -> sparse.csr_array:
+    """(voxel, voxel), for those of the mask that share a face."""
+    numbers = np.where(mask, np.cumsum(mask).reshape(mask.shape) - 1, -1)
+    sheets = [np.moveaxis(numbers, axis, 0) for axis in range(3)]
+    pairs = np.hstack([np.stack([own[1:].ravel(), own[:-1].ravel()]) for own in sheets])
+    return linked(pairs[:, (pairs >= 0).all(axis=0)], int(mask.sum()))
+
+
+def linked(pairs: np.ndarray, n_signals: int) -> sparse.csr_array:
+    """From a (2, link) array. Each link is held one way round."""
+    return sparse.csr_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (n_signals, n_signals))

@@ -1,0 +1,256 @@
+"""`--group-model`: each effect tested on a table, on maps, or on the mesh."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from msgspec.structs import replace
+from scipy import sparse
+
+from macaqueprep.analysis.group_design import GroupDesign, GroupModel, UnfitDesign
+from macaqueprep.analysis.permutation import LinearTest, linked
+from macaqueprep.analysis.regions import Atlases
+from macaqueprep.analysis.statistic_maps import MapMaker
+from macaqueprep.analysis.thresholds import Inference, corrected_p_values, region_p_values
+from macaqueprep.dataset.participants import read_participants
+from macaqueprep.derivatives.cohort import Cohort
+from macaqueprep.derivatives.statistics import LEVEL_COLUMNS, write_statistic_map
+from macaqueprep.derivatives.surface_statistics import SIGNIFICANT, write_mesh_test
+from macaqueprep.derivatives.surfaces import SurfaceWriter
+from macaqueprep.derivatives.writer import Sidecar, Writer
+from macaqueprep.errors import UsageError
+from macaqueprep.records import names
+from macaqueprep.records.details import SurfaceMapEntry, TableTestEntry
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ResultRecord
+from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.masks import unmask
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.surface.geometry import edges_among
+from macaqueprep.templates.model import Mesh
+
+_CORRECTED = "Family-wise over one term's tests in one atlas level, by permutation of the largest t"
+_COLUMNS = {
+    **LEVEL_COLUMNS,
+    "term": {"Description": "A column of participants.tsv, or the difference of two of its levels"},
+    "p": {"Description": "Uncorrected and two-sided"},
+    "p_corrected": {"Description": _CORRECTED},
+    "p_fdr": {"Description": "The false discovery rate over the same tests"},
+}
+
+
+def read_group_model(
+    settings: Settings, cohort: Cohort, findings: list[Finding]
+) -> GroupModel | None:
+    """Raises `UsageError` if even all included animals could not answer it."""
+    if settings.group_model is None:
+        return None
+    terms = parse_terms(settings.group_model)
+    columns = list(dict.fromkeys(column for term in terms for column in term))
+    values = read_participants(settings.bids_dir, columns, findings)
+    model = GroupModel(settings.group_model.strip(), terms, values, settings.alpha)
+    animals = [animal.label for animal in cohort.included]
+    gaps = [f"sub-{n} ({', '.join(model.lacking(n))})" for n in animals if model.lacking(n)]
+    lacking = f"participants.tsv has no value for {', '.join(gaps)}." if gaps else ""
+    try:
+        model.design(animals)
+    except UnfitDesign as error:
+        raise UsageError(f"--group-model is refused. {error} {lacking}".strip()) from error
+    if lacking:
+        findings.append(
+            Finding("warn", "model", f"{lacking} They are left out of the group model.")
+        )
+    return model
+
+
+@dataclass(frozen=True, eq=False)
+class ModelTests:
+    """Adds the tests of one result to its record. Values come by animal."""
+
+    model: GroupModel
+    inference: Inference
+    writer: Writer
+    record: ResultRecord
+
+    def of_regions(
+        self, title: str, name: str, table: pd.DataFrame, column: str, units: str
+    ) -> None:
+        """`table` has a row for each region of each anatomy. An animal's sessions are averaged."""
+        keys = ["atlas", "scale", "region"]
+        table = table.astype({"scale": "Int64"})
+        heads = table[keys].drop_duplicates().reset_index(drop=True)
+        values = {}
+        for animal, rows in table.groupby("participant_id", sort=False):
+            means = rows.groupby(keys, dropna=False)[column].mean().reset_index()
+            values[str(animal).removeprefix("sub-")] = heads.merge(means, how="left")[
+                column
+            ].to_numpy(float)
+        self.of_table(title, name, heads, values, units)
+
+    def of_table(
+        self,
+        title: str,
+        name: str,
+        heads: pd.DataFrame,
+        values: Mapping[str, np.ndarray],
+        units: str,
+    ) -> None:
+        """`heads` names each signal. Each `atlas` and `scale` in it is a family of tests."""
+        if not (design := self._design(title, values)):
+            return
+        families = _families(heads)
+        table = pd.concat(
+            heads.assign(term=effect.words, **_test_columns(test, families))
+            for effect, test in design.tests(_stacked(values, design))
+        )
+        meaning = {
+            "Description": "For each unit of the term, or between its levels",
+            "Units": units,
+        }
+        described = {column: text for column, text in _COLUMNS.items() if column in table}
+        self.writer.table(name, table, {**self._sidecar(design), **described, "effect": meaning})
+        details = self.record.details
+        details.model_tables = [*details.model_tables, TableTestEntry(title, name)]
+
+    def of_maps(
+        self,
+        label: str,
+        prefix: str,
+        maps: Mapping[str, tuple[np.ndarray, np.ndarray]],
+        mask: Volume,
+        atlases: Atlases,
+        units: str,
+        common: Sidecar,
+    ) -> None:
+        """Each animal has a value for each voxel of the mask, and for each region."""
+        if not (design := self._design(label, maps)):
+            return
+        maker = MapMaker(mask, atlases.sided(mask.grid), atlases.chosen(mask.grid), self.inference)
+        voxels = design.tests(np.array([maps[animal][0] for animal in design.animals]))
+        regions = design.tests(np.array([maps[animal][1] for animal in design.animals]))
+        meanings = {**_meanings(units), "p_corrected": _CORRECTED}
+        for (effect, test), (_, of_regions) in zip(voxels, regions, strict=True):
+            if np.isnan(test.estimate.effect).all():
+                continue
+            result = maker.contrast(test.estimate, of_regions.estimate, test)
+            result.images["pFWE"] = unmask(test.corrected_p(), mask)
+            result.regions["p_corrected"] = of_regions.corrected_p(_families(result.regions))
+            sidecar = {**common, **self._sidecar(design), "Term": effect.words}
+            own = f"{prefix}term-{effect.label}_"
+            entry = write_statistic_map(self.writer, label, own, result, sidecar, meanings)
+            entry = replace(entry, term=effect.words, units=units, n_subjects=len(design.animals))
+            self.record.details.model_maps = [*self.record.details.model_maps, entry]
+            self.record.methods.append(
+                f"Its maps were thresholded by {entry.correction.split(',')[0]}."
+            )
+
+    def of_thickness(
+        self, meshes: Sequence[Mesh], values: Mapping[str, np.ndarray], common: Sidecar
+    ) -> None:
+        """Each animal has a value for each vertex of the left mesh, and then of the right."""
+        if not (design := self._design("thickness", values)):
+            return
+        details = self.record.details
+        outputs = SurfaceWriter(self.writer, TEMPLATE_SPACE_CODE, details.space)
+        n_left = len(meshes[0].vertices_mm)
+
+        def split(both: np.ndarray) -> dict[str, np.ndarray]:
+            return {"L": both[:n_left], "R": both[n_left:]}
+
+        def neighbours() -> sparse.csr_array:
+            n_vertices = sum(len(mesh.vertices_mm) for mesh in meshes)
+            return linked(edges_among(meshes, np.ones(n_vertices, bool)), n_vertices)
+
+        for effect, test in design.tests(_stacked(values, design)):
+            if np.isnan(test.estimate.effect).all():
+                continue
+            p = test.corrected_p()
+            threshold = self.inference.threshold(
+                test.estimate.z, True, test, neighbours, "vertices"
+            )
+            prefix = f"contrast-thickness_term-{effect.label}_"
+            sidecar = {**common, **self._sidecar(design), "Term": effect.words}
+            write_mesh_test(
+                outputs,
+                prefix,
+                test.estimate,
+                threshold,
+                split,
+                sidecar,
+                {"pFWE": p},
+                _meanings("mm"),
+            )
+            n_passing = int(threshold.passes(test.estimate.z).sum())
+            entry = SurfaceMapEntry(
+                f"Thickness: the effect of {effect.words}",
+                f"Coloured at the {n_passing} vertices that pass {threshold.method}.",
+                names.statistic_map(details.space + prefix, "effect"),
+                "effect (mm)",
+                names.statistic_map(details.space + prefix, SIGNIFICANT),
+            )
+            details.surface_maps = [*details.surface_maps, entry]
+            self.record.methods.append(
+                f"Vertices were thresholded by {threshold.method.split(',')[0]}."
+            )
+
+    def _design(self, what: str, values: Mapping[str, object]) -> GroupDesign | None:
+        record = self.record
+        try:
+            design = self.model.design(list(values))
+        except UnfitDesign as error:
+            self._warn(f"The group model is not fitted to {what}. {error}")
+            return None
+        for words, factor in design.collinear().items():
+            self._warn(
+                f"{words} goes with other terms, which raise its variance {factor:.0f} times."
+            )
+        record.details.group_model = self.model.formula
+        record.details.alpha = self.model.alpha
+        record.methods.append(
+            f"The linear model {self.model.formula} was fitted over animals, and each term was "
+            "tested beside the others, with family-wise p values from permuting the residuals "
+            "(Winkler et al., 2014)."
+        )
+        return design
+
+    def _warn(self, message: str) -> None:
+        if (finding := Finding("warn", "model", message)) not in self.record.findings:
+            self.record.findings.append(finding)
+
+    def _sidecar(self, design: GroupDesign) -> Sidecar:
+        return {"Model": self.model.formula, "Subjects": design.animals}
+
+
+def _meanings(units: str) -> dict[str, str]:
+    return {
+        "effect": f"The change for each unit of the Term, or between its levels, in {units}.",
+        "variance": "The variance of the effect.",
+    }
+
+
+def _stacked(values: Mapping[str, np.ndarray], design: GroupDesign) -> np.ndarray:
+    return np.array([values[animal] for animal in design.animals])
+
+
+def _families(heads: pd.DataFrame) -> np.ndarray:
+    return heads.groupby(["atlas", "scale"], sort=False, dropna=False).ngroup().to_numpy()
+
+
+def _test_columns(test: LinearTest, families: np.ndarray) -> dict[str, np.ndarray]:
+    estimate = test.estimate
+    p = region_p_values(estimate.z, True)
+    p_fdr = p.copy()
+    for family in np.unique(families):
+        p_fdr[families == family] = corrected_p_values(p[families == family], "fdr")
+    return {
+        "effect": estimate.effect,
+        "standard_error": np.sqrt(estimate.variance),
+        "t": estimate.t,
+        "degrees_of_freedom": np.asarray(estimate.degrees_of_freedom),
+        "p": p,
+        "p_corrected": test.corrected_p(families),
+        "p_fdr": p_fdr,
+    }

@@ -1,0 +1,58 @@
+"""Rules such as `fixation<0.85`. The text is parsed, and never evaluated."""
+
+import math
+import operator
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from macaqueprep.errors import UsageError
+
+_COMPARISONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+_RULE = re.compile(r"([^<>=!]+)(<=|>=|==|!=|<|>)\s*([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)\s*")
+
+
+@dataclass(frozen=True)
+class Rule:
+    column: str
+    comparison: str
+    limit: float
+
+    def __str__(self) -> str:
+        return f"{self.column} {self.comparison} {self.limit:g}"
+
+    def is_met(self, values: Any) -> Any:
+        """Of a number or an array. An unknown value meets no rule."""
+        is_known = operator.eq(values, values)
+        return _COMPARISONS[self.comparison](values, self.limit) & is_known
+
+
+def column_name(text: str) -> str:
+    """As every table's columns are named here: in lower case, with underscores between words."""
+    return re.sub(r"[\s-]+", "_", text.strip().lower())
+
+
+def parse_rules(flag: str, texts: Iterable[str]) -> tuple[Rule, ...]:
+    return tuple(_parse(flag, text) for text in texts)
+
+
+def _parse(flag: str, text: str) -> Rule:
+    match = _RULE.fullmatch(text)
+    try:
+        limit = float(match[3]) if match else math.nan
+    except ValueError:
+        limit = math.nan
+    if not (match and match[1].strip() and math.isfinite(limit)):
+        raise UsageError(
+            f"{flag} {text!r} is not understood. Give a column, one of {' '.join(_COMPARISONS)}, "
+            "and a number, in quotes: 'fixation<0.85'. For several rules, give each by itself."
+        )
+    return Rule(column_name(match[1]), match[2], limit)
