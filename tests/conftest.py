@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
@@ -35,6 +36,13 @@ def private_environment(tmp_path_factory):
         patch.setenv("MACAQUEPREP_OFFLINE", "1")
         patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("templateflow")))
         patch.delenv("MACAQUEPREP_TEMPLATE_DIR", raising=False)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """As in the product. Beside another worker, BLAS's threads would only wait for each other."""
+    with threadpool_limits(1, "blas"):
         yield
 
 

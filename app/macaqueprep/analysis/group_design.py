@@ -91,6 +91,7 @@ class GroupModel:
         n_orders = math.factorial(len(matrix)) // math.prod(map(math.factorial, counts))
         if len(counts) == 2 and counts[0] == counts[1]:
             n_orders //= 2  # swapping two equal groups changes only the sign
+        n_orders = min(n_orders, 2 ** (len(matrix) - 1))
         if n_orders * self.alpha < 1:
             raise UnfitDesign(
                 f"These {len(matrix)} animals can be arranged in only {n_orders} ways, so no "

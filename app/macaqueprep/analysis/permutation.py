@@ -1,7 +1,6 @@
 """A t test over runs or animals, and what the largest statistic would be by chance."""
 
 import itertools
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from macaqueprep.analysis.estimates import Estimate
 
-MOST_DRAWS = 2000  # a corrected p of 0.05 is then known to 0.005
+_MOST_DRAWS = 2048  # all those of twelve units; a corrected p of 0.05 is then known to 0.005
 _VALUES_PER_BATCH = 2**22
 _TIE = 1 - 1e-5  # single precision must not part a statistic from its own permutation
 
@@ -21,9 +20,12 @@ _TIE = 1 - 1e-5  # single precision must not part a statistic from its own permu
 class LinearTest:
     """`values` is (unit, signal), where a unit is a run or an animal.
 
-    With no `design`, the mean is tested against 0 by flipping signs, over the units that know the
-    signal. With a (unit, column) design that holds a constant, its first column is tested where
-    all units know the signal, by permuting the residuals of the others (Freedman and Lane, 1983).
+    With no `design`, the mean is tested against 0, over the units that know the signal. With a
+    (unit, column) design that holds a constant, its first column is tested where all units know it.
+
+    Chance is drawn by flipping the signs of what the other columns leave (Winkler et al., 2014).
+    Shuffling the units would take them to vary alike: where four animals vary twice as much as
+    eight others, it errs in a quarter of all studies.
     """
 
     values: np.ndarray
@@ -53,19 +55,20 @@ class LinearTest:
 
     def corrected_p(self, families: np.ndarray | None = None) -> np.ndarray:
         """Two-sided and family-wise, by the largest t. `families` numbers each signal's own."""
-        families = np.zeros(self.values.shape[1], int) if families is None else families
+        observed = np.abs(self.estimate.t)
+        if families is None:
+            return _share_as_large(self._largest_t, observed)
         members = [np.flatnonzero(families == family) for family in np.unique(families)]
-        whole = len(members) == 1
-        largest = np.vstack(
-            [
-                np.column_stack([np.abs(t if whole else t[:, own]).max(axis=1) for own in members])
-                for t in self._null_t()
-            ]
-        )
+        batches = ([np.abs(t[:, own]).max(axis=1) for own in members] for t in self._null_t())
         p = np.empty(len(families))
-        for own, null in zip(members, largest.T, strict=True):
-            p[own] = _share_as_large(null, np.abs(self.estimate.t[own]))
+        for own, null in zip(members, np.hstack(list(batches)), strict=True):
+            p[own] = _share_as_large(null, observed[own])
         return p
+
+    def critical_z(self, alpha: float) -> float:
+        """The z past which `corrected_p` is at most `alpha`, if all signals share their units."""
+        t = np.sort(self._largest_t)[::-1][int(alpha * self.n_draws)] / _TIE
+        return float(Estimate(np.array(float(t)), np.array(1.0), self._residuals[1].max()).z)
 
     def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
         """For each signal, the family-wise p of its cluster's mass. It is 1 outside any cluster."""
@@ -81,6 +84,10 @@ class LinearTest:
         p = np.ones(len(freedom))
         p[members] = _share_as_large(np.array(largest), masses)
         return p
+
+    @cached_property
+    def _largest_t(self) -> np.ndarray:
+        return np.concatenate([np.abs(t).max(axis=1) for t in self._null_t()])
 
     @cached_property
     def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
@@ -103,18 +110,13 @@ class LinearTest:
 
     @cached_property
     def _draws(self) -> np.ndarray:
-        """(draw, unit): signs or orders. All if they are few, and always the data as they are."""
+        """(draw, unit) signs: all if they are few, and always the data as they are."""
         n_units = len(self.values)
-        random = np.random.default_rng(0)
-        if self.design is None:
-            if 2 ** (n_units - 1) <= MOST_DRAWS + 48:  # twelve runs have 2048
-                return np.array([(1, *s) for s in itertools.product((1, -1), repeat=n_units - 1)])
-            return np.vstack([np.ones(n_units), random.choice((1, -1), (MOST_DRAWS - 1, n_units))])
-        if math.factorial(n_units) <= MOST_DRAWS:
-            return np.array(list(itertools.permutations(range(n_units))))
-        orders = np.tile(np.arange(n_units), (MOST_DRAWS, 1))
-        orders[1:] = random.permuted(orders[1:], axis=1)
-        return orders
+        if 2 ** (n_units - 1) <= _MOST_DRAWS:
+            signs = [(1, *others) for others in itertools.product((1, -1), repeat=n_units - 1)]
+            return np.array(signs, np.float32)
+        drawn = np.random.default_rng(0).choice((1, -1), (_MOST_DRAWS - 1, n_units))
+        return np.vstack([np.ones(n_units), drawn]).astype(np.float32)
 
     def _null_t(self) -> Iterator[np.ndarray]:
         """(draw, signal), in batches. It is 0 for a signal that is not tested."""
@@ -124,12 +126,12 @@ class LinearTest:
         n_batches = len(self._draws) * units.shape[1] // _VALUES_PER_BATCH + 1
         for draws in np.array_split(self._draws, min(n_batches, len(self._draws))):
             if self.design is None:
-                tested = draws.astype(np.float32) @ units / np.sqrt(freedom + 1, dtype=np.float32)
+                tested = draws @ units / np.sqrt(freedom + 1, dtype=np.float32)
                 explained = tested**2
             else:
                 explained = np.zeros((len(draws), units.shape[1]), np.float32)
                 for column in self._basis.T.astype(np.float32):
-                    tested = column[draws] @ units
+                    tested = (draws * column) @ units
                     explained += tested**2
             yield tested * np.sqrt(freedom.astype(np.float32) / np.maximum(1 - explained, 1e-4))
 

@@ -33,6 +33,8 @@ class Inference:
     correction: Correction = "fdr"
     alpha: float = 0.05
     voxel_p: float = 0.001
+    # For a group model, whose t is too large if the smaller group varies more.
+    permutes_heights: bool = False
 
     @classmethod
     def of(cls, settings: Settings) -> "Inference":
@@ -68,6 +70,12 @@ class Inference:
             return Threshold(
                 height, True, method, test.cluster_p(neighbours(), self.voxel_p), self.alpha
             )
+        if test and self.permutes_heights:
+            method = (
+                f"a family-wise error rate of {self.alpha:g} for the largest t "
+                f"({test.n_draws} permutations), {sides}"
+            )
+            return Threshold(test.critical_z(self.alpha), True, method)
         return find_threshold(z, self.correction, self.alpha, is_two_sided, signals)
 
 

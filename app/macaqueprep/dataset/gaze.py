@@ -11,7 +11,7 @@ from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 
 LONGEST_BLINK_S = 0.5  # with no signal for longer, the eyes are closed or turned away
-_LID_S = 0.05  # before and after a blink, the lid drags the estimate of gaze
+_LID_S = 0.1  # before and after a blink, the lid drags the estimate of gaze away
 _FARTHEST_DEG = 90.0  # trackers write a lost eye as a huge number
 _LEAST_PLAUSIBLE = 0.05  # of the samples. With less fixation, the window is probably misplaced.
 _AXES = [
@@ -68,16 +68,16 @@ def _through_blinks(
 ) -> np.ndarray:
     edges = np.flatnonzero(np.diff(is_lost, prepend=False, append=False)).reshape(-1, 2)
     is_closed = np.zeros(len(times_s), bool)
-    is_doubtful = is_lost.copy()
+    is_doubtful = np.zeros(len(times_s), bool)
     for first, stop in edges:
         is_closed[first:stop] = times_s[stop - 1] + step_s - times_s[first] > LONGEST_BLINK_S + 1e-6
         start = np.searchsorted(times_s, times_s[first] - _LID_S)
         is_doubtful[start : np.searchsorted(times_s, times_s[stop - 1] + _LID_S, "right")] = True
-    if is_doubtful.all():
-        return ~is_doubtful
-    nearest = np.interp(times_s, times_s[~is_doubtful], np.flatnonzero(~is_doubtful))
-    seen = np.flatnonzero(~is_doubtful)
-    return is_inside[seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, nearest)]] & ~is_closed
+    seen = np.flatnonzero(~is_lost & (is_inside | ~is_doubtful))
+    if not len(seen):
+        return np.zeros(len(times_s), bool)
+    nearest = seen[np.searchsorted((times_s[seen[1:]] + times_s[seen[:-1]]) / 2, times_s)]
+    return is_inside[nearest] & ~is_closed
 
 
 def _in_degrees(

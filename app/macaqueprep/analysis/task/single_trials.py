@@ -1,7 +1,9 @@
 """Each event's own response, by least squares separate (Mumford et al., 2012).
 
-An event is fitted beside one regressor for the other events of each condition. The noise and the
-limit on motion are those of the run's main model.
+An event is fitted beside one regressor for the other events of each condition. Where the events
+of a signal differ in size, the others' departures from their mean count as noise, which keeps
+them out of a neighbour's estimate. The rest of the noise, and the limit on motion, are those of
+the run's main model.
 """
 
 from dataclasses import replace
@@ -14,6 +16,8 @@ from macaqueprep.analysis.task.noise import CosineBasis, whitened_basis
 from macaqueprep.analysis.task.responses import Event, typical_peak
 
 _LEAST_OWN_SHARE = 1e-6  # of a regressor's squares; with less, others explain all of it
+# Of the trials' sizes, in units of the variance that noise gives one lone trial's estimate.
+_VARIATIONS = np.array([0, 0.3, 1, 3, 10, 30, 100])
 
 
 def trials_of(design: Design) -> list[Event]:
@@ -45,11 +49,41 @@ def fit_trials(design: Design, fit: RunFit, noise: FittedNoise) -> np.ndarray:
         readers = responses - motion @ np.linalg.solve(
             motion.T @ motion + ridge, motion.T @ responses
         )
-        mixes = _separately(readers.T @ responses, amplitudes)
+        products = readers.T @ responses
         members = np.flatnonzero((fit.noise_model == number) & np.isfinite(fit.noise_variance))
-        estimators = (mixes @ (readers * weights).T).astype(np.float32)
-        effects[:, members] = estimators @ noise.coefficients[:, members]
+        projections = (readers * weights).T.astype(np.float32) @ noise.coefficients[:, members]
+        variances = _VARIATIONS / (np.mean(np.diag(products)) + 1e-30)
+        squares = fit.noise_variance[members] * fit.degrees_of_freedom
+        left = projections / np.sqrt(squares)
+        chosen = _likeliest(variances, products, amplitudes, left, fit.degrees_of_freedom)
+        for place in np.unique(chosen):
+            damping = np.linalg.inv(np.eye(len(trials)) + variances[place] * products)
+            mixes = _separately(damping @ products, amplitudes) @ damping
+            effects[:, members[chosen == place]] = mixes @ projections[:, chosen == place]
     return effects * np.where(is_seen, peaks, np.nan).astype(np.float32)[:, None]
+
+
+def _likeliest(
+    variances: np.ndarray,
+    products: np.ndarray,
+    amplitudes: np.ndarray,
+    projections: np.ndarray,
+    freedom: int,
+) -> np.ndarray:
+    """For each signal, the place among `variances` of its trials' own, by restricted likelihood.
+
+    `projections` are (trial, signal), of signals that leave the main model a sum of squares of 1.
+    """
+    of_means = products @ amplitudes
+    without_means = (
+        np.eye(len(products)) - of_means @ np.linalg.pinv(amplitudes.T @ of_means) @ amplitudes.T
+    )
+    sizes, directions = np.linalg.eigh(without_means @ products)
+    is_real = sizes > _LEAST_OWN_SHARE * np.trace(products)
+    scores = (directions[:, is_real].T @ without_means @ projections) ** 2 / sizes[is_real, None]
+    spreads = 1 + np.outer(variances, sizes[is_real])
+    left = np.maximum(1 - (1 - 1 / spreads) @ scores, 1e-3)
+    return np.argmin(freedom * np.log(left) + np.log(spreads).sum(axis=1, keepdims=True), axis=0)
 
 
 def _separately(products: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
@@ -57,11 +91,18 @@ def _separately(products: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
 
     `products` are those of the trials' regressors, and `amplitudes` is (trial, condition).
     """
-    mixes = np.full(products.shape, np.nan)
-    for trial, own in enumerate(np.eye(len(products))):
-        others = amplitudes * (1 - own)[:, None]
-        shared = products @ others
-        left = own - others @ np.linalg.lstsq(others.T @ shared, shared[trial], rcond=1e-10)[0]
-        if (size := left @ products[trial]) > _LEAST_OWN_SHARE * products[trial, trial]:
-            mixes[trial] = left / size
-    return mixes
+    own = np.diag(products)
+    with_all = products @ amplitudes
+    with_others = with_all - own[:, None] * amplitudes
+    among_others = (
+        amplitudes.T @ with_all
+        - amplitudes[:, :, None] * with_all[:, None, :]
+        - with_others[:, :, None] * amplitudes[:, None, :]
+    )
+    shares = np.einsum(
+        "tij,tj->ti", np.linalg.pinv(among_others, 1e-10, hermitian=True), with_others
+    )
+    mixes = -shares @ amplitudes.T
+    np.fill_diagonal(mixes, 1)
+    sizes = own - np.sum(shares * with_others, axis=1)
+    return mixes / np.where(sizes > _LEAST_OWN_SHARE * own, sizes, np.nan)[:, None]

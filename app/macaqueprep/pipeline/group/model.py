@@ -38,7 +38,7 @@ _COLUMNS = {
     "term": {"Description": "A column of participants.tsv, or the difference of two of its levels"},
     "p": {"Description": "Uncorrected and two-sided"},
     "p_corrected": {"Description": _CORRECTED},
-    "p_fdr": {"Description": "The false discovery rate over the same tests"},
+    "p_fdr": {"Description": "The false discovery rate, which takes all groups to vary alike"},
 }
 
 
@@ -211,8 +211,8 @@ class ModelTests:
         record.details.alpha = self.model.alpha
         record.methods.append(
             f"The linear model {self.model.formula} was fitted over animals, and each term was "
-            "tested beside the others, with family-wise p values from permuting the residuals "
-            "(Winkler et al., 2014)."
+            "tested beside the others, with family-wise p values from flipping the signs of the "
+            "residuals (Winkler et al., 2014)."
         )
         return design
 

@@ -1,6 +1,7 @@
 """The group recipe: quality, volumes, task maps, connectivity, surfaces and the page."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -73,7 +74,8 @@ def process_group(
     model = read_group_model(settings, cohort, tables.findings)
 
     def tests_for(record: ResultRecord) -> ModelTests | None:
-        return ModelTests(model, inference, group_writer(root, record), record) if model else None
+        own = replace(inference, permutes_heights=True)
+        return ModelTests(model, own, group_writer(root, record), record) if model else None
 
     volumes = []
     with failure_recorded(tables.findings), progress.step("quality and region volumes"):

@@ -67,7 +67,10 @@ def _further_sentences(
     if confounds:
         yield f"The model also held {', '.join(confounds)}."
     if plan.model.has_single_trials:
-        yield "Single trials were estimated by least squares separate (Mumford et al., 2012)."
+        yield (
+            "Single trials were estimated by least squares separate (Mumford et al., 2012), with "
+            "the variation of the other trials counted as noise."
+        )
     for contrast in plan.f_contrasts:
         yield f"The map {contrast.label} was an {contrast.describe()}."
 
