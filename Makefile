@@ -15,6 +15,8 @@ demo: .venv/.product  ## Simulate an animal, process it, and print where its rep
 install: .venv/.product  ## Put both commands into .venv/bin
 
 test validate bench container-test slurm-test: export MACAQUEPREP_OFFLINE := 1
+# The tests start hundreds of processes, and each would otherwise compile the source anew.
+test validate: export PYTHONDONTWRITEBYTECODE :=
 
 test: .venv/.checks  ## The quick tests
 	$(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadgroup $(ARGS)

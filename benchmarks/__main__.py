@@ -8,7 +8,16 @@ from benchmarks.ants_recipe import use_threads
 from macaqueprep.settings.resources import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
-BENCHMARKS = ("frames", "registration", "participant", "surfaces", "calls", "scaling", "stages")
+BENCHMARKS = (
+    "frames",
+    "registration",
+    "participant",
+    "surfaces",
+    "calls",
+    "scaling",
+    "stages",
+    "task_model",
+)
 
 
 def main() -> int:

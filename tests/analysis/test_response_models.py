@@ -214,9 +214,19 @@ def test_single_trials_follow_the_truth_as_well_as_nilearns(speed, gaps_s, sprea
         f"{r[0]:.3f}, {r[1]:.3f}",
     )
     check(f"Single trials, {speed}, SD {spread}: r over nilearn's", r[0] - r[1], ">=", 0)
-    # Another shape than the planted one loses as much of each trial as of their mean.
-    kept = effects(design, values, {"a": 0.5, "b": 0.5}).effect[:300].mean() / sizes.mean()
-    assert np.polyfit(sizes.ravel(), ours.ravel(), 1)[0] == pytest.approx(kept, abs=0.05)
+
+
+def test_single_trials_have_their_planted_sizes():
+    random = np.random.default_rng(7)
+    events = jittered(random, (3, 7), 1.0)
+    trains = [[[event.onset_s], [1], [1]] for event in events]
+    alone = np.hstack([compute_regressor(train, "glover", TIMES_S)[0] for train in trains])
+    peak = compute_regressor([[0], [1], [1]], "glover", np.arange(0, 30, 0.1))[0].max()
+    sizes = random.normal(2, 1, (len(events), 100))
+    values = signals(random, np.hstack([alone @ sizes / peak, np.zeros((N_FRAMES, 300))]), 400, 0.3)
+    design = designed(events, shape=Shape("glover"))
+    found = fit_trials(design, *fit_run(values, design))[:, :100]
+    assert np.polyfit(sizes.ravel(), found.ravel(), 1) == pytest.approx([1, 0], abs=0.06)
 
 
 def test_a_trial_with_no_kept_frame_or_after_the_end_has_no_value():

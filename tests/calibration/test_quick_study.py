@@ -1,14 +1,22 @@
 """One small, motionless phantom through the whole command: the quick part of the calibration."""
 
 import json
+import re
+import shutil
 from types import SimpleNamespace
 
+import nibabel as nib
 import numpy as np
 import pytest
+from nilearn.image import resample_to_img
+from playwright.sync_api import expect
+from scipy import ndimage
 
 from tests.calibration import experiments as ex
+from tests.support import gaze
+from tests.support.browser import CHROMIUM, launched, opened
 from tests.support.datasets import call
-from tests.support.measures import quality, table
+from tests.support.measures import quality, table, voxels
 from tests.support.pages import Page
 
 N_FRAMES, N_RUNS = 100, 4
@@ -29,6 +37,15 @@ def still(tmp_path_factory, template, template_dir):
         if number == 2:  # too short for the band-pass, which task maps do not use
             frames, events = frames[:50], [event for event in events if event[0] < 100]
         lab.write(f"task-a_run-{number + 1}", frames, events)
+        stem = lab.root / f"sub-1/func/sub-1_task-a_run-{number + 1}"
+        gaze.write_gaze(
+            stem,
+            np.random.default_rng(number),
+            len(frames),
+            ex.TR_S,
+            0.4 if number == 2 else 0.05,
+            100,
+        )
     output = lab.root.parent / "out"
     flags = ["--contrast", "difference=a - b", "--band-pass", 0.011, 0.029]
     result = call(
@@ -37,6 +54,7 @@ def still(tmp_path_factory, template, template_dir):
     assert result.returncode == 0, result.stdout + result.stderr
     results = ex.Results(output, template, "a")
     return SimpleNamespace(
+        root=lab.root,
         output=output,
         results=results,
         inside=results.responsive(active),
@@ -100,3 +118,95 @@ def test_the_modes_of_per_frame_warps_are_written_and_modelled(still):
     assert variances[:3].sum() > 0.85 * variances.sum()  # three shapes were planted
     design = table(f"{prefix}_design.tsv").dropna(subset=modes.columns)
     assert set(design["run"]) == {"sub-1_task-a_run-4"}
+
+
+def test_maps_and_peaks_in_stereotaxic_space_lie_on_the_animals_own_regions(still):
+    """The anatomy's labels come to that space by another way than the maps do."""
+    start = still.output / "sub-1/func/sub-1_task-a_space-Stereotaxic_contrast-a"
+    atlas = "atlas-PhantomCortex_scale-1_dseg.nii.gz"
+    own = nib.load(still.output / f"sub-1/anat/sub-1_space-Stereotaxic_{atlas}")
+    standard = nib.load(still.output / f"tpl-Phantom/anat/tpl-Phantom_{atlas}")
+    profiles = []
+    for labels, name in (
+        (own, f"{start}"),
+        (standard, str(start).replace("Stereotaxic", "Phantom")),
+    ):
+        effect = resample_to_img(f"{name}_stat-effect_statmap.nii.gz", labels, "linear").get_fdata()
+        regions = labels.get_fdata()
+        profiles.append([effect[regions == n].mean() for n in (1, 2, 3, 4)])
+        distances_mm = ndimage.distance_transform_edt(regions == 0, labels.header.get_zooms())
+        assert np.mean(distances_mm[effect > 2] < 1.2) > 0.95
+    assert profiles[0] == pytest.approx(profiles[1], abs=0.25)
+    top = table(f"{start}_clusters.tsv").iloc[0]
+    z = nib.load(f"{start}_stat-z_statmap.nii.gz")
+    voxel = nib.affines.apply_affine(np.linalg.inv(z.affine), [top[f"peak_{a}_mm"] for a in "xyz"])
+    assert z.dataobj[*np.rint(voxel).astype(int)] > 0.7 * top["peak_zscore"]
+
+
+def test_t_maps_and_the_share_of_each_region_that_passes(still):
+    effect, variance, t = (
+        still.results.map("a", n)[still.inside] for n in ("effect", "variance", "t")
+    )
+    assert t == pytest.approx(effect / np.sqrt(variance), rel=1e-4)
+    path = still.output / "sub-1/func/sub-1_task-a_space-Phantom_contrast-a_regions.tsv"
+    shares = table(path).set_index("region")["share_significant_positive"]
+    assert shares["back_L"] > 0.95 and shares["front_L"] < 0.05
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH")
+def test_the_explorer_shows_what_the_maps_and_tables_hold(still):
+    start = still.output / "sub-1/func/sub-1_task-a"
+    z = nib.load(f"{start}_space-Stereotaxic_contrast-a_stat-z_statmap.nii.gz")
+    regions = table(f"{start}_space-Phantom_contrast-a_regions.tsv").set_index("region")
+    with launched() as browser, opened(browser, still.output / "sub-1.html") as page:
+        explorer = page.locator(".explorer")
+        explorer.locator("[name=level]").select_option(label="1")
+        explorer.locator("[name=region]").select_option(label="back_L: phantom back")
+        explorer.locator("[name=map]").select_option(label="task-a: a")
+        expect(explorer.locator(".response")).to_contain_text(
+            f"All of back_L: response {regions['effect']['back_L']:.3g} "
+        )
+        place_mm = re.findall(r"[xyz] (-?[\d.]+\d)", explorer.locator(".lineage").inner_text())
+        voxel = np.floor(
+            nib.affines.apply_affine(np.linalg.inv(z.affine), np.double(place_mm)) + 0.5
+        )
+        shown = re.search(r"Here: z = (-?[\d.]+\d)", explorer.locator(".response").inner_text())
+        assert float(shown[1]) == pytest.approx(z.dataobj[*voxel.astype(int)], abs=0.02)
+        count = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
+            .data.filter((red, n, all) => n % 4 === 0 && red > all[n + 2] + 100).length"""
+        canvas, slider = explorer.locator("canvas").first, explorer.locator("[name=threshold]")
+        assert canvas.evaluate(count) > 2000
+        slider.press("End")
+        assert canvas.evaluate(count) < 100
+
+
+def test_rules_time_courses_and_the_whole_field_of_view(still, template, template_dir, tmp_path):
+    output = shutil.copytree(still.output, tmp_path / "out")
+    flags = ["--reject-run-when", "fixation<0.85", "--censor-when", "fixation<0.5", "std_dvars>9"]
+    flags += ["--confound", "pupil_size", "--hrf", "fir", "--fir-length", 30, "--whole-fov"]
+    flags += ["--f-contrast", "any=a; b", "--correction", "none", "--template-dir", template_dir]
+    result = call("macaqueprep", still.root, output, "participant", *flags)
+    assert result.returncode == 0, result.stdout + result.stderr
+    record, start = quality(output, "1"), output / "sub-1/func/sub-1_task-a"
+    assert [[run[-1] for run in r["details"]["runs"]] for r in record["results"]] == [
+        list("124")
+    ] * 2
+    confounds = table(f"{start}_run-1_desc-confounds_timeseries.tsv")
+    assert confounds["censored"].any()
+    assert confounds["censored"].tolist() == (confounds["fixation"] < 0.5).tolist()
+    assert "confound_pupil_size" in table(f"{start}_design.tsv")
+    course = table(f"{start}_space-Phantom_contrast-a_timecourses.tsv").query("region == 'back_L'")
+    truth = ex.tasks.response([0], 24, ex.PERCENT, False)(course["time_s"])
+    assert np.corrcoef(course["effect"], truth)[0, 1] > 0.95
+    tested = voxels(f"{start}_space-Phantom_contrast-any_stat-z_statmap.nii.gz") != 0
+    assert tested.sum() > 3 * voxels(f"{start}_run-1_space-Phantom_desc-brain_mask.nii.gz").sum()
+    page = Page(output / "sub-1.html")
+    for words in (
+        "task-a_run-3",
+        "its mean fixation is 0.",
+        "Time courses: a",
+        "uncorrected p < 0.001",
+    ):
+        assert words in page.text
+    assert "could not be drawn" not in page.text and "predate the review" not in page.text
+    assert "fixation < 0.85, which was so in 1 of 4" in " ".join(record["methods"])

@@ -19,6 +19,7 @@ from macaqueprep.surface.reconstruction import Scans, is_in_scan
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import load_meshes, locate_template
 from macaqueprep.templates.model import Hemisphere, Mesh
+from tests.support import clones, tasks
 from tests.support.datasets import T1W_PLACEMENT, save
 from tests.support.measures import quality, table, voxels
 from tests.support.outside_tools import validator_errors, workbench, workbench_areas_mm2
@@ -48,12 +49,20 @@ def pair(tmp_path_factory, template, template_dir, animal):
     )
     run = simulate_run(animal, Placement("sphinx", (5, 2, -3), voxel_order="LAS"), design)
     raw_writer.write_bold(root, "1", run.series, run.metadata)
+    tasks.write_events(root / f"{RUN}events.tsv", [(onset, 15, "on") for onset in (-4, 27, 59)])
     small = simulate_t1w(Animal(template, 5, size=(0.9,) * 3), Placement(), 1.0)
     lesion = np.linalg.norm(small.template_mm.T - [20, 5, 28], axis=1) < 6
     lesion = lesion.reshape(small.volume.data.shape)
     raw_writer.write_t1w(root, "2", small.volume.with_data(small.volume.data * ~lesion))
     save(root / "sub-2/anat/sub-2_label-lesion_roi.nii.gz", lesion, small.volume.affine)
-    settings = Settings(root, root.parent / "out", template_dir=template_dir, cifti_output=True)
+    settings = Settings(
+        root,
+        root.parent / "out",
+        template_dir=template_dir,
+        cifti_output=True,
+        glm=True,
+        seed="back_L",
+    )
     results = run_participant_level(settings)
     group = run_group_level(settings)
     return SimpleNamespace(settings=settings, out=settings.output_dir, results=results, group=group)
@@ -166,6 +175,72 @@ def test_the_pages_show_the_surfaces_and_the_dataset_stays_valid(pair):
     assert "Its standard deviation between animals" in group.text
     assert "could not be drawn" not in own.text + group.text
     assert validator_errors(pair.out) == []
+
+
+def test_task_and_seed_maps_on_the_mesh_find_the_planted_region(pair):
+    start = pair.out / "sub-1/func/sub-1_task-rest"
+    for name, least in (
+        ("contrast-on_stat-z_statmap", 4),
+        ("seed-backL_stat-pearsoncorrelation_desc-combined_boldmap", 0.6),
+    ):
+        for side in "LR":
+            values = gifti(f"{start}_hemi-{side}_space-Phantom_den-10k_{name}.func.gii")
+            labels = gifti(
+                pair.out / f"{ANAT}hemi-{side}_atlas-PhantomCortex_scale-1_dseg.label.gii"
+            )
+            assert np.isnan(values).sum() >= np.sum(labels == 0) * 0.9
+            assert (np.nanmedian(values[labels == 4]) > least) == (side == "L")
+            assert abs(np.nanmedian(values[labels == 1])) < least / 4
+    assert {"result-1-mesh-1", "result-2-mesh-1"} <= set(Page(pair.out / "sub-1.html").values("id"))
+
+
+def test_a_group_model_finds_what_is_planted_in_each_kind_of_result(pair, tmp_path):
+    """Ten copies of one animal, with noise of their own. Every other one differs in one place."""
+    out, random = shutil.copytree(pair.out, tmp_path / "out"), np.random.default_rng(0)
+    labels = [f"c{n}" for n in range(10)]
+    is_front = gifti(out / f"{ANAT}hemi-L_atlas-PhantomCortex_scale-1_dseg.label.gii") == 1
+    in_box = np.zeros(nib.load(out / f"{RUN}space-Phantom_boldref.nii.gz").shape, bool)
+    in_box[10:15, 20:25, 15:20] = True
+    for number, label in enumerate(labels):
+        clones.clone(out, "1", label)
+        clones.plant(out / f"sub-{label}", random, number % 2, is_front, in_box)
+    rows = [f"sub-{n}\t{random.uniform(3, 15):.1f}\t{'ab'[k % 2]}" for k, n in enumerate(labels)]
+    (tmp_path / "raw").mkdir()
+    (tmp_path / "raw/participants.tsv").write_text("\n".join(["participant_id\tage\tgroup", *rows]))
+    settings = Settings(tmp_path / "raw", out, group_model="age + group", participant_label=labels)
+    with pytest.raises(MacaqueprepError, match="refused. Only 5 animal"):
+        run_group_level(replace(settings, participant_label=labels[:5]))
+    result = run_group_level(settings)
+    assert result.verdict != "fail"
+    group = out / "group/group"
+    for name, found in (
+        ("desc-volumeModel_morph", "front_L"),
+        ("desc-thicknessModel_morph", "front_L"),
+        ("task-rest_atlas-PhantomCortex_scale-1_desc-model_connections", "front_L"),
+    ):
+        passing = table(f"{group}_{name}.tsv").query("p_corrected < 0.01")
+        assert passing[["term", "region"]].to_numpy().tolist() == [["group b - a", found]]
+    start = f"{group}_hemi-L_space-Phantom"
+    thinner = (
+        gifti(f"{start}_contrast-thickness_term-groupBVsA_stat-significant_statmap.func.gii") > 0
+    )
+    assert thinner[is_front].mean() > 0.9 and thinner[~is_front].sum() < 3
+    mean, sd, cv = (
+        gifti(f"{start}_stat-{n}_desc-smoothed_thickness.shape.gii") for n in ("mean", "sd", "cv")
+    )
+    np.testing.assert_allclose(cv, sd / mean, rtol=1e-4)
+    for name in ("contrast-on", "seed-backL"):
+        passes = (
+            voxels(
+                f"{group}_task-rest_space-Phantom_{name}_term-groupBVsA_stat-pFWE_statmap.nii.gz"
+            )
+            <= 0.05
+        )
+        assert passes[in_box].mean() > 0.9 and passes[~in_box].sum() < 3
+    page = Page(result.report_path).text
+    assert "could not be drawn" not in page
+    assert "front_L with top_L (+" in page and "Winkler et al., 2014" in page
+    assert validator_errors(out) == []
 
 
 def test_another_width_keeps_the_fit_and_dropping_cifti_leaves_no_trace(pair, tmp_path):

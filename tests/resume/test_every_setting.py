@@ -5,6 +5,7 @@ import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from macaqueprep import Settings
@@ -13,18 +14,31 @@ from macaqueprep.derivatives.provenance import equivalent_command
 from macaqueprep.settings.flags import FLAGS
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.simulate.t1w import simulate_t1w
-from tests.support import calls, tasks
+from tests.support import calls, gaze
 from tests.support.awake import make_session, write, write_field_map
 from tests.support.datasets import call, save
 
-EVENTS = [(6, 10, "a"), (30, 10, "b"), (56, 10, "a")]
+EVENTS = [(6, 10, "a", 1), (30, 10, "b", 1), (56, 10, "a", 2), (20, 0, "juice", 1)]
 # Each is added to those before it. The slowest are taken back at once.
 CHANGES = [
     {"glm": True},
     {"contrast": "d=a - b"},
     {"correction": "bonferroni"},
     {"alpha": 0.01},
-    {"seed": "front_L"},
+    {"correction": "none", "voxel_p": 0.01, "f_contrast": "f=a; b", "single_trial": True},
+    {"hrf": "spm", "hrf_derivative": True, "modulator": "size", "nuisance_events": "juice"},
+    {
+        "hrf": "fir",
+        "hrf_derivative": False,
+        "single_trial": False,
+        "modulator": (),
+        "fir_length": 6,
+    },
+    {"hrf": "auto", "fir_length": None, "nuisance_events": (), "baseline": "juice"},
+    {"confound": "fixation", "censor_when": "fixation<0.5", "fixation_window": 3},
+    {"reject_run_when": "std_dvars>0", "fixation_centre": (1.4, 0)},
+    {"reject_run_when": (), "confound": (), "censor_when": (), "whole_fov": True},
+    {"seed": "front_L", "whole_fov": False},
     {"roi_hemispheres": "joined"},
     {"smoothing_fwhm": 4},
     {"write_denoised": True},
@@ -46,7 +60,15 @@ CHANGES = [
     {"task_id": "x"},
     {"cifti_output": True},
     {"cifti_output": False, "surfaces": True, "surface_fwhm": 3},
-    {"anat_only": True, "glm": False, "contrast": (), "surfaces": False, "FRESH": True},
+    {
+        "anat_only": True,
+        "glm": False,
+        "contrast": (),
+        "f_contrast": (),
+        "baseline": (),
+        "surfaces": False,
+        "FRESH": True,
+    },
     {"roi_surfaces": True},
     {"volume_thickness": True, "roi_surfaces": False},
     {"random_seed": 5, "volume_thickness": False},
@@ -77,7 +99,9 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, a
     frames = session.seen(-1, 44)
     sidecar = {"B0FieldSource": "gre", "SliceTiming": list(np.linspace(0, 1.9, frames.shape[2]))}
     write(root, f"{stem}_bold", frames, session.affine, **sidecar, **session.encoding(-1))
-    tasks.write_events(root / f"sub-1/ses-a/func/{stem}_events.tsv", EVENTS)
+    events = pd.DataFrame(EVENTS, columns=["onset", "duration", "trial_type", "size"])
+    events.to_csv(root / f"sub-1/ses-a/func/{stem}_events.tsv", sep="\t", index=False)
+    gaze.write_gaze(root / f"sub-1/ses-a/func/{stem}", np.random.default_rng(0), 44, 2.0, 0.05)
     lesion = np.linalg.norm(t1w.template_mm.T - [12, 0, 22], axis=1) < 5
     (tmp_path / "mine.tsv").write_text("index\tname\n1\tmine\n")
     (tmp_path / "filter.json").write_text('{"t1w": {"session": "a"}}')

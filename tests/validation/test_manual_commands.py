@@ -9,7 +9,7 @@ import pytest
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w
-from tests.support import tasks
+from tests.support import gaze, tasks
 from tests.support.datasets import REPOSITORY, call, save
 from tests.support.manual import PAGES, shown_commands
 
@@ -24,6 +24,10 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
     scans = [simulate_t1w(animal, Placement("sphinx"), 1.0).volume for animal in animals]
     raw_writer.write_t1w(bids, "01", scans[0])
     events = [(10 + 30 * n, 14, CONDITIONS[n % 3]) for n in range(6)]
+    events += [(17 + 23 * n, 0.1, "reward") for n in range(8)]
+    gaze.write_gaze(
+        bids / "sub-01/func/sub-01_task-faces_ce-mion", np.random.default_rng(0), 100, 2.0, 0.05
+    )
     for name, has_mion in (("faces_ce-mion", True), ("rest", False)):
         run = tasks.task_run(animals[0], [], n_frames=100, voxel_size_mm=2.0, has_mion=has_mion)
         tasks.write_run(bids, f"sub-01_task-{name}", run, events)

@@ -448,7 +448,7 @@ class Settings:
         Flag(
             TASKS,
             "Map each trial_type of events.tsv against baseline, and all by an F test.",
-            see="analysis.md#task-maps",
+            see="tasks.md",
             is_call_wide=True,
         ),
     ] = False

@@ -1,0 +1,84 @@
+"""The task model of twelve runs, beside nilearn's on the same series."""
+
+import warnings
+from collections.abc import Iterator
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from nilearn.glm.first_level import FirstLevelModel
+from threadpoolctl import threadpool_limits
+
+from benchmarks.harness import N_ROUNDS, Row, timed
+from macaqueprep.analysis.smoothing import smoothed_signals
+from macaqueprep.analysis.task import between_runs
+from macaqueprep.analysis.task.design import RunTiming, build_design
+from macaqueprep.analysis.task.pooling import pool_runs
+from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.run_model import fit_task
+from macaqueprep.func.drift import legendre_drift
+from macaqueprep.func.resampling import series_grid
+from macaqueprep.spatial.images import Series
+from macaqueprep.spatial.resampling import resample
+from macaqueprep.templates.loading import load_template, locate_template
+from tests.support import tasks
+from tests.support.datasets import NMT_DIR
+
+_N_RUNS, _N_FRAMES, _TR_S, _FWHM_MM, _N_REGIONS = 12, 150, 2.0, 2.0, 1000
+_EVENTS = [(10 + 48 * n, 24, "ab"[n % 2]) for n in range(6)]
+
+
+def measure(n_threads: int) -> Iterator[Row]:
+    """Both smooth, fit with motion and censoring, and give z of a contrast. Ours also fits regions."""
+    brain = load_template(locate_template(NMT_DIR, offline=True)).brain_mask
+    mask = resample(brain, series_grid(brain, 1.25), method="mask")
+    random = np.random.default_rng(0)
+    runs = [
+        Series(
+            (
+                500 + 8 * tasks.coloured_noise(random, (_N_FRAMES, *mask.data.shape), 0.6, 0.5)
+            ).astype("f4"),
+            mask.affine,
+        )
+        for _ in range(_N_RUNS)
+    ]
+    confounds = [tasks.confounds(random, _N_FRAMES, 0.05) for _ in runs]
+
+    def ours() -> np.ndarray:
+        events = [Event(name, onset_s, duration_s) for onset_s, duration_s, name in _EVENTS]
+        timing, drift = RunTiming(_N_FRAMES, _TR_S, _TR_S / 2), legendre_drift(_N_FRAMES, _TR_S)
+        fits = []
+        with threadpool_limits(1, "blas"):  # as in the worker
+            for run, table in zip(runs, confounds, strict=True):
+                design = build_design(events, timing, False, table, drift)
+                signals = smoothed_signals(run, [mask], _FWHM_MM, n_threads)
+                fit, _ = fit_task(design, signals, [mask], signals[:, :_N_REGIONS], n_threads)
+                fits.append(fit.voxels)
+            between_runs.over_runs(between_runs.run_estimates(fits, {"a": 1, "b": -1})).estimate.z  # noqa: B018
+            return pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0].z
+
+    def theirs() -> nib.Nifti1Image:
+        model = FirstLevelModel(
+            _TR_S,
+            slice_time_ref=0.5,
+            drift_model="polynomial",
+            drift_order=3,
+            mask_img=nib.Nifti1Image(mask.data.astype("u1"), mask.affine),
+            smoothing_fwhm=_FWHM_MM,
+            reports=False,
+        )
+        with warnings.catch_warnings(action="ignore"):
+            model.fit(
+                [nib.Nifti1Image(np.moveaxis(run.frames, 0, 3), run.affine) for run in runs],
+                [pd.DataFrame(_EVENTS, columns=["onset", "duration", "trial_type"])] * _N_RUNS,
+                [table[tasks.MOTION] for table in confounds],
+                [np.flatnonzero(table["censored"] == 0) for table in confounds],
+            )
+            return model.compute_contrast(["a - b"] * _N_RUNS)
+
+    ours_s, theirs_s = np.median(
+        [(timed(ours)[1], timed(theirs)[1]) for _ in range(N_ROUNDS)], axis=0
+    )
+    yield Row("The task model of 12 runs (s)", ours_s)
+    yield Row("The same in nilearn's FirstLevelModel (s)", theirs_s)
+    yield Row("The task model, times faster than nilearn's", theirs_s / ours_s, at_least=1)
