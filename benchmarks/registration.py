@@ -32,7 +32,7 @@ def _compare(subject: str, template: Template, options: RegistrationOptions) -> 
     """Both sides start from the same pose and the same bias-corrected scan."""
     scan = real_volume(f"bids/{subject}/anat/{subject}_T1w")
     pose = find_anatomical_pose(scan, template, options)
-    head = correct_bias(scan, template.brain_mask, pose.target_to_scan, options)
+    head = correct_bias(scan, template.brain_mask, pose.target_to_scan)
     with threadpool_limits(1):  # as in the worker
         rounds = [
             timed(lambda: register_to_template(head, pose, template, options))

@@ -29,7 +29,7 @@ _EVENTS = [(10 + 48 * n, 24, "ab"[n % 2]) for n in range(6)]
 
 
 def measure(n_threads: int) -> Iterator[Row]:
-    """Both smooth, fit with motion and censoring, and give z of a contrast. Ours also fits regions."""
+    """Both smooth, fit with motion and censoring, and test a contrast. Ours fits regions too."""
     brain = load_template(locate_template(NMT_DIR, offline=True)).brain_mask
     mask = resample(brain, series_grid(brain, 1.25), method="mask")
     random = np.random.default_rng(0)

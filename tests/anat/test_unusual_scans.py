@@ -10,7 +10,6 @@ from macaqueprep.pipeline.anatomy.registration import NO_MANUAL_FILES, find_pose
 from macaqueprep.progress import Progress
 from macaqueprep.records.findings import verdict_of
 from macaqueprep.resume.steps import Work
-from macaqueprep.settings.flags import has_slow_ants_step
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from tests.support.artefacts import folded, mp2rage
 from tests.support.datasets import save
@@ -75,8 +74,3 @@ def test_a_second_inversion_that_does_not_match_is_not_used(examine, t1w, brain)
 def test_a_brain_with_bright_grey_matter_is_told_that_ex_vivo_works_as_t2w():
     (finding,) = judge_weighting(0.8, "T1w")
     assert "ex vivo" in finding.message and "_T2w" in finding.message
-
-
-def test_volume_thickness_leaves_the_threads_of_n4_alone(tmp_path):
-    plain, asked = (Settings(tmp_path, tmp_path / "out", volume_thickness=v) for v in (False, True))
-    assert has_slow_ants_step(asked) == has_slow_ants_step(plain)

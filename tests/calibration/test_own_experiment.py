@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
+from nilearn.image import resample_to_img
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
@@ -147,6 +148,29 @@ def test_fir_a_modulator_and_single_trials(tmp_path, template, template_dir, che
     )
     r = np.corrcoef(course["effect"], shape(course["time_s"]))[0, 1]
     check("FIR, whole command: r with the planted shape", r, ">", 0.95)
+
+
+def test_the_whole_field_of_view_shows_an_artefact_and_leaves_the_brain(
+    tmp_path, template, template_dir
+):
+    lab = ex.Lab(tmp_path / "bids", template, voxel_size_mm=2.0)
+    events, course = ex.block_design(100, False)
+    beside = ndimage.distance_transform_edt(~template.brain_mask.data) > 4
+    beside &= (template.head.data > 0.2 * template.head.data.max()) & template.is_left
+    lab.write(
+        "task-a",
+        lab.frames(100, [(lab.back_of_cortex(0.05), course), (beside, 2 * course)]),
+        events,
+    )
+    name = "sub-1/func/sub-1_task-a_space-Phantom_contrast-stim_stat-z_statmap.nii.gz"
+    narrow = nib.load(process(lab, template_dir, "--glm") / name)
+    narrow = nib.Nifti1Image(narrow.get_fdata(), narrow.affine)
+    output = process(lab, template_dir, "--glm", "--whole-fov")
+    wide, is_brain = nib.load(output / name), narrow.get_fdata() != 0
+    same = resample_to_img(wide, narrow, "nearest").get_fdata()[is_brain]
+    assert np.abs(same - narrow.get_fdata()[is_brain]).max() < 0.1
+    assert np.median(wide.get_fdata()[ex.Results(output, template, "a").shares(beside) > 0.9]) > 3
+    assert np.count_nonzero(wide.get_fdata()) > 3 * is_brain.sum()
 
 
 def two_banks(pair, near_mm):

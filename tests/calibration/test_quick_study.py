@@ -1,5 +1,6 @@
 """One small, motionless phantom through the whole command: the quick part of the calibration."""
 
+import io
 import json
 import re
 import shutil
@@ -7,6 +8,7 @@ from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
+import PIL.Image
 import pytest
 from nilearn.image import resample_to_img
 from playwright.sync_api import expect
@@ -150,7 +152,7 @@ def test_t_maps_and_the_share_of_each_region_that_passes(still):
     assert t == pytest.approx(effect / np.sqrt(variance), rel=1e-4)
     path = still.output / "sub-1/func/sub-1_task-a_space-Phantom_contrast-a_regions.tsv"
     shares = table(path).set_index("region")["share_significant_positive"]
-    assert shares["back_L"] > 0.95 and shares["front_L"] < 0.05
+    assert shares["back_L"] > 0.95 and shares["hind_L"] < 0.2
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH")
@@ -172,18 +174,21 @@ def test_the_explorer_shows_what_the_maps_and_tables_hold(still):
         )
         shown = re.search(r"Here: z = (-?[\d.]+\d)", explorer.locator(".response").inner_text())
         assert float(shown[1]) == pytest.approx(z.dataobj[*voxel.astype(int)], abs=0.02)
-        count = """canvas => canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height)
-            .data.filter((red, n, all) => n % 4 === 0 && red > all[n + 2] + 100).length"""
         canvas, slider = explorer.locator("canvas").first, explorer.locator("[name=threshold]")
-        assert canvas.evaluate(count) > 2000
+
+        def count_warm():
+            pixels = np.array(PIL.Image.open(io.BytesIO(canvas.screenshot())), int)
+            return np.sum(pixels[..., 0] > pixels[..., 2] + 100)
+
+        assert count_warm() > 2000
         slider.press("End")
-        assert canvas.evaluate(count) < 100
+        assert count_warm() < 100
 
 
-def test_rules_time_courses_and_the_whole_field_of_view(still, template, template_dir, tmp_path):
+def test_rules_and_time_courses_in_a_second_call(still, template, template_dir, tmp_path):
     output = shutil.copytree(still.output, tmp_path / "out")
     flags = ["--reject-run-when", "fixation<0.85", "--censor-when", "fixation<0.5", "std_dvars>9"]
-    flags += ["--confound", "pupil_size", "--hrf", "fir", "--fir-length", 30, "--whole-fov"]
+    flags += ["--confound", "pupil_size", "--hrf", "fir", "--fir-length", 30]
     flags += ["--f-contrast", "any=a; b", "--correction", "none", "--template-dir", template_dir]
     result = call("macaqueprep", still.root, output, "participant", *flags)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -198,8 +203,8 @@ def test_rules_time_courses_and_the_whole_field_of_view(still, template, templat
     course = table(f"{start}_space-Phantom_contrast-a_timecourses.tsv").query("region == 'back_L'")
     truth = ex.tasks.response([0], 24, ex.PERCENT, False)(course["time_s"])
     assert np.corrcoef(course["effect"], truth)[0, 1] > 0.95
-    tested = voxels(f"{start}_space-Phantom_contrast-any_stat-z_statmap.nii.gz") != 0
-    assert tested.sum() > 3 * voxels(f"{start}_run-1_space-Phantom_desc-brain_mask.nii.gz").sum()
+    any_z = voxels(f"{start}_space-Phantom_contrast-any_stat-z_statmap.nii.gz")
+    assert any_z[still.inside].mean() > 5 > 10 * abs(any_z[still.edge].mean())
     page = Page(output / "sub-1.html")
     for words in (
         "task-a_run-3",

@@ -83,11 +83,19 @@ def test_the_window_has_its_size_and_place_and_a_recorded_column_stands(root):
     assert any("centres on (3.0, -1.4)" in finding.message for finding in first.findings)
     assert not columns_of(root, fixation_centre=(3, 0))["fixation"].any()
     assert columns_of(root, fixation_centre=(3, 0), fixation_window=3)["fixation"].all()
-    rows = "".join(f"{n / 100}\t{n}\tfaces\n" for n in range(N_FRAMES))
-    stem(root, 1, "_timeseries.tsv").write_text(f"Fixation\ttrans_x\tblock\n{rows}")
+    rows = "".join(f"{n / 100}\t{n}\tfaces\t0\n" for n in range(N_FRAMES))
+    stem(root, 1, "_timeseries.tsv").write_text(
+        f"Fixation\ttrans_x\tblock\tmotion_outlier00\n{rows}"
+    )
     columns = columns_of(root)
     assert columns["fixation"] == pytest.approx(np.arange(N_FRAMES) / 100)
-    assert set(columns) == {"eye_x", "eye_y", "fixation", "timeseries_trans_x"}
+    assert set(columns) == {
+        "eye_x",
+        "eye_y",
+        "fixation",
+        "timeseries_trans_x",
+        "timeseries_motion_outlier00",
+    }
 
 
 @pytest.mark.parametrize("rate_hz", [0.2, 0.5, 7.3, 200])

@@ -208,7 +208,7 @@ def test_a_group_model_finds_what_is_planted_in_each_kind_of_result(pair, tmp_pa
     (tmp_path / "raw").mkdir()
     (tmp_path / "raw/participants.tsv").write_text("\n".join(["participant_id\tage\tgroup", *rows]))
     settings = Settings(tmp_path / "raw", out, group_model="age + group", participant_label=labels)
-    with pytest.raises(MacaqueprepError, match="refused. Only 5 animal"):
+    with pytest.raises(MacaqueprepError, match="Only 5 animal"):
         run_group_level(replace(settings, participant_label=labels[:5]))
     result = run_group_level(settings)
     assert result.verdict != "fail"

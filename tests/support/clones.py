@@ -13,12 +13,14 @@ def clone(output, source, label):
     for path in (output / f"sub-{source}").rglob("*.*"):
         name = str(path.relative_to(output)).replace(f"sub-{source}", f"sub-{label}")
         (output / name).parent.mkdir(parents=True, exist_ok=True)
+        if "_bold." in path.name:
+            continue
         if path.suffix == ".json":
             text = path.read_text().replace(f"sub-{source}", f"sub-{label}")
             (output / name).write_text(
                 text.replace(f'"subject": "{source}"', f'"subject": "{label}"')
             )
-        elif "_bold." not in path.name:
+        else:
             shutil.copyfile(path, output / name)
 
 

@@ -124,7 +124,9 @@ def nuisance_model(
         parts["global signal"] = with_derivatives(steady[["global_signal"]])
     elif choice.strategy == "acompcor":
         # The components were found after this high-pass, so they say nothing of slower noise.
-        parts["drift"] = np.hstack([drift[:, 1:2], steady.filter(regex="^cosine").to_numpy(float)])
+        parts["drift"] = np.hstack(
+            [drift[:, 1:2], steady.filter(regex=r"^cosine\d\d+$").to_numpy(float)]
+        )
         first = rf"^[wc]_comp_cor_0[0-{_N_COMPCOR - 1}]$"
         parts["CompCor"] = steady.filter(regex=first).to_numpy(float)
     if choice.confounds:

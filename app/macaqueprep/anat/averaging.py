@@ -35,7 +35,7 @@ class Aligner:
         mask: Volume,
         options: RegistrationOptions,
     ) -> None:
-        self._reference, self._template_mask, self._effort = reference, mask, options
+        self._reference, self._template_mask, self._options = reference, mask, options
         # Registration sees both scans upright, so that their headers cannot matter.
         self._to_reference = rigid_part(template_to_reference, mask_centre_mm(mask))
         grid = grid_around(mask, _MARGIN_MM, _UPRIGHT_VOXEL_MM)
@@ -44,8 +44,8 @@ class Aligner:
         self._mask = resample(mask, grid, to_template, "mask")
 
     def align(self, scan: Volume, pose: Pose, is_same_weighting: bool) -> Aligned:
-        options, upright, mask = self._effort, self._upright, self._mask
-        flat = correct_bias(scan, self._template_mask, pose.target_to_scan, options)
+        options, upright, mask = self._options, self._upright, self._mask
+        flat = correct_bias(scan, self._template_mask, pose.target_to_scan)
         start = rigid_part(pose.target_to_scan, mask_centre_mm(self._template_mask))
         if is_same_weighting:
             to_scan = register_rigid(upright, mask, flat, start, options)

@@ -92,7 +92,7 @@ def prepare_anatomy(
             )
             scan = ants_engine.denoise(scan, near.data, options)
     with progress.step("bias field (N4)"):
-        bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, options, lesion)
+        bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, lesion)
         head = without_bias(scan, bias)
     with progress.step(f"affine and warp to {template.space} ({options.engine})"):
         warp = register_to_template(head, pose, template, options, manual)

@@ -43,7 +43,7 @@ def average_repeats(
     findings = []
     with progress.step(f"average {len(candidates)} scans") as advance:
         to_first = first.pose.target_to_scan
-        flat = correct_bias(first.scan.volume, template.brain_mask, to_first, options)
+        flat = correct_bias(first.scan.volume, template.brain_mask, to_first)
         aligner = Aligner(flat, to_first, template.brain_mask, options)
         pose = _unmasked_pose(first, template, options)
         for done, other in enumerate(others, start=1):

@@ -28,7 +28,9 @@ _OWN_COLUMNS = (
     *("dvars", "std_dvars", "framewise_displacement", "enorm", "outlier_fraction"),
     *("dynamic_distortion", "censored"),
 )
-_NUMBERED = re.compile(r"(distortion_mode_|cosine|[acw]_comp_cor_|\w+_outlier)\d\d+")
+_NUMBERED = re.compile(
+    r"(distortion_mode_|cosine|[acw]_comp_cor_|(motion|non_steady_state)_outlier)\d\d+"
+)
 
 
 class LackingColumn(InputError):
@@ -120,7 +122,7 @@ class _Reader:
         gap = self._gap([recording])
         for column, values in recording.columns.items():
             name = column
-            while name in self.columns or is_own_column(name) or name.startswith("cosine"):
+            while name in self.columns or is_own_column(name):
                 name = f"{column_name(file.label or file.suffix)}_{name}"
             self.columns[name] = recording.frame_means(values, *self._frames)
             self.descriptions[name] = f"Each frame's mean of {column} in {recording.name}"

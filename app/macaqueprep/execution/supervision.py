@@ -18,7 +18,6 @@ from macaqueprep.progress import Progress
 from macaqueprep.records import names
 from macaqueprep.records.failures import failure
 from macaqueprep.resume.receipts import resume_folder
-from macaqueprep.settings.flags import has_slow_ants_step
 
 logger = logging.getLogger(__name__)
 
@@ -98,7 +97,6 @@ def _attend(job: Job, worker: Worker, progress: Progress, lost: str | None) -> P
 
 
 def _process(job: Job, worker: Worker, progress: Progress) -> ParticipantResult:
-    worker.prepare_for(has_slow_ants_step(job.settings))  # ITK keeps its first count of threads
     may_retry = True
     while True:
         try:

@@ -60,7 +60,6 @@ class Worker:
         self._scratch_dir = scratch_dir
         self._n_threads = n_threads
         self._is_interrupted = False
-        self._kind: object = None
         self._child: _Child | None = None
 
     def __enter__(self) -> "Worker":
@@ -114,12 +113,6 @@ class Worker:
         if error:
             raise error
         return value
-
-    def prepare_for(self, kind: object) -> None:
-        """A child that has done another kind of work is replaced."""
-        if self._kind not in (None, kind):
-            self.stop()
-        self._kind = kind
 
     def interrupt(self) -> None:
         """From another thread, and for good."""

@@ -90,7 +90,7 @@ def find_epi_pose(
 def coregister(
     epi: Volume, start: np.ndarray, target: AnatomicalTarget, options: RegistrationOptions
 ) -> Coregistration:
-    flat = correct_bias(epi, target.brain_mask, start, options)
+    flat = correct_bias(epi, target.brain_mask, start)
     points_mm, tries = mask_points_mm(target.brain_mask)[::101], {}
     # Now and then the search runs off by centimetres, and with another seed it does not.
     for attempt in range(_MOST_TRIES):

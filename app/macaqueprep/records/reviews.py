@@ -29,7 +29,14 @@ def rejected_scans(
 
 
 def judge_review(record: SubjectRecord, review: Review) -> Iterator[Finding]:
-    """Decisions that can have no effect."""
+    """Decisions that can have no effect, and rules that leave nothing."""
+    by_rule = [run.name for run in record.runs if run.details.rejected_by_rule]
+    if by_rule and not any(run.is_usable for run in record.runs):
+        message = f"--reject-run-when leaves no run of sub-{record.label}, so it has no results."
+        yield Finding("warn", "review", message)
+    for name in (name for name in by_rule if name in review and review[name].decision == "accept"):
+        message = f"The review accepts {name}, but --reject-run-when still leaves it out."
+        yield Finding("warn", "review", message)
     scans = {scan.name: scan for scan in record.scans}
     for name, judgement in review.items():
         if name not in scans and judgement.decision == "reject":

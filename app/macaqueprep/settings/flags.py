@@ -671,7 +671,7 @@ class Settings:
             store(name, flag.normalised(getattr(self, name)))
             flag.check(getattr(self, name))
         of_tasks = (flag for flag in FLAGS.values() if flag.section == TASKS)
-        store("glm", any(getattr(self, flag.name) != flag.default for flag in of_tasks))
+        store("glm", any(getattr(self, flag.name) not in (None, flag.default) for flag in of_tasks))
         store("surfaces", bool(self.surfaces or self.cifti_output))
         if self.mem is not None:
             store("mem", _megabytes(self.mem))
@@ -717,11 +717,6 @@ def _megabytes(size: float | str) -> float:
 
 
 # These are no methods, since every name of `Settings` is public.
-
-
-def has_slow_ants_step(settings: Settings) -> bool:
-    """It changes how N4 rounds, so only options in the registration's key may count."""
-    return settings.registration_engine == "ants" or settings.denoise_anat
 
 
 def describe_correction(settings: Settings) -> str:

@@ -27,22 +27,6 @@ _CC_RADIUS_VOXELS = 2
 _DIRECT_OPTIONS = {"its": 15, "r": 0.2, "n": 4, "p": 3, "m": 1.5, "t": 5.0}
 
 
-def n4_bias_field(
-    image: Volume, mask: np.ndarray, n_levels: int, options: RegistrationOptions
-) -> Volume:
-    """The multiplicative field. Each level halves the spline spacing, from the whole grid."""
-    with _ants(options, "correct the bias field") as ants:
-        field = ants.n4_bias_field_correction(
-            _image(ants, image.data, image.grid),
-            mask=_image(ants, mask, image.grid),
-            shrink_factor=1,
-            convergence={"iters": [30] * n_levels, "tol": 1e-6},
-            spline_param=[1, 1, 1],
-            return_bias_field=True,
-        )
-    return image.with_data(np.ascontiguousarray(field.numpy(), np.float32))
-
-
 def denoise(image: Volume, mask: np.ndarray, options: RegistrationOptions) -> Volume:
     """Adaptive non-local means (Manjon et al., 2010). Only the mask's box is worked on."""
     (box,) = ndimage.find_objects(mask.view(np.uint8))
@@ -125,10 +109,7 @@ def _image(ants: Any, data: np.ndarray, grid: Grid) -> Any:
 @contextmanager
 def _ants(options: RegistrationOptions, purpose: str) -> Iterator[Any]:
     # ANTs takes both only from the environment. ITK reads the thread count once per process.
-    # N4 rounds differently for each count, so it gets one thread unless a slow step needs more.
-    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(
-        options.n_threads if options.has_slow_ants_step else 1
-    )
+    os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(options.n_threads)
     os.environ["ANTS_RANDOM_SEED"] = str(options.random_seed + 1)
     import ants
 

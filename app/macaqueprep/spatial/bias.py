@@ -3,9 +3,8 @@
 import numpy as np
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Volume, grid_around
-from macaqueprep.spatial.registration_inputs import RegistrationOptions
+from macaqueprep.spatial.n4 import n4_bias_field
 from macaqueprep.spatial.resampling import antialias, resample, sample_at
 
 _FIT_VOXEL_MM = 2.0  # the field is smooth, so a coarse grid gives it at a fraction of the cost
@@ -18,9 +17,8 @@ def correct_bias(
     image: Volume,
     brain_mask: Volume,
     mask_to_image: np.ndarray,
-    options: RegistrationOptions,
 ) -> Volume:
-    return without_bias(image, estimate_bias(image, brain_mask, mask_to_image, options))
+    return without_bias(image, estimate_bias(image, brain_mask, mask_to_image))
 
 
 def without_bias(image: Volume, field: Volume) -> Volume:
@@ -32,7 +30,6 @@ def estimate_bias(
     image: Volume,
     brain_mask: Volume,
     mask_to_image: np.ndarray,
-    options: RegistrationOptions,
     ignored: Volume | None = None,
 ) -> Volume:
     """A coarse N4 field that is fitted in the brain, and holds constant away from it.
@@ -49,7 +46,7 @@ def estimate_bias(
         raise ProcessingError("The scan has almost no positive values where the brain should be.")
     # N4 works on logarithms, where near-empty voxels would outweigh the tissue.
     mask &= small.data > 0.02 * np.percentile(small.data[mask], 90)
-    field = ants_engine.n4_bias_field(small, mask, _N_LEVELS, options).data
+    field = n4_bias_field(small.data, mask, _N_LEVELS)
     field *= np.median(small.data[mask] / field[mask]) / np.median(small.data[mask])
     field = np.clip(field, field[mask].min(), field[mask].max())  # the spline is free outside
     return Volume(field, mask_to_image @ grid.affine)

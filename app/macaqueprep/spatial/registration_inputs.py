@@ -8,7 +8,6 @@ from macaqueprep.settings.flags import (
     DEFAULT_RANDOM_SEED,
     RegistrationEngine,
     Settings,
-    has_slow_ants_step,
 )
 from macaqueprep.spatial.images import Grid
 
@@ -20,7 +19,6 @@ class RegistrationOptions:
     n_threads: int = field(default=1, compare=False)  # no result depends on it
     random_seed: int = DEFAULT_RANDOM_SEED
     engine: RegistrationEngine = "greedy"
-    has_slow_ants_step: bool = False  # SyN or denoising
 
 
 def registration_options(settings: Settings) -> RegistrationOptions:
@@ -28,7 +26,6 @@ def registration_options(settings: Settings) -> RegistrationOptions:
         settings.n_threads,
         settings.random_seed,
         settings.registration_engine,
-        has_slow_ants_step(settings),
     )
 
 

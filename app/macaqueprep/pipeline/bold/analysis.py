@@ -187,7 +187,8 @@ def fit_task_model(
     )
     if reason := why_unfit(design, given.events):
         return RunTask(None, [*findings, left_out(run.stem, reason)], True)
-    findings += diagnostics.judge_onsets(run.stem, given.events, timing.length_s)
+    listed = [event for event in given.events if not event.is_modulator]
+    findings += diagnostics.judge_onsets(run.stem, listed, timing.length_s)
     if doubts_contrast_agent:
         message = f"If {run.stem} has the wrong contrast agent, its effects have the wrong sign."
         findings.append(Finding("warn", "design", message))

@@ -111,7 +111,7 @@ def _prepare(
         progress.say(f"{finding.severity}: {finding.message}")
     start = first.pose.target_to_scan
     with progress.step("bias field and affine"):
-        head = correct_bias(scan.volume, template.brain_mask, start, options)
+        head = correct_bias(scan.volume, template.brain_mask, start)
         return Member(
             head, register_affine(template.head, template.brain_mask, head, start, options)
         )
