@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
+from macaqueprep.analysis.task.responses import Shape
+from macaqueprep.dataset.response_file import read_shape
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.dry_run import make_plan
 from macaqueprep.records.findings import Finding
@@ -218,3 +220,15 @@ def test_any_text_gives_a_rule_or_our_own_error(text):
         return
     assert parse_rules("", [str(rule)])[0].column == rule.column
     assert not rule.is_met(np.array([np.nan])).any()
+
+
+def test_files_as_spreadsheets_save_them(root):
+    rows = "".join(f'"{n},5";1;\r\n;;\r\n' for n in range(N_FRAMES))
+    stem(root, 1, "_timeseries.tsv").write_text(f"Jaw Angle;licks;\r\n{rows}", "utf-8-sig")
+    assert columns_of(root)["jaw_angle"].tolist() == [n + 0.5 for n in range(N_FRAMES)]
+    (root / "kernel.csv").write_text('"s";"%"\n0;0\n2,5;"1"\n9;\N{MINUS SIGN}0,25\n;\n')
+    assert read_shape(root / "kernel.csv") == (
+        Shape("kernel.csv", (0, 2.5, 9), (0, 1, -0.25)),
+        False,
+    )
+    assert Settings(root, root, hrf="MION").hrf == "mion"

@@ -115,10 +115,18 @@ def _read_columns(file: RecordingFile, listed: list[object] | None) -> dict[str,
     first, _, rest = text.partition("\n")
     delimiter = next((mark for mark in "\t;," if mark in first), "\t")
     cells = [cell.strip().strip('"') for cell in first.split(delimiter)]
+    n_cells = len(cells)
+    if n_cells > 1 and not cells[-1] and n_cells != len(listed or ()):
+        cells.pop()  # each line ends in a delimiter
+    if file.suffix == "timeseries" and len(cells) > 1:  # whose rows are counted afterwards
+        rest = "\n".join(line for line in rest.split("\n") if line.strip(f" {delimiter}"))
     has_header = not any(cell in _MISSING or as_number(cell) is not None for cell in cells)
     titles = [column_name(str(title)) for title in (cells if has_header else listed or ())]
     if not titles:
-        raise InputError(f"{name} has no names for its columns. List them as Columns in a sidecar.")
+        raise InputError(
+            f"{name} has no names for its columns. Give them as its first line, or "
+            "as Columns in a sidecar."
+        )
     if len(titles) != len(cells) or len(set(titles)) < len(titles) or len(titles) > _MOST_COLUMNS:
         raise InputError(
             f"{name} has {len(cells)} column(s), and {len(set(titles))} different name(s) for "
@@ -134,6 +142,7 @@ def _read_columns(file: RecordingFile, listed: list[object] | None) -> dict[str,
             skipinitialspace=True,
             low_memory=False,
         )
+        table = table.iloc[:, :-1] if n_cells > len(cells) else table
         table.columns = pd.Index(titles)
     except ValueError as error:
         raise InputError(f"{name} is empty, or its rows differ in length. Mend it.") from error

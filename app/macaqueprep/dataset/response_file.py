@@ -11,7 +11,7 @@ from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import read_text
 
 _SHORTEST_S, _LONGEST_S = 2.0, 120.0
-_FORM = "Give two columns: the time after an impulse in seconds, and the response."
+_FORM = "Give two columns of plain numbers: the seconds since an impulse, and the response."
 
 
 def read_shape(path: Path) -> tuple[Shape, bool]:
@@ -20,11 +20,7 @@ def read_shape(path: Path) -> tuple[Shape, bool]:
         lines = [line.strip() for line in read_text(path).splitlines()]
     except InputError as error:
         raise UsageError(f"--hrf: {error}") from error
-    rows = [
-        [as_number(cell) for cell in re.split(r"[\s,;]+", line)]
-        for line in lines
-        if line and not line.startswith("#")
-    ]
+    rows = [_numbers(line) for line in lines if line.strip(",;") and not line.startswith("# ")]
     has_header = bool(rows) and all(cell is None for cell in rows[0])
     rows = rows[has_header:]
     if len(rows) < 3 or any(len(row) != 2 or None in row for row in rows):
@@ -43,3 +39,11 @@ def read_shape(path: Path) -> tuple[Shape, bool]:
     sign = np.sign(areas[np.abs(areas).argmax()])
     scaled = sign * values / abs(peak)
     return Shape(path.name, tuple(lags_s.tolist()), tuple(scaled.tolist())), bool(sign < 0)
+
+
+def _numbers(line: str) -> list[float | None]:
+    """Where a tab or a semicolon parts the values, a comma is a decimal one."""
+    plain = line.replace('"', "").replace("\N{MINUS SIGN}", "-").strip(",;")
+    if re.search(r"[\t;]", plain):
+        plain = plain.replace(",", ".")
+    return [as_number(cell) for cell in re.split(r"[\s,;]+", plain)]

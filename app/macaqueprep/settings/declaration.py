@@ -67,7 +67,9 @@ class Flag:
         """The value as it is kept, from any form in which it may be given."""
         if value is None:
             return None
-        if self.is_path and value not in self.keywords:
+        if self.is_path and isinstance(value, str) and value.lower() in self.keywords:
+            return value.lower()
+        if self.is_path:
             return Path(value).expanduser().absolute()
         if self.is_switch and self.keywords:
             if isinstance(value, str) and value:
