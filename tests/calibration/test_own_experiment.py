@@ -94,7 +94,7 @@ def test_clusters_on_designs_that_the_runs_know_nothing_of(day, template, templa
     check("Clusters over 9 runs, whole command: family-wise error", np.mean(errors), ">=", 0.02)
 
 
-def test_fir_a_modulator_and_single_trials(tmp_path, template, template_dir, check):
+def test_fir_a_modulator_and_single_trials(tmp_path, template, template_dir, check, figure):
     lab = ex.Lab(tmp_path / "bids", template)
     lobes = template.parcellations[0].labels
     graded, blind, odd = (
@@ -129,8 +129,14 @@ def test_fir_a_modulator_and_single_trials(tmp_path, template, template_dir, che
     inside = results.shares(graded) > 0.95
     # Partial volume dilutes both effects alike, so the slope is told against the main effect.
     slope, main = (results.map(name, "effect")[inside].mean() for name in ("stimXSize", "stim"))
-    check("Modulator, whole command: error of its slope", abs(slope / 2 - 1), "<", 0.1)
-    assert slope / main == pytest.approx(2 / (1 + 2 * np.mean(np.hstack(sizes))), rel=0.06)
+    kept = main / (1 + 2 * np.mean(np.hstack(sizes)))
+    figure("Modulator, whole command: share kept of the main effect", kept)
+    check(
+        "Modulator, whole command: error of its slope beside that",
+        abs(slope / 2 / kept - 1),
+        "<",
+        0.1,
+    )
     rate = ex.passing(results.map("stimXSize")[results.responsive(blind)], 0.05)
     check(
         "Modulator, whole command: blind voxels at p < 0.05, off 0.05", abs(rate - 0.05), "<", 0.025

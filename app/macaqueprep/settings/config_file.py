@@ -141,7 +141,7 @@ def _from_folder(name: str, value: Any, folder: Path) -> Any:
     if name == "atlas":
         named = (re.fullmatch(r"([A-Za-z0-9]+=)?(.*)", text, re.DOTALL) for text in value)
         return [f"{match[1] or ''}{placed(match[2])}" for match in named if match]
-    is_path = FLAGS[name].is_path and value.lower() not in FLAGS[name].keywords
+    is_path = FLAGS[name].is_path and not FLAGS[name].is_keyword(value, folder)
     return placed(value) if is_path else value
 
 

@@ -67,7 +67,7 @@ class Flag:
         """The value as it is kept, from any form in which it may be given."""
         if value is None:
             return None
-        if self.is_path and isinstance(value, str) and value.lower() in self.keywords:
+        if self.is_path and self.is_keyword(value):
             return value.lower()
         if self.is_path:
             return Path(value).expanduser().absolute()
@@ -79,6 +79,12 @@ class Flag:
             items = [value] if isinstance(value, str | int | float | Path) else value
             return tuple(dict.fromkeys(str(item).removeprefix(self.prefix) for item in items))
         return tuple(value) if self.is_list else value
+
+    def is_keyword(self, value: object, folder: Path = Path()) -> bool:
+        """In any letter case, unless a file in `folder` has that very name."""
+        if not isinstance(value, str) or value.lower() not in self.keywords:
+            return False
+        return value in self.keywords or not (folder / value).exists()
 
     def check(self, value: Any) -> None:
         if value is None and self.default is None:
