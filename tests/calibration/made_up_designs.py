@@ -66,7 +66,10 @@ def fit_events(random, percent, events, repetition_time_s, is_mion):
     timing = RunTiming(n_frames, repetition_time_s, repetition_time_s / 2)
     drift = legendre_drift(n_frames, repetition_time_s)
     pool = smoother_within(CUBE, POOLING_FWHM_MM) if percent.shape[1] == N_VOXELS else None
-    return fit_run(100 + percent, build_design(events, timing, is_mion, confounds, drift), pool)
+    fit, noise = fit_run(
+        100 + percent, build_design(events, timing, is_mion, confounds, drift), pool
+    )
+    return fit, noise.peaks
 
 
 def false_positives(random, noise, repetition_time_s, kind):

@@ -199,7 +199,7 @@ def two_banks(pair, near_mm):
 def test_a_response_on_one_bank_of_a_sulcus_stays_there(tmp_path, nmt, check, figure):
     lab = ex.Lab(tmp_path / "bids", nmt, voxel_size_mm=1.25)
     raw_writer.write_t1w(lab.root, "1", simulate_t1w(lab.animal, Placement("sphinx"), 0.5).volume)
-    meshes = load_meshes(locate_template(NMT_DIR, True, needs_meshes=True))
+    meshes = load_meshes(locate_template(NMT_DIR, True, needs_meshes=True), nmt)
     sulci = {"L": [-20, 2, 17], "R": [14, 0, 29]}  # the superior temporal and the intraparietal
     banks = {side: two_banks(meshes[side], near_mm) for side, near_mm in sulci.items()}
     is_cortex = nmt.tissues.data == Tissue.CORTEX

@@ -10,6 +10,7 @@ import pytest
 from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.dataset import raw_writer
 from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.templates.model import Hemisphere
 from tests.support import cortex
 from tests.support.datasets import call
 from tests.support.measures import table
@@ -25,9 +26,10 @@ def herd(tmp_path_factory, phantom, template_dir):
     root, random = tmp_path_factory.mktemp("herd") / "bids", np.random.default_rng(0)
     raw_writer.write_dataset_description(root, "Two groups")
     ages, is_lesion = random.uniform(4, 18, 12).round(1), np.arange(12) % 2 == 1
+    pairs = {s: Hemisphere(phantom.meshes[s, "white"], phantom.meshes[s, "pial"]) for s in "LR"}
     distances_mm = {}
     for side, direction in (("R", [1, -0.6, 0.4]), ("L", [-0.7, 1, 0.5])):
-        middle_mm = phantom.meshes[side].middle.vertices_mm
+        middle_mm = pairs[side].middle.vertices_mm
         distances_mm[side] = np.linalg.norm(
             middle_mm - middle_mm[np.argmax(middle_mm @ direction)], axis=1
         )
@@ -35,14 +37,14 @@ def herd(tmp_path_factory, phantom, template_dir):
     for number, label in enumerate(LABELS):
         change_mm = {"R": -THINNING_MM * is_lesion[number], "L": MM_PER_YEAR * (ages[number] - 4)}
         own_mm, whites = random.normal(0, 0.03), []
-        for side, pair in phantom.meshes.items():
+        for side, pair in pairs.items():
             is_thick = np.clip(
                 np.linalg.norm(pair.pial.vertices_mm - pair.white.vertices_mm, axis=1) - 0.8, 0, 1
             )
             by_mm = own_mm + cortex.waves(pair.white.vertices_mm, number, 0.06, (10, 30))[:, 0]
             by_mm -= change_mm[side] * np.clip((PATCH_MM + 2 - distances_mm[side]) / 2, 0, 1)
             whites.append(cortex.moved_towards(pair.white, pair.pial, by_mm * is_thick))
-        fine = painter.paint(whites, [pair.pial for pair in phantom.meshes.values()])
+        fine = painter.paint(whites, [pair.pial for pair in pairs.values()])
         scan = cortex.Bend(number, 0.7).image(
             cortex.scanned(fine, 0.6, 0.1, painter.white / 25, number)
         )

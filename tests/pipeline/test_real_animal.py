@@ -1,7 +1,10 @@
+import pytest
+
 from tests.support.datasets import NMT_DIR, call
 from tests.support.measures import dice, filled_mask, quality, table, voxels
 
 
+@pytest.mark.validation
 def test_a_real_animal_goes_from_bids_to_regions(real_data, tmp_path):
     options = ["--template-dir", NMT_DIR, "--participant-label", "01"]
     result = call("macaqueprep", real_data / "bids", tmp_path, "participant", *options)

@@ -54,7 +54,7 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     assert steps_of(call("macaqueprep", root, output, *small.flags, *spaces)) == {
         *("region means and smoothing", "task model", "task maps of all runs"),
         *("read", "read the anatomy", "despike", "slice timing", "resample to T1w", "write T1w"),
-        *("connectivity of all runs", "report"),
+        *("connectivity of all runs", "maps in stereotaxic space", "report"),
     }
     assert {path.name.split("_")[3] for path in output.glob("sub-1/func/*statmap*")} == {
         "contrast-b",

@@ -3,7 +3,6 @@
 import argparse
 import json
 from pathlib import Path
-from typing import Any
 
 from macaqueprep.cli.parser import build_parser
 from macaqueprep.version import __version__
@@ -12,7 +11,7 @@ _NOT_OFFERED = {"help", "version", "verbose", "scheduler", "cluster", "jobs", "w
 _WRITTEN = {"output_dir", "work_dir"}  # as files, they would have to exist
 
 
-def descriptor() -> dict[str, Any]:
+def descriptor() -> dict[str, object]:
     parser = build_parser()
     inputs = [_input(action) for action in parser._actions if action.dest not in _NOT_OFFERED]
     return {
@@ -20,7 +19,7 @@ def descriptor() -> dict[str, Any]:
         "tool-version": __version__,
         "schema-version": "0.5",
         "description": parser.description,
-        "command-line": " ".join(["macaqueprep", *(entry["value-key"] for entry in inputs)]),
+        "command-line": " ".join(["macaqueprep", *(str(entry["value-key"]) for entry in inputs)]),
         "container-image": {"type": "docker", "image": "macaqueprep"},
         "inputs": inputs,
         "output-files": [
@@ -39,8 +38,8 @@ def descriptor() -> dict[str, Any]:
     }
 
 
-def _input(action: argparse.Action) -> dict[str, Any]:
-    entry: dict[str, Any] = {
+def _input(action: argparse.Action) -> dict[str, object]:
+    entry: dict[str, object] = {
         "id": action.dest,
         "name": action.dest.replace("_", " "),
         "description": action.help,

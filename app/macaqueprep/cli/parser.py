@@ -95,7 +95,7 @@ def add_flag(parser: Any, flag: Flag) -> None:
     if flag.is_switch:
         parser.add_argument(*spellings, action="store_true", default=flag.default, help=flag.help)
         return
-    options: dict[str, Any] = {"metavar": flag.metavar, "choices": flag.choices or None}
+    options: dict[str, object] = {"metavar": flag.metavar, "choices": flag.choices or None}
     if flag.kinds in ((int,), (float,), (Path,)):
         options["type"] = flag.kinds[0]
     elif flag.parse:

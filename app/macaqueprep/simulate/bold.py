@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -58,7 +57,7 @@ class RunDesign:
 @dataclass(frozen=True, eq=False)
 class SimulatedRun:
     series: Series
-    metadata: dict[str, Any]
+    metadata: dict[str, object]
     head_to_scanner: np.ndarray  # (frame, 4, 4): the truth
 
 

@@ -9,9 +9,12 @@ from collections.abc import Collection
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from macaqueprep.errors import UsageError
+
+if TYPE_CHECKING:
+    from dask_jobqueue.core import Job
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +30,7 @@ class BatchJobs:
         self._n_most = n_most
         self._folder = folder
         self._names = (f"worker-{number}" for number in count(1))
-        self._jobs: dict[str, Any] = {}
+        self._jobs: dict[str, Job] = {}
         self._seen_s: dict[str, float] = {}
         self._n_failed_starts = 0
         self._listed_s = time.monotonic()
