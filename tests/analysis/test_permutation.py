@@ -46,6 +46,13 @@ def test_a_group_test_is_that_of_nilearn():
     assert np.corrcoef(test.estimate.t, theirs["t"][0])[0, 1] > 0.999999
     # It shuffles where we flip signs, which agrees if all animals vary alike.
     assert test.corrected_p() == pytest.approx(10 ** -theirs["logp_max_t"][0], abs=0.12)
+    found = (
+        Inference(permutes_heights=True)
+        .threshold(test.estimate.z, True, test, None)
+        .passes(test.estimate.z)
+    )
+    assert np.array_equal(found, test.fdr_p() <= 0.05)
+    assert found[:40].mean() > 0.6 and found[40:].sum() < 0.2 * found.sum()
     passes = np.abs(test.estimate.z) >= test.critical_z(0.05)
     assert passes.any() and np.array_equal(passes, test.corrected_p() <= 0.05)
 
@@ -111,10 +118,12 @@ def test_a_group_effect_beside_a_strong_confound_holds_its_error_rate(n_first, s
         age = random.uniform(3, 12, 12) + 3 * is_first
         values = smooth_maps(random, 12) * np.where(is_first, spread, 1)[:, None] + age[:, None]
         design = design_of("group + age", age=age, group=np.where(is_first, "x", "y").tolist())
-        errors.append(next(design.tests(values))[1].corrected_p().min() <= 0.05)
+        test = next(design.tests(values))[1]
+        errors.append([test.corrected_p().min() <= 0.05, test.fdr_p().min() <= 0.05])
     name = f"Groups of {n_first} and {12 - n_first}, SDs {spread} and 1: family-wise error"
-    check(name, np.mean(errors), "<=", 0.08)
-    assert np.mean(errors) >= 0.02
+    for method, rate in zip(("largest t", "FDR"), np.mean(errors, axis=0), strict=True):
+        check(f"{name}, {method}", rate, "<=", 0.08)
+        assert rate >= 0.02
 
 
 @pytest.mark.validation

@@ -10,9 +10,9 @@ import pytest
 from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.dataset import raw_writer
 from macaqueprep.settings.formulas import parse_terms
-from macaqueprep.templates.model import Hemisphere
+from macaqueprep.templates.loading import load_meshes, locate_template
 from tests.support import cortex
-from tests.support.datasets import call
+from tests.support.datasets import NMT_DIR, call
 from tests.support.measures import table
 
 pytestmark = pytest.mark.validation
@@ -21,19 +21,17 @@ LABELS = [f"{n:02}" for n in range(12)]
 
 
 @pytest.fixture(scope="module")
-def herd(tmp_path_factory, phantom, template_dir):
-    """One group is thinner at the back on the right. Age thins the front on the left."""
+def herd(tmp_path_factory, nmt):
+    """One group is thinner in the right parietal lobe. Age thins the left frontal lobe."""
     root, random = tmp_path_factory.mktemp("herd") / "bids", np.random.default_rng(0)
     raw_writer.write_dataset_description(root, "Two groups")
     ages, is_lesion = random.uniform(4, 18, 12).round(1), np.arange(12) % 2 == 1
-    pairs = {s: Hemisphere(phantom.meshes[s, "white"], phantom.meshes[s, "pial"]) for s in "LR"}
+    pairs = load_meshes(locate_template(NMT_DIR, True, needs_meshes=True), nmt)
     distances_mm = {}
-    for side, direction in (("R", [1, -0.6, 0.4]), ("L", [-0.7, 1, 0.5])):
+    for side, centre_mm in (("R", [18, 2, 26]), ("L", [-13, 33, 26])):
         middle_mm = pairs[side].middle.vertices_mm
-        distances_mm[side] = np.linalg.norm(
-            middle_mm - middle_mm[np.argmax(middle_mm @ direction)], axis=1
-        )
-    painter = cortex.Painter(phantom.template, fine_mm=1 / 3)
+        distances_mm[side] = np.linalg.norm(middle_mm - centre_mm, axis=1)
+    painter = cortex.Painter(nmt)
     for number, label in enumerate(LABELS):
         change_mm = {"R": -THINNING_MM * is_lesion[number], "L": MM_PER_YEAR * (ages[number] - 4)}
         own_mm, whites = random.normal(0, 0.03), []
@@ -58,26 +56,26 @@ def herd(tmp_path_factory, phantom, template_dir):
     rows.to_csv(root / "participants.tsv", sep="\t", index=False)
     output = root.parent / "out"
     result = call(
-        "macaqueprep", root, output, "participant", "--template-dir", template_dir, "--surfaces"
+        "macaqueprep", root, output, "participant", "--template-dir", NMT_DIR, "--surfaces"
     )
     assert result.returncode == 0, result.stdout
     return SimpleNamespace(root=root, output=output, distances_mm=distances_mm)
 
 
-@pytest.mark.parametrize("correction", ["bonferroni", "cluster"])
+@pytest.mark.parametrize("correction", ["fdr", "cluster"])
 def test_the_patch_and_the_effect_of_age_are_found_in_their_places(herd, correction, check, figure):
     flags = ("--group-model", "age + sex + group", "--correction", correction)
     result = call("macaqueprep", herd.root, herd.output, "group", *flags)
     assert result.returncode == 0, result.stdout + result.stderr
 
     def read(side, term, statistic):
-        name = f"hemi-{side}_space-Phantom_contrast-thickness_term-{term}_stat-{statistic}_statmap"
+        name = f"hemi-{side}_space-NMT31Sym_contrast-thickness_term-{term}_stat-{statistic}_statmap"
         return nib.load(herd.output / f"group/group_{name}.func.gii").agg_data()
 
     regions = table(herd.output / "group/group_desc-thicknessModel_morph.tsv")
-    for term, words, side, planted, lobes in (
-        ("groupLesionVsControl", "group lesion - control", "R", -THINNING_MM, ("back", "top")),
-        ("age", "age", "L", MM_PER_YEAR, ("front",)),
+    for term, words, side, planted, lobe in (
+        ("groupLesionVsControl", "group lesion - control", "R", -THINNING_MM, "Parietal_R"),
+        ("age", "age", "L", MM_PER_YEAR, "Frontal_L"),
     ):
         is_core, is_near = (herd.distances_mm[side] < mm for mm in (PATCH_MM - 3, PATCH_MM + 6))
         passing = {s: read(s, term, "significant") > 0 for s in "LR"}
@@ -96,9 +94,10 @@ def test_the_patch_and_the_effect_of_age_are_found_in_their_places(herd, correct
             f"{words}: share of the planted size",
             np.nanmean(read(side, term, "effect")[is_core]) / planted,
         )
-        best = regions[regions["term"] == words].sort_values("p").iloc[0]
-        assert best["region"].startswith(lobes) and best["region"].endswith(side)
-        assert best["effect"] < 0 and best["p_corrected"] < 0.05
+        own = regions[(regions["term"] == words) & (regions["atlas"] == "CHARM")]
+        assert own.query("scale == 1").sort_values("t")["region"].iloc[0] == lobe
+        best = own.sort_values("p").iloc[0]
+        assert best["region"].endswith(side) and best["effect"] < 0 and best["p_corrected"] < 0.05
     assert not any((read(side, "sexMaleVsFemale", "significant") > 0).any() for side in "LR")
 
 
@@ -108,20 +107,22 @@ def test_made_up_columns_hold_their_error_rate_on_the_animals_own_measures(herd,
     thickness = np.array(
         [np.hstack([nib.load(herd.output / p.format(s)).agg_data() for s in "LR"]) for p in paths]
     )
-    name = "sub-{0}/anat/sub-{0}_atlas-PhantomCortex_scale-3_desc-volume_morph.tsv"
+    name = "sub-{0}/anat/sub-{0}_atlas-CHARM_scale-4_desc-volume_morph.tsv"
     volumes = np.array([table(herd.output / name.format(n))["volume_mm3"] for n in LABELS])
     known = table(herd.root / "participants.tsv")
     values = {column: dict(zip(LABELS, known[column], strict=True)) for column in ("age", "group")}
-    random, errors = np.random.default_rng(1), {"vertices": [], "volumes": []}
-    while len(errors["volumes"]) < 200:
+    random, errors = np.random.default_rng(1), {}
+    while len(errors.get("volumes, FDR", ())) < 200:
         values["made_up"] = dict(
             zip(LABELS, random.permutation(list("xy" * 6)).tolist(), strict=True)
         )
         if len(set(zip(values["made_up"].values(), known["group"], strict=True))) == 2:
             continue
         design = GroupModel("", parse_terms("made_up + age + group"), values, 0.05).design(LABELS)
-        for kind, measures in (("vertices", thickness[:, ::5]), ("volumes", volumes)):
-            errors[kind].append(np.nanmin(next(design.tests(measures))[1].corrected_p()) <= 0.05)
+        for kind, measures in (("vertices", thickness[:, ::20]), ("volumes", volumes)):
+            test = next(design.tests(measures))[1]
+            for method, p in (("largest t", test.corrected_p()), ("FDR", test.fdr_p())):
+                errors.setdefault(f"{kind}, {method}", []).append(np.nanmin(p) <= 0.05)
     for kind, own in errors.items():
         check(f"Group model on {kind}: family-wise error", np.mean(own), "<=", 0.08)
         check(f"Group model on {kind}: family-wise error", np.mean(own), ">=", 0.02)

@@ -210,7 +210,7 @@ def test_a_group_model_finds_what_is_planted_in_each_kind_of_result(pair, tmp_pa
     settings = Settings(tmp_path / "raw", out, group_model="age + group", participant_label=labels)
     with pytest.raises(MacaqueprepError, match="Only 5 animal"):
         run_group_level(replace(settings, participant_label=labels[:5]))
-    result = run_group_level(settings)
+    result = run_group_level(replace(settings, correction="bonferroni"))
     assert result.verdict != "fail"
     group = out / "group/group"
     for name, found in (

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from macaqueprep.analysis.estimates import Estimate
 
 _MOST_DRAWS = 2048  # all those of twelve units; a corrected p of 0.05 is then known to 0.005
 _VALUES_PER_BATCH = 2**22
+_LEAST_COUNTED_T = 1.5  # a smaller one gets a p of 1, which spares most of the counting
 _TIE = 1 - 1e-5  # single precision must not part a statistic from its own permutation
 
 
@@ -53,21 +54,28 @@ class LinearTest:
         parts = (effect, scale * left / freedom, freedom)
         return Estimate(*(np.where(is_tested, part, np.nan) for part in parts))
 
-    def corrected_p(self, families: np.ndarray | None = None) -> np.ndarray:
-        """Two-sided and family-wise, by the largest t. `families` numbers each signal's own."""
-        observed = np.abs(self.estimate.t)
-        if families is None:
-            return _share_as_large(self._largest_t, observed)
-        members = [np.flatnonzero(families == family) for family in np.unique(families)]
-        batches = ([np.abs(t[:, own]).max(axis=1) for own in members] for t in self._null_t())
-        p = np.empty(len(families))
-        for own, null in zip(members, np.hstack(list(batches)), strict=True):
-            p[own] = _share_as_large(null, observed[own])
+    def corrected_p(self) -> np.ndarray:
+        """Two-sided and family-wise, by the largest t."""
+        return _share_as_large(self._chance[0], np.abs(self.estimate.t))
+
+    def fdr_p(self) -> np.ndarray:
+        """The false discovery rate, from how often any signal's t is as large by chance."""
+        p = self._chance[1].copy()
+        is_tested = ~np.isnan(p)
+        p[is_tested] = stats.false_discovery_control(p[is_tested])
         return p
+
+    def by_family(self, families: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both of those, within each family. `families` numbers each signal's own."""
+        both = np.empty((2, len(families)))
+        for family in np.unique(families):
+            own = replace(self, values=self.values[:, families == family])
+            both[:, families == family] = own.corrected_p(), own.fdr_p()
+        return both[0], both[1]
 
     def critical_z(self, alpha: float) -> float:
         """The z past which `corrected_p` is at most `alpha`, if all signals share their units."""
-        t = np.sort(self._largest_t)[::-1][int(alpha * self.n_draws)] / _TIE
+        t = np.sort(self._chance[0])[::-1][int(alpha * self.n_draws)] / _TIE
         return float(Estimate(np.array(float(t)), np.array(1.0), self._residuals[1].max()).z)
 
     def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
@@ -86,8 +94,20 @@ class LinearTest:
         return p
 
     @cached_property
-    def _largest_t(self) -> np.ndarray:
-        return np.concatenate([np.abs(t).max(axis=1) for t in self._null_t()])
+    def _chance(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each draw's largest t; and for each signal, the share of all t that reach its own."""
+        observed = _TIE * np.abs(self.estimate.t)
+        heights = np.sort(observed[observed > _LEAST_COUNTED_T])
+        counts = np.zeros(len(heights) + 1)
+        largest = []
+        for t in map(np.abs, self._null_t()):
+            largest.append(t.max(axis=1))
+            reached = np.searchsorted(heights, t[t > _LEAST_COUNTED_T], "right")
+            counts += np.bincount(reached, minlength=len(counts))
+        n_draws = self.n_draws * max(int(np.sum(~np.isnan(observed))), 1)
+        shares = np.append(np.maximum(np.cumsum(counts[::-1])[::-1][1:], 1) / n_draws, 1)
+        p = np.where(observed > _LEAST_COUNTED_T, shares[np.searchsorted(heights, observed)], 1)
+        return np.concatenate(largest), np.where(np.isnan(observed), np.nan, p)
 
     @cached_property
     def _residuals(self) -> tuple[np.ndarray, np.ndarray]:

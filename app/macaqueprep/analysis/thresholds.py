@@ -71,11 +71,17 @@ class Inference:
                 height, True, method, test.cluster_p(neighbours(), self.voxel_p), self.alpha
             )
         if test and self.permutes_heights:
-            method = (
-                f"a family-wise error rate of {self.alpha:g} for the largest t "
-                f"({test.n_draws} permutations), {sides}"
-            )
-            return Threshold(test.critical_z(self.alpha), True, method)
+            height = test.critical_z(self.alpha)
+            rate = f"a family-wise error rate of {self.alpha:g} for the largest t"
+            if self.correction == "fdr":
+                passing = np.abs(z[test.fdr_p() <= self.alpha])
+                height = float(
+                    passing.min() * (1 - 1e-6)
+                    if len(passing)
+                    else np.nanmax([height, *np.abs(z) + 1e-3])
+                )
+                rate = f"a false discovery rate of {self.alpha:g}"
+            return Threshold(height, True, f"{rate} ({test.n_draws} permutations), {sides}")
         return find_threshold(z, self.correction, self.alpha, is_two_sided, signals)
 
 

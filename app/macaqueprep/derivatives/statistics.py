@@ -18,6 +18,7 @@ STATISTICS = {
     "z": "The standard normal score with the same p value as the t or F statistic.",
     "t": "The effect over its standard error.",
     "F": "The F statistic.",
+    "pFDR": "The false discovery rate over the whole map, by permutation.",
     "pFWE": "The family-wise p over the whole map, by permutation of the largest t.",
 }
 LEVEL_COLUMNS = {
@@ -67,7 +68,7 @@ def write_statistic_map(
     threshold = {"ThresholdZ": round(result.threshold.z, 4), "Correction": result.threshold.method}
     common = {**common, **threshold, "DegreesOfFreedom": round(result.degrees_of_freedom, 1)}
     for name, image in result.images.items():
-        untested = int(name == "pFWE")
+        untested = int(name in ("pFDR", "pFWE"))
         sidecar = {
             "Description": f"{words[name]} Not thresholded; {untested} if untested.",
             **common,

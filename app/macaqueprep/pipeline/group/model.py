@@ -12,7 +12,7 @@ from macaqueprep.analysis.group_design import GroupDesign, GroupModel, UnfitDesi
 from macaqueprep.analysis.permutation import LinearTest, linked
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
-from macaqueprep.analysis.thresholds import Inference, corrected_p_values, region_p_values
+from macaqueprep.analysis.thresholds import Inference, region_p_values
 from macaqueprep.dataset.participants import read_participants
 from macaqueprep.derivatives.cohort import Cohort
 from macaqueprep.derivatives.statistics import LEVEL_COLUMNS, write_statistic_map
@@ -33,12 +33,13 @@ from macaqueprep.surface.geometry import edges_among
 from macaqueprep.templates.model import Mesh
 
 _CORRECTED = "Family-wise over one term's tests in one atlas level, by permutation of the largest t"
+_FDR = "The false discovery rate over the same tests, by permutation"
 _COLUMNS = {
     **LEVEL_COLUMNS,
     "term": {"Description": "A column of participants.tsv, or the difference of two of its levels"},
-    "p": {"Description": "Uncorrected and two-sided"},
+    "p": {"Description": "Uncorrected and two-sided. It takes all animals to vary alike."},
     "p_corrected": {"Description": _CORRECTED},
-    "p_fdr": {"Description": "The false discovery rate, which takes all groups to vary alike"},
+    "p_fdr": {"Description": _FDR},
 }
 
 
@@ -131,13 +132,15 @@ class ModelTests:
         maker = MapMaker(mask, atlases.sided(mask.grid), atlases.chosen(mask.grid), self.inference)
         voxels = design.tests(np.array([maps[animal][0] for animal in design.animals]))
         regions = design.tests(np.array([maps[animal][1] for animal in design.animals]))
-        meanings = {**_meanings(units), "p_corrected": _CORRECTED}
+        meanings = {**_meanings(units), "p_corrected": _CORRECTED, "p_fdr": _FDR}
         for (effect, test), (_, of_regions) in zip(voxels, regions, strict=True):
             if np.isnan(test.estimate.effect).all():
                 continue
             result = maker.contrast(test.estimate, of_regions.estimate, test)
             result.images["pFWE"] = unmask(test.corrected_p(), mask)
-            result.regions["p_corrected"] = of_regions.corrected_p(_families(result.regions))
+            result.images["pFDR"] = unmask(test.fdr_p(), mask)
+            by_family = of_regions.by_family(_families(result.regions))
+            result.regions["p_corrected"], result.regions["p_fdr"] = by_family
             sidecar = {**common, **self._sidecar(design), "Term": effect.words}
             own = f"{prefix}term-{effect.label}_"
             entry = write_statistic_map(self.writer, label, own, result, sidecar, meanings)
@@ -167,7 +170,7 @@ class ModelTests:
         for effect, test in design.tests(_stacked(values, design)):
             if np.isnan(test.estimate.effect).all():
                 continue
-            p = test.corrected_p()
+            corrected = {"pFWE": test.corrected_p(), "pFDR": test.fdr_p()}
             threshold = self.inference.threshold(
                 test.estimate.z, True, test, neighbours, "vertices"
             )
@@ -180,7 +183,7 @@ class ModelTests:
                 threshold,
                 split,
                 sidecar,
-                {"pFWE": p},
+                corrected,
                 _meanings("mm"),
             )
             n_passing = int(threshold.passes(test.estimate.z).sum())
@@ -241,16 +244,13 @@ def _families(heads: pd.DataFrame) -> np.ndarray:
 
 def _test_columns(test: LinearTest, families: np.ndarray) -> dict[str, np.ndarray]:
     estimate = test.estimate
-    p = region_p_values(estimate.z, True)
-    p_fdr = p.copy()
-    for family in np.unique(families):
-        p_fdr[families == family] = corrected_p_values(p[families == family], "fdr")
+    p_corrected, p_fdr = test.by_family(families)
     return {
         "effect": estimate.effect,
         "standard_error": np.sqrt(estimate.variance),
         "t": estimate.t,
         "degrees_of_freedom": np.asarray(estimate.degrees_of_freedom),
-        "p": p,
-        "p_corrected": test.corrected_p(families),
+        "p": region_p_values(estimate.z, True),
+        "p_corrected": p_corrected,
         "p_fdr": p_fdr,
     }
