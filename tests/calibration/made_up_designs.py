@@ -1,15 +1,17 @@
 """The task model on noise alone, with designs that no animal saw."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task import between_runs, diagnostics
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
+from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.pooling import pool_runs
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.responses import Event, Shape
+from macaqueprep.dataset.event_roles import modulator_events
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.spatial.images import Volume
 from tests.calibration.experiments import passing
@@ -58,7 +60,7 @@ def made_up_events(random, kind, length_s):
     return [Event("a", onset_s, block_s) for onset_s in onsets_s]
 
 
-def fit_events(random, percent, events, repetition_time_s, is_mion):
+def fit_events(random, percent, events, repetition_time_s, is_mion, model=DEFAULT_MODEL):
     """Half of the heads move, and a third of the runs lose a tenth of their frames."""
     n_frames = len(percent)
     confounds = tasks.confounds(random, n_frames, 0.1 * (random.uniform() < 1 / 3))
@@ -67,7 +69,7 @@ def fit_events(random, percent, events, repetition_time_s, is_mion):
     drift = legendre_drift(n_frames, repetition_time_s)
     pool = smoother_within(CUBE, POOLING_FWHM_MM) if percent.shape[1] == N_VOXELS else None
     fit, noise = fit_run(
-        100 + percent, build_design(events, timing, is_mion, confounds, drift), pool
+        100 + percent, build_design(events, timing, is_mion, confounds, drift, model=model), pool
     )
     return fit, noise.peaks
 
@@ -79,6 +81,30 @@ def false_positives(random, noise, repetition_time_s, kind):
     z = pool_runs([fit], ["a"], np.ones((1, 1))).contrasts[0].z
     is_warned = any(diagnostics.judge_noise("run", {"a": peak}))
     return passing(z, 0.05), passing(z, 0.001), is_warned
+
+
+def further_tests(random, noise, repetition_time_s, is_mion):
+    """The p of each further kind of test, for one design of brief events in three conditions."""
+    length_s = len(noise) * repetition_time_s
+    onsets_s = random.uniform(0, length_s, int(length_s / 8))
+    events = [
+        Event("abc"[n % 3], t, 2, 1, (("size", random.normal()),)) for n, t in enumerate(onsets_s)
+    ]
+    slopes = list(modulator_events(events[::3], "size"))
+    fit, _ = fit_events(random, noise, events + slopes, repetition_time_s, is_mion)
+    rows = np.array([[1.0, 0, -1, 0], [1, 0, 0, -1]])
+    pooled = pool_runs([fit], fit.conditions, np.eye(4)[1:2], [rows])
+    fit, _ = fit_events(
+        random, noise, events[::3], repetition_time_s, is_mion, ModelOptions(Shape("fir"))
+    )
+    lags = np.eye(len(fit.conditions))
+    of_lags = pool_runs([fit], fit.conditions, lags.mean(axis=0, keepdims=True), [lags])
+    return {
+        "modulator": 2 * stats.norm.sf(np.abs(pooled.contrasts[0].z)),
+        "F contrast": stats.norm.sf(pooled.f_tests[0].z),
+        "mean of lags": 2 * stats.norm.sf(np.abs(of_lags.contrasts[0].z)),
+        "any lag": stats.norm.sf(of_lags.f_tests[0].z),
+    }
 
 
 def varying_blocks(random, n_runs, is_mion, n_signals=2000):

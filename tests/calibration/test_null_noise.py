@@ -43,6 +43,35 @@ def test_real_macaque_noise(real_data, check, kind, n_frames):
 
 
 @pytest.mark.validation
+@pytest.mark.parametrize("agent", ["BOLD", "MION"])
+@pytest.mark.parametrize("noise", ["490 real frames", "160 real frames", "breathing"])
+def test_modulators_f_contrasts_and_lags(real_data, check, figure, noise, agent):
+    animals = io.loadmat(real_data / "timeseries/rest_19_macaques.mat")["BOLDs"][:, 0]
+    random, draws = np.random.default_rng(0), []
+    for number in range(40 if noise == "breathing" else 10 * len(animals)):
+        if noise == "breathing":
+            given = null.simulated_noise(random, noise)
+        else:
+            series, n_frames = animals[number % len(animals)], int(noise[:3])
+            given = (
+                series[random.integers(len(series) - n_frames + 1) :][:n_frames] / series.std(),
+                1.6,
+            )
+        draws.append(null.further_tests(random, *given, agent == "MION"))
+    rates = {
+        kind: [np.mean([draw[kind] < p for draw in draws]) for p in (0.05, 0.001)]
+        for kind in draws[0]
+    }
+    for kind, (at_05, at_001) in rates.items():
+        figure(f"{noise}, {agent}, {kind}: at p < 0.05; 0.001", f"{at_05:.1%}; {at_001:.2%}")
+    worst = np.max(list(rates.values()), axis=0)
+    # The many regressors of a time course hide part of a narrow peak from the noise model.
+    most = 0.1 if noise == "breathing" else 0.07
+    check(f"{noise}, {agent}: the worst of those at p < 0.05", worst[0], "<=", most)
+    check(f"{noise}, {agent}: the worst of those at p < 0.001", worst[1], "<=", 0.005)
+
+
+@pytest.mark.validation
 @pytest.mark.parametrize("kind", null.KINDS)
 @pytest.mark.parametrize("noise", ["1/f", "breathing", "ventilator"])
 def test_simulated_noise(check, figure, noise, kind):

@@ -231,6 +231,11 @@ def test_a_response_on_one_bank_of_a_sulcus_stays_there(tmp_path, nmt, check, fi
                 f"Sulcus {side}, {name}: % on its bank, and on the other",
                 f"{values[core].mean():.2f}, {values[facing].mean():.2f}",
             )
+        z = nib.load(str(path).replace("stat-effect", "stat-z")).agg_data()
+        middle_mm = meshes[side].middle.vertices_mm
+        is_far = np.linalg.norm(middle_mm - middle_mm[core[0]], axis=1) > 15
+        rate = ex.passing(z[is_far & np.isfinite(z)], 0.05)
+        check(f"Mesh {side}: vertices far from the response at p < 0.05", rate, "<", 0.07)
         assert on_mesh[core].mean() > in_volume[core].mean()
         ratio = on_mesh[facing].mean() / in_volume[facing].mean()
         check(

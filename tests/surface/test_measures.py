@@ -11,7 +11,7 @@ from macaqueprep.spatial.images import Grid
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.geometry import vertex_areas_mm2
 from macaqueprep.surface.raster import inside_share
-from macaqueprep.surface.smoothing import smooth_along
+from macaqueprep.surface.smoothing import Diffusion, smooth_along
 from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation, Region
 from tests.support.cortex import sphere
 
@@ -80,6 +80,21 @@ def test_smoothing_has_its_width_and_keeps_the_total():
     sigma_mm = np.sqrt(np.average(arcs_mm**2, weights=smoothed * areas_mm2) / 2)
     assert 2.355 * sigma_mm == pytest.approx(8, rel=0.02)
     assert smoothed @ areas_mm2 == pytest.approx(areas_mm2[100])
+
+
+def test_smoothing_of_series_has_the_same_width_and_stays_among_its_vertices():
+    mesh = sphere(30, 5)
+    vertices = np.flatnonzero(np.tile(np.abs(mesh.vertices_mm[:, 2]) > 3, 2))
+    frames = np.float32(
+        [vertices == 100, mesh.vertices_mm[vertices % len(mesh.vertices_mm), 2] > 0]
+    )
+    spot, halves = Diffusion([mesh, mesh], vertices).smooth_series(frames, 4, 1)
+    assert halves == pytest.approx(frames[1], abs=1e-4)
+    squares_mm2 = np.sum(
+        (np.tile(mesh.vertices_mm, (2, 1))[vertices] - mesh.vertices_mm[100]) ** 2, axis=1
+    )
+    assert 2.355 * np.sqrt(np.average(squares_mm2, weights=spot) / 2) == pytest.approx(4, rel=0.05)
+    assert not spot[vertices >= len(mesh.vertices_mm)].any()
 
 
 def test_smoothing_crosses_neither_a_thin_gap_nor_a_masked_band():
