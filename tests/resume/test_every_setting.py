@@ -48,9 +48,9 @@ CHANGES = [
     {"contrast_agent": "MION"},
     {"output_spaces": ["T1w", "Phantom:res-3"]},
     {"ignore": ["despike", "slicetiming"]},
-    {"censor_outliers": 0.002},
-    {"censor_motion": 0.02},
-    {"dummy_scans": 3},
+    {"censor_outliers": 0.0033},
+    {"censor_motion": 0.02, "censor_outliers": 0.02},
+    {"dummy_scans": 3, "censor_motion": 0.2},
     {"dynamic_distortion": "on"},
     {"ignore": ["fieldmaps"], "dynamic_distortion": "off"},
     {"use_syn_sdc": True},
@@ -128,8 +128,8 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, a
             both = [Settings(root, folder, **options) for folder in (resumed, fresh)]
             commands = [shlex.split(equivalent_command(own, "participant")) for own in both]
             results = list(pool.map(lambda words: call(*words), commands))
-        assert [result.returncode for result in results] == [0, 0], (change, results[0].stdout)
-        if differing := calls.differences(resumed, fresh):
-            unequal[str(change)] = differing
-    print(unequal)
+        statuses = [result.returncode for result in results]
+        if (differing := calls.differences(resumed, fresh)) or statuses != [0, 0]:
+            unequal[str(change)] = (statuses, differing, results[0].stdout[-300:])
+        print(change, unequal.get(str(change), "equal"), flush=True)
     check(f"Of {len(CHANGES)} changes, those after which the two differ", len(unequal), "==", 0)
