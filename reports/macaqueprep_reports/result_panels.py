@@ -120,8 +120,8 @@ class ResultPanels:
             yield make_panel(
                 "model",
                 f"Group model: {details.group_model}",
-                "Each term is tested beside the others. p is corrected for the regions or "
-                "connections of one atlas level, and not for the number of levels or terms.",
+                "Each term is tested beside the others. p is corrected for the tests of its row, "
+                "and not for the number of rows.",
                 tabulate=lambda: result_tables.model_tests(
                     files, details.model_tables, details.alpha or 0
                 ),

@@ -25,8 +25,9 @@ class LinearTest:
     (unit, column) design that holds a constant, its first column is tested where all units know it.
 
     Chance is drawn by flipping the signs of what the other columns leave (Winkler et al., 2014).
-    Shuffling the units would take them to vary alike: where four animals vary twice as much as
-    eight others, it errs in a quarter of all studies.
+    With a design it is also drawn by shuffling the units, and the larger p counts. Shuffling alone
+    errs in a quarter of all studies where four animals vary twice as much as eight others, and
+    flipping alone takes a small sample to be symmetric.
     """
 
     values: np.ndarray
@@ -35,7 +36,7 @@ class LinearTest:
 
     @property
     def n_draws(self) -> int:
-        return len(self._draws)
+        return len(self._signs)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -56,26 +57,28 @@ class LinearTest:
 
     def corrected_p(self) -> np.ndarray:
         """Two-sided and family-wise, by the largest t."""
-        return _share_as_large(self._chance[0], np.abs(self.estimate.t))
+        observed = np.abs(self.estimate.t)
+        return np.max([_share_as_large(null, observed) for null, _ in self._chances], axis=0)
 
     def fdr_p(self) -> np.ndarray:
         """The false discovery rate, from how often any signal's t is as large by chance."""
-        p = self._chance[1].copy()
+        p = np.max([shares for _, shares in self._chances], axis=0)
         is_tested = ~np.isnan(p)
         p[is_tested] = stats.false_discovery_control(p[is_tested])
         return p
 
-    def by_family(self, families: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Both of those, within each family. `families` numbers each signal's own."""
-        both = np.empty((2, len(families)))
-        for family in np.unique(families):
-            own = replace(self, values=self.values[:, families == family])
-            both[:, families == family] = own.corrected_p(), own.fdr_p()
-        return both[0], both[1]
+    def corrected_p_within(self, families: np.ndarray) -> np.ndarray:
+        """`families` numbers each signal's own."""
+        if not families.any():
+            return self.corrected_p()
+        p = np.empty(len(families))
+        for is_member in (families == family for family in np.unique(families)):
+            p[is_member] = replace(self, values=self.values[:, is_member]).corrected_p()
+        return p
 
     def critical_z(self, alpha: float) -> float:
         """The z past which `corrected_p` is at most `alpha`, if all signals share their units."""
-        t = np.sort(self._chance[0])[::-1][int(alpha * self.n_draws)] / _TIE
+        t = max(np.sort(null)[::-1][int(alpha * len(null))] for null, _ in self._chances) / _TIE
         return float(Estimate(np.array(float(t)), np.array(1.0), self._residuals[1].max()).z)
 
     def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
@@ -83,28 +86,33 @@ class LinearTest:
         freedom = self._residuals[1]
         distinct, places = np.unique(freedom, return_inverse=True)
         least_t = stats.t.isf(voxel_p / 2, distinct)[places]
-        largest = [
-            _cluster_masses(t / least_t, neighbours)[1].max(initial=0)
-            for batch in self._null_t()
-            for t in batch
-        ]
         members, masses = _cluster_masses(np.nan_to_num(self.estimate.t) / least_t, neighbours)
         p = np.ones(len(freedom))
-        p[members] = _share_as_large(np.array(largest), masses)
+        p[members] = 0
+        for draws in self._schemes if len(members) else ():
+            largest = [
+                _cluster_masses(t / least_t, neighbours)[1].max(initial=0)
+                for batch in self._null_t(draws)
+                for t in batch
+            ]
+            p[members] = np.maximum(p[members], _share_as_large(np.array(largest), masses))
         return p
 
     @cached_property
-    def _chance(self) -> tuple[np.ndarray, np.ndarray]:
+    def _chances(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [self._chance(draws) for draws in self._schemes]
+
+    def _chance(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's largest t; and for each signal, the share of all t that reach its own."""
         observed = _TIE * np.abs(self.estimate.t)
         heights = np.sort(observed[observed > _LEAST_COUNTED_T])
         counts = np.zeros(len(heights) + 1)
         largest = []
-        for t in map(np.abs, self._null_t()):
+        for t in map(np.abs, self._null_t(draws)):
             largest.append(t.max(axis=1))
             reached = np.searchsorted(heights, t[t > _LEAST_COUNTED_T], "right")
             counts += np.bincount(reached, minlength=len(counts))
-        n_draws = self.n_draws * max(int(np.sum(~np.isnan(observed))), 1)
+        n_draws = len(draws) * max(int(np.sum(~np.isnan(observed))), 1)
         shares = np.append(np.maximum(np.cumsum(counts[::-1])[::-1][1:], 1) / n_draws, 1)
         p = np.where(observed > _LEAST_COUNTED_T, shares[np.searchsorted(heights, observed)], 1)
         return np.concatenate(largest), np.where(np.isnan(observed), np.nan, p)
@@ -129,7 +137,7 @@ class LinearTest:
         return np.linalg.qr(np.roll(self.design, -1, axis=1))[0]
 
     @cached_property
-    def _draws(self) -> np.ndarray:
+    def _signs(self) -> np.ndarray:
         """(draw, unit) signs: all if they are few, and always the data as they are."""
         n_units = len(self.values)
         if 2 ** (n_units - 1) <= _MOST_DRAWS:
@@ -138,21 +146,29 @@ class LinearTest:
         drawn = np.random.default_rng(0).choice((1, -1), (_MOST_DRAWS - 1, n_units))
         return np.vstack([np.ones(n_units), drawn]).astype(np.float32)
 
-    def _null_t(self) -> Iterator[np.ndarray]:
+    @cached_property
+    def _schemes(self) -> list[np.ndarray]:
+        """Each is (draw, column, unit): the model's basis, as each draw changes it."""
+        if self.design is None:
+            return [self._signs[:, None]]
+        orders = np.tile(np.arange(len(self.values)), (_MOST_DRAWS, 1))
+        orders[1:] = np.random.default_rng(0).permuted(orders[1:], axis=1)
+        basis = self._basis.T.astype(np.float32)
+        return [self._signs[:, None] * basis, basis[:, orders].swapaxes(0, 1)]
+
+    def _null_t(self, scheme: np.ndarray) -> Iterator[np.ndarray]:
         """(draw, signal), in batches. It is 0 for a signal that is not tested."""
         residuals, freedom = self._residuals
         lengths = np.linalg.norm(residuals, axis=0) + 1e-30
         units = (residuals / lengths * np.isfinite(self.estimate.effect)).astype(np.float32)
-        n_batches = len(self._draws) * units.shape[1] // _VALUES_PER_BATCH + 1
-        for draws in np.array_split(self._draws, min(n_batches, len(self._draws))):
-            if self.design is None:
-                tested = draws @ units / np.sqrt(freedom + 1, dtype=np.float32)
-                explained = tested**2
-            else:
-                explained = np.zeros((len(draws), units.shape[1]), np.float32)
-                for column in self._basis.T.astype(np.float32):
-                    tested = (draws * column) @ units
-                    explained += tested**2
+        if self.design is None:  # whose one column is as long as the signal has units
+            units /= np.sqrt(freedom + 1, dtype=np.float32)
+        n_batches = len(scheme) * units.shape[1] // _VALUES_PER_BATCH + 1
+        for draws in np.array_split(scheme, min(n_batches, len(scheme))):
+            explained = np.zeros((len(draws), units.shape[1]), np.float32)
+            for column in draws.swapaxes(0, 1):
+                tested = np.ascontiguousarray(column) @ units
+                explained += tested**2
             yield tested * np.sqrt(freedom.astype(np.float32) / np.maximum(1 - explained, 1e-4))
 
 

@@ -32,14 +32,16 @@ from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.geometry import edges_among
 from macaqueprep.templates.model import Mesh
 
-_CORRECTED = "Family-wise over one term's tests in one atlas level, by permutation of the largest t"
-_FDR = "The false discovery rate over the same tests, by permutation"
+_CORRECTED = {
+    "p_corrected": "Family-wise over all of one term's tests in this table, by permutation",
+    "p_fdr": "The false discovery rate over the same tests, by permutation",
+    "p_corrected_in_level": "Family-wise over one level of an atlas, if it was chosen beforehand",
+}
 _COLUMNS = {
     **LEVEL_COLUMNS,
     "term": {"Description": "A column of participants.tsv, or the difference of two of its levels"},
     "p": {"Description": "Uncorrected and two-sided. It takes all animals to vary alike."},
-    "p_corrected": {"Description": _CORRECTED},
-    "p_fdr": {"Description": _FDR},
+    **{column: {"Description": words} for column, words in _CORRECTED.items()},
 }
 
 
@@ -99,12 +101,11 @@ class ModelTests:
         values: Mapping[str, np.ndarray],
         units: str,
     ) -> None:
-        """`heads` names each signal. Each `atlas` and `scale` in it is a family of tests."""
+        """`heads` names each signal. It has their `atlas` and `scale`."""
         if not (design := self._design(title, values)):
             return
-        families = _families(heads)
         table = pd.concat(
-            heads.assign(term=effect.words, **_test_columns(test, families))
+            heads.assign(term=effect.words, **_test_columns(test), **_corrected(test, heads))
             for effect, test in design.tests(_stacked(values, design))
         )
         meaning = {
@@ -132,15 +133,15 @@ class ModelTests:
         maker = MapMaker(mask, atlases.sided(mask.grid), atlases.chosen(mask.grid), self.inference)
         voxels = design.tests(np.array([maps[animal][0] for animal in design.animals]))
         regions = design.tests(np.array([maps[animal][1] for animal in design.animals]))
-        meanings = {**_meanings(units), "p_corrected": _CORRECTED, "p_fdr": _FDR}
+        meanings = {**_meanings(units), **_CORRECTED}
         for (effect, test), (_, of_regions) in zip(voxels, regions, strict=True):
             if np.isnan(test.estimate.effect).all():
                 continue
             result = maker.contrast(test.estimate, of_regions.estimate, test)
             result.images["pFWE"] = unmask(test.corrected_p(), mask)
             result.images["pFDR"] = unmask(test.fdr_p(), mask)
-            by_family = of_regions.by_family(_families(result.regions))
-            result.regions["p_corrected"], result.regions["p_fdr"] = by_family
+            for column, p in _corrected(of_regions, result.regions).items():
+                result.regions[column] = p
             sidecar = {**common, **self._sidecar(design), "Term": effect.words}
             own = f"{prefix}term-{effect.label}_"
             entry = write_statistic_map(self.writer, label, own, result, sidecar, meanings)
@@ -214,8 +215,8 @@ class ModelTests:
         record.details.alpha = self.model.alpha
         record.methods.append(
             f"The linear model {self.model.formula} was fitted over animals, and each term was "
-            "tested beside the others, with family-wise p values from flipping the signs of the "
-            "residuals (Winkler et al., 2014)."
+            "tested beside the others. Its corrected p was the larger of those from shuffling "
+            "the residuals and from flipping their signs (Winkler et al., 2014)."
         )
         return design
 
@@ -238,19 +239,21 @@ def _stacked(values: Mapping[str, np.ndarray], design: GroupDesign) -> np.ndarra
     return np.array([values[animal] for animal in design.animals])
 
 
-def _families(heads: pd.DataFrame) -> np.ndarray:
-    return heads.groupby(["atlas", "scale"], sort=False, dropna=False).ngroup().to_numpy()
+def _corrected(test: LinearTest, heads: pd.DataFrame) -> dict[str, np.ndarray]:
+    levels = heads.groupby(["atlas", "scale"], sort=False, dropna=False).ngroup().to_numpy()
+    return {
+        "p_corrected": test.corrected_p(),
+        "p_fdr": test.fdr_p(),
+        "p_corrected_in_level": test.corrected_p_within(levels),
+    }
 
 
-def _test_columns(test: LinearTest, families: np.ndarray) -> dict[str, np.ndarray]:
+def _test_columns(test: LinearTest) -> dict[str, np.ndarray]:
     estimate = test.estimate
-    p_corrected, p_fdr = test.by_family(families)
     return {
         "effect": estimate.effect,
         "standard_error": np.sqrt(estimate.variance),
         "t": estimate.t,
         "degrees_of_freedom": np.asarray(estimate.degrees_of_freedom),
         "p": region_p_values(estimate.z, True),
-        "p_corrected": p_corrected,
-        "p_fdr": p_fdr,
     }
