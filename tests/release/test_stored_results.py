@@ -78,7 +78,11 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
     succeed(old.commands / "macaqueprep", old.bids, theirs, "group")
     assert WARNING in succeed("macaqueprep", old.bids, output, "group")
     assert WARNING in Page(output / "group.html").text
-    assert not [name for name in differences(output, theirs) if name.endswith((".gz", ".tsv"))]
+    for name in differences(output, theirs):
+        if name.endswith((".gz", ".tsv")) and (theirs / name).exists():  # others are new
+            assert name.endswith("_regions.tsv"), name  # which have gained columns at their end
+            before, now = ((folder / name).read_text().splitlines() for folder in (theirs, output))
+            assert all(b.startswith(f"{a}\t") for a, b in zip(before, now, strict=True)), name
     is_as_before = np.array_equal(voxels(output / GROUP_MAP), voxels(old.pristine / GROUP_MAP))
     assert is_as_before == (rejected is None)
 

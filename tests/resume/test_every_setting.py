@@ -56,7 +56,7 @@ CHANGES = [
     {"use_syn_sdc": True},
     {"coreg_init": "header", "use_syn_sdc": False},
     {"atlas": "ATLAS"},
-    {"session_label": "a"},
+    {"session_label": "a", "FRESH": True},
     {"task_id": "x"},
     {"cifti_output": True},
     {"cifti_output": False, "surfaces": True, "surface_fwhm": 3},
@@ -121,7 +121,8 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, a
     options, unequal = {"template_dir": template_dir, "nprocs": 1}, {}
     for change in [{}, *CHANGES]:
         options |= {n: files.get(v, v) if isinstance(v, str) else v for n, v in change.items()}
-        if options.pop("FRESH", False):  # a call without runs rightly keeps the earlier ones
+        # A call for one session, or with no runs, rightly keeps the earlier results beside its own.
+        if options.pop("FRESH", False):
             shutil.rmtree(resumed)
         shutil.rmtree(fresh, ignore_errors=True)
         with ThreadPoolExecutor(2) as pool:
