@@ -90,7 +90,8 @@ def test_every_setting_that_can_change_a_result_is_tried():
 
 @pytest.mark.validation
 def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, animal, check):
-    root, upright = tmp_path / "raw", Placement("upright", (4, 0, 2))
+    # Where the template has its brain, so that the headers are a usable start.
+    root, upright = tmp_path / "raw", Placement("upright", (4, 0, 2), animal.brain_mm.mean(axis=1))
     t1w = simulate_t1w(animal, upright, 1.2)
     raw_writer.write_dataset_description(root, "Settings")
     raw_writer.write_t1w(root, "1", t1w.volume, session="a")
