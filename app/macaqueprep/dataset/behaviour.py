@@ -10,7 +10,7 @@ import numpy as np
 from macaqueprep.dataset.gaze import FixationWindow, fixates, gaze_columns
 from macaqueprep.dataset.recordings import Recording, read_recording
 from macaqueprep.dataset.scans import RecordingFile, Scan
-from macaqueprep.dataset.sidecars import read_sidecar
+from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
@@ -182,8 +182,7 @@ class _Reader:
         )
 
     def _screen(self) -> dict[str, object]:
-        fields = {k: v for p in self._scan.events_sidecars for k, v in read_sidecar(p).items()}
-        screen = fields.get("StimulusPresentation")
+        screen = read_sidecars(self._scan.events_sidecars).get("StimulusPresentation")
         return screen if isinstance(screen, dict) else {}
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.dataset.scans import RecordingFile
-from macaqueprep.dataset.sidecars import as_number, read_sidecar
+from macaqueprep.dataset.sidecars import as_number, read_sidecars
 from macaqueprep.errors import InputError
 from macaqueprep.files.code_pages import decode
 from macaqueprep.files.reading import refuse_dangling_link
@@ -61,7 +61,7 @@ def read_recording(
     file: RecordingFile, n_frames: int, tr_s: float, findings: list[Finding]
 ) -> Recording:
     name = file.path.name
-    sidecar = {k: v for path in file.sidecars for k, v in read_sidecar(path, findings).items()}
+    sidecar = read_sidecars(file.sidecars, findings)
     listed = sidecar.get("Columns")
     columns = _read_columns(file, listed if isinstance(listed, list) else None)
     n_rows = len(next(iter(columns.values())))

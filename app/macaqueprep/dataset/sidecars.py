@@ -36,8 +36,13 @@ def applicable_sidecars(stem: str, suffix: str, candidates: Iterable[Path]) -> t
 
 
 def read_metadata(scan: Scan, findings: list[Finding] | None = None) -> dict[str, Any]:
+    return read_sidecars(scan.sidecars, findings)
+
+
+def read_sidecars(paths: Iterable[Path], findings: list[Finding] | None = None) -> dict[str, Any]:
+    """A later one overrides an earlier one."""
     metadata: dict[str, Any] = {}
-    for path in scan.sidecars:
+    for path in paths:
         metadata |= read_sidecar(path, findings)
     return metadata
 

@@ -10,6 +10,7 @@ from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import LARGEST_TEXT_MB, read_text
 from macaqueprep.records.findings import Finding
+from macaqueprep.settings.rules import column_name
 
 MOST_LINES = 50_000  # an hour of a task has a few thousand events
 MOST_COLUMNS = 1000
@@ -94,10 +95,10 @@ def _find_header(path: Path, lines: list[str], required: str) -> tuple[int, str,
                 f"Line {index + 1} of {path.name} has over {_LONGEST_HEADER} characters, which is "
                 "the limit for a header. Check that the file is a table."
             )
-        if required not in re.sub(r"[\s-]+", "_", line.lower()):
+        if required not in column_name(line):
             continue
         for delimiter in _DELIMITERS:
-            names = [re.sub(r"[\s-]+", "_", cell.lower()) for cell in _split(line, delimiter)]
+            names = [column_name(cell) for cell in _split(line, delimiter)]
             # A title may hold the word too, but does not start with it.
             if len(names) > 1 and required in (names[:1] if delimiter == " " else names):
                 return index, delimiter, names
