@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.ants_recipe import atropos, syn_cc, tissue_priors, to_ants
 from benchmarks.harness import N_ROUNDS, Row, timed
+from macaqueprep.anat.partial_volume import segment_tissues
 from macaqueprep.anat.preparation import find_anatomical_pose, register_to_template
-from macaqueprep.anat.tissues import segment_tissues
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions

@@ -37,7 +37,7 @@ class AnatomyPanels:
         self.details = anatomy.details
         self._files = Files(root, anatomy.files)
         self._weighting = anatomy.details.weighting
-        self.is_own = self._files.has_image(names.TISSUES)
+        self.is_own = self._files.has_image(names.BRAIN_MASK)
 
     def panels(self) -> Iterator[Panel]:
         files, template = self._files, self.template
@@ -64,15 +64,16 @@ class AnatomyPanels:
             "After the correction, white matter should be equally bright all over the brain.",
             self._bias,
         )
-        yield make_panel(
-            "tissues",
-            "Tissues",
-            "Blue should enclose the white matter, and orange the fluid in ventricles and sulci.",
-            lambda: self._plain.picture(
-                self._outline(names.tissue_probability("CSF"), ORANGE, 1),
-                self._outline(names.tissue_probability("WM"), BLUE),
-            ),
-        )
+        if files.has_image(names.TISSUES):
+            yield make_panel(
+                "tissues",
+                "Tissues",
+                "Blue should enclose white matter, and orange the fluid in ventricles and sulci.",
+                lambda: self._plain.picture(
+                    self._outline(names.tissue_probability("CSF"), ORANGE, 1),
+                    self._outline(names.tissue_probability("WM"), BLUE),
+                ),
+            )
         yield from self._of_options()
         yield from animal_panels(files, self.details)
         if files.has_image(names.in_space(names.STEREOTAXIC, names.SIDES)):

@@ -14,9 +14,13 @@ from macaqueprep.records.quality import ScanRecord
 
 _METRICS = {
     "brain_volume_ml": ("Brain volume", "{:.1f} ml"),
+    "brain_tissue_volume_ml": ("Brain without CSF", "{:.1f} ml"),
     "gm_volume_ml": ("Grey matter", "{:.1f} ml"),
     "wm_volume_ml": ("White matter", "{:.1f} ml"),
     "csf_volume_ml": ("CSF", "{:.1f} ml"),
+    "cerebellum_volume_ml": ("Cerebellum", "{:.1f} ml"),
+    "ventricles_volume_ml": ("Ventricles", "{:.2f} ml"),
+    "edited_mm3": ("Painted by hand", "{:.0f} mm³"),
     "snr": ("SNR", "{:.0f}"),
     "cnr": ("Grey-white CNR", "{:.1f}"),
     "thickness_median_mm": ("Median thickness", "{:.2f} mm"),

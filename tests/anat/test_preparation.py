@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from macaqueprep.anat.atlases import atlases_in_native
+from macaqueprep.anat.partial_volume import segment_tissues
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
-from macaqueprep.anat.tissues import segment_tissues
+from macaqueprep.anat.volumes import local_scale, modulated_grey, region_volumes
 from macaqueprep.progress import Progress
 from macaqueprep.records.findings import verdict_of
 from macaqueprep.spatial.images import mask_points_mm
@@ -24,6 +25,11 @@ def pose(t1w, template):
 @pytest.fixture(scope="module")
 def anatomy(t1w, pose, template):
     return prepare_anatomy(t1w.volume, pose, template, RegistrationOptions(2), Progress())
+
+
+@pytest.fixture(scope="module")
+def tissues(anatomy, template):
+    return segment_tissues(anatomy.native.head, anatomy.native.brain_mask, template, anatomy.warp)
 
 
 def warp_error_mm(points_to_template, t1w, template):
@@ -63,16 +69,18 @@ def test_planted_bias_is_removed(anatomy, t1w, template):
     assert variation(anatomy.native.head) < 0.5 * variation(t1w.volume)
 
 
-def test_tissues_match_the_truth_and_sum_to_one(anatomy, t1w, template):
+def test_tissues_match_the_truth_and_sum_to_one(anatomy, tissues, t1w, template):
     truth = np.array([0, 3, 1, 1, 2])[t1w.true_labels(template.tissues.data)]
-    labels = anatomy.native.tissues.labels().data
+    labels = tissues.labels().data
     assert min(dice(labels == n, truth == n) for n in (1, 2)) > 0.85
-    total = anatomy.native.tissues.probabilities.sum(axis=0)
+    total = tissues.whole(tissues.shares.sum(axis=0)).data
     np.testing.assert_allclose(total, anatomy.native.brain_mask.data, atol=1e-4)
 
 
-def test_tissues_follow_the_animal_where_it_differs_from_the_template(anatomy, t1w, template):
-    head, white = anatomy.native.head, anatomy.native.tissues.probability("WM").data > 0.99
+def test_tissues_follow_the_animal_where_it_differs_from_the_template(
+    anatomy, tissues, t1w, template
+):
+    head, white = anatomy.native.head, tissues.probability("WM").data > 0.99
     cyst = white & (np.linalg.norm(t1w.template_mm.T - [-17, -2, 24], axis=1) < 3).reshape(
         white.shape
     )
@@ -83,14 +91,20 @@ def test_tissues_follow_the_animal_where_it_differs_from_the_template(anatomy, t
     assert (tissues.labels().data[cyst] == 3).mean() > 0.9
 
 
-def test_native_atlases_and_their_volumes_match_the_truth(anatomy, t1w, template):
-    atlas = next(atlases_in_native(anatomy, template))
+def test_native_atlases_and_their_volumes_match_the_truth(anatomy, tissues, t1w, template):
+    atlas, *_ = atlases = list(atlases_in_native(anatomy, template))
+    grey = modulated_grey(anatomy, tissues, local_scale(anatomy, template))
+    assert grey.data.sum() * grey.grid.voxel_volume_mm3 / 1000 == pytest.approx(
+        tissues.volume_ml(Tissue.CORTEX, Tissue.SUBCORTEX), rel=0.01
+    )
+    volumes = next(region_volumes(anatomy, grey, template, [own.n_voxels for own in atlases]))
     truth = t1w.true_labels(atlas.parcellation.labels)
     assert mean_label_dice(atlas.labels.data, truth) > 0.85
     is_left = t1w.true_labels(template.is_left)
-    for row in atlas.volumes.to_dict("records"):
+    for row in volumes.table.to_dict("records"):
         count = np.sum((truth == row["index"]) & (is_left == (row["hemisphere"] == "L")))
         assert row["volume_mm3"] == pytest.approx(count * 0.9**3, rel=0.06)
+        assert row["gm_volume_mm3"] == pytest.approx(count * 0.9**3, rel=0.15)
 
 
 def test_a_sound_result_passes_and_a_shifted_or_folded_one_fails(anatomy, template):

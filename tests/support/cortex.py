@@ -65,10 +65,14 @@ class Bend:
     def _pull_mm(self, points_mm):
         return waves(points_mm, self.seed, self.rms_mm, (30, 70), 3)
 
+    def source_voxels(self, grid):
+        voxels = np.indices(grid.shape, np.float32).reshape(3, -1).T
+        voxels += self._pull_mm(grid.points_mm()) @ grid.world_to_voxel[:3, :3].T
+        return voxels.T
+
     def image(self, volume):
-        voxels = np.indices(volume.data.shape, np.float32).reshape(3, -1).T
-        voxels += self._pull_mm(volume.grid.points_mm()) @ volume.grid.world_to_voxel[:3, :3].T
-        values = ndimage.map_coordinates(volume.data, voxels.T, order=1, mode="nearest")
+        sources = self.source_voxels(volume.grid)
+        values = ndimage.map_coordinates(volume.data, sources, order=1, mode="nearest")
         return volume.with_data(values.reshape(volume.data.shape))
 
     def mesh(self, mesh):
@@ -112,6 +116,16 @@ class Painter:
                 self._known[key] = near[turns > 0.5]
             is_inside[self._known[key]] = True
         return is_inside
+
+    def tissues(self, white_meshes, pial_meshes):
+        """The true tissue of each voxel that is near the cortex."""
+        in_white, in_pial = self._inside(white_meshes), self._inside(pial_meshes)
+        is_plain = np.isin(self.labels, [Tissue.CSF, Tissue.CORTEX, Tissue.VESSEL])
+        return np.select(
+            [in_white & (self.labels == Tissue.SUBCORTEX), in_white, in_pial, is_plain],
+            [Tissue.SUBCORTEX, Tissue.WHITE, Tissue.CORTEX, Tissue.CSF],
+            self.labels,
+        )
 
     def paint(self, white_meshes, pial_meshes):
         """On the fine grid."""

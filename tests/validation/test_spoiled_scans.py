@@ -154,7 +154,8 @@ def test_a_forced_shift_of_5_mm_does_not_pass(spoiled, nmt, check, figure):
     metrics = measure_anatomy(preparation.Anatomy(native, moved, warp, np.eye(4)), nmt)
     check("Warp forced 5 mm off", verdict_of(judge_anatomy(metrics)), "!=", "pass")
 
-    tissues = {name: native.tissues.probability(name) for name in ("GM", "WM", "CSF")}
+    files = StoredFiles(spoiled, record["files"])
+    tissues = {name: files.volume(f"label-{name}_probseg") for name in ("GM", "WM", "CSF")}
     target = make_target(native.head, tissues, anatomy.upright_to_native, nmt.brain_mask, True)
     epi = real_volume("scans/sub-01_epi")
     placed = coregister(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.anat.tissues import Tissues, segment_tissues, tissues_of_template
 from macaqueprep.anat.weighting import template_in
 from macaqueprep.progress import Progress
 from macaqueprep.spatial import ants_engine
@@ -27,7 +26,6 @@ class AnatomyImages:
 
     head: Volume
     brain_mask: Volume
-    tissues: Tissues
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,13 +94,13 @@ def prepare_anatomy(
         head = without_bias(scan, bias)
     with progress.step(f"affine and warp to {template.space} ({options.engine})"):
         warp = register_to_template(head, pose, template, options, manual)
-    with progress.step("brain mask and tissues"):
+    with progress.step("brain mask"):
         brain_mask = manual.brain_mask or resample(
             template.brain_mask, head.grid, warp.moving_to_fixed, "mask"
         )
-        sound = brain_mask.with_data(brain_mask.data & ~lesion.data) if lesion else brain_mask
-        native = AnatomyImages(head, brain_mask, segment_tissues(head, sound, template, warp))
-        in_template = _carry(native, Resampler(head.grid, template.grid, warp.fixed_to_moving))
+        native = AnatomyImages(head, brain_mask)
+        resampler = Resampler(head.grid, template.grid, warp.fixed_to_moving)
+        in_template = AnatomyImages(resampler.cubic(head.data), resampler.mask(brain_mask.data))
     points_mm = mask_points_mm(template.brain_mask)[::17]
     upright_to_native = fit_rigid(points_mm, warp.fixed_to_moving(points_mm))
     return Anatomy(native, in_template, warp, upright_to_native, bias=bias)
@@ -127,16 +125,7 @@ def _within(image: Volume, mask: Volume | None) -> Volume:
     return image.with_data(image.data * dilate(mask, _RIM_MM).data) if mask else image
 
 
-def _carry(images: AnatomyImages, resampler: Resampler) -> AnatomyImages:
-    brain_mask = resampler.mask(images.brain_mask.data)
-    maps = np.stack([resampler.linear(p).data for p in images.tissues.probabilities])
-    maps *= brain_mask.data / np.maximum(maps.sum(axis=0), 1e-6)
-    tissues = Tissues(np.clip(maps, 0, 1), brain_mask.affine)
-    return AnatomyImages(resampler.cubic(images.head.data), brain_mask, tissues)
-
-
 def template_as_anatomy(template: Template) -> Anatomy:
     """For an animal with no T1w: its runs go straight to the template, through no warp."""
-    tissues = tissues_of_template(template)
-    images = AnatomyImages(template.head, template.brain_mask, tissues)
+    images = AnatomyImages(template.head, template.brain_mask)
     return Anatomy(images, images, no_warp(np.eye(4)), np.eye(4), is_own=False)

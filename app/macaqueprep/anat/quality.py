@@ -10,13 +10,14 @@ import numpy as np
 from scipy import ndimage
 
 from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.anat.weighting import template_in
 from macaqueprep.records.findings import Finding, Limit, check_limits
 from macaqueprep.spatial.images import Grid, Volume, dilate, mask_points_mm, mask_volume_ml, smooth
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import points_inside, resample
 from macaqueprep.spatial.similarity import LOCAL_WINDOW_VOXELS, local_correlation
-from macaqueprep.templates.model import Template
+from macaqueprep.templates.model import Template, Tissue
 
 _NO_BRAIN = (
     "The scan may be noise, another contrast than its name says, or another species. "
@@ -132,9 +133,15 @@ class AnatomyMetrics:
     coverage: float
     brain_volume_ml: float
     brain_volume_ratio: float
+
+
+@dataclass(frozen=True)
+class TissueMetrics:
     gm_volume_ml: float
     wm_volume_ml: float
     csf_volume_ml: float
+    cortex_volume_ml: float
+    brain_tissue_volume_ml: float  # grey and white matter, without CSF
     snr: float
     cnr: float
 
@@ -150,12 +157,9 @@ def measure_anatomy(
             judged & ~resample(dilate(lesion, 1.5), mask.grid, warp.fixed_to_moving, "mask").data
         )
     jacobian = warp.jacobian().data[resample(mask.with_data(judged), warp.grid, method="mask").data]
-    voxel_ml = native.head.grid.voxel_volume_mm3 / 1000
-    gm_ml, wm_ml, csf_ml = (float(p.sum()) * voxel_ml for p in native.tissues.probabilities)
     warped, fixed = anatomy.in_template.head, template_in(weighting, template)
     floor = _LEAST_SIGNAL * np.percentile(warped.data[judged], 75)
     window = max(round(_WINDOW_MM / mask.grid.voxel_size_mm.min()) | 1, LOCAL_WINDOW_VOXELS)
-    snr, cnr = _signal_and_contrast(anatomy)
     return AnatomyMetrics(
         local_correlation=local_correlation(fixed.data, warped.data, judged, window),
         jacobian_min=float(jacobian.min()),
@@ -165,9 +169,20 @@ def measure_anatomy(
         coverage=float(np.mean(smooth(warped, 1.0).data[judged] > floor)),
         brain_volume_ml=mask_volume_ml(native.brain_mask),
         brain_volume_ratio=mask_volume_ml(native.brain_mask) / mask_volume_ml(mask),
-        gm_volume_ml=gm_ml,
-        wm_volume_ml=wm_ml,
-        csf_volume_ml=csf_ml,
+    )
+
+
+def measure_tissues(head: Volume, tissues: Tissues) -> TissueMetrics:
+    grey_ml = tissues.volume_ml(Tissue.CORTEX, Tissue.SUBCORTEX)
+    white_ml = tissues.volume_ml(Tissue.WHITE)
+    box = tissues.box
+    snr, cnr = _signal_and_contrast(head.data[box], tissues.labels().data[box])
+    return TissueMetrics(
+        gm_volume_ml=grey_ml,
+        wm_volume_ml=white_ml,
+        csf_volume_ml=tissues.volume_ml(Tissue.CSF, Tissue.VESSEL),
+        cortex_volume_ml=tissues.volume_ml(Tissue.CORTEX),
+        brain_tissue_volume_ml=grey_ml + white_ml,
         snr=snr,
         cnr=cnr,
     )
@@ -179,12 +194,11 @@ def share_in_view(scan: Grid, pose: Pose, template: Template) -> float:
     return float(points_inside(scan, points_mm, pose.target_to_scan).mean())
 
 
-def _signal_and_contrast(anatomy: Anatomy) -> tuple[float, float]:
+def _signal_and_contrast(head: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
     """White matter's level, and its difference from grey, over the noise in deep white matter.
 
     The noise comes from differences between neighbours, which shading does not reach.
     """
-    head, labels = anatomy.native.head.data, anatomy.native.tissues.labels().data
     deep = ndimage.binary_erosion(labels == 2)
     pairs = (head[1:] - head[:-1])[deep[1:] & deep[:-1]]
     if len(pairs) < _LEAST_PAIRS or not (labels == 1).any():

@@ -139,13 +139,15 @@ def label_study_mean(
     is_left = resampler.labels(standard.is_left).data
     carried = carry_atlases(standard, head.grid, warp.moving_to_fixed, warp.fixed_to_moving)
     levels = [replace(level, labels=labels.data) for level, labels, _ in carried]
+    parts = {part: resampler.mask(data).data for part, data in standard.parts.items()}
     if is_symmetric:
         mask = _mirror_left(mask)
+        parts = {part: _mirror_left(data) for part, data in parts.items()}
         tissues = _mirror_left(tissues)
         levels = [replace(level, labels=_mirror_left(level.labels)) for level in levels]
         is_left = head.grid.points_mm()[:, 0].reshape(head.grid.shape) < 0
     return Template(
-        name, head, head.with_data(mask), head.with_data(tissues), is_left, tuple(levels)
+        name, head, head.with_data(mask), head.with_data(tissues), is_left, tuple(levels), parts
     )
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Grid, Volume, smooth
@@ -22,12 +22,10 @@ _LEAST_SHARE_MEASURED = 0.5  # of a region's voxels; under it, the region is not
 
 
 def cortical_thickness(
-    anatomy: Anatomy, space: StereotaxicSpace, template: Template, options: RegistrationOptions
+    tissues: Tissues, space: StereotaxicSpace, template: Template, options: RegistrationOptions
 ) -> Volume:
     """In millimetres on the space's grid, and 0 outside the cortex."""
-    grey, white = (
-        space.carry(anatomy.native.tissues.probability(n), "linear") for n in ("GM", "WM")
-    )
+    grey, white = (space.carry(tissues.probability(n), "linear") for n in ("GM", "WM"))
     deep, cortex = (
         resample(
             smooth(template.tissues.with_data(template.tissues.data == t), 0.5),
@@ -42,8 +40,13 @@ def cortical_thickness(
     return ants_engine.direct_thickness(grey.with_data(grey.data * ~is_other), white, options)
 
 
+def is_fine_enough(scan: Grid) -> bool:
+    return bool(scan.voxel_size_mm.max() <= _COARSEST_VOXEL_MM + 0.005)
+
+
 def judge_voxel_size(scan: Grid, check: str) -> Iterator[Finding]:
-    if (size_mm := scan.voxel_size_mm.max()) > _COARSEST_VOXEL_MM + 0.005:
+    if not is_fine_enough(scan):
+        size_mm = scan.voxel_size_mm.max()
         message = (
             f"Voxels of {size_mm:.2g} mm are too coarse for the thickness of 2 mm of cortex. "
             f"Scan at {_COARSEST_VOXEL_MM:g} mm or finer to measure it."

@@ -75,7 +75,12 @@ def _make_set(
         brain_mask=pick_mask(settings.brain_mask, settings.lesion_mask, False),
         lesion_masks=tuple(dict.fromkeys(filter(None, [lesion, *beside]))),
         start=pick_for(start, names, partial(is_transform_from, "T1w"), needed),
+        tissue_edits=pick_for(settings.tissue_edits, names, _is_edits, needed),
     )
+
+
+def _is_edits(path: Path) -> bool:
+    return "edit" in path.name.lower() and path.name.endswith((".nii", ".nii.gz"))
 
 
 def judge_aids(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding]:
@@ -83,11 +88,12 @@ def judge_aids(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Findi
         for flag, choice, found in (
             ("--brain-mask", settings.brain_mask, scans.brain_mask),
             ("--lesion-mask", settings.lesion_mask, scans.lesion_masks),
+            ("--tissue-edits", settings.tissue_edits, scans.tissue_edits),
             ("--anat-init", settings.anat_init, scans.start),
         ):
             if isinstance(choice, Path) and not found:
                 yield Finding(
-                    "note" if flag == "--lesion-mask" else "warn",
+                    "note" if flag in ("--lesion-mask", "--tissue-edits") else "warn",
                     "dataset",
                     f"The folder of {flag} has no file for the {scans.name}.",
                 )
@@ -100,7 +106,7 @@ def check_aids(
     n_sites_with: Mapping[str, int],
 ) -> None:
     """No anatomy may get another's mask or start. One file of --coreg-init may serve all runs."""
-    for name in ("brain_mask", "lesion_mask", "anat_init", "coreg_init"):
+    for name in ("brain_mask", "lesion_mask", "tissue_edits", "anat_init", "coreg_init"):
         users: dict[Path, list[Participant]] = {}
         for participant in participants:
             if isinstance(path := getattr(sites[participant.site], name), Path):
@@ -112,7 +118,7 @@ def check_aids(
                 raise UsageError(
                     f"{flag} is one file, for {n_anatomies} anatomies. Choose one "
                     "with --participant-label, or give a folder of files named like "
-                    "sub-01_mask.nii.gz."
+                    f"sub-01_{'edits' if name == 'tissue_edits' else 'mask'}.nii.gz."
                 )
             labels = [participant.label for participant in group]
             # In a job array, the namesake is in another call.

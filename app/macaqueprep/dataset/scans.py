@@ -81,6 +81,7 @@ class AnatomySet:
     brain_mask: Path | None
     lesion_masks: tuple[Path, ...]
     start: Path | None
+    tissue_edits: Path | None = None  # no manual file, since registration does not depend on it
 
     @property
     def registered(self) -> tuple[Scan, ...]:

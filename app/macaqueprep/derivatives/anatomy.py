@@ -10,7 +10,8 @@ import pandas as pd
 
 from macaqueprep.anat.atlases import NativeAtlas
 from macaqueprep.anat.preparation import Anatomy, AnatomyImages
-from macaqueprep.anat.tissues import TISSUE_NAMES, Tissues
+from macaqueprep.anat.tissues import TISSUE_NAMES, Edit, Tissues
+from macaqueprep.anat.volumes import RegionVolumes
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import SurfaceWriter
@@ -25,7 +26,7 @@ from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
 from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.templates.mesh_files import write_gifti, write_stl
-from macaqueprep.templates.model import Mesh, Parcellation, Region
+from macaqueprep.templates.model import TISSUE_REGIONS, Mesh, Parcellation, Region
 
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
 _VOLUME_COLUMNS = {
@@ -39,6 +40,10 @@ _VOLUME_COLUMNS = {
     "brain_share": {"Description": "The animal's volume over that of its brain mask"},
     "n_voxels": {"Description": "In the native label image"},
     "lost": {"Description": "1 if the template has the region and the native label image does not"},
+    "gm_volume_mm3": {
+        "Description": "The animal's own grey matter in and beside the region. It shows atrophy.",
+        "Units": "mm^3",
+    },
 }
 
 
@@ -92,13 +97,6 @@ class AnatomyWriter:
             (self._template, anatomy.in_template),
         ):
             self._head_and_mask(space, images.head, images.brain_mask)
-            classes = [Region(n, t, _FULL_NAMES[t]) for n, t in enumerate(TISSUE_NAMES, start=1)]
-            description = "The most probable tissue. Vessels count as CSF."
-            self._labels(space, names.TISSUES, images.tissues.labels(), classes, description)
-            for name in TISSUE_NAMES:
-                share = images.tissues.probability(name)
-                sidecar = {"Description": f"Probability of {name}."}
-                self._volume(space, names.tissue_probability(name), share, sidecar)
         if anatomy.bias:
             sidecar = {"Description": "The coil bias that was divided out, on a coarse grid."}
             self._volume(self._unwrapped, names.BIAS_FIELD, anatomy.bias, sidecar)
@@ -122,18 +120,48 @@ class AnatomyWriter:
         ):
             write(self._transform_path(source, target, ".h5"), anatomy.warp)
 
-    def native_atlas(self, atlas: NativeAtlas, stereotaxic_centres_mm: np.ndarray) -> None:
-        entities, regions = atlas_entities(atlas.parcellation), atlas.parcellation.regions
+    def tissues(self, native: Tissues, in_template: Tissues, modulated_grey: Volume) -> None:
+        merged = [Region(n, t, _FULL_NAMES[t]) for n, t in enumerate(TISSUE_NAMES, start=1)]
+        for space, tissues in ((self._native, native), (self._template, in_template)):
+            description = "The tissue that fills most of the voxel. Vessels count as CSF."
+            self._labels(space, names.TISSUES, tissues.labels(), merged, description)
+            for name in TISSUE_NAMES:
+                sidecar = {"Description": f"The share of the voxel that is {name}."}
+                share = tissues.probability(name)
+                self._volume(space, names.tissue_probability(name), share, sidecar)
+        description = "NMT's five classes. Fat and other bright tissue count as vessels."
+        classes = native.classes()
+        self._labels(self._native, names.TISSUE_CLASSES, classes, TISSUE_REGIONS, description)
+        description = (
+            "Grey matter's share times the Jacobian of the whole warp, the affine included, so "
+            "that a sum gives the animal's own volume. It is not smoothed."
+        )
+        self._volume(
+            self._template, names.MODULATED_GREY, modulated_grey, {"Description": description}
+        )
+
+    def part(self, name: str, mask: Volume) -> None:
+        self._volume(self._native, f"desc-{name}_mask", mask, {"Type": "ROI"})
+
+    def edits(self, edits: Volume) -> None:
+        regions = [Region(edit.value, edit.name, edit.name.lower()) for edit in Edit]
+        self._labels(self._native, names.TISSUE_EDITS, edits, regions, "What the user painted.")
+
+    def native_atlas(self, atlas: NativeAtlas) -> None:
+        name = names.atlas_labels(atlas_entities(atlas.parcellation))
         description = "The template's atlas, warped onto the raw scan's grid."
-        self._labels(self._native, names.atlas_labels(entities), atlas.labels, regions, description)
-        self._writer.table(names.region_volumes(entities), atlas.volumes, _VOLUME_COLUMNS)
+        self._labels(self._native, name, atlas.labels, atlas.parcellation.regions, description)
+
+    def volumes(self, volumes: RegionVolumes, stereotaxic_centres_mm: np.ndarray) -> None:
+        entities = atlas_entities(volumes.parcellation)
+        self._writer.table(names.region_volumes(entities), volumes.table, _VOLUME_COLUMNS)
         columns = dict(
             zip(("x_mm", "y_mm", "z_mm"), stereotaxic_centres_mm.round(3).T, strict=True)
         )
         description = "Each region's centre of mass, which in a curved region may lie outside it."
         self._writer.table(
             f"space-{STEREOTAXIC}_{entities}_desc-centre_morph",
-            atlas.volumes[list(REGION_COLUMNS)].assign(**columns),
+            volumes.table[list(REGION_COLUMNS)].assign(**columns),
             {"Description": description, **self._upright.fields, **REGION_COLUMNS},
         )
 
@@ -233,6 +261,11 @@ class StoredAnatomy:
     space: str
     details: AnatomyDetails
 
+    def lesion(self) -> Volume | None:
+        if f"{names.LESION_MASK}.nii.gz" not in self.files.files:
+            return None
+        return Roll.from_details(self.details).unwrap(self.files.volume(names.LESION_MASK))
+
     def writer(self, writer: Writer) -> AnatomyWriter:
         return AnatomyWriter(writer, self.space, self.details)
 
@@ -243,9 +276,7 @@ def read_anatomy(files: StoredFiles, space: str, details: AnatomyDetails) -> Ana
             return roll.unwrap(files.volume(prefix + name))
 
         mask = read(names.BRAIN_MASK)
-        maps = np.stack([read(names.tissue_probability(name)).data for name in TISSUE_NAMES])
-        head = read(names.head(details.weighting))
-        return AnatomyImages(head, mask.with_data(mask.data > 0), Tissues(maps, mask.affine))
+        return AnatomyImages(read(names.head(details.weighting)), mask.with_data(mask.data > 0))
 
     upright_to_native = np.array(details.upright_to_native)
     native = images("", Roll.from_details(details))

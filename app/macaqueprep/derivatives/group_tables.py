@@ -22,6 +22,11 @@ _QUALITY_COLUMNS = {
     "outliers": {"Description": "The metrics in which it is clearly worse than the other animals"},
 }
 
+_VOLUMES = {
+    "volume_mm3": (names.region_volumes, "Each region's volume in each anatomy."),
+    "gm_volume_mm3": (names.grey_volumes, "Each region's grey matter; n/a for results of 0.1.0."),
+}
+
 
 def write_quality_table(root: Path, cohort: Cohort, record: ResultRecord) -> None:
     scans = [(animal, scan) for animal in cohort.recorded for scan in animal.scans]
@@ -85,23 +90,34 @@ def write_volume_tables(
     }
     writer = group_writer(root, record)
     rows = pd.DataFrame(list(anatomies), columns=["participant_id", "session_id"])
-    sidecar = {"Description": "Each region's volume in each anatomy.", "Units": "mm^3"}
     finest = pd.DataFrame()
     levels = []
     for parcellation in template.parcellations if anatomies else ():
-        name = names.region_volumes(atlas_entities(parcellation))
-        volumes = [
-            files.table(name).set_index("region")["volume_mm3"]
+        entities = atlas_entities(parcellation)
+        name = names.region_volumes(entities)
+        own = [
+            files.table(name).set_index("region")
             if f"{name}.tsv" in files.files
-            else pd.Series()
+            else pd.DataFrame()
             for files in anatomies.values()
         ]
-        table = pd.DataFrame(volumes).reset_index(drop=True)
-        writer.table(name, rows.dropna(axis=1, how="all").join(table), sidecar)
-        by_animal = table.set_axis(rows["participant_id"])
-        long = by_animal.melt(var_name="region", value_name="volume_mm3", ignore_index=False)
+        tables = {
+            column: pd.DataFrame([t.get(column, pd.Series()) for t in own]).reset_index(drop=True)
+            for column in _VOLUMES
+        }
+        for column, (name_of, description) in _VOLUMES.items():
+            table = rows.dropna(axis=1, how="all").join(tables[column])
+            writer.table(name_of(entities), table, {"Description": description, "Units": "mm^3"})
+        whole, grey = (
+            tables[column]
+            .reindex(columns=tables["volume_mm3"].columns)
+            .set_axis(rows["participant_id"])
+            .melt(var_name="region", value_name=column, ignore_index=False)
+            for column in _VOLUMES
+        )
+        long = whole.assign(gm_volume_mm3=grey["gm_volume_mm3"].to_numpy(float))
         levels.append(long.reset_index().assign(atlas=parcellation.atlas, scale=parcellation.level))
-        finest = max(finest, table.dropna(axis=1), key=lambda known: known.shape[1])
+        finest = max(finest, tables["volume_mm3"].dropna(axis=1), key=lambda known: known.shape[1])
     record.findings += _judge_copies(rows["participant_id"].tolist(), finest)
     return levels
 

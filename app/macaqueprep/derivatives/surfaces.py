@@ -58,6 +58,12 @@ class StoredSurfaces:
     files: StoredFiles
     fit: SurfaceFit
 
+    def hemispheres(self) -> dict[str, Hemisphere]:
+        return {side: read_hemisphere(self.files, side) for side in "LR"}
+
+    def measured(self) -> dict[str, np.ndarray]:
+        return {s: read_map(self.files, s, "desc-cortex_mask.label.gii") > 0 for s in "LR"}
+
 
 class SurfaceWriter:
     def __init__(self, writer: Writer, space_code: int, entities: str = "") -> None:

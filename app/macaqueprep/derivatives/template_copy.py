@@ -14,7 +14,7 @@ from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
 from macaqueprep.spatial.nifti_header import read_header
-from macaqueprep.templates.model import Region, Template, Tissue
+from macaqueprep.templates.model import TISSUE_REGIONS, Template
 from macaqueprep.templates.rescaling import is_rescaled
 
 
@@ -75,8 +75,7 @@ def write_template(writer: Writer, template: Template) -> None:
     writer.volume(names.BRAIN_MASK, template.brain_mask, code, {**common, "Type": "Brain"})
     sides = template.head.with_data(np.where(template.is_left, 2, 1).astype(np.uint8))
     writer.volume(names.SIDES, sides, code, {**common, "Description": "1 right, 2 left"})
-    tissues = [Region(tissue.value, tissue.name, tissue.name.lower()) for tissue in Tissue]
-    writer.segmentation(names.TEMPLATE_TISSUES, template.tissues, tissues, code, common)
+    writer.segmentation(names.TEMPLATE_TISSUES, template.tissues, TISSUE_REGIONS, code, common)
     for parcellation in template.parcellations:
         labels = template.head.with_data(parcellation.labels)
         writer.segmentation(

@@ -6,8 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macaqueprep.func.motion import estimate_motion
+from macaqueprep.func.predicted_image import fit_predicted_image
 from macaqueprep.spatial.bias import correct_bias
-from macaqueprep.spatial.images import Series, Volume, grid_around, mask_centre_mm, mask_points_mm
+from macaqueprep.spatial.images import (
+    Grid,
+    Series,
+    Volume,
+    grid_around,
+    mask_centre_mm,
+    mask_points_mm,
+    smooth,
+)
 from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.pose_features import invert_contrast
 from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
@@ -18,6 +27,8 @@ from macaqueprep.spatial.transforms import mean_apart_mm, rigid_part
 
 _TARGET_VOXEL_MM = 1.0
 _TARGET_MARGIN_MM = 12.0
+_SHELL_MM = 1.0
+_LEAST_EXPLAINED = 0.2  # of the run's detail within the brain
 _SLAB_SHARE = 0.6  # of the brain
 _MOST_TRIES, _RUN_OFF_MM = 3, 4.0
 # Another run may guide this one if it sees this much of the same brain, and agrees this well.
@@ -34,6 +45,7 @@ class AnatomicalTarget:
     tissue_shares: dict[str, np.ndarray]
     upright_to_anat: np.ndarray
     is_own: bool  # False for the template, which differs from the animal in size and shape
+    nuclei: np.ndarray | None = None  # the share of grey matter that is not cortex
 
     def anat_to_epi(self, upright_to_epi: np.ndarray) -> np.ndarray:
         return upright_to_epi @ np.linalg.inv(self.upright_to_anat)
@@ -43,6 +55,7 @@ class AnatomicalTarget:
 class Coregistration:
     upright_to_epi: np.ndarray
     flat_reference: Volume  # the run's reference with its coil bias removed
+    is_by_tissues: bool = False  # or else by mutual information
 
     def brain_mask(self, target: AnatomicalTarget) -> Volume:
         epi_to_upright = np.linalg.inv(self.upright_to_epi)
@@ -55,13 +68,19 @@ def make_target(
     upright_to_anat: np.ndarray,
     template_mask: Volume,
     is_own: bool,
+    nuclei: Volume | None = None,
 ) -> AnatomicalTarget:
     grid = grid_around(template_mask, _TARGET_MARGIN_MM, _TARGET_VOXEL_MM)
     resampler = Resampler(head.grid, grid, upright_to_anat)
-    shares = {name: resampler.linear(share.data).data for name, share in tissues.items()}
+    shares = {name: _coarsened(share, grid, upright_to_anat) for name, share in tissues.items()}
     small = resampler.linear(antialias(head, _TARGET_VOXEL_MM).data)
     brain_mask = small.with_data(np.sum(list(shares.values()), axis=0) >= 0.5)
-    return AnatomicalTarget(small, brain_mask, shares, upright_to_anat, is_own)
+    deep = _coarsened(nuclei, grid, upright_to_anat) if nuclei else None
+    return AnatomicalTarget(small, brain_mask, shares, upright_to_anat, is_own, deep)
+
+
+def _coarsened(share: Volume, grid: Grid, upright_to_anat: np.ndarray) -> np.ndarray:
+    return resample(antialias(share, _TARGET_VOXEL_MM), grid, upright_to_anat).data
 
 
 def epi_weightings(target: AnatomicalTarget) -> dict[str, Volume]:
@@ -90,7 +109,36 @@ def find_epi_pose(
 def coregister(
     epi: Volume, start: np.ndarray, target: AnatomicalTarget, options: RegistrationOptions
 ) -> Coregistration:
+    """By the animal's tissues. Where they explain the run too poorly, by mutual information."""
     flat = correct_bias(epi, target.brain_mask, start)
+    if (matrix := _by_tissues(flat, start, target)) is not None:
+        return Coregistration(matrix, flat, is_by_tissues=True)
+    rough = _by_information(flat, start, target, options)
+    matrix = _by_tissues(flat, rough, target)
+    return Coregistration(rough if matrix is None else matrix, flat, matrix is not None)
+
+
+def _by_tissues(epi: Volume, start: np.ndarray, target: AnatomicalTarget) -> np.ndarray | None:
+    if not target.is_own:
+        return None
+    brain = target.head.with_data(np.sum(list(target.tissue_shares.values()), axis=0))
+    head = np.minimum(target.head.data / np.median(target.head.data[target.brain_mask.data]), 2)
+    outside = np.maximum(1 - brain.data, 0)
+    shell = smooth(brain, _SHELL_MM).data * outside
+    parts = [*target.tissue_shares.values(), head * brain.data, head * outside, shell]
+    parts += [] if target.nuclei is None else [target.nuclei]
+    fit = fit_predicted_image(epi, start, [*map(brain.with_data, parts)], target.brain_mask)
+    if fit is None or not fit.explained >= _LEAST_EXPLAINED:
+        return None
+    points_mm = mask_points_mm(target.brain_mask)[::101]
+    points_mm = points_mm[points_inside(epi.grid, points_mm, start)]
+    is_near = mean_apart_mm(fit.upright_to_epi, start, points_mm) <= _MOST_APART_MM
+    return fit.upright_to_epi if is_near else None
+
+
+def _by_information(
+    flat: Volume, start: np.ndarray, target: AnatomicalTarget, options: RegistrationOptions
+) -> np.ndarray:
     points_mm, tries = mask_points_mm(target.brain_mask)[::101], {}
     # Now and then the search runs off by centimetres, and with another seed it does not.
     for attempt in range(_MOST_TRIES):
@@ -105,7 +153,7 @@ def coregister(
     matrix = tries[min(tries)]
     if target.is_own and points_inside(flat.grid, points_mm, matrix).mean() < _SLAB_SHARE:
         matrix = _with_second_opinion(flat, matrix, target, options)
-    return Coregistration(matrix, flat)
+    return matrix
 
 
 def _with_second_opinion(
@@ -156,6 +204,4 @@ def follow_other_run(
     aligned = resample(placed.flat_reference, mask.grid, step).data
     if local_correlation(guide, aligned, shared, window=5) < _LEAST_LIKENESS:
         return None
-    return Coregistration(
-        step @ np.linalg.inv(to_other) @ other.upright_to_epi, placed.flat_reference
-    )
+    return replace(placed, upright_to_epi=step @ np.linalg.inv(to_other) @ other.upright_to_epi)

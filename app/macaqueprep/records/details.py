@@ -145,6 +145,7 @@ class AnatomyDetails(ScanDetails, kw_only=True):
     denoised: bool | None = None
     manual_files: Sequence[str] = msgspec.field(default=(), name="aids")
     has_own_mask: bool | None = None
+    tissue_edits: str = ""  # the name of the user's file
     upright_to_native: Matrix = ()
     t1w_to_t2w: Matrix = ()
     t2w_voxel_size_mm: Sequence[float] = ()
@@ -164,6 +165,7 @@ class RunDetails(ScanDetails, kw_only=True):
     contrast_agent_why: str = ""
     negative_contrast: bool | None = None
     start: str = ""  # of the pose: search or given
+    coregistration_cost: str = ""  # tissues or mutual information
     dynamic_distortion: DistortionOutcome | None = None
     static_distortion: DistortionOutcome | None = None
     aligned_to: str | None = None  # an earlier run of its session

@@ -13,11 +13,14 @@ BRAIN_MASK = "desc-brain_mask"
 LESION_MASK = "desc-lesion_mask"
 SIDES = "desc-hemi_mask"
 TISSUES = "dseg"
+TISSUE_CLASSES = "desc-tissue_dseg"
+MODULATED_GREY = "label-GM_desc-modulated_probseg"
+TISSUE_EDITS = "desc-edits_dseg"
 BIAS_FIELD = "stat-bias_anatmap"
 T1W_OVER_T2W = "stat-T1wOverT2w_anatmap"
 THICKNESS = "stat-thickness_anatmap"
 TEMPLATE_HEAD = "T1w"
-TEMPLATE_TISSUES = "desc-tissue_dseg"
+TEMPLATE_TISSUES = TISSUE_CLASSES
 SMOOTHED_THICKNESS = "desc-smoothed_thickness"
 
 # Of a run.
@@ -75,6 +78,10 @@ def atlas_labels(atlas: str) -> str:
 
 def region_volumes(atlas: str) -> str:
     return f"{atlas}_desc-volume_morph"
+
+
+def grey_volumes(atlas: str) -> str:
+    return f"{atlas}_desc-gmVolume_morph"
 
 
 def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") -> str:

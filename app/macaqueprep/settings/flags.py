@@ -199,6 +199,17 @@ class Settings:
             must_exist=True,
         ),
     ] = None
+    tissue_edits: Annotated[
+        Path | None,
+        Flag(
+            ANATOMIES,
+            "Corrections that you painted on the anatomy (1 white matter, 2 grey matter, "
+            "3 neither), or a folder of them.",
+            "PATH",
+            see="anatomy.md#edit-and-rerun",
+            must_exist=True,
+        ),
+    ] = None
     anat_init: Annotated[
         str | Path,
         Flag(

@@ -1,14 +1,17 @@
 """What is the same at a vertex in every animal: whether it is cortex, and its regions."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from macaqueprep.spatial.images import smooth
 from macaqueprep.spatial.resampling import sample_at
+from macaqueprep.surface.folding import folding_features
+from macaqueprep.surface.sphere import to_sphere
 from macaqueprep.surface.geometry import Neighbours, length, vertex_areas_mm2
-from macaqueprep.templates.model import Hemisphere, Parcellation, Template, Tissue
+from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation, Template, Tissue
 
 _THINNEST_CORTEX_MM = 0.8  # on the medial wall, NMT's two surfaces lie 0.35 mm apart
 _LEAST_CORTEX_SHARE = 0.25
@@ -24,6 +27,14 @@ class CommonMesh:
 
     hemispheres: dict[str, Hemisphere]  # the template's
     is_cortex: dict[str, np.ndarray]  # False on the medial wall
+
+    @cached_property
+    def spheres(self) -> dict[str, Mesh]:
+        return {side: to_sphere(pair.middle) for side, pair in self.hemispheres.items()}
+
+    @cached_property
+    def folds(self) -> dict[str, np.ndarray]:
+        return {side: folding_features(pair.middle) for side, pair in self.hemispheres.items()}
 
     @property
     def density(self) -> str:

@@ -10,6 +10,7 @@ from scipy.spatial import ConvexHull
 
 from macaqueprep.spatial.images import Volume, upright_grid
 from macaqueprep.spatial.resampling import sample_at
+from macaqueprep.surface.depth import sulcal_depth_mm
 from macaqueprep.surface.geometry import (
     Neighbours,
     distances_mm,
@@ -25,7 +26,7 @@ from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
 
 THICKNESSES = ("thickness_mm", "tlink_mm", "tfs_mm")  # the first is tlaplace
 SUMMED = ("area_mm2", "white_area_mm2", "pial_area_mm2", "volume_mm3")
-_AVERAGED = (*THICKNESSES, "mean_curvature_per_mm", "gyrification")
+_AVERAGED = (*THICKNESSES, "mean_curvature_per_mm", "gyrification", "sulcal_depth_mm")
 _CURVATURE_RINGS = 3
 _BALL_MM = 8.0  # 20 mm in humans, at CIVET's length scale of 0.4
 _BALL_VOXEL_MM = 0.8
@@ -37,7 +38,7 @@ def measure_vertices(pair: Hemisphere) -> pd.DataFrame:
     """A row for each vertex."""
     white, middle, pial = pair.white, pair.middle, pair.pial
     nearest_mm = distances_mm(white.vertices_mm, pial) + distances_mm(pial.vertices_mm, white)
-    mean_curvature, gaussian_curvature = _curvatures(middle)
+    mean_curvature, gaussian_curvature = curvatures(middle)
     return pd.DataFrame(
         {
             "thickness_mm": laplace_thickness_mm(white, pial),
@@ -50,6 +51,7 @@ def measure_vertices(pair: Hemisphere) -> pd.DataFrame:
             "mean_curvature_per_mm": mean_curvature,
             "gaussian_curvature_per_mm2": gaussian_curvature,
             "gyrification": _surface_ratio(pial),
+            "sulcal_depth_mm": sulcal_depth_mm(middle),
         }
     )
 
@@ -77,7 +79,9 @@ def region_table(
         indices = [region.index for region in atlas[side].regions]
         counts = areas_mm2.groupby(labels).count().reindex(indices, fill_value=0)
         parts.append(means.join(sums).reindex(indices).assign(n_vertices=counts))
-    return table.join(pd.concat(parts, ignore_index=True))
+    table = table.join(pd.concat(parts, ignore_index=True))
+    # The columns of 0.1.0 keep their places.
+    return table.assign(sulcal_depth_mm=table.pop("sulcal_depth_mm"))
 
 
 def _volumes_mm3(pair: Hemisphere) -> np.ndarray:
@@ -91,7 +95,7 @@ def _volumes_mm3(pair: Hemisphere) -> np.ndarray:
     return to_corners(swept_mm3, pair.white)
 
 
-def _curvatures(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
+def curvatures(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     """Mean curvature is positive in sulci, as in FreeSurfer."""
     vertices_mm, triangles = mesh.vertices_mm, mesh.triangles
     bending_mm = dot(igl.cotmatrix(vertices_mm, triangles) @ vertices_mm, normals(mesh)) / 2

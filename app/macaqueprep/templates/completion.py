@@ -1,12 +1,12 @@
 """What a template with only a T1w and a mask lacks: tissue classes, sides and an atlas."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.images import Volume, mask_points_mm, over_local_mean
-from macaqueprep.templates.model import Parcellation, Region, Tissue
+from macaqueprep.templates.model import CEREBELLUM, Parcellation, Region, Tissue
 
 PRIOR_TISSUES = {"CSF": Tissue.CSF, "GM": Tissue.CORTEX, "WM": Tissue.WHITE}
 _SHADING_MM = 10.0
@@ -52,3 +52,11 @@ def tissue_atlas(tissues: np.ndarray) -> Parcellation:
     present = [tissue for tissue in Tissue if (tissues == tissue).any()]
     regions = tuple(Region(t.value, t.name.lower(), t.name.lower()) for t in present)
     return Parcellation("Tissue", None, np.where(np.isin(tissues, present), tissues, 0), regions)
+
+
+def parts_from_atlases(levels: Sequence[Parcellation]) -> dict[str, np.ndarray]:
+    """SARM has a cerebellum, for a copy of NMT that lacks the mask of it."""
+    for level in (level for level in levels if (level.atlas, level.level) == ("SARM", 2)):
+        for region in (region for region in level.regions if region.name == "Cb"):
+            return {CEREBELLUM: level.labels == region.index}
+    return {}

@@ -9,7 +9,7 @@ from macaqueprep.files.writing import write_json, write_text
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.templates.layouts import templateflow_files
 from macaqueprep.templates.mesh_files import write_cortex
-from macaqueprep.templates.model import Mesh, Template
+from macaqueprep.templates.model import PARTS, Mesh, Template
 
 
 def save_template(
@@ -27,15 +27,18 @@ def save_template(
         files.tissues: template.tissues.data,
         files.hemispheres: sides.astype(np.uint8),
     }
+    for name, path in zip(PARTS, files.parts, strict=True):
+        if name in template.parts:
+            images[path] = template.parts[name]
     for entry in files.atlases:
         parcellation = template.parcellation(entry.atlas, entry.level)
         images[entry.image] = parcellation.labels
         rows = [f"{r.index}\t{r.name}\t{r.full_name}\n" for r in parcellation.regions]
         assert entry.table
         write_text(entry.table, "Index\tAbbreviation\tFull_Name\n" + "".join(rows))
-    for path, data in images.items():
-        assert path
-        write_volume(path, template.head.with_data(data), TEMPLATE_SPACE_CODE)
+    for target, data in images.items():
+        assert target
+        write_volume(target, template.head.with_data(data), TEMPLATE_SPACE_CODE)
     for (hemisphere, surface), mesh in (meshes or {}).items():
         path = folder / f"tpl-{template.space}_hemi-{hemisphere}_{surface}.surf.gii"
         write_cortex(path, mesh, hemisphere, surface, TEMPLATE_SPACE_CODE)

@@ -9,6 +9,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.records.labels import as_label
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.templates.model import PARTS
 
 _PREFERRED_VOXEL_MM = 0.5  # as fine as most scans, at an eighth of the cost of 0.25 mm
 _NMT_HEAD = re.compile(r"(NMT_v2\.\d_(a?sym)(?:_05mm|_fh)?)\.nii(?:\.gz)?")
@@ -40,10 +41,12 @@ class TemplateFiles:
     priors: tuple[Path, ...] = ()  # of CSF, GM and WM, where there are no tissue labels
     remarks: tuple[str, ...] = ()
     meshes: tuple[Path, ...] = ()  # only if they are needed, and not among `paths`
+    parts: tuple[Path, ...] = ()  # where the masks of `PARTS` would be; a template may lack them
 
     def paths(self) -> list[Path]:
         atlas_paths = [path for entry in self.atlases for path in (entry.image, entry.table)]
-        return list(dict.fromkeys([*self.image_paths(), *filter(None, atlas_paths)]))
+        further = [*filter(None, atlas_paths), *filter(has_content, self.parts)]
+        return list(dict.fromkeys([*self.image_paths(), *further]))
 
     def image_paths(self) -> list[Path]:
         """All but the atlases."""
@@ -136,6 +139,10 @@ def _nmt_files(head: Path, stem: str, symmetry: str) -> TemplateFiles:
         tissues=folder / f"{stem}_segmentation{extension}",
         hemispheres=folder / "supplemental_masks" / f"{stem}_LR_brainmask{extension}",
         atlases=tuple(entry for entry in atlases if entry.atlas not in absent),
+        parts=tuple(
+            folder / "supplemental_masks" / f"{stem}_{name}{extension}"
+            for name in ("cerebellum_mask", "ventricles")
+        ),
         remarks=tuple(
             f"{folder.name} has no {name}, so no result has its regions." for name in absent
         ),
@@ -220,5 +227,6 @@ def templateflow_files(
         brain_mask=image("desc-brain_mask"),
         tissues=image("desc-tissue_dseg"),
         hemispheres=image("desc-hemi_mask"),
+        parts=tuple(image(f"desc-{part}_mask") for part in PARTS),
         atlases=tuple(atlases),
     )

@@ -17,7 +17,7 @@ from macaqueprep.templates import completion
 from macaqueprep.templates.cortex_meshes import MeshesMissing, load_hemispheres, mesh_paths
 from macaqueprep.templates.label_tables import read_label_table
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files, has_content
-from macaqueprep.templates.model import Hemisphere, Parcellation, Region, Template, Tissue
+from macaqueprep.templates.model import PARTS, Hemisphere, Parcellation, Region, Template, Tissue
 from macaqueprep.templates.own_atlases import with_own_atlases
 from macaqueprep.templates.templateflow_cache import cached_or_downloaded
 
@@ -123,7 +123,12 @@ def _load(files: TemplateFiles) -> Template:
             Parcellation(entry.atlas, entry.level, labels, _with_unlisted(regions, labels))
         )
     atlases = tuple(parcellations) or (completion.tissue_atlas(tissues),)
-    return Template(files.space, head, brain_mask, head.with_data(tissues), is_left, atlases)
+    parts = completion.parts_from_atlases(atlases) | {
+        name: label_frames(path)[0] > 0
+        for name, path in zip(PARTS, files.parts, strict=False)
+        if has_content(path)
+    }
+    return Template(files.space, head, brain_mask, head.with_data(tissues), is_left, atlases, parts)
 
 
 def _own_labels(entry: AtlasFile, brain_mask: Volume) -> np.ndarray:

@@ -1,13 +1,15 @@
 """What a template is: a head, its masks and its atlases, all on one grid."""
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
 from macaqueprep.spatial.images import Grid, Volume
+
+CEREBELLUM, VENTRICLES = PARTS = ("cerebellum", "ventricles")
 
 
 class Tissue(IntEnum):
@@ -25,6 +27,9 @@ class Region:
     index: int
     name: str  # the abbreviation, unique within its level
     full_name: str
+
+
+TISSUE_REGIONS = tuple(Region(t.value, t.name, t.name.lower()) for t in Tissue)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,7 @@ class Template:
     tissues: Volume  # `Tissue` labels
     is_left: np.ndarray  # for every voxel, also those outside the brain
     parcellations: tuple[Parcellation, ...]
+    parts: Mapping[str, np.ndarray] = field(default_factory=dict)  # masks, named as in `PARTS`
 
     @property
     def grid(self) -> Grid:

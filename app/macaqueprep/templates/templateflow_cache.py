@@ -2,6 +2,7 @@
 
 import logging
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from platformdirs import user_cache_dir
@@ -77,6 +78,9 @@ def _download(folder: Path, needs_meshes: bool) -> TemplateFiles:
     files = nearest_preferred_resolution(candidates, lambda files: files.brain_mask)
     for path in files.paths():
         downloader.fetch(path)
+    for path in files.parts:
+        with suppress(NotOnServer):  # only their own outputs need them
+            downloader.fetch(path)
     try:
         for path in mesh_paths(files) if needs_meshes else ():
             downloader.fetch(path)

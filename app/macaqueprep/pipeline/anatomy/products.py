@@ -11,12 +11,14 @@ from macaqueprep.anat.averaging import Aligner, intensity_ratio
 from macaqueprep.anat.candidates import FOLD_OVER
 from macaqueprep.anat.repeats import average_repeats
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.errors import InputError
 from macaqueprep.pipeline.anatomy.registration import NO_MANUAL_FILES, FinishedAnatomy, find_poses
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding, verdict_of
+from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
@@ -25,7 +27,6 @@ from macaqueprep.templates.model import Template
 
 _HEAD_MARGIN_MM = 20.0  # takes in skull and scalp, where implants are planned
 _LEAST_T2W_LIKENESS = 0.25
-_MOST_REGIONS_NAMED = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +37,20 @@ class StoredT2w:
 
 def carry_atlases_to_native(
     out: Output[AnatomyDetails], finished: FinishedAnatomy, template: Template
-) -> None:
+) -> list[np.ndarray]:
+    """Returns each level's count of native voxels in each region."""
     anatomy = finished.images.load()
     outputs = finished.stored.writer(out.writer)
     space = StereotaxicSpace(anatomy, _HEAD_MARGIN_MM)
-    lost = set()
+    counts = []
     with out.progress.step("atlases to native space") as advance:
         sides = Sides(anatomy.native.head.grid)
         for done, atlas in enumerate(atlases_in_native(anatomy, template), start=1):
-            outputs.native_atlas(atlas, space.from_native(atlas.centres_mm))
-            lost |= {*atlas.volumes["region"][atlas.volumes["lost"] == 1]}
+            outputs.native_atlas(atlas)
+            counts.append(atlas.n_voxels)
             sides.add(atlas.labels, atlas.is_left)
             advance(done, len(template.parcellations))
         outputs.sides(sides.volume, is_stereotaxic=False)
-    out.metrics["n_regions_lost"] = len(lost)
-    if lost:
-        named = sorted(lost)
-        if len(named) > _MOST_REGIONS_NAMED:
-            named[_MOST_REGIONS_NAMED:] = ["..."]
-        out.findings.append(
-            Finding("note", "atlases", f"No native voxel is left for {', '.join(named)}.")
-        )
     if not is_nmt(template.space):
         message = f"Stereotaxic space has the frame of {template.space}, which may not be NMT's."
         out.findings.append(Finding("note", "atlases", message))
@@ -69,6 +63,7 @@ def carry_atlases_to_native(
             outputs.stereotaxic_atlas(parcellation, labels)
             sides.add(labels, is_left)
         outputs.sides(sides.volume, is_stereotaxic=True)
+    return counts
 
 
 def align_t2w(
@@ -125,25 +120,29 @@ def _align_t2w(
 
 
 def make_region_meshes(
-    out: Output[AnatomyDetails], finished: FinishedAnatomy, template: Template
+    out: Output[AnatomyDetails],
+    finished: FinishedAnatomy,
+    tissues: Deferred[Tissues],
+    template: Template,
 ) -> None:
     anatomy = finished.images.load()
     outputs = finished.stored.writer(out.writer)
     with out.progress.step("meshes of regions and brain"):
         outputs.region_meshes(meshes.region_meshes(anatomy, template))
-        outputs.brain_mesh(meshes.brain_mesh(anatomy))
+        outputs.brain_mesh(meshes.brain_mesh(anatomy, tissues.load()))
 
 
 def measure_volume_thickness(
     out: Output[AnatomyDetails],
     finished: FinishedAnatomy,
+    tissues: Deferred[Tissues],
     template: Template,
     options: RegistrationOptions,
 ) -> None:
     anatomy = finished.images.load()
     space = StereotaxicSpace(anatomy, thickness.MARGIN_MM, thickness.VOXEL_MM)
     with out.progress.step("cortical thickness (DiReCT)"):
-        upright = thickness.cortical_thickness(anatomy, space, template, options)
+        upright = thickness.cortical_thickness(tissues.load(), space, template, options)
         to_upright = np.linalg.inv(anatomy.upright_to_native)
         native = resample(upright, anatomy.native.head.grid, to_upright, "labels")
         tables = thickness.thickness_tables(upright, space, template)

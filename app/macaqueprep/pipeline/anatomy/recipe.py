@@ -20,6 +20,13 @@ from macaqueprep.pipeline.anatomy.registration import (
     use_template_as_anatomy,
 )
 from macaqueprep.pipeline.anatomy.surfaces import measure_surfaces, reconstruct_surfaces
+from macaqueprep.pipeline.anatomy.tissues import (
+    classify_tissues,
+    measure_regions,
+    refine_tissues,
+    take_edits,
+    write_tissues,
+)
 from macaqueprep.pipeline.template import LoadedTemplate
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.resume.steps import Steps
@@ -32,7 +39,9 @@ def process_anatomy(
 ) -> FinishedAnatomy:
     if not scans.registered:
         stand_in = step(note_missing_anatomy, template.images.space, settings.surfaces)
-        return FinishedAnatomy(stand_in, step.defer(use_template_as_anatomy, template.images))
+        images = step.defer(use_template_as_anatomy, template.images)
+        tissues = step.defer(classify_tissues, stand_in, images, template.images)
+        return FinishedAnatomy(stand_in, images, tissues)
     options = registration_options(settings)
     standard = template.images
     from_header = settings.anat_init == "header"
@@ -48,26 +57,31 @@ def process_anatomy(
     )
     step.stop_if_failed()
     # Always from its files, so that a resumed call gives the same numbers as an unbroken one.
-    anatomy = FinishedAnatomy(stored, step.defer(read_registered_anatomy, stored))
+    images = step.defer(read_registered_anatomy, stored)
+    anatomy = FinishedAnatomy(
+        stored, images, step.defer(classify_tissues, stored, images, standard)
+    )
+    edits = step(take_edits, stored, scans.tissue_edits) if scans.tissue_edits else None
 
-    step(carry_atlases_to_native, anatomy, template.whole)
     t2w = None
     surfaces = None
     if scans.t1w_scans and scans.t2w_scans:
         with step.optional("T2w"):
             t2w = step(align_t2w, anatomy, scans.t2w_scans, standard, options)
-    if settings.roi_surfaces:
-        with step.optional("region meshes"):
-            step(make_region_meshes, anatomy, template.whole)
-    if settings.volume_thickness:
-        with step.optional("thickness"):
-            step(measure_volume_thickness, anatomy, template.whole, options)
     if settings.surfaces:
         with step.optional("surfaces"):
-            mesh_digest = template.source.mesh_digest
-            surfaces = step(
-                reconstruct_surfaces, anatomy, t2w, standard, template.mesh, mesh_digest
-            )
+            mesh = (template.mesh, template.source.mesh_digest)
+            surfaces = step(reconstruct_surfaces, anatomy, t2w, edits, standard, *mesh)
+    tissues = step.defer(refine_tissues, anatomy, surfaces, edits)
+    maps = step(write_tissues, anatomy, tissues, standard, surfaces is not None)
+    counts = step(carry_atlases_to_native, anatomy, template.whole)
+    step(measure_regions, anatomy, maps, counts, template.whole)
+    if settings.roi_surfaces:
+        with step.optional("region meshes"):
+            step(make_region_meshes, anatomy, tissues, template.whole)
+    if settings.volume_thickness:
+        with step.optional("thickness"):
+            step(measure_volume_thickness, anatomy, tissues, template.whole, options)
     if surfaces:
         with step.optional("surface measures"):
             fwhm_mm = settings.surface_fwhm

@@ -14,6 +14,7 @@ from macaqueprep.anat.quality import (
     unlikely_size,
 )
 from macaqueprep.anat.repeats import AveragedScans, average_repeats
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.dataset.anatomy_images import QUIETED, read_anatomical_scan
 from macaqueprep.dataset.checks import RUNS_ALONE
 from macaqueprep.dataset.manual_masks import read_manual_inputs
@@ -45,6 +46,7 @@ class PosedScans:
 class FinishedAnatomy:
     stored: StoredAnatomy
     images: Deferred[Anatomy]
+    tissues: Deferred[Tissues]  # from the image alone
     surfaces: StoredSurfaces | None = None
 
 
@@ -105,7 +107,7 @@ def register_anatomy(
     options: RegistrationOptions,
     denoise: bool,
 ) -> StoredAnatomy:
-    """N4, the affine and the warp, the brain mask and the tissues; and how well they came out."""
+    """N4, the affine and the warp, and the brain mask; and how well they came out."""
     head = scans.take()
     first = head.first
     out.findings += head.findings
@@ -186,10 +188,7 @@ def _sentences(details: AnatomyDetails, engine: str, manual: ManualInputs) -> It
         "then corrected for coil bias with N4 (Tustison et al., 2010) and registered to the "
         f"template by an affine and a diffeomorphic transform, using {ENGINES[engine]}."
     )
-    yield (
-        "The template's brain mask was carried to the animal, and tissues were classified by a "
-        "Gaussian mixture with the template's segmentation as prior."
-    )
+    yield "The template's brain mask was carried to the animal."
     if len(details.sources) > 1:
         yield "Repeated scans had first been aligned rigidly and averaged."
     if details.background_quieted:

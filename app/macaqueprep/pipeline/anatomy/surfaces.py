@@ -7,6 +7,7 @@ import pandas as pd
 
 from macaqueprep.anat.thickness import judge_voxel_size
 from macaqueprep.derivatives.anatomy import StoredAnatomy
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere, read_map
 from macaqueprep.errors import InputError
 from macaqueprep.pipeline.anatomy.products import StoredT2w
@@ -30,6 +31,7 @@ def reconstruct_surfaces(
     out: Output[AnatomyDetails],
     finished: FinishedAnatomy,
     t2w: StoredT2w | None,
+    edits: StoredFiles | None,
     template: Template,
     common: CommonMesh,
     mesh_digest: str,
@@ -41,9 +43,7 @@ def reconstruct_surfaces(
     anatomy = finished.images.load()
     t1w = anatomy.native.head
     roll = Roll.from_details(stored.details)
-    lesion = None
-    if f"{names.LESION_MASK}.nii.gz" in stored.files.files:
-        lesion = roll.unwrap(stored.files.volume(names.LESION_MASK))
+    lesion = stored.lesion()
     if t2w and max(t2w.voxel_size_mm) > _COARSEST_T2W * t1w.grid.voxel_size_mm.max():
         message = "The T2w is too coarse to keep dura and vessels out of the pial surface."
         out.findings.append(Finding("note", "surfaces", message))

@@ -70,7 +70,13 @@ def coregister_run(
     shift_mm = quality.coregistration_shift_mm(run.pose, placed, target)
     out.metrics["coregistration_shift_mm"] = shift_mm
     out.findings += quality.judge_coregistration(shift_mm)
-    if target.is_own:
+    out.details.coregistration_cost = "tissues" if placed.is_by_tissues else "mutual information"
+    if placed.is_by_tissues:
+        out.methods.append(
+            "The mean image was registered rigidly to the image that the anatomy's tissues "
+            "predicted for it."
+        )
+    elif target.is_own:
         how = f"rigidly to the anatomy by mutual information, using {ENGINES['greedy']}"
         out.methods.append(f"The mean image was registered {how}.")
     else:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from macaqueprep.anat.preparation import Anatomy
-from macaqueprep.anat.tissues import TISSUE_NAMES
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import SpaceCodes
@@ -22,7 +22,7 @@ from macaqueprep.resume.steps import Steps, Work
 from macaqueprep.settings.output_spaces import ANATOMY
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
-from macaqueprep.templates.model import Template
+from macaqueprep.templates.model import Template, Tissue
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +48,8 @@ class RunTarget:
             anatomy.stored,
             anatomy.surfaces,
             template,
-            step.defer(_make_target, anatomy.images, template.images),
-            step.defer(_make_grids, anatomy.images, template.images, whole_fov),
+            step.defer(_make_target, anatomy.images, anatomy.tissues, template.images),
+            step.defer(_make_grids, anatomy.images, anatomy.tissues, template.images, whole_fov),
             step.defer(_no_fields),
         )
 
@@ -80,20 +80,27 @@ def _kind(run: RunInputs, placed: PlacedRun) -> tuple[str, PhaseEncoding | None]
     return placed.weighting, None if placed.static else run.acquisition.phase_encoding
 
 
-def _make_target(work: Work, images: Deferred[Anatomy], template: Template) -> AnatomicalTarget:
+def _make_target(
+    work: Work, images: Deferred[Anatomy], found: Deferred[Tissues], template: Template
+) -> AnatomicalTarget:
     anatomy = images.load()
     native = anatomy.native
-    tissues = {name: native.tissues.probability(name) for name in TISSUE_NAMES}
+    tissues = found.load().named()
     return make_target(
-        native.head, tissues, anatomy.upright_to_native, template.brain_mask, anatomy.is_own
+        native.head, tissues, anatomy.upright_to_native, template.brain_mask, anatomy.is_own, found.load().in_box(Tissue.SUBCORTEX)
     )
 
 
 def _make_grids(
-    work: Work, images: Deferred[Anatomy], template: Template, whole_fov: bool
+    work: Work,
+    images: Deferred[Anatomy],
+    found: Deferred[Tissues],
+    template: Template,
+    whole_fov: bool,
 ) -> OutputGrids:
     anatomy = images.load()
-    tissues = {name: anatomy.in_template.tissues.probability(name) for name in TISSUE_NAMES}
+    warped = found.load().carried(anatomy.in_template.brain_mask, anatomy.warp.fixed_to_moving)
+    tissues = warped.named()
     return OutputGrids(template, anatomy.warp, anatomy.native.brain_mask, tissues, whole_fov)
 
 

@@ -91,6 +91,9 @@ def process_group(
             tests.of_regions(
                 "Region volumes", "desc-volumeModel_morph", table, "volume_mm3", "mm^3"
             )
+            if len(grey := table.dropna(subset="gm_volume_mm3")):
+                name = "desc-gmVolumeModel_morph"
+                tests.of_regions("Grey-matter volumes", name, grey, "gm_volume_mm3", "mm^3")
     for record, members in _results_of(TASK_MAPS, cohort, space, results):
         with failure_recorded(record.findings), progress.step(record.name):
             make_group_maps(root, members, template, inference, record, tests_for(record))

@@ -1,0 +1,218 @@
+"""The share of each tissue in each voxel, from the animal's own intensities.
+
+A voxel on a border is a mix of two tissues, and its brightness lies between theirs in proportion.
+Those two brightnesses are estimated around every voxel, from a blurred drawing of the tissues.
+The template gives the first drawing, and then only tells apart what brightness cannot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from macaqueprep.anat.tissues import Tissues, template_classes
+from macaqueprep.errors import ProcessingError
+from macaqueprep.spatial.images import Grid, Volume, mask_bounds, smooth
+from macaqueprep.spatial.local_means import LocalMeans
+from macaqueprep.spatial.resampling import Resampler, antialias, resample
+from macaqueprep.spatial.transforms import Warp
+from macaqueprep.templates.model import Template, Tissue
+
+_MARGIN_MM = 2.0
+_FINEST_VOXEL_MM = 0.4  # finer scans are noisier, and the cost grows with the cube
+_BLUR_VOXELS = 0.5
+_PRIOR_BLUR_MM = 0.5  # about the error of the warp
+_N_ROUNDS = 2
+# Blades of white matter differ from their neighbours within a millimetre or two.
+_WHITE_MM, _GREY_MM, _FLUID_MM = 1.0, 4.0, 3.0
+_SHARPENING = 2.5  # undoes the blur, and keeps noise from putting one tissue inside another
+_FAINTEST_CONTRAST = 0.3  # of the usual one between white and grey
+_PRIOR_WEIGHT = 0.1
+_BRIGHTEST_WHITE = 2.5  # in steps from grey to white. Fat and arteries are brighter.
+_LEAST_STEP = 0.3  # of grey matter's brightness, where white matter is hardly brighter
+
+
+@dataclass(frozen=True, eq=False)
+class _Priors:
+    """What the template says of each voxel."""
+
+    sharp_white: np.ndarray
+    sharp_fluid: np.ndarray
+    white: np.ndarray
+    fluid: np.ndarray
+    cortex: np.ndarray
+    in_nuclei: np.ndarray  # of the grey matter here, the share that is not cortex
+    near_white: np.ndarray  # 0 to 1, as are the next two
+    near_cortex: np.ndarray
+    near_grey: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class _Levels:
+    """The brightness of each pure tissue, around each voxel."""
+
+    white: np.ndarray
+    grey: np.ndarray
+    fluid: np.ndarray
+
+
+def segment_tissues(head: Volume, brain_mask: Volume, template: Template, warp: Warp) -> Tissues:
+    if np.count_nonzero(head.data[brain_mask.data]) < 1000:
+        raise ProcessingError("The brain mask holds almost no signal. Look at the raw scan.")
+    margin = np.ceil(_MARGIN_MM / head.grid.voxel_size_mm).astype(int)
+    first, last = mask_bounds(brain_mask)
+    first = np.maximum(first - margin, 0)
+    end = np.minimum(last + margin + 1, head.data.shape)
+    box = tuple(map(slice, first, end))
+    grid = head.grid.subgrid(first, end - first)
+    image = Volume(head.data[box], grid.affine)
+    mask = Volume(brain_mask.data[box], grid.affine)
+    if grid.voxel_size_mm.min() < 0.9 * _FINEST_VOXEL_MM:
+        coarser = grid.with_voxel_size(np.maximum(grid.voxel_size_mm, _FINEST_VOXEL_MM))
+        image = resample(antialias(image, _FINEST_VOXEL_MM), coarser)
+        found = _Unmixer(image, resample(mask, coarser).data > 0, template, warp).shares()
+        shares = Tissues(found, np.zeros(3, int), coarser).carried(mask, None).shares
+    else:
+        shares = _Unmixer(image, mask.data, template, warp).shares()
+    return Tissues(shares, first, head.grid)
+
+
+def _priors(template: Template, grid: Grid, warp: Warp) -> _Priors:
+    resampler = Resampler(template.grid, grid, warp.moving_to_fixed)
+    classes = template_classes(template)
+    cortex, nuclei, white = (
+        resampler.linear(classes == tissue)
+        for tissue in (Tissue.CORTEX, Tissue.SUBCORTEX, Tissue.WHITE)
+    )
+    fluid = white.with_data(np.clip(1 - cortex.data - nuclei.data - white.data, 0, 1))
+    soft_cortex, soft_nuclei, soft_white, soft_fluid = (
+        smooth(share, _PRIOR_BLUR_MM) for share in (cortex, nuclei, white, fluid)
+    )
+    wide_cortex, wide_nuclei, wide_white = (
+        smooth(share, 0.7).data for share in (soft_cortex, soft_nuclei, soft_white)
+    )
+    own_nuclei = soft_nuclei.data + 0.01 * wide_nuclei
+    return _Priors(
+        white.data,
+        fluid.data,
+        soft_white.data,
+        soft_fluid.data,
+        soft_cortex.data,
+        own_nuclei / (own_nuclei + soft_cortex.data + 0.01 * wide_cortex + 1e-9),
+        *(
+            np.minimum(30 * wide, 1)
+            for wide in (wide_white, wide_cortex, wide_cortex + wide_nuclei)
+        ),
+    )
+
+
+class _Unmixer:
+    """Works as if on a T1w. Where white matter is darker than grey, the image is negated."""
+
+    def __init__(self, image: Volume, brain: np.ndarray, template: Template, warp: Warp) -> None:
+        self._brain = brain
+        self._priors = priors = _priors(template, image.grid, warp)
+        self._means = LocalMeans(image.grid)
+        values = (image.data / np.abs(image.data[brain]).mean()).astype(np.float32)
+        white, grey = (
+            float(np.median(values[self._purest(prior)])) for prior in (priors.white, priors.cortex)
+        )
+        sign = 1 if white >= grey else -1
+        self._values = sign * values
+        self._contrast = max(abs(white - grey), 0.01)
+        self._grey = sign * grey
+        fluid = float(np.percentile(self._values[self._purest(priors.fluid)], 10))
+        self._fluid = min(fluid, self._grey - 0.5 * self._contrast)
+        # What lies just outside the mask darkens the rim of the brain too.
+        around = smooth(image.with_data(brain), 0.7).data > 0.08
+        self._may_be_fluid = around & (self._values < self._grey) & (image.data != 0)
+        self._is_deep = smooth(image.with_data(brain), 1.0).data > 0.9
+
+    def shares(self) -> np.ndarray:
+        priors = self._priors
+        one = np.ones(self._brain.shape, np.float32)
+        levels = _Levels(one * (self._grey + self._contrast), one * self._grey, one * self._fluid)
+        white, fluid = priors.sharp_white, priors.sharp_fluid
+        for _ in range(_N_ROUNDS):
+            levels = self._better_levels(levels, white, fluid)
+            white, fluid, intruders = self._unmix(levels)
+        grey = np.clip(1 - white - fluid - intruders, 0, 1)
+        # At a ventricle's wall, a mix of white matter and fluid only looks grey.
+        false_grey = grey * (1 - priors.near_grey) * (_blurred(fluid, 1.0) > 0.02)
+        whiteness = (levels.grey - levels.fluid) / (levels.white - levels.fluid + 1e-6)
+        whiteness = np.clip(whiteness, 0, 1)
+        grey -= false_grey
+        shares = [
+            fluid + false_grey * (1 - whiteness),
+            grey * (1 - priors.in_nuclei),
+            grey * priors.in_nuclei,
+            white + false_grey * whiteness,
+            intruders,
+        ]
+        return np.array(shares, np.float32) * self._brain
+
+    def _purest(self, prior: np.ndarray) -> np.ndarray:
+        return self._brain & (prior >= 0.8 * prior[self._brain].max())
+
+    def _better_levels(self, levels: _Levels, white: np.ndarray, fluid: np.ndarray) -> _Levels:
+        """Each takes up what the drawing leaves unexplained, where its tissue is purest."""
+        priors, around = self._priors, self._means.around
+        white, fluid = _blurred(white), _blurred(np.where(self._brain, fluid, 1))
+        grey = np.clip(1 - white - fluid, 0, 1)
+        values = np.minimum(self._values, self._grey + 2.5 * self._contrast)
+        excess = values - (levels.white * white + levels.grey * grey + levels.fluid * fluid)
+        nuclei = grey * priors.in_nuclei
+        in_white = white * white * self._brain
+        in_cortex, in_nuclei = (_purity(share) * self._brain for share in (grey - nuclei, nuclei))
+        of_white, of_grey = levels.white + excess, levels.grey + excess
+        level = around(of_grey, in_cortex, _GREY_MM)
+        if in_nuclei.any():
+            level += priors.in_nuclei * (around(of_grey, in_nuclei, _WHITE_MM) - level)
+        least_white = level + _FAINTEST_CONTRAST * self._contrast * (1 - priors.in_nuclei)
+        outside = around(levels.fluid + excess, fluid**3 * self._may_be_fluid, _FLUID_MM)
+        return _Levels(
+            np.maximum(around(of_white, in_white, _WHITE_MM), least_white),
+            level,
+            np.minimum(outside, self._fluid),
+        )
+
+    def _unmix(self, levels: _Levels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The shares of white matter, of fluid, and of vessels and fat."""
+        priors = self._priors
+        brighter = self._values - levels.grey
+        contrast = levels.white - levels.grey
+        # In a nucleus that is as bright as white matter, only the template can tell.
+        doubt = (0.25 * self._contrast) ** 2
+        whiteness = (brighter * contrast + doubt * priors.white) / (contrast**2 + doubt)
+        darkness = -brighter / np.maximum(levels.grey - levels.fluid, 0.25 * self._contrast)
+        fluid = _sharpened(darkness + _PRIOR_WEIGHT * (priors.fluid - 0.5))
+        bright = np.minimum(_sharpened(whiteness), 1 - fluid) * self._brain
+        step = max(self._contrast, _LEAST_STEP * abs(self._grey))
+        is_glaring = (brighter > _BRIGHTEST_WHITE * step) & (priors.white < 0.7)
+        may_be_white = np.maximum(priors.near_white, self._joined_to_white(bright > 0.5))
+        white = bright * may_be_white * ~is_glaring
+        # Noise and myelin in the cortex are faint or scattered, and stay grey.
+        is_stray = (bright - white > 0.5) & (brighter > 0.7 * step) & (_blurred(bright, 1.0) > 0.3)
+        is_intruder = is_stray | is_glaring
+        is_rim = ndimage.binary_dilation(is_intruder) & (priors.fluid > 0.5)
+        return white, fluid, (1 - white - fluid) * (is_intruder | is_rim)
+
+    def _joined_to_white(self, is_bright: np.ndarray) -> np.ndarray:
+        """A fold that the template lacks hangs on the white matter. Fat lies apart from it."""
+        pieces, _ = ndimage.label(is_bright & self._is_deep)
+        is_white = np.bincount(pieces.ravel(), self._priors.sharp_white.ravel()) > 10
+        is_white[0] = False
+        return ndimage.binary_dilation(is_white[pieces])
+
+
+def _blurred(share: np.ndarray, sigma_voxels: float = _BLUR_VOXELS) -> np.ndarray:
+    return ndimage.gaussian_filter(share, sigma_voxels, truncate=2.5, mode="nearest")
+
+
+def _purity(share: np.ndarray) -> np.ndarray:
+    squared = share * share
+    return squared * squared * squared
+
+
+def _sharpened(share: np.ndarray) -> np.ndarray:
+    return np.clip(0.5 + _SHARPENING * (share - 0.5), 0, 1)
