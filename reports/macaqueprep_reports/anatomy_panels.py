@@ -125,6 +125,27 @@ class AnatomyPanels:
                 "The line should enclose all of the lesion or implant.",
                 lambda: self._plain.picture(self._outline(names.LESION_MASK, ORANGE)),
             )
+        if self._files.has_image(names.TISSUE_EDITS):
+            yield make_panel(
+                "edits",
+                "What was painted by hand",
+                "Orange encloses the painted voxels, where a slice meets them. Blue is the white "
+                "matter that resulted.",
+                lambda: self._plain.picture(
+                    self._outline(names.TISSUE_EDITS, ORANGE),
+                    self._outline(names.tissue_probability("WM"), BLUE, 1),
+                ),
+            )
+        for space, files in self.template.others.items():
+            heads = (names.in_space(self.template.space, suffix) for suffix in ("T1w", "T2w"))
+            for name in filter(files.has_image, heads):
+                yield make_panel(
+                    f"template-{space}",
+                    f"{space}, warped to {self.template.space}",
+                    "The outline (orange) and the white matter (blue) should lie on this second "
+                    "template's. Results in its space pass through this warp.",
+                    partial(self._other_template, files, name),
+                )
         if self._files.has_image(names.T1W_OVER_T2W):
             yield make_panel(
                 "t2w",
@@ -139,6 +160,9 @@ class AnatomyPanels:
                 "Expect about 2 mm. Fused sulci and thin white blades read too thick.",
                 self._thickness,
             )
+
+    def _other_template(self, files: Files, name: str) -> Picture:
+        return Mosaic(self.template.slices, files.image(name)).picture(self.template.edges)
 
     def _registration(self) -> Views:
         template = self.template

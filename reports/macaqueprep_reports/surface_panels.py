@@ -17,11 +17,12 @@ from macaqueprep_reports.mosaic import Mosaic, mesh_lines
 from macaqueprep_reports.pictures import Picture, Scale
 from macaqueprep_reports.plots import as_picture
 from macaqueprep_reports.reading import Files
-from macaqueprep_reports.sections import Panel, make_panel
+from macaqueprep_reports.sections import Cell, Panel, Table, make_panel
 from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
 _THICKNESSES_MM, _SPREADS_MM, _VARIATIONS = (1.0, 3.0), (0.0, 0.5), (0.0, 0.25)
 _MOST_MAPS = 6  # each takes a second or two to draw
+_MOST_DOUBTS = 12
 _SEED_FULL_R = 0.6
 _GYRUS_GREY, _SULCUS_GREY = 215, 160
 # The side, the view's name, and the side of x from which it is seen.
@@ -40,6 +41,15 @@ def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
             "Blue should follow the white matter into each gyrus. Orange should reach into each "
             "sulcus, and leave out dura, vessels and the cerebellum. Both cut through the midline.",
             lambda: _contours(files, np.array(details.upright_to_native)),
+        )
+    if files.has_table(names.DOUBTS):
+        yield make_panel(
+            "surface-doubts",
+            "Where the fit is in doubt",
+            "Here the surfaces disagree with the tissues that were found in the image alone. Open "
+            "the desc-preproc T1w at each place. If the surface is wrong, paint a correction and "
+            "give it as --tissue-edits.",
+            tabulate=lambda: _doubts(files),
         )
     if details.surface_fwhm_mm is not None:
         to_upright = np.linalg.inv(np.array(details.upright_to_native))[:3, :3]
@@ -125,6 +135,23 @@ def _folds(cortex: Files, side: str) -> np.ndarray:
     name = names.on_hemisphere(side, "curv.shape.gii")
     is_sulcus = cortex.arrays(name)[0] > 0 if name in cortex.paths else np.zeros(1, bool)
     return np.where(is_sulcus, _SULCUS_GREY, _GYRUS_GREY)[:, None]
+
+
+def _doubts(files: Files) -> Table:
+    patches = files.rows(names.DOUBTS)
+    rows = [
+        [
+            Cell(f"{patch['name'] or 'unlabelled'} ({patch['hemisphere']})"),
+            Cell(", ".join(f"{patch[f'{axis}_mm']:.1f}" for axis in "xyz")),
+            Cell(f"{patch['area_mm2']:.0f}"),
+            Cell(patch["reason"], is_prose=True),
+        ]
+        for patch in patches[:_MOST_DOUBTS]
+    ]
+    footnote = "" if patches else "No place is in doubt."
+    if len(patches) > _MOST_DOUBTS:
+        footnote = f"The file that ends in {names.DOUBTS}.tsv lists all {len(patches)}."
+    return Table(["Region", "Place in the scan (mm)", "Area (mm²)", "Why"], rows, footnote)
 
 
 def _contours(files: Files, upright_to_native: np.ndarray) -> Picture:

@@ -31,6 +31,7 @@ class TemplateView:
     def __init__(self, root: Path, copy: TemplateCopy) -> None:
         self.space = copy.space
         self.files = Files(root, copy.files)
+        self.others = {space: Files(root, files) for space, files in copy.others.items()}
         self.levels = copy.atlases
         self._regions: dict[AtlasLevel, dict[int, Region]] = {}
 

@@ -85,7 +85,8 @@ class Bend:
 class Painter:
     """Paints cortex and white matter into the template's head. All else stays the template's."""
 
-    def __init__(self, template, fine_mm=FINE_MM):
+    def __init__(self, template, fine_mm=FINE_MM, also_near=False):
+        """`also_near` marks further voxels of the template, whose white matter may give way."""
         zoom = template.grid.voxel_size_mm / fine_mm
         options = {"mode": "nearest", "grid_mode": True}
         self.head = ndimage.zoom(template.head.data, zoom, order=1, **options)
@@ -98,7 +99,9 @@ class Painter:
             for tissue, rank in ((Tissue.CSF, 25), (Tissue.CORTEX, 50), (Tissue.WHITE, 50))
         )
         near = ndimage.binary_dilation(template.tissues.data == Tissue.CORTEX, iterations=3)
-        self.is_near = ndimage.zoom(near, zoom, order=0, **options)
+        self.is_near = ndimage.zoom(near | also_near, zoom, order=0, **options)
+        if np.any(also_near):
+            labels[ndimage.zoom(also_near, zoom, order=0, **options) & (labels == Tissue.WHITE)] = 1
         self.labels = labels[self.is_near]
         self.points_mm = np.argwhere(self.is_near) @ self.affine[:3, :3].T + self.affine[:3, 3]
 

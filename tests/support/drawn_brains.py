@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import igl
 import nibabel as nib
 import numpy as np
 from scipy import fft, ndimage
@@ -79,9 +80,13 @@ class DrawnBrain:
 class Studio:
     """Draws animals that all have one shape."""
 
-    def __init__(self, template, bend_rms_mm=1.0):
-        self.painter = cortex.Painter(template)
-        self.bend = cortex.Bend(seed=5, rms_mm=bend_rms_mm)
+    def __init__(self, template, dimples_mm=()):
+        also_near = np.zeros(template.grid.shape, bool)
+        for centre_mm in dimples_mm:
+            apart_mm = np.linalg.norm(template.grid.points_mm() - centre_mm, axis=1)
+            also_near |= apart_mm.reshape(also_near.shape) < 11
+        self.painter = cortex.Painter(template, also_near=also_near)
+        self.bend = cortex.Bend(seed=5, rms_mm=1.0)
         zoom = template.grid.voxel_size_mm / self.painter.fine_mm
         labels = template.tissues.data
         near_nuclei = ndimage.binary_dilation(labels == Tissue.SUBCORTEX, iterations=3)
@@ -155,3 +160,25 @@ def epi_of(contrast, seed, voxel_mm=(1.5, 1.5, 1.5), slab_mm=None, snr=40):
     real, imaginary = random.normal(0, 1 / snr, (2, *shape))
     affine = fine @ nib.affines.from_matvec(3 * np.eye(3), [0, 0, 1])
     return Volume(1000 * np.abs(image + real + 1j * imaginary).astype(np.float32), affine), to_epi
+
+
+def dimpled(surfaces, side, near_mm, depth_mm, width_mm):
+    """Both surfaces of one gyrus are pushed in. Also returns each vertex's share of the depth."""
+    white, pial = surfaces[side].values()
+    centre = np.linalg.norm(pial.vertices_mm - near_mm, axis=1).argmin()
+    is_close = np.linalg.norm(pial.vertices_mm - pial.vertices_mm[centre], axis=1) < 3
+    inward = -igl.per_vertex_normals(pial.vertices_mm, pial.triangles)[is_close].mean(axis=0)
+    inward /= np.linalg.norm(inward)
+
+    def share(mesh):
+        """Space itself is squeezed under the dimple, so that no surface crosses another."""
+        offsets_mm = mesh.vertices_mm - pial.vertices_mm[centre]
+        under_mm = offsets_mm @ inward
+        aside_mm2 = (offsets_mm**2).sum(axis=1) - under_mm**2
+        return np.exp(-aside_mm2 / (2 * width_mm**2)) * np.clip((13 - under_mm) / 10, 0, 1)
+
+    moved = {
+        name: Mesh(mesh.vertices_mm + np.outer(depth_mm * share(mesh), inward), mesh.triangles)
+        for name, mesh in surfaces[side].items()
+    }
+    return {**surfaces, side: moved}, share(white)

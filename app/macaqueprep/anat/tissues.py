@@ -1,13 +1,12 @@
 """An animal's tissues, as the share of each voxel that each of them fills."""
 
 from dataclasses import dataclass, replace
-from enum import IntEnum
 
 import numpy as np
 
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.resampling import Resampler, Transform
-from macaqueprep.templates.model import Template, Tissue
+from macaqueprep.templates.model import Edit, Template, Tissue
 
 TISSUE_NAMES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, in the order that BIDS gives them
 _MERGED = {
@@ -15,14 +14,6 @@ _MERGED = {
     "WM": (Tissue.WHITE,),
     "CSF": (Tissue.CSF, Tissue.VESSEL),
 }
-
-
-class Edit(IntEnum):
-    """What the user may paint."""
-
-    WHITE = 1
-    GREY = 2
-    NOT_BRAIN = 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,8 @@ from macaqueprep.cli.main import process
 from macaqueprep.cli.scratch import ensure_scratch
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.errors import UsageError
+from macaqueprep.progress import Progress
+from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.settings.flags import (
     Settings,
     TemplateOptions,
@@ -75,12 +77,31 @@ def _warp(arguments: argparse.Namespace) -> int:
         arguments.run,
         [arguments.start, arguments.end],
     )
+    _link_templates(arguments, animal.record.template)
     spaces = animal.space(arguments.start), animal.space(arguments.end)
     for line in warp_file(
         arguments.input, arguments.output, *spaces, arguments.interpolation, arguments.voxel_size
     ):
         print(line)
     return PROCESSED
+
+
+def _link_templates(arguments: argparse.Namespace, copy: TemplateCopy) -> None:
+    if not arguments.other_template:
+        return
+    from macaqueprep.execution.locks import locked
+    from macaqueprep.pipeline.other_templates import link_for_tools
+
+    progress = _ToStandardError()
+    with locked(arguments.derivatives, "dataset", progress):
+        link_for_tools(arguments.derivatives, copy, arguments.other_template, progress)
+
+
+class _ToStandardError(Progress):
+    """Standard output may be JSON that a program reads."""
+
+    def say(self, message: str) -> None:
+        print(message, file=sys.stderr)
 
 
 def _whereami(arguments: argparse.Namespace) -> int:
@@ -101,11 +122,13 @@ def _whereami(arguments: argparse.Namespace) -> int:
             arguments.run,
             [arguments.space],
         )
+        _link_templates(arguments, animal.record.template)
         locator = Locator.in_animal(root, animal, arguments.space, atlases)
     else:
         files = locate_template(arguments.template_dir, arguments.offline)
         names = ["template", files.space.lower(), *["nmt"] * files.space.startswith("NMT")]
-        if arguments.participant_label or (arguments.space or "template").lower() not in names:
+        needs_folder = arguments.participant_label or arguments.other_template
+        if needs_folder or (arguments.space or "template").lower() not in names:
             raise UsageError(f"The template is {files.space}. Other spaces need --derivatives.")
         locator = Locator.in_template(files, atlases)
     answer = (

@@ -7,7 +7,7 @@ from macaqueprep.cli.parser import Parser, add_flag
 from macaqueprep.settings.flags import FLAGS
 from macaqueprep.version import __version__
 
-_SPACES = "func, T1w, Stereotaxic, or the template's name"
+_SPACES = "func, T1w, Stereotaxic, or a template's name"
 
 
 def build_tools_parser() -> Parser:
@@ -42,6 +42,7 @@ def _add_animal_flags(parser: Any) -> None:
         "--session-label", metavar="LABEL", help="if that chooses the anatomy or run"
     )
     parser.add_argument("--run", metavar="ENTITIES", help="enough to tell it, as task-rest_run-2")
+    add_flag(parser, FLAGS["other_template"])
 
 
 def _warp(parser: Any) -> None:

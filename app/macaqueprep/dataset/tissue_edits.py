@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.anat.tissues import Edit
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.nifti import read_volume
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.templates.model import Edit
 
 _MOST_PAINTED_ML = 20.0  # a fifth of a brain
 _VALUES = "Paint 1 for white matter, 2 for grey matter and 3 for neither, and leave the rest 0."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from macaqueprep.anat.atlases import NativeAtlas
 from macaqueprep.anat.preparation import Anatomy, AnatomyImages
-from macaqueprep.anat.tissues import TISSUE_NAMES, Edit, Tissues
+from macaqueprep.anat.tissues import TISSUE_NAMES, Tissues
 from macaqueprep.anat.volumes import RegionVolumes
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import StoredFiles
@@ -26,7 +26,7 @@ from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
 from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.templates.mesh_files import write_gifti, write_stl
-from macaqueprep.templates.model import TISSUE_REGIONS, Mesh, Parcellation, Region
+from macaqueprep.templates.model import TISSUE_REGIONS, Edit, Mesh, Parcellation, Region
 
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
 _VOLUME_COLUMNS = {
@@ -140,6 +140,18 @@ class AnatomyWriter:
             self._template, names.MODULATED_GREY, modulated_grey, {"Description": description}
         )
 
+    def in_other_template(self, space: str, head: Volume, brain_mask: Volume) -> None:
+        fields = {"SpatialReference": template_reference(space, names.BRAIN_MASK)}
+        other = _Space(f"space-{space}_", TEMPLATE_SPACE_CODE, fields)
+        self._head_and_mask(other, head, brain_mask)
+
+    def other_atlas(self, atlas: Parcellation, labels: Volume, space: str) -> None:
+        name = names.atlas_labels(atlas_entities(atlas))
+        description = (
+            f"An atlas of {space}, warped onto the raw scan's grid by way of {self._space}."
+        )
+        self._labels(self._native, name, labels, atlas.regions, description)
+
     def part(self, name: str, mask: Volume) -> None:
         self._volume(self._native, f"desc-{name}_mask", mask, {"Type": "ROI"})
 
@@ -250,7 +262,7 @@ class AnatomyWriter:
 
     def _transform_path(self, source: str, target: str, extension: str) -> Path:
         sidecar = {"Description": f"ITK transform that carries images from {source} to {target}."}
-        return self._writer.path(f"from-{source}_to-{target}_mode-image_xfm", extension, sidecar)
+        return self._writer.path(names.transform(source, target), extension, sidecar)
 
 
 @dataclass(frozen=True, eq=False)

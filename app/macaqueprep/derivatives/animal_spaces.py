@@ -13,10 +13,12 @@ from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.anatomy import read_warp
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.template_links import TemplateLink, links_in
 from macaqueprep.errors import UsageError
 from macaqueprep.records import names
 from macaqueprep.records.names import STEREOTAXIC
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord
+from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.itk_transforms import read_affine
 from macaqueprep.spatial.nifti_header import Header, read_header
@@ -40,6 +42,7 @@ class Space:
     to_anatomy: PointMap
     from_anatomy: PointMap
     scan: AnatomyRecord | RunRecord | None = None  # the raw scan that a native space is that of
+    via_template: tuple[PointMap, PointMap] | None = None  # of a standard space: to it, and back
 
     @property
     def roll(self) -> Roll:
@@ -69,6 +72,9 @@ class Space:
     def map_to(self, other: "Space") -> PointMap:
         if other.name == self.name:
             return lambda points_mm: points_mm
+        if self.via_template and other.via_template:
+            inward, outward = self.via_template[0], other.via_template[1]
+            return lambda points_mm: outward(inward(points_mm))
         unwrap = partial(self.roll.unwrap_points, raw=self.header.grid)
         return lambda points_mm: other.from_anatomy(self.to_anatomy(unwrap(points_mm)))
 
@@ -90,18 +96,31 @@ class AnimalSpaces:
         self._needs_run = any(_ALIASES.get(text.lower()) == "func" for text in spaces)
         labels = subject_labels(root)
         check_filter("participant", [label.removeprefix("sub-")] if label else [], labels)
-        label = label.removeprefix("sub-") if label else _only(labels, "--participant-label")
+        self._needs_animal = any(_ALIASES.get(t.lower(), "template") != "template" for t in spaces)
+        if label:
+            label = label.removeprefix("sub-")
+        else:  # between standard spaces, any animal's record serves
+            label = _only(labels if self._needs_animal else labels[:1], "--participant-label")
         if (record := read_subject_record(root, label)) is None:
             raise UsageError(f"sub-{label} is not processed. Run the participant level on it.")
         self.record = record
 
+    def links(self) -> list[TemplateLink]:
+        return links_in(self._root, self.record.template.space)
+
     def space(self, text: str) -> Space:
         template = self.record.template.space
+        for link in self.links():
+            if text.lower() == link.space.lower() or (
+                text.lower() == "nmt" and is_nmt(link.space) and not is_nmt(template)
+            ):
+                return self._linked(link)
         name = "template" if text.lower() == template.lower() else _ALIASES.get(text.lower())
         if name is None or (text.lower() == "nmt" and not template.startswith("NMT")):
-            raise UsageError(
-                f"There is no space {text!r}. Give func, T1w, {STEREOTAXIC} or {template}."
-            )
+            known = ", ".join([STEREOTAXIC, *(link.space for link in self.links())])
+            raise UsageError(f"There is no space {text!r}. Give func, T1w, {known} or {template}.")
+        if name == "template":
+            return self._template()
         own = StoredFiles(self._root, self._anatomy.files)
         same = np.eye(4)
         if name == "func":
@@ -111,12 +130,6 @@ class AnimalSpaces:
                 files.path(f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt")
             )
             return replace(_linear(name, files, names.BRAIN_MASK, matrix), scan=self._run)
-        if name == "template":
-            files = StoredFiles(self._root, self.record.template.files)
-            if not own.files:  # the template stood in for the anatomy
-                return _linear(name, files, names.BRAIN_MASK, same)
-            warp = read_warp(own, template)
-            return Space(name, files, names.BRAIN_MASK, warp.fixed_to_moving, warp.exactly_to_fixed)
         if not own.files:
             raise UsageError(
                 f"sub-{self.record.label} has no anatomical scan, and so no {name} space."
@@ -125,6 +138,27 @@ class AnimalSpaces:
             return replace(_linear(name, own, names.BRAIN_MASK, same), scan=self._anatomy)
         matrix = read_affine(own.path(f"from-{STEREOTAXIC}_to-T1w_mode-image_xfm.txt"))
         return _linear(name, own, names.in_space(STEREOTAXIC, names.BRAIN_MASK), matrix)
+
+    def _template(self) -> Space:
+        copy = self.record.template
+        same = _linear("template", StoredFiles(self._root, copy.files), names.BRAIN_MASK, np.eye(4))
+        space = replace(same, via_template=(same.to_anatomy, same.from_anatomy))
+        if not (self._needs_animal and self._anatomy.files):  # or the template stood in for it
+            return space
+        warp = read_warp(StoredFiles(self._root, self._anatomy.files), copy.space)
+        return replace(space, to_anatomy=warp.fixed_to_moving, from_anatomy=warp.exactly_to_fixed)
+
+    def _linked(self, link: TemplateLink) -> Space:
+        template = self._template()
+        inward, outward = link.point_maps()
+        return Space(
+            link.space,
+            link.files,
+            names.BRAIN_MASK,
+            lambda points_mm: template.to_anatomy(inward(points_mm)),
+            lambda points_mm: outward(template.from_anatomy(points_mm)),
+            via_template=(inward, outward),
+        )
 
     @cached_property
     def _run(self) -> RunRecord:

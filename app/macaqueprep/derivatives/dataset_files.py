@@ -23,6 +23,8 @@ logs/
 *_morph.*
 *_anatmap.*
 **/anat/meshes
+**/anat/freesurfer
+*_viewer.*
 *_hemi-*
 *_den-*
 *_metrics.json
@@ -48,9 +50,9 @@ def log_path(root: Path, about: str = "") -> Path:
     return root / "logs" / f"{datetime.now():%Y%m%d-%H%M%S}_{os.getpid()}{ending}.log"
 
 
-def template_reference(space: str) -> str:
+def template_reference(space: str, image: str = "T1w") -> str:
     """The value of `SpatialReference`: the copy of the template inside the output folder."""
-    return f"bids::tpl-{space}/anat/tpl-{space}_T1w.nii.gz"
+    return f"bids::tpl-{space}/anat/tpl-{space}_{image}.nii.gz"
 
 
 def check_output_folder(root: Path, bids_dir: Path) -> None:

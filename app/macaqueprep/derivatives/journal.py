@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from macaqueprep.files.writing import remove_partial_files, write_text
+from macaqueprep.records.names import FREESURFER
 
 
 def state_folder(root: Path, owner: str) -> Path:
@@ -13,10 +14,12 @@ def state_folder(root: Path, owner: str) -> Path:
 
 
 def with_sidecars(names: Iterable[str]) -> list[str]:
-    pairs = (
-        (name, re.sub(r"(\.nii|\.dtseries|\.\w+(?=\.gii))?\.\w+$", ".json", name)) for name in names
-    )
-    return list(dict.fromkeys(name for pair in pairs for name in pair))
+    listed = []
+    for name in names:
+        listed.append(name)
+        if f"/{FREESURFER}/" not in name:  # its files have none
+            listed.append(re.sub(r"(\.nii|\.dtseries|\.\w+(?=\.gii))?\.\w+$", ".json", name))
+    return list(dict.fromkeys(listed))
 
 
 def note_begun(root: Path, name: str) -> None:

@@ -163,4 +163,5 @@ def combined_writer(root: Path, entities: Mapping[str, str]) -> Writer:
 
 def template_space_fields(space: SpaceRequest) -> Sidecar:
     size = {"Resolution": f"{space.voxel_size_mm:g} mm isotropic"} if space.voxel_size_mm else {}
-    return {"SpatialReference": template_reference(space.name), **size}
+    image = names.BRAIN_MASK if space.is_other else names.TEMPLATE_HEAD
+    return {"SpatialReference": template_reference(space.name, image), **size}

@@ -12,6 +12,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.records.details import SurfaceFit
+from macaqueprep.surface.doubts import REASONS
 from macaqueprep.templates.mesh_files import (
     read_arrays,
     read_mesh,
@@ -33,11 +34,20 @@ _MEASURES = {
     "mean_curvature_per_mm": ("curv", "1/mm", "Of the midthickness surface; positive in sulci"),
     "gaussian_curvature_per_mm2": ("desc-gaussian_curv", "1/mm^2", "Of the midthickness surface"),
     "gyrification": ("gyrification", "1", "Pial area within 8 mm, over that of a flat disc"),
+    "sulcal_depth_mm": ("sulc", "mm", "Of the midthickness surface, under its envelope"),
 }
 _SMOOTHED = {
     "thickness_mm": names.SMOOTHED_THICKNESS,
     "tlink_mm": "desc-tlinkSmoothed_thickness",
     "tfs_mm": "desc-tfsSmoothed_thickness",
+    "area_mm2": "desc-smoothed_area",
+    "volume_mm3": "desc-smoothed_volume",
+}
+_DOUBT_COLUMNS: Sidecar = {
+    "Description": "Where the surfaces and the image's tissues disagree, the largest patch first.",
+    "name": {"Description": "The region, in the finest level of the first cortical atlas"},
+    "x_mm": {"Description": "With y_mm and z_mm, RAS in the raw scan's coordinates", "Units": "mm"},
+    "area_mm2": {"Description": "On the midthickness surface", "Units": "mm^2"},
 }
 TABLE_COLUMNS: Sidecar = {
     "Description": "Unsmoothed. Areas and volumes are sums, and n/a if part of the region was not "
@@ -77,9 +87,23 @@ class SurfaceWriter:
             ("midthickness", pair.middle),
             ("inflated", inflated),
         ):
-            name = names.on_hemisphere(side, self._entities + surface)
-            path = self._writer.path(name, ".surf.gii", {"Description": description, "Units": "mm"})
-            write_cortex(path, mesh, side, surface, self._space_code)
+            self.mesh(side, surface, mesh, description)
+
+    def mesh(self, side: str, name: str, mesh: Mesh, description: str) -> None:
+        """`name` ends in the kind of surface."""
+        sidecar = {"Description": description, "Units": "mm"}
+        own = names.on_hemisphere(side, self._entities + name)
+        path = self._writer.path(own, ".surf.gii", sidecar)
+        write_cortex(path, mesh, side, name.rpartition("_")[2], self._space_code)
+
+    def doubts(self, side: str, numbers: np.ndarray) -> None:
+        regions = [Region(n, reason, reason) for n, reason in enumerate(REASONS, start=1)]
+        self._labels(
+            side, "desc-doubt_dseg", numbers, regions, "Where the fit is in doubt, and why."
+        )
+
+    def doubt_table(self, table: pd.DataFrame) -> None:
+        self._writer.table(names.DOUBTS, table, _DOUBT_COLUMNS)
 
     def cortex_mask(self, side: str, is_measured: np.ndarray) -> None:
         description = "Without the medial wall, a lesion, or cortex that lies outside the scan."
@@ -124,12 +148,18 @@ class SurfaceWriter:
     ) -> None:
         table = GiftiLabelTable()
         for rank, region in enumerate([Region(0, "???", ""), *regions]):  # Workbench's "no label"
-            colour = colorsys.hsv_to_rgb(rank * 0.618034 % 1, 0.75, 0.95 - 0.25 * (rank % 2))
-            table.labels.append(label := GiftiLabel(region.index, *colour, float(rank > 0)))
+            table.labels.append(
+                label := GiftiLabel(region.index, *region_colour(rank), float(rank > 0))
+            )
             label.label = region.name  # type: ignore[attr-defined]
         array = GiftiDataArray(labels.astype(np.int32), "NIFTI_INTENT_LABEL", meta={"Name": name})
         path = self._writer.path(f"hemi-{side}_{name}", ".label.gii", {"Description": description})
         write_arrays(path, [array], structure(side), table)
+
+
+def region_colour(rank: int) -> tuple[float, float, float]:
+    """Red, green and blue from 0 to 1. Neighbours in a table get hues that lie far apart."""
+    return colorsys.hsv_to_rgb(rank * 0.618034 % 1, 0.75, 0.95 - 0.25 * (rank % 2))
 
 
 def read_hemisphere(files: StoredFiles, side: str) -> Hemisphere:

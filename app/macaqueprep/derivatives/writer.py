@@ -37,6 +37,13 @@ class Writer:
         self.written[name + extension] = relative
         return self.root / relative
 
+    def plain_path(self, name: str) -> Path:
+        """For a file that another tool names, in a folder under ours. It has no sidecar."""
+        relative = f"{self.folder}/{name}"
+        note_begun(self.root, relative)
+        self.written[name] = relative
+        return self.root / relative
+
     def volume(self, name: str, volume: Volume, space_code: int, sidecar: Sidecar) -> None:
         write_volume(self.path(name, ".nii.gz", sidecar), volume, space_code)
 

@@ -33,7 +33,7 @@ from macaqueprep.resume.receipts import digests_path, resume_folder
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.fmriprep_notes import flag_notes
-from macaqueprep.settings.output_spaces import resolve_spaces
+from macaqueprep.settings.output_spaces import check_spaces
 from macaqueprep.templates.loading import locate_template
 from macaqueprep.version import __version__
 
@@ -61,10 +61,14 @@ def run_with_progress(
     with progress.step("check the dataset"):
         call = check_call(settings)
         files = locate_template(
-            settings.template_dir, settings.offline, settings.atlas, settings.surfaces
+            settings.template_dir,
+            settings.offline,
+            settings.atlas,
+            settings.surfaces,
+            settings.other_template,
         )
         for site in call.sites.values():
-            resolve_spaces(site.output_spaces, files.space)
+            check_spaces(site.output_spaces, files.space, [other.space for other in files.others])
         digests = Digests(digests_path(resume_folder(settings, "dataset")))
         template = TemplateSource.of(files, digests)
         jobs = call.jobs(template, command)

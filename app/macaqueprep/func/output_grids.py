@@ -11,7 +11,7 @@ from macaqueprep.spatial.images import Grid, Volume
 from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.rolls import Roll
-from macaqueprep.spatial.transforms import Warp, apply_affine
+from macaqueprep.spatial.transforms import PointMap, Warp, apply_affine
 from macaqueprep.templates.model import Template
 
 
@@ -55,6 +55,19 @@ class OutputGrids:
             )
         brain = (self._latest.get(size_mm) or self._make_analysis_grid(size_mm)).brain
         return brain, apply_affine(anat_to_epi, self.warp.fixed_to_moving(brain.grid.points_mm()))
+
+    def locate_in_other(
+        self,
+        request: SpaceRequest,
+        raw: Grid,
+        anat_to_epi: np.ndarray,
+        mask: Volume,
+        inward: PointMap,
+    ) -> tuple[Volume, np.ndarray]:
+        """As `locate`, for a space with this mask, whose points `inward` takes to the template."""
+        grid = series_grid(mask, _voxel_size_mm(request, raw), self.keeps_field_of_view)
+        in_anatomy_mm = self.warp.fixed_to_moving(inward(grid.points_mm()))
+        return resample(mask, grid, method="mask"), apply_affine(anat_to_epi, in_anatomy_mm)
 
     def _make_analysis_grid(self, voxel_size_mm: float) -> AnalysisGrid:
         template = self.template

@@ -15,9 +15,10 @@ from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.settings import bundle
 from macaqueprep.settings.flags import Settings, describe_correction
-from macaqueprep.settings.output_spaces import resolve_spaces
+from macaqueprep.settings.output_spaces import check_spaces
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.templates.loading import load_template, locate_template
+from macaqueprep.templates.other_templates import find_other_template
 
 _INDENT = " " * 8
 
@@ -33,18 +34,27 @@ def make_plan(settings: Settings) -> Plan:
     call = check_call(settings)
     problem = None
     try:
-        files = locate_template(settings.template_dir, True, settings.atlas, settings.surfaces)
+        files = locate_template(
+            settings.template_dir, True, settings.atlas, settings.surfaces, settings.other_template
+        )
         atlases = ", ".join(dict.fromkeys(entry.atlas for entry in files.atlases))
         template = f"{files.space} ({atlases}) from {files.head.parent}"
     except UsageError as error:
         files = None
         problem = None if _would_download(settings) else str(error)
         template = "missing" if problem else "NMT31Sym, to be downloaded from TemplateFlow"
+    space = files.space if files else "NMT31Sym"
+    others = (
+        files.others
+        if files
+        else [find_other_template(str(t), space) for t in settings.other_template]
+    )
     for own in call.sites.values():
-        resolve_spaces(own.output_spaces, files.space if files else "NMT31Sym")
+        check_spaces(own.output_spaces, space, [other.space for other in others])
     if files and (settings.seed or settings.atlas):
         resolve_seeds(settings.seed, load_template(files))
     lines = [f"Template: {template}", f"Output: {settings.output_dir}"]
+    lines += [f"Other template: {other.space}, from {other.paths()[0]}" for other in others]
     lines += [f"warn: {remark}" for remark in (*(files.remarks if files else ()), *call.remarks)]
     if call.task_plan:
         lines += _describe_task_model(call.task_plan, settings)

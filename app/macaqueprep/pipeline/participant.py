@@ -3,6 +3,8 @@
 from macaqueprep.dataset.scans import AnatomySet, Run
 from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
 from macaqueprep.derivatives.runs import run_writer
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.pipeline.anatomy.recipe import process_anatomy
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
 from macaqueprep.pipeline.bold.recipe import (
@@ -61,10 +63,14 @@ def _attempt_anatomy(
     record = AnatomyRecord(name=scans.name, details=AnatomyDetails(session=scans.session))
     subject.anatomies.append(record)
     writer = anatomy_writer(store.root, subject.label, scans.session)
+    links = {
+        space: TemplateLink(space, subject.template.space, StoredFiles(store.root, files))
+        for space, files in subject.template.others.items()
+    }
     with store.attempt(record, record.details, writer) as step:
-        anatomy = process_anatomy(scans, template, job.settings, step)
+        anatomy = process_anatomy(scans, template, links, job.settings, step)
         step.stop_if_failed()
-        return RunTarget.of(anatomy, template, job.settings.whole_fov, step)
+        return RunTarget.of(anatomy, template, links, job.settings.whole_fov, step)
     return None
 
 

@@ -13,6 +13,7 @@ from macaqueprep.derivatives.template_copy import (
 )
 from macaqueprep.derivatives.writer import atlas_entities
 from macaqueprep.pipeline.job import TemplateSource
+from macaqueprep.pipeline.other_templates import link_template
 from macaqueprep.progress import Progress
 from macaqueprep.records.details import Details
 from macaqueprep.records.quality import AtlasLevel, ScanRecord, TemplateCopy
@@ -54,17 +55,20 @@ def check_template(source: TemplateSource, sites: Sequence[Settings], progress: 
         check_same_template(site.output_dir, template.whole)
 
 
-def copy_template(source: TemplateSource, settings: Settings, _: Progress) -> TemplateCopy:
+def copy_template(source: TemplateSource, settings: Settings, progress: Progress) -> TemplateCopy:
     """Into the output folder, under the dataset's lock."""
     template = loaded_template(source).whole
     root = settings.output_dir
     write_atlas_descriptions(root, template)
     record = ScanRecord(name=template.space)
-    store = Store(root, resume_folder(settings, "dataset"), Progress())
+    store = Store(root, resume_folder(settings, "dataset"), Progress(), settings.n_threads)
     step = Steps(store, record, record.details, template_writer(root, template.space))
     step(write_template_copy, template)
     levels = [AtlasLevel(p.atlas, p.level, atlas_entities(p)) for p in template.parcellations]
-    return TemplateCopy(template.space, levels, record.files)
+    store.work.progress = progress
+    links = [link_template(other, template, store) for other in source.files.others]
+    others = {link.space: dict(link.files.files) for link in links}
+    return TemplateCopy(template.space, levels, record.files, others)
 
 
 def write_template_copy(out: Output[Details], template: Template) -> None:

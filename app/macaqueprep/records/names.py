@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 STEREOTAXIC = "Stereotaxic"
+FREESURFER = "freesurfer"  # a folder in anat/
 
 # Of an anatomy. The template's copy has some of them too.
 BRAIN_MASK = "desc-brain_mask"
@@ -22,6 +23,7 @@ THICKNESS = "stat-thickness_anatmap"
 TEMPLATE_HEAD = "T1w"
 TEMPLATE_TISSUES = TISSUE_CLASSES
 SMOOTHED_THICKNESS = "desc-smoothed_thickness"
+DOUBTS = "desc-doubt_clusters"
 
 # Of a run.
 BOLDREF = "boldref"
@@ -57,6 +59,11 @@ def group_report_path(root: Path) -> Path:
 
 def in_space(space: str, name: str) -> str:
     return f"space-{space}_{name}"
+
+
+def transform(source: str, target: str) -> str:
+    """Of the transform that carries images from one space to another."""
+    return f"from-{source}_to-{target}_mode-image_xfm"
 
 
 def head(weighting: str) -> str:

@@ -99,6 +99,7 @@ class TemplateCopy(Struct, frozen=True):
     space: str
     atlases: list[AtlasLevel] = []
     files: dict[str, str] = {}
+    others: dict[str, dict[str, str]] = {}  # the files of each further standard space
 
 
 class Reference(Struct, frozen=True):

@@ -138,7 +138,7 @@ def _from_folder(name: str, value: Any, folder: Path) -> Any:
     def placed(text: str) -> Path:
         return folder / os.path.expanduser(text)  # noqa: PTH111
 
-    if name == "atlas":
+    if name in ("atlas", "other_template"):
         named = (re.fullmatch(r"([A-Za-z0-9]+=)?(.*)", text, re.DOTALL) for text in value)
         return [f"{match[1] or ''}{placed(match[2])}" for match in named if match]
     is_path = FLAGS[name].is_path and not FLAGS[name].is_keyword(value, folder)

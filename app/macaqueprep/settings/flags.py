@@ -171,6 +171,18 @@ class Settings:
             is_call_wide=True,
         ),
     ] = ()
+    other_template: Annotated[
+        Sequence[str | Path],
+        Flag(
+            TEMPLATE,
+            "The image or folder of a further template, such as D99 or Yerkes19. It is registered "
+            "to NMT once, and its name then serves as a space.",
+            "[NAME=]PATH",
+            see="templates.md#other-standard-spaces",
+            is_repeated=True,
+            is_call_wide=True,
+        ),
+    ] = ()
     subject_anatomical_reference: Annotated[
         AnatomicalReference,
         Flag(
@@ -237,7 +249,7 @@ class Settings:
         ),
     ] = False
     surface_fwhm: Annotated[
-        float, Flag(ANATOMIES, "The smoothing of the thickness maps.", "MM", allowed=_FWHM)
+        float, Flag(ANATOMIES, "The smoothing of thickness, area and volume.", "MM", allowed=_FWHM)
     ] = 8.0  # CIVET's for macaques
     cifti_output: Annotated[
         bool,
@@ -247,6 +259,15 @@ class Settings:
             "fMRIPrep's 91k or 170k may follow, and changes nothing.",
             see="migrating.md#from-fmriprep",
             keywords=("91k", "170k"),
+            is_call_wide=True,
+        ),
+    ] = False
+    freesurfer_output: Annotated[
+        bool,
+        Flag(
+            ANATOMIES,
+            "Also write a subject folder in FreeSurfer's formats. It implies --surfaces.",
+            see="surfaces.md#other-tools",
             is_call_wide=True,
         ),
     ] = False
@@ -295,8 +316,8 @@ class Settings:
         Sequence[str],
         Flag(
             RUNS,
-            "NMT31Sym (the default), NMT31Sym:res-1.5mm for voxels of 1.5 mm, T1w or func. "
-            "Confounds and regions come from the first template space.",
+            "NMT31Sym (the default), NMT31Sym:res-1.5mm for voxels of 1.5 mm, T1w, func, or the "
+            "name of an --other-template. Confounds and regions come from the first NMT space.",
             "SPACE",
         ),
     ] = ()
@@ -683,7 +704,7 @@ class Settings:
             flag.check(getattr(self, name))
         of_tasks = (flag for flag in FLAGS.values() if flag.section == TASKS)
         store("glm", any(getattr(self, flag.name) not in (None, flag.default) for flag in of_tasks))
-        store("surfaces", bool(self.surfaces or self.cifti_output))
+        store("surfaces", bool(self.surfaces or self.cifti_output or self.freesurfer_output))
         if self.mem is not None:
             store("mem", _megabytes(self.mem))
         voxel_scale_of(self, "anat")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from macaqueprep.errors import UsageError
 
@@ -20,6 +20,7 @@ def is_nmt(space: str) -> bool:
 class SpaceRequest:
     name: str
     voxel_size_mm: float | None = None  # None is the run's finest voxel size
+    is_other: bool = False  # a further standard space, and not the call's template
 
     @property
     def is_template(self) -> bool:
@@ -61,10 +62,18 @@ def index_like_resolutions(text: str) -> list[int]:
 
 
 def resolve_spaces(texts: Sequence[str], template_space: str) -> list[SpaceRequest]:
-    requests = list(dict.fromkeys(request for text in texts for request in parse_space(text)))
-    if foreign := [r.name for r in requests if r.is_template and r.name != template_space]:
-        raise UsageError(
-            f"--output-spaces names {foreign[0]}, but the template is {template_space}. "
-            f"Give {template_space}, T1w or func."
-        )
-    return requests or [SpaceRequest(template_space)]
+    requests = dict.fromkeys(request for text in texts for request in parse_space(text))
+    return [
+        replace(request, is_other=request.is_template and request.name != template_space)
+        for request in requests or [SpaceRequest(template_space)]
+    ]
+
+
+def check_spaces(texts: Sequence[str], template_space: str, others: Sequence[str]) -> None:
+    for request in resolve_spaces(texts, template_space):
+        if request.is_other and request.name not in others:
+            raise UsageError(
+                f"--output-spaces names {request.name}, but the template is {template_space}. "
+                f"Give {', '.join([template_space, *others])}, T1w or func, or add "
+                f"--other-template {request.name}=IMAGE."
+            )

@@ -91,6 +91,15 @@ def write_moving_to_fixed(path: Path, warp: Warp) -> None:
     _write_composite(path, [inverse, _field(warp.inverse_mm, warp.grid)])
 
 
+def is_fixed_to_moving(path: Path) -> bool:
+    """Which of the two functions above wrote it."""
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            return bool(file["TransformGroup/2/TransformType"][0].startswith(b"Displacement"))
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path.name} cannot be read. Run the participant level again.") from error
+
+
 def read_warp(fixed_to_moving: Path, moving_to_fixed: Path) -> Warp:
     """From the two files that the functions above wrote."""
 

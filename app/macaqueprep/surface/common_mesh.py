@@ -8,9 +8,10 @@ from scipy.spatial import KDTree
 
 from macaqueprep.spatial.images import smooth
 from macaqueprep.spatial.resampling import sample_at
+from macaqueprep.surface.flat_map import flatten
 from macaqueprep.surface.folding import folding_features
-from macaqueprep.surface.sphere import to_sphere
 from macaqueprep.surface.geometry import Neighbours, length, vertex_areas_mm2
+from macaqueprep.surface.sphere import to_sphere
 from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation, Template, Tissue
 
 _THINNEST_CORTEX_MM = 0.8  # on the medial wall, NMT's two surfaces lie 0.35 mm apart
@@ -35,6 +36,12 @@ class CommonMesh:
     @cached_property
     def folds(self) -> dict[str, np.ndarray]:
         return {side: folding_features(pair.middle) for side, pair in self.hemispheres.items()}
+
+    @cached_property
+    def flat_maps(self) -> dict[str, Mesh]:
+        return {
+            s: flatten(pair.middle, self.is_cortex[s], s) for s, pair in self.hemispheres.items()
+        }
 
     @property
     def density(self) -> str:

@@ -15,8 +15,9 @@ from macaqueprep.templates.model import Mesh
 # Each cut runs from the medial wall to the cortex's furthest point in one of these directions:
 # the occipital, frontal and temporal poles, and the top.
 _CUTS = ((0, -1, 0), (0, 1, 0), (0, 0.5, -1), (0, 0, 1))
+_EASY_DEPTH_MM = 10.0  # a cut at this depth costs half as much
 _N_RELAXATIONS = 40
-_SHEAR_WEIGHT = 3.0  # over 1, angles count more than areas, which keeps triangles from turning over
+_SHEAR_WEIGHT = 2.0  # over 1, angles count more than areas, which keeps triangles from turning over
 
 
 def flatten(middle: Mesh, is_cortex: np.ndarray, side: str) -> Mesh:
@@ -42,7 +43,7 @@ def _with_cuts(middle: Mesh, is_cortex: np.ndarray) -> np.ndarray:
     vertices_mm = middle.vertices_mm
     first, second = igl.edges(middle.triangles).T
     depths_mm = sulcal_depth_mm(middle)
-    costs = length(vertices_mm[first] - vertices_mm[second]) / (2 + depths_mm[first]) ** 2
+    costs = length(vertices_mm[first] - vertices_mm[second]) / (_EASY_DEPTH_MM + depths_mm[first])
     graph = sparse.csr_array((costs, (first, second)), (len(vertices_mm),) * 2)
     is_open = ~is_cortex
     if not is_open.any():

@@ -17,7 +17,7 @@ from macaqueprep.templates.model import Hemisphere, Mesh
 _LEVELS = ((12, 15), (3, 15))  # coarse to fine: rings of smoothing, and iterations
 _CURVATURE_WEIGHT = 0.5  # of depth's, when each has a standard deviation of 1
 _LONGEST_STEP_EDGES = 0.5
-_STEP_RINGS, _FIELD_RINGS = 4, 2
+_STEP_RINGS, _FIELD_RINGS = 4, 4
 _LEAST_SLOPE = 0.05  # for each edge; on flatter ground a difference says nothing of the way
 
 

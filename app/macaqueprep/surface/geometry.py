@@ -67,13 +67,17 @@ class Neighbours:
     def grown(self, is_chosen: np.ndarray) -> np.ndarray:
         return self.mean(is_chosen.astype(np.float32)) > 0
 
-    def largest_piece(self, is_chosen: np.ndarray) -> np.ndarray:
-        """Of the chosen vertices, the most that hang together."""
-        piece = np.zeros_like(is_chosen)
+    def pieces(self, is_chosen: np.ndarray) -> np.ndarray:
+        """The chosen vertices that hang together share a number, from 1. The others are 0."""
+        numbers = np.zeros(len(is_chosen), int)
         if is_chosen.any():
-            _, numbers = connected_components(self._mean[is_chosen][:, is_chosen], directed=False)
-            piece[is_chosen] = numbers == np.bincount(numbers).argmax()
-        return piece
+            links = self._mean[is_chosen][:, is_chosen]
+            numbers[is_chosen] = connected_components(links, directed=False)[1] + 1
+        return numbers
+
+    def largest_piece(self, is_chosen: np.ndarray) -> np.ndarray:
+        numbers = self.pieces(is_chosen)
+        return is_chosen & (numbers == np.bincount(numbers, is_chosen).argmax())
 
 
 def edges_among(meshes: Sequence[Mesh], is_chosen: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ def ribbon_points_mm(pair: Hemisphere) -> np.ndarray:
 
 def subcortical_structures(template: Template, grid: Grid) -> dict[str, Volume]:
     """The voxels that are at least half subcortex, each in the structure that fills most of it."""
-    masks, overlap = _fine_structures(template), overlap_matrix(template.grid, grid)
+    masks, overlap = fine_structures(template), overlap_matrix(template.grid, grid)
     shares = np.stack([coarse_shares(m, template.grid, grid, overlap) for m in masks.values()])
     owners = np.where(shares.sum(axis=0) >= 0.499, shares.argmax(axis=0), -1)
     return {
@@ -41,7 +41,8 @@ def subcortical_structures(template: Template, grid: Grid) -> dict[str, Volume]:
     }
 
 
-def _fine_structures(template: Template) -> dict[str, np.ndarray]:
+def fine_structures(template: Template) -> dict[str, np.ndarray]:
+    """On the template's grid, by CIFTI's names."""
     sarm = {level.level: level for level in template.parcellations if level.atlas == "SARM"}
     if not {2, 3, 5} <= set(sarm):
         return {"OTHER_GREY_MATTER": template.tissues.data == Tissue.SUBCORTEX}

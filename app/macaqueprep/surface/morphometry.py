@@ -21,6 +21,7 @@ from macaqueprep.surface.geometry import (
     vertex_areas_mm2,
 )
 from macaqueprep.surface.laplace import laplace_thickness_mm
+from macaqueprep.surface.smoothing import smooth_along
 from macaqueprep.templates.hemispheres import sided_regions
 from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
 
@@ -54,6 +55,15 @@ def measure_vertices(pair: Hemisphere) -> pd.DataFrame:
             "sulcal_depth_mm": sulcal_depth_mm(middle),
         }
     )
+
+
+def smoothed_measures(middle: Mesh, measures: pd.DataFrame, fwhm_mm: float) -> pd.DataFrame:
+    """Each vertex's area and volume are weighted alike, so that their sums stay as they were."""
+    thicknesses = smooth_along(middle, measures[list(THICKNESSES)].to_numpy(), fwhm_mm)
+    amounts = ["area_mm2", "volume_mm3"]
+    even_mm2 = np.full(len(measures), vertex_areas_mm2(middle).mean())
+    spread = smooth_along(middle, measures[amounts].to_numpy(), fwhm_mm, even_mm2)
+    return pd.DataFrame(np.hstack([thicknesses, spread]), columns=[*THICKNESSES, *amounts])
 
 
 def gyrification_index(pial: Mesh) -> float:

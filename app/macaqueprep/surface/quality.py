@@ -14,7 +14,8 @@ from macaqueprep.surface.untangling import crossing_faces, self_crossing_faces
 from macaqueprep.templates.model import Hemisphere
 
 _HALF_SPAN_MM = 0.25
-_FAR_MM = 1.0  # two thirds of how far the fit may go
+_FAR_MM = 1.0
+_MOST_DOUBTED = 0.02  # of the cortex
 _MOST_FAR = 0.1
 _MOST_SELF_CROSSING = 0.001
 _LEAST_MEASURED = 0.99
@@ -48,6 +49,9 @@ def measure_fit(result: Reconstruction, common: CommonMesh, t1w: Volume) -> dict
         "white_pial_crossings": sum(len(crossing_faces(pair.white, pair.pial)) for pair in pairs),
         "white_gradient_gain": fall_across_white(result.fitted) / fall_across_white(result.warped),
         "surface_far_share": float((np.concatenate(moves_mm)[is_measured] > _FAR_MM).mean()),
+        "surface_doubt_share": float(
+            sum(map(np.count_nonzero, result.doubts.values())) / sum(map(np.sum, masks.values()))
+        ),
         "cortex_measured_share": float(
             sum(map(np.sum, masks.values())) / sum(map(np.sum, common.is_cortex.values()))
         ),
@@ -63,7 +67,12 @@ def judge_fit(metrics: Mapping[str, float]) -> Iterator[Finding]:
     if metrics["surface_far_share"] > _MOST_FAR:
         yield _doubt(
             f"The fit moved {metrics['surface_far_share']:.0%} of the vertices by over {_FAR_MM:g} "
-            "mm, and cannot reach much further. The warp may have missed a fold."
+            "mm. The warp may be poor."
+        )
+    if metrics["surface_doubt_share"] > _MOST_DOUBTED:
+        yield _doubt(
+            f"In {metrics['surface_doubt_share']:.0%} of the cortex, the surfaces disagree with "
+            "the tissues of the image. The report lists the places, which --tissue-edits can mend."
         )
     if metrics["cortex_measured_share"] < _LEAST_MEASURED:
         message = (

@@ -1,38 +1,28 @@
-"""An animal's white and pial surfaces: the template's meshes, warped and then fitted."""
+"""An animal's white and pial surfaces: the template's meshes, warped, fitted and registered."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from macaqueprep.errors import InputError
 from macaqueprep.progress import Progress
-from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, smooth
-from macaqueprep.spatial.resampling import antialias, points_inside, resample, sample_at
-from macaqueprep.spatial.transforms import Warp, apply_affine
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.resampling import points_inside, sample_at
+from macaqueprep.spatial.threads import map_in_threads
+from macaqueprep.spatial.transforms import Warp
 from macaqueprep.surface.common_mesh import CommonMesh
-from macaqueprep.surface.fitting import Evidence, fit_surfaces
+from macaqueprep.surface.doubts import find_doubts
+from macaqueprep.surface.evidence import Scans, expected_shares, gather_evidence
+from macaqueprep.surface.fitting import fit_surfaces
+from macaqueprep.surface.folding import folding_features, register_folds, resampled
 from macaqueprep.surface.geometry import Neighbours, joined, normals
+from macaqueprep.surface.reach import reach_folds
 from macaqueprep.surface.untangling import untangle
 from macaqueprep.templates.model import Hemisphere, Mesh, Template, Tissue
 
-_MARGIN_MM = 4.0
-_FINEST_VOXEL_MM = 0.35  # the mesh's own edges are 0.6 mm long
 _LEAST_MEASURED = 0.25  # of the cortex
-_LEAST_WHITE_LEVEL = 1.05  # over cortex
-_WHITE_DEPTH_MM = 0.8
 _N_UNCREASINGS = 2
 _SCALP_MM, _LEAST_BLANK_IF_STRIPPED, _STRIPPED_DEPTH = 4.0, 0.15, 0.7
-_LEAST_UNSEEN_MM3 = 200.0  # smaller patches of zeros are bone and vessels
-
-
-@dataclass(frozen=True, eq=False)
-class Scans:
-    """On one grid."""
-
-    t1w: Volume
-    t2w: Volume | None = None
-    lesion: Volume | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +30,15 @@ class Reconstruction:
     """Each mapping is by side."""
 
     fitted: dict[str, Hemisphere]
-    warped: dict[str, Hemisphere]  # where the fit started
+    warped: dict[str, Hemisphere]  # where the fit started, at the same vertices
     is_measured: dict[str, np.ndarray]  # cortex that is in the scan, and outside any lesion
+    slid: dict[str, Mesh]  # where on the sphere each vertex was before the registration by folding
+    doubts: dict[str, np.ndarray]
 
 
 def reconstruct(
     scans: Scans,
+    tissues: dict[Tissue, Volume],
     warp: Warp,
     template: Template,
     common: CommonMesh,
@@ -59,18 +52,44 @@ def reconstruct(
     if is_free.sum() < _LEAST_MEASURED * sum(map(np.sum, common.is_cortex.values())):
         raise InputError("Too little of the cortex is in the scan.")
     with progress.step("fit white and pial surfaces") as advance:
-        white = _uncreased(joined([pair.white for pair in warped.values()]))
-        pial = _uncreased(joined([pair.pial for pair in warped.values()]))
-        fluid_mm = warp.fixed_to_moving(_fluid_points_mm(template))
-        evidence = _evidence(scans, Hemisphere(white, pial), is_free, fluid_mm)
-        both = fit_surfaces(white, pial, is_free, evidence, n_threads, advance)
+        start = _uncreased(_joined(warped))
+        evidence = gather_evidence(scans, start, is_free, template, warp)
+        grid = evidence.t1w.grid
+        expected = expected_shares(tissues, scans.edits, start.white, template, warp, grid)
+        start = reach_folds(start, is_free, expected)
+        both = fit_surfaces(start.white, start.pial, is_free, evidence, n_threads, advance)
+        fitted = _parted(Hemisphere(*both), warped)
+    with progress.step("registration by folding"):
+        spheres, folds = common.spheres, common.folds
+
+        def register(side: str) -> Mesh:
+            own = folding_features(fitted[side].middle)
+            return register_folds(own, folds[side], spheres[side], is_measured[side])
+
+        slid = dict(zip(warped, map_in_threads(register, list(warped), n_threads), strict=True))
+        fitted, warped = (
+            {side: resampled(pair, spheres[side], slid[side]) for side, pair in pairs.items()}
+            for pairs in (fitted, warped)
+        )
     with progress.step("untangle the surfaces"):
-        fitted, first = {}, 0
-        for side, pair in warped.items():
-            own = slice(first, first := first + len(pair.white.vertices_mm))
-            meshes = (Mesh(mesh.vertices_mm[own], pair.white.triangles) for mesh in both)
-            fitted[side] = Hemisphere(*untangle(*meshes))
-    return Reconstruction(fitted, warped, is_measured)
+        fitted = {s: Hemisphere(*untangle(pair.white, pair.pial)) for s, pair in fitted.items()}
+        doubts = find_doubts(_joined(fitted), is_free, expected)
+    by_side = dict(zip(fitted, np.split(doubts, [len(is_measured["L"])]), strict=True))
+    return Reconstruction(fitted, warped, is_measured, slid, by_side)
+
+
+def _joined(hemispheres: dict[str, Hemisphere]) -> Hemisphere:
+    pairs = hemispheres.values()
+    return Hemisphere(joined([pair.white for pair in pairs]), joined([pair.pial for pair in pairs]))
+
+
+def _parted(both: Hemisphere, like: dict[str, Hemisphere]) -> dict[str, Hemisphere]:
+    hemispheres, first = {}, 0
+    for side, pair in like.items():
+        own = slice(first, first := first + len(pair.white.vertices_mm))
+        meshes = (Mesh(m.vertices_mm[own], pair.white.triangles) for m in (both.white, both.pial))
+        hemispheres[side] = Hemisphere(*meshes)
+    return hemispheres
 
 
 def is_in_scan(pair: Hemisphere, scans: Scans) -> np.ndarray:
@@ -88,58 +107,14 @@ def is_in_scan(pair: Hemisphere, scans: Scans) -> np.ndarray:
     return ~Neighbours(pair.white.triangles).grown(~is_seen)
 
 
-def _uncreased(mesh: Mesh) -> Mesh:
+def _uncreased(pair: Hemisphere) -> Hemisphere:
     """Without creases as small as a triangle, which would spoil the normals. Nothing shrinks."""
-    neighbours, vertices_mm = Neighbours(mesh.triangles), mesh.vertices_mm
-    for _ in range(_N_UNCREASINGS):
-        smoothed_mm = neighbours.mean(vertices_mm)
-        vertices_mm = 2 * smoothed_mm - neighbours.mean(smoothed_mm)
-    return Mesh(vertices_mm, mesh.triangles)
+    neighbours = Neighbours(pair.white.triangles)
 
+    def smoothed(vertices_mm: np.ndarray) -> np.ndarray:
+        for _ in range(_N_UNCREASINGS):
+            means_mm = neighbours.mean(vertices_mm)
+            vertices_mm = 2 * means_mm - neighbours.mean(means_mm)
+        return vertices_mm
 
-def _fluid_points_mm(template: Template) -> np.ndarray:
-    """In ventricles and deep sulci, away from the darker skull."""
-    is_fluid = template.tissues.data == Tissue.CSF
-    is_deep = smooth(template.brain_mask, 1.0).data > 0.95
-    mask = is_fluid & is_deep if (is_fluid & is_deep).any() else is_fluid
-    return mask_points_mm(template.tissues.with_data(mask))
-
-
-def _evidence(
-    scans: Scans, both: Hemisphere, is_free: np.ndarray, fluid_mm: np.ndarray
-) -> Evidence:
-    grid = _working_grid(scans.t1w.grid, both.pial.vertices_mm)
-    middle_mm = both.middle.vertices_mm[is_free]
-
-    def scaled(scan: Volume) -> Volume:
-        image = resample(antialias(scan, grid.voxel_size_mm.min()), grid, method="cubic")
-        values = sample_at(image, middle_mm)
-        return image.with_data(image.data / np.median(values[values > 0]))
-
-    t1w, t2w = scaled(scans.t1w), scans.t2w and scaled(scans.t2w)
-    if t2w and scans.t2w:
-        # Where the T2w ends, it must not look like dura.
-        patches, _ = ndimage.label(
-            resample(scans.t2w.with_data(scans.t2w.data == 0), grid).data > 0.01
-        )
-        sizes_mm3 = np.bincount(patches.ravel()) * grid.voxel_volume_mm3
-        is_unseen = (patches > 0) & (sizes_mm3[patches] > _LEAST_UNSEEN_MM3)
-        t2w.data[ndimage.binary_dilation(is_unseen)] = 1
-    under_mm = both.white.vertices_mm - _WHITE_DEPTH_MM * normals(both.white)
-    # Both ranks lean towards the voxels that hold nothing else.
-    white_level = float(np.percentile(sample_at(t1w, under_mm[is_free]), 70))
-    fluid_level = float(np.percentile(sample_at(t1w, fluid_mm), 5).clip(0, 0.8))
-    if not white_level >= _LEAST_WHITE_LEVEL:
-        raise InputError(
-            f"White matter is only {white_level:.2f} times as bright as cortex in this T1w."
-        )
-    return Evidence(t1w, t2w, fluid_level, white_level)
-
-
-def _working_grid(scan: Grid, pial_mm: np.ndarray) -> Grid:
-    """The scan's own voxels around the cortex, so that nothing is blurred, unless they are tiny."""
-    voxels, margin = apply_affine(scan.world_to_voxel, pial_mm), _MARGIN_MM / scan.voxel_size_mm
-    first = np.maximum(np.floor(voxels.min(axis=0) - margin), 0)
-    end = np.minimum(np.ceil(voxels.max(axis=0) + margin), scan.shape)
-    box = scan.subgrid(first, end - first)
-    return box.with_voxel_size(np.maximum(scan.voxel_size_mm, _FINEST_VOXEL_MM))
+    return pair.moved(smoothed)

@@ -20,7 +20,9 @@ _EXACT_SHARE = 0.9  # of the vertices
 _FRAMES_PER_CHUNK = 32
 
 
-def smooth_along(mesh: Mesh, maps: np.ndarray, fwhm_mm: float) -> np.ndarray:
+def smooth_along(
+    mesh: Mesh, maps: np.ndarray, fwhm_mm: float, areas_mm2: np.ndarray | None = None
+) -> np.ndarray:
     """Geodesically, by diffusion. `maps` is (vertex, map); nothing flows into or across a NaN."""
     is_known = np.isfinite(maps).all(axis=1)
     if fwhm_mm == 0 or not is_known.any():
@@ -29,7 +31,8 @@ def smooth_along(mesh: Mesh, maps: np.ndarray, fwhm_mm: float) -> np.ndarray:
     weights = igl.intrinsic_delaunay_cotmatrix(mesh.vertices_mm, mesh.triangles)[0]
     weights = sparse.csr_array(weights)[is_known][:, is_known]
     laplacian = weights - sparse.diags_array(weights.sum(axis=1))
-    areas_mm2, values = vertex_areas_mm2(mesh)[is_known] + 1e-9, maps[is_known]
+    areas_mm2 = (vertex_areas_mm2(mesh) if areas_mm2 is None else areas_mm2)[is_known] + 1e-9
+    values = maps[is_known]
     step_mm2 = (fwhm_mm / _FWHM_PER_SIGMA) ** 2 / 2 / _N_STEPS
     solver = splu(sparse.csc_array(sparse.diags_array(areas_mm2) - step_mm2 * laplacian))
     for _ in range(_N_STEPS):

@@ -12,7 +12,7 @@ from macaqueprep.surface.geometry import unit
 from macaqueprep.templates.model import Mesh
 
 RADIUS_MM = 100.0  # as Workbench and FreeSurfer expect
-_N_STEPS, _STEP_PER_VERTEX = 40, 0.02
+_N_STEPS, _STEP_PER_VERTEX = 20, 0.05
 
 
 def to_sphere(mesh: Mesh) -> Mesh:

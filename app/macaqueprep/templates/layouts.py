@@ -31,6 +31,20 @@ class AtlasFile:
 
 
 @dataclass(frozen=True)
+class OtherTemplate:
+    """A further standard space, which is reached by way of the template."""
+
+    space: str
+    head: Path | None  # None if its transforms are known
+    atlases: tuple[AtlasFile, ...] = ()
+    transforms: tuple[Path, ...] = ()  # from the template to it, and back
+
+    def paths(self) -> list[Path]:
+        of_atlases = (path for entry in self.atlases for path in (entry.image, entry.table))
+        return [*filter(None, (self.head, *of_atlases, *self.transforms))]
+
+
+@dataclass(frozen=True)
 class TemplateFiles:
     space: str
     head: Path
@@ -42,10 +56,12 @@ class TemplateFiles:
     remarks: tuple[str, ...] = ()
     meshes: tuple[Path, ...] = ()  # only if they are needed, and not among `paths`
     parts: tuple[Path, ...] = ()  # where the masks of `PARTS` would be; a template may lack them
+    others: tuple[OtherTemplate, ...] = ()
 
     def paths(self) -> list[Path]:
         atlas_paths = [path for entry in self.atlases for path in (entry.image, entry.table)]
         further = [*filter(None, atlas_paths), *filter(has_content, self.parts)]
+        further += [path for other in self.others for path in other.paths()]
         return list(dict.fromkeys([*self.image_paths(), *further]))
 
     def image_paths(self) -> list[Path]:

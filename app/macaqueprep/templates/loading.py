@@ -18,6 +18,7 @@ from macaqueprep.templates.cortex_meshes import MeshesMissing, load_hemispheres,
 from macaqueprep.templates.label_tables import read_label_table
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files, has_content
 from macaqueprep.templates.model import PARTS, Hemisphere, Parcellation, Region, Template, Tissue
+from macaqueprep.templates.other_templates import with_other_templates
 from macaqueprep.templates.own_atlases import with_own_atlases
 from macaqueprep.templates.templateflow_cache import cached_or_downloaded
 
@@ -29,6 +30,7 @@ def locate_template(
     offline: bool,
     atlases: Sequence[str | Path] = (),
     needs_meshes: bool = False,
+    others: Sequence[str | Path] = (),
 ) -> TemplateFiles:
     """The given folder, or else the image's NMT, or else TemplateFlow's. Nothing stands in."""
     template_dir = template_dir or (bundle.TEMPLATE if bundle.TEMPLATE.is_dir() else None)
@@ -45,6 +47,7 @@ def locate_template(
                 f"--surfaces needs the template's cortical meshes, and {absent[0]} is missing. "
                 "NMT v2 has them."
             )
+        files = with_other_templates(files, list(map(str, others)))
         return with_own_atlases(files, list(map(str, atlases)))
     except InputError as error:
         raise UsageError(f"The template is unusable. {error}") from error
@@ -64,6 +67,15 @@ def load_template(files: TemplateFiles) -> Template:
         return _load(files)
     except InputError as error:
         raise UsageError(f"The template in {files.head.parent} is unusable. {error}") from error
+
+
+def load_atlas(image: Path, table: Path | None, atlas: str) -> tuple[Parcellation, Volume]:
+    """On its own grid, which the volume has."""
+    volume = read_volume(read_header(image))
+    _check_labels(volume.data, image)
+    labels = _as_labels(volume.data)
+    regions = _with_unlisted(read_label_table(table) if table else (), labels)
+    return Parcellation(atlas, None, labels, regions), volume.with_data(labels)
 
 
 def load_meshes(files: TemplateFiles, template: Template) -> dict[str, Hemisphere]:
@@ -137,8 +149,7 @@ def _own_labels(entry: AtlasFile, brain_mask: Volume) -> np.ndarray:
 
     header = read_header(entry.image)
     frame = next(islice(read_frames(header), entry.frame, None))
-    if np.abs(frame - np.rint(frame)).max() > 0.01 or not 0 <= frame.min() < frame.max() < 2**24:
-        raise InputError(f"{entry.image.name} is no label map: it needs whole numbers from 0 up.")
+    _check_labels(frame, entry.image)
     labels = resample(
         Volume(_as_labels(frame), header.grid.affine), brain_mask.grid, method="labels"
     ).data
@@ -157,6 +168,11 @@ def _own_labels(entry: AtlasFile, brain_mask: Volume) -> np.ndarray:
             counts[labels[*place]] -= 1
             labels[*place], counts[label] = label, 1
     return labels
+
+
+def _check_labels(frame: np.ndarray, path: Path) -> None:
+    if np.abs(frame - np.rint(frame)).max() > 0.01 or not 0 <= frame.min() < frame.max() < 2**24:
+        raise InputError(f"{path.name} is no label map: it needs whole numbers from 0 up.")
 
 
 def _as_labels(frame: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from macaqueprep.files.writing import atomic_path
 from macaqueprep.templates.model import Mesh
 
 _SURFACES = {"white": "GrayWhite", "pial": "Pial", "midthickness": "MidThickness"}
+_GEOMETRIES = {"inflated": "Inflated", "sphere": "Spherical", "flat": "Flat"}
 
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("spare", "<u2")])
 
@@ -41,11 +42,11 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def write_cortex(path: Path, mesh: Mesh, side: str, surface: str, space_code: int) -> None:
-    """`surface` is white, pial, midthickness or inflated."""
+    """`surface` is white, pial, midthickness, inflated, sphere or flat."""
     meta = {
         **structure(side),
         "AnatomicalStructureSecondary": _SURFACES.get(surface, "MidThickness"),
-        "GeometricType": "Anatomical" if surface in _SURFACES else "Inflated",
+        "GeometricType": _GEOMETRIES.get(surface, "Anatomical"),
     }
     write_gifti(path, mesh, meta, space_code)
 
@@ -59,8 +60,9 @@ def write_gifti(
         coordsys=nib.gifti.GiftiCoordSystem(min(space_code, 2), min(space_code, 2)),
         meta=meta,
     )
+    topology = "Cut" if meta and meta.get("GeometricType") == "Flat" else "Closed"
     triangles = GiftiDataArray(
-        mesh.triangles.astype(np.int32), "NIFTI_INTENT_TRIANGLE", meta={"TopologicalType": "Closed"}
+        mesh.triangles.astype(np.int32), "NIFTI_INTENT_TRIANGLE", meta={"TopologicalType": topology}
     )
     write_arrays(path, [vertices, triangles], {})
 

@@ -22,6 +22,14 @@ class Tissue(IntEnum):
     VESSEL = 5
 
 
+class Edit(IntEnum):
+    """What the user may paint."""
+
+    WHITE = 1
+    GREY = 2
+    NOT_BRAIN = 3
+
+
 @dataclass(frozen=True)
 class Region:
     index: int
@@ -42,7 +50,7 @@ class Parcellation:
     regions: tuple[Region, ...]  # every table row, even one that has no voxel on this grid
 
     def fingerprint(self) -> str:
-        return _digest(self.labels, np.array([f"{r.index} {r.name}" for r in self.regions]))
+        return array_digest(self.labels, np.array([f"{r.index} {r.name}" for r in self.regions]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +97,12 @@ class Template:
 
     def fingerprint(self) -> str:
         """Differs between templates that share a name. Each atlas has a fingerprint of its own."""
-        return _digest(self.head.affine.astype(np.float32), self.head.data, self.brain_mask.data)
+        return array_digest(
+            self.head.affine.astype(np.float32), self.head.data, self.brain_mask.data
+        )
 
 
-def _digest(*arrays: np.ndarray) -> str:
+def array_digest(*arrays: np.ndarray) -> str:
     digest = hashlib.sha256()
     for data in arrays:
         digest.update(np.ascontiguousarray(data).data)

@@ -1,8 +1,11 @@
 """One anatomy, from its raw scans to its files."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 from macaqueprep.dataset.scans import AnatomySet
+from macaqueprep.derivatives.surfaces import StoredSurfaces
+from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.pipeline.anatomy.products import (
     align_t2w,
     carry_atlases_to_native,
@@ -27,15 +30,26 @@ from macaqueprep.pipeline.anatomy.tissues import (
     take_edits,
     write_tissues,
 )
+from macaqueprep.pipeline.anatomy.viewers import (
+    write_flat_maps,
+    write_freesurfer_folder,
+    write_specs,
+)
+from macaqueprep.pipeline.other_templates import carry_to_other_template
 from macaqueprep.pipeline.template import LoadedTemplate
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.flags import Settings
+from macaqueprep.settings.output_spaces import resolve_spaces
 from macaqueprep.spatial.registration_inputs import registration_options
 
 
 def process_anatomy(
-    scans: AnatomySet, template: LoadedTemplate, settings: Settings, step: Steps[AnatomyDetails]
+    scans: AnatomySet,
+    template: LoadedTemplate,
+    links: Mapping[str, TemplateLink],
+    settings: Settings,
+    step: Steps[AnatomyDetails],
 ) -> FinishedAnatomy:
     if not scans.registered:
         stand_in = step(note_missing_anatomy, template.images.space, settings.surfaces)
@@ -82,9 +96,31 @@ def process_anatomy(
     if settings.volume_thickness:
         with step.optional("thickness"):
             step(measure_volume_thickness, anatomy, tissues, template.whole, options)
+    output_spaces = [space.name for space in resolve_spaces(settings.output_spaces, standard.space)]
+    for space, link in links.items():
+        step.within(f"{space}_")(carry_to_other_template, anatomy, link, space in output_spaces)
     if surfaces:
-        with step.optional("surface measures"):
-            fwhm_mm = settings.surface_fwhm
-            step(measure_surfaces, stored, surfaces, template.whole, template.mesh, fwhm_mm)
+        _describe_surfaces(anatomy, surfaces, template, settings, step)
     step.fail_if_crashed()
     return replace(anatomy, surfaces=surfaces)
+
+
+def _describe_surfaces(
+    anatomy: FinishedAnatomy,
+    surfaces: StoredSurfaces,
+    template: LoadedTemplate,
+    settings: Settings,
+    step: Steps[AnatomyDetails],
+) -> None:
+    stored = anatomy.stored
+    standard = (template.whole, template.mesh)
+    on_mesh = [surfaces.files]
+    with step.optional("surface measures"):
+        on_mesh.append(step(measure_surfaces, stored, surfaces, *standard, settings.surface_fwhm))
+    with step.optional("flat maps"):
+        on_mesh.append(step(write_flat_maps, stored, template.mesh))
+    with step.optional("spec files"):
+        step(write_specs, stored, on_mesh)
+    if settings.freesurfer_output:
+        with step.optional("FreeSurfer folder"):
+            step(write_freesurfer_folder, anatomy, surfaces, on_mesh, *standard)

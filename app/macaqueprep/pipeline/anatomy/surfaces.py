@@ -12,6 +12,7 @@ from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere, re
 from macaqueprep.errors import InputError
 from macaqueprep.pipeline.anatomy.products import StoredT2w
 from macaqueprep.pipeline.anatomy.registration import NEEDS_T1W, FinishedAnatomy
+from macaqueprep.pipeline.anatomy.tissues import stored_edits
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails, SurfaceFit
 from macaqueprep.records.findings import Finding
@@ -19,12 +20,16 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.rolls import Roll
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.surface.doubts import doubt_table
+from macaqueprep.surface.evidence import Scans
 from macaqueprep.surface.quality import judge_fit, judge_thickness, measure_fit
-from macaqueprep.surface.reconstruction import Scans, reconstruct
-from macaqueprep.surface.smoothing import inflated, smooth_along
-from macaqueprep.templates.model import Template
+from macaqueprep.surface.reconstruction import reconstruct
+from macaqueprep.surface.smoothing import inflated
+from macaqueprep.templates.model import Template, Tissue
 
 _COARSEST_T2W = 1.5  # in voxel lengths of the T1w; a coarser one mixes skull into the cortex
+_SPHERE = "The template's sphere. The meshes are registered to it, so it is alike in all animals."
+_UNREGISTERED = "Where the warp alone had put each vertex, before the registration by folding."
 
 
 def reconstruct_surfaces(
@@ -48,9 +53,17 @@ def reconstruct_surfaces(
         message = "The T2w is too coarse to keep dura and vessels out of the pial surface."
         out.findings.append(Finding("note", "surfaces", message))
         t2w = None
-    scans = Scans(t1w, roll.unwrap(t2w.files.volume(names.head("T2w"))) if t2w else None, lesion)
+    scans = Scans(
+        t1w,
+        roll.unwrap(t2w.files.volume(names.head("T2w"))) if t2w else None,
+        lesion,
+        stored_edits(stored, edits),
+    )
+    tissues = {tissue: finished.tissues.load().in_box(tissue) for tissue in Tissue}
     try:
-        result = reconstruct(scans, anatomy.warp, template, common, out.n_threads, out.progress)
+        result = reconstruct(
+            scans, tissues, anatomy.warp, template, common, out.n_threads, out.progress
+        )
     except InputError as error:
         out.findings.append(Finding("warn", "surfaces", f"No surfaces. {error}"))
         return None
@@ -62,13 +75,17 @@ def reconstruct_surfaces(
             description = "The template's mesh, fitted to the T1w, in the raw scan's coordinates."
             outputs.meshes(side, pair, inflated(pair.middle), description)
             outputs.cortex_mask(side, result.is_measured[side])
+            outputs.doubts(side, result.doubts[side])
+            outputs.mesh(side, "sphere", common.spheres[side], _SPHERE)
+            outputs.mesh(side, "desc-unregistered_sphere", result.slid[side], _UNREGISTERED)
             digest.update(pair.white.vertices_mm.tobytes() + pair.pial.vertices_mm.tobytes())
     out.metrics |= metrics
     out.findings += [*judge_voxel_size(t1w.grid, "surfaces"), *judge_fit(metrics)]
     out.details.surfaces = SurfaceFit(digest.hexdigest()[:16], mesh_digest, t2w is not None)
     out.methods.append(
         "The template's white and pial meshes were warped to the animal and fitted to the "
-        "T1-weighted image with a partial-volume model."
+        "T1-weighted image with a partial-volume model. They were then registered to the "
+        "template on a sphere, by sulcal depth and curvature."
     )
     if t2w:
         out.methods.append("The T2-weighted image kept dura and vessels out of the pial surface.")
@@ -82,9 +99,8 @@ def measure_surfaces(
     template: Template,
     common: CommonMesh,
     fwhm_mm: float,
-) -> None:
+) -> StoredFiles:
     outputs = stored.writer(out.writer).surfaces
-    thicknesses = list(morphometry.THICKNESSES)
     measures = {}
     indices = []
     with out.progress.step("thickness, area and folding"):
@@ -92,12 +108,17 @@ def measure_surfaces(
             pair = read_hemisphere(surfaces.files, side)
             measures[side] = table = morphometry.measure_vertices(pair)
             table[read_map(surfaces.files, side, "desc-cortex_mask.label.gii") == 0] = np.nan
-            smoothed = smooth_along(pair.middle, table[thicknesses].to_numpy(), fwhm_mm)
             outputs.measures(side, table)
-            outputs.smoothed(side, pd.DataFrame(smoothed, columns=thicknesses), fwhm_mm)
+            smoothed = morphometry.smoothed_measures(pair.middle, table, fwhm_mm)
+            outputs.smoothed(side, smoothed, fwhm_mm)
             indices.append(morphometry.gyrification_index(pair.pial))
-        for atlas in common.atlases(template):
+        atlases = common.atlases(template)
+        for atlas in atlases:
             outputs.atlas(atlas, morphometry.region_table(measures, atlas))
+        doubts = {s: read_map(surfaces.files, s, "desc-doubt_dseg.label.gii") for s in "LR"}
+        of_first = [atlas for atlas in atlases if atlas["L"].atlas == atlases[0]["L"].atlas]
+        finest = of_first[-1] if of_first else None
+        outputs.doubt_table(doubt_table(surfaces.hemispheres(), doubts, finest))
     cortex = pd.concat(measures.values()).dropna()
     mean_mm = float(np.average(cortex["thickness_mm"], weights=cortex["area_mm2"]))
     out.metrics |= {"thickness_mean_mm": mean_mm, "gyrification_index": float(np.mean(indices))}
@@ -107,3 +128,4 @@ def measure_surfaces(
         "As in CIVET-macaque (Lepage et al., 2021), thickness was measured along the field lines "
         "of Laplace's equation."
     )
+    return out.files

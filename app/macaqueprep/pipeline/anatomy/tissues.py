@@ -10,7 +10,7 @@ from macaqueprep.anat.parts import part_shares
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.quality import measure_tissues
 from macaqueprep.anat.thickness import is_fine_enough
-from macaqueprep.anat.tissues import Edit, Tissues, tissues_of_template
+from macaqueprep.anat.tissues import Tissues, tissues_of_template
 from macaqueprep.anat.volumes import local_scale, modulated_grey, region_volumes
 from macaqueprep.dataset.tissue_edits import read_edits
 from macaqueprep.derivatives.anatomy import StoredAnatomy
@@ -26,7 +26,7 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.surface.ribbon import draw_ribbon
-from macaqueprep.templates.model import PARTS, Template
+from macaqueprep.templates.model import PARTS, Edit, Template
 
 _MOST_REGIONS_NAMED = 12
 

@@ -54,7 +54,10 @@ class AnalysisOptions:
         """Results come from the first template space, even if none is asked for."""
         spaces = resolve_spaces(settings.output_spaces, template.space)
         return cls(
-            next((space for space in spaces if space.is_template), SpaceRequest(template.space)),
+            next(
+                (space for space in spaces if space.is_template and not space.is_other),
+                SpaceRequest(template.space),
+            ),
             Atlases(template, settings.roi_hemispheres),
             resolve_seeds(settings.seed, template),
             settings.smoothing_fwhm,

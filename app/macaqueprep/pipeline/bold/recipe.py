@@ -168,7 +168,9 @@ def write_other_spaces(
         if space.name == ANATOMY and not anatomy.is_own:
             step(note_missing_t1w_space)
         elif space != run.space:
-            resampled = step.defer(resample_run, run.sampler, run.motion, space)
+            resampled = step.defer(
+                resample_run, run.sampler, run.motion, space, anatomy.links.get(space.name)
+            )
             series = step.defer(filter_resampled, resampled, run.sampler.filters, run.motion)
             if space.name != RUN:  # which has had its reference since the coregistration
                 in_space(write_reference, series, space, run.codes)

@@ -12,6 +12,7 @@ import numpy as np
 from macaqueprep.dataset.timing import FrameTiming
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, SpaceCodes
 from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.frame_selection import outlier_fractions
 from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
@@ -81,16 +82,24 @@ def filter_raw_frames(
 
 
 def resample_run(
-    work: Work, sampler: FrameSampler, motion: Realignment, space: SpaceRequest
+    work: Work,
+    sampler: FrameSampler,
+    motion: Realignment,
+    space: SpaceRequest,
+    link: TemplateLink | None = None,
 ) -> NormalisedRun:
     echoes = sampler.frames.load().series
     grids = sampler.grids.load()
     estimate = sampler.estimate
     corrections = replace(estimate.corrections, realignment=motion)
     with work.progress.step(f"resample to {space.name}") as advance:
-        brain, points_mm = grids.locate(
-            space, sampler.raw_grid, estimate.anat_to_epi, estimate.roll
-        )
+        request = (space, sampler.raw_grid, estimate.anat_to_epi)
+        if link:
+            brain, points_mm = grids.locate_in_other(
+                *request, link.brain_mask(), link.point_maps()[0]
+            )
+        else:
+            brain, points_mm = grids.locate(*request, estimate.roll)
         return normalise_run(echoes, corrections, brain, points_mm, work.n_threads, advance)
 
 

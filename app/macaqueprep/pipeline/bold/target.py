@@ -1,5 +1,6 @@
 """What the runs of one anatomy share. Nothing is loaded until a step has work to do."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from macaqueprep.anat.preparation import Anatomy
@@ -8,6 +9,7 @@ from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import SpaceCodes
 from macaqueprep.derivatives.surfaces import StoredSurfaces
+from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.coregistration import AnatomicalTarget, make_target
 from macaqueprep.func.output_grids import OutputGrids
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
@@ -33,6 +35,7 @@ class RunTarget:
     target: Deferred[AnatomicalTarget]
     grids: Deferred[OutputGrids]
     fields: Deferred[FieldCache]
+    links: Mapping[str, TemplateLink]
     # By session: the soundly placed runs, which later ones may follow.
     _references: dict[str | None, list[SessionReference]] = field(default_factory=dict)
 
@@ -41,6 +44,7 @@ class RunTarget:
         cls,
         anatomy: FinishedAnatomy,
         template: LoadedTemplate,
+        links: Mapping[str, TemplateLink],
         whole_fov: bool,
         step: Steps[AnatomyDetails],
     ) -> "RunTarget":
@@ -51,6 +55,7 @@ class RunTarget:
             step.defer(_make_target, anatomy.images, anatomy.tissues, template.images),
             step.defer(_make_grids, anatomy.images, anatomy.tissues, template.images, whole_fov),
             step.defer(_no_fields),
+            links,
         )
 
     @property
@@ -87,7 +92,12 @@ def _make_target(
     native = anatomy.native
     tissues = found.load().named()
     return make_target(
-        native.head, tissues, anatomy.upright_to_native, template.brain_mask, anatomy.is_own, found.load().in_box(Tissue.SUBCORTEX)
+        native.head,
+        tissues,
+        anatomy.upright_to_native,
+        template.brain_mask,
+        anatomy.is_own,
+        found.load().in_box(Tissue.SUBCORTEX),
     )
 
 

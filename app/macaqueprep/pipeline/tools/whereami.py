@@ -61,9 +61,11 @@ class Locator:
         cls, root: Path, animal: AnimalSpaces, space: str, atlases: Sequence[str]
     ) -> "Locator":
         own, standard = animal.space(space), animal.space("template")
-        template = load_template(
-            with_own_atlases(stored_template(root, animal.record.template), atlases)
-        )
+        files = stored_template(root, animal.record.template)
+        known = {entry.atlas for entry in files.atlases}
+        linked = [text for link in animal.links() for text in link.atlases_in_template()]
+        linked = [text for text in linked if text.partition("=")[0] not in known]
+        template = load_template(with_own_atlases(files, [*linked, *atlases]))
         name = template.space if own.name == "template" else own.name
         return cls(
             template,
