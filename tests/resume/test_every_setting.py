@@ -60,7 +60,11 @@ CHANGES = [
     {"task_id": "x"},
     {"cifti_output": True},
     {"cifti_output": False, "surfaces": True, "surface_fwhm": 3},
+    {"tissue_edits": "EDITS", "freesurfer_output": True},
+    {"other_template": "OTHER", "output_spaces": ["Second"], "freesurfer_output": False},
     {
+        "other_template": (),
+        "output_spaces": (),
         "anat_only": True,
         "glm": False,
         "contrast": (),
@@ -72,7 +76,7 @@ CHANGES = [
     {"roi_surfaces": True},
     {"volume_thickness": True, "roi_surfaces": False},
     {"random_seed": 5, "volume_thickness": False},
-    {"voxel_scale": 1.02},
+    {"voxel_scale": 1.02, "tissue_edits": None},
     {"anat_init": "header", "voxel_scale": ()},
     {"lesion_mask": "LESION"},
     {"brain_mask": "BRAIN"},
@@ -116,6 +120,10 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, a
         "BRAIN": save(
             tmp_path / "brain.nii", t1w.true_labels(template.brain_mask.data), t1w.volume.affine
         ),
+        "EDITS": save(
+            tmp_path / "edits.nii", lesion.reshape(t1w.volume.data.shape), t1w.volume.affine
+        ),
+        "OTHER": save(tmp_path / "Second_T1w.nii", t1w.volume.data, t1w.volume.affine),
         "FILTER": tmp_path / "filter.json",
     }
     resumed, fresh = tmp_path / "resumed", tmp_path / "fresh"

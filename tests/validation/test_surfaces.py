@@ -1,6 +1,8 @@
 """Surfaces of real animals, and of scans that are drawn from known surfaces."""
 
+from itertools import combinations
 from types import SimpleNamespace
+from zipfile import ZipFile
 
 import ants
 import igl
@@ -9,14 +11,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import trimesh
+from nilearn import surface as nilearn_surface
 from scipy import ndimage
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.surface.smoothing import smooth_along
 from macaqueprep.templates.model import Mesh
 from tests.support import cortex
-from tests.support.datasets import NMT_DIR
-from tests.support.measures import quality, table
+from tests.support.drawn_brains import mesh_in, nmt_mesh
+from tests.support.measures import dice, quality, table
 from tests.support.outside_tools import workbench, workbench_areas_mm2
 
 pytestmark = pytest.mark.validation
@@ -37,18 +40,8 @@ def gifti(path):
     return nib.load(path).agg_data()
 
 
-def mesh_in(path):
-    vertices_mm, triangles = gifti(path)
-    return Mesh(vertices_mm.astype(float), np.ascontiguousarray(triangles, np.int64))
-
-
 def own(output, label, side, name):
     return output / f"sub-{label}/anat/sub-{label}_hemi-{side}_{name}.gii"
-
-
-def nmt_mesh(side, surface):
-    name = f"{side.lower()}h.{surface.replace('pial', 'gray')}_surface.rsl.gii"
-    return mesh_in(NMT_DIR / "NMT_v2.0_sym_surfaces" / name)
 
 
 def warped(output, label, side, surface):
@@ -153,7 +146,7 @@ def test_thickness_against_the_truth(planted, check):
 @pytest.fixture(scope="module")
 def real(real_data, run_macaqueprep, tmp_path_factory):
     output = tmp_path_factory.mktemp("surfaces")
-    assert run_macaqueprep(real_data / "bids", output, "--cifti-output") == 0
+    assert run_macaqueprep(real_data / "bids", output, "--cifti-output", "--freesurfer-output") == 0
     return output
 
 
@@ -245,3 +238,97 @@ def test_workbench(real, check, tmp_path):
         "<",
         0.03,
     )
+
+
+def before_folding(real, label, side, name):
+    """A map as the warp alone would have placed it. Workbench carries it between the spheres."""
+    spheres = [own(real, label, side, f"{n}.surf") for n in ("desc-unregistered_sphere", "sphere")]
+    kind = name.rpartition(".")[2]
+    command = "-label-resample" if kind == "label" else "-metric-resample"
+    target = real.parent / f"before.{kind}.gii"
+    workbench(command, own(real, label, side, name), *spheres, "BARYCENTRIC", target)
+    return gifti(target)
+
+
+@pytest.mark.parametrize("side", "LR")
+def test_registration_by_folding(real, check, figure, side):
+    labels = ("01", "02", "03")
+    after = {n: gifti(own(real, n, side, "sulc.shape")) for n in labels}
+    before = {n: before_folding(real, n, side, "sulc.shape") for n in labels}
+    is_known = np.isfinite([*after.values(), *before.values()]).all(axis=0)
+    for first, second in combinations(labels, 2):
+        old, new = (
+            np.corrcoef(d[first][is_known], d[second][is_known])[0, 1] for d in (before, after)
+        )
+        figure(f"Sulcal depth, {side}, sub-{first} and sub-{second}: r before", old)
+        check(f"Sulcal depth, {side}, sub-{first} and sub-{second}: r after", new, ">", old)
+    n_flipped, overlaps = 0, []
+    for label in labels:
+        for name in ("sphere", "desc-unregistered_sphere"):
+            sphere = mesh_in(own(real, label, side, f"{name}.surf"))
+            n_flipped += (np.linalg.det(sphere.vertices_mm[sphere.triangles]) <= 0).sum()
+        name = "atlas-CHARM_scale-6_dseg.label"
+        new, old = gifti(own(real, label, side, name)), before_folding(real, label, side, name)
+        overlaps.append(np.mean([dice(new == n, old == n) for n in np.unique(new)[1:]]))
+    check(f"Flipped triangles, {side}", n_flipped, "==", 0)
+    check(f"CHARM 6, {side}: mean Dice with the warp's labels, lowest", min(overlaps), ">=", 0.85)
+
+
+def test_the_flat_map(real, check, figure):
+    flat, middle = mesh_in(own(real, "02", "L", "flat.surf")), nmt_mesh("L", "mid")
+    ratios = igl.doublearea(flat.vertices_mm[:, :2].copy(), flat.triangles)
+    ratios /= igl.doublearea(middle.vertices_mm, flat.triangles)
+    figure(
+        "Flat map: 5th and 95th percentile of area", str(np.percentile(ratios, [5, 95]).round(2))
+    )
+    check("Flat map: flipped triangles", (ratios <= 0).sum(), "==", 0)
+
+
+@pytest.mark.parametrize("label", ["01", "02"])
+def test_the_freesurfer_folder(real, check, label):
+    folder = real / f"sub-{label}/anat/freesurfer/sub-{label}"
+    volume = nib.load(folder / "mri/T1.mgz")
+    to_scanner = volume.affine @ np.linalg.inv(volume.header.get_vox2ras_tkr())
+    vertices_mm, triangles, info = nib.freesurfer.read_geometry(folder / "surf/rh.white", True)
+    ours = mesh_in(own(real, label, "R", "white.surf"))
+    worst_mm = max(
+        np.abs(placed_mm - ours.vertices_mm).max()
+        for placed_mm in (
+            nib.affines.apply_affine(to_scanner, vertices_mm),
+            vertices_mm + info["cras"],
+        )
+    )
+    check(f"sub-{label}: FreeSurfer's surface on its volume (mm)", worst_mm, "<", 0.01)
+    assert np.array_equal(triangles, ours.triangles)
+    native = nib.load(real / f"sub-{label}/anat/sub-{label}_desc-preproc_T1w.nii.gz")
+    samples = [
+        ndimage.map_coordinates(
+            image.get_fdata(),
+            nib.affines.apply_affine(np.linalg.inv(image.affine), ours.vertices_mm).T,
+        )
+        for image in (volume, native)
+    ]
+    check(
+        f"sub-{label}: r of its T1 with ours, on that surface",
+        np.corrcoef(samples)[0, 1],
+        ">",
+        0.99,
+    )
+    numbers, _, titles = nib.freesurfer.read_annot(folder / "label/rh.CHARM6.annot")
+    atlas = nib.load(own(real, label, "R", "atlas-CHARM_scale-6_dseg.label"))
+    names = {**atlas.labeltable.get_labels_as_dict(), 0: "unknown"}
+    assert [titles[n].decode() for n in numbers] == [names[n] for n in atlas.agg_data()]
+    assert nilearn_surface.load_surf_mesh(folder / "surf/lh.pial").n_vertices == len(vertices_mm)
+    thickness_mm = nilearn_surface.load_surf_data(folder / "surf/rh.thickness")
+    is_cortex = nib.freesurfer.read_label(folder / "label/rh.cortex.label")
+    assert 1.5 < thickness_mm[is_cortex].mean() < 2.6
+
+
+def test_the_workbench_spec(real, check, tmp_path):
+    spec = real / "sub-02/anat/sub-02_desc-workbench_viewer.spec"
+    workbench("-zip-spec-file", spec, "all", tmp_path / "all.zip")
+    with ZipFile(tmp_path / "all.zip") as archive:
+        n_files = len(archive.namelist())
+    # The spec and the T1w are in it, and the two unregistered spheres are not.
+    n_on_mesh = len(list(spec.parent.glob("*.gii")))
+    check("Files that wb_command finds through the spec", n_files, "==", n_on_mesh)

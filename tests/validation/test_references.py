@@ -1,0 +1,187 @@
+"""Against landmarks, labels and masks that other people made."""
+
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import ndimage
+
+from macaqueprep.dataset import raw_writer
+from macaqueprep.spatial.images import Volume
+from tests.support import cortex
+from tests.support.datasets import call, real_volume
+from tests.support.measures import dice, filled_mask, quality, table, voxels
+
+pytestmark = pytest.mark.validation
+
+LABELLED = {
+    "4mo": "young_04mo",
+    "6mo": "young_06mo",
+    "11mo": "young_11mo",
+    "21mo": "young_21mo",
+    "adult": "Yerkes19",
+}
+TEMPLATES = {"Yerkes19": "Yerkes19", "INIA19": "INIA19_brain", "ONPRC18": "ONPRC18"}
+WHITE, CORTEX = (2, 41, 86), (3, 42)
+# FreeSurfer's numbers, and the name in SARM's level 3.
+NUCLEI = {"striatum": ((11, 12, 26, 50, 51, 58), "Str"), "hippocampus": ((17, 53), "HF")}
+
+
+def dataset(root, scans):
+    raw_writer.write_dataset_description(root, "References")
+    for label, path in scans.items():
+        (root / f"sub-{label}/anat").mkdir(parents=True)
+        shutil.copyfile(path, root / f"sub-{label}/anat/sub-{label}_T1w.nii.gz")
+    return root
+
+
+def own(output, label, name):
+    return output / f"sub-{label}/anat/sub-{label}_{name}"
+
+
+def landmarks_mm(real_data, name):
+    rows = pd.read_csv(real_data / f"landmarks/{name}.fcsv", comment="#", header=None)
+    return rows.iloc[:32, 1:4].to_numpy(float)
+
+
+def warped_mm(output, points_mm, folder, *flags):
+    pd.DataFrame(points_mm, columns=list("xyz")).to_csv(folder / "in.tsv", sep="\t", index=False)
+    result = call("macaqueprep-tools", "warp", output, folder / "in.tsv", folder / "to.tsv", *flags)
+    assert result.returncode == 0, result.stderr
+    return table(folder / "to.tsv").to_numpy()
+
+
+def mean_mm(first, second):
+    return np.linalg.norm(first - second, axis=1).mean()
+
+
+@pytest.fixture(scope="module")
+def templates(real_data, run_macaqueprep, tmp_path_factory):
+    root = tmp_path_factory.mktemp("templates")
+    scans = {n: real_data / f"other-templates/{stem}_T1w.nii.gz" for n, stem in TEMPLATES.items()}
+    assert run_macaqueprep(dataset(root / "bids", scans), root / "out") == 0
+    return root / "out"
+
+
+@pytest.fixture(scope="module")
+def labelled(real_data, run_macaqueprep, tmp_path_factory):
+    root = tmp_path_factory.mktemp("labelled")
+    scans = {n: real_data / f"labelled/{stem}_T1w.nii.gz" for n, stem in LABELLED.items()}
+    assert run_macaqueprep(dataset(root / "bids", scans), root / "out") == 0
+    return root / "out"
+
+
+@pytest.mark.parametrize(("name", "released_mm"), [("Yerkes19", 0.76), ("INIA19", 0.66)])
+def test_landmarks(templates, real_data, tmp_path, check, figure, name, released_mm):
+    truth_mm = landmarks_mm(real_data, "NMTv2")
+    flags = ("--from", "T1w", "--to", "NMT", "--participant-label", name)
+    ours_mm = warped_mm(templates, landmarks_mm(real_data, name), tmp_path, *flags)
+    theirs_mm = landmarks_mm(real_data, f"{name}_in_NMT_by_AFNI")
+    figure(f"{name}: AFNI's mean error, from published points (mm)", mean_mm(theirs_mm, truth_mm))
+    error_mm = round(mean_mm(ours_mm, truth_mm), 2)
+    check(f"{name}: mean landmark error in NMT (mm)", error_mm, "<=", released_mm)
+
+
+def tissue_dice(output, label, labels):
+    """Only where the lab's labels say cerebral white matter or cortex."""
+    white, grey = np.isin(labels, WHITE), np.isin(labels, CORTEX)
+    ours = voxels(own(output, label, "dseg.nii.gz")) * (white | grey)
+    return {"white": dice(ours == 2, white), "cortex": dice(ours == 1, grey)}
+
+
+def test_labelled_brains(labelled, real_data, check, figure):
+    scores = {}
+    for label, stem in LABELLED.items():
+        labels = voxels(real_data / f"labelled/{stem}_aseg.nii.gz")
+        scores[label] = tissue_dice(labelled, label, labels)
+        sarm = voxels(own(labelled, label, "atlas-SARM_scale-3_dseg.nii.gz"))
+        indices = table(own(labelled, label, "atlas-SARM_scale-3_dseg.tsv")).set_index("name")
+        for nucleus, (numbers, name) in NUCLEI.items():
+            found = sarm == indices.loc[name, "index"]
+            scores[label][nucleus] = dice(found, np.isin(labels, numbers))
+        for part, numbers in (
+            ("cerebellum", (7, 8, 46, 47)),
+            ("ventricles", (4, 5, 14, 15, 43, 44)),
+        ):
+            found = voxels(own(labelled, label, f"desc-{part}_mask.nii.gz")) > 0
+            scores[label][part] = dice(found, np.isin(labels, numbers))
+        figure(f"{stem}: Dice", ", ".join(f"{k} {v:.3f}" for k, v in scores[label].items()))
+    means = pd.DataFrame(scores).mean(axis=1)
+    # The aims for the first two are 0.87 and 0.92. docs/validation.md says why they are missed.
+    floors = {
+        "white": 0.83,
+        "cortex": 0.91,
+        "striatum": 0.8,
+        "hippocampus": 0.78,
+        "cerebellum": 0.9,
+    }
+    figure("Labelled brains: mean Dice of the ventricles", means["ventricles"])
+    for name, floor in floors.items():
+        check(f"Labelled brains: mean Dice of {name}", means[name], ">=", floor)
+
+
+def test_a_whole_head_with_thick_muscle(templates, real_data, check):
+    check("ONPRC18: verdict", quality(templates, "ONPRC18")["verdict"], "==", "pass")
+    ours = nib.load(own(templates, "ONPRC18", "desc-brain_mask.nii.gz"))
+    path = real_data / "other-templates/ONPRC18_mask.nii.gz"
+    to_theirs = np.linalg.inv(nib.load(path).affine) @ ours.affine
+    theirs = ndimage.affine_transform(1.0 * filled_mask(path), to_theirs, 0, ours.shape, order=1)
+    check("ONPRC18: mask Dice", dice(ours.get_fdata() > 0, theirs > 0.5), ">=", 0.93)
+
+
+def test_a_marmoset(real_data, tmp_path, check):
+    (tmp_path / "template").mkdir()
+    for name in ("T1w", "mask"):
+        shutil.copy(real_data / f"other-templates/marmoset_{name}.nii.gz", tmp_path / "template")
+    head, mask = (real_volume(f"other-templates/marmoset_{n}") for n in ("T1w", "mask"))
+    bend = cortex.Bend(seed=2, rms_mm=0.6)
+    scan = cortex.scanned(bend.image(head), 0.5, 0.1, head.data[mask.data > 0].mean() / 40, 0)
+    turned = nib.affines.from_matvec(np.array([[-1.0, 0, 0], [0, 0, 1], [0, 1, 0]]), [5, -9, 3])
+    raw_writer.write_dataset_description(tmp_path / "bids", "Marmoset")
+    raw_writer.write_t1w(tmp_path / "bids", "1", Volume(scan.data, turned @ scan.affine))
+    flags = ("participant", "--template-dir", tmp_path / "template")
+    call("macaqueprep", tmp_path / "bids", tmp_path / "out", *flags)
+    check("Marmoset: verdict", quality(tmp_path / "out", "1")["verdict"], "==", "pass")
+    found = voxels(own(tmp_path / "out", "1", "desc-brain_mask.nii.gz")) > 0
+    check("Marmoset: mask Dice", dice(found, bend.image(mask).data > 0.5), ">=", 0.93)
+
+
+def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, tmp_path, check):
+    others = real_data / "other-templates"
+    chosen = ("--participant-label", "01", "03")
+    linked = ("--other-template", others / "Yerkes19_T1w.nii.gz", "--output-spaces", "Yerkes19")
+    linked += ("--other-template", others / "INIA19_brain_T1w.nii.gz")
+    through, direct = tmp_path / "through", tmp_path / "direct"
+    assert run_macaqueprep(real_data / "bids", through, *chosen, *linked) == 0
+    (tmp_path / "template").mkdir()
+    for name in ("T1w", "mask"):
+        shutil.copy(others / f"Yerkes19_{name}.nii.gz", tmp_path / "template")
+    flags = ("participant", "--anat-only", "--template-dir", tmp_path / "template")
+    assert call("macaqueprep", real_data / "bids", direct, *flags, *chosen).returncode == 0
+    for label in chosen[1:]:
+        mask = nib.load(own(through, label, "desc-brain_mask.nii.gz"))
+        points_mm = nib.affines.apply_affine(mask.affine, np.argwhere(mask.get_fdata())[::50])
+        flags = ("--from", "T1w", "--to", "Yerkes19", "--participant-label", label)
+        apart_mm = mean_mm(
+            *(warped_mm(out, points_mm, tmp_path, *flags) for out in (through, direct))
+        )
+        check(f"sub-{label} in Yerkes19: through NMT against directly (mm)", apart_mm, "<=", 0.5)
+
+    flags = ("--from", "INIA19", "--to", "Yerkes19")
+    found_mm = warped_mm(through, landmarks_mm(real_data, "INIA19"), tmp_path, *flags)
+    error_mm = mean_mm(found_mm, landmarks_mm(real_data, "Yerkes19"))
+    check("INIA19's landmarks in Yerkes19: mean error (mm)", error_mm, "<", 1.2)
+
+    run = nib.load(through / "sub-01/func/sub-01_task-rest_space-Yerkes19_desc-brain_mask.nii.gz")
+    theirs = nib.load(others / "Yerkes19_mask.nii.gz")
+    to_theirs = np.linalg.inv(theirs.affine) @ run.affine
+    brain = ndimage.affine_transform(theirs.get_fdata(), to_theirs, 0, run.shape, order=1) > 0.5
+    check("A run in Yerkes19: Dice with its mask", dice(run.get_fdata() > 0, brain), ">=", 0.9)
+    neuromaps = voxels(own(through, "03", "atlas-INIA19NeuroMaps_dseg.nii.gz"))
+    putamen = table(own(through, "03", "atlas-SARM_scale-5_dseg.tsv")).query("name == 'Pu'")
+    ours = voxels(own(through, "03", "atlas-SARM_scale-5_dseg.nii.gz")) == putamen["index"].item()
+    both_sides = np.bincount(neuromaps[ours]).argsort()[-2:]
+    overlap = dice(np.isin(neuromaps, both_sides), ours)
+    check("sub-03's putamen by NeuroMaps and by SARM: Dice", overlap, ">=", 0.8)
