@@ -61,9 +61,16 @@ def grown(tmp_path_factory, template, template_dir):
     coarse = (template.parcellations[0].labels[::2, ::2, ::2] == 4) * 9
     save(atlas := root.parent / "mine.nii.gz", coarse, template.grid.affine @ np.diag([2, 2, 2, 1]))
     atlas.with_name("mine.tsv").write_text("index\tname\n9\tmy/area\n")
+    # A second template, with another shape and pose, and an atlas beside it.
+    second = simulate_t1w(Animal(template, 9), Placement("upright", (9, 0, 3)), 1.0)
+    save(root.parent / "Second_T1w.nii.gz", second.volume.data, second.volume.affine)
+    lobes = second.true_labels(template.parcellations[0].labels)
+    save(root.parent / "Second_Lobes_dseg.nii.gz", lobes, second.volume.affine)
     settings = Settings(
         root,
         root.parent / "out",
+        other_template=[root.parent / "Second_T1w.nii.gz"],
+        output_spaces=["Phantom", "Second"],
         template_dir=template_dir,
         atlas=atlas,
         subject_anatomical_reference="sessionwise",
@@ -79,6 +86,7 @@ def grown(tmp_path_factory, template, template_dir):
         result=result,
         young=scans[0],
         old=scan,
+        second=second,
         brain=brain,
         lesion=lesion,
         run=run,
@@ -195,6 +203,26 @@ def test_points_go_from_a_run_to_their_true_place_in_the_template(grown, tmp_pat
     assert (np.linalg.norm(errors_mm, axis=1).mean() < 0.7, there["Site"][0]) == (True, "'=A1")
     assert warp(grown, tmp_path / "there.tsv", tmp_path / "back.tsv", "template", "func") == 0
     np.testing.assert_allclose(table(tmp_path / "back.tsv")[[*"XYZ"]], points, atol=0.05)
+
+
+def test_a_second_template_is_reached_and_its_atlas_comes_back(grown, template, tmp_path):
+    brain = grown.second.true_labels(template.brain_mask.data)
+    own_mm = grown.second.volume.grid.points_mm()[brain.ravel()][::500]
+    pd.DataFrame(own_mm, columns=[*"xyz"]).to_csv(tmp_path / "own.csv", index=False)
+    assert warp(grown, tmp_path / "own.csv", tmp_path / "there.tsv", "Second", "Phantom") == 0
+    errors_mm = table(tmp_path / "there.tsv") - grown.second.template_mm.T[brain.ravel()][::500]
+    assert np.linalg.norm(errors_mm, axis=1).mean() < 0.7
+    lobes = voxels(grown.output / f"{OLD}atlas-SecondLobes_dseg.nii.gz")
+    assert dice(lobes == 4, grown.old.true_labels(template.parcellations[0].labels) == 4) > 0.8
+    assert (
+        dice(voxels(grown.output / f"{OLD}space-Second_desc-brain_mask.nii.gz") > 0, brain) > 0.95
+    )
+    run = nib.load(
+        next(grown.output.glob("sub-1/ses-11/func/*space-Second_desc-brain_mask.nii.gz"))
+    )
+    centre_mm = nib.affines.apply_affine(run.affine, np.argwhere(run.get_fdata()).mean(axis=0))
+    true_mm = grown.second.volume.grid.points_mm()[brain.ravel()].mean(axis=0)
+    np.testing.assert_allclose(centre_mm, true_mm, atol=0.7)
 
 
 def test_images_are_carried_as_the_pipeline_carries_them(grown, tmp_path, capsys):

@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import trimesh
+from scipy import ndimage
 
 from macaqueprep import MacaqueprepError, Settings, run_group_level, run_participant_level
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run
 from macaqueprep.simulate.t1w import simulate_t1w
-from macaqueprep.surface.reconstruction import Scans, is_in_scan
+from macaqueprep.surface.evidence import Scans
+from macaqueprep.surface.reconstruction import is_in_scan
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import load_meshes, locate_template
-from macaqueprep.templates.model import Hemisphere, Mesh
+from macaqueprep.templates.model import Hemisphere, Mesh, Tissue
 from tests.support import clones, tasks
 from tests.support.datasets import T1W_PLACEMENT, save
 from tests.support.measures import quality, table, voxels
@@ -55,17 +57,27 @@ def pair(tmp_path_factory, template, template_dir, animal):
     lesion = lesion.reshape(small.volume.data.shape)
     raw_writer.write_t1w(root, "2", small.volume.with_data(small.volume.data * ~lesion))
     save(root / "sub-2/anat/sub-2_label-lesion_roi.nii.gz", lesion, small.volume.affine)
+    # The outer cortex of one place is marked as dura.
+    is_cortex = small.true_labels(template.tissues.data) == Tissue.CORTEX
+    is_near = np.linalg.norm(small.template_mm.T - [-20, 5, 28], axis=1).reshape(lesion.shape) < 6
+    paint = (
+        is_cortex & is_near & ~ndimage.binary_erosion(small.true_labels(template.tissues.data) > 1)
+    )
+    save(root.parent / "edits/sub-2_edits.nii.gz", 3 * paint, small.volume.affine)
     settings = Settings(
         root,
         root.parent / "out",
         template_dir=template_dir,
+        tissue_edits=root.parent / "edits",
         cifti_output=True,
         glm=True,
         seed="back_L",
     )
     results = run_participant_level(settings)
     group = run_group_level(settings)
-    return SimpleNamespace(settings=settings, out=settings.output_dir, results=results, group=group)
+    return SimpleNamespace(
+        settings=settings, out=settings.output_dir, results=results, group=group, paint=paint
+    )
 
 
 def test_coarse_voxels_warn_and_fine_ones_do_not(pair):
@@ -115,6 +127,13 @@ def test_the_medial_wall_and_a_lesion_are_not_measured(pair, phantom):
     assert np.isnan(hurt[at_lesion]).all() and not np.isnan(whole[at_lesion]).any()
     counts = gifti(pair.out / "group/group_hemi-R_space-Phantom_stat-count_thickness.shape.gii")
     assert set(counts[at_lesion]) == {1} and set(counts[at_wall]) == {0}
+
+
+def test_paint_goes_to_the_animal_that_it_names(pair):
+    assert pair.paint.sum() > 20
+    assert (voxels(pair.out / "sub-2/anat/sub-2_dseg.nii.gz")[pair.paint] == 3).mean() > 0.95
+    names = [quality(pair.out, n)["anatomies"][0]["details"].get("tissue_edits") for n in "12"]
+    assert names == [None, "sub-2_edits.nii.gz"]
 
 
 def test_a_signal_in_the_left_cortex_is_on_the_left_mesh_only(pair):
@@ -243,11 +262,24 @@ def test_a_group_model_finds_what_is_planted_in_each_kind_of_result(pair, tmp_pa
     assert validator_errors(out) == []
 
 
+def check_freesurfer_folder(folder, own_pial):
+    ribbon = nib.load(folder / "mri/ribbon.mgz")
+    vertices_mm = nib.freesurfer.read_geometry(folder / "surf/lh.pial")[0]
+    places = nib.affines.apply_affine(np.linalg.inv(ribbon.header.get_vox2ras_tkr()), vertices_mm)
+    in_scanner_mm = nib.affines.apply_affine(ribbon.affine, places)
+    np.testing.assert_allclose(in_scanner_mm, gifti(own_pial)[0], atol=0.01)
+    left_cortex = np.argwhere(np.asarray(ribbon.dataobj) == 3)
+    np.testing.assert_allclose(np.ptp(left_cortex, axis=0), np.ptp(places, axis=0), atol=2)
+
+
 def test_another_width_keeps_the_fit_and_dropping_cifti_leaves_no_trace(pair, tmp_path):
     out = shutil.copytree(pair.out, tmp_path / "out")
     fitted_ns = (out / f"{ANAT}hemi-L_pial.surf.gii").stat().st_mtime_ns
     settings = replace(pair.settings, output_dir=out, cifti_output=False, surface_fwhm=0)
-    run_participant_level(replace(settings, participant_label="1"))
+    run_participant_level(replace(settings, participant_label="1", freesurfer_output=True))
+    check_freesurfer_folder(
+        out / "sub-1/anat/freesurfer/sub-1", out / f"{ANAT}hemi-L_pial.surf.gii"
+    )
     assert (out / f"{ANAT}hemi-L_pial.surf.gii").stat().st_mtime_ns == fitted_ns
     plain, smoothed = (
         gifti(out / f"{ANAT}hemi-L_{n}thickness.shape.gii") for n in ("", "desc-smoothed_")

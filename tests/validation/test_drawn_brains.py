@@ -22,7 +22,7 @@ pytestmark = pytest.mark.validation
 # By side: the place, and the SD of its width in mm.
 DIMPLES = {"L": ([-15, 22, 35], 2.0), "R": ([22, 3, 30], 1.5)}
 # By side: a region of CHARM's level 3, and the surface that gives way.
-THINNED = {"L": ("M1/PM", "pial"), "R": ("IPL", "white")}
+THINNED = {"L": ("M1/PM", "pial"), "R": ("area_7_in_IPL", "white")}
 FAT_MM = [9, 42, 19.5]
 SLABS_MM = {"top": (18, 38), "middle": (2, 20)}
 
@@ -179,12 +179,15 @@ def test_a_dimple_is_followed(dimpled, check, figure, side, surface):
 
 def test_fat_is_no_brain_tissue(dimpled, check, figure):
     labels = image(own(dimpled.out, "1", "dseg.nii.gz"))
-    points_mm = labels.grid.points_mm()[labels.data.ravel() > 0]
-    in_fat = values_at(dimpled.fat.with_data(1.0 * dimpled.fat.data), points_mm) > 0.9
-    assert in_fat.sum() > 50
-    figure("Voxels of planted fat in the brain mask", in_fat.sum())
-    taken = np.mean(labels.data[labels.data > 0][in_fat] != 3)
-    check("Share of them that is called grey or white matter", taken, "<", 0.1)
+    shares = values_at(dimpled.fat.with_data(1.0 * dimpled.fat.data), labels.grid.points_mm())
+    is_fat = shares.reshape(labels.data.shape) > 0.9
+    is_tissue = np.isin(labels.data, (1, 2))
+    is_beside = is_fat & ndimage.binary_dilation(is_tissue, iterations=2)
+    assert is_beside.sum() > 50
+    figure("Voxels of planted fat within 1 mm of the brain", is_beside.sum())
+    check(
+        "Share of them that is called grey or white matter", is_tissue[is_beside].mean(), "<", 0.1
+    )
 
 
 def test_paint_is_honoured_without_a_new_registration(dimpled, check):

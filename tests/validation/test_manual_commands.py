@@ -45,13 +45,14 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
             scans[0].affine,
         )
     save(tmp_path / "face_patches.nii.gz", template.parcellations[0].labels, template.head.affine)
+    save(tmp_path / "Yerkes19_T1w.nii.gz", scans[1].data, scans[1].affine)
     (tmp_path / "peaks.tsv").write_text("x\ty\tz\n10\t5\t20\n")
 
     environment, done = {**os.environ, "MACAQUEPREP_TEMPLATE_DIR": str(template_dir)}, []
     for words in (words for page in PAGES for words in shown_commands(page)):
         if "--cluster" in words or words in done:  # `make slurm-test` runs that
             continue
-        for_phantom = ("template" if word == "NMT" else word for word in words)
+        for_phantom = ({"NMT": "template", "NMT31Sym": "Phantom"}.get(w, w) for w in words)
         result = call(*for_phantom, cwd=tmp_path, env=environment)
         assert result.returncode == 0, (words, result.stdout[-1500:], result.stderr)
         done.append(words)
