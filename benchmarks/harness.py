@@ -32,7 +32,7 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - start_s
 
 
-def moving_epi(n_frames: int, is_warped: bool) -> tuple[Series, np.ndarray]:
+def moving_epi(n_frames: int, is_warped: bool, noise_sd: float = 15) -> tuple[Series, np.ndarray]:
     """A real awake EPI at 72x72x48 and 1.25 mm, and its brain mask.
 
     Each frame has its own motion and noise and, if asked, a warp of up to 2 voxels along j.
@@ -53,5 +53,5 @@ def moving_epi(n_frames: int, is_warped: bool) -> tuple[Series, np.ndarray]:
             frame[:] = distort(
                 frame, random.uniform(0, 2) * random_field(mask > 0.5, 1.25, 15, random), 1
             )
-        frame += random.normal(0, 15, shape)
+        frame += random.normal(0, noise_sd, shape)
     return Series(np.abs(frames, out=frames), epi.affine @ step), mask > 0.5

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +29,7 @@ class Progress:
         self.started(label)
         succeeded = False
         try:
-            yield self.advanced
+            yield partial(self.advanced, label)
             succeeded = True
         finally:
             elapsed_s = time.perf_counter() - start_s
@@ -36,13 +37,13 @@ class Progress:
             self.ended(label, elapsed_s, succeeded)
 
     def started(self, label: str) -> None:
-        """A step begins."""
+        """A step begins. Those of other runs may still be going on."""
 
-    def advanced(self, done: int, total: int) -> None:
-        """The current step has done `done` of `total` units."""
+    def advanced(self, label: str, done: int, total: int) -> None:
+        """That step has done `done` of `total` units."""
 
     def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
-        """The current step is over."""
+        """That step is over."""
 
     def attempting(self, name: str | None) -> None:
         """The scan or result that a crash would now belong to."""

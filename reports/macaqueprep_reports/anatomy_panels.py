@@ -95,6 +95,13 @@ class AnatomyPanels:
                 lambda: {level.title: self._atlas(level) for level in levels},
             )
 
+    @property
+    def shown_with_runs(self) -> list[str]:
+        """The files that the pictures of its runs draw on."""
+        shown = (names.BRAIN_MASK, names.tissue_probability("WM"), names.head(self._weighting))
+        endings = tuple(f"{name}.nii.gz" for name in shown)
+        return [path for name, path in self._files.paths.items() if name.endswith(endings)]
+
     @cached_property
     def edges_in_template(self) -> Markup:
         template = self.template

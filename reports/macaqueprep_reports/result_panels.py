@@ -31,6 +31,15 @@ _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
 _SEED_FULL_R = 0.6
 
 
+def result_section(number: int, result: ResultRecord, panels: Sequence[Panel]) -> Section:
+    details = result.details
+    entities = " ".join(f"{key}-{value}" for key, value in details.entities.items())
+    title = f"{details.kind.capitalize()}: {entities}".rstrip(": ")
+    if details.kind == GROUP_MODEL:
+        title += f": {result.name}"
+    return Section(f"result-{number}", title, result, panels)
+
+
 class ResultPanels:
     def __init__(
         self,
@@ -43,25 +52,22 @@ class ResultPanels:
         self._root, self._template, self._underlay = root, template, underlay
 
     def sections(self, results: Sequence[ResultRecord]) -> list[Section]:
-        sections = []
+        return [
+            result_section(number, result, self.panels(result))
+            for number, result in enumerate(results, start=1)
+        ]
+
+    def panels(self, result: ResultRecord) -> list[Panel]:
         kinds: dict[str, Callable[[ResultDetails, Files], Iterator[Panel]]] = {
             TASK_MAPS: self._of_task,
             CONNECTIVITY: self._of_connectivity,
             SURFACES: group_panels,
             GROUP_MODEL: lambda *_: iter(()),
         }
-        for number, result in enumerate(results, start=1):
-            details = result.details
-            files = Files(self._root, result.files)
-            entities = " ".join(f"{key}-{value}" for key, value in details.entities.items())
-            of_kind = kinds[details.kind]
-            title = f"{details.kind.capitalize()}: {entities}".rstrip(": ")
-            if details.kind == GROUP_MODEL:
-                title += f": {result.name}"
-            parts = (of_kind, self._on_mesh, self._of_group_model) if result.files else ()
-            panels = [panel for part in parts for panel in part(details, files)]
-            sections.append(Section(f"result-{number}", title, result, panels))
-        return sections
+        files = Files(self._root, result.files)
+        of_kind = kinds[result.details.kind]
+        parts = (of_kind, self._on_mesh, self._of_group_model) if result.files else ()
+        return [panel for part in parts for panel in part(result.details, files)]
 
     def _of_task(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         if files.has_table(names.DESIGN):

@@ -1,7 +1,7 @@
 """What a page is made of: sections, which hold panels, which hold pictures or a table."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from macaqueprep.records.findings import Finding
@@ -49,6 +49,24 @@ class Panel:
     first_view: str = AFTER
     table: Table | None = None
     is_broken: bool = False
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The panels of one section, which need no other's. So a caller may share out the work."""
+
+    name: str
+    draw: Callable[[], Iterable[Panel]]
+    # If given, the panels follow from these values and these files alone, and may be kept.
+    inputs: object = None
+    files: Sequence[str] = ()
+
+
+Drawer = Callable[[Sequence[Drawing]], list[list[Panel]]]
+
+
+def draw_in_turn(drawings: Sequence[Drawing]) -> list[list[Panel]]:
+    return [list(drawing.draw()) for drawing in drawings]
 
 
 @dataclass(frozen=True)

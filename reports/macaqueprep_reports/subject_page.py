@@ -1,5 +1,6 @@
 """One subject's self-contained page."""
 
+from functools import partial
 from pathlib import Path
 
 from macaqueprep.records.details import CONNECTIVITY, Review
@@ -8,39 +9,48 @@ from macaqueprep.records.reviews import rejected_scans
 from macaqueprep_reports import steps
 from macaqueprep_reports.anatomy_panels import AnatomyPanels
 from macaqueprep_reports.pages import Page, broken_figures, render
-from macaqueprep_reports.result_panels import ResultPanels
+from macaqueprep_reports.result_panels import ResultPanels, result_section
 from macaqueprep_reports.run_panels import run_panels
-from macaqueprep_reports.sections import Section, linked
+from macaqueprep_reports.sections import Drawer, Drawing, Section, draw_in_turn, linked
 from macaqueprep_reports.template_view import TemplateView
 
 
-def render_subject_report(root: Path, record: SubjectRecord, review: Review) -> Page:
-    """The record's files lie under `root`."""
+def _sections(root: Path, record: SubjectRecord, drawer: Drawer) -> list[list[Section]]:
+    """Those of the anatomies, of the runs and of the results."""
     template = TemplateView(root, record.template)
     panels = {
         scan.name: AnatomyPanels(root, template, scan, record.results) for scan in record.anatomies
     }
     first = next((own for own in panels.values() if own.is_own), next(iter(panels.values())))
-    anatomies = [
-        Section(
-            f"anatomy-{number}" if number > 1 else "anatomy",
-            f"A{scan.name[1:]}",
-            scan,
-            list(panels[scan.name].panels()),
-        )
-        for number, scan in enumerate(record.anatomies, start=1)
-    ]
+    of_results = ResultPanels(root, template, lambda: first.head_in_template, record.anatomies)
     combined = [list(r.details.runs) for r in record.results if r.details.kind == CONNECTIVITY]
-    runs = []
-    for number, run in enumerate(record.runs, start=1):
+    drawings = [Drawing(scan.name, panels[scan.name].panels) for scan in record.anatomies]
+    drawings += [Drawing(r.name, partial(of_results.panels, r)) for r in record.results]
+    for run in record.runs:
         anatomy = panels.get(run.details.anatomy or "", first)
-        own = list(run_panels(root, run, anatomy, is_alone=[run.name] in combined))
-        runs.append(
-            Section(f"run-{number}", run.name.removeprefix(f"sub-{record.label}_"), run, own)
-        )
-    results = ResultPanels(
-        root, template, lambda: first.head_in_template, record.anatomies
-    ).sections(record.results)
+        is_alone = [run.name] in combined
+        draw = partial(run_panels, root, run, anatomy, is_alone)
+        files = [*run.files.values(), *anatomy.shown_with_runs, *record.template.files.values()]
+        inputs = (run.details, anatomy.details.upright_to_native, template.levels, is_alone)
+        drawings.append(Drawing(run.name, draw, inputs, files))
+    drawn = iter(drawer(drawings))
+    anatomies = [
+        Section(f"anatomy-{n}" if n > 1 else "anatomy", f"A{scan.name[1:]}", scan, next(drawn))
+        for n, scan in enumerate(record.anatomies, start=1)
+    ]
+    results = [result_section(n, r, next(drawn)) for n, r in enumerate(record.results, start=1)]
+    runs = [
+        Section(f"run-{n}", run.name.removeprefix(f"sub-{record.label}_"), run, next(drawn))
+        for n, run in enumerate(record.runs, start=1)
+    ]
+    return [anatomies, runs, results]
+
+
+def render_subject_report(
+    root: Path, record: SubjectRecord, review: Review, drawer: Drawer = draw_in_turn
+) -> Page:
+    """The record's files lie under `root`."""
+    anatomies, runs, results = _sections(root, record, drawer)
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan.name: section for section in sections if section.scan}
     rejected = rejected_scans(record.anatomies, record.runs, review)

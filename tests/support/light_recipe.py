@@ -40,7 +40,7 @@ def write_numbers(out, name):
             partial.write_text(table.to_csv())
 
 
-def process_participant(job, progress):
+def process_participant(job, team, progress):
     root, label = job.settings.output_dir, job.participant.label
     store = Store(root, resume_folder(job.settings, job.owner), progress, 1, job.crashes)
     record = AnatomyRecord(name="anatomy")

@@ -10,7 +10,8 @@ _SPACING_MM = 6.0
 _MOST_FRAMES = 128
 _LEAST_FRAMES = 8  # that two runs must share
 _LEAST_POINTS = 30
-_SAME_NOISE = 0.5  # two acquisitions have about 0, and a copy 1
+# The agreement of signs that a correlation of 0.5 gives. Two acquisitions have 0, and a copy 1.
+_SAME_SIGNS = 1 / 3
 _SAME_VOLUMES = 0.006  # two scans of one animal differ by 2%, and two animals by more
 
 
@@ -40,10 +41,11 @@ def share_noise(first: np.ndarray, second: np.ndarray) -> bool:
     if points.sum() < _LEAST_POINTS:
         return False
     likeness = first[:, points].astype(np.float32) @ second[:, points].T.astype(np.float32)
+    if np.count_nonzero(likeness > _SAME_SIGNS * points.sum()) < _LEAST_FRAMES // 2:
+        return False  # as for nearly every pair, and a day has hundreds
     lags = range(_LEAST_FRAMES - len(first), len(second) - _LEAST_FRAMES + 1)
     best = max((np.median(likeness.diagonal(lag)) for lag in lags), default=0) / points.sum()
-    # The agreement of signs, as the correlation that gives it.
-    return bool(np.sin(np.pi / 2 * best) > _SAME_NOISE)
+    return bool(best > _SAME_SIGNS)
 
 
 def same_anatomies(volumes: np.ndarray) -> Iterator[tuple[int, int]]:

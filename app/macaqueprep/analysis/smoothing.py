@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series, Volume, smooth
 from macaqueprep.spatial.threads import map_in_threads
 
@@ -32,7 +33,7 @@ def smoothed_signals(
         (np.flatnonzero(part.data), np.flatnonzero(part.data[mask]), smoother_within(part, fwhm_mm))
         for part in parts
     ]
-    signals = np.empty((len(series), np.count_nonzero(mask)), np.float32)
+    signals = large_arrays.zeros((len(series), int(np.count_nonzero(mask))))
 
     def fill(frame: int) -> None:
         for voxels, places, smoother in smoothers:

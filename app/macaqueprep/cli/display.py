@@ -67,12 +67,6 @@ class TerminalDisplay(PlainDisplay):
             os.dup(sys.stdout.fileno()), "w", encoding=sys.stdout.encoding, errors="replace"
         )
         self._console = Console(file=stream)
-        self._live: bars.Progress | None = None
-
-    def show(self, text: Text) -> None:
-        self._console.print(text, soft_wrap=True)
-
-    def started(self, label: str) -> None:
         self._live = bars.Progress(
             bars.SpinnerColumn(),
             bars.TextColumn("{task.description}", markup=False),
@@ -83,16 +77,25 @@ class TerminalDisplay(PlainDisplay):
             transient=True,
             redirect_stdout=False,
         )
-        self._live.add_task(label, total=None)
+        self._lines: dict[str, bars.TaskID] = {}
+
+    def show(self, text: Text) -> None:
+        self._console.print(text, soft_wrap=True)
+
+    def started(self, label: str) -> None:
+        if label not in self._lines:
+            self._lines[label] = self._live.add_task(label, total=None)
         self._live.start()
 
-    def advanced(self, done: int, total: int) -> None:
-        if self._live:
-            self._live.update(self._live.task_ids[0], completed=done, total=total)
+    def advanced(self, label: str, done: int, total: int) -> None:
+        if label in self._lines:
+            self._live.update(self._lines[label], completed=done, total=total)
 
     def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
-        if self._live:
-            self._live.stop()
+        if label in self._lines:
+            self._live.remove_task(self._lines.pop(label))
+            if not self._lines:
+                self._live.stop()
         mark = ("✓ ", "green") if succeeded else ("✗ ", "red")
         self.show(Text.assemble(mark, label, (f"  {elapsed_s:.1f} s", "dim")))
 

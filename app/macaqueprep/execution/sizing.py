@@ -9,6 +9,7 @@ from statistics import median
 
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.errors import UsageError
+from macaqueprep.execution.lanes import Lanes
 from macaqueprep.pipeline.job import Job
 from macaqueprep.settings.flags import DEFAULT_JOBS, Settings
 from macaqueprep.settings.output_spaces import RUN, SpaceRequest, parse_space
@@ -17,6 +18,8 @@ from macaqueprep.spatial.nifti_header import Header
 
 # `docs/performance.md` has the measurements.
 _BASE_MB = 2000
+_WAITING_WORKER_MB = 1200  # with the caller, while its copies work
+_STREAMED_RUN_MB = 2000  # a longer run goes through the work folder
 _TEMPLATE_MEGAVOXELS_IN_BASE = 2  # NMT at 0.5 mm
 _MB_PER_TEMPLATE_MEGAVOXEL = 100
 _BRAIN_BOX_MM3 = 300_000  # NMT's brain with a margin, which a resampled run covers
@@ -35,9 +38,10 @@ class Layout:
     remarks: tuple[str, ...] = ()
 
     def fitted(self, job: Job) -> Job:
-        return replace(
-            job, settings=replace(job.settings, nprocs=self.n_threads, omp_nthreads=self.n_threads)
-        )
+        settings = replace(job.settings, nprocs=self.n_threads, omp_nthreads=self.n_threads)
+        is_shared = not (settings.cluster or settings.scheduler)
+        own_mb = self.memory_mb / self.n_workers if is_shared else self.memory_mb
+        return replace(job, settings=settings, memory_mb=own_mb)
 
     def has_room(self, running: Sequence[Job], job: Job) -> bool:
         """One that is too large for all the memory still runs, alone."""
@@ -51,17 +55,30 @@ def memory_need_mb(job: Job) -> float:
     for header in checked.anatomies.values():
         if isinstance(header, Header):
             needs_mb.append(_MB_PER_ANATOMICAL_MEGAVOXEL * math.prod(header.grid.shape) / 1e6)
-    for run in checked.runs.values():
-        if isinstance(run, RunInputs):
-            # Each echo and one resampled copy, as float32.
-            n_voxels = len(run.headers) * math.prod(run.header.grid.shape)
-            n_voxels += _n_resampled_voxels(run.header, job.settings)
-            frame_mb = n_voxels * 4 / 2**20
-            if job.settings.surfaces:
-                frame_mb += _MB_PER_SURFACE_FRAME
-            needs_mb.append(run.header.n_frames * frame_mb)
+    return _BASE_MB + _fine_template_mb(job) + max([*needs_mb, *_runs_mb(job).values()])
+
+
+def lanes_for(job: Job) -> Lanes:
+    """On the machine that does the work, whose own limit counts too."""
+    spare_mb = min(job.memory_mb, usable_memory_mb()) - _WAITING_WORKER_MB - _fine_template_mb(job)
+    return Lanes(spare_mb, _runs_mb(job))
+
+
+def _fine_template_mb(job: Job) -> float:
     megavoxels = max(job.template.n_voxels / 1e6 - _TEMPLATE_MEGAVOXELS_IN_BASE, 0)
-    return _BASE_MB + _MB_PER_TEMPLATE_MEGAVOXEL * megavoxels + max(needs_mb)
+    return _MB_PER_TEMPLATE_MEGAVOXEL * megavoxels
+
+
+def _runs_mb(job: Job) -> dict[str, float]:
+    needs_mb = {}
+    for run, inputs in job.checked.runs.items():
+        if isinstance(inputs, RunInputs):
+            # Each echo and one resampled copy, as float32.
+            n_voxels = len(inputs.headers) * math.prod(inputs.header.grid.shape)
+            n_voxels += _n_resampled_voxels(inputs.header, job.settings)
+            frame_mb = n_voxels * 4 / 2**20 + _MB_PER_SURFACE_FRAME * job.settings.surfaces
+            needs_mb[run.stem] = min(inputs.header.n_frames * frame_mb, _STREAMED_RUN_MB)
+    return needs_mb
 
 
 def _n_resampled_voxels(header: Header, settings: Settings) -> int:

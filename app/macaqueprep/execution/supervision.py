@@ -10,10 +10,12 @@ from macaqueprep.derivatives.quality_record import read_subject_record, withdraw
 from macaqueprep.errors import UsageError, is_disk_full
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
+from macaqueprep.execution.sizing import lanes_for
 from macaqueprep.execution.worker import Worker, WorkerDied
 from macaqueprep.files.writing import remove_partial_files
 from macaqueprep.pipeline.job import Job, ParticipantResult
 from macaqueprep.pipeline.report import conclude_unprocessed
+from macaqueprep.pipeline.team import Team
 from macaqueprep.progress import Progress
 from macaqueprep.records import names
 from macaqueprep.records.failures import failure
@@ -98,14 +100,16 @@ def _attend(job: Job, worker: Worker, progress: Progress, lost: str | None) -> P
 
 def _process(job: Job, worker: Worker, progress: Progress) -> ParticipantResult:
     may_retry = True
+    team: Team = lanes_for(job)
     while True:
         try:
-            return worker.call(RECIPE, job)
+            return worker.call(RECIPE, job, team)
         except WorkerDied as death:
             withdraw(job.settings.output_dir, job.participant.label)
             if death.was_killed and may_retry:  # the memory may have been another job's doing
                 progress.say(f"warn: {job.name} lost its worker, and is tried again.")
                 may_retry = False
+                team = Team()  # one run at a time needs least memory
             elif death.attempt is None or death.attempt in job.crashes:
                 return conclude_unprocessed(job, str(death), progress)
             else:

@@ -4,7 +4,6 @@ A crash in a native library, or an out-of-memory kill, then ends the child alone
 which runs no native code, can always show progress and stop at once.
 """
 
-import ctypes
 import faulthandler
 import logging
 import os
@@ -15,7 +14,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, Pipe
@@ -24,12 +22,12 @@ from typing import Any
 
 from macaqueprep.errors import MacaqueprepError, ProcessingError
 from macaqueprep.execution.log_file import LOGGERS, warnings_logged
+from macaqueprep.execution.relay import Relay, die_with_parent
 from macaqueprep.progress import Progress
 from macaqueprep.records.failures import explain
 
 logger = logging.getLogger(__name__)
 
-_PR_SET_PDEATHSIG = 1
 _PYTHON_ERROR = re.compile(r"^Traceback \(most recent call last\):\n(?: .*\n)+(\S.*)", re.MULTILINE)
 # Each library would start a thread for every core of the machine. BLAS also rounds differently for
 # each count, so it gets one, and the work is split among threads of our own.
@@ -76,8 +74,7 @@ class Worker:
         if self._is_interrupted:
             raise WorkerStopped
         attempt = None
-        step = None
-        start_s = 0.0
+        begun_s: dict[str, float] = {}  # the steps that are going on
         try:
             child.connection.send((function, arguments))
             while (message := child.connection.recv())[0] != "outcome":
@@ -91,9 +88,10 @@ class Worker:
                     self.stop()  # nothing is known of the state that it is left in
                     raise WorkerDied(values[0], attempt)
                 else:
-                    if kind in ("started", "ended"):
-                        step = values[0] if kind == "started" else None
-                        start_s = time.monotonic()
+                    if kind == "started":
+                        begun_s[values[0]] = time.monotonic()
+                    elif kind == "ended":
+                        begun_s.pop(values[0], None)
                     getattr(self.progress, kind)(*values)
         except (EOFError, ConnectionError):
             if self._is_interrupted:
@@ -104,10 +102,10 @@ class Worker:
             logger.error("the worker died:\n%s", output)
             status = child.process.returncode
             self.stop()
-            reason = _explain_death(status, step, output)
+            reason = _explain_death(status, next(reversed(begun_s), None), output)
             raise WorkerDied(reason, attempt, status == -signal.SIGKILL) from None
         finally:
-            if step:
+            for step, start_s in begun_s.items():
                 self.progress.ended(step, time.monotonic() - start_s, False)
         _, value, error = message
         if error:
@@ -184,46 +182,13 @@ def _explain_death(status: int, step: str | None, output: str) -> str:
     )
 
 
-class _Relay(Progress):
-    """The child's progress and log records, sent to the parent."""
-
-    def __init__(self, connection: Connection) -> None:
-        super().__init__()
-        self._connection = connection
-        self._lock = threading.Lock()
-
-    def send(self, *message: object) -> None:
-        with self._lock:
-            self._connection.send(message)
-
-    def put_nowait(self, record: logging.LogRecord) -> None:
-        self.send("log", record)
-
-    def started(self, label: str) -> None:
-        self.send("started", label)
-
-    def advanced(self, done: int, total: int) -> None:
-        self.send("advanced", done, total)
-
-    def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
-        self.send("ended", label, elapsed_s, succeeded)
-
-    def say(self, message: str) -> None:
-        self.send("say", message)
-
-    def attempting(self, name: str | None) -> None:
-        self.send("attempting", name)
-
-
 def _serve(descriptor: int, parent: int) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent gets them too, and decides
         signal.signal(number, signal.SIG_IGN)
-    # An orphan would go on writing after its lock was freed. Elsewhere, its next message ends it.
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    die_with_parent()
     faulthandler.enable()
     connection = Connection(descriptor)
-    relay = _Relay(connection)
+    relay = Relay(connection)
     for log in map(logging.getLogger, LOGGERS):
         log.addHandler(QueueHandler(relay))  # type: ignore[arg-type]
         log.setLevel(logging.DEBUG)
@@ -237,7 +202,7 @@ def _serve(descriptor: int, parent: int) -> None:
                 relay.send("fault", explain(error))
 
 
-def _answer(request: bytes, relay: _Relay) -> None:
+def _answer(request: bytes, relay: Relay) -> None:
     """Errors that are written for the user are raised again in the parent, as they are."""
     try:
         function, arguments = pickle.loads(request)

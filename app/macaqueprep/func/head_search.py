@@ -1,22 +1,24 @@
 """Finding the head in a run that may wrap round its field of view, or have a faked voxel size."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from macaqueprep.func.coregistration import AnatomicalTarget, epi_weightings
-from macaqueprep.func.quality import judge_epi_pose
+from macaqueprep.func.quality import SOUND_POSE_SCORE, judge_epi_pose
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti_header import Header
-from macaqueprep.spatial.pose import Pose
+from macaqueprep.spatial.pose import Pose, refine_pose
 from macaqueprep.spatial.resampling import points_inside
 from macaqueprep.spatial.rolls import NO_ROLL, Roll
+from macaqueprep.spatial.transforms import mean_apart_mm
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
 from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
 
 _RESCALED_SCORE = 0.53  # a human brain, shrunk to fit, can reach the score that only warns
+_SCORE_TOLERANCE, _MOST_MOVED_MM = 0.03, 3.0  # between two runs of a head that stays fixed
 _SIZE_TOLERANCE = 0.05
 _TEMPLATE_SIZE_TOLERANCE = 0.15
 _LEAST_MAPPED = 0.9  # of the wrapped part, in the field map's own field of view
@@ -26,6 +28,22 @@ _LEAST_MAPPED = 0.9  # of the wrapped part, in the field map's own field of view
 class RollObstacles:
     slice_axis: int | None  # if the slices are shifted in time
     field_grids: Sequence[Grid]  # of the run's field map
+
+
+def pose_like(known: Pose, frame: Volume, target: AnatomicalTarget) -> Pose | None:
+    """The pose of another run, refined for this one. None if the head no longer lies there.
+
+    The rivals that the other run's search met are this one's too, so its lead carries over.
+    """
+    weighting = {known.weighting: epi_weightings(target)[known.weighting]}
+    mask = target.brain_mask
+    pose = refine_pose(frame, weighting, mask, known.target_to_scan, fit_scale=not target.is_own)
+    pose = replace(pose, margin=known.margin + pose.score - known.score)
+    moved_mm = mean_apart_mm(pose.target_to_scan, known.target_to_scan, mask_points_mm(mask)[::101])
+    is_alike = pose.score >= known.score - _SCORE_TOLERANCE and moved_mm <= _MOST_MOVED_MM
+    if not is_alike or judge_epi_pose(pose) or pose.score < SOUND_POSE_SCORE:
+        return None
+    return None if find_run_wrap_around(frame, pose, target, None) else pose
 
 
 def find_run_wrap_around(

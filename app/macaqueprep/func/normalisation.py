@@ -10,6 +10,7 @@ from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.resampling import Resampler, sample_cubic_at
 
@@ -50,7 +51,7 @@ class NormalisedRun:
     def brain_signals(self) -> np.ndarray:
         """(frame, voxel of the brain mask)."""
         flat = self.series.frames.reshape(len(self.series), -1)
-        return flat.take(np.flatnonzero(self.brain_mask.data), axis=1)
+        return large_arrays.take_columns(flat, np.flatnonzero(self.brain_mask.data))
 
     def carry(self, raw: Volume) -> np.ndarray:
         """A map on the raw grid, mixed as the frames' voxels were."""
@@ -85,7 +86,7 @@ def normalise_run(
     flat = undistorted.linear(corrections.flat_reference.data).data
     is_bright = flat > LEAST_SIGNAL * np.median(flat[brain_in_view])
 
-    series = Series(np.zeros((len(motion), *grid.shape), np.float32), grid.affine)
+    series = Series(large_arrays.zeros((len(motion), *grid.shape)), grid.affine)
     for echo, weights in zip(echoes, corrections.echo_weights, strict=True):
         echo_gain = gain * distorted.linear(weights.data).data.ravel()
         resample_series(

@@ -8,6 +8,7 @@ import numpy as np
 from macaqueprep.func.normalisation import Corrections
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.resampling import sample_at, sample_cubic_at
 
@@ -38,7 +39,7 @@ def sample_places(
     in_view = always_in_view(echoes[0].grid, motion[realignment.best_available], source_mm)
     in_view = np.asarray(in_view.reshape(n_places, -1).all(axis=1))
     gain = gain * np.repeat(in_view, points_mm.shape[1])
-    series = Series(np.zeros((len(motion), n_places, 1, 1), np.float32), np.eye(4))
+    series = Series(large_arrays.zeros((len(motion), n_places, 1, 1)), np.eye(4))
     for echo, weights in zip(echoes, corrections.echo_weights, strict=True):
         resample_series(
             echo,

@@ -55,6 +55,7 @@ class Job:
     review: Review
     command: str
     template_copy: TemplateCopy | None = None  # once the output folder has one
+    memory_mb: float = math.inf  # its share of what the call may use
     key: str = ""  # of all its inputs, as they were when its work began
     crashes: dict[str, str] = field(default_factory=dict)  # why not to try a scan or result again
 

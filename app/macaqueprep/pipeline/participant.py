@@ -1,11 +1,17 @@
 """One participant: its anatomies, its runs, and their results together. This runs in the worker."""
 
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
 from macaqueprep.dataset.scans import AnatomySet, Run
 from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
+from macaqueprep.derivatives.journal import with_sidecars
 from macaqueprep.derivatives.runs import run_writer
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.template_links import TemplateLink
-from macaqueprep.pipeline.anatomy.recipe import process_anatomy
+from macaqueprep.pipeline.anatomy.recipe import describe_anatomy, process_anatomy
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
 from macaqueprep.pipeline.bold.recipe import (
     analyse_on_mesh,
@@ -13,25 +19,41 @@ from macaqueprep.pipeline.bold.recipe import (
     preprocess_run,
     write_other_spaces,
 )
+from macaqueprep.pipeline.bold.session import Session
 from macaqueprep.pipeline.bold.target import RunTarget
+from macaqueprep.pipeline.countdown import Countdown
 from macaqueprep.pipeline.job import Job, ParticipantResult
 from macaqueprep.pipeline.report import NOT_PROCESSED, conclude
 from macaqueprep.pipeline.results.recipe import combine_runs
+from macaqueprep.pipeline.stored_panels import StoredPanels
+from macaqueprep.pipeline.team import Board, Task, Team
 from macaqueprep.pipeline.template import LoadedTemplate, loaded_template
 from macaqueprep.progress import Progress
 from macaqueprep.records.details import AnatomyDetails, RunDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord
+from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
 from macaqueprep.records.reviews import mark_rejected
 from macaqueprep.resume.receipts import resume_folder
+from macaqueprep.resume.stamps import Stamp
 from macaqueprep.resume.steps import Store
+from macaqueprep.spatial import large_arrays
 
 
-def process_participant(job: Job, progress: Progress) -> ParticipantResult:
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    """What a task hands back."""
+
+    record: ScanRecord
+    stamps: dict[str, Stamp]
+    analysed: AnalysedRun | None = None  # what is kept of a sound run for the combined results
+
+
+def process_participant(job: Job, team: Team, progress: Progress) -> ParticipantResult:
     settings = job.settings
     participant = job.participant
     template = loaded_template(job.template)
     folder = resume_folder(settings, job.owner)
+    large_arrays.keep_in(folder)
     store = Store(settings.output_dir, folder, progress, settings.n_threads, job.crashes)
     analysis = AnalysisOptions.of(settings, template.whole, job.task_plan)
     assert job.template_copy
@@ -41,66 +63,128 @@ def process_participant(job: Job, progress: Progress) -> ParticipantResult:
         anatomies=[],
         template=job.template_copy,
     )
-    analysed = []
+    analysed: list[AnalysedRun] = []
     stored: dict[str | None, StoredAnatomy] = {}
     for scans in participant.anatomies:
-        progress.scope = f"{job.name}_ses-{scans.session}" if scans.session else job.name
-        anatomy = _attempt_anatomy(scans, job, template, store, record)
-        stored |= {scans.name: anatomy.stored} if anatomy else {}
-        for run in job.checked.runs:
-            if run.stem in scans.run_stems:
-                progress.scope = run.stem
-                analysed += _attempt_run(run, scans, anatomy, job, analysis, store, record)
+        anatomy, outcomes = _anatomy_with_runs(scans, job, template, analysis, store, team)
+        stored |= {scans.name: anatomy} if anatomy else {}
+        for outcome in outcomes:
+            store.stamps.learn(outcome.stamps)
+            analysed += filter(None, [outcome.analysed])
+        record.anatomies += [o.record for o in outcomes if isinstance(o.record, AnatomyRecord)]
+        record.runs += [o.record for o in outcomes if isinstance(o.record, RunRecord)]
     mark_rejected(record.anatomies, record.runs, job.review)
-    record.results = combine_runs(analysed, record.runs, stored, template, job, analysis, store)
-    return conclude(job, record, store.stamps, progress)
+    record.results = combine_runs(
+        analysed, record.runs, stored, template, job, analysis, store, team
+    )
+    return conclude(job, record, store.stamps, progress, StoredPanels(store, team))
 
 
-def _attempt_anatomy(
-    scans: AnatomySet, job: Job, template: LoadedTemplate, store: Store, subject: SubjectRecord
-) -> RunTarget | None:
-    """None if no run can be built upon it."""
+def _anatomy_with_runs(
+    scans: AnatomySet,
+    job: Job,
+    template: LoadedTemplate,
+    analysis: AnalysisOptions,
+    store: Store,
+    team: Team,
+) -> tuple[StoredAnatomy | None, list[_Outcome]]:
+    """The anatomy is None if no run can be built upon it."""
+    assert job.template_copy
+    settings = job.settings
+    progress = store.work.progress
+    scope = progress.scope = f"{job.name}_ses-{scans.session}" if scans.session else job.name
     record = AnatomyRecord(name=scans.name, details=AnatomyDetails(session=scans.session))
-    subject.anatomies.append(record)
-    writer = anatomy_writer(store.root, subject.label, scans.session)
+    writer = anatomy_writer(store.root, job.participant.label, scans.session)
     links = {
-        space: TemplateLink(space, subject.template.space, StoredFiles(store.root, files))
-        for space, files in subject.template.others.items()
+        space: TemplateLink(space, job.template_copy.space, StoredFiles(store.root, files))
+        for space, files in job.template_copy.others.items()
     }
+    runs = [run for run in job.checked.runs if run.stem in scans.run_stems]
+    sizes = {run.stem: _new_work(run, job, store) for run in runs}
+
+    def without_runs(own: _Outcome) -> tuple[None, list[_Outcome]]:
+        return None, [own, *(_unprocessed(run, scans, job) for run in runs)]
+
     with store.attempt(record, record.details, writer) as step:
-        anatomy = process_anatomy(scans, template, links, job.settings, step)
+        anatomy = process_anatomy(scans, template, settings, step)
         step.stop_if_failed()
-        return RunTarget.of(anatomy, template, links, job.settings.whole_fov, step)
-    return None
+        target = RunTarget.of(anatomy, template, links, settings.whole_fov, step)
+        if runs and (any(sizes.values()) or not step.reused):
+            target.prepare()
+    if record.verdict == "fail":
+        return without_runs(_Outcome(record, {}))
+
+    def describe(board: Board) -> _Outcome:
+        progress.scope = scope
+        if scans.registered:
+            with store.attempt(record, record.details, writer) as step:
+                describe_anatomy(anatomy, template, links, settings, step)
+        return _outcome(record, store)
+
+    def finished(number: int, outcome: _Outcome) -> None:
+        if isinstance(outcome.record, RunRecord):
+            countdown.done(outcome.record.name)
+
+    tasks = [Task(describe)]
+    by_session: dict[str | None, list[int]] = {}
+    for run in runs:
+        earlier = by_session.setdefault(run.session, [])
+        work = partial(_attempt_run, run, scans, target, job, analysis, store, tuple(earlier))
+        earlier.append(len(tasks))
+        tasks.append(Task(work, run.stem))
+    countdown = Countdown(scope, sizes, progress)
+    outcomes = team.do(tasks, store.work, finished)
+    if outcomes[0].record.verdict == "fail":
+        return without_runs(outcomes[0])
+    return anatomy.stored, outcomes
+
+
+def _new_work(run: Run, job: Job, store: Store) -> float:
+    inputs = job.checked.runs[run]
+    if isinstance(inputs, Finding) or store.folder_of(run.stem).exists():
+        return 0
+    return len(inputs.headers) * inputs.header.n_frames * math.prod(inputs.header.grid.shape)
+
+
+def _outcome(record: ScanRecord, store: Store, analysed: AnalysedRun | None = None) -> _Outcome:
+    return _Outcome(record, store.stamps.known(with_sidecars(record.files.values())), analysed)
+
+
+def _blank_record(run: Run, scans: AnatomySet) -> RunRecord:
+    source = run.echoes[0].relative_path
+    return RunRecord(name=run.stem, source=source, details=RunDetails(anatomy=scans.name))
+
+
+def _unprocessed(run: Run, scans: AnatomySet, job: Job) -> _Outcome:
+    record = _blank_record(run, scans)
+    inputs = job.checked.runs[run]
+    record.findings.append(inputs if isinstance(inputs, Finding) else NOT_PROCESSED)
+    return _Outcome(record, {})
 
 
 def _attempt_run(
     run: Run,
     scans: AnatomySet,
-    anatomy: RunTarget | None,
+    anatomy: RunTarget,
     job: Job,
     analysis: AnalysisOptions,
     store: Store,
-    subject: SubjectRecord,
-) -> list[AnalysedRun]:
-    """What is kept of the run for the combined results, if it is sound."""
-    sources = [scan.relative_path for scan in run.echoes]
-    record = RunRecord(name=run.stem, source=sources[0], details=RunDetails(anatomy=scans.name))
-    subject.runs.append(record)
+    earlier: Sequence[int],
+    board: Board,
+) -> _Outcome:
     inputs = job.checked.runs[run]
-    analysed = []
     if isinstance(inputs, Finding):
-        record.findings.append(inputs)
-    elif anatomy is None:
-        record.findings.append(NOT_PROCESSED)
-    else:
-        events = job.task_plan.events_of(run) if job.task_plan else None
-        with store.attempt(
-            record, record.details, run_writer(store.root, run.stem, sources)
-        ) as step:
-            preprocessed = preprocess_run(inputs, anatomy, job.settings, analysis.space, step)
-            result = analyse_run(preprocessed, events, job.settings, analysis, step)
-            write_other_spaces(preprocessed, anatomy, job.settings, step)
-            result = analyse_on_mesh(preprocessed, result, anatomy, job.settings, step)
-            analysed = [result] if result else []
-    return analysed
+        return _unprocessed(run, scans, job)
+    settings = job.settings
+    record = _blank_record(run, scans)
+    store.work.progress.scope = run.stem
+    events = job.task_plan.events_of(run) if job.task_plan else None
+    writer = run_writer(store.root, run.stem, [scan.relative_path for scan in run.echoes])
+    analysed = None
+    with store.attempt(record, record.details, writer) as step:
+        session = Session(board, earlier, inputs, anatomy.target, step)
+        preprocessed = preprocess_run(inputs, anatomy, settings, analysis.space, session, step)
+        result = analyse_run(preprocessed, events, settings, analysis, step)
+        write_other_spaces(preprocessed, anatomy, settings, step)
+        analysed = analyse_on_mesh(preprocessed, result, anatomy, settings, step)
+    return _outcome(record, store, analysed)

@@ -31,6 +31,7 @@ from macaqueprep.resume.stamps import Stamps
 
 if TYPE_CHECKING:
     from macaqueprep_reports import Page
+    from macaqueprep_reports.sections import Drawer
 
 NOT_PROCESSED = Finding("fail", "anatomy", "Not processed, because the anatomy failed.")
 
@@ -44,7 +45,9 @@ class GroupResult:
     report_path: Path
 
 
-def conclude(job: Job, own: SubjectRecord, stamps: Stamps, progress: Progress) -> ParticipantResult:
+def conclude(
+    job: Job, own: SubjectRecord, stamps: Stamps, progress: Progress, drawer: "Drawer | None" = None
+) -> ParticipantResult:
     """`own` is what this call processed. The stored record also has what earlier calls left."""
     root = job.settings.output_dir
     progress.scope = job.name
@@ -62,7 +65,7 @@ def conclude(job: Job, own: SubjectRecord, stamps: Stamps, progress: Progress) -
         record_provenance(whole, job.command, methods_paragraphs(own.template.space, [whole]))
         stored = write_subject_record(root, whole)
         journal.start_afresh(root, job.owner, stale if will_be_retried else ())
-        page = _render(root, stored, job.review)
+        page = _render(root, stored, job.review, drawer)
         html = page.html
         if page.lacking:
             own.dataset_findings.append(lacking_figures(page.lacking))
@@ -138,10 +141,13 @@ def rebuild_page(
     )
 
 
-def _render(root: Path, record: SubjectRecord | GroupRecord, review: Review) -> "Page":
+def _render(
+    root: Path, record: SubjectRecord | GroupRecord, review: Review, drawer: "Drawer | None" = None
+) -> "Page":
     # Imported here, so that a call with nothing to do loads no plotting library.
     from macaqueprep_reports import render_group_report, render_subject_report
+    from macaqueprep_reports.sections import draw_in_turn
 
     if isinstance(record, GroupRecord):
         return render_group_report(root, record)
-    return render_subject_report(root, record, review)
+    return render_subject_report(root, record, review, drawer or draw_in_turn)

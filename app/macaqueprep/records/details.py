@@ -165,6 +165,7 @@ class RunDetails(ScanDetails, kw_only=True):
     contrast_agent_why: str = ""
     negative_contrast: bool | None = None
     start: str = ""  # of the pose: search or given
+    pose_from: str | None = None  # an earlier run of its session, whose search served for it
     coregistration_cost: str = ""  # tissues or mutual information
     dynamic_distortion: DistortionOutcome | None = None
     static_distortion: DistortionOutcome | None = None

@@ -17,6 +17,13 @@ class Stamps:
     def take(self, names: Iterable[str]) -> dict[str, Stamp]:
         return {name: self._stamp(name) for name in names}
 
+    def known(self, names: Iterable[str]) -> dict[str, Stamp]:
+        return {name: self._known[name] for name in names if name in self._known}
+
+    def learn(self, stamps: Mapping[str, Stamp]) -> None:
+        """What another process has found, so that those files need not be read again."""
+        self._known |= stamps
+
     def changed(self, stamps: Mapping[str, Stamp]) -> list[str]:
         """The files that are there, but not as they were."""
         present = (name for name in stamps if (self._root / name).is_file())

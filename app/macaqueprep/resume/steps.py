@@ -39,24 +39,34 @@ Kind = TypeVar("Kind", bound=Details)
 Arguments = ParamSpec("Arguments")
 
 
-@dataclass(eq=False)
 class Work:
     """What a step may use without changing its result."""
 
-    progress: Progress
-    n_threads: int
+    def __init__(self, progress: Progress, n_threads: int) -> None:
+        self.progress = progress
+        self._count_threads = lambda: n_threads
+
+    @property
+    def n_threads(self) -> int:
+        return self._count_threads()
+
+    def share_threads(self, count: Callable[[], int]) -> None:
+        """From now on, their number follows what runs beside this."""
+        self._count_threads = count
 
 
-@dataclass(eq=False)
 class Output(Work, Generic[Kind]):
     """It starts empty. What the step puts here is stored, and added to the scan's record."""
 
-    writer: Writer
-    details: Kind
-    source: str | None = None
-    findings: list[Finding] = field(default_factory=list)
-    metrics: dict[str, float] = field(default_factory=dict)
-    methods: list[str] = field(default_factory=list)  # sentences for the methods text
+    def __init__(self, work: Work, writer: Writer, details: Kind) -> None:
+        super().__init__(work.progress, work.n_threads)
+        self.share_threads(lambda: work.n_threads)
+        self.writer = writer
+        self.details = details
+        self.source: str | None = None
+        self.findings: list[Finding] = []
+        self.metrics: dict[str, float] = {}
+        self.methods: list[str] = []  # sentences for the methods text
 
     @property
     def has_failed(self) -> bool:
@@ -92,6 +102,10 @@ class Store:
         self.keys = Keys(Digests(digests_path(folder)), self.stamps)
         if not self.folder.exists():
             self._retire_version_1(folder)
+
+    def folder_of(self, name: str) -> Path:
+        """Of one scan or result. It exists once a step of that is stored."""
+        return self.folder / name.replace(" ", "_")
 
     @contextmanager
     def attempt(self, record: ScanRecord, details: Kind, writer: Writer) -> Iterator["Steps[Kind]"]:
@@ -145,14 +159,13 @@ class Steps(Generic[Kind]):
         writer = replace(self.writer, written={})
         key = self._key(function, writer.folder, writer.stem, writer.sources, arguments, named)
         name = f"{self.prefix}{function.__name__}"
-        path = self.store.folder / self.record.name.replace(" ", "_") / f"{name}.npz"
+        path = self.store.folder_of(self.record.name) / f"{name}.npz"
         if stored := self._load(path, key):
             self.reused.append(name)
         elif self.record.name in self.store.crashes:
             raise ProcessingError(self.store.crashes[self.record.name])
         else:
-            work = self.store.work
-            out = Output(work.progress, work.n_threads, writer, type(self.details)())
+            out = Output(self.store.work, writer, type(self.details)())
             try:
                 value = function(out, *arguments, **named)
             except Exception:

@@ -147,6 +147,6 @@ def over_local_mean(image: Volume, within: np.ndarray, sigma_mm: float) -> np.nd
 
 
 def smooth(volume: Volume, sigma_mm: float | np.ndarray) -> Volume:
-    sigma_voxels = sigma_mm / volume.grid.voxel_size_mm
-    data = volume.data.astype(np.float32, copy=False)
-    return volume.with_data(ndimage.gaussian_filter(data, sigma_voxels, mode="nearest", truncate=3))
+    from macaqueprep.spatial.gaussian import gaussian_filter  # the calling process loads no numba
+
+    return volume.with_data(gaussian_filter(volume.data, sigma_mm / volume.grid.voxel_size_mm))

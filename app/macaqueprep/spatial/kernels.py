@@ -13,13 +13,17 @@ from macaqueprep.settings import bundle
 
 bundle.use_compiled_kernels()
 
+# Only now, since numba reads its settings as it loads.
+import numba  # noqa: E402
+
+from macaqueprep.spatial.spline_vectors import spline_sum  # noqa: E402
+
+_BATCH = 256  # points, whose places stay in the nearest cache
 _SPLINE_POLE = 3**0.5 - 2
 _POLE_REACH = 14  # |pole| ** 14 is under float32 precision
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    import numba  # only now, since it reads its settings as it loads
-
     options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -28,47 +32,51 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @kernel
-def _locate(to_voxel: np.ndarray, points: np.ndarray, n: int, axis: int, size: int) -> Any:
-    """The voxel at or before point `n` along one axis, and the fraction past it."""
-    position = (
-        to_voxel[axis, 0] * points[n, 0]
-        + to_voxel[axis, 1] * points[n, 1]
-        + to_voxel[axis, 2] * points[n, 2]
-        + to_voxel[axis, 3]
-    )
-    position = min(max(position, 0.0), size - 1.0)
-    index = min(max(int(position), 0), size - 1)  # clamped again: a NaN must not index memory
-    return index, np.float32(position - index)
+def _locate(
+    to_voxel: np.ndarray, points: np.ndarray, shape: Any, cells: np.ndarray, fractions: np.ndarray
+) -> None:
+    """Fills in the voxel at or before each point, and the fraction past it, as (axis, point).
+
+    In a loop of its own, this runs on vectors.
+    """
+    flat = points.ravel()
+    for axis in range(3):
+        a, b, c, d = to_voxel[axis, 0], to_voxel[axis, 1], to_voxel[axis, 2], to_voxel[axis, 3]
+        last, own_cells, own_fractions = np.int32(shape[axis] - 1), cells[axis], fractions[axis]
+        for n in range(len(points)):
+            position = a * flat[3 * n] + b * flat[3 * n + 1] + c * flat[3 * n + 2] + d
+            position = min(max(position, 0.0), np.float64(last))
+            # Clamped again: a NaN must not index memory.
+            index = min(max(np.int32(position), np.int32(0)), last)
+            own_cells[n] = index
+            own_fractions[n] = position - index
 
 
 @kernel
 def sample_linear(data: np.ndarray, points: np.ndarray, to_voxel: np.ndarray) -> np.ndarray:
     ni, nj, nk = data.shape
+    flat = data.ravel()
     values = np.empty(len(points), np.float32)
-    for n in range(len(points)):
-        i, u = _locate(to_voxel, points, n, 0, ni)
-        j, v = _locate(to_voxel, points, n, 1, nj)
-        k, w = _locate(to_voxel, points, n, 2, nk)
-        i1, j1, k1 = min(i + 1, ni - 1), min(j + 1, nj - 1), min(k + 1, nk - 1)
-        a = data[i, j, k] + w * (data[i, j, k1] - data[i, j, k])
-        b = data[i, j1, k] + w * (data[i, j1, k1] - data[i, j1, k])
-        c = data[i1, j, k] + w * (data[i1, j, k1] - data[i1, j, k])
-        d = data[i1, j1, k] + w * (data[i1, j1, k1] - data[i1, j1, k])
-        near, far = a + v * (b - a), c + v * (d - c)
-        values[n] = near + u * (far - near)
+    cells, fractions = np.empty((3, _BATCH), np.int32), np.empty((3, _BATCH), np.float32)
+    for first in range(0, len(points), _BATCH):
+        batch = points[first : first + _BATCH]
+        _locate(to_voxel, batch, (ni, nj, nk), cells, fractions)
+        for n in range(len(batch)):
+            i, j, k = cells[0, n], cells[1, n], cells[2, n]
+            u, v, w = fractions[0, n], fractions[1, n], fractions[2, n]
+            # Unsigned indices spare the check for negative ones.
+            at = np.uint64((i * nj + j) * nk + k)
+            plane, row = np.uint64(nj * nk * (i < ni - 1)), np.uint64(nk * (j < nj - 1))
+            column = np.uint64(k < nk - 1)
+            a, b, c, d = flat[at], flat[at + row], flat[at + plane], flat[at + plane + row]
+            at += column
+            a += w * (flat[at] - a)
+            b += w * (flat[at + row] - b)
+            c += w * (flat[at + plane] - c)
+            d += w * (flat[at + plane + row] - d)
+            near, far = a + v * (b - a), c + v * (d - c)
+            values[first + n] = near + u * (far - near)
     return values
-
-
-@kernel
-def _spline_weights(t: np.float32) -> Any:
-    s = np.float32(1) - t
-    sixth, half, two_thirds = np.float32(1 / 6), np.float32(0.5), np.float32(2 / 3)
-    return (
-        sixth * s * s * s,
-        two_thirds - t * t + half * t * t * t,
-        two_thirds - s * s + half * s * s * s,
-        sixth * t * t * t,
-    )
 
 
 @kernel
@@ -77,22 +85,14 @@ def sample_spline(padded: np.ndarray, points: np.ndarray, to_voxel: np.ndarray) 
     ni, nj, nk = padded.shape
     flat = padded.ravel()
     values = np.empty(len(points), np.float32)
-    for n in range(len(points)):
-        i, u = _locate(to_voxel, points, n, 0, ni - 3)
-        j, v = _locate(to_voxel, points, n, 1, nj - 3)
-        k, w = _locate(to_voxel, points, n, 2, nk - 3)
-        wi, wj, wk = _spline_weights(u), _spline_weights(v), _spline_weights(w)
-        s0 = s1 = s2 = s3 = np.float32(0)
-        for a in range(4):
-            for b in range(4):
-                # Unsigned indices spare the check for negative ones.
-                row = np.uint64(((i + a) * nj + j + b) * nk + k)
-                weight = wi[a] * wj[b]
-                s0 += weight * flat[row]
-                s1 += weight * flat[row + np.uint64(1)]
-                s2 += weight * flat[row + np.uint64(2)]
-                s3 += weight * flat[row + np.uint64(3)]
-        values[n] = s0 * wk[0] + s1 * wk[1] + s2 * wk[2] + s3 * wk[3]
+    cells, fractions = np.empty((3, _BATCH), np.int32), np.empty((3, _BATCH), np.float32)
+    for first in range(0, len(points), _BATCH):
+        batch = points[first : first + _BATCH]
+        _locate(to_voxel, batch, (ni - 3, nj - 3, nk - 3), cells, fractions)
+        for n in range(len(batch)):
+            start = (cells[0, n] * nj + cells[1, n]) * nk + cells[2, n]
+            u, v, w = fractions[0, n], fractions[1, n], fractions[2, n]
+            values[first + n] = spline_sum(flat, start, nj * nk, nk, u, v, w)
     return values
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from isal import igzip
 
 from macaqueprep.files.writing import atomic_path
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.nifti_header import SCANNER_SPACE_CODE, Header, open_image
 
@@ -43,7 +44,7 @@ def read_volume(header: Header) -> Volume:
 
 
 def read_series(header: Header) -> Series:
-    frames = np.empty((header.n_frames, *header.grid.shape), np.float32)
+    frames = large_arrays.zeros((header.n_frames, *header.grid.shape))
     for index, frame in enumerate(read_frames(header)):
         frames[index] = frame
     return Series(frames, header.grid.affine)

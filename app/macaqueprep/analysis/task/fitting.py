@@ -14,6 +14,7 @@ from macaqueprep.analysis.task.motion_prior import (
     log_likelihoods,
 )
 from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra, whitened_basis
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.threads import map_in_threads, map_over_voxels
 
 _SIGNALS_PER_FIT = 2048
@@ -143,7 +144,7 @@ def _percent_coefficients(signals: np.ndarray, cosines: CosineBasis, n_threads: 
         values[:, ~is_known] = means[~is_known] = 1
         coefficients[:, piece] = cosines.transform((values - means) * (100 / means))
 
-    coefficients = np.empty((len(np.trim_zeros(cosines.kept)), signals.shape[1]), np.float32, "F")
+    coefficients = large_arrays.zeros((len(np.trim_zeros(cosines.kept)), signals.shape[1]), "F")
     map_over_voxels(transform, signals.shape, n_threads)
     return coefficients
 

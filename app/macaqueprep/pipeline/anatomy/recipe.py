@@ -47,10 +47,10 @@ from macaqueprep.spatial.registration_inputs import registration_options
 def process_anatomy(
     scans: AnatomySet,
     template: LoadedTemplate,
-    links: Mapping[str, TemplateLink],
     settings: Settings,
     step: Steps[AnatomyDetails],
 ) -> FinishedAnatomy:
+    """All that its runs need."""
     if not scans.registered:
         stand_in = step(note_missing_anatomy, template.images.space, settings.surfaces)
         images = step.defer(use_template_as_anatomy, template.images)
@@ -86,7 +86,23 @@ def process_anatomy(
         with step.optional("surfaces"):
             mesh = (template.mesh, template.source.mesh_digest)
             surfaces = step(reconstruct_surfaces, anatomy, t2w, edits, standard, *mesh)
-    tissues = step.defer(refine_tissues, anatomy, surfaces, edits)
+    return replace(anatomy, surfaces=surfaces, edits=edits)
+
+
+def describe_anatomy(
+    finished: FinishedAnatomy,
+    template: LoadedTemplate,
+    links: Mapping[str, TemplateLink],
+    settings: Settings,
+    step: Steps[AnatomyDetails],
+) -> None:
+    """Its maps and measures. No run waits for them."""
+    options = registration_options(settings)
+    standard = template.images
+    surfaces = finished.surfaces
+    # So that surfaces and edits redo only the steps that are given them.
+    anatomy = replace(finished, surfaces=None, edits=None)
+    tissues = step.defer(refine_tissues, anatomy, surfaces, finished.edits)
     maps = step(write_tissues, anatomy, tissues, standard, surfaces is not None)
     counts = step(carry_atlases_to_native, anatomy, template.whole)
     step(measure_regions, anatomy, maps, counts, template.whole)
@@ -102,7 +118,6 @@ def process_anatomy(
     if surfaces:
         _describe_surfaces(anatomy, surfaces, template, settings, step)
     step.fail_if_crashed()
-    return replace(anatomy, surfaces=surfaces)
 
 
 def _describe_surfaces(

@@ -21,6 +21,7 @@ from macaqueprep.dataset.manual_masks import read_manual_inputs
 from macaqueprep.dataset.scans import ManualFiles, Scan
 from macaqueprep.derivatives.anatomy import AnatomyWriter, StoredAnatomy, read_anatomy
 from macaqueprep.derivatives.citation import ENGINES
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.errors import InputError
 from macaqueprep.records.details import AnatomyDetails
@@ -48,6 +49,7 @@ class FinishedAnatomy:
     images: Deferred[Anatomy]
     tissues: Deferred[Tissues]  # from the image alone
     surfaces: StoredSurfaces | None = None
+    edits: StoredFiles | None = None
 
 
 def find_poses(

@@ -1,6 +1,5 @@
 """The steps that place a run on the anatomy, and check that it lies there."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -26,8 +25,8 @@ from macaqueprep.pipeline.bold.motion import MeanImage
 from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.orientation import describe_orientation
-from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.rolls import Roll
 
@@ -46,7 +45,6 @@ class SessionReference:
     """A placed run that later ones of its session may follow."""
 
     name: str
-    kind: tuple[str, PhaseEncoding | None]  # they must look alike, and be distorted alike
     coregistration: Coregistration
 
 
@@ -67,10 +65,7 @@ def coregister_run(
     target = anatomy.load()
     with out.progress.step("coregistration"):
         placed = coregister(mean.reference, run.pose.target_to_scan, target, options)
-    shift_mm = quality.coregistration_shift_mm(run.pose, placed, target)
-    out.metrics["coregistration_shift_mm"] = shift_mm
-    out.findings += quality.judge_coregistration(shift_mm)
-    out.details.coregistration_cost = "tissues" if placed.is_by_tissues else "mutual information"
+    _judge_against_pose(out, run, placed, target)
     if placed.is_by_tissues:
         out.methods.append(
             "The mean image was registered rigidly to the image that the anatomy's tissues "
@@ -87,17 +82,46 @@ def coregister_run(
     return PlacedRun(placed, run.pose.weighting)
 
 
-def align_to_session(
+def follow_reference(
     out: Output[RunDetails],
-    placed: PlacedRun,
-    earlier: Sequence[SessionReference],
-    target: Deferred[AnatomicalTarget],
-) -> PlacedRun:
-    for other in () if placed.is_harmed else earlier:
-        if followed := follow_other_run(placed.coregistration, other.coregistration, target.load()):
-            out.details.aligned_to = other.name
-            return replace(placed, coregistration=followed, follows_another=True)
+    other: SessionReference,
+    mean: MeanImage,
+    run: RunPose,
+    anatomy: Deferred[AnatomicalTarget],
+) -> PlacedRun | None:
+    """Straight from its pose. The reference's fit to the anatomy then serves for it."""
+    target = anatomy.load()
+    start = run.pose.target_to_scan
+    with out.progress.step("coregistration"):
+        flat = correct_bias(mean.reference, target.brain_mask, start)
+        posed = Coregistration(start, flat, other.coregistration.is_by_tissues)
+        placed = align_to_reference(out, other, PlacedRun(posed, run.pose.weighting), anatomy)
+    if placed:
+        _judge_against_pose(out, run, placed.coregistration, target)
     return placed
+
+
+def align_to_reference(
+    out: Output[RunDetails],
+    other: SessionReference,
+    placed: PlacedRun,
+    target: Deferred[AnatomicalTarget],
+) -> PlacedRun | None:
+    followed = follow_other_run(placed.coregistration, other.coregistration, target.load())
+    if followed is None:
+        return None
+    out.details.aligned_to = other.name
+    out.methods.append("Later runs of a session were aligned rigidly to its first like run.")
+    return replace(placed, coregistration=followed, follows_another=True)
+
+
+def _judge_against_pose(
+    out: Output[RunDetails], run: RunPose, placed: Coregistration, target: AnatomicalTarget
+) -> None:
+    shift_mm = quality.coregistration_shift_mm(run.pose, placed, target)
+    out.metrics["coregistration_shift_mm"] = shift_mm
+    out.findings += quality.judge_coregistration(shift_mm)
+    out.details.coregistration_cost = "tissues" if placed.is_by_tissues else "mutual information"
 
 
 def check_left_and_right(

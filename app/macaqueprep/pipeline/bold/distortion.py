@@ -40,6 +40,10 @@ class StaticInputs:
     axis: int | None  # the sidecar's, or else the one along which the frames are warped
     known_fields: Deferred[FieldCache]
 
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.source or self.use_syn_sdc)
+
     @classmethod
     def of(
         cls, run: RunInputs, motion: Realignment, settings: Settings, fields: Deferred[FieldCache]
@@ -64,7 +68,7 @@ def correct_static_distortion(
 ) -> PlacedRun:
     out.details.static_distortion = DistortionOutcome(False, given.why_no_source)
     corrected = None
-    if given.source or given.use_syn_sdc:
+    if given.is_wanted:
         arguments = (out, given, mean.reference, run.coregistration, anatomy.load(), options)
         with out.progress.step("static distortion"):
             corrected = _by_field_map(*arguments) or _by_anatomy(*arguments)

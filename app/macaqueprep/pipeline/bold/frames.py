@@ -18,6 +18,7 @@ from macaqueprep.func.head_search import (
     decide_roll,
     find_run_wrap_around,
     judge_run_size,
+    pose_like,
 )
 from macaqueprep.func.realignment import HeadFrame, locate_head
 from macaqueprep.func.series_faults import judge_series
@@ -25,7 +26,7 @@ from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Work
-from macaqueprep.spatial.images import Series
+from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.nifti import read_series
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.spatial.pose import Pose
@@ -46,26 +47,44 @@ class Echoes:
 
 @dataclass(frozen=True, eq=False)
 class PoseInputs:
+    raw: Deferred[Echoes]
+    n_non_steady: int
     header: Header
     voxel_scale: float
     start: np.ndarray | None  # the user's, from points of the anatomy to the run
     obstacles: RollObstacles
 
+    def frame(self) -> Volume:
+        frame = typical_frame(self.raw.load().first, self.n_non_steady)
+        if frame.data.min() == frame.data.max():
+            raise InputError(f"{self.header.path.name} is blank. Convert the run again.")
+        return frame
+
     @classmethod
-    def of(cls, run: RunInputs) -> "PoseInputs":
+    def of(cls, run: RunInputs, raw: Deferred[Echoes], n_non_steady: int) -> "PoseInputs":
         field_grids = []
         if run.field_source:
             with suppress(InputError):  # it will not be used, and that step says why
                 field_grids = [read_scan_header(scan).grid for scan in run.field_source.scans]
         is_shifted = run.acquisition.slice_times_s is not None
         obstacles = RollObstacles(run.acquisition.slice_axis if is_shifted else None, field_grids)
-        return cls(run.header, run.run.echoes[0].voxel_scale, run.start, obstacles)
+        return cls(
+            raw, n_non_steady, run.header, run.run.echoes[0].voxel_scale, run.start, obstacles
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class RunPose:
     pose: Pose  # in the run as it is after its roll
     roll: Roll
+    may_lead: bool = False  # it was searched for, and is in no doubt
+
+
+@dataclass(frozen=True, eq=False)
+class KnownPose:
+    name: str  # of its run
+    grid: Grid
+    pose: Pose
 
 
 def run_facts(run: RunInputs, is_despiked: bool) -> RunFacts:
@@ -133,17 +152,13 @@ def find_non_steady_frames(
 
 def find_run_pose(
     out: Output[RunDetails],
-    raw: Deferred[Echoes],
-    n_non_steady: int,
     run: PoseInputs,
     anatomy: Deferred[AnatomicalTarget],
     codes: SpaceCodes,
     options: RegistrationOptions,
 ) -> RunPose:
     target = anatomy.load()
-    frame = typical_frame(raw.load().first, n_non_steady)
-    if frame.data.min() == frame.data.max():
-        raise InputError(f"{run.header.path.name} is blank. Convert the run again.")
+    frame = run.frame()
 
     def search(roll: Roll) -> Pose:
         return find_epi_pose(roll.unwrap(frame), target, options, run.start)
@@ -167,7 +182,22 @@ def find_run_pose(
     out.findings += doubts
     if out.has_failed:
         RunWriter(out.writer, codes).rejected_reference(frame)
-    return RunPose(pose, roll)
+    return RunPose(pose, roll, may_lead=run.start is None and not out.findings)
+
+
+def reuse_pose(
+    out: Output[RunDetails], known: KnownPose, run: PoseInputs, anatomy: Deferred[AnatomicalTarget]
+) -> RunPose | None:
+    """None if the run needs a search of its own."""
+    frame = run.frame()
+    with out.progress.step("pose"):
+        pose = pose_like(known.pose, frame, anatomy.load())
+    if pose is None:
+        return None
+    out.metrics |= {"pose_score": pose.score, "pose_margin": pose.margin}
+    out.details.start = "search"
+    out.details.pose_from = known.name
+    return RunPose(pose, NO_ROLL)
 
 
 def undo_wrap_around(work: Work, raw: Deferred[Echoes], roll: Roll) -> Echoes:

@@ -18,7 +18,6 @@ from macaqueprep.pipeline.bold.analysis import (
 )
 from macaqueprep.pipeline.bold.behaviour import censor_by_rules, judge_behaviour
 from macaqueprep.pipeline.bold.coregistration import (
-    align_to_session,
     check_left_and_right,
     check_mion,
     coregister_run,
@@ -56,6 +55,7 @@ from macaqueprep.pipeline.bold.resampling import (
     write_reference,
     write_run_series,
 )
+from macaqueprep.pipeline.bold.session import Session
 from macaqueprep.pipeline.bold.surface import SurfaceInputs, fit_on_mesh, sample_surface
 from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.records.details import RunDetails
@@ -70,6 +70,7 @@ def preprocess_run(
     anatomy: RunTarget,
     settings: Settings,
     space: SpaceRequest,
+    session: Session,
     step: Steps[RunDetails],
 ) -> PreprocessedRun:
     """A run that fails a check stops there. Frames are read only if a step has work to do."""
@@ -79,27 +80,28 @@ def preprocess_run(
     target = anatomy.target
     codes = anatomy.space_codes(run.header)
     tr_s = run.acquisition.repetition_time_s
-    encoding = run.acquisition.phase_encoding
 
     step(describe_run, run, anatomy.stored.details.fingerprint)
     raw = step.defer(read_echoes, run.headers)
     n_dummy = step(find_non_steady_frames, raw, settings.dummy_scans, codes)
     step.stop_if_failed()
-    pose = step(find_run_pose, raw, n_dummy, PoseInputs.of(run), target, codes, options)
+    given = PoseInputs.of(run, raw, n_dummy)
+    pose = session.known_pose(given) or step(find_run_pose, given, target, codes, options)
+    session.offer_pose(pose)
     step.stop_if_failed()
     echoes = step.defer(undo_wrap_around, raw, pose.roll)
     head = step(locate_brain, echoes, pose, target)
     outliers = step(count_outliers, echoes, head, n_dummy, tr_s)
     motion = step(estimate_head_motion, echoes, head, n_dummy, outliers, limits)
-    mode = settings.dynamic_distortion
-    motion = step(estimate_frame_distortion, echoes, head, motion, encoding.axis, mode)
+    axis, mode = run.acquisition.phase_encoding.axis, settings.dynamic_distortion
+    motion = step(estimate_frame_distortion, echoes, head, motion, axis, mode)
     mean = step(combine_echoes, echoes, motion, run.echo_times_s)
-    placed = step(coregister_run, mean, pose, target, options)
     static = StaticInputs.of(run, motion, settings, anatomy.fields)
-    placed = step(correct_static_distortion, mean, placed, static, target, options)
-    placed = step(align_to_session, placed, anatomy.earlier_runs(run, placed), target)
+    placed = None if static.is_wanted else session.follow(mean, pose)
+    placed = placed or step(coregister_run, mean, pose, target, options)
+    placed = session.align(step(correct_static_distortion, mean, placed, static, target, options))
     step(check_left_and_right, placed, target)
-    anatomy.offer_as_reference(run, placed, step.record)
+    session.offer_place(placed)
     estimate = step(write_estimates, echoes, pose, motion, mean, placed, target, codes, tr_s)
     step(check_mion, placed, target, run.is_mion)
     despikes = step(choose_despiking, "despike" in settings.ignore)

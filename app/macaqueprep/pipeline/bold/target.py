@@ -1,11 +1,10 @@
 """What the runs of one anatomy share. Nothing is loaded until a step has work to do."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.tissues import Tissues
-from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import SpaceCodes
 from macaqueprep.derivatives.surfaces import StoredSurfaces
@@ -13,17 +12,14 @@ from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.coregistration import AnatomicalTarget, make_target
 from macaqueprep.func.output_grids import OutputGrids
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
-from macaqueprep.pipeline.bold.coregistration import PlacedRun, SessionReference
 from macaqueprep.pipeline.bold.distortion import FieldCache
 from macaqueprep.pipeline.template import LoadedTemplate
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails
-from macaqueprep.records.quality import ScanRecord
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps, Work
 from macaqueprep.settings.output_spaces import ANATOMY
 from macaqueprep.spatial.nifti_header import Header
-from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.templates.model import Template, Tissue
 
 
@@ -36,8 +32,6 @@ class RunTarget:
     grids: Deferred[OutputGrids]
     fields: Deferred[FieldCache]
     links: Mapping[str, TemplateLink]
-    # By session: the soundly placed runs, which later ones may follow.
-    _references: dict[str | None, list[SessionReference]] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -69,20 +63,10 @@ class RunTarget:
         target = ANATOMY if self.is_own else self.stored.space
         return SpaceCodes(run.space_code, details.space_code, f"bids::{head}", target)
 
-    def earlier_runs(self, run: RunInputs, placed: PlacedRun) -> list[SessionReference]:
-        """Those of its session that look alike, and are distorted alike."""
-        references = self._references.get(run.run.session, [])
-        return [other for other in references if other.kind == _kind(run, placed)]
-
-    def offer_as_reference(self, run: RunInputs, placed: PlacedRun, record: ScanRecord) -> None:
-        is_doubted = any(finding.check == "coregistration" for finding in record.findings)
-        if not (is_doubted or placed.is_harmed or placed.follows_another):
-            reference = SessionReference(record.name, _kind(run, placed), placed.coregistration)
-            self._references.setdefault(run.run.session, []).append(reference)
-
-
-def _kind(run: RunInputs, placed: PlacedRun) -> tuple[str, PhaseEncoding | None]:
-    return placed.weighting, None if placed.static else run.acquisition.phase_encoding
+    def prepare(self) -> None:
+        """Loads what every run needs, so that runs side by side can share it."""
+        self.target.load()
+        self.grids.load()
 
 
 def _make_target(

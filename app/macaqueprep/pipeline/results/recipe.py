@@ -1,8 +1,8 @@
 """All results that draw on several runs. Each fails alone."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.derivatives.anatomy import StoredAnatomy
@@ -19,6 +19,7 @@ from macaqueprep.pipeline.results.stereotaxic import (
 )
 from macaqueprep.pipeline.results.surface_maps import average_surface_seeds, make_surface_task_maps
 from macaqueprep.pipeline.results.task_maps import make_task_maps
+from macaqueprep.pipeline.team import Board, Task, Team
 from macaqueprep.pipeline.template import LoadedTemplate
 from macaqueprep.records.details import CONNECTIVITY, TASK_MAPS, MapEntry, ResultDetails, SeedEntry
 from macaqueprep.records.quality import ResultRecord, RunRecord
@@ -35,6 +36,7 @@ def combine_runs(
     job: Job,
     options: AnalysisOptions,
     store: Store,
+    team: Team,
 ) -> list[ResultRecord]:
     """`anatomies` are by the names of their records. A result has that of its latest run."""
     settings = job.settings
@@ -43,21 +45,23 @@ def combine_runs(
     by_name = {record.name: record for record in records}
     accepted = [run for run in analysed if not by_name[run.source.stem].is_rejected]
     distinct = without_duplicates(accepted, by_name)
-    results: list[ResultRecord] = []
     frames: dict[str, Deferred[StereotaxicFrame]] = {}
-    for run_set in sort_into_sets(job.participant.label, distinct, settings.session_label):
+
+    def combine(kind: str, run_set: RunSet, board: Board) -> ResultRecord:
         anatomy = by_name[run_set.runs[-1].source.stem].details.anatomy or ""
         on_mesh = [by_name[run.source.stem].details.anatomy for run in run_set.runs if run.on_mesh]
-        if plan:
-            with _attempt(TASK_MAPS, run_set, options, store, results) as step:
+        record = _blank_record(kind, run_set, options)
+        store.work.progress.scope = run_set.stem
+        writer = combined_writer(store.root, {"sub": run_set.subject, **run_set.entities})
+        with store.attempt(record, record.details, writer) as step:
+            if plan and kind == TASK_MAPS:
                 model = (run_set.only_tasks(), replace(plan, runs={}), options, inference)
                 step(make_task_maps, *model)
                 _in_own_space(run_set, anatomy, anatomies[anatomy], frames, options, step)
                 with step.optional("maps on the surface"):
                     if on_mesh and step.details.maps:
                         step(make_surface_task_maps, *model, template.mesh, on_mesh[-1] or "")
-        if any(run.connectivity for run in run_set.runs):
-            with _attempt(CONNECTIVITY, run_set, options, store, results) as step:
+            else:
                 denoising = by_name[run_set.runs[0].source.stem].details.denoising
                 runs = run_set.only_connectivity()
                 step(average_correlations, runs, denoising, options)
@@ -65,7 +69,15 @@ def combine_runs(
                 with step.optional("maps on the surface"):
                     if on_mesh:
                         step(average_surface_seeds, runs, options, template.mesh, on_mesh[-1] or "")
-    return results
+        return record
+
+    tasks = []
+    for run_set in sort_into_sets(job.participant.label, distinct, settings.session_label):
+        if plan:
+            tasks.append(Task(partial(combine, TASK_MAPS, run_set)))
+        if any(run.connectivity for run in run_set.runs):
+            tasks.append(Task(partial(combine, CONNECTIVITY, run_set)))
+    return team.do(tasks, store.work)
 
 
 def _in_own_space(
@@ -86,9 +98,7 @@ def _in_own_space(
             step(carry_to_stereotaxic, files, entries, run_set.mask, frame, name, options.atlases)
 
 
-def _attempt(
-    kind: str, run_set: RunSet, options: AnalysisOptions, store: Store, results: list[ResultRecord]
-) -> AbstractContextManager[Steps[ResultDetails]]:
+def _blank_record(kind: str, run_set: RunSet, options: AnalysisOptions) -> ResultRecord:
     details = ResultDetails(
         macaqueprep_version=__version__,
         kind=kind,
@@ -97,7 +107,4 @@ def _attempt(
         analysis_key=options.key,
         motion_regressors=options.motion_regressors,
     )
-    results.append(ResultRecord(name=f"{run_set.stem} {kind}", details=details))
-    store.work.progress.scope = run_set.stem
-    writer = combined_writer(store.root, {"sub": run_set.subject, **run_set.entities})
-    return store.attempt(results[-1], details, writer)
+    return ResultRecord(name=f"{run_set.stem} {kind}", details=details)
