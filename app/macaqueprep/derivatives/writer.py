@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -75,17 +76,22 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
     table = _as_plain_text(table)
     n_leading = int(np.flatnonzero([True, *(dtype.kind != "f" for dtype in table.dtypes)])[-1])
-    if table.shape[1] - n_leading < _WIDE or n_leading > 1:
+    if table.shape[1] - n_leading < _WIDE or n_leading > 1 or table.empty:
         return write_text(path, table.to_csv(float_format=_NUMBER, **options))
     # A matrix or a set of series, which is written faster by the row than through pandas.
-    pattern = "\t".join([_NUMBER] * (table.shape[1] - n_leading))
-    rows = [pattern % tuple(row) for row in table.iloc[:, n_leading:].to_numpy().tolist()]
+    rows = _number_rows(table.iloc[:, n_leading:].to_numpy(float))
     heads = table.iloc[:, :1].to_csv(header=False, **options).split("\n")
-    lines = [
-        f"{name}\t" * n_leading + row.replace("nan", "n/a") + "\n"
-        for name, row in zip(heads, rows, strict=False)
-    ]
+    lines = [f"{name}\t" * n_leading + row + "\n" for name, row in zip(heads, rows, strict=False)]
     return write_text(path, table.head(0).to_csv(**options) + "".join(lines))
+
+
+def _number_rows(values: np.ndarray) -> list[str]:
+    """To eight digits. msgspec writes numbers ten times as fast as Python's formatting does."""
+    with np.errstate(all="ignore"):
+        places = 7 - np.floor(np.log10(np.abs(values)))
+    scales = 10.0 ** np.clip(np.nan_to_num(places, posinf=0), 0, 300)
+    text = msgspec.json.encode((np.rint(values * scales) / scales).tolist()).decode()
+    return text[2:-2].replace("null", "n/a").replace("],[", "\n").replace(",", "\t").split("\n")
 
 
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -25,6 +25,7 @@ from macaqueprep.execution.relay import Relay, die_with_parent
 from macaqueprep.pipeline.team import Board, Notices, Result, Task, Team
 from macaqueprep.records.failures import explain
 from macaqueprep.resume.steps import Work
+from macaqueprep.spatial.native_memory import return_freed_memory
 
 logger = logging.getLogger(__name__)
 
@@ -79,6 +80,7 @@ class _Dispatcher(Generic[Result]):
         self._n_threads = memoryview(mmap.mmap(-1, 4)).cast("i")
 
     def run(self, n_lanes: int, finished: Callable[[int, Result], None]) -> list[Result]:
+        return_freed_memory()
         gc.freeze()  # or each copy's collector would touch, and so copy, every page of objects
         try:
             for _ in range(n_lanes):

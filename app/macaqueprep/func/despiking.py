@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.threads import map_over_voxels
 
@@ -27,36 +28,53 @@ def despike(
 
     def squeeze(voxels: slice) -> None:
         values = steady[:, voxels]
-        residuals = np.ascontiguousarray(values[good].T)
-        means = residuals.mean(axis=1, keepdims=True)
+        residuals = values[good]
+        means = residuals.mean(axis=0)
         residuals -= means
-        weights = residuals @ basis
-        residuals -= weights @ basis.T
+        weights = basis.T @ residuals
+        residuals -= basis @ weights
         # A second fit, to clipped residuals, takes out most of a spike's pull on the first.
-        limits = np.float32(_FROM_SIGMAS) * np.abs(residuals).mean(axis=1, keepdims=True)
-        change = np.clip(residuals, -limits, limits) @ basis
-        residuals -= change @ basis.T
-        sizes = np.abs(residuals)
-        sizes.partition(len(good) // 2, axis=1)
+        change = basis.T @ _clipped(residuals)
+        residuals -= basis @ change
+        sizes = np.abs(residuals.T, order="C")
+        sizes.view(np.int32).partition(len(good) // 2, axis=1)  # their bits sort alike, and faster
         sigmas = _SIGMA_PER_MAD * sizes[:, len(good) // 2]
         _squeeze(values, good, residuals, sigmas)
-        _squeeze(values, bad, values[bad].T - means - (weights + change) @ bridged, sigmas)
+        _squeeze(values, bad, values[bad] - means - bridged.T @ (weights + change), sigmas)
 
     map_over_voxels(squeeze, steady.shape, n_threads)
 
 
+@kernel
+def _clipped(residuals: np.ndarray) -> np.ndarray:
+    n_frames, n_voxels = residuals.shape
+    limits = np.zeros(n_voxels, np.float32)
+    for row in residuals:
+        for voxel in range(n_voxels):
+            limits[voxel] += abs(row[voxel])
+    limits *= np.float32(_FROM_SIGMAS / n_frames)
+    clipped = np.empty_like(residuals)
+    for frame in range(n_frames):
+        row, target = residuals[frame], clipped[frame]
+        for voxel in range(n_voxels):
+            target[voxel] = min(max(row[voxel], -limits[voxel]), limits[voxel])
+    return clipped
+
+
+@kernel
 def _squeeze(
     values: np.ndarray, frames: np.ndarray, residuals: np.ndarray, sigmas: np.ndarray
 ) -> None:
-    """Changes these `frames` of the (frame, voxel) values. `residuals` is (voxel, one of them)."""
-    limits = np.where(sigmas > 0, _FROM_SIGMAS * sigmas, np.inf)
-    voxels, places = np.divmod(np.flatnonzero(np.abs(residuals) > limits[:, None]), len(frames))
-    spikes = residuals[voxels, places]
+    """Changes these `frames` of the (frame, voxel) values. `residuals` has a row for each."""
     room = _TO_SIGMAS - _FROM_SIGMAS
-    excess = np.abs(spikes) / sigmas[voxels] - _FROM_SIGMAS
-    values[frames[places], voxels] -= (
-        np.sign(spikes) * sigmas[voxels] * (excess - room * np.tanh(excess / room))
-    )
+    limits = np.float32(_FROM_SIGMAS) * sigmas
+    for place in range(len(frames)):
+        row = residuals[place]
+        for voxel in range(len(row)):
+            if abs(row[voxel]) > limits[voxel] > 0:
+                excess = abs(row[voxel]) / sigmas[voxel] - _FROM_SIGMAS
+                taken = sigmas[voxel] * (excess - room * np.tanh(excess / room))
+                values[frames[place], voxel] -= np.sign(row[voxel]) * taken
 
 
 def _smooth_basis(times: np.ndarray) -> np.ndarray:

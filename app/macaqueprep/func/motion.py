@@ -16,6 +16,7 @@ from macaqueprep.func.brightness import blind_to_brightness
 from macaqueprep.func.pyramid import binned_grid, choose_bins, smoothed
 from macaqueprep.progress import Advance, ignore_advance
 from macaqueprep.spatial import kernels
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Series, Volume, dilate, mask_centre_mm
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import affine_about, apply_affine
@@ -160,7 +161,7 @@ def _undo(step: np.ndarray, level: _Level) -> np.ndarray:
     return affine_about(rotation, level.centre_mm + step[:3], level.centre_mm)
 
 
-@kernels.kernel
+@kernel
 def _edge_weights(points: np.ndarray, to_voxel: np.ndarray, shape: np.ndarray) -> np.ndarray:
     """Fade to 0 as a point nears the edge of the image, where a slab cuts through the brain."""
     weights = np.ones(len(points), np.float32)
@@ -173,7 +174,7 @@ def _edge_weights(points: np.ndarray, to_voxel: np.ndarray, shape: np.ndarray) -
     return weights
 
 
-@kernels.kernel
+@kernel
 def _residuals(reference: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """All 0 for a blank frame, which then stays where it is."""
     frame_level = reference_level = 0.0
@@ -185,7 +186,7 @@ def _residuals(reference: np.ndarray, values: np.ndarray, weights: np.ndarray) -
     return values * np.float32(reference_level / frame_level) - reference
 
 
-@kernels.kernel
+@kernel
 def _normal_equations(
     design: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +206,7 @@ def _normal_equations(
     return hessian, slope
 
 
-@kernels.kernel
+@kernel
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
     total = 0.0
     for n in range(len(first)):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from macaqueprep.spatial import kernels
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Grid
 
 _LEAST_BINS = 8  # a thin slab is not binned across its slices
@@ -23,7 +24,7 @@ def smoothed(frame: np.ndarray, bins: np.ndarray) -> np.ndarray:
     return kernels.pad_for_spline(_bin(frame, bins) if bins.max() > 1 else frame)
 
 
-@kernels.kernel
+@kernel
 def _bin(frame: np.ndarray, bins: np.ndarray) -> np.ndarray:
     """Sums over blocks of voxels. A remainder at the far edges is dropped."""
     ni, nj, nk = frame.shape[0] // bins[0], frame.shape[1] // bins[1], frame.shape[2] // bins[2]

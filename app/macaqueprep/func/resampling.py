@@ -70,7 +70,9 @@ def resample_series(
         coefficients = kernels.spline_coefficients(series.frames[index])
         values = kernels.sample_spline(coefficients, points, to_voxel @ motion[index])
         frame = frames[index].ravel()
-        if n_each == 1:
+        if n_each == 1 and len(inside) == n_voxels:
+            frame += values * scale
+        elif n_each == 1:
             frame[inside] += values * scale
         else:
             frame += np.bincount(owners, values * scale, n_voxels) / n_each

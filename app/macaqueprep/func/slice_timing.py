@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from macaqueprep.spatial import kernels
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.threads import map_over_voxels
 
@@ -56,7 +56,7 @@ def correct_slice_timing(
     map_over_voxels(shift, flat.shape, n_threads)
 
 
-@kernels.kernel
+@kernel
 def _filter(signals: np.ndarray, taps: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """Each (frame, voxel) column through its own (lag, voxel) filter."""
     filtered = np.zeros_like(signals)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from macaqueprep.spatial.kernels import kernel
+from macaqueprep.spatial.compiled import kernel
 
 _REACH_SIGMAS = 3
 

@@ -1,34 +1,19 @@
-"""Compiled interpolation. Each kernel releases the GIL, so threads can run it side by side.
+"""Compiled interpolation.
 
 `data` is C-ordered float32, `points` is (N, 3) float32, and `to_voxel` is a 4x4 matrix from those
 points to voxel indices. A point past the edge takes the value at the edge.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from macaqueprep.settings import bundle
-
-bundle.use_compiled_kernels()
-
-# Only now, since numba reads its settings as it loads.
-import numba  # noqa: E402
-
-from macaqueprep.spatial.spline_vectors import spline_sum  # noqa: E402
+from macaqueprep.spatial.compiled import kernel  # before anything loads numba
+from macaqueprep.spatial.spline_vectors import spline_sum
 
 _BATCH = 256  # points, whose places stay in the nearest cache
 _SPLINE_POLE = 3**0.5 - 2
 _POLE_REACH = 14  # |pole| ** 14 is under float32 precision
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache folder, as in a read-only container
-        return numba.njit(**options)(function)
 
 
 @kernel

@@ -43,12 +43,11 @@ class _Files:
             self._maps.add(pages)
             if not self._is_watched:
                 self._is_watched = True
-                threading.Thread(target=self._watch, daemon=True).start()
+                threading.Thread(target=self._watch, args=[_mapped_bytes()], daemon=True).start()
         return pages
 
-    def _watch(self) -> None:
+    def _watch(self, least_bytes: int) -> None:
         """Batch systems count mapped pages against a job. What is let go stays in the file."""
-        least_bytes = _mapped_bytes()
         while self._let_go(_mapped_bytes() > least_bytes + _MOST_MAPPED_BYTES):
             time.sleep(_WATCH_S)
 

@@ -25,4 +25,9 @@ def freed_memory_held() -> Iterator[None]:
     finally:
         for option, value in _AFTERWARDS.items():
             libc.mallopt(option, value)
-        libc.malloc_trim(0)
+        return_freed_memory()
+
+
+def return_freed_memory() -> None:
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

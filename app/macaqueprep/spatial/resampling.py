@@ -28,7 +28,7 @@ class Resampler:
             self._to_voxel = self._to_voxel @ output_to_source
         self._source, self._output = source, output
         self._inside = kernels.inside_grid(np.array(source.shape), points, self._to_voxel)
-        self._points = points.compress(self._inside, axis=0)
+        self._points = points if self._inside.all() else points.compress(self._inside, axis=0)
         self._nearest_voxels: np.ndarray | None = None
 
     def field_of_view(self) -> Volume:
@@ -58,8 +58,10 @@ class Resampler:
         return self._place(data.ravel()[self._nearest_voxels])
 
     def _place(self, values: np.ndarray) -> Volume:
-        data = np.zeros(len(self._inside), values.dtype)
-        data[self._inside] = values
+        data = values
+        if len(values) < len(self._inside):
+            data = np.zeros(len(self._inside), values.dtype)
+            data[self._inside] = values
         return Volume(data.reshape(self._output.shape), self._output.affine)
 
 

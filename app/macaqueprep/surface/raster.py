@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Grid
-from macaqueprep.spatial.kernels import kernel
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.templates.model import Mesh
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial.kernels import kernel
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.transforms import nearest_orthogonal
 from macaqueprep.surface.geometry import unit
 from macaqueprep.templates.model import Mesh

@@ -8,12 +8,15 @@ the slope, so that only edges, and never brightness, tell where tissue has gone.
 Derivatives come from the reference, so the normal equations are inverted once for all frames.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.func.pyramid import binned_grid, choose_bins, smoothed
 from macaqueprep.spatial import kernels
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.spline_basis import SplineBasis, evaluate, gram, project
@@ -117,6 +120,10 @@ class FrameFit:
         shares = np.clip(1 - held_back, 1e-6, 1)
         return modes, shares * np.mean(np.linalg.solve(modes, warps.T) ** 2) / shares.mean()
 
+    @cached_property
+    def _rigid_per_warp(self) -> np.ndarray:
+        return np.linalg.solve(self._covariance, self._rigid_with_warp.T).T
+
     def _moved(self, rigid: np.ndarray, step: np.ndarray) -> np.ndarray:
         turn = Rotation.from_rotvec(step[3:_N_RIGID].astype(float)).as_matrix()
         return rigid @ affine_about(turn, self._centre_mm, self._centre_mm + step[:3])
@@ -172,18 +179,22 @@ class FrameFit:
         )
         hessian += linalg.block_diag(np.zeros((_N_RIGID, _N_RIGID)), warp_penalty, gain_penalty)
         hessian += 1e-9 * np.diag(np.diag(hessian)) + 1e-20 * np.eye(len(hessian))
-        solver = linalg.cho_solve(
-            linalg.cho_factor(hessian), np.eye(len(hessian), _N_RIGID + count)
-        ).T
+        solver = _inverse(hessian)[: _N_RIGID + count]
         of_warp = solver[:, _N_RIGID : _N_RIGID + count]
         self._solver = np.ascontiguousarray(solver, np.float32)
         self._warp_penalty, self._covariance = warp_penalty, of_warp[_N_RIGID:]
-        self._rigid_per_warp = np.linalg.solve(self._covariance, of_warp[:_N_RIGID].T).T
-        self._shrinker = (of_warp @ warp_penalty).astype(np.float32)
-        self._warp_warp, self._gain_inverse = warp_warp, np.linalg.inv(gain_gain + gain_penalty)
+        self._rigid_with_warp = of_warp[:_N_RIGID]
+        self._shrinker = of_warp.astype(np.float32) @ warp_penalty.astype(np.float32)
+        self._warp_warp, self._gain_inverse = warp_warp, _inverse(gain_gain + gain_penalty)
 
 
-@kernels.kernel
+def _inverse(positive_definite: np.ndarray) -> np.ndarray:
+    factor = linalg.cholesky(positive_definite, lower=True, check_finite=False)
+    lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+@kernel
 def _clipped_residuals(
     reference: np.ndarray, values: np.ndarray, in_view: np.ndarray
 ) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 from threadpoolctl import threadpool_limits
 
-from macaqueprep.spatial import kernels
+from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.spline_basis import SplineBasis, evaluate, project
 
 # From a shift and its slope, each voxel's residual and the residual's derivatives by those two.
@@ -56,7 +56,7 @@ def improve_shift(
     return shift + evaluate(result.x, values)
 
 
-@kernels.kernel
+@kernel
 def sample_shifted(image: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Catmull-Rom values of `image` at `k + shift` along the last axis, and their slopes."""
     values, slopes = np.empty_like(image), np.empty_like(image)
