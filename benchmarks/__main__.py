@@ -10,8 +10,12 @@ from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
 BENCHMARKS = (
     "frames",
+    "motion_peers",
     "registration",
+    "registration_peers",
     "participant",
+    "whole_recipe",
+    "day",
     "surfaces",
     "calls",
     "scaling",

@@ -1,6 +1,5 @@
 """Each stage of a call, beside the same stage in the released version."""
 
-import compileall
 import re
 import shutil
 import tempfile
@@ -11,23 +10,22 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Row
+from benchmarks.usage import released_program
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.calibration import experiments
 from tests.support import earlier_version
-from tests.support.datasets import NMT_DIR, REPOSITORY, call
+from tests.support.datasets import NMT_DIR, call
 
 _N_FRAMES, _N_ROUNDS = 300, 2
 _LEAST_S = 0.9  # the log's times are rounded, so a shorter stage is counted with the rest
 
 
 def measure(n_threads: int) -> Iterator[Row]:
-    for package in ("app", "reports"):  # as pip does for the release, or its imports would lead
-        compileall.compile_dir(REPOSITORY / package, quiet=1)
-    programs = (earlier_version.install() / "macaqueprep", "macaqueprep")
+    programs = (released_program(), "macaqueprep")
     with tempfile.TemporaryDirectory() as name:
         bids_dir = _write_study(Path(name) / "bids")
         rounds = [
-            [_seconds(program, bids_dir, Path(name) / "out", n_threads) for program in programs]
+            [_seconds(program, bids_dir, Path(name) / "out") for program in programs]
             for _ in range(_N_ROUNDS)
         ]
     # The faster round of each, since the first may compile and any may meet a busy machine.
@@ -56,8 +54,8 @@ def _write_study(root: Path) -> Path:
     return root
 
 
-def _seconds(program: Path | str, bids_dir: Path, output: Path, n_threads: int) -> dict[str, float]:
-    flags = ["--glm", "--template-dir", NMT_DIR, "--nprocs", n_threads]
+def _seconds(program: Path | str, bids_dir: Path, output: Path) -> dict[str, float]:
+    flags = ["--glm", "--template-dir", NMT_DIR, "--nprocs", 1]  # or stages would overlap
     shown = call(program, bids_dir, output, "participant", *flags, check=True).stdout
     shutil.rmtree(output)
     seconds: dict[str, float] = defaultdict(float)

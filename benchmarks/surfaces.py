@@ -27,4 +27,4 @@ def measure(n_threads: int) -> Iterator[Row]:
     plain_s, added_s = (sum(float(seconds) for _, seconds in steps) for steps in (plain, added))
     yield Row("sub-03: the anatomy without surfaces (s)", plain_s)
     yield from (Row(f"sub-03: {step} (s)", float(seconds)) for step, seconds in added)
-    yield Row("Surfaces, times the rest of the anatomy", added_s / plain_s, at_most=3)
+    yield Row("Surfaces, times the rest of the anatomy", added_s / plain_s, at_most=1.5)

@@ -1,5 +1,6 @@
 """A whole call's time, and the cores and memory of all its processes together."""
 
+import compileall
 import re
 import resource
 import subprocess
@@ -12,7 +13,8 @@ from typing import NamedTuple
 
 import psutil
 
-from tests.support.datasets import NMT_DIR
+from tests.support import earlier_version
+from tests.support.datasets import NMT_DIR, REPOSITORY, call
 
 OURS = Path(sys.executable).with_name("macaqueprep")
 _SAMPLE_S = 0.25
@@ -27,6 +29,22 @@ class Usage(NamedTuple):
     @property
     def cores_busy(self) -> float:
         return self.cpu_s / self.wall_s
+
+
+def released_program() -> Path:
+    for package in ("app", "reports"):  # as pip does for the release, or its imports would lead
+        compileall.compile_dir(REPOSITORY / package, quiet=1)
+    return earlier_version.install() / "macaqueprep"
+
+
+def warm_up(folder: Path) -> None:
+    """Each version compiles its kernels once after an install, which no timed call should see."""
+    for number, program in enumerate((released_program(), OURS)):
+        mark = REPOSITORY / f"build/compiled-{number}"
+        sources = (REPOSITORY / "app").rglob("*.py") if program == OURS else [program]
+        if not mark.exists() or max(p.stat().st_mtime for p in sources) > mark.stat().st_mtime:
+            call(f"{program}-tools", "demo", folder / str(number), check=True)
+            mark.touch()
 
 
 def measured_call(

@@ -100,6 +100,10 @@ def _run_steps(scan: RunRecord) -> Iterator[Step]:
     if static := details.static_distortion:
         done = "Corrected" if static.applied else "Skipped"
         yield Step("Static distortion", done, static.method or static.why)
+    if details.aligned_to:
+        yield Step("Coregistration", "Through another run", details.aligned_to)
+    elif details.coregistration_cost:
+        yield Step("Coregistration", "To the anatomy", f"by {details.coregistration_cost}")
     if details.analysis_space:
         done = "Corrected" if details.slice_timing_corrected else "Skipped"
         yield Step("Slice timing", done, details.slice_timing_why)

@@ -7,7 +7,7 @@ import SimpleITK as sitk
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.run_inputs import inspect_run
-from macaqueprep.settings.output_spaces import resolve_spaces
+from macaqueprep.settings.output_spaces import check_spaces, resolve_spaces
 from tests.support.datasets import make_tree
 
 RUN = "sub-1/func/sub-1_task-a_bold"
@@ -144,7 +144,7 @@ def test_output_spaces_get_their_file_names():
     ]
     for wrong in ("MNI152NLin6Asym", "NMT31Sym:res-0", "T1w:res-2", "NMT31Sym:den-41k", "../x"):
         with pytest.raises(MacaqueprepError, match="--output-spaces"):
-            resolve_spaces([wrong], "NMT31Sym")
+            check_spaces([wrong], "NMT31Sym", ["Yerkes19"])
 
 
 @pytest.mark.parametrize(("units", "factor"), [("Hz", 1), ("rad/s", 1 / (2 * np.pi))])

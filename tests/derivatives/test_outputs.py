@@ -34,6 +34,8 @@ def test_exact_anatomical_files(study):
     ]
     names = [f"{space}{image}.nii.gz" for space in ("", "space-Phantom_") for image in images]
     names += ["dseg.tsv", "space-Phantom_dseg.tsv"]
+    names += ["desc-tissue_dseg.nii.gz", "desc-tissue_dseg.tsv"]
+    names += ["space-Phantom_label-GM_desc-modulated_probseg.nii.gz"]
     names += ["desc-hemi_mask.nii.gz", "stat-bias_anatmap.nii.gz"]
     names += ["from-T1w_to-Phantom_mode-image_xfm.h5", "from-Phantom_to-T1w_mode-image_xfm.h5"]
     names += [

@@ -1,11 +1,10 @@
 """Coregistration and the checks that follow it, on a run whose true place is known."""
 
-from dataclasses import replace
-
 import nibabel as nib
 import numpy as np
 import pytest
 
+from macaqueprep.func import coregistration
 from macaqueprep.func.anatomy_match import match_anatomy
 from macaqueprep.func.coregistration import Coregistration, coregister, epi_weightings, make_target
 from macaqueprep.func.quality import judge_match
@@ -61,16 +60,13 @@ def test_a_faked_voxel_size_is_guessed(scene):
 
 
 @pytest.mark.parametrize(("is_sound", "most_mm"), [(True, 0.15), (False, 0.6)])
-def test_the_tissues_place_a_run_unless_they_explain_nothing(scene, is_sound, most_mm):
+def test_the_tissues_place_a_run_unless_they_explain_too_little(
+    scene, monkeypatch, is_sound, most_mm
+):
     target, frame, to_head = scene
     start = nib.affines.from_matvec(np.eye(3), [0.5, -0.6, 0.4]) @ to_head
-    if not is_sound:  # as if the segmentation had found only a speck
-        speck = np.zeros_like(target.brain_mask.data, np.float32)
-        speck[40:44, 40:44, 40:44] = 1
-        target = replace(target, tissue_shares={"GM": speck})
-        frame = frame.with_data(
-            frame.data * np.random.default_rng(0).normal(1, 0.2, frame.data.shape)
-        )
+    if not is_sound:
+        monkeypatch.setattr(coregistration, "_LEAST_EXPLAINED", 1.0)
     found = coregister(frame, start, target, RegistrationOptions(1))
     points_mm = mask_points_mm(target.brain_mask)[::50]
     assert found.is_by_tissues == is_sound

@@ -53,7 +53,8 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     spaces = ["--output-spaces", "Phantom", "T1w"]
     assert steps_of(call("macaqueprep", root, output, *small.flags, *spaces)) == {
         *("region means and smoothing", "task model", "task maps of all runs"),
-        *("read", "read the anatomy", "despike", "slice timing", "resample to T1w", "write T1w"),
+        *("read the anatomy", "tissues"),
+        *("read", "despike", "slice timing", "resample to T1w", "write T1w"),
         *("connectivity of all runs", "maps in stereotaxic space", "report"),
     }
     assert {path.name.split("_")[3] for path in output.glob("sub-1/func/*statmap*")} == {

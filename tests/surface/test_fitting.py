@@ -115,13 +115,19 @@ SOUND = {
     "self_intersecting_share": 0.0001,
     "white_pial_crossings": 0,
     "surface_far_share": 0.01,
+    "surface_doubt_share": 0.005,
     "cortex_measured_share": 1,
 }
 
 
 @pytest.mark.parametrize(
     "fault",
-    [{"self_intersecting_share": 0.002}, {"white_pial_crossings": 1}, {"surface_far_share": 0.2}],
+    [
+        {"self_intersecting_share": 0.002},
+        {"white_pial_crossings": 1},
+        {"surface_far_share": 0.2},
+        {"surface_doubt_share": 0.05},
+    ],
 )
 def test_a_doubtful_fit_warns(fault):
     assert not [*judge_fit(SOUND), *judge_thickness(2)]

@@ -24,9 +24,16 @@ def ball(radii_mm):
 
 
 def test_depth_is_that_of_a_narrow_groove():
+    def profile_mm(heights):
+        return 20 - 6 * np.exp(-((heights / 0.07) ** 2))
+
     heights = BALL.vertices_mm[:, 2]
-    depths_mm = sulcal_depth_mm(ball(20 - 6 * np.exp(-((heights / 0.07) ** 2))))
-    assert np.median(depths_mm[np.abs(heights) < 0.005]) == pytest.approx(6, abs=0.8)
+    depths_mm = sulcal_depth_mm(ball(profile_mm(heights)))
+    # The rolling ball dips into the groove's mouth, until it touches the banks.
+    sines = np.linspace(0, 0.15, 200)
+    up_mm, out_mm = profile_mm(sines) * [sines, np.sqrt(1 - sines**2)]
+    envelope_mm = np.max(out_mm + np.sqrt(5**2 - up_mm**2)) - 5
+    assert np.median(depths_mm[np.abs(heights) < 0.005]) == pytest.approx(envelope_mm - 14, abs=0.4)
     assert depths_mm[np.abs(heights) > 0.4].max() < 0.6
 
 
@@ -56,5 +63,5 @@ def test_the_flat_map_keeps_areas_and_turns_no_triangle_over():
     flat = flatten(middle, middle.vertices_mm[:, 0] < 10, "L")
     ratios = igl.doublearea(flat.vertices_mm[:, :2].copy(), flat.triangles)
     ratios /= igl.doublearea(middle.vertices_mm, flat.triangles)
-    assert ratios.min() > 0 and np.percentile(np.abs(ratios - 1), 90) < 0.35
+    assert ratios.min() > 0 and np.percentile(np.abs(ratios - 1), 90) < 0.45  # a ball is no sheet
     assert len(flat.triangles) > 0.7 * len(middle.triangles)

@@ -4,6 +4,7 @@ import argparse
 import shlex
 import sys
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
 from macaqueprep.cli.main import process
@@ -11,13 +12,15 @@ from macaqueprep.cli.scratch import ensure_scratch
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.errors import UsageError
 from macaqueprep.progress import Progress
-from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.settings.flags import (
     Settings,
     TemplateOptions,
     offline_from_environment,
     template_dir_from_environment,
 )
+
+if TYPE_CHECKING:
+    from macaqueprep.records.quality import TemplateCopy
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -86,7 +89,7 @@ def _warp(arguments: argparse.Namespace) -> int:
     return PROCESSED
 
 
-def _link_templates(arguments: argparse.Namespace, copy: TemplateCopy) -> None:
+def _link_templates(arguments: argparse.Namespace, copy: "TemplateCopy") -> None:
     if not arguments.other_template:
         return
     from macaqueprep.execution.locks import locked

@@ -76,7 +76,8 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
     table = _as_plain_text(table)
     n_leading = int(np.flatnonzero([True, *(dtype.kind != "f" for dtype in table.dtypes)])[-1])
-    if table.shape[1] - n_leading < _WIDE or n_leading > 1 or table.empty:
+    is_wide = table.shape[1] - n_leading >= _WIDE and n_leading <= 1 and not table.empty
+    if not is_wide or np.isinf(table.iloc[:, n_leading:].to_numpy()).any():
         return write_text(path, table.to_csv(float_format=_NUMBER, **options))
     # A matrix or a set of series, which is written faster by the row than through pandas.
     rows = _number_rows(table.iloc[:, n_leading:].to_numpy(float))

@@ -1,0 +1,46 @@
+"""A scanning day: 8 runs beside the released version, then 40 runs, and then one more."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.harness import Row
+from benchmarks.studies import write_day
+from benchmarks.usage import Usage, measured_call, released_program, warm_up
+
+_WORKSTATION_CORES = 16
+
+
+def measure(n_threads: int) -> Iterator[Row]:
+    released = released_program()
+    with tempfile.TemporaryDirectory() as name:
+        bids_dir, output = Path(name, "bids"), Path(name, "out")
+        warm_up(Path(name, "warm"))
+        write_day(bids_dir, range(1, 9))
+        before = measured_call(bids_dir, output, n_threads, "--glm", program=released)
+        shutil.rmtree(output)
+        short = measured_call(bids_dir, output, n_threads, "--glm")
+        shutil.rmtree(output)
+        yield Row("8 runs: 0.1.0 (s)", before.wall_s)
+        yield Row("8 runs: 0.1.0's cores busy", before.cores_busy)
+        yield Row("8 runs (s)", short.wall_s)
+        yield Row("8 runs: times as fast as 0.1.0", before.wall_s / short.wall_s, at_least=2)
+        yield Row("8 runs: cores busy", short.cores_busy, at_least=0.875 * min(n_threads, 2))
+        yield Row("8 runs: peak memory (GB)", short.peak_gb)
+        long = measured_call(write_day(bids_dir, range(9, 41)), output, n_threads, "--glm")
+        yield Row("40 runs (s)", long.wall_s)
+        yield Row("40 runs over 8: time", long.wall_s / short.wall_s, at_most=5)
+        yield Row("40 runs over 8: memory", long.peak_gb / short.peak_gb, at_most=1.2)
+        if n_threads > 1:
+            yield from _scaling(long, n_threads)
+        added = measured_call(write_day(bids_dir, [41]), output, n_threads, "--glm")
+        yield Row("One more run, over those 40", added.wall_s / long.wall_s, at_most=0.15)
+
+
+def _scaling(usage: Usage, n_threads: int) -> Iterator[Row]:
+    """Amdahl's law. All the time that a core was idle is laid to work that one core did alone."""
+    serial_s = (n_threads * usage.wall_s - usage.cpu_s) / (n_threads - 1)
+    yield Row("40 runs: share of the work that is serial", serial_s / usage.cpu_s, at_most=0.06)
+    estimate_s = serial_s + (usage.cpu_s - serial_s) / _WORKSTATION_CORES
+    yield Row(f"40 runs: estimate for {_WORKSTATION_CORES} cores (s)", estimate_s)

@@ -1,0 +1,29 @@
+"""Other people's programs, each in an environment of its own under `build/`."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from tests.support.datasets import REPOSITORY
+
+_PACKAGES = {"elastix": "itk-elastix", "fireants": "fireants", "nipy": "nipy"}
+
+
+def run_peer(name: str, folder: Path, n_threads: int) -> float | None:
+    """Its seconds, without its imports. None if it does not install. It works on `folder`."""
+    environment = REPOSITORY / f"build/peer-{name}"
+    python = environment / "bin/python"
+    if not (environment / "installed").exists():
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        install = [python, "-m", "pip", "install", "--quiet", "nibabel", _PACKAGES[name]]
+        if subprocess.run(install, capture_output=True).returncode:
+            return None
+        (environment / "installed").touch()
+    script = Path(__file__).with_name("peer_programs.py")
+    threads = {f"{n}_NUM_THREADS": str(n_threads) for n in ("OMP", "OPENBLAS", "MKL")}
+    command = [python, "-I", script, name]
+    result = subprocess.run(command, cwd=folder, env=os.environ | threads, capture_output=True)
+    if result.returncode:
+        raise RuntimeError(result.stderr.decode()[-2000:])
+    return float(result.stdout.split()[-1])
