@@ -5,13 +5,18 @@ import numpy as np
 import psutil
 import pytest
 
+from macaqueprep.func.despiking import despike
+from macaqueprep.func.frame_selection import outlier_fractions
+from macaqueprep.func.slice_timing import correct_slice_timing
 from macaqueprep.spatial import large_arrays
+from macaqueprep.spatial.images import Series
 
 
 @pytest.fixture
 def small_limits(monkeypatch, tmp_path):
     monkeypatch.setattr(large_arrays, "_MOST_IN_MEMORY_BYTES", 2**20)
     monkeypatch.setattr(large_arrays, "_MOST_MAPPED_BYTES", 2**23)
+    monkeypatch.setattr(large_arrays, "_BLOCK_BYTES", 2**19)
     monkeypatch.setattr(large_arrays._files, "folder", tmp_path / "work")
 
 
@@ -41,3 +46,20 @@ def test_its_pages_leave_memory_and_come_back_whole(small_limits):
     else:
         pytest.fail("the pages were kept")
     np.testing.assert_array_equal(rows.mean(axis=1), np.arange(100))
+
+
+def test_filters_give_the_same_numbers_in_a_file_as_in_memory(small_limits):
+    random = np.random.default_rng(0)
+    in_memory = (100 + random.standard_t(3, (300, 20, 21, 22))).astype(np.float32)
+    in_file = large_arrays.zeros(in_memory.shape)
+    in_file[:] = before = in_memory.copy()
+    delays, mask = random.uniform(-0.5, 0.5, (20, 21, 22)), random.random((20, 21, 22)) > 0.3
+    fractions = []
+    for frames in (in_memory, in_file):
+        series = Series(frames, np.eye(4))
+        fractions.append(outlier_fractions(series, mask, 3, 2.0, 2))
+        despike(series, 3, 2)
+        correct_slice_timing(series, delays, np.arange(300) != 40, 2)
+    assert (in_memory != before).mean() > 0.9
+    np.testing.assert_array_equal(in_file, in_memory)
+    np.testing.assert_array_equal(*fractions)

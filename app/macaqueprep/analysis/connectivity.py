@@ -24,7 +24,7 @@ def correlate(first: np.ndarray, second: np.ndarray, n_threads: int = 1) -> np.n
         return np.full((first.shape[1], second.shape[1]), np.nan)
     units = _unit_columns(first[kept]).T
     pieces = map_over_voxels(
-        lambda piece: units @ _unit_columns(second[kept, piece]), second.shape, n_threads
+        lambda values, _: units @ _unit_columns(values[kept]), second, n_threads
     )
     return np.clip(np.hstack(pieces), -1, 1)
 

@@ -158,18 +158,18 @@ def denoise(signals: np.ndarray, model: NuisanceModel, n_threads: int = 1) -> No
     small_mm = model.small_movements_mm
     per_mm = small_mm.T / np.sum(small_mm**2, axis=0)[:, None]
 
-    def clean(piece: slice) -> None:
-        values = signals[model.kept, piece].astype(np.float64)
+    def clean(piece: np.ndarray, _: slice) -> None:
+        values = piece[model.kept].astype(np.float64)
         means = values.mean(axis=0)
         centred = np.nan_to_num(values - means)
         left = signal.clean(centred, confounds=basis, detrend=False, standardize=None, filter=False)
         if len(per_mm):
             most = np.nan_to_num(np.abs(means)) * MOST_PERCENT_PER_MM / 100
             left -= small_mm @ np.clip(per_mm @ left, -most, most)
-        signals[model.kept, piece] = means + left
+        piece[model.kept] = means + left
+        piece[~model.kept] = np.nan
 
-    map_over_voxels(clean, signals.shape, n_threads)
-    signals[~model.kept] = np.nan
+    map_over_voxels(clean, signals, n_threads, in_place=True)
 
 
 def orthonormal_basis(columns: np.ndarray) -> np.ndarray:

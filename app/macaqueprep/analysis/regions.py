@@ -89,7 +89,7 @@ def region_means(
     covered = weights[:, usable]
     flat = series.frames.reshape(len(series), -1)
     chunks = np.array_split(flat, len(flat) // _FRAMES_PER_CHUNK + 1)
-    sums = np.hstack([covered @ chunk[:, usable].T for chunk in chunks]).T
+    sums = np.hstack([covered @ chunk.take(usable, axis=1).T for chunk in chunks]).T
     with np.errstate(invalid="ignore", divide="ignore"):
         coverage = covered.sum(axis=1) / weights.sum(axis=1)
         means = sums / covered.sum(axis=1)

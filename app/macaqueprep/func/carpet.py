@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from macaqueprep.spatial.large_arrays import take_columns
+
 _N_VOXELS = {"GM": 160, "WM": 60, "CSF": 30}
 
 
@@ -15,5 +17,6 @@ def carpet_sample(signals: np.ndarray, tissue_shares: Mapping[str, np.ndarray]) 
     for label, (name, count) in enumerate(_N_VOXELS.items()):
         voxels = np.flatnonzero(likeliest == label)
         chosen = voxels[np.linspace(0, len(voxels) - 1, min(count, len(voxels))).astype(int)]
-        columns |= {f"{name}_{n:03d}": signals[:, voxel] for n, voxel in enumerate(chosen)}
+        courses = take_columns(signals, chosen).T
+        columns |= {f"{name}_{n:03d}": course for n, course in enumerate(courses)}
     return pd.DataFrame(columns)

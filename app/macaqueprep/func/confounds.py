@@ -15,10 +15,12 @@ from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM, MOTION_COLUMNS
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.rules import Rule
+from macaqueprep.spatial.large_arrays import take_columns
 
 _PURE_SHARE = 0.9  # of a voxel, so that little grey matter signal gets into a noise regressor
 _LEAST_VOXELS = 30  # where fewer are pure, the purest this many serve
 _LEAST_SHARE = 0.5  # under this, the regressor is mostly another tissue
+_DVARS_VOXELS, _DVARS_VALUES = 5000, 10**7  # a long run says enough with fewer voxels
 _COMPCOR_VARIANCE = 0.5
 _COMPCOR_LEAST, _COMPCOR_MOST = 5, 30
 
@@ -52,8 +54,8 @@ def compute_confounds(
     combined = np.union1d(wm, csf)
     basic = {
         "global_signal": signals.mean(axis=1, dtype=np.float64),
-        "csf": signals[:, csf].mean(axis=1, dtype=np.float64),
-        "white_matter": signals[:, wm].mean(axis=1, dtype=np.float64),
+        "csf": take_columns(signals, csf).mean(axis=1, dtype=np.float64),
+        "white_matter": take_columns(signals, wm).mean(axis=1, dtype=np.float64),
         **dict(zip(MOTION_COLUMNS, realignment.parameters.T, strict=True)),
     }
     columns: dict[str, np.ndarray] = {}
@@ -87,7 +89,8 @@ def compute_confounds(
     columns |= {f"cosine{n:02d}": padded(cosine) for n, cosine in enumerate(cosines.T)}
     usable = realignment.best_available[realignment.steady]
     for prefix, mask, voxels in (("a", "combined", combined), ("c", "CSF", csf), ("w", "WM", wm)):
-        for n, (component, description) in enumerate(_compcor(steady[:, voxels], cosines, usable)):
+        components = _compcor(take_columns(steady, voxels), cosines, usable)
+        for n, (component, description) in enumerate(components):
             columns[f"{prefix}_comp_cor_{n:02d}"] = padded(component)
             descriptions[f"{prefix}_comp_cor_{n:02d}"] = {"Mask": mask, **description}
     frames = np.arange(len(signals))
@@ -120,7 +123,9 @@ def _dvars(signals: np.ndarray, usable: np.ndarray) -> tuple[np.ndarray, np.ndar
     """RMS frame-to-frame change at a median of 1000, and as a multiple of what noise predicts."""
     squares = [np.mean((after - before) ** 2) for before, after in pairwise(signals)]
     rms = np.sqrt(np.array([np.nan, *squares]))
-    some = signals[usable, :: max(signals.shape[1] // 5000, 1)].astype(np.float64)
+    n_sampled = min(_DVARS_VOXELS, _DVARS_VALUES // len(signals))
+    sample = np.arange(0, signals.shape[1], max(signals.shape[1] // n_sampled, 1))
+    some = take_columns(signals, sample)[usable].astype(np.float64)
     lower, upper = np.percentile(some, [25, 75], axis=0)
     centred = some - some.mean(axis=0)
     lag_one = (centred[1:] * centred[:-1]).sum(axis=0) / ((centred**2).sum(axis=0) + 1e-30)
@@ -134,9 +139,11 @@ def _compcor(
     """The leading principal components of high-passed noise voxels, each scaled to one variance.
 
     They are found in the `usable` frames, or they would describe little but the censored ones.
+    `signals` is used up.
     """
     drift = np.column_stack([np.ones(len(signals)), cosines]).astype(np.float32)
-    residuals = signals - signals[usable].mean(axis=0)
+    residuals = signals
+    residuals -= signals[usable].mean(axis=0)
     residuals -= drift @ (np.linalg.pinv(drift[usable], rcond=1e-4) @ residuals[usable])
     residuals /= residuals[usable].std(axis=0) + 1e-20
     rank = max(min(int(usable.sum()) - drift.shape[1], signals.shape[1], _COMPCOR_MOST), 1)

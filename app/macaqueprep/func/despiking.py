@@ -26,8 +26,7 @@ def despike(
     # A fit runs wild where it has no frames, so a straight line carries it over a gap.
     bridged = np.array([np.interp(bad, good, column) for column in basis.T], np.float32)
 
-    def squeeze(voxels: slice) -> None:
-        values = steady[:, voxels]
+    def squeeze(values: np.ndarray, _: slice) -> None:
         residuals = values[good]
         means = residuals.mean(axis=0)
         residuals -= means
@@ -42,7 +41,7 @@ def despike(
         _squeeze(values, good, residuals, sigmas)
         _squeeze(values, bad, values[bad] - means - bridged.T @ (weights + change), sigmas)
 
-    map_over_voxels(squeeze, steady.shape, n_threads)
+    map_over_voxels(squeeze, steady, n_threads, in_place=True)
 
 
 @kernel

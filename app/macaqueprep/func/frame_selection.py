@@ -8,6 +8,7 @@ from scipy import special
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.settings.flags import DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS
 from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.spatial.large_arrays import take_columns
 from macaqueprep.spatial.threads import map_over_voxels
 
 _OUTLIER_PROBABILITY = 0.001
@@ -52,10 +53,11 @@ def outlier_fractions(
     steady = series.frames.reshape(len(series), -1)[n_non_steady:]
     drift = legendre_drift(len(steady), repetition_time_s)
     voxels = np.flatnonzero(mask)
-    is_sound = ~_spoiled_frames(steady[:, voxels[:: len(voxels) // _N_SCREENED_VOXELS + 1]], drift)
+    screened = take_columns(steady, voxels[:: len(voxels) // _N_SCREENED_VOXELS + 1])
+    is_sound = ~_spoiled_frames(screened, drift)
     counts = map_over_voxels(
-        lambda piece: _count_outliers(steady.take(voxels[piece], axis=1), drift, is_sound),
-        (len(steady), len(voxels)),
+        lambda values, _: _count_outliers(values, drift, is_sound),
+        take_columns(steady, voxels),
         n_threads,
     )
     return np.concatenate([np.full(n_non_steady, np.nan), np.sum(counts, axis=0) / len(voxels)])

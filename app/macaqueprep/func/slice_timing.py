@@ -40,20 +40,20 @@ def correct_slice_timing(
     before, after = good[np.floor(place).astype(int)], good[np.ceil(place).astype(int)]
     share = (place % 1).astype(np.float32)[:, None]
 
-    def shift(voxels: slice) -> None:
+    def shift(values: np.ndarray, voxels: slice) -> None:
         distance = lags - delays.ravel()[voxels]
         taps = (
             np.sinc(distance)
             * np.sinc(distance / _LANCZOS_LOBES)
             * (np.abs(distance) < _LANCZOS_LOBES)
         )
-        bridged = flat[:, voxels].copy()
+        bridged = values.copy()
         bridged[bad] = (1 - share) * bridged[before] + share * bridged[after]
         shifted = _filter(bridged, (taps / taps.sum(axis=0)).astype(np.float32), sources)
-        shifted[bad] += flat[bad, voxels] - bridged[bad]
-        flat[:, voxels] = shifted
+        shifted[bad] += values[bad] - bridged[bad]
+        values[:] = shifted
 
-    map_over_voxels(shift, flat.shape, n_threads)
+    map_over_voxels(shift, flat, n_threads, in_place=True)
 
 
 @kernel

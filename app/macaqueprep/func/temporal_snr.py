@@ -6,6 +6,7 @@ import numpy as np
 
 from macaqueprep.func.drift import legendre_drift, remove_fit
 from macaqueprep.func.realignment import Realignment
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series, Volume, dilate
 from macaqueprep.spatial.threads import map_over_voxels
 
@@ -19,7 +20,7 @@ def temporal_snr(
     frames = realignment.best_available
     drift = _drift(realignment, frames, repetition_time_s)
     return np.concatenate(
-        map_over_voxels(lambda at: _ratio(signals[frames, at], drift), signals.shape, n_threads)
+        map_over_voxels(lambda values, _: _ratio(values[frames], drift), signals, n_threads)
     )
 
 
@@ -35,19 +36,14 @@ def raw_temporal_snr(
     voxels = np.flatnonzero(dilate(brain, _RIM_VOXELS * brain.grid.voxel_size_mm.min()).data)
     drift = _drift(realignment, realignment.steady, repetition_time_s)
 
-    def measure(piece: slice) -> np.ndarray:
-        parts = [
-            echo.frames.reshape(len(echo), -1)[realignment.n_non_steady :].take(
-                voxels[piece], axis=1
-            )
-            * weight.data.ravel()[voxels[piece]]
-            for echo, weight in zip(echoes, weights, strict=True)
-        ]
-        return _ratio(sum(parts[1:], parts[0]), drift)
-
+    signals = large_arrays.zeros((len(drift), len(voxels)))
+    for echo, weight in zip(echoes, weights, strict=True):
+        gains = weight.data.ravel()[voxels]
+        for row, frame in zip(signals, echo.frames[realignment.n_non_steady :], strict=True):
+            row += frame.ravel()[voxels] * gains
     ratios = np.zeros(brain.data.shape, np.float32)
-    shape = (len(drift), len(voxels))
-    ratios.ravel()[voxels] = np.concatenate(map_over_voxels(measure, shape, n_threads))
+    pieces = map_over_voxels(lambda values, _: _ratio(values, drift), signals, n_threads)
+    ratios.ravel()[voxels] = np.concatenate(pieces)
     return brain.with_data(ratios)
 
 

@@ -1,9 +1,11 @@
 """Arrays that grow with the length of a run. Past a size, they live in a file.
 
-The file has no name, so nothing is left of it after a crash. The system keeps in memory only the
-pages that were used of late, and the numbers are the same either way.
+The file has no name, so nothing is left of it after a crash. It is mapped, which suits work that
+goes frame by frame. Work on time courses must use `map_over_voxels` or `take_columns`, since each
+value of one lies on another page.
 """
 
+import errno
 import math
 import mmap
 import os
@@ -12,39 +14,54 @@ import tempfile
 import threading
 import time
 import weakref
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 _MOST_IN_MEMORY_BYTES = 2**29
-_MOST_MAPPED_BYTES = 2**29
+_MOST_MAPPED_BYTES = _BLOCK_BYTES = 2**28
 _WATCH_S = 0.02
+
+
+class _Pages(mmap.mmap):
+    """With the file's descriptor and the address, for reading and writing past the map."""
+
+    descriptor: int
+    address: int
 
 
 class _Files:
     def __init__(self) -> None:
         self.folder: Path | None = None
-        self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
+        self._maps: weakref.WeakSet[_Pages] = weakref.WeakSet()
         self._lock = threading.Lock()
         self._is_watched = False
 
-    def mapped(self, n_bytes: int) -> mmap.mmap:
+    def mapped(self, n_bytes: int) -> _Pages:
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=self.folder) as file:
-            if sys.platform != "linux":
+            if sys.platform == "linux":  # a full disk would later be a crash
+                os.posix_fallocate(file.fileno(), 0, n_bytes)
+            else:
                 file.truncate(n_bytes)
-                return mmap.mmap(file.fileno(), n_bytes)
-            os.posix_fallocate(file.fileno(), 0, n_bytes)  # a full disk would later be a crash
-            pages = mmap.mmap(file.fileno(), n_bytes)
-        pages.madvise(mmap.MADV_NOHUGEPAGE)
+            pages = _Pages(file.fileno(), n_bytes)
+            pages.descriptor = os.dup(file.fileno())
+        weakref.finalize(pages, os.close, pages.descriptor)
+        pages.address = np.frombuffer(pages, np.uint8).ctypes.data
         with self._lock:
             self._maps.add(pages)
-            if not self._is_watched:
+            if sys.platform == "linux" and not self._is_watched:
                 self._is_watched = True
                 threading.Thread(target=self._watch, args=[_mapped_bytes()], daemon=True).start()
         return pages
+
+    def holding(self, values: np.ndarray) -> _Pages | None:
+        with self._lock:
+            holders = (p for p in self._maps if 0 <= values.ctypes.data - p.address < len(p))
+            return next(holders, None)
 
     def _watch(self, least_bytes: int) -> None:
         """Batch systems count mapped pages against a job. What is let go stays in the file."""
@@ -84,10 +101,42 @@ def zeros(shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> np.ndarray:
 
 
 def take_columns(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if _files.holding(rows) is None:
+        return rows.take(columns, axis=1)
     taken = zeros((len(rows), len(columns)))
     for row, target in zip(rows, taken, strict=True):
         row.take(columns, out=target, mode="clip")
     return taken
+
+
+def column_blocks(
+    values: np.ndarray, step: int, is_changed: bool
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each block's first column, and its values in memory. Its width is a multiple of `step`.
+
+    If `is_changed`, a block goes back to its file when the next one is asked for.
+    """
+    pages = _files.holding(values)
+    if pages is None or values.strides[1] != values.itemsize:
+        yield 0, values
+        return
+    n_rows, n_columns = values.shape
+    width = max(_BLOCK_BYTES // (n_rows * values.itemsize * step), 1) * step
+    room = np.empty((n_rows, min(width, n_columns)), values.dtype)
+    for first in range(0, n_columns, width):
+        block = room[:, : n_columns - first]
+        start = values.ctypes.data - pages.address + first * values.itemsize
+        offsets = range(start, start + n_rows * values.strides[0], values.strides[0])
+        _transfer(os.preadv, pages.descriptor, block, offsets)
+        yield first, block
+        if is_changed:
+            _transfer(os.pwritev, pages.descriptor, block, offsets)
+
+
+def _transfer(move: Callable[..., int], descriptor: int, rows: np.ndarray, offsets: range) -> None:
+    for row, offset in zip(rows, offsets, strict=True):
+        if move(descriptor, [row], offset) != row.nbytes:
+            raise OSError(errno.EIO, "a temporary file of the work folder was cut short")
 
 
 def _mapped_bytes() -> int:

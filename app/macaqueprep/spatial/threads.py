@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from macaqueprep.progress import Advance, ignore_advance
+from macaqueprep.spatial.large_arrays import column_blocks
 
 _VALUES_PER_PIECE = 2**19
 
@@ -33,9 +35,22 @@ def map_in_threads(
 
 
 def map_over_voxels(
-    work: Callable[[slice], Result], shape: tuple[int, ...], n_threads: int
+    work: Callable[[np.ndarray, slice], Result],
+    values: np.ndarray,
+    n_threads: int,
+    *,
+    in_place: bool = False,
 ) -> list[Result]:
-    """Give `work` the columns of a (frame, voxel) array in pieces that fit the cache."""
-    n_frames, n_voxels = shape
-    width = max(_VALUES_PER_PIECE // n_frames, 256)
-    return map_in_threads(work, [slice(n, n + width) for n in range(0, n_voxels, width)], n_threads)
+    """Give `work` the columns of a (frame, voxel) array, and their place in it.
+
+    The pieces fit the cache. If `in_place`, it may change them.
+    """
+    width = max(_VALUES_PER_PIECE // len(values), 256)
+    results = []
+    for first, block in column_blocks(values, width, in_place):
+        pieces = [
+            (block[:, n : n + width], slice(first + n, first + n + width))
+            for n in range(0, block.shape[1], width)
+        ]
+        results += map_in_threads(lambda piece: work(*piece), pieces, n_threads)
+    return results

@@ -137,15 +137,15 @@ def fit_run(
 def _percent_coefficients(signals: np.ndarray, cosines: CosineBasis, n_threads: int) -> np.ndarray:
     """(frequency, signal). A signal that is missing, or whose mean is not positive, is all 0."""
 
-    def transform(piece: slice) -> None:
-        values = signals[cosines.kept, piece]
+    def transform(part: np.ndarray, piece: slice) -> None:
+        values = part[cosines.kept]
         means = values.mean(axis=0, dtype=np.float64).astype(values.dtype)
         is_known = np.isfinite(means) & (means > 0)
         values[:, ~is_known] = means[~is_known] = 1
         coefficients[:, piece] = cosines.transform((values - means) * (100 / means))
 
     coefficients = large_arrays.zeros((len(np.trim_zeros(cosines.kept)), signals.shape[1]), "F")
-    map_over_voxels(transform, signals.shape, n_threads)
+    map_over_voxels(transform, signals, n_threads)
     return coefficients
 
 

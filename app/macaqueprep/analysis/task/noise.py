@@ -229,10 +229,10 @@ def _departures(
     is_first = (np.cumsum(residuals.freedom) - residuals.freedom / 2) % (2 * step) < step
     halves = np.vstack([bands.members * is_first, bands.members * ~is_first]).astype(np.float32)
 
-    def measure(piece: slice) -> np.ndarray:
-        return halves @ residuals.squares(coefficients[:, piece])
+    def measure(values: np.ndarray, _: slice) -> np.ndarray:
+        return halves @ residuals.squares(values)
 
-    sums = np.hstack(map_over_voxels(measure, coefficients.shape, n_threads))
+    sums = np.hstack(map_over_voxels(measure, coefficients, n_threads))
     if pool:
         has_data = np.zeros(sums.shape[1], np.float32)
         has_data[present] = 1

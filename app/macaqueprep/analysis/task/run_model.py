@@ -13,6 +13,7 @@ from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.task.single_trials import fit_trials, trials_of
 from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.large_arrays import take_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ def fit_task(
     order = np.argsort(np.concatenate(places))
     fitted = [
         fit_run(
-            voxels[:, own] if len(parts) > 1 else voxels,
+            take_columns(voxels, own) if len(parts) > 1 else voxels,
             design,
             smoother_within(part, POOLING_FWHM_MM),
             n_threads,
