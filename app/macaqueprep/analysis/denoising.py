@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from nilearn import signal
 from scipy import linalg
 
 from macaqueprep.analysis.motion_regressors import (
@@ -154,7 +153,7 @@ def chosen_columns(confounds: pd.DataFrame, names: Sequence[str]) -> pd.DataFram
 
 def denoise(signals: np.ndarray, model: NuisanceModel, n_threads: int = 1) -> None:
     """Replace each (frame, signal) column by its residuals plus its mean. Other frames get NaN."""
-    basis = model.basis * np.sqrt(len(model.basis))
+    basis = model.basis
     small_mm = model.small_movements_mm
     per_mm = small_mm.T / np.sum(small_mm**2, axis=0)[:, None]
 
@@ -162,7 +161,8 @@ def denoise(signals: np.ndarray, model: NuisanceModel, n_threads: int = 1) -> No
         values = piece[model.kept].astype(np.float64)
         means = values.mean(axis=0)
         centred = np.nan_to_num(values - means)
-        left = signal.clean(centred, confounds=basis, detrend=False, standardize=None, filter=False)
+        # nilearn's `clean` does the same, at a cost that grows with the square of the frames.
+        left = centred - basis @ (basis.T @ centred)
         if len(per_mm):
             most = np.nan_to_num(np.abs(means)) * MOST_PERCENT_PER_MM / 100
             left -= small_mm @ np.clip(per_mm @ left, -most, most)

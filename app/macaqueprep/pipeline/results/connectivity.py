@@ -61,8 +61,7 @@ def average_correlations(
                 seeds.append(SeedEntry(seed.label, seed.describe(), name))
     out.details.seeds = seeds
     out.methods += [
-        "Unsmoothed region means were denoised by one regression on the kept frames, using "
-        "nilearn (Abraham et al., 2014).",
+        "Unsmoothed region means were denoised by one regression on the kept frames.",
         f"Its regressors were {denoising}.",
         *_MOTION_SENTENCES[options.motion_regressors],
         "Pearson correlations were averaged over runs as Fisher z, weighted by degrees of freedom.",
