@@ -120,7 +120,7 @@ def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp
 
     with begin() as process:
         calls.wait_for(process, "denoising and connectivity")
-        os.kill(calls.worker_of(process), signal.SIGSEGV)
+        os.kill(calls.last_worker_of(process), signal.SIGSEGV)
         assert (process.communicate()[1], process.returncode) == ("", 1)
     record = quality(output, "1")
     assert (record["anatomies"][0]["verdict"], record["runs"][0]["verdict"]) == ("pass", "fail")

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import h5py
+import psutil
 
 from macaqueprep.dataset import raw_writer
 from tests.support import tasks
@@ -37,6 +38,12 @@ def wait_for(process, words):
 def worker_of(process):
     (child,) = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
     return int(child)
+
+
+def last_worker_of(process):
+    """The worker, or the copy of it that has its last task."""
+    worker = psutil.Process(worker_of(process))
+    return max([worker, *worker.children()], key=lambda member: member.pid).pid
 
 
 def is_running(pid):

@@ -26,7 +26,7 @@ def stem(number):
 
 
 def write_runs(root, animal, numbers):
-    run = tasks.task_run(animal, [], n_frames=44, voxel_size_mm=1.5)
+    run = tasks.task_run(animal, [], n_frames=44, voxel_size_mm=1.5, wander_mm=0)
     for number in numbers:
         frames = np.roll(run.series.frames, SHIFTS_VOXELS[number], axis=1)
         frames = frames * np.random.default_rng(number).normal(1, 0.04, frames.shape)
@@ -70,7 +70,7 @@ def test_one_core_gives_the_same_bytes(day, tmp_path, check):
     assert call("macaqueprep", day.root, tmp_path / "out", *day.flags, "--nprocs=1").returncode == 0
     unequal = set(calls.differences(day.output, tmp_path / "out"))
     unequal -= {"sub-1.html", "sub-1/sub-1_desc-qc_metrics.json"}  # they show the command
-    check("Files that differ between one core and two", sorted(unequal), "==", [])
+    check("Files that differ between one core and two", len(unequal), "==", 0)
     records = [quality(output, "1") for output in (day.output, tmp_path / "out")]
     assert all(records[0][part] == records[1][part] for part in ("anatomies", "runs", "results"))
 

@@ -76,8 +76,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
     table = _as_plain_text(table)
     n_leading = int(np.flatnonzero([True, *(dtype.kind != "f" for dtype in table.dtypes)])[-1])
-    is_wide = table.shape[1] - n_leading >= _WIDE and n_leading <= 1 and not table.empty
-    if not is_wide or np.isinf(table.iloc[:, n_leading:].to_numpy()).any():
+    if table.shape[1] - n_leading < _WIDE or n_leading > 1 or table.empty:
         return write_text(path, table.to_csv(float_format=_NUMBER, **options))
     # A matrix or a set of series, which is written faster by the row than through pandas.
     rows = _number_rows(table.iloc[:, n_leading:].to_numpy(float))
@@ -87,11 +86,15 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 
 
 def _number_rows(values: np.ndarray) -> list[str]:
-    """To eight digits. msgspec writes numbers ten times as fast as Python's formatting does."""
+    """As `_NUMBER` gives them. msgspec writes all but the rare ones, and ten times as fast."""
     with np.errstate(all="ignore"):
-        places = 7 - np.floor(np.log10(np.abs(values)))
-    scales = 10.0 ** np.clip(np.nan_to_num(places, posinf=0), 0, 300)
-    text = msgspec.json.encode((np.rint(values * scales) / scales).tolist()).decode()
+        scales = 10.0 ** (7 - np.floor(np.log10(np.abs(values))))
+        rounded = np.rint(values * scales) / scales
+    is_usual = (np.abs(values) >= 1e-4) & (rounded != np.rint(rounded)) & (np.abs(values) < 1e7)
+    rows = rounded.tolist()
+    for row, column in np.argwhere(~is_usual & ~np.isnan(values)).tolist():
+        rows[row][column] = msgspec.Raw(_NUMBER % values[row, column])
+    text = msgspec.json.encode(rows).decode()
     return text[2:-2].replace("null", "n/a").replace("],[", "\n").replace(",", "\t").split("\n")
 
 
