@@ -16,7 +16,7 @@ from macaqueprep.spatial.images import Series, Volume, dilate, mask_points_mm
 from macaqueprep.spatial.nifti import write_series, write_volume
 from tests.support.measures import distances_mm
 
-_N_FRAMES = 60
+_N_FRAMES = 20
 
 
 def measure(n_threads: int) -> Iterator[Row]:

@@ -42,8 +42,9 @@ def elastix() -> Callable[[], Finish]:
 def fireants() -> Callable[[], Finish]:
     """Its affine and its greedy warp, by local correlation, with the iterations that we use."""
     import torch
-    from fireants.io import BatchedImages, Image
-    from fireants.registration import AffineRegistration, GreedyRegistration
+    from fireants.io.image import BatchedImages, Image
+    from fireants.registration.affine import AffineRegistration
+    from fireants.registration.greedy import GreedyRegistration
 
     torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
 
@@ -72,7 +73,7 @@ def fireants() -> Callable[[], Finish]:
 
 def nipy() -> Callable[[], Finish]:
     from nipy import load_image
-    from nipy.algorithms.registration import SpaceRealign
+    from nipy.algorithms.registration.groupwise_registration import SpaceRealign
 
     def work() -> Finish:
         realign = SpaceRealign(load_image("series.nii"))

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from tests.support.datasets import REPOSITORY
 
-_PACKAGES = {"elastix": "itk-elastix", "fireants": "fireants", "nipy": "nipy"}
+# nipy's realignment fails with a newer numpy.
+_PACKAGES = {"elastix": ["itk-elastix"], "fireants": ["fireants"], "nipy": ["nipy", "numpy<2.3"]}
 
 
 def run_peer(name: str, folder: Path, n_threads: int) -> float | None:
@@ -16,7 +17,7 @@ def run_peer(name: str, folder: Path, n_threads: int) -> float | None:
     python = environment / "bin/python"
     if not (environment / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        install = [python, "-m", "pip", "install", "--quiet", "nibabel", _PACKAGES[name]]
+        install = [python, "-m", "pip", "install", "--quiet", "nibabel", *_PACKAGES[name]]
         if subprocess.run(install, capture_output=True).returncode:
             return None
         (environment / "installed").touch()

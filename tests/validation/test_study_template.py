@@ -9,7 +9,7 @@ from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w
 from tests.support.datasets import NMT_DIR, call
-from tests.support.measures import dice, local_correlation, quality, voxels
+from tests.support.measures import dice, local_correlation, quality, table, voxels
 
 pytestmark = pytest.mark.validation
 
@@ -94,3 +94,17 @@ def test_three_real_animals(real_data, tmp_path, check, figure):
     )
     assert list(tmp_path.glob("out/sub-01/func/*space-Trio_desc-preproc_bold.nii.gz"))
     assert list(tmp_path.glob("out/sub-01/func/*atlas-CHARM_scale-3_stat-mean_timeseries.tsv"))
+    (tmp_path / "in.tsv").write_text("x\ty\tz\n0\t19\t15\n-20\t5\t21\n")
+    spaces = ("--from", "NMT", "--to", "Trio")
+    result = call(
+        "macaqueprep-tools",
+        "warp",
+        tmp_path / "out",
+        tmp_path / "in.tsv",
+        tmp_path / "to.tsv",
+        *spaces,
+    )
+    assert result.returncode == 0, result.stderr
+    moved_mm = np.linalg.norm(table(tmp_path / "to.tsv") - table(tmp_path / "in.tsv"), axis=1)
+    check("Points from NMT to that template: largest move (mm)", moved_mm.max(), "<", 4)
+    assert moved_mm.min() > 0.01
