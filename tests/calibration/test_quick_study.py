@@ -185,6 +185,7 @@ def test_the_explorer_shows_what_the_maps_and_tables_hold(still):
         assert count_warm() < 100
 
 
+@pytest.mark.validation
 def test_rules_and_time_courses_in_a_second_call(still, template, template_dir, tmp_path):
     output = shutil.copytree(still.output, tmp_path / "out")
     flags = ["--reject-run-when", "fixation<0.85", "--censor-when", "fixation<0.5", "std_dvars>9"]

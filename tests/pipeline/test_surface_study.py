@@ -219,6 +219,7 @@ def test_task_and_seed_maps_on_the_mesh_find_the_planted_region(pair):
     assert {"result-1-mesh-1", "result-2-mesh-1"} <= set(Page(pair.out / "sub-1.html").values("id"))
 
 
+@pytest.mark.validation
 def test_a_group_model_finds_what_is_planted_in_each_kind_of_result(pair, tmp_path):
     """Ten copies of one animal, with noise of their own. Every other one differs in one place."""
     out, random = shutil.copytree(pair.out, tmp_path / "out"), np.random.default_rng(0)
@@ -295,6 +296,7 @@ def test_another_width_keeps_the_fit_and_dropping_cifti_leaves_no_trace(pair, tm
     assert any("--surface-fwhm" in reason for reason in run_group_level(settings).reasons)
 
 
+@pytest.mark.validation
 def test_a_failed_surface_series_costs_the_run_nothing_else(pair, tmp_path):
     out = shutil.copytree(pair.out, tmp_path / "out")
     (blocked := out / f"{RUN}hemi-R_{SERIES}.func.gii").unlink()

@@ -211,6 +211,7 @@ def write_review(output, *rows):
     (output / "review.tsv").write_text("\n".join(lines))
 
 
+@pytest.mark.validation
 def test_the_group_leaves_out_a_rejected_run_as_the_participant_level_would(task_study, tmp_path):
     output = shutil.copytree(task_study.output, tmp_path / "out")
 
