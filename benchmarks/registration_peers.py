@@ -25,7 +25,7 @@ from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample, sample_at
 from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.templates.model import Template, Tissue
-from tests.support.datasets import NMT_DIR, TEST_DATA, real_volume
+from tests.support.datasets import NMT_DIR, landmarks_mm, real_volume
 from tests.support.measures import dice
 
 _BRAINS = {"Yerkes19": "Yerkes19", "INIA19": "INIA19_brain"}
@@ -93,7 +93,7 @@ def _places_mm(images: list[np.ndarray]) -> np.ndarray:
 
 def _score(places_mm: np.ndarray, brain: str, template: Template) -> dict[str, float]:
     """Landmarks are compared in the scan. Only Yerkes19 has labels."""
-    in_template_mm, truth_mm = (_landmarks_mm(name) for name in ("NMTv2", brain))
+    in_template_mm, truth_mm = (landmarks_mm(name) for name in ("NMTv2", brain))
     maps = (template.head.with_data(own.reshape(template.grid.shape)) for own in places_mm.T)
     found_mm = np.column_stack([sample_at(own, in_template_mm) for own in maps])
     scores = {"landmark error (mm)": np.linalg.norm(found_mm - truth_mm, axis=1).mean()}
@@ -105,8 +105,3 @@ def _score(places_mm: np.ndarray, brain: str, template: Template) -> dict[str, f
         overlaps = dice(ours == Tissue.WHITE, white), dice(ours == Tissue.CORTEX, cortex)
         scores["Dice of white matter and cortex"] = np.mean(overlaps)
     return scores
-
-
-def _landmarks_mm(name: str) -> np.ndarray:
-    rows = pd.read_csv(TEST_DATA / f"landmarks/{name}.fcsv", comment="#", header=None)
-    return rows.iloc[:32, 1:4].to_numpy(float)

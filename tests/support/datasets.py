@@ -8,6 +8,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.spatial.images import Volume
@@ -25,6 +26,16 @@ SPHINX = np.array([[-1.0, 0, 0, 0], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]])
 def real_volume(name):
     image = nib.squeeze_image(nib.load(TEST_DATA / f"{name}.nii.gz"))
     return Volume(np.ascontiguousarray(image.get_fdata(dtype=np.float32)), image.affine)
+
+
+def landmarks_mm(name):
+    """The 32 of the AFIDs project, in RAS."""
+    rows = pd.read_csv(TEST_DATA / f"landmarks/{name}.fcsv", comment="#", header=None)
+    return rows.iloc[:32, 1:4].to_numpy(float)
+
+
+def anatomy_file(output, label, name):
+    return output / f"sub-{label}/anat/sub-{label}_{name}"
 
 
 def save(path, data, affine=None, repetition_time_s=2.0):

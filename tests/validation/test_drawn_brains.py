@@ -13,7 +13,7 @@ from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.itk_transforms import read_affine
 from macaqueprep.templates.model import Tissue
 from tests.support import cortex, drawn_brains
-from tests.support.datasets import NMT_DIR, call, save
+from tests.support.datasets import NMT_DIR, anatomy_file, call, save
 from tests.support.drawn_brains import mesh_in, values_at
 from tests.support.measures import distances_mm, quality, table
 
@@ -27,10 +27,6 @@ THINNED = {"L": ("M1/PM", "pial"), "R": ("area_7_in_IPL", "white")}
 MOST_ERROR = {"thin5": 3, "thin10": 3, "thick5": 6, "thick10": 10}
 FAT_MM = [9, 42, 19.5]
 SLABS_MM = {"top": (18, 38), "middle": (2, 20)}
-
-
-def own(output, label, name):
-    return output / f"sub-{label}/anat/sub-{label}_{name}"
 
 
 def image(path):
@@ -92,7 +88,7 @@ def volume_errors(output, label, brain):
     return {
         name: 100 * (brain.cerebral_ml(share) / brain.true_ml(tissue) - 1)
         for name, tissue in (("GM", Tissue.CORTEX), ("WM", Tissue.WHITE))
-        if (share := image(own(output, label, f"label-{name}_probseg.nii.gz")))
+        if (share := image(anatomy_file(output, label, f"label-{name}_probseg.nii.gz")))
     }
 
 
@@ -106,7 +102,9 @@ def test_grey_and_white_volumes(drawn, check, figure, label):
 
 def check_thinning(output, brains, check, figure, how):
     before, after = (
-        table(own(output, label, "atlas-CHARM_scale-3_desc-volume_morph.tsv")).set_index("region")
+        table(anatomy_file(output, label, "atlas-CHARM_scale-3_desc-volume_morph.tsv")).set_index(
+            "region"
+        )
         for label in ("thin5", "after5")
     )
     tissues = brains["thin"].tissues
@@ -183,7 +181,7 @@ def dimpled(nmt, run_macaqueprep, tmp_path_factory):
 @pytest.mark.parametrize("side", "LR")
 @pytest.mark.parametrize("surface", ["white", "pial"])
 def test_a_dimple_is_followed(dimpled, check, figure, side, surface):
-    fitted = mesh_in(own(dimpled.out, "1", f"hemi-{side}_{surface}.surf.gii"))
+    fitted = mesh_in(anatomy_file(dimpled.out, "1", f"hemi-{side}_{surface}.surf.gii"))
     points_mm = dimpled.truth[side][surface].vertices_mm[dimpled.shares[side] > 0.5]
     name = f"Dimple with an SD of {DIMPLES[side][1]} mm, {surface}"
     figure(f"{name}: furthest vertex (mm)", apart_mm(points_mm, fitted).max())
@@ -191,7 +189,7 @@ def test_a_dimple_is_followed(dimpled, check, figure, side, surface):
 
 
 def test_fat_is_no_brain_tissue(dimpled, check, figure):
-    labels = image(own(dimpled.out, "1", "dseg.nii.gz"))
+    labels = image(anatomy_file(dimpled.out, "1", "dseg.nii.gz"))
     shares = values_at(dimpled.fat.with_data(1.0 * dimpled.fat.data), labels.grid.points_mm())
     is_fat = shares.reshape(labels.data.shape) > 0.9
     is_tissue = np.isin(labels.data, (1, 2))
@@ -206,7 +204,7 @@ def test_fat_is_no_brain_tissue(dimpled, check, figure):
 def test_paint_is_honoured_without_a_new_registration(dimpled, check):
     """White matter is painted into one crown and out of another, and cortex off a third."""
     out = dimpled.out
-    labels = image(own(out, "1", "desc-tissue_dseg.nii.gz"))
+    labels = image(anatomy_file(out, "1", "desc-tissue_dseg.nii.gz"))
     points_mm = labels.grid.points_mm()
     white, pial = dimpled.truth["L"].values()
 
@@ -224,16 +222,18 @@ def test_paint_is_honoured_without_a_new_registration(dimpled, check):
     is_outer = ndimage.binary_dilation(labels.data <= Tissue.CSF, None, 2)
     paint += 3 * (ball(pial, [-24, -2, 28], 3) & is_cortex & is_outer)
     edits = save(dimpled.root / "sub-1_edits.nii.gz", paint, labels.affine)
-    warp = own(out, "1", "from-T1w_to-NMT31Sym_mode-image_xfm.h5")
+    warp = anatomy_file(out, "1", "from-T1w_to-NMT31Sym_mode-image_xfm.h5")
     written_ns = warp.stat().st_mtime_ns
-    before = mesh_in(own(out, "1", "hemi-R_white.surf.gii"))
+    before = mesh_in(anatomy_file(out, "1", "hemi-R_white.surf.gii"))
     flags = ("participant", "--template-dir", NMT_DIR, "--surfaces", "--tissue-edits", edits)
     result = call("macaqueprep", dimpled.root / "bids", out, *flags)
     assert result.returncode == 0 and "affine and warp" not in result.stdout
     assert warp.stat().st_mtime_ns == written_ns
     assert quality(out, "1")["anatomies"][0]["details"]["tissue_edits"] == edits.name
-    after = image(own(out, "1", "dseg.nii.gz")).data
-    white, pial = (mesh_in(own(out, "1", f"hemi-L_{n}.surf.gii")) for n in ("white", "pial"))
+    after = image(anatomy_file(out, "1", "dseg.nii.gz")).data
+    white, pial = (
+        mesh_in(anatomy_file(out, "1", f"hemi-L_{n}.surf.gii")) for n in ("white", "pial")
+    )
     for value, name, label, mesh, is_inside in (
         (1, "white", 2, white, True),
         (2, "grey", 1, white, False),
@@ -246,5 +246,5 @@ def test_paint_is_honoured_without_a_new_registration(dimpled, check):
         check(
             f"Painted as {name}: share on the surface's right side", is_honoured.mean(), ">=", 0.95
         )
-    far_mm = apart_mm(mesh_in(own(out, "1", "hemi-R_white.surf.gii")).vertices_mm, before)
+    far_mm = apart_mm(mesh_in(anatomy_file(out, "1", "hemi-R_white.surf.gii")).vertices_mm, before)
     check("Mean move of the other hemisphere (mm)", far_mm.mean(), "<", 0.01)

@@ -11,7 +11,7 @@ from scipy import ndimage
 from macaqueprep.dataset import raw_writer
 from macaqueprep.spatial.images import Volume
 from tests.support import cortex
-from tests.support.datasets import call, real_volume
+from tests.support.datasets import anatomy_file, call, landmarks_mm, real_volume
 from tests.support.measures import dice, filled_mask, quality, table, voxels
 
 pytestmark = pytest.mark.validation
@@ -29,21 +29,15 @@ WHITE, CORTEX = (2, 41, 86), (3, 42)
 NUCLEI = {"striatum": ((11, 12, 26, 50, 51, 58), "Str"), "hippocampus": ((17, 53), "HF")}
 
 
-def dataset(root, scans):
-    raw_writer.write_dataset_description(root, "References")
-    for label, path in scans.items():
-        (root / f"sub-{label}/anat").mkdir(parents=True)
-        shutil.copyfile(path, root / f"sub-{label}/anat/sub-{label}_T1w.nii.gz")
-    return root
-
-
-def own(output, label, name):
-    return output / f"sub-{label}/anat/sub-{label}_{name}"
-
-
-def landmarks_mm(real_data, name):
-    rows = pd.read_csv(real_data / f"landmarks/{name}.fcsv", comment="#", header=None)
-    return rows.iloc[:32, 1:4].to_numpy(float)
+def processed(run_macaqueprep, root, folder, stems):
+    """The output folder, with each of these scans as an animal."""
+    raw_writer.write_dataset_description(root / "bids", "References")
+    for label, stem in stems.items():
+        path = anatomy_file(root / "bids", label, "T1w.nii.gz")
+        path.parent.mkdir(parents=True)
+        shutil.copyfile(folder / f"{stem}_T1w.nii.gz", path)
+    assert run_macaqueprep(root / "bids", root / "out") == 0
+    return root / "out"
 
 
 def warped_mm(output, points_mm, folder, *flags):
@@ -60,25 +54,21 @@ def mean_mm(first, second):
 @pytest.fixture(scope="module")
 def templates(real_data, run_macaqueprep, tmp_path_factory):
     root = tmp_path_factory.mktemp("templates")
-    scans = {n: real_data / f"other-templates/{stem}_T1w.nii.gz" for n, stem in TEMPLATES.items()}
-    assert run_macaqueprep(dataset(root / "bids", scans), root / "out") == 0
-    return root / "out"
+    return processed(run_macaqueprep, root, real_data / "other-templates", TEMPLATES)
 
 
 @pytest.fixture(scope="module")
 def labelled(real_data, run_macaqueprep, tmp_path_factory):
     root = tmp_path_factory.mktemp("labelled")
-    scans = {n: real_data / f"labelled/{stem}_T1w.nii.gz" for n, stem in LABELLED.items()}
-    assert run_macaqueprep(dataset(root / "bids", scans), root / "out") == 0
-    return root / "out"
+    return processed(run_macaqueprep, root, real_data / "labelled", LABELLED)
 
 
 @pytest.mark.parametrize(("name", "released_mm"), [("Yerkes19", 0.76), ("INIA19", 0.66)])
-def test_landmarks(templates, real_data, tmp_path, check, figure, name, released_mm):
-    truth_mm = landmarks_mm(real_data, "NMTv2")
+def test_landmarks(templates, tmp_path, check, figure, name, released_mm):
+    truth_mm = landmarks_mm("NMTv2")
     flags = ("--from", "T1w", "--to", "NMT", "--participant-label", name)
-    ours_mm = warped_mm(templates, landmarks_mm(real_data, name), tmp_path, *flags)
-    theirs_mm = landmarks_mm(real_data, f"{name}_in_NMT_by_AFNI")
+    ours_mm = warped_mm(templates, landmarks_mm(name), tmp_path, *flags)
+    theirs_mm = landmarks_mm(f"{name}_in_NMT_by_AFNI")
     figure(f"{name}: AFNI's mean error, from published points (mm)", mean_mm(theirs_mm, truth_mm))
     shift_mm = (ours_mm - truth_mm).mean(axis=0)
     figure(f"{name}: mean shift to the right (mm)", shift_mm[0])
@@ -90,7 +80,7 @@ def test_landmarks(templates, real_data, tmp_path, check, figure, name, released
 def tissue_dice(output, label, labels):
     """Only where the lab's labels say cerebral white matter or cortex."""
     white, grey = np.isin(labels, WHITE), np.isin(labels, CORTEX)
-    ours = voxels(own(output, label, "dseg.nii.gz")) * (white | grey)
+    ours = voxels(anatomy_file(output, label, "dseg.nii.gz")) * (white | grey)
     return {"white": dice(ours == 2, white), "cortex": dice(ours == 1, grey)}
 
 
@@ -99,8 +89,10 @@ def test_labelled_brains(labelled, real_data, check, figure):
     for label, stem in LABELLED.items():
         labels = voxels(real_data / f"labelled/{stem}_aseg.nii.gz")
         scores[label] = tissue_dice(labelled, label, labels)
-        sarm = voxels(own(labelled, label, "atlas-SARM_scale-3_dseg.nii.gz"))
-        indices = table(own(labelled, label, "atlas-SARM_scale-3_dseg.tsv")).set_index("name")
+        sarm = voxels(anatomy_file(labelled, label, "atlas-SARM_scale-3_dseg.nii.gz"))
+        indices = table(anatomy_file(labelled, label, "atlas-SARM_scale-3_dseg.tsv")).set_index(
+            "name"
+        )
         for nucleus, (numbers, name) in NUCLEI.items():
             found = sarm == indices.loc[name, "index"]
             scores[label][nucleus] = dice(found, np.isin(labels, numbers))
@@ -108,7 +100,7 @@ def test_labelled_brains(labelled, real_data, check, figure):
             ("cerebellum", (7, 8, 46, 47)),
             ("ventricles", (4, 5, 14, 15, 43, 44)),
         ):
-            found = voxels(own(labelled, label, f"desc-{part}_mask.nii.gz")) > 0
+            found = voxels(anatomy_file(labelled, label, f"desc-{part}_mask.nii.gz")) > 0
             scores[label][part] = dice(found, np.isin(labels, numbers))
         figure(f"{stem}: Dice", ", ".join(f"{k} {v:.3f}" for k, v in scores[label].items()))
     means = pd.DataFrame(scores).mean(axis=1)
@@ -127,7 +119,7 @@ def test_labelled_brains(labelled, real_data, check, figure):
 
 def test_a_whole_head_with_thick_muscle(templates, real_data, check):
     check("ONPRC18: verdict", quality(templates, "ONPRC18")["verdict"], "==", "pass")
-    ours = nib.load(own(templates, "ONPRC18", "desc-brain_mask.nii.gz"))
+    ours = nib.load(anatomy_file(templates, "ONPRC18", "desc-brain_mask.nii.gz"))
     path = real_data / "other-templates/ONPRC18_mask.nii.gz"
     to_theirs = np.linalg.inv(nib.load(path).affine) @ ours.affine
     theirs = ndimage.affine_transform(1.0 * filled_mask(path), to_theirs, 0, ours.shape, order=1)
@@ -147,7 +139,7 @@ def test_a_marmoset(real_data, tmp_path, check):
     flags = ("participant", "--template-dir", tmp_path / "template")
     call("macaqueprep", tmp_path / "bids", tmp_path / "out", *flags)
     check("Marmoset: verdict", quality(tmp_path / "out", "1")["verdict"], "==", "pass")
-    found = voxels(own(tmp_path / "out", "1", "desc-brain_mask.nii.gz")) > 0
+    found = voxels(anatomy_file(tmp_path / "out", "1", "desc-brain_mask.nii.gz")) > 0
     check("Marmoset: mask Dice", dice(found, bend.image(mask).data > 0.5), ">=", 0.93)
 
 
@@ -164,7 +156,7 @@ def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, tmp_path, check, 
     flags = ("participant", "--anat-only", "--template-dir", tmp_path / "template")
     assert call("macaqueprep", real_data / "bids", direct, *flags, *chosen).returncode == 0
     for label in chosen[1:]:
-        mask = nib.load(own(through, label, "desc-brain_mask.nii.gz"))
+        mask = nib.load(anatomy_file(through, label, "desc-brain_mask.nii.gz"))
         points_mm = nib.affines.apply_affine(mask.affine, np.argwhere(mask.get_fdata())[::50])
         flags = ("--from", "T1w", "--to", "Yerkes19", "--participant-label", label)
         first, second = (warped_mm(out, points_mm, tmp_path, *flags) for out in (through, direct))
@@ -175,8 +167,8 @@ def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, tmp_path, check, 
         check(f"{name}, mean (mm)", apart_mm.mean(), "<=", 0.7)
 
     flags = ("--from", "INIA19", "--to", "Yerkes19")
-    found_mm = warped_mm(through, landmarks_mm(real_data, "INIA19"), tmp_path, *flags)
-    error_mm = mean_mm(found_mm, landmarks_mm(real_data, "Yerkes19"))
+    found_mm = warped_mm(through, landmarks_mm("INIA19"), tmp_path, *flags)
+    error_mm = mean_mm(found_mm, landmarks_mm("Yerkes19"))
     check("INIA19's landmarks in Yerkes19: mean error (mm)", error_mm, "<", 1.2)
 
     run = nib.load(through / "sub-01/func/sub-01_task-rest_space-Yerkes19_desc-brain_mask.nii.gz")
@@ -184,9 +176,14 @@ def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, tmp_path, check, 
     to_theirs = np.linalg.inv(theirs.affine) @ run.affine
     brain = ndimage.affine_transform(theirs.get_fdata(), to_theirs, 0, run.shape, order=1) > 0.5
     check("A run in Yerkes19: Dice with its mask", dice(run.get_fdata() > 0, brain), ">=", 0.9)
-    neuromaps = voxels(own(through, "03", "atlas-INIA19NeuroMaps_dseg.nii.gz"))
-    putamen = table(own(through, "03", "atlas-SARM_scale-5_dseg.tsv")).query("name == 'Pu'")
-    ours = voxels(own(through, "03", "atlas-SARM_scale-5_dseg.nii.gz")) == putamen["index"].item()
+    neuromaps = voxels(anatomy_file(through, "03", "atlas-INIA19NeuroMaps_dseg.nii.gz"))
+    putamen = table(anatomy_file(through, "03", "atlas-SARM_scale-5_dseg.tsv")).query(
+        "name == 'Pu'"
+    )
+    ours = (
+        voxels(anatomy_file(through, "03", "atlas-SARM_scale-5_dseg.nii.gz"))
+        == putamen["index"].item()
+    )
     both_sides = np.bincount(neuromaps[ours]).argsort()[-2:]
     overlap = dice(np.isin(neuromaps, both_sides), ours)
     check("sub-03's putamen by NeuroMaps and by SARM: Dice", overlap, ">=", 0.8)
