@@ -62,7 +62,7 @@ def test_warps_are_recovered_together_with_rigid_motion(session):
     )
     # The mean would hide one frame whose fit has wandered off.
     brain = corrected[:, session.brain]
-    assert (brain - np.median(brain, axis=0)).std(axis=1).max() < 2 * 12
+    assert (brain - np.median(brain, axis=0)).std(axis=1).max() < 1.4 * 12
 
 
 def test_activation_is_neither_erased_nor_spread(session):

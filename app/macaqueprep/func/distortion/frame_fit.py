@@ -11,7 +11,7 @@ Derivatives come from the reference, so the normal equations are inverted once f
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.func.pyramid import binned_grid, choose_bins, smoothed
@@ -19,7 +19,7 @@ from macaqueprep.spatial import kernels
 from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm
 from macaqueprep.spatial.resampling import resample
-from macaqueprep.spatial.spline_basis import SplineBasis, evaluate, gram, project
+from macaqueprep.spatial.spline_basis import Factors, SplineBasis, evaluate, gram, project
 from macaqueprep.spatial.transforms import affine_about
 
 # Penalties, as shares of what the image says about a typical coefficient.
@@ -73,20 +73,23 @@ class FrameFit:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A better rigid matrix and warp, and the residuals before the last small step."""
         coefficients = smoothed(frame, self._bins)
-        tried = []
+        gain = np.zeros_like(warp)
         for _ in range(max_steps):
-            residuals = self._residuals(coefficients, rigid, warp)
-            tried.append((rigid, warp, residuals))
-            step = self._solver @ self._slope(residuals) - self._shrinker @ warp
-            rigid, warp = self._moved(rigid, step), warp + step[_N_RIGID:]
-            if np.sqrt(step[_N_RIGID:] ** 2 @ self._shares) < tolerance_voxels:
-                return rigid, warp, residuals
-        # Steps that never settle can lead away from a fit that was already good.
-        best = min(tried, key=lambda fit: self.misfit(fit[2]))
-        return (rigid, warp, residuals) if best is tried[-1] else best
+            values, in_view = self._sampled(coefficients, rigid, warp)
+            # Left in the residuals, a gain would be clipped, and the cut would pass for an edge.
+            levelled = values * (1 + self._at_voxels(gain, self._slopes)) if gain.any() else values
+            slope = self._slope(_clipped_residuals(self._reference, levelled, in_view))
+            slope[_N_RIGID:] -= np.hstack([self._warp_bending @ warp, self._gain_bending @ gain])
+            step = self._solver @ slope
+            warp_step, gain_step = np.split(step[_N_RIGID:], 2)
+            rigid, warp, gain = self._moved(rigid, step), warp + warp_step, gain + gain_step
+            if np.sqrt(warp_step**2 @ self._shares) < tolerance_voxels:
+                break
+        return rigid, warp, _clipped_residuals(self._reference, values, in_view)
 
     def residuals(self, frame: np.ndarray, rigid: np.ndarray, warp: np.ndarray) -> np.ndarray:
-        return self._residuals(smoothed(frame, self._bins), rigid, warp)
+        sampled = self._sampled(smoothed(frame, self._bins), rigid, warp)
+        return _clipped_residuals(self._reference, *sampled)
 
     def misfit(self, residuals: np.ndarray) -> float:
         """The residuals' sum of squares, less what a smooth gain explains."""
@@ -99,7 +102,7 @@ class FrameFit:
 
     def size_voxels(self, warp: np.ndarray) -> float:
         """The root mean square shift."""
-        return float(np.sqrt(np.mean(evaluate(warp, self._values).ravel()[self._voxels] ** 2)))
+        return float(np.sqrt(np.mean(self._at_voxels(warp, self._values) ** 2)))
 
     def stretch(self, warp: np.ndarray) -> np.ndarray:
         """The slope of the shift, at a sample of points."""
@@ -120,7 +123,8 @@ class FrameFit:
             kernels.sample_spline(smoothed(w, self._bins), self._points_mm, self._to_voxel)
             for w in white
         ]
-        warps = np.array([(self._solver @ self._slope(n / n.std()))[_N_RIGID:] for n in noise])
+        to_warp = self._solver[_N_RIGID : _N_RIGID + len(modes)]
+        warps = np.array([to_warp @ self._slope(n / n.std()) for n in noise])
         shares = np.clip(1 - held_back, 1e-6, 1)
         return modes, shares * np.mean(np.linalg.solve(modes, warps.T) ** 2) / shares.mean()
 
@@ -132,17 +136,21 @@ class FrameFit:
         turn = Rotation.from_rotvec(step[3:_N_RIGID].astype(float)).as_matrix()
         return rigid @ affine_about(turn, self._centre_mm, self._centre_mm + step[:3])
 
-    def _residuals(
+    def _at_voxels(self, coefficients: np.ndarray, factors: Factors) -> np.ndarray:
+        return evaluate(coefficients, factors).ravel()[self._voxels]
+
+    def _sampled(
         self, coefficients: np.ndarray, rigid: np.ndarray, warp: np.ndarray
-    ) -> np.ndarray:
-        shift = evaluate(warp, self._values).ravel()[self._voxels]
-        stretch = evaluate(warp, self._slopes).ravel()[self._voxels]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected frame at the reference's voxels, and which of them it has in view."""
+        shift = self._at_voxels(warp, self._values)
+        stretch = self._at_voxels(warp, self._slopes)
         direction_mm = (rigid[:3, :3].T @ self._axis_mm).astype(np.float32)
         points_mm = kernels.shift_points(self._points_mm, shift, direction_mm)
         to_voxel = self._to_voxel @ rigid
         values = kernels.sample_spline(coefficients, points_mm, to_voxel) * (1 + stretch)
         in_view = kernels.inside_grid(np.array(coefficients.shape) - 3, points_mm, to_voxel)
-        return _clipped_residuals(self._reference, values, in_view)
+        return values, in_view
 
     def _slope(self, residuals: np.ndarray) -> np.ndarray:
         by_edges, by_level = (
@@ -183,12 +191,13 @@ class FrameFit:
         )
         hessian += linalg.block_diag(np.zeros((_N_RIGID, _N_RIGID)), warp_penalty, gain_penalty)
         hessian += 1e-9 * np.diag(np.diag(hessian)) + 1e-20 * np.eye(len(hessian))
-        solver = _inverse(hessian)[: _N_RIGID + count]
-        of_warp = solver[:, _N_RIGID : _N_RIGID + count]
+        solver = _inverse(hessian)
+        of_warp = solver[: _N_RIGID + count, _N_RIGID : _N_RIGID + count]
         self._solver = np.ascontiguousarray(solver, np.float32)
         self._warp_penalty, self._covariance = warp_penalty, of_warp[_N_RIGID:]
         self._rigid_with_warp = of_warp[:_N_RIGID]
-        self._shrinker = of_warp.astype(np.float32) @ warp_penalty.astype(np.float32)
+        self._warp_bending = sparse.csr_array(warp_penalty, dtype=np.float32)
+        self._gain_bending = sparse.csr_array(gain_penalty, dtype=np.float32)
         self._warp_warp, self._gain_inverse = warp_warp, _inverse(gain_gain + gain_penalty)
 
 
