@@ -36,7 +36,7 @@ pictures: .venv/.checks  ## Draw the manual's pictures again. It needs Chromium.
 	$(BIN)/python -m docs.draw_pictures $(ARGS)
 
 validate: .venv/.checks  ## Accuracy on real scans, and installs outside the checkout
-	$(PYTEST) -m validation $(ARGS)
+	$(PYTEST) -m validation --no-loadscope-reorder $(ARGS)
 
 bench: .venv/.checks  ## Speed beside other programs. Run nothing else meanwhile.
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -16,6 +16,9 @@ from tests.support.datasets import NMT_DIR, NO_TEST_DATA, T1W_PLACEMENT, TEST_DA
 
 pytest_plugins = ["tests.support.figures"]
 
+# So that `make validate` does not end with one worker at a long test and the others idle.
+SLOWEST_FIRST = {"resume": 0, "validation": 1, "calibration": 2, "release": 3}
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -23,6 +26,7 @@ settings.load_profile("seeded")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a processed study go to one worker, so that it is processed once."""
+    items.sort(key=lambda item: SLOWEST_FIRST.get(item.path.parent.name, len(SLOWEST_FIRST)))
     with_study = {item.path for item in items if "study" in item.fixturenames}
     for item in items:
         name = "study" if item.path in with_study else item.path.stem

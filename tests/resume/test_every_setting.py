@@ -12,8 +12,10 @@ from macaqueprep import Settings
 from macaqueprep.dataset import raw_writer
 from macaqueprep.derivatives.provenance import equivalent_command
 from macaqueprep.settings.flags import FLAGS
-from macaqueprep.simulate.animal import Placement
+from macaqueprep.simulate.animal import Animal, Placement
+from macaqueprep.simulate.phantom import draw_phantom
 from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.templates.export import save_template
 from tests.support import calls, gaze
 from tests.support.awake import make_session, write, write_field_map
 from tests.support.datasets import call, save
@@ -93,10 +95,14 @@ def test_every_setting_that_can_change_a_result_is_tried():
 
 
 @pytest.mark.validation
-def test_a_resumed_folder_equals_a_fresh_one(tmp_path, template, template_dir, animal, check):
+def test_a_resumed_folder_equals_a_fresh_one(tmp_path, check):
+    # As coarse as will work, since there are a hundred calls and none is judged for accuracy.
+    phantom, template_dir = draw_phantom(voxel_size_mm=1.5), tmp_path / "template"
+    template, animal = phantom.template, Animal(phantom.template, seed=3)
+    save_template(template_dir, template, phantom.meshes)
     # Where the template has its brain, so that the headers are a usable start.
     root, upright = tmp_path / "raw", Placement("upright", (4, 0, 2), animal.brain_mm.mean(axis=1))
-    t1w = simulate_t1w(animal, upright, 1.2)
+    t1w = simulate_t1w(animal, upright, 1.5)
     raw_writer.write_dataset_description(root, "Settings")
     raw_writer.write_t1w(root, "1", t1w.volume, session="a")
     session, stem = make_session(animal, upright), "sub-1_ses-a_task-x"

@@ -1,6 +1,16 @@
+import fcntl
+import shutil
+
 import pytest
 
-from tests.support.datasets import NMT_DIR, call
+from tests.support.datasets import NMT_DIR, anatomy_file, call
+
+OTHER_T1W = {
+    "retest": "scans/sub-01_retest",
+    "Yerkes19": "other-templates/Yerkes19",
+    "INIA19": "other-templates/INIA19_brain",
+    "ONPRC18": "other-templates/ONPRC18",
+}
 
 
 def process(bids_dir, output_dir, *flags):
@@ -17,7 +27,45 @@ def run_macaqueprep(real_data):
 
 
 @pytest.fixture(scope="session")
-def three_animals(real_data, tmp_path_factory):
-    output = tmp_path_factory.mktemp("three-animals")
-    assert process(real_data / "bids", output) == 0
-    return output
+def real_animals(real_data, tmp_path_factory, worker_id):
+    """The output for sub-01 to sub-03 and four more T1w. One worker makes it for all. Read only."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own if worker_id == "master" else own.parent) / "real-animals"
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            for path in (path for path in real_data.glob("bids/**/*") if path.is_file()):
+                _copy(path, folder / path.relative_to(real_data))
+            for label, stem in OTHER_T1W.items():
+                target = anatomy_file(folder / "bids", label, "T1w.nii.gz")
+                _copy(real_data / f"{stem}_T1w.nii.gz", target)
+            if process(folder / "bids", folder / "out") == 0:
+                (folder / "passed").touch()
+    assert (folder / "passed").exists(), f"Not every animal in {folder} was processed."
+    return folder / "out"
+
+
+@pytest.fixture(scope="session")
+def borrow(real_animals):
+    """`borrow(output, "01")` copies animals' stored results, so that a call resumes from them.
+
+    With `bids_dir`, their anatomical scans are copied there too.
+    """
+
+    def copy(output_dir, *labels, bids_dir=None):
+        for name in ("dataset_description.json", *(f"sub-{label}.html" for label in labels)):
+            _copy(real_animals / name, output_dir / name)
+        for label in labels:
+            for name in (f"sub-{label}", f"logs/resume/sub-{label}"):
+                shutil.copytree(real_animals / name, output_dir / name)
+            if bids_dir:
+                name = f"sub-{label}/anat"
+                shutil.copytree(real_animals.parent / "bids" / name, bids_dir / name)
+
+    return copy
+
+
+def _copy(source, target):
+    """Without its permissions, since the validation data may be read-only."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)

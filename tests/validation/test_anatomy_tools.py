@@ -45,7 +45,7 @@ def brain_points_mm(nmt, count):
 
 
 @pytest.fixture(scope="module")
-def varied(real_data, nmt, run_macaqueprep, tmp_path_factory):
+def varied(real_data, nmt, run_macaqueprep, borrow, tmp_path_factory):
     root = tmp_path_factory.mktemp("varied") / "bids"
 
     def write(label, end, scan, change=None, data=None):
@@ -61,12 +61,9 @@ def varied(real_data, nmt, run_macaqueprep, tmp_path_factory):
         real_volume("scans/sub-01_retest_T1w"),
     )
     t1w, t2w = (real_volume(f"bids/sub-02/anat/sub-02_{name}") for name in ("T1w", "T2w"))
-    write("01", "T1w", first)
-    write("retest", "T1w", retest)
+    borrow(root.parent / "out", "01", "02", "retest", bids_dir=root)
     write("both", "run-1_T1w", first)
     write("both", "run-2_T1w", retest)
-    write("02", "T1w", t1w)
-    write("02", "T2w", t2w)
     write("t2w", "T2w", t2w)
     write("yerkes", "T2w", real_volume("other-templates/Yerkes19_T2w"))
     write("small", "T1w", t1w, np.diag([0.75, 0.75, 0.75, 1]))

@@ -1,5 +1,6 @@
 """Tissues, grey volumes, folds, edits and coregistration, on heads drawn from known surfaces."""
 
+import shutil
 from types import SimpleNamespace
 
 import igl
@@ -132,6 +133,7 @@ def test_planted_thinning(drawn, check, figure):
 
 def test_the_same_with_surfaces(drawn, run_macaqueprep, tmp_path, check, figure):
     chosen = ("--anat-only", "--participant-label", "thin5", "thick5", "after5")
+    shutil.copytree(drawn.out, tmp_path, dirs_exist_ok=True)
     assert run_macaqueprep(drawn.bids, tmp_path, "--surfaces", *chosen) == 0
     for label in ("thin5", "thick5"):
         errors = volume_errors(tmp_path, label, drawn.brains[label[:-1]])

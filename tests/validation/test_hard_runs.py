@@ -39,9 +39,9 @@ def cut(data, affine, axis, start, stop, step=1):
 
 
 @pytest.fixture(scope="module")
-def real(real_data, run_macaqueprep, tmp_path_factory):
+def real(real_data, run_macaqueprep, borrow, tmp_path_factory):
     root, random = tmp_path_factory.mktemp("hard") / "bids", np.random.default_rng(0)
-    raw_writer.write_t1w(root, "1", real_volume("bids/sub-01/anat/sub-01_T1w"))
+    borrow(root.parent / "out", "01", bids_dir=root)
     epi, brain = (
         real_volume("scans/sub-01_epi"),
         filled_mask(real_data / "scans/sub-01_epi_mask.nii.gz"),
@@ -50,7 +50,7 @@ def real(real_data, run_macaqueprep, tmp_path_factory):
         scan = real_volume(f"scans/sub-01_{name}")
         write(
             root,
-            f"sub-1_ses-map_{suffix}",
+            f"sub-01_ses-map_{suffix}",
             scan.data,
             scan.affine,
             Units="Hz",
@@ -68,22 +68,22 @@ def real(real_data, run_macaqueprep, tmp_path_factory):
         }
         write(
             root,
-            f"sub-1_ses-map_task-{task}_bold",
+            f"sub-01_ses-map_task-{task}_bold",
             frames_of(epi.data, random),
             epi.affine,
             **fields,
         )
-    write(root, "sub-1_ses-whole_task-whole_bold", frames_of(epi.data, random), epi.affine)
+    write(root, "sub-01_ses-whole_task-whole_bold", frames_of(epi.data, random), epi.affine)
     write(
         root,
-        "sub-1_ses-syn_task-syn_bold",
+        "sub-01_ses-syn_task-syn_bold",
         frames_of(epi.data, random),
         epi.affine,
         PhaseEncodingDirection="j",
     )
     for task, (axis, which) in SLABS.items():
         data, affine = cut(epi.data, epi.affine, axis, *third(brain, axis, which), step=2)
-        write(root, f"sub-1_ses-{task}_task-{task}_bold", frames_of(data, random), affine)
+        write(root, f"sub-01_ses-{task}_task-{task}_bold", frames_of(data, random), affine)
     for label, name in (("mion", "mion_epi"), ("sphinx", "mion_sphinx_epi")):
         scan = real_volume(f"scans/{name}")
         write(
@@ -94,7 +94,7 @@ def real(real_data, run_macaqueprep, tmp_path_factory):
         )
     output = root.parent / "out"
     run_macaqueprep(root, output, "--use-syn-sdc", "--dynamic-distortion", "off")
-    runs = [run for label in ("1", "mion", "sphinx") for run in quality(output, label)["runs"]]
+    runs = [run for label in ("01", "mion", "sphinx") for run in quality(output, label)["runs"]]
     return output, {run["name"].split("task-")[1].split("_")[0]: run for run in runs}, brain
 
 

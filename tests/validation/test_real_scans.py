@@ -9,7 +9,7 @@ import SimpleITK as sitk
 from nilearn.interfaces.fmriprep import load_confounds
 
 from tests.support.datasets import SPHINX, real_volume, save
-from tests.support.measures import dice, filled_mask, local_correlation, quality, voxels
+from tests.support.measures import dice, filled_mask, local_correlation, quality, table, voxels
 from tests.support.outside_tools import ants_agreement, validator_errors
 from tests.support.pages import Page
 
@@ -17,18 +17,12 @@ pytestmark = pytest.mark.validation
 
 
 @pytest.fixture(scope="module")
-def others(run_macaqueprep, tmp_path_factory):
-    """More real scans as one dataset, with a T1w of noise ahead of most of them."""
+def others(run_macaqueprep, borrow, tmp_path_factory):
+    """More real scans as one dataset, with a T1w of noise among them."""
     root, random = tmp_path_factory.mktemp("others") / "bids", np.random.default_rng(0)
-    for label, name, header in (
-        ("epi", "bids/sub-01/anat/sub-01_T1w", np.eye(4)),
-        ("retest", "scans/sub-01_retest_T1w", np.eye(4)),
-        ("sphinx", "bids/sub-02/anat/sub-02_T1w", SPHINX),
-        ("yerkes", "other-templates/Yerkes19_T1w", np.eye(4)),
-        ("stripped", "other-templates/INIA19_brain_T1w", np.eye(4)),
-    ):
-        scan = real_volume(name)
-        save(root / f"sub-{label}/anat/sub-{label}_T1w.nii.gz", scan.data, header @ scan.affine)
+    borrow(root.parent / "out", "01", bids_dir=root)
+    scan = real_volume("bids/sub-02/anat/sub-02_T1w")
+    save(root / "sub-sphinx/anat/sub-sphinx_T1w.nii.gz", scan.data, SPHINX @ scan.affine)
     save(root / "sub-noise/anat/sub-noise_T1w.nii.gz", random.uniform(0, 500, (90, 90, 60)))
     for task, name in (("plain", "epi"), ("biased", "biased_epi")):
         # One real frame, repeated with noise, since a run needs frames.
@@ -36,7 +30,7 @@ def others(run_macaqueprep, tmp_path_factory):
         frames = scan.data[..., None] + random.normal(
             0, 0.02 * scan.data.mean(), (*scan.data.shape, 40)
         )
-        save(root / f"sub-epi/func/sub-epi_task-{task}_bold.nii.gz", frames, scan.affine)
+        save(root / f"sub-01/func/sub-01_task-{task}_bold.nii.gz", frames, scan.affine)
     (root / "bold.json").write_text(json.dumps({"RepetitionTime": 2}))
     return root.parent / "out", run_macaqueprep(root, root.parent / "out")
 
@@ -46,36 +40,36 @@ def mask_of(output, label):
 
 
 @pytest.mark.parametrize(("label", "target"), [("02", 0.945), ("03", 0.94)])
-def test_brain_mask(three_animals, real_data, check, label, target):
+def test_brain_mask(real_animals, real_data, check, label, target):
     reference = filled_mask(real_data / f"scans/sub-{label}_T1w_mask.nii.gz")
     check(
         f"Brain mask Dice, sub-{label}",
-        dice(mask_of(three_animals, label), reference),
+        dice(mask_of(real_animals, label), reference),
         ">=",
         target,
     )
 
 
-def test_retest(three_animals, others, real_data, check):
-    retest, first = mask_of(others[0], "retest"), mask_of(three_animals, "01")
+def test_retest(real_animals, real_data, check):
+    retest, first = mask_of(real_animals, "retest"), mask_of(real_animals, "01")
     reference = filled_mask(real_data / "scans/sub-01_retest_T1w_mask.nii.gz")
     check("Brain mask Dice, sub-01 retest", dice(retest, reference), ">=", 0.95)
     check("sub-01's two brain volumes, % apart", 100 * abs(retest.sum() / first.sum() - 1), "<=", 2)
 
 
 @pytest.mark.parametrize("label", ["02", "03"])
-def test_registration(three_animals, nmt, check, label):
+def test_registration(real_animals, nmt, check, label):
     warped = voxels(
-        three_animals / f"sub-{label}/anat/sub-{label}_space-NMT31Sym_desc-preproc_T1w.nii.gz"
+        real_animals / f"sub-{label}/anat/sub-{label}_space-NMT31Sym_desc-preproc_T1w.nii.gz"
     )
     correlation = local_correlation(nmt.head.data, warped, nmt.brain_mask.data)
-    metrics = quality(three_animals, label)["anatomies"][0]["metrics"]
+    metrics = quality(real_animals, label)["anatomies"][0]["metrics"]
     transform = sitk.ReadTransform(
-        str(three_animals / f"sub-{label}/anat/sub-{label}_from-T1w_to-NMT31Sym_mode-image_xfm.h5")
+        str(real_animals / f"sub-{label}/anat/sub-{label}_from-T1w_to-NMT31Sym_mode-image_xfm.h5")
     )
     to_field = sitk.TransformToDisplacementFieldFilter()
     to_field.SetReferenceImage(
-        sitk.ReadImage(three_animals / "tpl-NMT31Sym/anat/tpl-NMT31Sym_T1w.nii.gz")
+        sitk.ReadImage(real_animals / "tpl-NMT31Sym/anat/tpl-NMT31Sym_T1w.nii.gz")
     )
     # From the written file, by ITK. Its LPS displacements become RAS ones, along NMT's voxel axes.
     field_mm = sitk.GetArrayFromImage(to_field.Execute(transform)).T * np.reshape(
@@ -90,8 +84,8 @@ def test_registration(three_animals, nmt, check, label):
     assert metrics["local_correlation"] == pytest.approx(correlation, abs=1e-3)
 
 
-def test_sphinx_mask_equals_the_upright_one(three_animals, others, check):
-    agreement = dice(mask_of(others[0], "sphinx"), mask_of(three_animals, "02"))
+def test_sphinx_mask_equals_the_upright_one(real_animals, others, check):
+    agreement = dice(mask_of(others[0], "sphinx"), mask_of(real_animals, "02"))
     check("Mask Dice, sub-02 in sphinx position against upright", agreement, ">=", 0.99)
 
 
@@ -99,18 +93,20 @@ def test_sphinx_mask_equals_the_upright_one(three_animals, others, check):
     ("task", "name", "target"), [("plain", "epi", 0.94), ("biased", "biased_epi", 0.91)]
 )
 def test_epi_mask(others, real_data, check, task, name, target):
-    ours = voxels(others[0] / f"sub-epi/func/sub-epi_task-{task}_desc-brain_mask.nii.gz") > 0
+    ours = voxels(others[0] / f"sub-01/func/sub-01_task-{task}_desc-brain_mask.nii.gz") > 0
     reference = filled_mask(real_data / f"scans/sub-01_{name}_mask.nii.gz")
     check(f"EPI mask Dice, sub-01_{name}", dice(ours, reference), ">=", target)
 
 
-def test_other_templates_as_animals(others, real_data, check):
+def test_other_templates_as_animals(real_animals, real_data, check):
     reference = filled_mask(real_data / "other-templates/Yerkes19_mask.nii.gz")
-    check("Brain mask Dice, Yerkes19", dice(mask_of(others[0], "yerkes"), reference), ">=", 0.92)
+    check(
+        "Brain mask Dice, Yerkes19", dice(mask_of(real_animals, "Yerkes19"), reference), ">=", 0.92
+    )
     reference = real_volume("other-templates/INIA19_brain_T1w").data > 0
     check(
         "Brain mask Dice, INIA19 (skull-stripped)",
-        dice(mask_of(others[0], "stripped"), reference),
+        dice(mask_of(real_animals, "INIA19"), reference),
         ">=",
         0.94,
     )
@@ -122,23 +118,38 @@ def test_noise_fails_alone(others, check):
     check("Noise named _T1w: verdict", record["verdict"], "==", "fail")
     check("Noise named _T1w: exit status", status, "==", 1)
     assert record["reasons"][0] in Page(output / "sub-noise.html").text
-    labels = ("epi", "retest", "sphinx", "stripped", "yerkes")
-    check(
-        "Animals beside it that pass",
-        sum(quality(output, n)["verdict"] == "pass" for n in labels),
-        "==",
-        5,
-    )
+    n_passed = sum(quality(output, label)["verdict"] == "pass" for label in ("01", "sphinx"))
+    check("Animals beside it that pass", n_passed, "==", 2)
 
 
-def test_outside_tools(three_animals, others, check):
+def test_sound_scans_pass(real_animals, check):
+    labels = [path.name.removeprefix("sub-") for path in real_animals.glob("sub-*/")]
+    n_passed = sum(quality(real_animals, label)["verdict"] == "pass" for label in labels)
+    check("Of seven real animals and templates, those that pass", n_passed, "==", 7)
+
+
+def test_a_real_animal_goes_from_bids_to_regions(real_animals, real_data):
+    assert quality(real_animals, "01")["anatomies"][0]["metrics"]["local_correlation"] > 0.83
+    # The lab's mask is generous, so ours should lie within it and fill most of it.
+    mask = mask_of(real_animals, "01")
+    reference = filled_mask(real_data / "scans/sub-01_T1w_mask.nii.gz")
+    assert reference[mask].mean() > 0.99
+    assert dice(mask, reference) > 0.87
+    func = real_animals / "sub-01/func"
+    assert len(list(func.glob("*_scale-?_stat-pearsoncorrelation_relmat.tsv"))) == 12
+    series = table(func / "sub-01_task-rest_atlas-CHARM_scale-3_stat-mean_timeseries.tsv")
+    assert series.shape == (60, 74)
+    assert series.columns[series.isna().all()].tolist() == ["HC_L", "HC_R"]
+
+
+def test_outside_tools(real_animals, others, check):
     check(
         "bids-validator errors",
-        len(validator_errors(three_animals) + validator_errors(others[0])),
+        len(validator_errors(real_animals) + validator_errors(others[0])),
         "==",
         0,
     )
-    bold = three_animals / "sub-01/func/sub-01_task-rest_space-NMT31Sym_desc-preproc_bold.nii.gz"
+    bold = real_animals / "sub-01/func/sub-01_task-rest_space-NMT31Sym_desc-preproc_bold.nii.gz"
     strategy = ["motion", "high_pass", "wm_csf", "global_signal", "compcor", "scrub"]
     confounds, _ = load_confounds(
         str(bold), strategy, motion="full", wm_csf="full", global_signal="full"
@@ -149,7 +160,7 @@ def test_outside_tools(three_animals, others, check):
         "==",
         nib.load(bold).shape[3],
     )
-    results = [ants_agreement(three_animals, label, "NMT31Sym") for label in ("01", "02", "03")]
+    results = [ants_agreement(real_animals, label, "NMT31Sym") for label in ("01", "02", "03")]
     correlation, mask_dice = np.min(results, axis=0)
     check(
         "ANTs with our transform against our template-space T1w, lowest r", correlation, ">=", 0.999

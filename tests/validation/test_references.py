@@ -23,21 +23,9 @@ LABELLED = {
     "21mo": "young_21mo",
     "adult": "Yerkes19",
 }
-TEMPLATES = {"Yerkes19": "Yerkes19", "INIA19": "INIA19_brain", "ONPRC18": "ONPRC18"}
 WHITE, CORTEX = (2, 41, 86), (3, 42)
 # FreeSurfer's numbers, and the name in SARM's level 3.
 NUCLEI = {"striatum": ((11, 12, 26, 50, 51, 58), "Str"), "hippocampus": ((17, 53), "HF")}
-
-
-def processed(run_macaqueprep, root, folder, stems):
-    """The output folder, with each of these scans as an animal."""
-    raw_writer.write_dataset_description(root / "bids", "References")
-    for label, stem in stems.items():
-        path = anatomy_file(root / "bids", label, "T1w.nii.gz")
-        path.parent.mkdir(parents=True)
-        shutil.copyfile(folder / f"{stem}_T1w.nii.gz", path)
-    assert run_macaqueprep(root / "bids", root / "out") == 0
-    return root / "out"
 
 
 def warped_mm(output, points_mm, folder, *flags):
@@ -52,22 +40,22 @@ def mean_mm(first, second):
 
 
 @pytest.fixture(scope="module")
-def templates(real_data, run_macaqueprep, tmp_path_factory):
-    root = tmp_path_factory.mktemp("templates")
-    return processed(run_macaqueprep, root, real_data / "other-templates", TEMPLATES)
-
-
-@pytest.fixture(scope="module")
 def labelled(real_data, run_macaqueprep, tmp_path_factory):
     root = tmp_path_factory.mktemp("labelled")
-    return processed(run_macaqueprep, root, real_data / "labelled", LABELLED)
+    raw_writer.write_dataset_description(root / "bids", "References")
+    for label, stem in LABELLED.items():
+        path = anatomy_file(root / "bids", label, "T1w.nii.gz")
+        path.parent.mkdir(parents=True)
+        shutil.copyfile(real_data / f"labelled/{stem}_T1w.nii.gz", path)
+    assert run_macaqueprep(root / "bids", root / "out") == 0
+    return root / "out"
 
 
 @pytest.mark.parametrize(("name", "released_mm"), [("Yerkes19", 0.76), ("INIA19", 0.66)])
-def test_landmarks(templates, tmp_path, check, figure, name, released_mm):
+def test_landmarks(real_animals, tmp_path, check, figure, name, released_mm):
     truth_mm = landmarks_mm("NMTv2")
     flags = ("--from", "T1w", "--to", "NMT", "--participant-label", name)
-    ours_mm = warped_mm(templates, landmarks_mm(name), tmp_path, *flags)
+    ours_mm = warped_mm(real_animals, landmarks_mm(name), tmp_path, *flags)
     theirs_mm = landmarks_mm(f"{name}_in_NMT_by_AFNI")
     figure(f"{name}: AFNI's mean error, from published points (mm)", mean_mm(theirs_mm, truth_mm))
     shift_mm = (ours_mm - truth_mm).mean(axis=0)
@@ -117,9 +105,9 @@ def test_labelled_brains(labelled, real_data, check, figure):
         check(f"Labelled brains: mean Dice of {name}", means[name], ">=", floor)
 
 
-def test_a_whole_head_with_thick_muscle(templates, real_data, check):
-    check("ONPRC18: verdict", quality(templates, "ONPRC18")["verdict"], "==", "pass")
-    ours = nib.load(anatomy_file(templates, "ONPRC18", "desc-brain_mask.nii.gz"))
+def test_a_whole_head_with_thick_muscle(real_animals, real_data, check):
+    check("ONPRC18: verdict", quality(real_animals, "ONPRC18")["verdict"], "==", "pass")
+    ours = nib.load(anatomy_file(real_animals, "ONPRC18", "desc-brain_mask.nii.gz"))
     path = real_data / "other-templates/ONPRC18_mask.nii.gz"
     to_theirs = np.linalg.inv(nib.load(path).affine) @ ours.affine
     theirs = ndimage.affine_transform(1.0 * filled_mask(path), to_theirs, 0, ours.shape, order=1)
@@ -143,12 +131,13 @@ def test_a_marmoset(real_data, tmp_path, check):
     check("Marmoset: mask Dice", dice(found, bend.image(mask).data > 0.5), ">=", 0.93)
 
 
-def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, tmp_path, check, figure):
+def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, borrow, tmp_path, check, figure):
     others = real_data / "other-templates"
     chosen = ("--participant-label", "01", "03")
     linked = ("--other-template", others / "Yerkes19_T1w.nii.gz", "--output-spaces", "Yerkes19")
     linked += ("--other-template", others / "INIA19_brain_T1w.nii.gz")
     through, direct = tmp_path / "through", tmp_path / "direct"
+    borrow(through, *chosen[1:])
     assert run_macaqueprep(real_data / "bids", through, *chosen, *linked) == 0
     (tmp_path / "template").mkdir()
     for name in ("T1w", "mask"):

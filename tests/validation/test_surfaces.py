@@ -144,8 +144,9 @@ def test_thickness_against_the_truth(planted, check):
 
 
 @pytest.fixture(scope="module")
-def real(real_data, run_macaqueprep, tmp_path_factory):
+def real(real_data, run_macaqueprep, borrow, tmp_path_factory):
     output = tmp_path_factory.mktemp("surfaces")
+    borrow(output, "01", "02", "03")
     assert run_macaqueprep(real_data / "bids", output, "--cifti-output", "--freesurfer-output") == 0
     return output
 

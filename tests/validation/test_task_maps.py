@@ -55,8 +55,9 @@ def one_animal(nmt, run_macaqueprep, tmp_path_factory):
     null = tasks.task_run(animal, [], slow_noise_percent=2, n_frames=200, jolt_frames=[50, 120])
     tasks.write_run(root, "sub-1_task-null", null, EVENTS)
     outputs = {"0": root.parent / "unsmoothed", "2": root.parent / "smoothed"}
-    for fwhm_mm, output in outputs.items():
-        assert run_macaqueprep(root, output, "--glm", "--smoothing-fwhm", fwhm_mm) == 0
+    assert run_macaqueprep(root, outputs["0"], "--glm", "--smoothing-fwhm", 0) == 0
+    shutil.copytree(outputs["0"], outputs["2"])
+    assert run_macaqueprep(root, outputs["2"], "--glm", "--smoothing-fwhm", 2) == 0
     return SimpleNamespace(
         file=lambda fwhm_mm, task, end: (
             outputs[fwhm_mm] / f"sub-1/func/sub-1_task-{task}_space-NMT31Sym_contrast-stim_{end}"
@@ -146,8 +147,8 @@ def test_planted_network_under_motion_artefacts(nmt, run_macaqueprep, tmp_path, 
     names = [f"{name}_{side}" for name, _, side in courses]
     truth = np.corrcoef([course(np.arange(2, 300) * 2.0 + 1) for course in courses.values()])
 
+    output = tmp_path / "out"
     for strategy in ("afni", "24p", "acompcor", "gsr"):
-        output = tmp_path / strategy
         assert run_macaqueprep(root, output, "--denoise-strategy", strategy) == 0
         prefix = output / "sub-1/func/sub-1_task-rest"
         matrix = table(f"{prefix}_atlas-CHARM_scale-3_stat-pearsoncorrelation_relmat.tsv")

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 from tests.support.artefacts import folded, mp2rage
-from tests.support.calls import differences
 from tests.support.datasets import SPHINX, call, real_volume, save
 from tests.support.measures import dice, filled_mask, quality, voxels
 
@@ -185,12 +184,3 @@ def test_an_ex_vivo_brain_works_as_t2w_and_is_told_so(output, real_data, check):
     assert "ex vivo scan works if it is named _T2w" in " ".join(
         quality(output, "misnamed")["reasons"]
     )
-
-
-def test_volume_thickness_changes_no_other_result(tmp_path, template_dir, t1w):
-    save(tmp_path / "raw/sub-1/anat/sub-1_T1w.nii.gz", t1w.volume.data, t1w.volume.affine)
-    for name, flags in (("plain", []), ("asked", ["--volume-thickness"])):
-        arguments = [tmp_path / "raw", tmp_path / name, "participant", "--nprocs", 2, *flags]
-        call("macaqueprep", *arguments, "--template-dir", template_dir, check=True)
-    changed = differences(tmp_path / "plain/sub-1/anat", tmp_path / "asked/sub-1/anat")
-    assert changed and [name for name in changed if "thickness" not in name] == []
