@@ -4,6 +4,8 @@ import re
 import shutil
 from pathlib import Path
 
+from docutils import nodes
+
 project = "macaqueprep"
 extensions = ["myst_parser"]
 root_doc = "README"
@@ -13,6 +15,8 @@ smartquotes = False  # it would turn the two hyphens of a flag into a dash
 highlight_language = "text"
 html_theme = "furo"
 html_title = "macaqueprep"
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False
 html_show_search_summary = False  # a browser lets no page on disk read another
@@ -26,6 +30,14 @@ def add_menu(app, name, source):
             source[0] += f"\n```{{toctree}}\n:caption: {title}\n:hidden:\n{pages}\n```\n"
 
 
+def classify_code(app, page):
+    for code in page.findall(nodes.literal):
+        if "--" in code.astext():
+            code["classes"].append("flag")
+        elif re.search(r"[^\s-]{30}", code.astext()):
+            code["classes"].append("long")
+
+
 def add_index(app, error):
     if not error:
         shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
@@ -33,4 +45,5 @@ def add_index(app, error):
 
 def setup(app):
     app.connect("source-read", add_menu)
+    app.connect("doctree-read", classify_code)
     app.connect("build-finished", add_index)

@@ -734,7 +734,8 @@ class Settings:
         int | None,
         Flag(
             RESOURCES,
-            "Use at most this many cores for one animal. Default: its share of --nprocs.",
+            "Use at most this many cores for one animal. Default: its share of --nprocs, or 2 "
+            "with --cluster, or 1 with --scheduler.",
             "N",
             see="clusters.md#one-machine",
             allowed=at_least(1),
@@ -746,8 +747,9 @@ class Settings:
         float | str | None,
         Flag(
             RESOURCES,
-            "Use at most this much memory, in megabytes or written like 16G. With --cluster, "
-            "it is the memory of each job. Default: all that the call may use.",
+            "Use at most this much memory, in megabytes or written like 16G. Default: all that "
+            "the call may use. With --cluster, it is the memory of each job, and the default "
+            "follows from the largest animal.",
             "SIZE",
             aliases=("--mem-mb",),
             is_call_wide=True,
