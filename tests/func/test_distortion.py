@@ -9,6 +9,7 @@ from macaqueprep.errors import ProcessingError
 from macaqueprep.func.distortion import field_maps
 from macaqueprep.func.distortion.axis import decide_axis
 from macaqueprep.func.distortion.dynamic import DynamicDistortion
+from macaqueprep.func.distortion.frame_fit import FrameFit
 from macaqueprep.func.distortion.reverse_pair import shift_from_pair
 from macaqueprep.func.distortion.shift_fit import sample_shifted
 from macaqueprep.func.motion import estimate_motion
@@ -89,6 +90,18 @@ def test_the_axis_is_taken_from_the_data_only_when_it_is_there(session, axis, si
         )
         == axis
     )
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_the_fit_of_a_frame_of_noise_ends_no_worse_than_it_began(session, axis):
+    """Or the axis along which it ran away least would seem to have mended the frame."""
+    mask, shape = Volume(session.brain, session.affine), np.array(session.brain.shape)
+    basis = SplineBasis.over(0 * shape, shape - 1, np.full(3, 8.0))
+    fit = FrameFit(session.image.astype(np.float32), mask, basis, axis, binning=2)
+    noise = np.random.default_rng(axis).rayleigh(12, shape).astype(np.float32)
+    start = np.eye(4), np.zeros(np.prod(basis.shape), np.float32)
+    end = fit.refine(noise, *start, 5, 0.015)[:2]
+    assert fit.misfit(fit.residuals(noise, *end)) <= fit.misfit(fit.residuals(noise, *start))
 
 
 @pytest.mark.parametrize(

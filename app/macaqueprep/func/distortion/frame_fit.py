@@ -74,8 +74,10 @@ class FrameFit:
         """A better rigid matrix and warp, and the residuals before the last small step."""
         coefficients = smoothed(frame, self._bins)
         gain = np.zeros_like(warp)
+        tried = []
         for _ in range(max_steps):
             values, in_view = self._sampled(coefficients, rigid, warp)
+            tried.append((rigid, warp, values, in_view))
             # Left in the residuals, a gain would be clipped, and the cut would pass for an edge.
             levelled = values * (1 + self._at_voxels(gain, self._slopes)) if gain.any() else values
             slope = self._slope(_clipped_residuals(self._reference, levelled, in_view))
@@ -84,8 +86,11 @@ class FrameFit:
             warp_step, gain_step = np.split(step[_N_RIGID:], 2)
             rigid, warp, gain = self._moved(rigid, step), warp + warp_step, gain + gain_step
             if np.sqrt(warp_step**2 @ self._shares) < tolerance_voxels:
-                break
-        return rigid, warp, _clipped_residuals(self._reference, values, in_view)
+                return rigid, warp, _clipped_residuals(self._reference, values, in_view)
+        # The steps never settle on a frame that is no image of the head, and may run away.
+        fits = [(*fit[:2], _clipped_residuals(self._reference, *fit[2:])) for fit in tried]
+        best = min(fits, key=lambda fit: self.misfit(fit[2]))
+        return (rigid, warp, best[2]) if best is fits[-1] else best
 
     def residuals(self, frame: np.ndarray, rigid: np.ndarray, warp: np.ndarray) -> np.ndarray:
         sampled = self._sampled(smoothed(frame, self._bins), rigid, warp)
