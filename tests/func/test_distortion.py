@@ -93,15 +93,16 @@ def test_the_axis_is_taken_from_the_data_only_when_it_is_there(session, axis, si
 
 
 @pytest.mark.parametrize("axis", range(3))
-def test_the_fit_of_a_frame_of_noise_ends_no_worse_than_it_began(session, axis):
-    """Or the axis along which it ran away least would seem to have mended the frame."""
+def test_the_fit_of_a_frame_of_noise_neither_worsens_nor_mends_it(session, axis):
+    """Or one axis would seem to have mended the frame."""
     mask, shape = Volume(session.brain, session.affine), np.array(session.brain.shape)
     basis = SplineBasis.over(0 * shape, shape - 1, np.full(3, 8.0))
     fit = FrameFit(session.image.astype(np.float32), mask, basis, axis, binning=2)
-    noise = np.random.default_rng(axis).rayleigh(12, shape).astype(np.float32)
     start = np.eye(4), np.zeros(np.prod(basis.shape), np.float32)
-    end = fit.refine(noise, *start, 5, 0.015)[:2]
-    assert fit.misfit(fit.residuals(noise, *end)) <= fit.misfit(fit.residuals(noise, *start))
+    for noise in np.random.default_rng(axis).rayleigh(12, (10, *shape)).astype(np.float32):
+        end = fit.refine(noise, *start, 15, 0.015)[:2]
+        before, after = (fit.misfit(fit.residuals(noise, *state)) for state in (start, end))
+        assert 0.5 * before < after <= before
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ from macaqueprep.spatial.transforms import affine_about
 _BENDING = 0.001
 _SIZE = 1e-5  # just enough to hand a uniform shift to the rigid part
 _CLIP_SCALE = 6.0  # in mean absolute residuals; a spike counts as no more than this
+_LEAST_SEEN = 0.7  # of the voxels that a fit began with
 _N_RIGID = 6
 _N_STRETCH_POINTS = 1500  # about twice the number of splines
 
@@ -71,26 +72,32 @@ class FrameFit:
         max_steps: int,
         tolerance_voxels: float,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A better rigid matrix and warp, and the residuals before the last small step."""
+        """A better rigid matrix and warp, and the residuals before any last small step."""
         coefficients = smoothed(frame, self._bins)
         gain = np.zeros_like(warp)
-        tried = []
-        for _ in range(max_steps):
+        tried: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        for _ in range(max_steps + 1):
             values, in_view = self._sampled(coefficients, rigid, warp)
-            tried.append((rigid, warp, values, in_view))
+            plain = _clipped_residuals(self._reference, values, in_view)
             # Left in the residuals, a gain would be clipped, and the cut would pass for an edge.
-            levelled = values * (1 + self._at_voxels(gain, self._slopes)) if gain.any() else values
-            slope = self._slope(_clipped_residuals(self._reference, levelled, in_view))
+            residuals = plain
+            if gain.any():
+                levelled = values * (1 + self._at_voxels(gain, self._slopes))
+                residuals = _clipped_residuals(self._reference, levelled, in_view)
+            # A frame that has been turned negative or pushed out of view leaves no misfit to see.
+            n_seen = min(np.count_nonzero(plain), np.count_nonzero(residuals))
+            if tried and n_seen < _LEAST_SEEN * np.count_nonzero(tried[0][2]):
+                break
+            tried.append((rigid, warp, plain))
+            slope = self._slope(residuals)
             slope[_N_RIGID:] -= np.hstack([self._warp_bending @ warp, self._gain_bending @ gain])
             step = self._solver @ slope
             warp_step, gain_step = np.split(step[_N_RIGID:], 2)
             rigid, warp, gain = self._moved(rigid, step), warp + warp_step, gain + gain_step
             if np.sqrt(warp_step**2 @ self._shares) < tolerance_voxels:
-                return rigid, warp, _clipped_residuals(self._reference, values, in_view)
+                return rigid, warp, plain
         # The steps never settle on a frame that is no image of the head, and may run away.
-        fits = [(*fit[:2], _clipped_residuals(self._reference, *fit[2:])) for fit in tried]
-        best = min(fits, key=lambda fit: self.misfit(fit[2]))
-        return (rigid, warp, best[2]) if best is fits[-1] else best
+        return min(tried, key=lambda fit: self.misfit(fit[2]))
 
     def residuals(self, frame: np.ndarray, rigid: np.ndarray, warp: np.ndarray) -> np.ndarray:
         sampled = self._sampled(smoothed(frame, self._bins), rigid, warp)
