@@ -92,6 +92,19 @@ def test_the_axis_is_taken_from_the_data_only_when_it_is_there(session, axis, si
     )
 
 
+@pytest.mark.parametrize(("moved_along", "is_warped"), [(0, False), (2, False), (0, True)])
+def test_a_head_that_moves_by_a_voxel_neither_makes_an_axis_nor_hides_one(
+    session, moved_along, is_warped
+):
+    shift = is_warped * 0.6 * random_field(session.brain, 1.5, 15, np.random.default_rng(0))
+    images = [session.image, distort(session.image, shift, 1), session.image] * 2
+    moved = [np.roll(image, 1, moved_along) for image in images]
+    series = as_series(session, images + moved)
+    motion = estimate_motion(series, series.frames[0], session.brain)
+    dynamic = DynamicDistortion(series, motion, series.frames[0], session.brain)
+    assert dynamic.distorted_axis(np.ones(12)) == (1 if is_warped else None)
+
+
 @pytest.mark.parametrize("axis", range(3))
 def test_the_fit_of_a_frame_of_noise_neither_worsens_nor_mends_it(session, axis):
     """Or one axis would seem to have mended the frame."""

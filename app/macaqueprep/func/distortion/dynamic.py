@@ -12,6 +12,7 @@ from macaqueprep.func.frame_selection import spread_evenly
 from macaqueprep.func.resampling import aligned_mean
 from macaqueprep.progress import Advance, ignore_advance
 from macaqueprep.spatial.images import Series, Volume, dilate, mask_bounds
+from macaqueprep.spatial.resampling import Resampler
 from macaqueprep.spatial.spline_basis import SplineBasis
 from macaqueprep.spatial.threads import map_in_threads
 
@@ -67,7 +68,7 @@ class DynamicDistortion:
         usable = np.flatnonzero(~np.isnan(suspicion))
         worst = usable[np.argsort(-suspicion[usable], kind="stable")[: _N_SAMPLED_FRAMES // 2]]
         frames = np.union1d(worst, spread_evenly(usable, _N_SAMPLED_FRAMES // 2))
-        misfits = np.array([self._misfits(axis, frames) for axis in range(3)])
+        misfits = self._misfits(frames)
         best, second, _ = np.sort(misfits, axis=0)
         is_voting = (second > _CLEAR_ADVANTAGE * best) & ~_is_spoiled(best, second)
         axes = misfits.argmin(axis=0)[is_voting]
@@ -149,18 +150,38 @@ class DynamicDistortion:
             before[place] = np.mean(fine.residuals(frame, motion, self._no_warp) ** 2)
         return [rigid, warps, after, ~_is_spoiled(after, before)]
 
-    def _misfits(self, axis: int, frames: np.ndarray) -> list[float]:
-        level = FrameFit(self._reference, self._mask, self._basis, axis, binning=2)
+    def _misfits(self, frames: np.ndarray) -> np.ndarray:
+        """(axis, frame): what is left after a warp along each axis."""
 
-        def misfit(index: int) -> float:
-            frame = self._series.frames[index]
-            fitted = level.refine(frame, self._motion[index], self._no_warp, 5, 0.015)
-            # The floor makes the reference frame, which fits itself exactly, vote for no axis.
-            return level.misfit(level.residuals(frame, *fitted[:2])) + level.effect(
-                self._no_warp + 1e-3
-            )
+        def prepare(axis: int) -> FrameFit:
+            return FrameFit(self._reference, self._mask, self._basis, axis, binning=2)
 
-        return map_in_threads(misfit, frames.tolist(), self.n_threads)
+        levels = map_in_threads(prepare, range(3), self.n_threads)
+
+        def misfit(level: FrameFit, frame: np.ndarray) -> float:
+            rigid, warp, _ = level.refine(frame, np.eye(4), self._no_warp, 5, 0.015)
+            # This makes the reference frame, which fits itself exactly, vote for no axis.
+            floor = level.effect(self._no_warp + 1e-3)
+            return level.misfit(level.residuals(frame, rigid, warp)) + floor
+
+        def along_each_axis(index: int) -> list[float]:
+            frame = self._realigned(index)
+            return [misfit(level, frame) for level in levels]
+
+        return np.array(map_in_threads(along_each_axis, frames.tolist(), self.n_threads)).T
+
+    def _realigned(self, index: int) -> np.ndarray:
+        """Bins alias a head that has moved, and that would pass for a warp along the movement."""
+        grid = self._series.grid
+        resampler = Resampler(grid, grid, self._motion[index])
+        frame = resampler.cubic(self._series.frames[index]).data
+        # The outermost voxels interpolate badly. They, and what has left the view, are made to
+        # look as they should, so that they have no say.
+        inner = np.pad(np.ones(grid.shape, bool)[1:-1, 1:-1, 1:-1], 1)
+        in_view = inner & (resampler.linear(inner).data > 0.9)
+        seen = in_view & self._mask.data
+        gain = frame[seen].sum() / max(self._reference[seen].sum(), 1e-20)
+        return np.where(in_view, frame, gain * self._reference)
 
 
 def _is_spoiled(misfits: np.ndarray, unmended: np.ndarray) -> np.ndarray:

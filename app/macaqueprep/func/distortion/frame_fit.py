@@ -79,14 +79,8 @@ class FrameFit:
         for _ in range(max_steps + 1):
             values, in_view = self._sampled(coefficients, rigid, warp)
             plain = _clipped_residuals(self._reference, values, in_view)
-            # Left in the residuals, a gain would be clipped, and the cut would pass for an edge.
-            residuals = plain
-            if gain.any():
-                levelled = values * (1 + self._at_voxels(gain, self._slopes))
-                residuals = _clipped_residuals(self._reference, levelled, in_view)
-            # A frame that has been turned negative or pushed out of view leaves no misfit to see.
-            n_seen = min(np.count_nonzero(plain), np.count_nonzero(residuals))
-            if tried and n_seen < _LEAST_SEEN * np.count_nonzero(tried[0][2]):
+            residuals = self._levelled(values, in_view, gain) if gain.any() else plain
+            if tried and _is_lost(tried[0][2], plain, residuals):
                 break
             tried.append((rigid, warp, plain))
             slope = self._slope(residuals)
@@ -164,6 +158,11 @@ class FrameFit:
         in_view = kernels.inside_grid(np.array(coefficients.shape) - 3, points_mm, to_voxel)
         return values, in_view
 
+    def _levelled(self, values: np.ndarray, in_view: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """Left in the residuals, a gain would be clipped, and the cut would pass for an edge."""
+        levelled = values * (1 + self._at_voxels(gain, self._slopes))
+        return _clipped_residuals(self._reference, levelled, in_view)
+
     def _slope(self, residuals: np.ndarray) -> np.ndarray:
         by_edges, by_level = (
             self._boxed(residuals * self._along),
@@ -211,6 +210,11 @@ class FrameFit:
         self._warp_bending = sparse.csr_array(warp_penalty, dtype=np.float32)
         self._gain_bending = sparse.csr_array(gain_penalty, dtype=np.float32)
         self._warp_warp, self._gain_inverse = warp_warp, _inverse(gain_gain + gain_penalty)
+
+
+def _is_lost(first: np.ndarray, *residuals: np.ndarray) -> bool:
+    """A frame that has been turned negative or pushed out of view leaves no misfit to see."""
+    return bool(min(map(np.count_nonzero, residuals)) < _LEAST_SEEN * np.count_nonzero(first))
 
 
 def _inverse(positive_definite: np.ndarray) -> np.ndarray:
