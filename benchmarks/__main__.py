@@ -3,8 +3,12 @@
 import argparse
 import importlib
 import sys
+import time
+import traceback
+from collections.abc import Iterator
 
 from benchmarks.ants_recipe import use_threads
+from benchmarks.harness import Row
 from macaqueprep.settings.resources import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
 
@@ -24,6 +28,17 @@ BENCHMARKS = (
 )
 
 
+def _rows(name: str, n_threads: int) -> Iterator[Row]:
+    """A part that breaks counts as a miss, and the others still run."""
+    start_s = time.perf_counter()
+    try:
+        yield from importlib.import_module(f"benchmarks.{name}").measure(n_threads)
+    except Exception:
+        traceback.print_exc()
+        yield Row(f"The part `{name}` ran to its end", 0, at_least=1)
+    yield Row(f"The part `{name}` took (min)", (time.perf_counter() - start_s) / 60)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=BENCHMARKS)
@@ -38,7 +53,7 @@ def main() -> int:
     )
     print(*lines, sep="\n")
     for name in names:
-        for row in importlib.import_module(f"benchmarks.{name}").measure(n_threads):
+        for row in _rows(name, n_threads):
             is_missed, target = False, ""
             if row.at_least is not None:
                 is_missed, target = not row.value >= row.at_least, f">= {row.at_least:.4g}"

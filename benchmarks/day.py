@@ -52,8 +52,10 @@ def _one_core(bids_dir: Path, output: Path, usage: Usage) -> Iterator[Row]:
 
 def _scaling(usage: Usage, n_threads: int) -> Iterator[Row]:
     """Amdahl's law. All the time that a core was idle is laid to work that one core did alone."""
-    serial_s = (n_threads * usage.wall_s - usage.cpu_s - usage.stolen_s) / (n_threads - 1)
+    offered_s = n_threads * usage.wall_s - usage.stolen_s - usage.watching_s
+    serial_s = (offered_s - usage.cpu_s) / (n_threads - 1)
     yield Row("40 runs: share of the work that is serial", serial_s / usage.cpu_s, at_most=0.06)
     yield Row("40 runs: core time that the host took away (s)", usage.stolen_s)
+    yield Row("40 runs: core time that sampling the memory took (s)", usage.watching_s)
     estimate_s = serial_s + (usage.cpu_s - serial_s) / _WORKSTATION_CORES
     yield Row(f"40 runs: estimate for {_WORKSTATION_CORES} cores (s)", estimate_s)

@@ -1,6 +1,7 @@
 """A whole call's time, and the cores and memory of all its processes together."""
 
 import compileall
+import os
 import re
 import resource
 import subprocess
@@ -26,6 +27,7 @@ class Usage(NamedTuple):
     wall_s: float
     cpu_s: float
     stolen_s: float  # core time that the host gave to other virtual machines
+    watching_s: float  # core time that went into sampling the call's memory
     peak_gb: float  # pages that processes share count once
     steps_s: list[tuple[str, float]]
 
@@ -54,7 +56,9 @@ def measured_call(
     bids_dir: Path, output: Path, n_threads: int, *flags: str, program: Path = OURS
 ) -> Usage:
     command = [program, bids_dir, output, "participant", "--template-dir", NMT_DIR, *flags]
+    os.sync()  # or the call would wait for the disk to take the dataset that was just written
     before_s = _children_cpu_s()
+    watching_s = time.process_time()
     start_s = time.perf_counter()
     stolen_s = _stolen_s()
     with tempfile.TemporaryFile("w+") as shown:
@@ -66,9 +70,11 @@ def measured_call(
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command, text)
     steps = re.findall(r"^(.+): done in ([\d.]+) s$", text, re.MULTILINE)
+    steps_s = [(step, float(seconds)) for step, seconds in steps]
     cpu_s = _children_cpu_s() - before_s
     stolen_s = _stolen_s() - stolen_s
-    return Usage(wall_s, cpu_s, stolen_s, peak_bytes / 1e9, [(step, float(s)) for step, s in steps])
+    watching_s = time.process_time() - watching_s
+    return Usage(wall_s, cpu_s, stolen_s, watching_s, peak_bytes / 1e9, steps_s)
 
 
 def _children_cpu_s() -> float:
