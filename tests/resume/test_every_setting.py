@@ -96,7 +96,7 @@ def test_every_setting_that_can_change_a_result_is_tried():
 
 @pytest.mark.validation
 def test_a_resumed_folder_equals_a_fresh_one(tmp_path, check):
-    # As coarse as will work, since there are a hundred calls and none is judged for accuracy.
+    # Coarse, since there are a hundred calls and none is judged for accuracy.
     phantom, template_dir = draw_phantom(voxel_size_mm=1.5), tmp_path / "template"
     template, animal = phantom.template, Animal(phantom.template, seed=3)
     save_template(template_dir, template, phantom.meshes)

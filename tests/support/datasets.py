@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -36,6 +37,18 @@ def landmarks_mm(name):
 
 def anatomy_file(output, label, name):
     return output / f"sub-{label}/anat/sub-{label}_{name}"
+
+
+def copy_content(source, target):
+    """Without its permissions, since the validation data may be read-only."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+
+
+def copy_t1w(bids_dir, stems):
+    """Makes an animal of each T1w of the validation data in `{label: stem}`."""
+    for label, stem in stems.items():
+        copy_content(TEST_DATA / f"{stem}_T1w.nii.gz", anatomy_file(bids_dir, label, "T1w.nii.gz"))
 
 
 def save(path, data, affine=None, repetition_time_s=2.0):

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from tests.support.datasets import NMT_DIR, anatomy_file, call
+from tests.support.datasets import NMT_DIR, call, copy_content, copy_t1w
 
 OTHER_T1W = {
     "retest": "scans/sub-01_retest",
@@ -35,12 +35,10 @@ def real_animals(real_data, tmp_path_factory, worker_id):
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             for path in (path for path in real_data.glob("bids/**/*") if path.is_file()):
-                _copy(path, folder / path.relative_to(real_data))
-            for label, stem in OTHER_T1W.items():
-                target = anatomy_file(folder / "bids", label, "T1w.nii.gz")
-                _copy(real_data / f"{stem}_T1w.nii.gz", target)
+                copy_content(path, folder / path.relative_to(real_data))
+            copy_t1w(folder / "bids", OTHER_T1W)
             if process(folder / "bids", folder / "out") == 0:
-                (folder / "passed").touch()
+                (folder / "passed").touch()  # for the other workers, which see no exit status
     assert (folder / "passed").exists(), f"Not every animal in {folder} was processed."
     return folder / "out"
 
@@ -54,7 +52,7 @@ def borrow(real_animals):
 
     def copy(output_dir, *labels, bids_dir=None):
         for name in ("dataset_description.json", *(f"sub-{label}.html" for label in labels)):
-            _copy(real_animals / name, output_dir / name)
+            copy_content(real_animals / name, output_dir / name)
         for label in labels:
             for name in (f"sub-{label}", f"logs/resume/sub-{label}"):
                 shutil.copytree(real_animals / name, output_dir / name)
@@ -63,9 +61,3 @@ def borrow(real_animals):
                 shutil.copytree(real_animals.parent / "bids" / name, bids_dir / name)
 
     return copy
-
-
-def _copy(source, target):
-    """Without its permissions, since the validation data may be read-only."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    shutil.copyfile(source, target)

@@ -1,9 +1,14 @@
 """Per-frame distortion planted in a real awake EPI."""
 
+from itertools import product
+
 import ants
 import numpy as np
 import pytest
+from scipy import ndimage
 
+from macaqueprep.func.distortion.dynamic import DynamicDistortion
+from macaqueprep.func.motion import estimate_motion
 from macaqueprep.spatial.images import Series
 from tests.support.datasets import real_volume
 from tests.support.distortion import distort, random_field
@@ -67,6 +72,31 @@ def test_known_warps(epi, check, tmp_path, width_mm):
         2,
     )
     check(f"{name}: and after", corrected[:, brain].std(axis=0).mean() / still_sd, "<=", 1.1)
+
+
+def moved(image, voxels):
+    """By a ramp of phase, as in a scanner, and not by our splines."""
+    spectrum = ndimage.fourier_shift(np.fft.fftn(np.pad(image, 4)), voxels)
+    return np.fft.ifftn(spectrum).real[4:-4, 4:-4, 4:-4]
+
+
+@pytest.mark.parametrize("warp_voxels", [0, 0.4])
+def test_the_axis_of_a_head_that_moves(epi, check, warp_voxels):
+    """Half way through the run, the head moves by 0.5, 1 or 3 voxels along one of the axes."""
+    image, share = (ndimage.zoom(a, 1 / 1.5) for a in (epi[0].data, 1.0 * epi[1]))
+    brain, random, axes = share > 0.5, np.random.default_rng(0), []
+    for size_voxels, direction in product((0.5, 1, 3), np.eye(3)):
+        frames = []
+        for number in range(10):
+            shift = warp_voxels * (number % 3 == 1) * random_field(brain, 1.5, 15, random)
+            frame = moved(distort(image, shift, AXIS), size_voxels * direction * (number > 4))
+            frames.append(frame + random.normal(0, image[brain].mean() / SNR, image.shape))
+        series = Series(np.abs(frames).astype("f4"), np.diag([1.5, 1.5, 1.5, 1]))
+        motion = estimate_motion(series, series.frames[0], brain)
+        dynamic = DynamicDistortion(series, motion, series.frames[0], brain)
+        axes.append(dynamic.distorted_axis(np.ones(10)))
+    name = f"Nine moving heads with warps of {warp_voxels} voxel: right choices of the axis"
+    check(name, axes.count(AXIS if warp_voxels else None), "==", 9)
 
 
 def test_block_response(epi, check):

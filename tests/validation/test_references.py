@@ -11,7 +11,7 @@ from scipy import ndimage
 from macaqueprep.dataset import raw_writer
 from macaqueprep.spatial.images import Volume
 from tests.support import cortex
-from tests.support.datasets import anatomy_file, call, landmarks_mm, real_volume
+from tests.support.datasets import anatomy_file, call, copy_t1w, landmarks_mm, real_volume
 from tests.support.measures import dice, filled_mask, quality, table, voxels
 
 pytestmark = pytest.mark.validation
@@ -43,10 +43,7 @@ def mean_mm(first, second):
 def labelled(real_data, run_macaqueprep, tmp_path_factory):
     root = tmp_path_factory.mktemp("labelled")
     raw_writer.write_dataset_description(root / "bids", "References")
-    for label, stem in LABELLED.items():
-        path = anatomy_file(root / "bids", label, "T1w.nii.gz")
-        path.parent.mkdir(parents=True)
-        shutil.copyfile(real_data / f"labelled/{stem}_T1w.nii.gz", path)
+    copy_t1w(root / "bids", {label: f"labelled/{stem}" for label, stem in LABELLED.items()})
     assert run_macaqueprep(root / "bids", root / "out") == 0
     return root / "out"
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -22,13 +23,29 @@ def follow(name, folder):
     return folder / name / "out"
 
 
-def test_the_awake_tutorial_finds_the_planted_patch(tmp_path, check):
-    clusters = Results(follow("awake", tmp_path), "01").table(
-        "clusters", contrast="faceArea", model="random"
-    )
+@pytest.fixture(scope="module")
+def awake(tmp_path_factory):
+    return follow("awake", tmp_path_factory.mktemp("tutorial"))
+
+
+def test_the_awake_tutorial_finds_the_planted_patch(awake, check):
+    clusters = Results(awake, "01").table("clusters", contrast="faceArea", model="random")
     peak_mm = clusters.loc[0, ["peak_x_mm", "peak_y_mm", "peak_z_mm"]].to_numpy(float)
     distance_mm = np.linalg.norm(peak_mm - FACE_PATCH_MM)
     check("Awake tutorial: its peak from the patch's centre (mm)", distance_mm, "<", 5)
+
+
+def test_the_lines_that_threshold_a_task_map_keep_the_patch(awake, monkeypatch):
+    monkeypatch.chdir(awake.parent)
+    code = next(
+        text for kind, text in code_blocks(REPOSITORY / "docs/tasks.md") if kind == "python"
+    )
+    exec(code.replace("NMT31Sym", "Phantom"), {})
+    image = nib.load("thresholded.nii.gz")
+    z = image.get_fdata()
+    centre = np.rint(nib.affines.apply_affine(np.linalg.inv(image.affine), FACE_PATCH_MM))
+    assert z[*centre.astype(int)] > 3
+    assert np.abs(z[z != 0]).min() > 1.96
 
 
 def test_the_resting_tutorial_finds_the_planted_networks(tmp_path, check):
