@@ -8,7 +8,9 @@ from pathlib import Path
 from benchmarks.harness import Row
 from benchmarks.report import measure_pages
 from benchmarks.studies import write_awake_animal
-from benchmarks.usage import measured_call, released_program, warm_up
+from benchmarks.usage import OURS, measured_call, released_program, timed_call, warm_up
+
+_N_ROUNDS = 2  # the faster one counts, since either may meet a busy machine
 
 
 def measure(n_threads: int) -> Iterator[Row]:
@@ -16,13 +18,14 @@ def measure(n_threads: int) -> Iterator[Row]:
         bids_dir, output = Path(name, "bids"), Path(name, "out")
         warm_up(Path(name, "warm"))
         write_awake_animal(bids_dir, 500)
-        before = measured_call(bids_dir, output, n_threads, program=released_program())
-        shutil.rmtree(output)
+        programs = (released_program(), OURS) * _N_ROUNDS
+        times_s = [timed_call(bids_dir, output, n_threads, program=p).wall_s for p in programs]
+        before_s, now_s = min(times_s[0::2]), min(times_s[1::2])
         short = measured_call(bids_dir, output, n_threads)
         yield from (Row(f"{step} (s)", seconds) for step, seconds in short.steps_s)
-        yield Row("500 frames: 0.1.0 (s)", before.wall_s)
-        yield Row("500 frames: whole call (s)", short.wall_s)
-        yield Row("500 frames: times as fast as 0.1.0", before.wall_s / short.wall_s, at_least=1.4)
+        yield Row("500 frames: 0.1.0 (s)", before_s)
+        yield Row("500 frames: whole call (s)", now_s)
+        yield Row("500 frames: times as fast as 0.1.0", before_s / now_s, at_least=1.4)
         yield Row("500 frames: peak memory (GB)", short.peak_gb, at_most=2)
         yield from measure_pages(output)
         for title, shape, most_gb in (("5,000 frames", [5000], 3), ("0.75 mm", [500, 0.75], 4)):

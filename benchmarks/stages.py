@@ -18,6 +18,13 @@ from tests.support.datasets import NMT_DIR, call
 
 _N_FRAMES, _N_ROUNDS = 300, 2
 _LEAST_S = 0.9  # the log's times are rounded, so a shorter stage is counted with the rest
+# Stages that were parts of a larger one in the release.
+_PART_OF = {
+    "brain mask": "brain mask and tissues",
+    "tissues": "brain mask and tissues",
+    "temporal SNR": "confounds and outputs",
+    "write NMT31Sym": "confounds and outputs",
+}
 
 
 def measure(n_threads: int) -> Iterator[Row]:
@@ -36,8 +43,10 @@ def measure(n_threads: int) -> Iterator[Row]:
     for stage in timed:
         name = f"{stage}: time over that of {earlier_version.VERSION}, {before[stage]:.1f} s"
         yield Row(name, now[stage] / before[stage], at_most=1.15)
-    rest_before, rest_now = (sum(s for n, s in t.items() if n not in timed) for t in (before, now))
+    rest_before, rest_now = (sum(t[n] for n in before if n not in timed) for t in (before, now))
     yield Row("All shorter stages together", rest_now / rest_before, at_most=1.15)
+    for stage in (stage for stage in now if stage not in before):
+        yield Row(f"{stage}, which {earlier_version.VERSION} lacks (s)", now[stage])
     yield Row("All stages together", sum(now.values()) / sum(before.values()), at_most=1.15)
 
 
@@ -60,5 +69,5 @@ def _seconds(program: Path | str, bids_dir: Path, output: Path) -> dict[str, flo
     shutil.rmtree(output)
     seconds: dict[str, float] = defaultdict(float)
     for stage, took_s in re.findall(r"^(?:\S+: )?(.+): done in ([\d.]+) s$", shown, re.MULTILINE):
-        seconds[stage] += float(took_s)
+        seconds[_PART_OF.get(stage, stage)] += float(took_s)
     return seconds

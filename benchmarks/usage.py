@@ -1,9 +1,11 @@
 """A whole call's time, and the cores and memory of all its processes together."""
 
 import compileall
+import math
 import os
 import re
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -53,8 +55,14 @@ def warm_up(folder: Path) -> None:
 
 
 def measured_call(
-    bids_dir: Path, output: Path, n_threads: int, *flags: str, program: Path = OURS
+    bids_dir: Path,
+    output: Path,
+    n_threads: int,
+    *flags: str,
+    program: Path = OURS,
+    samples_memory: bool = True,
 ) -> Usage:
+    """Sampling takes about 4% of a core from the call. Without it, the peak is NaN."""
     command = [program, bids_dir, output, "participant", "--template-dir", NMT_DIR, *flags]
     os.sync()  # or the call would wait for the disk to take the dataset that was just written
     before_s = _children_cpu_s()
@@ -63,7 +71,7 @@ def measured_call(
     stolen_s = _stolen_s()
     with tempfile.TemporaryFile("w+") as shown:
         with psutil.Popen([*command, f"--nprocs={n_threads}"], stdout=shown) as process:
-            peak_bytes = _peak_bytes(process)
+            peak_bytes = _peak_bytes(process) if samples_memory else math.nan
         wall_s = time.perf_counter() - start_s
         shown.seek(0)
         text = shown.read()
@@ -75,6 +83,17 @@ def measured_call(
     stolen_s = _stolen_s() - stolen_s
     watching_s = time.process_time() - watching_s
     return Usage(wall_s, cpu_s, stolen_s, watching_s, peak_bytes / 1e9, steps_s)
+
+
+def timed_call(
+    bids_dir: Path, output: Path, n_threads: int, *flags: str, program: Path = OURS
+) -> Usage:
+    """With nothing running beside it, and with its results deleted afterwards."""
+    usage = measured_call(
+        bids_dir, output, n_threads, *flags, program=program, samples_memory=False
+    )
+    shutil.rmtree(output)
+    return usage
 
 
 def _children_cpu_s() -> float:
