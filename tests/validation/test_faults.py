@@ -25,10 +25,22 @@ def small(tmp_path_factory, animal, t1w, template_dir):
     root = calls.write_small_study(tmp_path_factory.mktemp("small") / "raw", animal, t1w)
     flags = ["participant", "--template-dir", template_dir, "--glm", "--write-denoised"]
     flags += ["--output-spaces", "Phantom", "T1w"]
-    start_s = time.perf_counter()
-    assert call("macaqueprep", root, root.parent / "out", *flags).returncode == 0
-    took_s = time.perf_counter() - start_s
-    return SimpleNamespace(root=root, output=root.parent / "out", flags=flags, took_s=took_s)
+    output = root.parent / "out"
+    lines_s = [time.perf_counter()]  # the start, and then the time of each printed line
+    with calls.start(root, output, *flags) as process:
+        lines_s += [time.perf_counter() for _ in process.stdout]
+    assert process.returncode == 0
+    lines_s = np.array(lines_s) - lines_s[0]
+    return SimpleNamespace(root=root, output=output, flags=flags, lines_s=lines_s)
+
+
+def follow(process, lines_s, share):
+    """Wait until a call is this far on. Its lines set the pace, as the machine's load may vary."""
+    moment_s = share * lines_s[-1]
+    n_lines = np.searchsorted(lines_s, moment_s) - 1
+    for _ in range(n_lines):
+        process.stdout.readline()
+    time.sleep(moment_s - lines_s[n_lines])
 
 
 def test_ten_kills_at_random_moments(small, tmp_path, check):
@@ -39,7 +51,7 @@ def test_ten_kills_at_random_moments(small, tmp_path, check):
     ):
         output = tmp_path / str(number)
         with calls.start(small.root, output, *small.flags) as process:
-            time.sleep(share * small.took_s)
+            follow(process, small.lines_s, share)
             process.kill()
         n_killed += process.returncode == -signal.SIGKILL
         n_broken += len(calls.half_written(output, small.output))
