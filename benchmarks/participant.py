@@ -8,9 +8,7 @@ from pathlib import Path
 from benchmarks.harness import Row
 from benchmarks.report import measure_pages
 from benchmarks.studies import write_awake_animal
-from benchmarks.usage import OURS, measured_call, released_program, timed_call, warm_up
-
-_N_ROUNDS = 2  # the faster one counts, since either may meet a busy machine
+from benchmarks.usage import calls_in_turn, measured_call, warm_up
 
 
 def measure(n_threads: int) -> Iterator[Row]:
@@ -18,9 +16,8 @@ def measure(n_threads: int) -> Iterator[Row]:
         bids_dir, output = Path(name, "bids"), Path(name, "out")
         warm_up(Path(name, "warm"))
         write_awake_animal(bids_dir, 500)
-        programs = (released_program(), OURS) * _N_ROUNDS
-        times_s = [timed_call(bids_dir, output, n_threads, program=p).wall_s for p in programs]
-        before_s, now_s = min(times_s[0::2]), min(times_s[1::2])
+        versions = calls_in_turn(bids_dir, output, n_threads)
+        before_s, now_s = (min(call.wall_s for call in calls) for calls in versions)
         short = measured_call(bids_dir, output, n_threads)
         yield from (Row(f"{step} (s)", seconds) for step, seconds in short.steps_s)
         yield Row("500 frames: 0.1.0 (s)", before_s)

@@ -1,7 +1,6 @@
 """Each stage of a call, beside the same stage in the released version."""
 
 import re
-import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,13 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import Row
-from benchmarks.usage import released_program
+from benchmarks.usage import Usage, calls_in_turn
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.calibration import experiments
 from tests.support import earlier_version
-from tests.support.datasets import NMT_DIR, call
+from tests.support.datasets import NMT_DIR
 
-_N_FRAMES, _N_ROUNDS = 300, 2
+_N_FRAMES = 300
+_N_THREADS = 1  # or stages would overlap
 _LEAST_S = 0.9  # the log's times are rounded, so a shorter stage is counted with the rest
 # Stages that were parts of a larger one in the release.
 _PART_OF = {
@@ -28,17 +28,10 @@ _PART_OF = {
 
 
 def measure(n_threads: int) -> Iterator[Row]:
-    programs = (released_program(), "macaqueprep")
     with tempfile.TemporaryDirectory() as name:
-        bids_dir = _write_study(Path(name) / "bids")
-        rounds = [
-            [_seconds(program, bids_dir, Path(name) / "out") for program in programs]
-            for _ in range(_N_ROUNDS)
-        ]
-    # The faster round of each, since the first may compile and any may meet a busy machine.
-    before, now = (
-        {stage: min(times[n][stage] for times in rounds) for stage in rounds[0][n]} for n in (0, 1)
-    )
+        bids_dir = _write_study(Path(name, "bids"))
+        versions = calls_in_turn(bids_dir, Path(name, "out"), _N_THREADS, "--glm")
+    before, now = (_fastest_stages_s(calls) for calls in versions)
     timed = [stage for stage in before if max(before[stage], now[stage]) >= _LEAST_S]
     for stage in timed:
         name = f"{stage}: time over that of {earlier_version.VERSION}, {before[stage]:.1f} s"
@@ -63,11 +56,15 @@ def _write_study(root: Path) -> Path:
     return root
 
 
-def _seconds(program: Path | str, bids_dir: Path, output: Path) -> dict[str, float]:
-    flags = ["--glm", "--template-dir", NMT_DIR, "--nprocs", 1]  # or stages would overlap
-    shown = call(program, bids_dir, output, "participant", *flags, check=True).stdout
-    shutil.rmtree(output)
+def _fastest_stages_s(calls: list[Usage]) -> dict[str, float]:
+    rounds = [_stages_s(call) for call in calls]
+    return {stage: min(seconds[stage] for seconds in rounds) for stage in rounds[0]}
+
+
+def _stages_s(call: Usage) -> dict[str, float]:
+    """Each stage is summed over the runs, whose names come before it in the log."""
     seconds: dict[str, float] = defaultdict(float)
-    for stage, took_s in re.findall(r"^(?:\S+: )?(.+): done in ([\d.]+) s$", shown, re.MULTILINE):
-        seconds[_PART_OF.get(stage, stage)] += float(took_s)
+    for step, took_s in call.steps_s:
+        stage = re.sub(r"^\S+: ", "", step)
+        seconds[_PART_OF.get(stage, stage)] += took_s
     return seconds

@@ -21,6 +21,7 @@ from tests.support import earlier_version
 from tests.support.datasets import NMT_DIR, REPOSITORY, call
 
 OURS = Path(sys.executable).with_name("macaqueprep")
+_N_ROUNDS = 2  # the first may compile, and either may meet a busy machine
 _SAMPLE_S = 0.2
 _SHARED_SAMPLE_S = 1.5
 
@@ -94,6 +95,15 @@ def timed_call(
     )
     shutil.rmtree(output)
     return usage
+
+
+def calls_in_turn(
+    bids_dir: Path, output: Path, n_threads: int, *flags: str
+) -> tuple[list[Usage], list[Usage]]:
+    """The release's calls and ours. They alternate, so that a slow spell falls on both."""
+    programs = (released_program(), OURS) * _N_ROUNDS
+    calls = [timed_call(bids_dir, output, n_threads, *flags, program=p) for p in programs]
+    return calls[0::2], calls[1::2]
 
 
 def _children_cpu_s() -> float:
