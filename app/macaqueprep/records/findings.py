@@ -11,11 +11,16 @@ Severity = Literal["note", "warn", "fail"]
 
 @dataclass(frozen=True)
 class Finding:
-    """One observation. A `note` informs, and does not change the verdict."""
+    """One observation. A `note` informs, and does not change the verdict.
+
+    A warning that `holds` is evidence of a fault that cannot be mended. Its scan then enters no
+    statistic, unless the review accepts it. Its message gives the cause and the remedy.
+    """
 
     severity: Severity
     check: str  # a stable keyword, for scripts and for links in the report
     message: str
+    holds: bool = False
 
 
 def verdict_of(findings: Iterable[Finding]) -> Verdict:
@@ -23,6 +28,11 @@ def verdict_of(findings: Iterable[Finding]) -> Verdict:
     if "fail" in severities:
         return "fail"
     return "warn" if "warn" in severities else "pass"
+
+
+def gravity(finding: Finding) -> tuple[int, bool]:
+    """It rises from a note over a warning and a hold to a failure."""
+    return ("note", "warn", "fail").index(finding.severity), finding.holds
 
 
 def first_failure(findings: Iterable[Finding]) -> str | None:
@@ -41,6 +51,8 @@ class Limit:
     warn_over: float = math.inf
     fail_under: float = -math.inf
     fail_over: float = math.inf
+    hold_under: float = -math.inf  # between the limits that warn and those that fail
+    hold_over: float = math.inf
 
     def judge(self, value: float) -> Finding | None:
         """A value that is not a number fails."""
@@ -54,7 +66,8 @@ class Limit:
         bounds = (("at least", self.warn_under), ("at most", self.warn_over))
         expected = " and ".join(f"{word} {n:g}" for word, n in bounds if math.isfinite(n))
         message = f"{self.statement.format(value=value)} (expected: {expected}). {self.advice}"
-        return Finding(severity, self.check, message)
+        holds = severity == "warn" and not self.hold_under <= value <= self.hold_over
+        return Finding(severity, self.check, message, holds)
 
 
 def check_limits(metrics: Mapping[str, float], limits: Iterable[Limit]) -> list[Finding]:
@@ -62,8 +75,6 @@ def check_limits(metrics: Mapping[str, float], limits: Iterable[Limit]) -> list[
     worst: dict[tuple[str, str], Finding] = {}
     for limit in limits:
         finding, cause = limit.judge(metrics[limit.metric]), (limit.check, limit.advice)
-        if finding and (
-            cause not in worst or (worst[cause].severity, finding.severity) == ("warn", "fail")
-        ):
+        if finding and (cause not in worst or gravity(finding) > gravity(worst[cause])):
             worst[cause] = finding
     return list(worst.values())
