@@ -5,7 +5,7 @@ from pathlib import Path
 
 from macaqueprep.records.details import CONNECTIVITY, Review
 from macaqueprep.records.quality import SubjectRecord
-from macaqueprep.records.reviews import rejected_scans
+from macaqueprep.records.reviews import held_scans, rejected_scans
 from macaqueprep_reports import steps
 from macaqueprep_reports.pages import Page, broken_figures, render
 from macaqueprep_reports.result_panels import ResultPanels, result_section
@@ -61,6 +61,8 @@ def render_subject_report(
     left_out = {run.name for run in record.runs if run.is_rejected} - used
     by_rule = [by_name[run.name] for run in record.runs if run.details.rejected_by_rule]
     left_out -= {run.name for run in record.runs if run.details.rejected_by_rule}
+    held = held_scans(record.anatomies, record.runs, review)
+    released = {run.name for run in record.runs if run.is_held} - held - rejected
 
     def html_for(record: SubjectRecord) -> str:
         doubts = (finding for finding in record.findings() if finding.severity != "note")
@@ -77,7 +79,8 @@ def render_subject_report(
             rejected=rejected,
             by_rule=by_rule,
             has_fixation=any("mean_fixation" in run.metrics for run in record.runs),
-            is_review_applied=not (rejected & used) and rejected >= left_out,
+            is_review_applied=not ((rejected | held) & used or released) and rejected >= left_out,
+            held=[section for section in sections if section.scan and section.scan.is_held],
             site=root.name if root.name.startswith("site-") else "",
             steps=steps,
         )

@@ -1,6 +1,6 @@
 """Telling that two runs, or two anatomies, come from one acquisition."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -13,6 +13,17 @@ _LEAST_POINTS = 30
 # The agreement of signs that a correlation of 0.5 gives. Two acquisitions have 0, and a copy 1.
 _SAME_SIGNS = 1 / 3
 _SAME_VOLUMES = 0.006  # two scans of one animal differ by 2%, and two animals by more
+
+
+def image_digests(images: Iterable[np.ndarray]) -> list[str]:
+    """One for each image that is not flat. No header, voxel order or padding changes it."""
+    digests = []
+    for image in images:
+        values = image[image != 0].astype(np.float32)
+        if values.size and values.min() < values.max():
+            bits = values.view(np.uint32).astype(np.uint64)
+            digests.append(f"{values.size:x}-{bits.sum():x}-{(bits * bits).sum():x}")
+    return digests
 
 
 def noise_pattern(series: Series, mask: Volume) -> np.ndarray:

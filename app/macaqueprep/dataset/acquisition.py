@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from macaqueprep.dataset.contrast_labels import mion_label
+from macaqueprep.dataset.contrast_labels import hint_of_agent, mion_label
 from macaqueprep.dataset.encoding import read_phase_encoding
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.dataset.sidecars import (
@@ -29,6 +29,7 @@ class Acquisition(FrameTiming):
     phase_encoding: PhaseEncoding
     echo_time_s: float | None
     mion_label: str | None  # where the name or the sidecar says so
+    hint_of_agent: str | None  # what leaves open whether the run has MION
     negative_contrast: bool | None  # BIDS's field: whether activation lowers the signal
 
 
@@ -42,15 +43,18 @@ def read_acquisition(scan: Scan, header: Header, use_slice_timing: bool) -> Acqu
         message = f"No sidecar gives {lack}, which a field map would need."
         findings.append(Finding("note", "distortion", message))
     negative_contrast = as_truth(metadata.get("NegativeContrast"))
+    hint = hint_of_agent(scan, metadata)
     if negative_contrast is None and metadata.get("NegativeContrast") is not None:
         message = "NegativeContrast is not used: it is neither true nor false. Mend the sidecar."
         findings.append(Finding("warn", "contrast-agent", message))
+        hint = hint or "NegativeContrast cannot be read"
     return Acquisition(
         **{**vars(timing), "findings": (*findings, *_judge_echo_times(metadata))},
         task_name=str(metadata.get("TaskName") or scan.entities.get("task", "unknown")),
         phase_encoding=encoding,
         echo_time_s=_echo_time_s(metadata),
         mion_label=mion_label(scan, metadata),
+        hint_of_agent=hint,
         negative_contrast=negative_contrast,
     )
 

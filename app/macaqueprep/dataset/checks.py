@@ -1,16 +1,17 @@
 """All that can be checked of one participant from names, headers and sidecars."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from macaqueprep.dataset.behaviour import LackingColumn
 from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
-from macaqueprep.dataset.scans import Participant, Run, Scan
+from macaqueprep.dataset.scans import AnatomySet, Participant, Run, Scan
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import InputError
+from macaqueprep.records.details import Review
 from macaqueprep.records.failures import failure
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, FindingOnScan
 from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
 
@@ -43,10 +44,32 @@ class CheckedParticipant:
         sources = (i.field_source for i in self.runs.values() if isinstance(i, RunInputs))
         return [scan for s in sources if s for scan in (*s.scans, s.magnitude) if scan]
 
-    def findings(self, task_plan: TaskPlan | None) -> Iterator[tuple[str, Finding]]:
-        """Each with the name of what it is about."""
+    def headers_of(self, scans: AnatomySet) -> list[Header]:
+        """Of those that are registered to the template, and can be read."""
+        outcomes = (self.anatomies[scan] for scan in scans.registered)
+        return [outcome for outcome in outcomes if isinstance(outcome, Header)]
+
+    def findings_on(self, scan: str | None) -> list[Finding]:
+        """Those of the animal's files that concern this anatomy or run or, with None, no one."""
+        return [
+            finding.plain() if isinstance(finding, FindingOnScan) else finding
+            for finding in self.participant.findings
+            if scan == (finding.scan if isinstance(finding, FindingOnScan) else None)
+        ]
+
+    def findings(
+        self, task_plan: TaskPlan | None, review: Review | None = None
+    ) -> Iterator[tuple[str, Finding]]:
+        """As the user reads them, each with the name of the animal or the run that it is about."""
         name = self.participant.name
-        yield from ((name, finding) for finding in self.participant.findings)
+
+        def stated(scan: str, findings: Iterable[Finding]) -> Iterator[Finding]:
+            decision = review[scan].decision if review and scan in review else ""
+            return (f if decision == "reject" else f.stated(decision == "accept") for f in findings)
+
+        yield from ((name, finding) for finding in self.findings_on(None))
+        for anatomy in self.participant.anatomies:
+            yield from ((name, f) for f in stated(anatomy.name, self.findings_on(anatomy.name)))
         if not self.anatomies:
             yield name, RUNS_ALONE if self.runs else Finding("fail", "dataset", NO_ANATOMY)
         for outcome in self.anatomies.values():
@@ -58,7 +81,8 @@ class CheckedParticipant:
         for run, inputs in self.runs.items():
             findings = (inputs,) if isinstance(inputs, Finding) else inputs.findings
             findings += task_plan.events_of(run).findings if task_plan else ()
-            yield from ((run.stem, finding) for finding in findings)
+            findings += tuple(self.findings_on(run.stem))
+            yield from ((run.stem, finding) for finding in stated(run.stem, findings))
 
 
 def check_participant(participant: Participant, settings: Settings) -> CheckedParticipant:

@@ -7,8 +7,17 @@ from macaqueprep.dataset.scans import Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError
 
-_IRON_OXIDE = re.compile(r"mion|feraheme|ferumoxytol|molday|sinerem|u?spio(?![a-z])|\biron", re.I)
-_WITHOUT = re.compile(r"(no|non|pre|without|before)[ _-]?(mion|fer|iron|contrast)", re.I)
+_IRON_OXIDE = re.compile(
+    r"mion|feraheme|ferum+ox|ferucarbotran|feruglose|ferrotran|feridex|molday|sinerem|combidex"
+    r"|endorem|resovist|supravist|rienso|magnetite|maghemite|fe3o4|p904|vsop"
+    r"|u?spio(ns?)?(?![a-z])|(?<![a-z])(nano)?iron",
+    re.I,
+)
+_WITHOUT = re.compile(r"(no|non|pre|without|before)[ _-]?(mion|fer|iron|u?spio|contrast)", re.I)
+_NO_AGENT = re.compile(
+    rf"no(ne)?|n/?a|false|0(\.0*)?|-|\[\]|bold|saline|nacl|pre|{_WITHOUT.pattern}.*", re.I
+)
+_AGENT_FIELDS = ("ContrastBolus", "ContrastAgent")
 _NOT_T1W = re.compile(r"flair|(?<![a-z])swi(?![a-oq-z])", re.I)
 _T1_FLAIR = re.compile(r"t1.{0,8}flair|flair.{0,3}t1", re.I)  # which is T1-weighted
 _T2_ECHO_TIMES_S = (0.06, 1.0)  # a larger value is in milliseconds
@@ -40,11 +49,7 @@ def mion_label(scan: Scan, metadata: dict[str, Any]) -> str | None:
     places = {
         f"{key}-{value}": value for key, value in scan.entities.items() if key in ("ce", "acq")
     }
-    places |= {
-        key: str(value)
-        for key, value in metadata.items()
-        if key.startswith(("ContrastBolus", "ContrastAgent"))
-    }
+    places |= {key: str(value) for key, value in metadata.items() if key.startswith(_AGENT_FIELDS)}
     # In other parts of a name, only the word itself counts: "environment" holds "iron".
     places |= {
         f"{key}-{value}": value
@@ -55,3 +60,30 @@ def mion_label(scan: Scan, metadata: dict[str, Any]) -> str | None:
         if _IRON_OXIDE.search(text) and not _WITHOUT.search(text):
             return place
     return "the _cbv suffix" if scan.suffix == "cbv" else None
+
+
+def denial_of_agent(scan: Scan) -> str | None:
+    """The part of its name that says that the scan has no contrast agent."""
+    named = ((key, scan.entities.get(key, "")) for key in ("ce", "acq"))
+    return next(
+        (
+            f"{key}-{value}"
+            for key, value in named
+            if _NO_AGENT.fullmatch(value) and (key == "ce" or not re.fullmatch("pre|0", value))
+        ),
+        None,
+    )
+
+
+def hint_of_agent(scan: Scan, metadata: dict[str, Any]) -> str | None:
+    """What says that an agent was given, or may have been, without labelling the scan as MION."""
+    if (value := scan.entities.get("ce")) and not _NO_AGENT.fullmatch(value):
+        return f"its name has ce-{value}"
+    for key, given in metadata.items():
+        text = str(given).strip()
+        if key.startswith(_AGENT_FIELDS) and text and not _NO_AGENT.fullmatch(text):
+            return f"{key} is {text[:40]!r}"
+        is_protocol = key in ("SeriesDescription", "ProtocolName") and not denial_of_agent(scan)
+        if is_protocol and _IRON_OXIDE.search(text) and not _WITHOUT.search(text):
+            return f"{key} is {text[:40]!r}"
+    return None

@@ -13,28 +13,27 @@ import numpy as np
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.scans import Participant, Scan
 from macaqueprep.errors import InputError
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import FindingOnScan, copy_across_animals
 from macaqueprep.spatial.nifti_header import open_image
 
 _VOXELS_PER_PIECE = 8192
 
 
 @dataclass(frozen=True)
-class _Held:
+class _Filed:
     animal: str
+    record: str  # the name of its anatomy or run
     scan: Scan
 
 
-def judge_copies(participants: Sequence[Participant]) -> dict[str, list[Finding]]:
-    """Warnings for each animal that shares a scan with another, by the animal's name.
+def judge_copies(participants: Sequence[Participant]) -> dict[str, list[FindingOnScan]]:
+    """A hold for each scan that an animal shares with another, by the animal's name.
 
     Only the start of each image is read, unless it equals another's.
     """
     if len(participants) < 2:
         return {}
-    held = [
-        _Held(participant.name, scan) for participant in participants for scan in participant.scans
-    ]
+    filed = [entry for participant in participants for entry in _filed(participant)]
     wholes: dict[Hashable, str | None] = {}
 
     def whole(scan: Scan) -> str | None:
@@ -42,24 +41,32 @@ def judge_copies(participants: Sequence[Participant]) -> dict[str, list[Finding]
             wholes[file] = _digest(scan, None)
         return wholes[file]
 
-    findings: dict[str, list[Finding]] = {}
-    for alike in _shared(held, lambda scan: _digest(scan, 1)):
+    findings: dict[str, list[FindingOnScan]] = {}
+    for alike in _shared(filed, lambda scan: _digest(scan, 1)):
         for copies in _shared(alike, whole):
             for own in copies:
                 other = next(copy for copy in copies if copy.animal != own.animal)
-                message = (
-                    f"{own.scan.path.name} holds the same image as {other.scan.path.name} of "
-                    f"{other.animal}. One of them is filed under the wrong animal, or one animal "
-                    "has two names. Remove the wrong one."
-                )
-                findings.setdefault(own.animal, []).append(Finding("warn", "duplicate", message))
+                hold = copy_across_animals(own.scan.path.name, other.scan.path.name, other.animal)
+                on_scan = FindingOnScan(**vars(hold), scan=own.record)
+                findings.setdefault(own.animal, []).append(on_scan)
     return findings
 
 
-def _shared(held: Sequence[_Held], digest: Callable[[Scan], str | None]) -> Iterator[list[_Held]]:
+def _filed(participant: Participant) -> Iterator[_Filed]:
+    for anatomy in participant.anatomies:
+        for scan in (*anatomy.t1w_scans, *anatomy.t2w_scans):
+            for own in filter(None, (scan, scan.second_inversion)):
+                yield _Filed(participant.name, anatomy.name, own)
+    for run in participant.runs:
+        yield from (_Filed(participant.name, run.stem, scan) for scan in run.echoes)
+
+
+def _shared(
+    filed: Sequence[_Filed], digest: Callable[[Scan], str | None]
+) -> Iterator[list[_Filed]]:
     """The groups of scans that have one digest, and belong to several animals."""
-    groups: dict[str | None, list[_Held]] = {}
-    for entry in held:
+    groups: dict[str | None, list[_Filed]] = {}
+    for entry in filed:
         groups.setdefault(digest(entry.scan), []).append(entry)
     for key, group in groups.items():
         if key and len({entry.animal for entry in group}) > 1:

@@ -1,13 +1,19 @@
 """Whether a run has MION, and whether activation raises or lowers its signal."""
 
-import re
 from dataclasses import dataclass
 
 from macaqueprep.dataset.acquisition import Acquisition
+from macaqueprep.dataset.contrast_labels import denial_of_agent
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.records.findings import Finding
 
-_NO_AGENT = re.compile(r"no(ne)?|bold|(no|non|pre|without|before)(mion|fer|iron|contrast).*", re.I)
+GIVE_THE_SIGN = (
+    "Give --contrast-agent MION or none, or set NegativeContrast in its sidecar to true for MION "
+    "and to false for BOLD."
+)
+SIGN_UNKNOWN = (
+    f"It may have MION, with which every effect would have the wrong sign. {GIVE_THE_SIGN}"
+)
 
 
 @dataclass(frozen=True)
@@ -16,6 +22,8 @@ class Response:
     is_negative: bool  # activation lowers the signal
     why: str
     findings: tuple[Finding, ...] = ()
+    is_given: bool = True  # in so many words, and not by a label
+    is_unknown: bool = False  # the labels leave it open
 
 
 def choose_response(scan: Scan, acquisition: Acquisition, contrast_agent: str) -> Response:
@@ -29,21 +37,38 @@ def choose_response(scan: Scan, acquisition: Acquisition, contrast_agent: str) -
             return Response(is_mion, is_mion, "as asked")
         conflict = _conflict(f"{stated}, against --contrast-agent {contrast_agent}", is_mion)
         return Response(is_mion, is_mion, "as asked", conflict)
-    if is_negative is None or is_negative == bool(label):
-        why = f"going by {label}" if label else "no name or sidecar says MION"
-        return Response(bool(label), bool(label), why)
+    why = f"going by {label}" if label else "no name or sidecar says MION"
+    if is_negative is None:
+        return _by_labels(scan, acquisition, why)
+    if is_negative == bool(label):
+        return Response(is_negative, is_negative, why)
     why = "going by NegativeContrast"
     if label:
         # With iron named, the series was inverted. A bare _cbv was then measured some other way.
         is_mion = "_cbv" not in label
         conflict = _conflict(f"{stated}, although {label} suggests MION", False)
         return Response(is_mion, False, why, conflict)
-    for key in ("ce", "acq"):
-        if _NO_AGENT.fullmatch(value := scan.entities.get(key, "")):
-            conflict = _conflict(f"{stated}, although {key}-{value} suggests BOLD", True)
-            return Response(True, True, why, conflict)
+    if denial := denial_of_agent(scan):
+        conflict = _conflict(f"{stated}, although {denial} suggests BOLD", True)
+        return Response(True, True, why, conflict)
     note = Finding("note", "contrast", f"{stated}, so the run is taken to have MION.")
     return Response(True, True, why, (note,))
+
+
+def _by_labels(scan: Scan, acquisition: Acquisition, why: str) -> Response:
+    label = acquisition.mion_label
+    doubt = acquisition.hint_of_agent
+    if label:
+        denial = denial_of_agent(scan)
+        doubt = denial and f"{label} suggests MION, but {denial} suggests BOLD"
+    if not doubt:
+        return Response(bool(label), bool(label), why, is_given=False)
+    message = (
+        f"It is not known whether activation raises or lowers this run's signal: {doubt}. It gets "
+        f"no task map until that is known. {GIVE_THE_SIGN}"
+    )
+    warning = Finding("warn", "contrast-agent", message)
+    return Response(bool(label), bool(label), why, (warning,), is_given=False, is_unknown=True)
 
 
 def _conflict(statement: str, is_negative: bool) -> tuple[Finding]:

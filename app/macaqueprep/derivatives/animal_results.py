@@ -1,4 +1,4 @@
-"""An animal's combined results: as stored or, if the review rejects some runs, from the others."""
+"""An animal's combined results: as stored or, if some runs are since left out, from the others."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -32,10 +32,10 @@ class AnimalMap:
         return Estimate(own.effect[places], own.variance[places], own.degrees_of_freedom)
 
 
-def without_rejected(result: ResultRecord, runs: Mapping[str, RunRecord]) -> ResultRecord | None:
+def without_left_out(result: ResultRecord, runs: Mapping[str, RunRecord]) -> ResultRecord | None:
     """It keeps only the maps that its other runs can give. None if they can give none."""
     details = result.details
-    kept = [runs[name] for name in details.runs if not runs[name].is_rejected]
+    kept = [runs[name] for name in details.runs if not runs[name].is_left_out]
     if len(kept) == len(details.runs):
         return result
     # A later call on some of the runs may have made their own files with other flags.

@@ -11,17 +11,20 @@ import msgspec
 from macaqueprep.dataset.choosing import check_filter, subject_labels
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.scans import entities_of
-from macaqueprep.derivatives.animal_results import without_rejected
+from macaqueprep.derivatives.animal_results import without_left_out
+from macaqueprep.derivatives.cohort_copies import hold_copies
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding, first_failure
 from macaqueprep.records.quality import ResultRecord, SubjectRecord
-from macaqueprep.records.reviews import judge_review, mark_rejected
+from macaqueprep.records.reviews import judge_review, mark_left_out
 from macaqueprep.records.versions import judge_versions
 from macaqueprep.settings.flags import Settings, chooses_run
 
 Member = TypeVar("Member")
 Members = dict[str, ResultRecord]  # one kind of result, by animal
+
+_ANATOMY_HELD = "Its anatomy is held."
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,15 @@ class Cohort:
     @property
     def included(self) -> list[SubjectRecord]:
         return [record for record in self.recorded if record.label not in self.left_out]
+
+    @property
+    def held(self) -> dict[str, str]:
+        """The reason for each held scan, by a name that tells its animal."""
+        return {
+            _full_name(animal, name): reason
+            for animal in self.recorded
+            for name, reason in animal.held.items()
+        }
 
     def results(self, kind: str) -> list[tuple[dict[str, str], Members]]:
         """Like results of all animals, with the entities that name them. MION is kept apart."""
@@ -100,8 +112,9 @@ def gather_cohort(settings: Settings) -> Cohort:
     check_filter("task", settings.task_id, (run.get("task") for run in runs))
     sessions = [a.details.session for r in records.values() if r for a in r.anatomies]
     check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
+    hold_copies([record for record in records.values() if record], reviews)
     for record in filter(None, records.values()):
-        mark_rejected(record.anatomies, record.runs, reviews.get(record.label, {}))
+        mark_left_out(record.anatomies, record.runs, reviews.get(record.label, {}))
         findings += judge_review(record, reviews.get(record.label, {}))
     recorded = [_chosen_part(record, settings) for record in records.values() if record]
     left_out = {
@@ -121,6 +134,12 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
     findings = [
         Finding("warn", "left-out", f"sub-{label} is left out. {reason}")
         for label, reason in cohort.left_out.items()
+    ]
+    findings += [
+        Finding("warn", "held", f"{_full_name(animal, name)}: {reason}")
+        for animal in cohort.recorded
+        for name, reason in animal.held.items()
+        if not cohort.left_out.get(animal.label, "").startswith(_ANATOMY_HELD)
     ]
     findings += cohort.review_findings
     findings += judge_versions(entry for animal in cohort.included for entry in animal.entries)
@@ -146,8 +165,9 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
         used |= {run.name for run in animal.runs if run.details.duplicate_of in usable}
         if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
             message = (
-                f"No combined result of the chosen scans holds {', '.join(unused)}. Run the "
-                "participant level on just the sessions and tasks that the group should have."
+                f"No combined result of the chosen scans has {', '.join(unused)}. Run the "
+                "participant level on just the sessions and tasks that the group should have. That "
+                "is also needed once you accept a held run."
             )
             findings.append(Finding("warn", "left-out", message))
     return findings
@@ -175,6 +195,11 @@ def motion_regressors_of(result: ResultRecord) -> str:
     return result.details.motion_regressors or "auto"
 
 
+def _full_name(animal: SubjectRecord, scan: str) -> str:
+    """A run's name has its animal's already."""
+    return scan if scan.startswith("sub-") else f"sub-{animal.label} {scan}"
+
+
 def _labels_in(folder: Path) -> Sequence[str]:
     return subject_labels(folder) if folder.is_dir() else ()
 
@@ -183,7 +208,7 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
     runs = [run for run in record.runs if chooses_run(settings, entities_of(run.name))]
     by_name = {run.name: run for run in runs}
     whole = (r for r in record.results if runs and set(by_name) >= set(r.details.runs))
-    results = [kept for result in whole if (kept := without_rejected(result, by_name))]
+    results = [kept for result in whole if (kept := without_left_out(result, by_name))]
     used = {run.details.anatomy for run in runs}
     anatomies = [
         anatomy
@@ -203,7 +228,9 @@ def _failure(record: SubjectRecord) -> str | None:
         if scans and all(scan.verdict == "fail" for scan in scans):
             return f"{subject} failed. {first_failure(scans[0].findings)}"
     if not any(anatomy.is_usable for anatomy in record.anatomies):
+        if held := next((anatomy for anatomy in record.anatomies if anatomy.is_held), None):
+            return f"{_ANATOMY_HELD} {held.why_held}"
         return "Its anatomy was rejected in the review."
     if not any(scan.is_usable and scan.files for scan in record.scans):
-        return "Every run that did not fail was rejected, and it has no anatomy."
+        return "Every run that did not fail is held or was rejected, and it has no anatomy."
     return None

@@ -17,7 +17,8 @@ from macaqueprep.templates.model import Template
 
 _QUALITY_COLUMNS = {
     "Description": "A row for each anatomy and each run, with the metrics of its quality record.",
-    "included": {"Description": "Whether the scan is sound, not rejected, and its animal included"},
+    "included": {"Description": "Whether the scan enters the group's statistics"},
+    "held": {"Description": "Whether a fault keeps it out, until that is mended or you accept it"},
     "review": {"Description": "Your decision: accept or reject"},
     "outliers": {"Description": "The metrics in which it is clearly worse than the other animals"},
 }
@@ -50,14 +51,15 @@ def write_quality_table(root: Path, cohort: Cohort, record: ResultRecord) -> Non
         marks = find_outliers(metrics.loc[alike.index], alike["participant_id"])
         table.loc[alike.index, "outliers"] = marks.map(lambda names: ",".join(names) or None)
     reasons = [
-        " ".join(f.message for f in scan.findings if f.severity != "note") or None
+        " ".join(f.message for f in scan.stated_findings if f.severity != "note") or None
         for _, scan in scans
     ]
     reviews = [scan.details.review or Judgement("", "") for _, scan in scans]
     table["review"] = [review.decision or None for review in reviews]
     table["review_note"] = [review.note or None for review in reviews]
     writer = group_writer(root, record)
-    writer.table(names.SCAN_TABLE, table.join(metrics).assign(reasons=reasons), _QUALITY_COLUMNS)
+    whole = table.join(metrics).assign(reasons=reasons, held=[scan.is_held for _, scan in scans])
+    writer.table(names.SCAN_TABLE, whole, _QUALITY_COLUMNS)
 
     for animal, rows in table.dropna(subset="outliers").groupby("participant_id"):
         listed = ", ".join(dict.fromkeys(",".join(rows["outliers"]).split(",")))
@@ -123,12 +125,12 @@ def write_volume_tables(
 
 
 def _judge_copies(animals: list[str], volumes_mm3: pd.DataFrame) -> list[Finding]:
-    """This also finds a copy that was reoriented, or that another call processed."""
+    """An exact copy is held before this. Like volumes alone prove none."""
     firsts: dict[str, str] = {}
     for first, second in same_anatomies(volumes_mm3.to_numpy(float)):
         if animals[first] != animals[second]:
             firsts.setdefault(animals[second], animals[first])
-    advice = "One scan is probably filed under both. They count as two until you reject one."
+    advice = "One scan may be filed under both. They count as two until you reject one."
     return [
         Finding("warn", "duplicate", f"{first} and {second} have the same region volumes. {advice}")
         for second, first in firsts.items()

@@ -7,6 +7,8 @@ from macaqueprep.records.quality import ResultRecord, RunRecord, ScanRecord, Sub
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.version import __version__
 
+_HELD = "which were left out of all statistics"
+
 
 def methods_paragraphs(space: str, records: Sequence[SubjectRecord]) -> list[str]:
     entries = [entry for record in records for entry in record.entries]
@@ -37,16 +39,22 @@ def methods_paragraphs(space: str, records: Sequence[SubjectRecord]) -> list[str
     reviewed = [run for run in runs if run.is_rejected and not run.details.rejected_by_rule]
     if n_left_out := sum(run.name not in used for run in reviewed):
         paragraphs.append(f"On review, {n_left_out} of {len(runs)} runs were left out.")
+    if n_held := sum(run.is_held and run.name not in used for run in runs):
+        paragraphs.append(f"Quality checks found a fault in {n_held} of {len(runs)} runs, {_HELD}.")
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
-def group_paragraphs(n_animals: int, n_rejected: int, results: Sequence[ResultRecord]) -> list[str]:
+def group_paragraphs(
+    n_animals: int, n_rejected: int, n_held: int, results: Sequence[ResultRecord]
+) -> list[str]:
     """They follow the animals' own."""
     sentences = [
         f"The results of {n_animals} animal(s) were combined with macaqueprep {__version__}."
     ]
     if n_rejected:
         sentences.append(f"On review, {n_rejected} scan(s) were left out.")
+    if n_held:
+        sentences.append(f"Quality checks found a fault in {n_held} scan(s), {_HELD}.")
     sentences += [sentence for result in results if result.files for sentence in result.methods]
     return [" ".join(dict.fromkeys(sentences))]
 

@@ -21,7 +21,7 @@ from macaqueprep.records.quality import (
     SubjectRecord,
     read_record,
 )
-from macaqueprep.records.reviews import mark_rejected
+from macaqueprep.records.reviews import mark_left_out
 from macaqueprep.records.versions import judge_versions
 
 Wanted = Mapping[str, str | int | None]
@@ -61,6 +61,11 @@ class Results:
         return self._record.verdict
 
     @property
+    def held(self) -> dict[str, str]:
+        """The scans that a fault keeps out of all statistics, each with the cause and remedy."""
+        return dict(self._record.held)
+
+    @property
     def files(self) -> pd.DataFrame:
         """A row for each file, with its path, its suffix and its entities."""
         rows = [
@@ -98,14 +103,25 @@ class Results:
         with_suffix = [file for file in of_kind if file.suffix == suffix]
         if not with_suffix:
             known = ", ".join(sorted({file.suffix for file in of_kind})) or "none"
-            raise InputError(f"No such file has the suffix {suffix!r}. The suffixes are: {known}.")
+            raise self._lacking(
+                f"No such file has the suffix {suffix!r}. The suffixes are: {known}.", wanted
+            )
         fitting = [file for file in with_suffix if file.has(wanted)]
         if not fitting:
-            raise InputError(f"No {suffix} file fits. There are: {_choices(with_suffix, wanted)}.")
+            choices = _choices(with_suffix, wanted)
+            raise self._lacking(f"No {suffix} file fits. There are: {choices}.", wanted)
         fitting = self._plainest(fitting)
         if len(fitting) > 1:
             raise InputError(f"Several {suffix} files fit. Choose by: {_choices(fitting, {})}.")
         return self._vouched_for(fitting[0])
+
+    def _lacking(self, message: str, wanted: Wanted) -> InputError:
+        """It names a held scan that may be why the file is missing."""
+        for name, reason in self.held.items():
+            own = entities_of(name)
+            if all(_is_same(own[key], wanted[key]) for key in own.keys() & wanted.keys()):
+                return InputError(f"{message} {name}: {reason}")
+        return InputError(message)
 
     def _plainest(self, files: list[_File]) -> list[_File]:
         """Only a file that has a plainer twin is dropped, so no run or contrast is chosen here."""
@@ -143,13 +159,20 @@ class Results:
         yield from (finding.message for finding in findings)
         if owner.is_rejected:
             yield f"{owner.name} was rejected."
+        if owner.is_held:
+            yield f"{owner.name}: {owner.why_held}"
         if isinstance(owner, ResultRecord):
             for run in record.entries:
-                if run.is_rejected and run.name in owner.details.runs:
+                if run.is_left_out and run.name in owner.details.runs:
+                    state = "is held" if run.is_held else "was rejected"
                     yield (
-                        f"This result still includes {run.name}, which was rejected. Run the "
+                        f"This result still includes {run.name}, which {state}. Run the "
                         "participant level again."
                     )
+            task = owner.details.entities.get("task")
+            held = (name for name in self.held if name not in owner.details.runs)
+            if lacking := [name for name in held if task and entities_of(name).get("task") == task]:
+                yield f"This result leaves out what is held: {', '.join(lacking)}. See `held`."
 
 
 def _read(root: Path, label: str | None) -> SubjectRecord | GroupRecord:
@@ -160,7 +183,7 @@ def _read(root: Path, label: str | None) -> SubjectRecord | GroupRecord:
     labels = [name for name in found if names.record_path(root, name).is_file()]
     if label is not None and (label := str(label).removeprefix("sub-")) in labels:
         record = read_record(names.record_path(root, label), SubjectRecord)
-        mark_rejected(record.anatomies, record.runs, read_reviews(root).get(label, {}))
+        mark_left_out(record.anatomies, record.runs, read_reviews(root).get(label, {}))
         return record
     lacking = "the group level" if label is None else f"sub-{label}"
     advice = f"Its animals are: {', '.join(labels) or 'none'}."

@@ -57,7 +57,8 @@ def _judge_empty_frames(is_empty: np.ndarray, kept: np.ndarray) -> Iterator[Find
         "scans for NORDIC."
     )
     if (is_empty & kept).any():
-        yield Finding("warn", _CHECK, f"{cause} Remove them, or lower --censor-outliers.")
+        message = f"{cause} Remove them, or lower --censor-outliers."
+        yield Finding("warn", _CHECK, message, holds=True)
     else:
         yield Finding("note", _CHECK, f"{cause} They are censored.")
 
@@ -84,7 +85,7 @@ def _judge_jumps(cells: np.ndarray, frames: np.ndarray) -> Iterator[Finding]:
         "correlate. The converter may have lost each frame's scale factor, or joined two scans. "
         "Convert the run again."
     )
-    yield Finding("warn", _CHECK, message)
+    yield Finding("warn", _CHECK, message, holds=True)
 
 
 def _judge_repeats(series: Series, frames: np.ndarray) -> Iterator[Finding]:
@@ -100,7 +101,7 @@ def _judge_repeats(series: Series, frames: np.ndarray) -> Iterator[Finding]:
             f"{_frames(repeats)}: each is an exact copy of an earlier frame, so the same data "
             "count twice and later times may be wrong. Convert the run again."
         )
-        yield Finding("warn", _CHECK, message)
+        yield Finding("warn", _CHECK, message, holds=True)
 
 
 def _frames(indices: Sequence[int] | np.ndarray) -> str:

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.errors import ProcessingError
+from macaqueprep.func.clipping import CLIPPED_SHARE
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.resampling import Resampler, sample_cubic_at
+from macaqueprep.spatial.resampling import Resampler, sample_at, sample_cubic_at
 
 # Of the brain's median, after bias correction. Iron-rich nuclei keep more; dropouts keep less.
 LEAST_SIGNAL = 0.15
@@ -28,6 +29,7 @@ class Corrections:
     reference: Volume  # the mean of aligned frames, with its static distortion still in it
     flat_reference: Volume  # corrected for that, and for coil bias
     raw_tsnr: Volume  # of the steady frames, as they were acquired
+    clipped: Volume | None = None  # the voxels at the end of the receiver's range
 
     def locate(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where undistorted points lie in the run's reference, and the gain that they need."""
@@ -35,6 +37,12 @@ class Corrections:
         if self.static:
             return self.static.locate(points_mm)
         return points_mm, np.ones(len(points_mm), np.float32)
+
+    def clipped_share(self, points_mm: np.ndarray) -> np.ndarray:
+        """How much of the value at each undistorted point comes from clipped voxels."""
+        if self.clipped is None:
+            return np.zeros(len(points_mm), np.float32)
+        return sample_at(self.clipped, self.locate(points_mm)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +53,7 @@ class NormalisedRun:
     raw_tsnr: Volume
     brain_mask: Volume  # the brain, where it stays in view in every kept frame
     has_signal: Volume  # in view and not lost to dropout, inside the brain or beside it
-    in_view: Volume  # in every kept frame
+    in_view: Volume  # in every kept frame, and not clipped
     source_points_mm: np.ndarray  # where each voxel was taken from, in the run's reference
 
     def brain_signals(self) -> np.ndarray:
@@ -85,6 +93,7 @@ def normalise_run(
     )
     flat = undistorted.linear(corrections.flat_reference.data).data
     is_bright = flat > LEAST_SIGNAL * np.median(flat[brain_in_view])
+    in_view &= corrections.clipped_share(points_mm).reshape(grid.shape) <= CLIPPED_SHARE
 
     series = Series(large_arrays.zeros((len(motion), *grid.shape)), grid.affine)
     for echo, weights in zip(echoes, corrections.echo_weights, strict=True):

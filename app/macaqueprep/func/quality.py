@@ -61,6 +61,7 @@ _OWN_ANATOMY_LIMITS = (
         "Left and right are probably swapped in one of the two. Check both headers against a "
         "marker or a known asymmetry, and mend the wrong one.",
         warn_over=1.5,
+        hold_over=1.5,
         fail_over=5,
     ),
     Limit(
@@ -70,6 +71,8 @@ _OWN_ANATOMY_LIMITS = (
         "Check the voxel size of both, and that they are of one animal at one age.",
         warn_under=0.95,
         warn_over=1.05,
+        hold_under=0.95,
+        hold_over=1.05,
         fail_under=0.87,
         fail_over=1.15,
     ),

@@ -149,7 +149,7 @@ def _judge_cycles(series: Series, frame: np.ndarray) -> list[Finding]:
                 f"The frames alternate between {period} different images. Look for reversed phase "
                 "encoding, or for slices of one frame in another. Split or convert the run again."
             )
-            return [Finding("warn", _CHECK, message)]
+            return [Finding("warn", _CHECK, message, holds=True)]
     return []
 
 

@@ -44,7 +44,8 @@ class CheckedCall:
         yield from (f"warn: {remark}" for remark in self.remarks)
         for checked in self.participants:
             participant = checked.participant
-            for about, finding in checked.findings(self.task_plan):
+            review = self.reviews[participant.site].get(participant.label, {})
+            for about, finding in checked.findings(self.task_plan, review):
                 if finding.severity != "note":
                     is_placed = about == participant.name or not participant.site
                     place = about if is_placed else f"{participant.site}/{about}"

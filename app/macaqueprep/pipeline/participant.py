@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
+from macaqueprep.analysis.duplicates import image_digests
 from macaqueprep.dataset.scans import AnatomySet, Run
 from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
 from macaqueprep.derivatives.journal import with_sidecars
 from macaqueprep.derivatives.runs import run_writer
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.template_links import TemplateLink
+from macaqueprep.errors import InputError
 from macaqueprep.pipeline.anatomy.recipe import describe_anatomy, process_anatomy
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
 from macaqueprep.pipeline.bold.recipe import (
     analyse_on_mesh,
     analyse_run,
     preprocess_run,
+    store_series,
     write_other_spaces,
 )
 from macaqueprep.pipeline.bold.session import Session
@@ -24,6 +28,7 @@ from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.pipeline.countdown import Countdown
 from macaqueprep.pipeline.job import Job, ParticipantResult
 from macaqueprep.pipeline.report import conclude, unprocessed_run
+from macaqueprep.pipeline.results.admission import admit_runs, withdraw_statistics
 from macaqueprep.pipeline.results.recipe import combine_runs
 from macaqueprep.pipeline.stored_panels import RECORD, EarlyFigures, StoredPanels
 from macaqueprep.pipeline.team import Board, Task, Team
@@ -32,11 +37,13 @@ from macaqueprep.progress import Progress
 from macaqueprep.records.details import AnatomyDetails, RunDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
-from macaqueprep.records.reviews import mark_rejected
+from macaqueprep.records.reviews import has_hold
 from macaqueprep.resume.receipts import resume_folder
 from macaqueprep.resume.stamps import Stamp
-from macaqueprep.resume.steps import Store
+from macaqueprep.resume.steps import Output, Store
 from macaqueprep.spatial import large_arrays
+from macaqueprep.spatial.nifti import read_volume
+from macaqueprep.spatial.nifti_header import Header
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +53,7 @@ class _Outcome:
     record: ScanRecord
     stamps: dict[str, Stamp]
     analysed: AnalysedRun | None = None  # what is kept of a sound run for the combined results
+    statistics: Sequence[str] = ()  # the names of the files that its analysis wrote
 
 
 def process_participant(job: Job, team: Team, progress: Progress) -> ParticipantResult:
@@ -59,11 +67,12 @@ def process_participant(job: Job, team: Team, progress: Progress) -> Participant
     assert job.template_copy
     record = SubjectRecord(
         label=participant.label,
-        dataset_findings=list(participant.findings),
+        dataset_findings=job.checked.findings_on(None),
         anatomies=[],
         template=job.template_copy,
     )
     analysed: list[AnalysedRun] = []
+    statistics: dict[str, Sequence[str]] = {}
     stored: dict[str | None, StoredAnatomy] = {}
     for scans in participant.anatomies:
         anatomy, outcomes = _anatomy_with_runs(scans, job, template, analysis, store, team)
@@ -71,11 +80,14 @@ def process_participant(job: Job, team: Team, progress: Progress) -> Participant
         for outcome in outcomes:
             store.stamps.learn(outcome.stamps)
             analysed += filter(None, [outcome.analysed])
+            statistics[outcome.record.name] = outcome.statistics
         record.anatomies += [o.record for o in outcomes if isinstance(o.record, AnatomyRecord)]
         record.runs += [o.record for o in outcomes if isinstance(o.record, RunRecord)]
-    mark_rejected(record.anatomies, record.runs, job.review)
+    admitted = admit_runs(analysed, record, job)
+    for run in (run for run in record.runs if run.is_held):
+        withdraw_statistics(run, statistics[run.name])
     record.results = combine_runs(
-        analysed, record.runs, stored, template, job, analysis, store, team
+        admitted, record.runs, stored, template, job, analysis, store, team
     )
     return conclude(job, record, store.stamps, progress, StoredPanels(store, team))
 
@@ -94,6 +106,7 @@ def _anatomy_with_runs(
     progress = store.work.progress
     scope = progress.scope = f"{job.name}_ses-{scans.session}" if scans.session else job.name
     record = AnatomyRecord(name=scans.name, details=AnatomyDetails(session=scans.session))
+    record.findings += job.checked.findings_on(scans.name)
     writer = anatomy_writer(store.root, job.participant.label, scans.session)
     links = {
         space: TemplateLink(space, job.template_copy.space, StoredFiles(store.root, files))
@@ -108,6 +121,7 @@ def _anatomy_with_runs(
     with store.attempt(record, record.details, writer) as step:
         anatomy = process_anatomy(scans, template, settings, step)
         step.stop_if_failed()
+        step(note_image_digests, job.checked.headers_of(scans))
         target = RunTarget.of(anatomy, template, links, settings.whole_fov, step)
         if runs and (any(sizes.values()) or not step.reused):
             target.prepare(store.work.n_threads)
@@ -125,11 +139,13 @@ def _anatomy_with_runs(
         if outcome and isinstance(outcome.record, RunRecord):
             countdown.done(outcome.record.name)
 
+    is_held = has_hold(record, job.review)
     tasks: list[Task[_Outcome | None]] = [Task(describe)]
     by_session: dict[str | None, list[int]] = {}
     for run in runs:
         earlier = by_session.setdefault(run.session, [])
-        work = partial(_attempt_run, run, scans, target, job, analysis, store, tuple(earlier))
+        given = (run, scans, target, is_held, job, analysis, store)
+        work = partial(_attempt_run, *given, tuple(earlier))
         earlier.append(len(tasks))
         tasks.append(Task(work, run.stem))
     # The figures come last, and fill the cores that the last runs leave idle.
@@ -143,6 +159,15 @@ def _anatomy_with_runs(
     return anatomy.stored, outcomes
 
 
+def note_image_digests(out: Output[AnatomyDetails], headers: Sequence[Header]) -> None:
+    """By these, the group level knows a scan that is also filed under another animal."""
+    images = []
+    for header in headers:
+        with suppress(InputError):  # a broken repeat is already named, and left out
+            images.append(read_volume(header).data)
+    out.details.image_digests = image_digests(images)
+
+
 def _new_work(run: Run, job: Job, store: Store) -> float:
     inputs = job.checked.runs[run]
     if isinstance(inputs, Finding) or store.folder_of(run.stem).exists():
@@ -150,12 +175,10 @@ def _new_work(run: Run, job: Job, store: Store) -> float:
     return len(inputs.headers) * inputs.header.n_frames * math.prod(inputs.header.grid.shape)
 
 
-def _outcome(
-    record: ScanRecord, store: Store, board: Board, analysed: AnalysedRun | None = None
-) -> _Outcome:
+def _outcome(record: ScanRecord, store: Store, board: Board) -> _Outcome:
     stamps = store.stamps.known(with_sidecars(record.files.values()))
     board.post(RECORD, (record, stamps))
-    return _Outcome(record, stamps, analysed)
+    return _Outcome(record, stamps)
 
 
 def _unprocessed(run: Run, scans: AnatomySet, job: Job) -> _Outcome:
@@ -166,6 +189,7 @@ def _attempt_run(
     run: Run,
     scans: AnatomySet,
     anatomy: RunTarget,
+    is_anatomy_held: bool,
     job: Job,
     analysis: AnalysisOptions,
     store: Store,
@@ -180,12 +204,20 @@ def _attempt_run(
     record = RunRecord(name=run.stem, source=source, details=RunDetails(anatomy=scans.name))
     store.work.progress.scope = run.stem
     events = job.task_plan.events_of(run) if job.task_plan else None
+    record.findings += job.checked.findings_on(run.stem)
+    record.findings += [finding for finding in events.findings if finding.holds] if events else ()
     writer = run_writer(store.root, run.stem, [scan.relative_path for scan in run.echoes])
     analysed = None
+    statistics: list[str] = []
     with store.attempt(record, record.details, writer) as step:
         session = Session(board, earlier, inputs, anatomy.target, step)
         preprocessed = preprocess_run(inputs, anatomy, settings, analysis.space, session, step)
-        result = analyse_run(preprocessed, events, settings, analysis, step)
+        series = store_series(preprocessed, settings, step)
+        result = None
+        if not (record.details.rejected_by_rule or is_anatomy_held or has_hold(record, job.review)):
+            before = set(record.files)
+            result = analyse_run(preprocessed, series, events, settings, analysis, step)
+            statistics = [name for name in record.files if name not in before]
         write_other_spaces(preprocessed, anatomy, settings, step)
         analysed = analyse_on_mesh(preprocessed, result, anatomy, settings, step)
-    return _outcome(record, store, board, analysed)
+    return replace(_outcome(record, store, board), analysed=analysed, statistics=statistics)

@@ -1,6 +1,6 @@
 """The end of a participant or a group: its record and its page, made anew or again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,6 +44,7 @@ class GroupResult:
     included: tuple[str, ...]
     left_out: dict[str, str]
     report_path: Path
+    held: dict[str, str] = field(default_factory=dict)  # the reason for each held scan
 
 
 def conclude(
@@ -121,7 +122,7 @@ def conclude_group(root: Path, record: GroupRecord) -> GroupResult:
 def group_result(root: Path, record: GroupRecord) -> GroupResult:
     page = names.group_report_path(root)
     return GroupResult(
-        record.verdict, record.reasons, tuple(record.included), record.left_out, page
+        record.verdict, record.reasons, tuple(record.included), record.left_out, page, record.held
     )
 
 

@@ -124,6 +124,7 @@ class Details(Struct, kw_only=True, omit_defaults=True):
     macaqueprep_version: str = ""  # of a run or a result; 0.1.0 did not write it
     review: Judgement | None = None
     is_rejected: bool = False
+    is_held: bool = False  # for a fault, and the review has not decided on it
     earlier_command: str | None = None  # if it was kept from an earlier call
 
 
@@ -133,6 +134,7 @@ class ScanDetails(Details, kw_only=True):
     orientation: Orientation | None = None
     unwrapped_first_voxel: Sequence[int] = ()  # if wrap-around was rolled back
     fingerprint: str | None = None  # changes with its result
+    image_digests: Sequence[str] = ()  # of its raw scans; a copy has the same
     surfaces: SurfaceFit | None = None
 
 
@@ -158,6 +160,7 @@ class RunDetails(ScanDetails, kw_only=True):
     ALWAYS_WRITTEN = ("anatomy_fingerprint", "voxel_scale", "slice_timing_why")
 
     anatomy: str | None = None  # the name of its record
+    is_held_with_anatomy: bool = False
     anatomy_fingerprint: str | None = None  # None if the template stands in
     repetition_time_s: float | None = None
     frame_time_s: float | None = None  # after a frame's start, that its values stand for
@@ -166,6 +169,8 @@ class RunDetails(ScanDetails, kw_only=True):
     contrast_agent: str = ""  # MION or none
     contrast_agent_why: str = ""
     negative_contrast: bool | None = None
+    is_sign_given: bool = False  # by --contrast-agent or NegativeContrast
+    is_sign_unknown: bool = False  # so the run has no task model
     start: str = ""  # of the pose: search or given
     pose_from: str | None = None  # an earlier run of its session, whose search served for it
     coregistration_cost: str = ""  # tissues or mutual information

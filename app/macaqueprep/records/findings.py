@@ -2,11 +2,17 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 Verdict = Literal["pass", "warn", "fail"]
 Severity = Literal["note", "warn", "fail"]
+
+_HELD = (
+    "The scan is held: it enters no statistic until this is mended, or until you accept the scan "
+    "in your review and run the participant level again."
+)
+_ACCEPTED = "Your review accepts the scan, which lifts its hold."
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,32 @@ class Finding:
     check: str  # a stable keyword, for scripts and for links in the report
     message: str
     holds: bool = False
+
+    def stated(self, is_accepted: bool = False) -> "Finding":
+        """As the user reads it, with what a hold means for its scan."""
+        if not self.holds:
+            return self
+        outcome = _ACCEPTED if is_accepted else _HELD
+        return replace(self, message=f"{self.message} {outcome}", holds=not is_accepted)
+
+
+@dataclass(frozen=True)
+class FindingOnScan(Finding):
+    """It is found among an animal's files, and belongs in the record of one anatomy or run."""
+
+    scan: str = ""  # the name of that record
+
+    def plain(self) -> Finding:
+        return Finding(self.severity, self.check, self.message, self.holds)
+
+
+def copy_across_animals(scan: str, other_scan: str, other_animal: str) -> Finding:
+    message = (
+        f"{scan} has the same image as {other_scan} of {other_animal}. One of them is filed under "
+        "the wrong animal, or one animal has two names. Remove the wrong one, or reject it and "
+        "accept the right one."
+    )
+    return Finding("warn", "duplicate", message, holds=True)
 
 
 def verdict_of(findings: Iterable[Finding]) -> Verdict:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +16,14 @@ from macaqueprep.records.findings import Finding, Severity, Verdict, verdict_of
 from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1
+_ORDER = ("fail", "warn", "note")
 DATASET = "dataset"  # what a finding is about, if it is about no one scan
+_ANATOMY_HELD = Finding(
+    "warn",
+    "held",
+    "The run is held with its anatomy. Mend or accept the anatomy, and the run counts again.",
+    holds=True,
+)
 
 if TYPE_CHECKING:
     Metric = float
@@ -39,7 +47,30 @@ class ScanRecord(Struct, kw_only=True):
 
     @property
     def verdict(self) -> Verdict:
-        return verdict_of(self.findings)
+        return verdict_of(self.stated_findings)
+
+    @property
+    def stated_findings(self) -> list[Finding]:
+        """As the user reads them. A hold is moot once its scan has failed or is rejected."""
+        review = self.details.review
+        is_accepted = bool(review and review.decision == "accept")
+        if self.is_held or (is_accepted and not self.is_rejected):
+            return [finding.stated(is_accepted) for finding in self.findings]
+        return [replace(finding, holds=False) for finding in self.findings]
+
+    @property
+    def is_held(self) -> bool:
+        return self.details.is_held
+
+    @property
+    def why_held(self) -> str:
+        """The causes and their remedies. Empty unless it is held."""
+        return " ".join(finding.message for finding in self.stated_findings if finding.holds)
+
+    @property
+    def is_left_out(self) -> bool:
+        """Of all statistics, although it may not have failed."""
+        return self.is_rejected or self.is_held
 
     @property
     def is_rejected(self) -> bool:
@@ -48,7 +79,7 @@ class ScanRecord(Struct, kw_only=True):
 
     @property
     def is_usable(self) -> bool:
-        return self.verdict != "fail" and not self.is_rejected
+        return self.verdict != "fail" and not self.is_left_out
 
     def as_json(self) -> dict[str, object]:
         always = {name: getattr(self.details, name) for name in self.details.ALWAYS_WRITTEN}
@@ -74,12 +105,17 @@ class AnatomyRecord(ScanRecord, kw_only=True):
 class RunRecord(ScanRecord, kw_only=True):
     details: RunDetails = msgspec.field(default_factory=RunDetails)
 
+    @property
+    def stated_findings(self) -> list[Finding]:
+        own = super().stated_findings
+        return [*own, _ANATOMY_HELD] if self.details.is_held_with_anatomy else own
+
 
 class ResultRecord(ScanRecord, kw_only=True):
     """Of several runs, or of several animals."""
 
     details: ResultDetails = msgspec.field(default_factory=ResultDetails)
-    # Only in memory: the runs to combine anew, if a review has since rejected others.
+    # Only in memory: the runs to combine anew, if others are since rejected or held.
     kept_runs: Sequence[RunRecord] = ()
 
 
@@ -112,6 +148,7 @@ class ScopedFinding(Struct, frozen=True):
     severity: Severity
     check: str
     message: str
+    holds: bool = False
 
 
 class CallRecord(Struct, kw_only=True):
@@ -137,7 +174,7 @@ class CallRecord(Struct, kw_only=True):
         return [name for entry in self.entries for name in entry.files.values()]
 
     def findings(self) -> list[ScopedFinding]:
-        return [_scoped(e.name, finding) for e in self.entries for finding in e.findings]
+        return [_scoped(e.name, finding) for e in self.entries for finding in e.stated_findings]
 
     @property
     def verdict(self) -> Verdict:
@@ -180,6 +217,11 @@ class SubjectRecord(CallRecord, kw_only=True):
         return [*self.scans, *self.results]
 
     @property
+    def held(self) -> dict[str, str]:
+        """The reason for each held scan, by its name."""
+        return {scan.name: scan.why_held for scan in self.scans if scan.is_held}
+
+    @property
     def own_findings(self) -> list[Finding]:
         return self.dataset_findings
 
@@ -187,7 +229,7 @@ class SubjectRecord(CallRecord, kw_only=True):
         """The gravest come first."""
         scoped = [_scoped(DATASET, finding) for finding in self.dataset_findings]
         scoped += super().findings()
-        return sorted(scoped, key=lambda f: ("fail", "warn", "note").index(f.severity))
+        return sorted(scoped, key=lambda f: (_ORDER.index(f.severity), not f.holds))
 
     def as_json(self) -> dict[str, object]:
         return {**super().as_json(), "findings": _plain(self.findings())}
@@ -196,6 +238,7 @@ class SubjectRecord(CallRecord, kw_only=True):
 class GroupRecord(CallRecord, kw_only=True):
     included: list[str] = []
     left_out: dict[str, str] = {}  # the reason for each
+    held: dict[str, str] = {}  # the reason for each held scan
     template: TemplateCopy | None = None  # None for all sites together, which may each have theirs
     results: list[ResultRecord]  # the first is about the group as a whole, and has its tables
 
@@ -227,7 +270,7 @@ def read_record(path: Path, kind: type[Record]) -> Record:
 
 
 def _scoped(about: str, finding: Finding) -> ScopedFinding:
-    return ScopedFinding(about, finding.severity, finding.check, finding.message)
+    return ScopedFinding(about, finding.severity, finding.check, finding.message, finding.holds)
 
 
 def _plain(value: object) -> Any:

@@ -1,13 +1,13 @@
-"""Applying the user's review to an animal's records."""
+"""Which scans of an animal are left out: those that a fault holds or the user rejects."""
 
 from collections.abc import Iterator, Sequence
 
 from macaqueprep.records.details import Review
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord
+from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
 
 
-def mark_rejected(
+def mark_left_out(
     anatomies: Sequence[AnatomyRecord], runs: Sequence[RunRecord], review: Review
 ) -> None:
     """In place of any earlier review."""
@@ -17,6 +17,28 @@ def mark_rejected(
         scan.details.is_rejected = scan.name in rejected
     for run in runs:
         run.details.is_rejected |= bool(run.details.rejected_by_rule)
+    held = held_scans(anatomies, runs, review)
+    for scan in (*anatomies, *runs):
+        scan.details.is_held = scan.name in held
+    for run in runs:
+        run.details.is_held_with_anatomy = held >= {run.name, run.details.anatomy}
+
+
+def has_hold(scan: ScanRecord, review: Review) -> bool:
+    """For a fault of its own, which the review does not accept."""
+    is_accepted = scan.name in review and review[scan.name].decision == "accept"
+    return not is_accepted and any(finding.holds for finding in scan.findings)
+
+
+def held_scans(
+    anatomies: Sequence[AnatomyRecord], runs: Sequence[RunRecord], review: Review
+) -> set[str]:
+    """By name. A run is held with its anatomy, and what is out for another cause is not held."""
+    out = rejected_scans(anatomies, runs, review)
+    out |= {run.name for run in runs if run.details.rejected_by_rule}
+    out |= {scan.name for scan in (*anatomies, *runs) if scan.verdict == "fail"}
+    held = {scan.name for scan in (*anatomies, *runs) if has_hold(scan, review)} - out
+    return held | {run.name for run in runs if run.details.anatomy in held} - out
 
 
 def rejected_scans(
@@ -34,13 +56,17 @@ def judge_review(record: SubjectRecord, review: Review) -> Iterator[Finding]:
     if by_rule and not any(run.is_usable for run in record.runs):
         message = f"--reject-run-when leaves no run of sub-{record.label}, so it has no results."
         yield Finding("warn", "review", message)
+    if any(run.is_held for run in record.runs) and not any(run.is_usable for run in record.runs):
+        message = f"No run of sub-{record.label} counts while these are held, so it has no results."
+        yield Finding("warn", "held", message)
     for name in (name for name in by_rule if name in review and review[name].decision == "accept"):
         message = f"The review accepts {name}, but --reject-run-when still leaves it out."
         yield Finding("warn", "review", message)
     scans = {scan.name: scan for scan in record.scans}
     for name, judgement in review.items():
-        if name not in scans and judgement.decision == "reject":
-            message = f"The review rejects {name}, but sub-{record.label} has no such scan."
+        if name not in scans and (judgement.decision == "reject" or record.held):
+            verb = f"{judgement.decision or 'name'}s"
+            message = f"The review {verb} {name}, but sub-{record.label} has no such scan."
             yield Finding("warn", "review", f"{message} Mend or remove that row.")
         elif name in scans and (scans[name].verdict, judgement.decision) == ("fail", "accept"):
             message = (

@@ -11,7 +11,7 @@ from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.records.details import CONNECTIVITY, Review
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, ScanRecord, SubjectRecord
-from macaqueprep.records.reviews import judge_review, mark_rejected
+from macaqueprep.records.reviews import judge_review, mark_left_out
 from macaqueprep.records.versions import judge_versions
 from macaqueprep.settings.flags import Settings, chooses_run
 
@@ -31,7 +31,7 @@ def reconcile(
     owner = f"sub-{record.label}"
     earlier = quality_record.read_withdrawn_record(root, record.label)
     if earlier is None:
-        mark_rejected(record.anatomies, record.runs, review)
+        mark_left_out(record.anatomies, record.runs, review)
         stale = journal.stale_files(root, owner, [], record.files)
         return Reconciled(record, list(judge_review(record, review)), stale)
     # A killed call may have rewritten some files of a scan that the earlier record still lists.
@@ -60,7 +60,7 @@ def reconcile(
             and anatomy.name not in current
             and is_whole(anatomy)
         ]
-    mark_rejected(anatomies, runs, review)
+    mark_left_out(anatomies, runs, review)
     for scan in (*untouched, *anatomies[len(record.anatomies) :]):
         scan.details.earlier_command = scan.details.earlier_command or earlier.command
     sound = {run.name: run for run in runs if run.verdict != "fail"}

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from macaqueprep.analysis.duplicates import image_digests
+from macaqueprep.dataset.acquisition import LEAST_FRAMES
 from macaqueprep.dataset.images import read_scan_header, restore_magnitude
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, SpaceCodes
@@ -145,6 +147,7 @@ def find_non_steady_frames(
     if out.has_failed:
         RunWriter(out.writer, codes).rejected_reference(typical_frame(series, 0))
         return 0
+    out.details.image_digests = image_digests([series.frames[LEAST_FRAMES - 1]])
     n_detected = count_non_steady_frames(series)
     out.findings += raw.load().findings + quality.judge_dummy_scans(n_detected, n_given)
     return n_detected if n_given is None else n_given

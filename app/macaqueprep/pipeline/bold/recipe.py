@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from macaqueprep.analysis.denoising import Denoising
 from macaqueprep.dataset.behaviour import BehaviourRules
+from macaqueprep.dataset.response_sign import SIGN_UNKNOWN
 from macaqueprep.dataset.run_inputs import RunInputs
-from macaqueprep.dataset.task_plan import RunEvents
+from macaqueprep.dataset.task_plan import RunEvents, left_out
 from macaqueprep.func.frame_selection import CensorLimits
 from macaqueprep.pipeline.bold.analysis import (
     AnalysedRun,
@@ -19,7 +20,6 @@ from macaqueprep.pipeline.bold.analysis import (
 from macaqueprep.pipeline.bold.behaviour import censor_by_rules, judge_behaviour
 from macaqueprep.pipeline.bold.coregistration import (
     check_left_and_right,
-    check_mion,
     coregister_run,
     write_estimates,
 )
@@ -56,12 +56,15 @@ from macaqueprep.pipeline.bold.resampling import (
     write_run_series,
 )
 from macaqueprep.pipeline.bold.session import Session
+from macaqueprep.pipeline.bold.signal import check_contrast_agent, leave_out_clipped_voxels
 from macaqueprep.pipeline.bold.surface import SurfaceInputs, fit_on_mesh, sample_surface
 from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.records.details import RunDetails
+from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.output_spaces import ANATOMY, RUN, SpaceRequest, resolve_spaces
+from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.registration_inputs import registration_options
 
 
@@ -103,7 +106,8 @@ def preprocess_run(
     step(check_left_and_right, placed, target)
     session.offer_place(placed)
     estimate = step(write_estimates, echoes, pose, motion, mean, placed, target, codes, tr_s)
-    step(check_mion, placed, target, run.is_mion)
+    estimate = step(leave_out_clipped_voxels, echoes, head, estimate) or estimate
+    step(check_contrast_agent, placed, target, run.response)
     despikes = step(choose_despiking, "despike" in settings.ignore)
     delays = step(choose_slice_timing, run.acquisition, run.header.grid)
     filters = TimeFilters(despikes, delays)
@@ -123,30 +127,37 @@ def preprocess_run(
     return PreprocessedRun(run, facts, codes, sampler, motion, space, series, coverage, confounds)
 
 
+def store_series(
+    run: PreprocessedRun, settings: Settings, step: Steps[RunDetails]
+) -> Deferred[Series]:
+    spaces = resolve_spaces(settings.output_spaces, run.space.name)
+    if not settings.surfaces and all(space == run.space for space in spaces):
+        run.sampler.frames.release()  # no other output needs the raw frames
+    return keep_series(run, settings, step)
+
+
 def analyse_run(
     run: PreprocessedRun,
+    series: Deferred[Series],
     events: RunEvents | None,
     settings: Settings,
     options: AnalysisOptions,
     step: Steps[RunDetails],
 ) -> AnalysedRun | None:
-    """None if a rule rejects the run, or it has too few frames. Its record then says so."""
+    """None if the run has too few frames. Its record then says so."""
     denoising = Denoising(
         settings.denoise_strategy, settings.band_pass, settings.motion_regressors, options.confounds
     )
     needs_voxels = bool(options.seeds or settings.glm or settings.write_denoised)
     frames = run.frames
-    spaces = resolve_spaces(settings.output_spaces, run.space.name)
-    if not settings.surfaces and all(space == run.space for space in spaces):
-        run.sampler.frames.release()  # no other output needs the raw frames
-    series = keep_series(run, settings, step)
-    if step.details.rejected_by_rule:
-        return None
     signals = step.defer(extract_signals, series, run.coverage, options, needs_voxels)
     task = None
+    if events and events.events and step.details.is_sign_unknown:
+        events = RunEvents((), (left_out(frames.stem, SIGN_UNKNOWN),))
     if events:  # before denoising, which changes the signals in place
         doubts_agent = any(finding.check == "contrast-agent" for finding in step.record.findings)
         task = step(fit_task_model, signals, frames, events, options, doubts_agent)
+        step.record.findings += [f for f in task.findings if f.holds and f not in events.findings]
     model = step(plan_denoising, frames, denoising, bool(task and task.fit))
     if step.record.verdict == "fail":
         return None
@@ -200,6 +211,7 @@ def analyse_on_mesh(
             fit = analysed.task and analysed.task.fit
             models = (fit.design if fit else None, analysed.connectivity)
             n_frames = run.inputs.header.n_frames
-            on_mesh = step(fit_on_mesh, files, n_frames, cortex, *models, settings.smoothing_fwhm)
+            given = (files, n_frames, cortex, run.sampler.estimate)
+            on_mesh = step(fit_on_mesh, *given, *models, settings.smoothing_fwhm)
             return replace(analysed, on_mesh=on_mesh)
     return analysed

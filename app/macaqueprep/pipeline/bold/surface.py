@@ -13,10 +13,12 @@ from macaqueprep.derivatives.runs import RunFacts
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter, read_cortex_series
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere
+from macaqueprep.func.clipping import CLIPPED_SHARE
 from macaqueprep.func.normalisation import LEAST_SIGNAL
 from macaqueprep.func.places import sample_places
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.pipeline.bold.analysis import RunConnectivity, RunOnMesh
+from macaqueprep.pipeline.bold.coregistration import RunEstimate
 from macaqueprep.pipeline.bold.resampling import FrameSampler, filter_in_time
 from macaqueprep.pipeline.bold.target import RunTarget
 from macaqueprep.records.details import RunDetails
@@ -45,6 +47,14 @@ class SurfaceInputs:
         return cls(anatomy.surfaces, anatomy.template.mesh, template, writes_cifti)
 
 
+def _ribbon_mm(given: SurfaceInputs) -> list[np.ndarray]:
+    """For each hemisphere, (vertex of the cortex, depth, axis)."""
+    return [
+        ribbon_points_mm(read_hemisphere(given.surfaces.files, side))[is_cortex]
+        for side, is_cortex in given.common.is_cortex.items()
+    ]
+
+
 def sample_surface(
     out: Output[RunDetails],
     sampler: FrameSampler,
@@ -57,10 +67,7 @@ def sample_surface(
     common = given.common
     grid = sampler.analysis_grid(space).brain.grid
     structures = subcortical_structures(given.template, grid) if given.writes_cifti else {}
-    places_mm = [
-        ribbon_points_mm(read_hemisphere(given.surfaces.files, side))[is_cortex]
-        for side, is_cortex in common.is_cortex.items()
-    ]
+    places_mm = _ribbon_mm(given)
     for mask in structures.values():
         centres_mm = sampler.grids.load().warp.fixed_to_moving(mask_points_mm(mask))
         places_mm.append(np.repeat(centres_mm[:, None], N_DEPTHS, axis=1))
@@ -90,6 +97,7 @@ def fit_on_mesh(
     series: StoredFiles,
     n_frames: int,
     given: SurfaceInputs,
+    estimate: RunEstimate,
     design: Design | None,
     connectivity: RunConnectivity | None,
     fwhm_mm: float,
@@ -106,6 +114,10 @@ def fit_on_mesh(
         frames = read_cortex_series(series, space, given.common.density, is_cortex, n_frames)
         levels = np.median(frames[:: len(frames) // 9 + 1], axis=0)
         has_signal = levels > LEAST_SIGNAL * np.median(levels[levels > 0])
+        if estimate.corrections.clipped:
+            ribbon_mm = apply_affine(estimate.anat_to_epi, np.concatenate(_ribbon_mm(given)))
+            shares = estimate.corrections.clipped_share(ribbon_mm.reshape(-1, 3))
+            has_signal &= shares.reshape(len(levels), -1).mean(axis=1) <= CLIPPED_SHARE
         meshes = [read_hemisphere(given.surfaces.files, side).middle for side in is_cortex]
         vertices = np.flatnonzero(np.concatenate(list(is_cortex.values())))[has_signal]
         diffusion = Diffusion(meshes, vertices)

@@ -108,11 +108,17 @@ def process_group(
 
     included = [animal.label for animal in cohort.included]
     group = GroupRecord(
-        included=included, left_out=cohort.left_out, template=copy, results=[tables, *results]
+        included=included,
+        left_out=cohort.left_out,
+        held=cohort.held,
+        template=copy,
+        results=[tables, *results],
     )
     n_rejected = sum(scan.is_rejected for animal in cohort.recorded for scan in animal.scans)
     n_rejected -= sum(bool(r.details.rejected_by_rule) for a in cohort.recorded for r in a.runs)
-    methods = group_paragraphs(len(included), n_rejected, results) if included else []
+    methods = (
+        group_paragraphs(len(included), n_rejected, len(group.held), results) if included else []
+    )
     record_provenance(group, command, methods)
     with progress.step("report"):
         return conclude_group(root, group)

@@ -70,6 +70,7 @@ def combine_sites(
             continue
         group.included += [f"{site}/{label}" for label in outcome.included]
         group.left_out |= {f"{site}/{label}": why for label, why in outcome.left_out.items()}
+        group.held |= {f"{site}/{name}": why for name, why in outcome.held.items()}
         if outcome.reasons:
             message = f"{site}: {len(outcome.reasons)} finding(s). The first: {outcome.reasons[0]}"
             severity: Severity = "fail" if outcome.verdict == "fail" else "warn"

@@ -11,7 +11,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
 from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.results.connectivity import average_correlations
-from macaqueprep.pipeline.results.run_sets import RunSet, sort_into_sets, without_duplicates
+from macaqueprep.pipeline.results.run_sets import RunSet, sort_into_sets
 from macaqueprep.pipeline.results.stereotaxic import (
     StereotaxicFrame,
     carry_to_stereotaxic,
@@ -29,7 +29,7 @@ from macaqueprep.version import __version__
 
 
 def combine_runs(
-    analysed: Sequence[AnalysedRun],
+    admitted: Sequence[AnalysedRun],
     records: Sequence[RunRecord],
     anatomies: Mapping[str | None, StoredAnatomy],
     template: LoadedTemplate,
@@ -43,8 +43,6 @@ def combine_runs(
     plan = job.task_plan
     inference = Inference.of(settings)
     by_name = {record.name: record for record in records}
-    accepted = [run for run in analysed if not by_name[run.source.stem].is_rejected]
-    distinct = without_duplicates(accepted, by_name)
     frames: dict[str, Deferred[StereotaxicFrame]] = {}
 
     def anatomy_of(run: AnalysedRun) -> str:
@@ -84,7 +82,7 @@ def combine_runs(
         return record
 
     tasks = []
-    for run_set in sort_into_sets(job.participant.label, distinct, settings.session_label):
+    for run_set in sort_into_sets(job.participant.label, admitted, settings.session_label):
         if plan:
             tasks.append(Task(partial(combine, TASK_MAPS, run_set)))
         if any(run.connectivity for run in run_set.runs):

@@ -1,16 +1,13 @@
 """Which runs of an animal are combined, and under what name."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from macaqueprep.analysis.duplicates import share_noise
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.pipeline.bold.analysis import AnalysedRun, AnalysisOptions
 from macaqueprep.records import names
 from macaqueprep.records.details import ResultDetails
-from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import RunRecord
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import union_on_finest_grid
@@ -71,7 +68,7 @@ def draw_on(
     return replace(out.writer, sources=sources)
 
 
-def _separating_entities(run: AnalysedRun) -> tuple[str | None, ...]:
+def separating_entities(run: AnalysedRun) -> tuple[str | None, ...]:
     return tuple(run.source.echoes[0].entities.get(name) for name in _SEPARATING_ENTITIES)
 
 
@@ -82,7 +79,7 @@ def sort_into_sets(
     session = {"ses": sessions[0]} if len(sessions) == 1 else {}
     alike: dict[tuple[str | None, ...], list[AnalysedRun]] = {}
     for run in runs:
-        alike.setdefault(_separating_entities(run), []).append(run)
+        alike.setdefault(separating_entities(run), []).append(run)
     sets: dict[tuple[str | None, ...], list[AnalysedRun]] = {}
     for (task, acquisition, agent, reconstruction), members in alike.items():
         # The sidecars may say MION where the names do not. Its effects are on another scale.
@@ -98,37 +95,3 @@ def sort_into_sets(
         )
         for key, members in sets.items()
     ]
-
-
-def without_duplicates(
-    runs: Sequence[AnalysedRun], records: Mapping[str, RunRecord]
-) -> list[AnalysedRun]:
-    """Leaves out a copy that would be combined with its original. Its record says so."""
-    kept: list[AnalysedRun] = []
-    for run in runs:
-        record = records[run.source.stem]
-        originals = [
-            other for other in kept if share_noise(other.coverage.noise, run.coverage.noise)
-        ]
-        rivals = [o for o in originals if _separating_entities(o) == _separating_entities(run)]
-        if rivals:
-            record.details.duplicate_of = rivals[0].source.stem
-            message = (
-                f"This is the same acquisition as {rivals[0].source.stem}: the two have the same "
-                "noise. Only that one counts in the combined results. Remove the copy."
-            )
-            record.findings.append(Finding("warn", "duplicate", message))
-            continue
-        kept.append(run)
-        # BIDS keeps two reconstructions of one scan apart by rec-, and so do we.
-        if strangers := [o for o in originals if _reconstruction(o) == _reconstruction(run)]:
-            message = (
-                f"This is the same acquisition as {strangers[0].source.stem}: the two have the "
-                "same noise. Their results are not independent, and one name may be wrong."
-            )
-            record.findings.append(Finding("warn", "duplicate", message))
-    return kept
-
-
-def _reconstruction(run: AnalysedRun) -> str | None:
-    return run.source.echoes[0].entities.get("rec")

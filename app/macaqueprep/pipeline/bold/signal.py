@@ -1,0 +1,43 @@
+"""The steps that test whether a run's intensities are in range, and which way they respond."""
+
+from dataclasses import replace
+
+from macaqueprep.dataset.response_sign import Response
+from macaqueprep.func.clipping import find_clipping, judge_clipping
+from macaqueprep.func.contrast_agent import judge_contrast_agent, white_to_grey_ratio
+from macaqueprep.func.coregistration import AnatomicalTarget
+from macaqueprep.func.realignment import HeadFrame
+from macaqueprep.pipeline.bold.coregistration import PlacedRun, RunEstimate
+from macaqueprep.pipeline.bold.frames import Echoes
+from macaqueprep.records.details import RunDetails
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output
+
+
+def leave_out_clipped_voxels(
+    out: Output[RunDetails], echoes: Deferred[Echoes], head: HeadFrame, estimate: RunEstimate
+) -> RunEstimate | None:
+    """The estimate with those voxels marked. None if the brain has none."""
+    corrections = estimate.corrections
+    clipping = find_clipping(echoes.load().series, corrections.realignment.best_available)
+    out.findings += judge_clipping(clipping, head.brain_mask) if clipping else ()
+    if not (clipping and out.findings):
+        return None
+    out.metrics["clipped_share"] = float(clipping.voxels.data[head.brain_mask].mean())
+    out.methods.append("Voxels at the end of the scanner's range were left out of the analysis.")
+    return replace(estimate, corrections=replace(corrections, clipped=clipping.voxels))
+
+
+def check_contrast_agent(
+    out: Output[RunDetails],
+    placed: PlacedRun,
+    target: Deferred[AnatomicalTarget],
+    response: Response,
+) -> None:
+    ratio = white_to_grey_ratio(placed.coregistration, target.load())
+    out.metrics["white_to_grey_ratio"] = ratio
+    doubts = judge_contrast_agent(ratio, response.is_mion)
+    out.findings += doubts
+    out.details.is_sign_given = response.is_given
+    looks_like_mion = bool(doubts) and not response.is_mion
+    out.details.is_sign_unknown = response.is_unknown or (looks_like_mion and not response.is_given)
