@@ -1,4 +1,4 @@
-"""What version 0.1.0 stored, used by today's code. Installing it needs pip's package index."""
+"""What each release stored, used by today's code. Installing one needs pip's package index."""
 
 import io
 import json
@@ -24,7 +24,6 @@ from tests.support.release import outputs
 pytestmark = pytest.mark.validation
 
 EVENTS = [(10, 16, "a"), (44, 10, "b"), (76, 16, "a")]
-WARNING = "macaqueprep 0.1.0 made"
 GROUP_MAP = "group/group_task-x_space-Phantom_contrast-d_model-fixed_stat-z_statmap.nii.gz"
 
 
@@ -34,9 +33,9 @@ def succeed(program, *arguments):
     return result.stdout
 
 
-@pytest.fixture(scope="module")
-def old(tmp_path_factory, template, template_dir):
-    commands, folder = earlier_version.install(), tmp_path_factory.mktemp("released")
+@pytest.fixture(scope="module", params=earlier_version.COMMITS)
+def old(request, tmp_path_factory, template, template_dir):
+    commands, folder = earlier_version.install(request.param), tmp_path_factory.mktemp("released")
     bids, output, config = folder / "bids", folder / "out", folder / "settings.toml"
     raw_writer.write_dataset_description(bids, "Released")
     for label, runs in (("1", ["x_run-1", "x_run-2", "y"]), ("2", ["x_run-1"])):
@@ -54,13 +53,18 @@ def old(tmp_path_factory, template, template_dir):
     shutil.copytree(output, pristine := folder / "pristine")
     shutil.copytree(folder / "work", folder / "pristine-work")
     return SimpleNamespace(
-        commands=commands, bids=bids, output=output, pristine=pristine, config=config
+        commands=commands,
+        bids=bids,
+        output=output,
+        pristine=pristine,
+        config=config,
+        warning=f"macaqueprep {request.param} made",
     )
 
 
 @pytest.fixture
 def output(old):
-    """As 0.1.0 left it, and where, since the work folder goes by that."""
+    """As the release left it, and where, since the work folder goes by that."""
     for name, source in (("out", "pristine"), ("work", "pristine-work")):
         shutil.rmtree(old.output.with_name(name))
         shutil.copytree(old.output.with_name(source), old.output.with_name(name))
@@ -76,11 +80,13 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
         (output / "review.tsv").write_text(review)
     theirs = shutil.copytree(output, tmp_path / "theirs")
     succeed(old.commands / "macaqueprep", old.bids, theirs, "group")
-    assert WARNING in succeed("macaqueprep", old.bids, output, "group")
-    assert WARNING in Page(output / "group.html").text
+    assert old.warning in succeed("macaqueprep", old.bids, output, "group")
+    assert old.warning in Page(output / "group.html").text
     for name in differences(output, theirs):
         if name.endswith((".gz", ".tsv")) and (theirs / name).exists():  # others are new
-            assert name.endswith("_regions.tsv"), name  # which have gained columns at their end
+            assert name.endswith(("_regions.tsv", "_metrics.tsv")), (
+                name
+            )  # with more columns at the end
             before, now = ((folder / name).read_text().splitlines() for folder in (theirs, output))
             assert all(b.startswith(f"{a}\t") for a, b in zip(before, now, strict=True)), name
     is_as_before = np.array_equal(voxels(output / GROUP_MAP), voxels(old.pristine / GROUP_MAP))
@@ -90,9 +96,9 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
 @pytest.mark.parametrize(("level", "name"), [("participant", "sub-1"), ("group", "group")])
 def test_pages_are_rebuilt_whole_with_a_warning(old, output, level, name):
     stored = results_in(output)
-    assert WARNING in succeed("macaqueprep", old.bids, output, level, "--reports-only")
+    assert old.warning in succeed("macaqueprep", old.bids, output, level, "--reports-only")
     page, before = (Page(folder / f"{name}.html") for folder in (output, old.pristine))
-    assert WARNING in page.text
+    assert old.warning in page.text
     assert sorted(page.values("id", "figure")) == sorted(before.values("id", "figure"))
     assert all(stored[n] == data for n, data in results_in(output).items() if ".html" not in n)
 
@@ -115,7 +121,7 @@ def test_the_typed_records_keep_every_key_and_value(old):
 
 def test_the_public_reader_gives_its_tables_and_maps_with_a_warning(old):
     animal, level = Results(old.pristine, "1"), {"atlas": "PhantomCortex", "scale": 1}
-    with pytest.warns(UserWarning, match=WARNING):
+    with pytest.warns(UserWarning, match=old.warning):
         assert animal.time_series(task="x", run=2, **level).shape == (60, 8)
         assert animal.matrix(task="x", **level).shape == (8, 8)
         assert "peak_x_mm" in animal.table("clusters", task="x", contrast="d")
@@ -141,19 +147,19 @@ def test_warp_and_whereami_answer_as_they_did(old, output, tmp_path):
 def test_a_second_call_with_the_old_settings_file_renews_what_it_is_asked_to(old, output):
     call_again = ["macaqueprep", old.bids, output, "participant", "--config", old.config]
     succeed(*call_again, "--participant-label", "1", "--task-id", "y")
-    (reason,) = (text for text in quality(output, "1")["reasons"] if WARNING in text)
+    (reason,) = (text for text in quality(output, "1")["reasons"] if old.warning in text)
     assert "task-x_run-1" in reason
     assert "task-y" not in reason
     assert set(results_in(old.pristine)) <= set(results_in(output))
     succeed(*call_again, "--participant-label", "1")
     mixed = succeed("macaqueprep", old.bids, output, "group")
-    assert f"{WARNING} sub-2" in mixed
+    assert f"{old.warning} sub-2" in mixed
     assert json.loads((output / GROUP_MAP).with_suffix("").with_suffix(".json").read_text())[
         "Subjects"
     ] == ["1", "2"]
 
     succeed(*call_again)
-    assert WARNING not in succeed("macaqueprep", old.bids, output, "group")
+    assert old.warning not in succeed("macaqueprep", old.bids, output, "group")
     record = quality(output, "1")
     assert (record["macaqueprep_version"], record["settings"]["smoothing_fwhm"]) == (__version__, 3)
     now = outputs(output)

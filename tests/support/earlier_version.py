@@ -1,4 +1,4 @@
-"""The released version, installed from this repository's history into an environment of its own."""
+"""The releases, each installed from this repository's history into an environment of its own."""
 
 import shutil
 import subprocess
@@ -6,21 +6,23 @@ import sys
 
 from tests.support.datasets import REPOSITORY
 
-VERSION, COMMIT = "0.1.0", "4a17b5a"
+COMMITS = {"0.1.0": "4a17b5a", "0.2.0": "742d5ff"}
+VERSION = "0.1.0"  # the one that speed is compared with
 
 
-def install():
+def install(version=VERSION):
     """The folder of its commands. It stays in `build/`, and has the libraries that it locked."""
-    folder = REPOSITORY / f"build/release-{VERSION}"
+    folder = REPOSITORY / f"build/release-{version}"
+    commit = COMMITS[version]
     if not (folder / "installed").exists():
         shutil.rmtree(folder, ignore_errors=True)
         _run(sys.executable, "-m", "venv", folder)
         lock = folder / "requirements.lock"
-        lock.write_text(_run("git", "-C", REPOSITORY, "show", f"{COMMIT}:requirements.lock"))
-        source = f"git+{REPOSITORY.as_uri()}@{COMMIT}"
+        lock.write_text(_run("git", "-C", REPOSITORY, "show", f"{commit}:requirements.lock"))
+        source = f"git+{REPOSITORY.as_uri()}@{commit}"
         _run(folder / "bin/pip", "install", "--quiet", "--constraint", lock, source)
         (folder / "installed").touch()
-    assert _run(folder / "bin/macaqueprep", "--version").split() == ["macaqueprep", VERSION]
+    assert _run(folder / "bin/macaqueprep", "--version").split() == ["macaqueprep", version]
     return folder / "bin"
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from macaqueprep.records.details import Review
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
+from macaqueprep.records.versions import mark_earlier_holds
 
 
 def mark_left_out(
@@ -17,6 +18,7 @@ def mark_left_out(
         scan.details.is_rejected = scan.name in rejected
     for run in runs:
         run.details.is_rejected |= bool(run.details.rejected_by_rule)
+        mark_earlier_holds(run)
     held = held_scans(anatomies, runs, review)
     for scan in (*anatomies, *runs):
         scan.details.is_held = scan.name in held
