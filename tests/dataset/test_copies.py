@@ -38,4 +38,4 @@ def test_a_copy_is_found_under_any_header_and_data_type(tmp_path, name, n_frames
     copy.to_filename(path(folder, ".nii"))
     first, second, third = warnings_by_animal(tmp_path / "raw").values()
     assert [len(first), len(second), len(third)] == [1, 0, 1]
-    assert "holds the same image" in first[0] and folder in first[0]
+    assert "has the same image" in first[0] and folder in first[0]

@@ -17,6 +17,7 @@ def clone(output, source, label):
             continue
         if path.suffix == ".json":
             text = path.read_text().replace(f"sub-{source}", f"sub-{label}")
+            text = text.replace('"image_digests"', '"cloned_digests"')  # it stands for another scan
             (output / name).write_text(
                 text.replace(f'"subject": "{source}"', f'"subject": "{label}"')
             )
