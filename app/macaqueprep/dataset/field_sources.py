@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from macaqueprep.dataset.circumstances import Circumstances, read_circumstances
 from macaqueprep.dataset.encoding import estimated_readout_time_s, read_phase_encoding
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.scans import Participant, Run, Scan
@@ -29,6 +30,7 @@ class FieldSource:
     hertz_per_unit: float = 1.0
     encodings: tuple[PhaseEncoding, ...] = ()  # of a reverse pair's scans
     estimated_readout_time_s: float | None = None  # of the run, if its sidecar has no true one
+    may_be_of_another_shim: bool = False
 
     def describe(self) -> str:
         return f"{self.kind} ({', '.join(scan.path.name for scan in self.scans)})"
@@ -56,20 +58,26 @@ def find_field_source(
     chosen = chosen or [scan for scan, fields in metadata.items() if _is_intended(fields, run)]
     chosen = chosen or _reversed_runs(run, metadata)
     if chosen:
+        own = read_circumstances(run.echoes[0], read_metadata(run.echoes[0]))
         try:
-            source = _assemble(chosen, metadata, encoding)
+            source = _best_source(own, chosen, metadata, encoding)
             if encoding.readout_time_s is None and not source.encodings:
                 source = replace(source, estimated_readout_time_s=_estimate_s(run, encoding))
         except InputError as error:
             return None, [*findings, _unused(str(error))]
-        if source.scans[0].session != run.session:
-            message = f"The {source.describe()} is from another session. Its shim may differ."
+        scan = source.scans[-1]
+        if doubt := _shim_doubt(own, read_circumstances(scan, metadata[scan])):
+            source = replace(source, may_be_of_another_shim=True)
+            message = (
+                f"The {source.describe()} {doubt} It is applied only if it clearly helps, and "
+                "then leaves some distortion. Assign a map of the run's own shim if there is one."
+            )
             findings.append(Finding("warn", "distortion", message))
         if source.estimated_readout_time_s:
             message = (
                 "The field map is scaled by dcm2niix's estimated readout time, "
-                f"{source.estimated_readout_time_s:.3g} s, which can be off. Look at the "
-                "correction in the report, and give TotalReadoutTime if you know it."
+                f"{source.estimated_readout_time_s:.3g} s, which can be off. The run can show "
+                "only a gross error, so give TotalReadoutTime if you know it."
             )
             findings.append(Finding("warn", "distortion", message))
         return source, findings
@@ -82,6 +90,14 @@ def find_field_source(
             _unused(f"{loose[0].path.name} is assigned to no run. Check its IntendedFor.")
         )
     return None, findings
+
+
+def _shim_doubt(run: Circumstances, field: Circumstances) -> str | None:
+    if run.shares_shim(field) is False:
+        return "has another ShimSetting than the run."
+    if field.session != run.session:
+        return "is from another session. Its shim may differ."
+    return None
 
 
 def _estimate_s(run: Run, encoding: PhaseEncoding) -> float:
@@ -145,20 +161,37 @@ def _is_loose(scan: Scan, metadata: dict[Scan, dict[str, Any]]) -> bool:
     return scan.suffix in (*_KINDS, "epi") and not is_assigned
 
 
-def _assemble(
-    chosen: Sequence[Scan], metadata: dict[Scan, dict[str, Any]], encoding: PhaseEncoding
+def _best_source(
+    run: Circumstances,
+    chosen: Sequence[Scan],
+    metadata: dict[Scan, dict[str, Any]],
+    encoding: PhaseEncoding,
 ) -> FieldSource:
+    """The usable one that is nearest to the run in shim, and then in time.
+
+    Among equals, a reverse pair comes first, and then the order of `chosen` decides.
+    """
     if encoding.sign is None:
         raise InputError("The run's sidecar needs PhaseEncodingDirection, with its sign.")
-    epis = [scan for scan in chosen if scan.suffix in _EPI_SUFFIXES]
-    maps = [scan for scan in chosen if scan not in epis]
+    epis = {s: read_circumstances(s, metadata[s]) for s in chosen if s.suffix in _EPI_SUFFIXES}
+    sources, errors = [], []
+    for stem in dict.fromkeys(scan.stem for scan in chosen if scan not in epis):
+        try:
+            sources.append(_field_map(stem, metadata))
+        except InputError as error:
+            errors.append(error)
     try:
-        if epis:
-            return _reverse_pair(epis, metadata, encoding)
-    except InputError:
-        if not maps:
-            raise
-    group = {scan.suffix: scan for scan in metadata if scan.stem == maps[0].stem}
+        sources = [*_reverse_pairs(epis, metadata, encoding), *sources]
+    except InputError as error:
+        errors.append(error)
+    if not sources:
+        raise errors[0]
+    scans = [source.scans[-1] for source in sources]
+    return sources[run.nearest([read_circumstances(scan, metadata[scan]) for scan in scans])]
+
+
+def _field_map(stem: str, metadata: dict[Scan, dict[str, Any]]) -> FieldSource:
+    group = {scan.suffix: scan for scan in metadata if scan.stem == stem}
     magnitude = next(
         (group[n] for n in ("magnitude", "magnitude1", "magnitude2") if n in group), None
     )
@@ -177,7 +210,9 @@ def _assemble(
             _KINDS["phase1"], scans, magnitude, gap_s, says_radians(metadata[scans[0]])
         )
     if "fieldmap" not in group:
-        raise InputError(f"{maps[0].path.name} lacks the phase images that belong to it.")
+        raise InputError(
+            f"{next(iter(group.values())).path.name} lacks the phase images that belong to it."
+        )
     scan = group["fieldmap"]
     factor = _hertz_per_unit(metadata[scan])
     if factor is None:
@@ -196,25 +231,30 @@ def _echo_gap_s(scan: Scan, first: Any, second: Any) -> float:
     return second_s - first_s
 
 
-def _reverse_pair(
-    scans: Sequence[Scan], metadata: dict[Scan, dict[str, Any]], run: PhaseEncoding
-) -> FieldSource:
-    by_direction: dict[tuple[int | None, int | None], tuple[Scan, PhaseEncoding]] = {}
-    for scan in sorted(scans, key=lambda scan: _EPI_SUFFIXES.index(scan.suffix)):
-        encoding = read_phase_encoding(metadata[scan], read_scan_header(scan).grid)
-        by_direction.setdefault((encoding.axis, encoding.sign), (scan, encoding))
-    same, opposite = (
-        by_direction.get((run.axis, sign)) for sign in ((1, -1) if run.sign == 1 else (-1, 1))
-    )
-    if opposite is None:
+def _reverse_pairs(
+    taken: dict[Scan, Circumstances],
+    metadata: dict[Scan, dict[str, Any]],
+    run_encoding: PhaseEncoding,
+) -> list[FieldSource]:
+    """One for each scan whose direction is the reverse of the run's. That scan comes last in it."""
+    encodings = {}
+    for scan in sorted(taken, key=lambda scan: _EPI_SUFFIXES.index(scan.suffix)):
+        encodings[scan] = read_phase_encoding(metadata[scan], read_scan_header(scan).grid)
+    along = [s for s, found in encodings.items() if found.axis == run_encoding.axis and found.sign]
+    same = [s for s in along if encodings[s].sign == run_encoding.sign and s.suffix == "epi"]
+    opposite = [scan for scan in along if encodings[scan].sign != run_encoding.sign]
+    if taken and not opposite:
         raise InputError(
-            f"No PhaseEncodingDirection among {', '.join(s.path.name for s in scans)} "
+            f"No PhaseEncodingDirection among {', '.join(s.path.name for s in taken)} "
             "is the reverse of the run's."
         )
-    # Two scans of one kind match best. Otherwise the run itself is the other half.
-    pair = (
-        [same, opposite] if same and same[0].suffix == opposite[0].suffix == "epi" else [opposite]
-    )
-    return FieldSource(
-        "reverse pair", tuple(s for s, _ in pair), encodings=tuple(e for _, e in pair)
-    )
+    pairs = []
+    for scan in opposite:
+        # Two scans of one kind and one shim match best. Otherwise the run is the other half.
+        partners = [s for s in same if taken[scan].shares_shim(taken[s]) is not False]
+        partners.sort(key=lambda s: -len(s.entities.items() & scan.entities.items()))
+        pair: tuple[Scan, ...] = (scan,)
+        if partners and scan.suffix == "epi":
+            pair = (partners[taken[scan].nearest([taken[s] for s in partners])], scan)
+        pairs.append(FieldSource("reverse pair", pair, encodings=tuple(encodings[s] for s in pair)))
+    return pairs
