@@ -119,8 +119,9 @@ def test_static_distortion_is_undone(awake, task, sign, limit_voxels):
     assert awake.runs[task]["verdict"] == "pass", awake.said(task)
 
 
-def test_a_wrong_sign_doubles_the_error_and_is_warned_of(awake):
-    assert placement_error_mm(awake.prefix("flipped"), awake.a, T1W_PLACEMENT, -1) > 1.5 * 0.6
+def test_a_wrong_sign_is_mended_and_warned_of(awake):
+    assert placement_error_mm(awake.prefix("flipped"), awake.a, T1W_PLACEMENT, -1) < 1.5 * 0.2
+    assert awake.runs["flipped"]["metrics"]["field_map_factor"] == -1
     assert "Check the sign" in awake.said("flipped")
 
 
@@ -155,8 +156,8 @@ def test_mion_is_read_from_names_and_checked_against_the_image(awake):
 
 
 def test_runs_of_one_session_land_on_one_another(awake):
-    assert awake.runs["paired"]["details"]["aligned_to"] == "sub-1_ses-a_task-mapped"
-    assert "aligned_to" not in awake.runs["mapped"]["details"]  # the run before it is spoiled
+    assert awake.runs["paired"]["details"]["aligned_to"] == "sub-1_ses-a_task-flipped"
+    assert awake.runs["mapped"]["details"]["aligned_to"] == "sub-1_ses-a_task-flipped"
     name = "_from-boldref_to-T1w_mode-image_desc-coreg_xfm.txt"
     first, second = (
         read_itk_affine(awake.output / awake.runs[t]["files"][name[1:]])

@@ -106,8 +106,10 @@ def test_real_field_map(real, check):
         for task in ("plus", "minus", "half", "syn")
     }
     check("Real field map: match with the anatomy, uncorrected", before, ">=", 0.55)
-    check("Real field map: match as Hz, j", after["plus"], ">", round(after["minus"], 3))
-    check("Real field map: match as Hz, j-", after["minus"], "<", before)
+    factors = [runs[task]["metrics"]["field_map_factor"] for task in ("plus", "minus", "half")]
+    assert factors == [0.5, -0.5, 1]
+    check("Real field map: match as Hz, j, once mended", after["plus"], ">", before + 0.03)
+    check("Real field map: match as Hz, j-, once mended", after["minus"], ">", before + 0.03)
     check("Real field map: match as Hz, j, at half the echo spacing", after["half"], ">", before)
     check("--use-syn-sdc on that EPI: match", after["syn"], ">", before)
     shifts = [

@@ -69,9 +69,9 @@ def test_known_field(errors_voxels, check, kind):
     )
 
 
-def test_a_wrong_sign_misses_the_target(errors_voxels, check):
+def test_a_wrong_sign_is_mended(errors_voxels, check):
     check(
-        "Known field with the wrong sign: mean error (voxels)", errors_voxels["wrong"][0], ">", 0.3
+        "Known field with the wrong sign: mean error (voxels)", errors_voxels["wrong"][0], "<", 0.3
     )
 
 

@@ -35,9 +35,9 @@ def match_anatomy(placed: Coregistration, target: AnatomicalTarget) -> AnatomyMa
     region = dilate(placed.brain_mask(target), _RIM_MM)
     chosen = np.random.default_rng(0).permutation(np.count_nonzero(region.data))[:_MOST_POINTS]
     chosen.sort()
-    seen = _evened_detail(placed.flat_reference, region.data)[chosen]
+    seen = evened_detail(placed.flat_reference, region.data)[region.data][chosen]
     points_mm = apply_affine(np.linalg.inv(placed.upright_to_epi), mask_points_mm(region)[chosen])
-    features = _features(target, float(region.grid.voxel_size_mm.max()))
+    features = anatomy_details(target, float(region.grid.voxel_size_mm.max()))
     centre_mm, to_voxel = mask_centre_mm(target.brain_mask), target.head.grid.world_to_voxel
 
     def agreement(step_mm: np.ndarray, side: int, every: int = 1) -> np.ndarray:
@@ -45,10 +45,10 @@ def match_anatomy(placed: Coregistration, target: AnatomicalTarget) -> AnatomyMa
         turn = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
         linear = np.diag([side, 1, 1]) @ turn * np.exp(-step_mm[6] / HEAD_RADIUS_MM)
         matrix = to_voxel @ affine_about(linear, centre_mm, centre_mm + step_mm[:3])
-        points, run = np.ascontiguousarray(points_mm[::every]), _unit(seen[::every])
-        values = np.array([_unit(kernels.sample_linear(f, points, matrix)) for f in features])
+        points, run = np.ascontiguousarray(points_mm[::every]), unit_vector(seen[::every])
+        values = np.array([unit_vector(kernels.sample_linear(f, points, matrix)) for f in features])
         weights = np.linalg.lstsq(values @ values.T, values @ run, rcond=1e-6)[0]
-        return run * _unit(weights @ values)
+        return run * unit_vector(weights @ values)
 
     def best_step(side: int) -> np.ndarray:
         def cost(step_mm: np.ndarray) -> float:
@@ -65,17 +65,26 @@ def match_anatomy(placed: Coregistration, target: AnatomicalTarget) -> AnatomyMa
 
     true, mirrored = best_step(1), best_step(-1)
     gains = agreement(mirrored, -1) - agreement(true, 1)
-    cells = np.unique(points_mm // _BLOCK_MM, axis=0, return_inverse=True)[1]
-    blocks = np.bincount(cells.ravel(), gains)
     return AnatomyMatch(
         anatomy_match=float(agreement(np.zeros(7), 1).sum()),
-        mirror_z=float(gains.sum() / np.hypot(blocks.std() * np.sqrt(len(blocks)), _LEAST_ERROR)),
+        mirror_z=lead_z(gains, block_numbers(points_mm)),
         apparent_size=float(np.exp(true[6] / HEAD_RADIUS_MM)),
     )
 
 
-def _features(target: AnatomicalTarget, voxel_size_mm: float) -> list[np.ndarray]:
-    """Some mix of these is the run's detail, whatever its contrast."""
+def block_numbers(points_mm: np.ndarray) -> np.ndarray:
+    """For each point, the number of the block of the brain that it lies in."""
+    return np.unique(points_mm // _BLOCK_MM, axis=0, return_inverse=True)[1].ravel()
+
+
+def lead_z(gains: np.ndarray, blocks: np.ndarray) -> float:
+    """The sum of the points' gains in correlation, in standard errors between their blocks."""
+    sums = np.bincount(blocks, gains)
+    return float(gains.sum() / np.hypot(sums.std() * np.sqrt(len(sums)), _LEAST_ERROR))
+
+
+def anatomy_details(target: AnatomicalTarget, voxel_size_mm: float) -> list[np.ndarray]:
+    """Images on the target's grid, some mix of which is a run's detail in any contrast."""
     head, brain = target.head, target.brain_mask.data
     parts = (*target.tissue_shares.values(), head.data * brain, head.data * ~brain)
     return [_detail(antialias(head.with_data(part), voxel_size_mm)) for part in parts]
@@ -85,13 +94,13 @@ def _detail(image: Volume) -> np.ndarray:
     return image.data - smooth(image, _NEIGHBOURHOOD_MM).data
 
 
-def _evened_detail(image: Volume, region: np.ndarray) -> np.ndarray:
-    """So that a few bright vessels, or the edge of a dropout, do not decide."""
+def evened_detail(image: Volume, region: np.ndarray) -> np.ndarray:
+    """Fine detail over its local size, so that bright vessels or a dropout's edge do not decide."""
     detail = _detail(image)
-    spread = np.sqrt(smooth(image.with_data(detail**2), 2 * _NEIGHBOURHOOD_MM).data)[region]
-    return detail[region] / (spread + 0.5 * np.median(spread) + 1e-20)
+    spread = np.sqrt(smooth(image.with_data(detail**2), 2 * _NEIGHBOURHOOD_MM).data)
+    return detail / (spread + 0.5 * np.median(spread[region]) + 1e-20)
 
 
-def _unit(values: np.ndarray) -> np.ndarray:
+def unit_vector(values: np.ndarray) -> np.ndarray:
     centred = values - values.mean(dtype=np.float64)
     return centred / (np.linalg.norm(centred) + 1e-30)

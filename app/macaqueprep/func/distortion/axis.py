@@ -26,7 +26,7 @@ def decide_axis(
         message = (
             f"The frames are warped along {'ijk'[seen]}, but PhaseEncodingDirection says "
             f"{'ijk'[given]}, so they were not corrected. Was the image reoriented without its "
-            "sidecar? A field map would then be applied along the wrong axis too."
+            "sidecar? Then correct PhaseEncodingDirection."
         )
         return None, "the sidecar and the data disagree", [Finding("warn", "distortion", message)]
     return seen, "the frames show it", []

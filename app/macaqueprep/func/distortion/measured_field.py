@@ -48,6 +48,8 @@ class MeasuredField:
     readout_time_s: float | None = None  # replaces the run's, if that is unknown or cancels out
     doubts: Sequence[str] = ()
     rests_on_the_run: bool = True  # and so cannot serve another
+    undistorted: Volume | None = None  # the head in the field's own scans, unless the run is one
+    includes_the_run: bool = False  # as one half of a reverse pair, which fixes the sign
 
     def shift(self, grid: Grid, upright_to_epi: np.ndarray, encoding: PhaseEncoding) -> StaticShift:
         readout_time_s = self.readout_time_s or encoding.readout_time_s
@@ -90,7 +92,10 @@ def field_from_map(
         hertz = field_maps.field_from_hertz(
             first.with_data(first.data * given.hertz_per_unit), mask
         )
-    return MeasuredField(hertz, upright_to_field, given.readout_time_s, doubts, rests_on_the_run)
+    readout_time_s = given.readout_time_s
+    return MeasuredField(
+        hertz, upright_to_field, readout_time_s, doubts, rests_on_the_run, magnitude
+    )
 
 
 def field_from_pair(
@@ -116,10 +121,10 @@ def field_from_pair(
     scale = run.sign * lengths_mm[0] / lengths_mm[2] * mm_per_hertz[2] / mm_per_hertz[0]
     hertz = first.with_data(shift.voxels.data * scale)
     if len(pair.images) == 1:
-        return MeasuredField(hertz, None, 1.0)
+        return MeasuredField(hertz, None, 1.0, includes_the_run=True)
     upright_to_field, rests_on_the_run = _place(mean, upright_to_epi, target, options)
     doubts = [_UNPLACED] if upright_to_field is None else []
-    return MeasuredField(hertz, upright_to_field, 1.0, doubts, rests_on_the_run)
+    return MeasuredField(hertz, upright_to_field, 1.0, doubts, rests_on_the_run, mean)
 
 
 def _place(

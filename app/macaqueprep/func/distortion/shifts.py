@@ -36,6 +36,9 @@ class StaticShift:
     voxels: Volume
     axis: int
 
+    def scaled(self, factor: float) -> "StaticShift":
+        return StaticShift(self.voxels.with_data(self.voxels.data * np.float32(factor)), self.axis)
+
     def locate(self, points_mm: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where undistorted points appear in the reference, and the factor for their intensity."""
         points_mm, grid = np.ascontiguousarray(points_mm, np.float32), self.voxels.grid

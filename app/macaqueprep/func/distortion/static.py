@@ -1,7 +1,7 @@
 """Taking a run's static distortion out, together with placing it on the anatomy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from macaqueprep.func.coregistration import (
 )
 from macaqueprep.func.distortion.from_anatomy import shift_from_anatomy
 from macaqueprep.func.distortion.measured_field import MeasuredField
+from macaqueprep.func.distortion.rivals import (
+    ANY_SIGN,
+    CLEAR_LEAD_Z,
+    NONE,
+    OWN_SIGN,
+    STATED,
+    ChosenFactor,
+    choose_factor,
+)
+from macaqueprep.func.distortion.shift_match import ShiftAt, ShiftMatch, ShiftMatcher
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
@@ -40,16 +50,49 @@ class Undistorted:
     metrics: StaticMetrics
 
 
+@dataclass(frozen=True, eq=False)
+class AnatomyWarp:
+    corrected: Undistorted
+    helps_clearly: bool
+    better_axis: int | None  # along which a warp does clearly better
+
+
+def choose_field_factor(
+    field: MeasuredField,
+    encoding: PhaseEncoding,
+    placed: Coregistration,
+    target: AnatomicalTarget,
+    needs_proof: bool = False,
+) -> ChosenFactor:
+    """Which multiple of the field's stated shift the run bears out."""
+    shift_at = partial(field.shift, placed.flat_reference.grid, encoding=encoding)
+    rounds = OWN_SIGN if field.includes_the_run else ANY_SIGN
+
+    def choose(matcher: ShiftMatcher) -> ChosenFactor:
+        return choose_factor(partial(matcher.match, shift_at), rounds, needs_proof)
+
+    if field.undistorted is None or field.upright_to_field is None:
+        return choose(ShiftMatcher(placed, target))
+    chosen = choose(ShiftMatcher(placed, target, (field.undistorted, field.upright_to_field)))
+    if chosen.factor == STATED:
+        return chosen
+    # Some labs give a distorted EPI as the magnitude image, so the anatomy may overrule that.
+    anatomy = ShiftMatcher(placed, target)
+    lead_z = anatomy.match(shift_at, STATED).lead_over(anatomy.match(shift_at, chosen.factor))
+    return choose(anatomy) if lead_z > CLEAR_LEAD_Z else chosen
+
+
 def undistort_by_field(
     field: MeasuredField,
     encoding: PhaseEncoding,
+    factor: float,
     reference: Volume,
     placed: Coregistration,
     target: AnatomicalTarget,
     options: RegistrationOptions,
 ) -> Undistorted:
     def shift(upright_to_epi: np.ndarray) -> StaticShift:
-        return field.shift(reference.grid, upright_to_epi, encoding)
+        return field.shift(reference.grid, upright_to_epi, encoding).scaled(factor)
 
     n_rounds = 1 if field.upright_to_field is None else _N_ROUNDS
     return _undistort(shift, n_rounds, reference, placed, target, options)
@@ -61,15 +104,28 @@ def undistort_by_anatomy(
     placed: Coregistration,
     target: AnatomicalTarget,
     options: RegistrationOptions,
-) -> Undistorted:
+) -> AnatomyWarp:
+    """The warp is fitted to the anatomy, so it always seems to help. It must do so clearly."""
+
     def shift(upright_to_epi: np.ndarray) -> StaticShift:
         return shift_from_anatomy(replace(placed, upright_to_epi=upright_to_epi), target, axis)
 
-    return _undistort(shift, _N_ROUNDS, reference, placed, target, options)
+    corrected = _undistort(shift, _N_ROUNDS, reference, placed, target, options)
+    matcher = ShiftMatcher(placed, target)
+
+    def match(fitted: StaticShift, factor: float = STATED) -> ShiftMatch:
+        return matcher.match(lambda _: fitted, factor)
+
+    stated = match(corrected.shift)
+    helps = stated.lead_over(match(corrected.shift, NONE)) > CLEAR_LEAD_Z
+    others = {n: match(shift_from_anatomy(placed, target, n)) for n in range(3) if n != axis}
+    rival = max(others, key=lambda n: others[n].correlation)
+    is_rival_better = others[rival].lead_over(stated) > CLEAR_LEAD_Z
+    return AnatomyWarp(corrected, helps, rival if is_rival_better else None)
 
 
 def _undistort(
-    shift_at: Callable[[np.ndarray], StaticShift],
+    shift_at: ShiftAt,
     n_rounds: int,
     reference: Volume,
     placed: Coregistration,

@@ -36,7 +36,6 @@ class PlacedRun:
     coregistration: Coregistration
     weighting: str  # which form of the anatomy the run looks like
     static: StaticShift | None = None
-    is_harmed: bool = False  # it matches the anatomy less well for that correction
     follows_another: bool = False
 
 

@@ -13,9 +13,20 @@ from macaqueprep.func.distortion.measured_field import (
     field_from_map,
     field_from_pair,
 )
-from macaqueprep.func.distortion.static import Undistorted, undistort_by_anatomy, undistort_by_field
+from macaqueprep.func.distortion.rivals import NONE, STATED
+from macaqueprep.func.distortion.static import (
+    Undistorted,
+    choose_field_factor,
+    undistort_by_anatomy,
+    undistort_by_field,
+)
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.pipeline.bold.coregistration import PlacedRun
+from macaqueprep.pipeline.bold.field_messages import (
+    describe_factor,
+    explain_mending,
+    explain_rejection,
+)
 from macaqueprep.pipeline.bold.motion import MeanImage
 from macaqueprep.records.details import DistortionOutcome, RunDetails
 from macaqueprep.records.findings import Finding
@@ -75,11 +86,8 @@ def correct_static_distortion(
     if corrected is None:
         out.methods.append("Static distortion was not corrected.")
         return run
-    kind = out.details.static_distortion.method.partition(" (")[0]
-    out.methods.append(f"Static distortion was corrected ({kind}).")
     out.metrics |= asdict(corrected.metrics)
-    is_harmed = corrected.metrics.is_harmful
-    return PlacedRun(corrected.coregistration, run.weighting, corrected.shift, is_harmed)
+    return PlacedRun(corrected.coregistration, run.weighting, corrected.shift)
 
 
 def _by_field_map(
@@ -93,6 +101,43 @@ def _by_field_map(
     source = given.source
     if source is None:
         return None
+    field = _measure_field(out, source, given, reference, placed, target, options)
+    if field is None:
+        return None
+    encoding = given.encoding
+    chosen = choose_field_factor(field, encoding, placed, target, source.may_be_of_another_shim)
+    corrected = None
+    if chosen.factor != NONE:
+        corrected = undistort_by_field(
+            field, encoding, chosen.factor, reference, placed, target, options
+        )
+    if corrected is None or corrected.metrics.is_harmful:
+        _warn(out, explain_rejection(source))
+        out.details.static_distortion = DistortionOutcome(False, "its field map does not fit it")
+        out.metrics["field_map_factor"] = NONE
+        return None
+    for doubt in field.doubts:
+        _warn(out, doubt)
+    how = ""
+    if chosen.factor != STATED:
+        _warn(out, explain_mending(source, encoding, chosen))
+        how = f", {describe_factor(chosen.factor)}"
+    out.details.static_distortion = DistortionOutcome(True, method=source.describe() + how)
+    out.metrics["field_map_factor"] = chosen.factor
+    out.methods.append(f"Static distortion was corrected ({source.kind}{how}).")
+    return corrected
+
+
+def _measure_field(
+    out: Output[RunDetails],
+    source: FieldSource,
+    given: StaticInputs,
+    reference: Volume,
+    placed: Coregistration,
+    target: AnatomicalTarget,
+    options: RegistrationOptions,
+) -> MeasuredField | None:
+    """None, with a warning, if its scans give no field."""
     # A pair's field is scaled to the run that it is for.
     scaling = (given.encoding, round(reference.grid.voxel_volume_mm3, 3))
     key = (source, scaling) if source.encodings else source
@@ -113,17 +158,7 @@ def _by_field_map(
         return None
     if not field.rests_on_the_run:
         known[key] = field
-    for doubt in field.doubts:
-        _warn(out, doubt)
-    corrected = undistort_by_field(field, given.encoding, reference, placed, target, options)
-    out.details.static_distortion = DistortionOutcome(True, method=source.describe())
-    if corrected.metrics.is_harmful:
-        _warn(
-            out,
-            "The field map makes the run match its anatomy less well. Check the sign of "
-            "PhaseEncodingDirection and the readout time, or give --ignore fieldmaps.",
-        )
-    return corrected
+    return field
 
 
 def _by_anatomy(
@@ -140,11 +175,24 @@ def _by_anatomy(
         needs = "PhaseEncodingDirection" if given.axis is None else "the animal's own T1w"
         _warn(out, f"--use-syn-sdc had no effect: it needs {needs}.")
         return None
-    corrected = undistort_by_anatomy(given.axis, reference, placed, target, options)
-    out.details.static_distortion = DistortionOutcome(True, method="warp to the anatomy")
-    if corrected.metrics.is_harmful:
-        _warn(out, "--use-syn-sdc makes the run match its anatomy less well. Leave it out.")
-    return corrected
+    warp = undistort_by_anatomy(given.axis, reference, placed, target, options)
+    if warp.better_axis is not None:
+        _warn(
+            out,
+            f"--use-syn-sdc was not applied: the run is distorted along {'ijk'[warp.better_axis]} "
+            f"rather than {'ijk'[given.axis]}. Correct PhaseEncodingDirection in its sidecar.",
+        )
+    elif warp.corrected.metrics.is_harmful:
+        _warn(out, "--use-syn-sdc was not applied: the run would match its anatomy less well.")
+    elif not warp.helps_clearly:
+        message = "--use-syn-sdc was not applied: the run matches its anatomy as well without it."
+        out.findings.append(Finding("note", "distortion", message))
+    else:
+        out.details.static_distortion = DistortionOutcome(True, method="warp to the anatomy")
+        out.methods.append("Static distortion was corrected (warp to the anatomy).")
+        return warp.corrected
+    out.details.static_distortion = DistortionOutcome(False, "a warp to the anatomy does not help")
+    return None
 
 
 def _warn(out: Output[RunDetails], message: str) -> None:

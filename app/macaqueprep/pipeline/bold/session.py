@@ -56,19 +56,19 @@ class Session:
         return None
 
     def align(self, placed: PlacedRun) -> PlacedRun:
-        if not (placed.is_harmed or placed.follows_another):
+        if not placed.follows_another:
             kind = self._kind(placed.weighting, placed.static is not None)
             for step, other in self._references(_PLACE, kind):
                 if aligned := step(align_to_reference, other, placed, self.target):
                     placed = aligned
                     break
-        if placed.is_harmed or placed.follows_another:
+        if placed.follows_another:
             self.board.post(_PLACE, None)
         return placed
 
     def offer_place(self, placed: PlacedRun) -> None:
-        """Once it has been checked."""
-        if not (placed.is_harmed or placed.follows_another):
+        """Lets later runs follow this one, unless a check doubts its coregistration."""
+        if not placed.follows_another:
             is_doubted = any(f.check == "coregistration" for f in self.step.record.findings)
             kind = self._kind(placed.weighting, placed.static is not None)
             reference = SessionReference(self.run.run.stem, placed.coregistration)
