@@ -78,8 +78,9 @@ def test_gaze_in_pixels_with_lost_samples_as_zeros_and_dropped_rows(root):
 
 
 def test_the_window_has_its_size_and_place_and_a_recorded_column_stands(root):
-    samples = np.tile([3.0, -1.4], (1300, 1))
-    gaze.write_recording(stem(root, 1, "_physio"), samples, ["eye_x", "eye_y"], 10, 0)
+    samples = np.random.default_rng(0).uniform([2.95, -1.45], [3.05, -1.35], (1300, 2))
+    path = stem(root, 1, "_physio")
+    gaze.write_recording(path, samples, ["eye_x", "eye_y"], 10, 0, eye_x={"Units": "deg"})
     first = runs_of(root)[0]
     assert not first.behaviour.columns["fixation"].any()
     assert any("centres on (3.0, -1.4)" in finding.message for finding in first.findings)

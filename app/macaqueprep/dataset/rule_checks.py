@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from macaqueprep.dataset.behaviour import BehaviourRules, frames_meeting, why_rejected
+from macaqueprep.dataset.behaviour import FIXATION, BehaviourRules, why_rejected
 from macaqueprep.dataset.checks import LACKING_COLUMN, CheckedParticipant
 from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.dataset.scans import RecordingFile
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
@@ -22,6 +23,8 @@ def check_rules(
     for checked in participants:
         rules = BehaviourRules.of(sites[checked.participant.site])
         runs = [run for run in checked.runs.values() if isinstance(run, RunInputs)]
+        if FIXATION in dict(rules.named()):
+            _refuse_shared_gaze(runs)
         if runs:
             own = [why_lost(run, rules) for run in runs]
             reasons[checked.participant.name] = all(own) and f"In {runs[0].run.stem}, {own[0]}."
@@ -33,10 +36,24 @@ def check_rules(
     yield from (f"The rules leave no run of {name}. {why}" for name, why in reasons.items() if why)
 
 
+def _refuse_shared_gaze(runs: Sequence[RunInputs]) -> None:
+    """BIDS lets a file serve several runs, which suits a stimulus. Gaze is one run's own."""
+    first_users: dict[tuple[RecordingFile, ...], str] = {}
+    for run in runs:
+        names = run.behaviour.gaze_files
+        files = tuple(file for file in run.run.echoes[0].recordings if file.path.name in names)
+        if files and (first := first_users.setdefault(files, run.run.stem)) != run.run.stem:
+            raise UsageError(
+                f"{files[0].path.name} would give both {first} and {run.run.stem} their fixation, "
+                "from the same StartTime. Name it like the run that it belongs to, or give each "
+                "run a sidecar with its own StartTime."
+            )
+
+
 def why_lost(run: RunInputs, rules: BehaviourRules) -> str | None:
     """As far as its recordings tell."""
     columns = run.behaviour.columns
-    if frames_meeting(columns, rules.censor, run.header.n_frames).all():
+    if run.behaviour.censored_by(rules.censor, run.header.n_frames).all():
         censored = f"every frame meets {' or '.join(map(str, rules.censor))}"
         return why_rejected(columns, rules.reject) or censored
     return why_rejected(columns, rules.reject)

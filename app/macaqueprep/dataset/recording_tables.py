@@ -1,0 +1,200 @@
+"""Reading a recording's table a block at a time, so that its text is never in memory whole."""
+
+import gzip
+import io
+import itertools
+import zlib
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from macaqueprep.dataset.scans import RecordingFile
+from macaqueprep.dataset.sidecars import as_number
+from macaqueprep.errors import InputError
+from macaqueprep.files.code_pages import decode
+from macaqueprep.files.reading import refuse_dangling_link
+from macaqueprep.settings.rules import column_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LARGEST_MB = 500  # unpacked. Two eyes at 2 kHz for an hour take about 300.
+_MOST_COLUMNS = 1000
+_BLOCK_BYTES = 2**20
+_LONGEST_LINE = 2**22  # in characters
+_MISSING = ["n/a", "N/A", "na", "NA", "nan", "NaN", ".", ""]
+_TRUTHS = {"true": "1", "false": "0"}
+
+
+@dataclass(frozen=True)
+class Loaded:
+    n_rows: int
+    numeric: list[str]  # the titles of the columns that hold numbers, in the file's order
+    columns: dict[str, np.ndarray]  # those of them that were asked for
+
+
+@dataclass(frozen=True)
+class RecordingTable:
+    file: RecordingFile
+    titles: list[str]
+    delimiter: str
+    n_cells: int  # one more than the titles, if each line ends in a delimiter
+    has_header: bool
+
+    def load(self, types: Mapping[str, type[np.floating]]) -> Loaded:
+        """Checks every column, and keeps only those in `types`. NaN is a missing value."""
+        kept = {title: bytearray() for title in types}  # which grows without being copied
+        words: dict[str, tuple[int, str]] = {}  # the first of each column, with its line
+        with_numbers = set()
+        n_rows = 0
+        for block in self._parsed(None):
+            n_rows += len(block)
+            for place, title in enumerate(self.titles):
+                numbers, is_word = _as_numbers(block[place])
+                if is_word.any() and title not in words:
+                    line = block.index[is_word.argmax()]
+                    words[title] = (line, str(block[place][line])[:40])
+                if np.isfinite(numbers).any():
+                    with_numbers.add(title)
+                if title in kept:
+                    with np.errstate(over="ignore"):
+                        kept[title] += numbers.astype(types[title]).tobytes()
+        name = self.file.path.name
+        for title, (line, word) in words.items():
+            if title in with_numbers:
+                raise InputError(
+                    f"Line {line} of {name} has {word!r} as its {title}. Give a plain number, "
+                    "or n/a."
+                )
+        numeric = [title for title in self.titles if title not in words]
+        if not n_rows:
+            raise InputError(f"{name} is empty but for its header. Give its rows.")
+        if not numeric:
+            raise InputError(f"{name} has no column of numbers.")
+        columns = {t: np.frombuffer(kept[t], types[t]) for t in numeric if t in kept}
+        return Loaded(n_rows, numeric, columns)
+
+    def blocks(self, titles: Collection[str]) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
+        """These columns of numbers, some rows at a time."""
+        places = {title: self.titles.index(title) for title in titles}
+        first = 0
+        for block in self._parsed(list(places.values())):
+            rows = slice(first, first + len(block))
+            yield rows, {title: _as_numbers(block[place])[0] for title, place in places.items()}
+            first = rows.stop
+
+    def _parsed(self, places: list[int] | None) -> Iterator["pd.DataFrame"]:
+        """Blocks with at least one row. Their index is the line in the file."""
+        import pandas as pd  # only here, so that a dataset without recordings is checked quickly
+
+        full_row = self.delimiter.join(["n/a"] * self.n_cells)  # pandas holds the rest to it
+        # A row of empty cells is a missing sample. The rows of a table of frames are counted.
+        filler = f" {self.delimiter}" if self.file.suffix == "timeseries" else ""
+        n_lines = 0
+        for text in _whole_lines(self.file.path):
+            if self.has_header and not n_lines:
+                text = text.partition("\n")[2]
+                n_lines = 1
+            try:
+                block = pd.read_csv(
+                    io.BytesIO(f"{full_row}\n{text}".encode()),
+                    sep=self.delimiter,
+                    header=None,
+                    usecols=places,
+                    na_values=_MISSING,
+                    skip_blank_lines=False,  # with one column, a blank line is a missing sample
+                    skipinitialspace=True,
+                    low_memory=False,
+                ).iloc[1:]
+                block.index += n_lines
+                n_lines += len(block)
+                if len(self.titles) > 1 and (filler or "\n\n" in f"\n{text}"):
+                    is_filled = [bool(line.strip(filler)) for line in text.split("\n")[:-1]]
+                    block = block[np.array(is_filled, bool)]
+            except ValueError as error:
+                if "out of memory" in str(error):  # pandas reports that as a fault of the text
+                    raise MemoryError from error
+                raise InputError(
+                    f"The rows of {self.file.path.name} differ in length, or a quote is not "
+                    f"closed. Give each row {len(self.titles)} value(s)."
+                ) from error
+            if len(block):
+                yield block
+
+
+def open_table(file: RecordingFile, listed: list[object] | None) -> RecordingTable:
+    """Its columns are named by a header line, or else by those `listed` in its sidecar."""
+    name = file.path.name
+    refuse_dangling_link(file.path)
+    sizes = itertools.accumulate(map(len, _unpacked(file.path)))
+    if any(size > _LARGEST_MB * 10**6 for size in sizes):
+        raise InputError(f"{name} holds over {_LARGEST_MB} MB, which is the limit.")
+    first = next(_whole_lines(file.path), "").partition("\n")[0]
+    if not first:
+        raise InputError(f"{name} is empty. Export it again.")
+    delimiter = next((mark for mark in "\t;," if mark in first), "\t")
+    cells = [cell.strip().strip('"') for cell in first.split(delimiter)]
+    n_cells = len(cells)
+    if n_cells > 1 and not cells[-1] and n_cells != len(listed or ()):
+        cells.pop()  # each line ends in a delimiter
+    has_header = not any(cell in _MISSING or as_number(cell) is not None for cell in cells)
+    titles = [column_name(str(title)) for title in (cells if has_header else listed or ())]
+    if not titles:
+        raise InputError(
+            f"{name} has no names for its columns. Give them as its first line, or "
+            "as Columns in a sidecar."
+        )
+    if len(titles) != len(cells) or len(set(titles)) < len(titles) or len(titles) > _MOST_COLUMNS:
+        raise InputError(
+            f"{name} has {len(cells)} column(s), and {len(set(titles))} different name(s) for "
+            f"them. Give each of at most {_MOST_COLUMNS} columns a name of its own."
+        )
+    return RecordingTable(file, titles, delimiter, n_cells, has_header)
+
+
+def _as_numbers(column: "pd.Series") -> tuple[np.ndarray, np.ndarray]:
+    """Its values, with NaN for all but finite numbers, and which of them are words."""
+    import pandas as pd
+
+    if column.dtype.kind in "iuf":
+        numbers = column.to_numpy(float)
+    else:
+        codes, texts = pd.factorize(column)
+        plain = [_TRUTHS.get(str(text).lower(), str(text).replace(",", ".")) for text in texts]
+        numbers = np.append(pd.to_numeric(plain, errors="coerce"), np.nan)[codes]
+    is_word = np.isnan(numbers) & column.notna().to_numpy()
+    return np.where(np.isfinite(numbers), numbers, np.nan), is_word
+
+
+def _whole_lines(path: Path) -> Iterator[str]:
+    """Blocks of text that each end in a line feed, without the file's outer blank lines."""
+    rest = ""
+    has_begun = False
+    for content in _unpacked(path):
+        text = rest + decode(content).text
+        half_ending = "\r" * text.endswith("\r")  # its line feed may open the next block
+        text = text.removesuffix("\r").replace("\r\n", "\n").replace("\r", "\n")
+        text = text if has_begun else text.lstrip("\n")
+        cut = text.rstrip("\n").rfind("\n") + 1
+        rest = text[cut:] + half_ending
+        if len(rest) > _LONGEST_LINE:
+            raise InputError(f"{path.name} has a line of several MB. Give each sample a line.")
+        if cut:
+            has_begun = True
+            yield text[:cut]
+    if last := rest.rstrip("\r\n"):
+        yield f"{last}\n"
+
+
+def _unpacked(path: Path) -> Iterator[bytes]:
+    try:
+        with path.open("rb") as stream:
+            is_packed = stream.read(2) == b"\x1f\x8b"
+        with gzip.open(path) if is_packed else path.open("rb") as stream:
+            while content := stream.read(_BLOCK_BYTES):
+                yield content
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path.name} cannot be read ({error}). Copy it again.") from error
