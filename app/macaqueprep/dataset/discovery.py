@@ -17,8 +17,11 @@ from macaqueprep.dataset.choosing import (
 from macaqueprep.dataset.contrast_labels import other_weighting
 from macaqueprep.dataset.filters import read_scan_filter
 from macaqueprep.dataset.indexing import index_scans
+from macaqueprep.dataset.marked_scans import judge_marks
 from macaqueprep.dataset.other_anatomies import skipped_anatomies, with_second_inversions
-from macaqueprep.dataset.scans import Dataset, Participant, Run, Scan
+from macaqueprep.dataset.reviews import refuse_stray_reviews
+from macaqueprep.dataset.scans import Dataset, Folder, Participant, Run, Scan
+from macaqueprep.dataset.unread_files import judge_top_files, judge_unread_files
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.config_file import read_config
@@ -71,14 +74,20 @@ def discover(settings: Settings) -> Dataset:
         own = sites[site]
         is_wanted = read_scan_filter(own.bids_filter_file)
         remarks += _dataset_faults(own)
-        for label, scans in by_label.items():
+        if not (own.participant_label or settings.participant_label or own.anat_only):
+            remarks += judge_top_files(own.bids_dir, list(by_label.values()))
+        refuse_stray_reviews(own.bids_dir, own.output_dir)
+        for label, folder in by_label.items():
+            scans = folder.scans
             sessions = {s.session for s in scans if s.suffix in (*_ANATOMIES, *_RUNS)}
             if own.participant_label or sessions & set(own.session_label or sessions):
-                participants.append(_select(label, site, scans, is_wanted, own))
+                participants.append(_select(label, site, folder, is_wanted, own))
             else:
                 where = " in the chosen sessions" if sessions else ""
                 remarks.append(f"sub-{label} is skipped: it has no anatomical or BOLD scan{where}.")
-                strays = naming_faults.unrecognised_scans(own.bids_dir, label, scans)
+                strays = naming_faults.unrecognised_scans(
+                    own.bids_dir, label, (scan.path for scan in scans)
+                )
                 strays += [] if sessions else skipped_anatomies(own.bids_dir, label, ())
                 remarks += [finding.message for finding in strays]
                 reasons += strays
@@ -99,11 +108,12 @@ def discover(settings: Settings) -> Dataset:
 def _check_choices(
     settings: Settings,
     sites: Mapping[str | None, Settings],
-    indexed: Mapping[str | None, Mapping[str, list[Scan]]],
+    indexed: Mapping[str | None, Mapping[str, Folder]],
 ) -> None:
     """The call's sessions and tasks must occur somewhere, and a table's at its own site."""
     scans = {
-        site: [s for own in by_label.values() for s in own] for site, by_label in indexed.items()
+        site: [s for own in by_label.values() for s in own.scans]
+        for site, by_label in indexed.items()
     }
     askers = [(settings, [scan for own in scans.values() for scan in own])]
     # With one animal chosen, as in a job array, a site's choice may well not occur.
@@ -131,13 +141,13 @@ def _dataset_faults(settings: Settings) -> Iterator[str]:
 def _select(
     label: str,
     site: str | None,
-    found: list[Scan],
+    folder: Folder,
     is_wanted: Callable[[Scan], bool],
     settings: Settings,
 ) -> Participant:
     found = [
         replace(s, voxel_scale=voxel_scale_of(settings, "anat" if s.suffix in _IN_ANAT else "func"))
-        for s in found
+        for s in folder.scans
     ]
     scans = list(filter(is_wanted, found))
     # A run that is not to be processed may still be another's reverse scan.
@@ -154,8 +164,11 @@ def _select(
     runs, run_findings = naming_faults.own_scans(label, series)
     runs, clashes = naming_faults.without_clashes(runs)
     findings += [*strays, *run_findings, *clashes, *naming_faults.misspelt([*anatomies, *runs])]
+    grouped, unread = _with_doubts(_group_echoes(runs), folder, settings)
+    sets = anatomy_sets(anatomies, grouped, settings)
+    aids = [path for own in sets for path in (*own.manual_files.masks, own.tissue_edits) if path]
     findings += naming_faults.unrecognised_scans(
-        settings.bids_dir, label, found, settings.anat_only
+        settings.bids_dir, label, [*aids, *(scan.path for scan in found)], settings.anat_only
     )
     for kind, suffixes in (("anatomical scan", _ANATOMIES), ("run", _RUNS)):
         if any(s.suffix in suffixes for s in found) and not any(
@@ -164,8 +177,7 @@ def _select(
             findings.append(Finding("warn", "dataset", f"--bids-filter-file leaves no {kind}."))
     if not (runs or settings.anat_only):
         findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
-    grouped = _group_echoes(runs)
-    sets = anatomy_sets(anatomies, grouped, settings)
+    findings += unread
     findings += judge_aids(sets, settings)
     findings += skipped_anatomies(
         settings.bids_dir,
@@ -181,6 +193,23 @@ def _select(
         field_scans=tuple(fields if runs else ()),
         findings=tuple(findings),
     )
+
+
+def _with_doubts(
+    runs: tuple[Run, ...], folder: Folder, settings: Settings
+) -> tuple[tuple[Run, ...], list[Finding]]:
+    """Each run with the findings on unread files that concern it; and those that concern none."""
+    if not runs:
+        return runs, []
+    unread = judge_unread_files(settings.bids_dir, folder, uses_events=settings.glm)
+    doubts = list(dict.fromkeys([*unread, *judge_marks(folder)]))
+
+    def findings_of(run: Run) -> tuple[Finding, ...]:
+        paths = [scan.path for scan in run.echoes]
+        return tuple(dict.fromkeys(finding for about, finding in doubts if about in paths))
+
+    of_animal = [finding for about, finding in doubts if about is None]
+    return tuple(replace(run, findings=findings_of(run)) for run in runs), of_animal
 
 
 def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-from macaqueprep.dataset.scans import RecordingFile, Scan, entities_of, natural_order
-from macaqueprep.dataset.sidecars import applicable_sidecars
+from macaqueprep.dataset.companions import as_companion, events_of, recordings_of, sidecars_of
+from macaqueprep.dataset.file_names import is_hidden
+from macaqueprep.dataset.scans import Folder, Scan, entities_of, natural_order
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import refuse_large_text
 
@@ -31,30 +32,33 @@ _DATATYPES = {
 _IMAGE = re.compile(
     r"sub-([^/]+)/(?:ses-([^/]+)/)?(anat|func|fmap)/([^./][^/]*)_(\w+)\.nii(?:\.gz)?"
 )
-_RECORDING = re.compile(r"(?:(.+)_)?(physio|stim|timeseries)\.tsv(?:\.gz)?")
+_ANY_IMAGE = re.compile(r"\.nii(\.gz)?$")
 
 
 class _Unwanted:
     """A pattern for pybids whose cost does not grow with the number of participants."""
 
-    def __init__(self, labels: Sequence[str]) -> None:
+    def __init__(self, root: Path, labels: Sequence[str]) -> None:
+        self._root = root
         self._folders = {f"sub-{label}" for label in labels}
 
     def search(self, path: str) -> bool:
         top, *rest = path.strip("/").split("/")
-        is_inherited = not rest and top.endswith((".json", ".tsv", ".tsv.gz"))
+        is_inherited = not rest and "." in top and not (self._root / top).is_dir()
         is_unfit = "/." in path or not path.isprintable()  # as a name that is not UTF-8
         return is_unfit or not (top in self._folders or top in ("", ".") or is_inherited)
 
 
-def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
+def index_scans(root: Path, labels: Sequence[str]) -> dict[str, Folder]:
     """By participant, in natural order. Other participants' folders are never entered."""
     try:
         refuse_large_text(root / "dataset_description.json")  # pybids reads it
     except InputError as error:
         raise UsageError(str(error)) from error
     # Sidecars are read later and one run at a time, so that a broken one fails only its own run.
-    indexer = BIDSLayoutIndexer(validate=False, ignore=[_Unwanted(labels)], index_metadata=False)
+    indexer = BIDSLayoutIndexer(
+        validate=False, ignore=[_Unwanted(root, labels)], index_metadata=False
+    )
     try:
         with warnings.catch_warnings(action="ignore"):
             layout = BIDSLayout(root, validate=False, indexer=indexer, config="bids")
@@ -66,41 +70,29 @@ def index_scans(root: Path, labels: Sequence[str]) -> dict[str, list[Scan]]:
     paths = sorted(
         (Path(name).relative_to(layout.root) for name in layout.files), key=natural_order
     )
-    tables: dict[tuple[Path, str], list[Path]] = {}
+    others: dict[Path, list[Path]] = {}
     for path in paths:
-        tables.setdefault((path.parent, path.suffix), []).append(root / path)
-
-    def inherited(path: Path, stem: str, suffix: str, extension: str) -> tuple[Path, ...]:
-        above = [table for up in path.parents for table in tables.get((up, extension), [])]
-        return applicable_sidecars(stem, suffix, above)
-
-    def recordings(path: Path, stem: str) -> tuple[RecordingFile, ...]:
-        """Of each kind and label, the most specific that applies."""
-        found = {}
-        for up in reversed(path.parents):
-            near = [*tables.get((up, ".tsv"), []), *tables.get((up, ".gz"), [])]
-            for table in sorted(near, key=lambda table: table.name.count("_")):
-                if not (name := _RECORDING.fullmatch(table.name)):
-                    continue
-                own = re.findall(r"(?:^|_)((?:recording|desc)-[^_]+)", name[1] or "")
-                whole = "_".join([stem, *own])
-                if applicable_sidecars(whole, name[2], [Path(table.name.removesuffix(".gz"))]):
-                    label = "_".join(entity.partition("-")[2] for entity in own)
-                    sidecars = inherited(path, whole, name[2], ".json")
-                    found[name[2], label] = RecordingFile(table, name[2], label, sidecars)
-        return tuple(found.values())
-
-    scans: dict[str, list[Scan]] = {label: [] for label in labels}
+        if not (_ANY_IMAGE.search(path.name) or is_hidden(path)):
+            others.setdefault(path.parent, []).append(root / path)
+    companions = {up: list(filter(None, map(as_companion, own))) for up, own in others.items()}
+    folders = {label: Folder([], []) for label in labels}
+    for up, own in others.items():
+        for label in [up.parts[0].removeprefix("sub-")] if up.parts else labels:
+            folders[label].other_files.extend(own)
     for path in paths:
         if not (place := _IMAGE.fullmatch(path.as_posix())):
             continue
         label, session, datatype, stem, suffix = place.groups()
         if _DATATYPES.get(suffix) == datatype and entities_of(stem).get("part", "mag") == "mag":
-            sidecars = inherited(path, stem, suffix, ".json")
-            *_, events = None, *inherited(path, stem, "events", ".tsv")
-            scan = Scan(root / path, path.as_posix(), session, stem, suffix, sidecars, events)
+            above = [file for up in path.parents for file in companions.get(up, ())]
+            sidecars = sidecars_of(stem, suffix, above)
+            scan = Scan(root / path, path.as_posix(), session, stem, suffix, sidecars)
             if suffix in ("bold", "cbv"):
-                of_events = inherited(path, stem, "events", ".json")
-                scan = replace(scan, recordings=recordings(path, stem), events_sidecars=of_events)
-            scans[label].append(scan)
-    return scans
+                scan = replace(
+                    scan,
+                    events=events_of(stem, above),
+                    recordings=recordings_of(stem, above),
+                    events_sidecars=sidecars_of(stem, "events", above),
+                )
+            folders[label].scans.append(scan)
+    return folders

@@ -10,7 +10,9 @@ from macaqueprep.records.findings import Finding
 
 _ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part", "chunk")
 _LABEL = re.compile("[A-Za-z0-9+]+")
-_NO_SCAN = re.compile(r"(_(sbref|phase|epi|boldref|noRF|dseg)|mask)\.|_part-(?!mag)|(^|/)\.")
+_NO_SCAN = re.compile(
+    r"(_(sbref|phase|epi|boldref|noRF|dseg)|mask)\.|_label-lesion_|_part-(?!mag)|(^|/)\.|\.json"
+)
 
 
 def own_scans(label: str, scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
@@ -49,10 +51,10 @@ def misspelt(scans: Iterable[Scan]) -> Iterator[Finding]:
 
 
 def unrecognised_scans(
-    root: Path, label: str, recognised: Iterable[Scan], anat_only: bool = False
+    root: Path, label: str, recognised: Iterable[Path], anat_only: bool = False
 ) -> list[Finding]:
     """Warn of images that look like scans, and that discovery would pass over in silence."""
-    images = set((root / f"sub-{label}").rglob("*.nii*")) - {scan.path for scan in recognised}
+    images = set((root / f"sub-{label}").rglob("*.nii*")) - set(recognised)
     names = sorted(path.relative_to(root).as_posix() for path in images)
     likeness = "t[12]w[._]" if anat_only else "t[12]w[._]|/func/|bold"
     missed = [n for n in names if re.search(likeness, n, re.IGNORECASE) and not _NO_SCAN.search(n)]

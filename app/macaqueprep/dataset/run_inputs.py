@@ -66,7 +66,7 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
     echo_times_s = tuple(echo.echo_time_s for _, echo in echoes)
     if len(echoes) > 1:
         _check_echoes(run, headers, echo_times_s)
-    findings = [*header.findings, *acquisition.findings]
+    findings = [*run.findings, *header.findings, *acquisition.findings]
     source = None
     if "fieldmaps" not in settings.ignore:
         source, problems = find_field_source(run, participant, acquisition.phase_encoding)

@@ -7,6 +7,8 @@ from pathlib import Path
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
 
+Doubt = tuple[Path | None, Finding]  # with the image of the run that it is about, if any
+
 
 @dataclass(frozen=True)
 class RecordingFile:
@@ -43,9 +45,22 @@ class Scan:
 
 
 @dataclass(frozen=True)
+class Folder:
+    """What one animal's folder holds."""
+
+    scans: list[Scan]
+    other_files: list[Path]  # all that are no image, with those at the top of the dataset
+
+    @property
+    def runs(self) -> list[Scan]:
+        return [scan for scan in self.scans if scan.suffix in ("bold", "cbv")]
+
+
+@dataclass(frozen=True)
 class Run:
     stem: str  # without `echo-`
     echoes: tuple[Scan, ...]
+    findings: tuple[Finding, ...] = field(default=(), compare=False)  # of files that were not read
 
     @property
     def session(self) -> str | None:

@@ -1,4 +1,4 @@
-"""Reading JSON sidecars, with BIDS inheritance."""
+"""Reading JSON sidecars."""
 
 import json
 import math
@@ -6,33 +6,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from macaqueprep.dataset.scans import Scan, entities_of
+from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import read_text
 from macaqueprep.records.findings import Finding
-
-
-def applicable_sidecars(stem: str, suffix: str, candidates: Iterable[Path]) -> tuple[Path, ...]:
-    """Those of the files above a scan whose entities it shares, the most general first."""
-
-    def comparable(name: str) -> set[tuple[str, str]]:
-        pairs = entities_of(name).items()
-        return {
-            (key, value.lstrip("0") if key in ("run", "echo") else value) for key, value in pairs
-        }
-
-    def other_words(name: str) -> set[str]:
-        return {word for word in name.split("_") if "-" not in word}
-
-    applicable = [
-        path
-        for path in candidates
-        if path.stem.rsplit("_", 1)[-1] == suffix
-        and comparable(path.stem) <= comparable(stem)
-        # In a misspelt name such as run_1, the loose words are all that tells two runs apart.
-        and other_words(path.stem) <= other_words(stem) | {suffix}
-    ]
-    return tuple(sorted(applicable, key=lambda path: (len(path.parts), path.stem.count("_"))))
 
 
 def read_metadata(scan: Scan, findings: list[Finding] | None = None) -> dict[str, Any]:

@@ -19,6 +19,9 @@ _LAST_HEADER_LINE = 1000
 _LONGEST_HEADER = 50_000
 _DELIMITERS = "\t;,| "
 _MISSING = ("", "n/a", "na", "nan", "#n/a")
+_WHOLE = re.compile(r"[+-]?\d+")
+_DECIMAL = re.compile(r"[+-]?\d*([.,])\d+([eE][+-]?\d+)?")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # or a number with three decimals
 
 
 class NoHeader(InputError):
@@ -34,7 +37,7 @@ class Table:
     findings: tuple[Finding, ...] = ()
 
     def numbers(self, column: str) -> list[float | None]:
-        """Reads a decimal comma too, unless the column has decimal points beside it."""
+        """Reads a decimal comma too. A mark that may as well set off thousands is refused."""
         cells, numbers = self.columns[column], []
         has_points = any("." in cell for cell in cells if cell)
         for line, cell in zip(self.lines, cells, strict=True):
@@ -46,7 +49,49 @@ class Table:
                     "number, such as 1234.5."
                 )
             numbers.append(number)
+        self._refuse_thousands(column, "." if has_points else ",")
         return numbers
+
+    def _refuse_thousands(self, column: str, mark: str) -> None:
+        """`1,070` among whole numbers is 1070 or 1.07, unless another value shows which."""
+        cells = self._known(column)
+        marked = [cell for cell in cells if mark in cell]
+        if not marked or not all(map(_THOUSANDS.fullmatch, marked)):
+            return
+        decimal_marks = self._decimal_marks()
+        wholes = [abs(float(cell)) for cell in cells if _WHOLE.fullmatch(cell)]
+        if decimal_marks:
+            is_doubtful = mark not in decimal_marks
+        elif mark == ",":
+            is_doubtful = any(wholes)
+        else:  # BIDS prescribes the point, so only a count such as 980, 1.010 speaks against it
+            is_doubtful = max(wholes, default=0) >= 100 and _rises_only_without(mark, cells)
+        if is_doubtful:
+            cell = marked[0]
+            line = self.lines[[mark in (own or "") for own in self.columns[column]].index(True)]
+            raise InputError(
+                f"Line {line} of {self.name} has {cell!r} as its {column}, which could be "
+                f"{cell.replace(mark, '')} or {float(cell.replace(',', '.')):g}. Write numbers "
+                "with a decimal point throughout the file, and with no mark between thousands."
+            )
+
+    def _decimal_marks(self) -> set[str]:
+        """Those that columns of numbers use in a way that cannot set off thousands."""
+        marks = set()
+        for cells in map(self._known, self.columns):
+            if all(_WHOLE.fullmatch(cell) or _DECIMAL.fullmatch(cell) for cell in cells):
+                plain = (cell for cell in cells if not _THOUSANDS.fullmatch(cell))
+                marks |= {found[1] for found in map(_DECIMAL.fullmatch, plain) if found}
+        return marks
+
+    def _known(self, column: str) -> list[str]:
+        return [cell.replace("\N{MINUS SIGN}", "-") for cell in self.columns[column] if cell]
+
+
+def _rises_only_without(mark: str, cells: list[str]) -> bool:
+    as_written = [float(cell) for cell in cells]
+    as_thousands = [float(cell.replace(mark, "")) for cell in cells]
+    return as_thousands == sorted(as_thousands) and as_written != sorted(as_written)
 
 
 def read_table(

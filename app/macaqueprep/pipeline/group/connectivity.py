@@ -17,6 +17,7 @@ from macaqueprep.derivatives.writer import Sidecar, Writer, atlas_entities, grou
 from macaqueprep.pipeline.group.model import ModelTests
 from macaqueprep.records import names
 from macaqueprep.records.details import SeedEntry
+from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.masks import carry_values, union_on_finest_grid, unmask
@@ -114,6 +115,9 @@ def _average_seed_map(
     seeds = {
         n: s for n, result in members.items() for s in result.details.seeds if s.label == label
     }
+    if lacking := [f"sub-{animal}" for animal in members if animal not in seeds]:
+        message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
+        record.findings.append(Finding("warn", "maps", message))
     seeds = agreeing(seeds, lambda seed: seed.what, f"seed named {label}", record.findings)
     maps = [read_seed_map(writer.root, members[animal], seed) for animal, seed in seeds.items()]
     seed = next(iter(seeds.values()))

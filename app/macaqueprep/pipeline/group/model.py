@@ -1,6 +1,6 @@
 """`--group-model`: each effect tested on a table, on maps, or on the mesh."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +9,13 @@ from msgspec.structs import replace
 from scipy import sparse
 
 from macaqueprep.analysis.group_design import GroupDesign, GroupModel, UnfitDesign
+from macaqueprep.analysis.influence import heaviest_animal, overturning_animal
 from macaqueprep.analysis.permutation import LinearTest, linked
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.thresholds import Inference, region_p_values
-from macaqueprep.dataset.participants import read_participants
+from macaqueprep.dataset.participants import judge_sessions, read_participants
+from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.cohort import Cohort
 from macaqueprep.derivatives.statistics import LEVEL_COLUMNS, write_statistic_map
 from macaqueprep.derivatives.surface_statistics import SIGNIFICANT, write_mesh_test
@@ -23,7 +25,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.records import names
 from macaqueprep.records.details import SurfaceMapEntry, TableTestEntry
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import ResultRecord
+from macaqueprep.records.quality import ResultRecord, SubjectRecord
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.formulas import parse_terms
 from macaqueprep.spatial.images import Volume
@@ -59,14 +61,51 @@ def read_group_model(
     gaps = [f"sub-{n} ({', '.join(model.lacking(n))})" for n in animals if model.lacking(n)]
     lacking = f"participants.tsv has no value for {', '.join(gaps)}." if gaps else ""
     try:
-        model.design(animals)
+        design = model.design(animals)
     except UnfitDesign as error:
         raise UsageError(f"--group-model is refused. {error} {lacking}".strip()) from error
     if lacking:
         findings.append(
             Finding("warn", "model", f"{lacking} They are left out of the group model.")
         )
+    for animal in (animal for animal in cohort.included if animal.label in design.animals):
+        findings += judge_sessions(settings.bids_dir, animal.label, _sessions_of(animal), columns)
+    findings += (Finding("warn", "model", message) for message in _heavy_animals(model, design))
     return model
+
+
+def _sessions_of(animal: SubjectRecord) -> set[str]:
+    of_runs = (entities_of(run.name).get("ses") for run in animal.runs if run.is_usable)
+    of_anatomies = (anatomy.details.session for anatomy in animal.anatomies if anatomy.is_usable)
+    return set(filter(None, (*of_runs, *of_anatomies)))
+
+
+def _heavy_animals(model: GroupModel, design: GroupDesign) -> Iterator[str]:
+    for column, effect in enumerate(design.effects):
+        if decider := heaviest_animal(design.matrix, column):
+            animal = design.animals[decider.animal]
+            yield (
+                f"sub-{animal} alone decides the effect of {effect.words}: it has "
+                f"{decider.share:.0%} of the weight. {_advice(model, design, animal)}"
+            )
+
+
+def _advice(model: GroupModel, design: GroupDesign, animal: str) -> str:
+    """It sets the animal's numbers beside the others', where a wrong unit stands out."""
+    facts = []
+    for column, values in model.values.items():
+        own = values[animal]
+        if isinstance(own, str):
+            facts.append(f"{column} {own}")
+        else:
+            others = [float(values[other]) for other in design.animals if other != animal]
+            facts.append(
+                f"{column} {own:g}, where the others have {min(others):g} to {max(others):g}"
+            )
+    return (
+        f"Check its row of participants.tsv ({'; '.join(facts)}) and its report. If both are "
+        "right, also give the result without it, by --participant-label."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +143,7 @@ class ModelTests:
         """`heads` names each signal. It has their `atlas` and `scale`."""
         if not (design := self._design(title, values)):
             return
+        self._name_deciders(title, design, _stacked(values, design))
         table = pd.concat(
             heads.assign(term=effect.words, **_test_columns(test), **_corrected(test, heads))
             for effect, test in design.tests(_stacked(values, design))
@@ -131,7 +171,9 @@ class ModelTests:
         if not (design := self._design(label, maps)):
             return
         maker = MapMaker(mask, atlases.sided(mask.grid), atlases.chosen(mask.grid), self.inference)
-        voxels = design.tests(np.array([maps[animal][0] for animal in design.animals]))
+        of_voxels = np.array([maps[animal][0] for animal in design.animals])
+        self._name_deciders(label, design, of_voxels)
+        voxels = design.tests(of_voxels)
         regions = design.tests(np.array([maps[animal][1] for animal in design.animals]))
         meanings = {**_meanings(units), **_CORRECTED}
         for (effect, test), (_, of_regions) in zip(voxels, regions, strict=True):
@@ -157,6 +199,7 @@ class ModelTests:
         """Each animal has a value for each vertex of the left mesh, and then of the right."""
         if not (design := self._design("thickness", values)):
             return
+        self._name_deciders("thickness", design, _stacked(values, design))
         details = self.record.details
         outputs = SurfaceWriter(self.writer, TEMPLATE_SPACE_CODE, details.space)
         n_left = len(meshes[0].vertices_mm)
@@ -212,6 +255,8 @@ class ModelTests:
                 f"{words} is strongly correlated with other terms of the model. That makes its "
                 f"variance {factor:.0f} times larger, so a real effect may be missed."
             )
+        for message in _heavy_animals(self.model, design):
+            self._warn(message)
         record.details.group_model = self.model.formula
         record.details.alpha = self.model.alpha
         record.methods.append(
@@ -220,6 +265,18 @@ class ModelTests:
             "the residuals and from flipping their signs (Winkler et al., 2014)."
         )
         return design
+
+    def _name_deciders(self, what: str, design: GroupDesign, values: np.ndarray) -> None:
+        for column, effect in enumerate(design.effects):
+            if heaviest_animal(design.matrix, column):
+                continue  # it is named already
+            if decider := overturning_animal(design.matrix, column, values):
+                animal = design.animals[decider.animal]
+                self._warn(
+                    f"{what}: sub-{animal} alone decides the effect of {effect.words}. It makes, "
+                    f"hides or reverses {decider.share:.0%} of the clear effects. "
+                    f"{_advice(self.model, design, animal)}"
+                )
 
     def _warn(self, message: str) -> None:
         if (finding := Finding("warn", "model", message)) not in self.record.findings:

@@ -7,6 +7,7 @@ import msgspec
 import numpy as np
 
 from macaqueprep.analysis.estimates import fixed_effects, random_effects
+from macaqueprep.analysis.influence import sole_responder
 from macaqueprep.analysis.permutation import LinearTest
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
@@ -127,6 +128,13 @@ def _combine(
     maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), inference)
     voxels = [animal.voxels_at(shared) for animal in animals]
     regions = [animal.regions for animal in animals]
+    if decider := sole_responder(voxels):
+        message = (
+            f"sub-{list(entries)[decider.animal]} alone decides the fixed effects of {label}: in "
+            f"{decider.share:.0%} of the clear voxels, the others have under a quarter of the "
+            "effect. Check each animal's events and contrast agent, and report their own maps."
+        )
+        record.findings.append(Finding("warn", "maps", message))
     first = next(iter(entries.values()))
     common = {
         "Contrast": first.what,

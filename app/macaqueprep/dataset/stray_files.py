@@ -1,0 +1,121 @@
+"""What a file that no scan reads was meant to be, and for which runs, going by its name."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from difflib import SequenceMatcher
+from pathlib import Path
+
+from macaqueprep.dataset.companions import RECORDINGS, recording_entities, words_of
+from macaqueprep.dataset.file_names import TEXT_TABLE, opening_words, resembles, split_name
+from macaqueprep.dataset.scans import Scan, entities_of
+
+# The folders that BIDS has for other data, which may have events and recordings of their own.
+OTHER_DATA = {"anat", "fmap", "beh", "dwi", "perf", "pet", "eeg", "ieeg", "meg", "nirs", "mrs"}
+_OTHER_SUFFIXES = {"sbref", "boldref", "phase", "norf", "physioevents", "beh", "scans", "sessions"}
+_NO_TABLE = re.compile(r"\.(nii|png|jpe?g|svg|pdf|html|md|docx?|py|m|sh|log|mp4|avi)(\.gz)?", re.I)
+_SUFFIXES = {
+    **{suffix: suffix for suffix in ("events", *RECORDINGS, "bold")},
+    **dict.fromkeys(("onsets", "trials", "timing", "evs"), "events"),
+    **dict.fromkeys(("eye", "eyetrack", "gaze"), "physio"),
+    "cbv": "bold",
+}
+
+
+@dataclass(frozen=True)
+class Stray:
+    path: Path
+    stem: str  # its name without the suffix
+    suffix: str  # rightly spelt; "bold" stands for "cbv" too
+    is_sidecar: bool
+
+    @property
+    def words(self) -> frozenset[str]:
+        """Those that name a run."""
+        return words_of(self.stem) - set(recording_entities(self.stem))
+
+    @property
+    def is_events(self) -> bool:
+        return self.suffix == "events" and not self.is_sidecar
+
+    def names(self, stem: str) -> bool:
+        return self.words <= words_of(stem)
+
+
+def as_stray(path: Path) -> Stray | None:
+    """None if it is no events file, recording or sidecar of a run."""
+    name, extension = split_name(path)
+    words = re.findall("[^_ ]+", name)
+    is_sidecar = ".js" in extension.lower() or resembles(extension, ".json")
+    is_others = _OTHER_SUFFIXES & set(map(str.lower, words))
+    if is_others or _NO_TABLE.fullmatch(extension) or is_beside_its_image(path):
+        return None
+    if entities_of(name).get("part", "mag") != "mag":
+        return None
+    for place in reversed(range(len(words))):
+        # The suffix may be joined by a hyphen, as in run-1-events, or stand before an entity.
+        start, _, last = words[place].rpartition("-")
+        suffix = next((right for word, right in _SUFFIXES.items() if resembles(last, word)), None)
+        is_a_label = bool(start) and "-" not in start
+        if suffix and not is_a_label and (is_sidecar or suffix != "bold"):
+            later = [word for word in words[place + 1 :] if re.match("[a-z]+-", word)]
+            return Stray(path, "_".join([*words[:place], start, *later]), suffix, is_sidecar)
+    stem = "_".join(word for word in words if "-" in word)
+    if "task-" not in stem:
+        return None
+    if is_sidecar:
+        return Stray(path, stem, "bold", True)
+    has_onsets = TEXT_TABLE.fullmatch(extension) and "onset" in opening_words(path)
+    return Stray(path, stem, "events", False) if has_onsets else None
+
+
+def is_beside_its_image(path: Path) -> bool:
+    images = (path.with_suffix(extension) for extension in (".nii", ".nii.gz"))
+    return path.suffix == ".json" and any(map(os.path.lexists, images))
+
+
+def runs_meant(stray: Stray, runs: Sequence[Scan], root: Path) -> list[Scan]:
+    """Those of one animal's runs that it names. Failing that, those with the nearest names."""
+    sessions = {name for name in stray.path.relative_to(root).parts if name.startswith("ses-")}
+    sessions -= {stray.path.name}
+    nearby = [run for run in runs if sessions <= set(run.relative_path.split("/"))]
+    candidates = runs if "ses" in entities_of(stray.stem) else nearby
+    named = [run for run in candidates if stray.names(run.stem)]
+    if named or stray.path.parent.name in OTHER_DATA:
+        return named
+    if stray.path.parent == root:
+        alike = [run for run in runs if _is_misspelt(stray, run)]
+        return [] if not alike or _names_another_animals_run(stray, root) else alike
+    if stray.is_events:
+        nearby = [r for r in nearby if not r.entities.get("task", "").lower().startswith("rest")]
+    shared = [_n_shared_letters(stray.stem, run.stem) for run in nearby]
+    return [run for run, n in zip(nearby, shared, strict=True) if n == max(shared)]
+
+
+def _plain(text: str) -> str:
+    """So that `Run_01` is `run-1`."""
+    return re.sub(r"(?<!\d)0+(?=\d)|[\W_]", "", text.lower())
+
+
+def _n_shared_letters(stem: str, other: str) -> int:
+    blocks = SequenceMatcher(None, _plain(stem), _plain(other), False).get_matching_blocks()
+    return sum(block.size for block in blocks)
+
+
+def _is_misspelt(stray: Stray, run: Scan) -> bool:
+    def are_alike(word: str, right: str) -> bool:
+        pairs = zip(word.partition("-")[::2], right.partition("-")[::2], strict=True)
+        has_its_numbers = re.findall(r"\d+", _plain(word)) == re.findall(r"\d+", _plain(right))
+        is_close = all(resembles(*pair) for pair in pairs) or _plain(word) == _plain(right)
+        return has_its_numbers and is_close
+
+    if "task" in stray.stem.lower() and _plain(stray.stem) in _plain(run.stem):
+        return True
+    return all(any(are_alike(w, right) for right in words_of(run.stem)) for w in stray.words)
+
+
+def _names_another_animals_run(stray: Stray, root: Path) -> bool:
+    """Only for a name in doubt, since it looks into every animal's folder."""
+    images = (path for up in ("sub-*", "sub-*/ses-*") for path in root.glob(f"{up}/func/*.nii*"))
+    return any(stray.names(split_name(path)[0]) for path in images)

@@ -1,0 +1,142 @@
+"""A column is read as what it is, or refused with the way to say which."""
+
+import json
+
+import numpy as np
+import pytest
+
+from macaqueprep.analysis.group_design import GroupModel
+from macaqueprep.dataset.participants import judge_sessions, read_participants
+from macaqueprep.dataset.tables import read_table
+from macaqueprep.errors import MacaqueprepError
+from macaqueprep.settings.formulas import parse_terms
+
+NAMES = {"1": "lesion", "2": "control", "3": "vehicle"}
+
+
+def column_of(folder, name, cells, entry=None, file="participants.tsv"):
+    rows = [f"sub-{number}\t{cell}" for number, cell in enumerate(cells.split())]
+    (folder / file).write_text("\n".join([f"participant_id\t{name}", *rows]))
+    (folder / "participants.json").write_text(json.dumps({name.title(): entry or {}}))
+    return read_participants(folder, [name], [])[name]
+
+
+@pytest.mark.parametrize(
+    ("cells", "levels"),
+    [
+        ("lesion lesion lesion control control vehicle vehicle", {"control": "", "patient": ""}),
+        ("1 1 1 2 2 3 3", NAMES),
+        ("1.0 1.0 01 2.0 2.0 3.0 3.0", {code: {"Description": n} for code, n in NAMES.items()}),
+        ("1 1 1 2 2 3 3 9", NAMES | {"9": "unknown"}),
+    ],
+)
+def test_coded_groups_give_the_planted_differences_as_words_do(tmp_path, cells, levels):
+    values = {"group": column_of(tmp_path, "group", cells, {"Levels": levels})}
+    design = GroupModel("group", parse_terms("group"), values, 0.05).design("01234567")
+    sizes = np.array([85, 85.1, 84.9, 100.1, 99.9, 100.1, 99.9])[:, None]
+    assert {e.words: test.estimate.effect[0] for e, test in design.tests(sizes)} == pytest.approx(
+        {"group lesion - control": -15, "group vehicle - control": 0}, abs=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "entry", "words"),
+    [
+        ("group", "1 1 1 2 2 3 3", None, "is 1, 2, 3, which could be groups.*Levels.*Units"),
+        ("arm", "10 10 20 20 40 40", None, "could be groups"),
+        ("group", "1 1 2 2 4 4", {"Levels": NAMES}, "Line 6 .* '4' .* not among the Levels"),
+        ("group", "a a b b - -", None, "Line 6 .* '-' .* write n/a"),
+        ("sex", "M M F F Unknown unknown", None, "'Unknown' .* write n/a"),
+        ("age", "4 ? ? ? ? 5", None, "write n/a"),
+        ("age", "5y 5y 6y 6y 7y 7y", None, "Line 2 .* '5y' .* plain numbers in one unit"),
+        ("age", "4 adult adult old old", None, "'adult'"),
+        ("age", "4 5 72", {"Units": "years"}, "Line 4 .* No macaque has that age"),
+        ("weight", "950 1,070 990", None, "could be 1070 or 1.07"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_with_the_way_to_say_it(tmp_path, name, cells, entry, words):
+    with pytest.raises(MacaqueprepError, match=words):
+        column_of(tmp_path, name, cells, entry)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "entry", "expected"),
+    [
+        ("age", "1 1 2 2 3 3", None, [1, 1, 2, 2, 3, 3]),
+        ("dose", "0 0 1 1 2 2", {"Units": "mg/kg"}, [0, 0, 1, 1, 2, 2]),
+        ("lesioned", "0 1 0 1", None, [0, 1, 0, 1]),
+        ("score", "12 31 17 25", None, [12, 31, 17, 25]),
+        ("age", "4,5 999 6", {"Levels": {"999": "missing"}}, [4.5, 6]),
+        ("field", "3T 7T", {"Levels": {"3T": "Prisma", "7T": "Terra"}}, ["3T", "7T"]),
+        ("group", "6OHDA none", None, ["6OHDA", "none"]),
+        ("sex", "1 2 F", {"Levels": {"1": "Male", "2": "Female"}}, ["male", "female", "female"]),
+        ("group", "1 2", {"Levels": {"1": "long " * 9, "2": "long " * 8}}, ["1", "2"]),
+    ],
+)
+def test_what_is_clear_is_read(tmp_path, name, cells, entry, expected):
+    assert list(column_of(tmp_path, name, cells, entry).values()) == expected
+
+
+def test_participants_may_be_a_csv_but_two_tables_must_agree(tmp_path):
+    (tmp_path / "participants.xlsx").touch()
+    with pytest.raises(MacaqueprepError, match=r"participants\.xlsx is not read"):
+        read_participants(tmp_path, ["age"], [])
+    assert column_of(tmp_path, "age", "4 5", file="Participants.CSV") == {"0": 4, "1": 5}
+    assert column_of(tmp_path, "age", "4 5") == {"0": 4, "1": 5}
+    with pytest.raises(MacaqueprepError, match="differ in their age"):
+        column_of(tmp_path, "age", "4 6")
+
+
+def test_sessions_in_different_groups_are_not_averaged(tmp_path):
+    (tmp_path / "sub-1").mkdir()
+    rows = "session_id\tgroup\tage\nses-a\tcontrol\t4\nses-b\tlesion\t6"
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text(rows)
+    assert not list(judge_sessions(tmp_path, "1", {"b"}, ["group", "age"]))
+    assert "age as 4 and 6" in next(judge_sessions(tmp_path, "1", {"a", "b"}, ["age"])).message
+    with pytest.raises(MacaqueprepError, match="control and lesion"):
+        list(judge_sessions(tmp_path, "1", {"a", "b"}, ["group"]))
+
+
+def onsets_of(folder, onsets, duration="20"):
+    rows = [f"{onset}\t{duration}" for onset in onsets]
+    (folder / "events.tsv").write_text("\n".join(["onset\tduration", *rows]))
+    return read_table(folder / "events.tsv", "onset").numbers("onset")
+
+
+@pytest.mark.parametrize(
+    ("onsets", "duration", "expected"),
+    [
+        ("950 1,070", "20", None),
+        ("950 1.070", "20", None),
+        ("1,070 1,090", "0.5", None),
+        ("12 14,125", "0,5", [12, 14.125]),
+        ("12 13,5 14,125", "20", [12, 13.5, 14.125]),
+        ("0 1,070 12,345", "20", [0, 1.07, 12.345]),
+        ("1.070 120 130.125", "20", [1.07, 120, 130.125]),
+    ],
+)
+def test_a_mark_before_three_digits_needs_another_value_to_explain_it(
+    tmp_path, onsets, duration, expected
+):
+    if expected:
+        assert onsets_of(tmp_path, onsets.split(), duration) == expected
+    else:
+        with pytest.raises(MacaqueprepError, match=r"could be 1070 or 1\.07"):
+            onsets_of(tmp_path, onsets.split(), duration)
+
+
+def test_onsets_in_any_locale_are_right_or_refused(tmp_path):
+    random = np.random.default_rng(0)
+    n_read = 0
+    for _ in range(200):
+        decimals = random.integers(4)
+        onsets = np.sort(random.uniform(100, 2000, 20)).round(decimals)
+        grouping = random.choice(["", ","])
+        marks = str.maketrans(",.", random.choice([",.", ".,"]))
+        written = [f"{onset:{grouping}.{decimals}f}".translate(marks) for onset in onsets]
+        try:
+            assert onsets_of(tmp_path, written) == onsets.tolist()
+            n_read += 1
+        except MacaqueprepError:
+            assert grouping
+    assert n_read > 80
