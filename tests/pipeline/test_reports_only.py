@@ -45,8 +45,10 @@ def test_a_whole_page_is_not_replaced_by_one_that_lacks_figures(study, moved):
     assert bad.report_path.read_bytes() == (study.output / "sub-bad.html").read_bytes()
 
 
-def test_the_record_has_the_command_as_it_was_typed(study):
-    assert shlex.split(quality(study.output, "good")["command"])[1:] == study.result.args[1:]
+def test_the_record_has_the_command_as_it_was_typed_but_for_its_folders(study):
+    assert quality(study.output, "good")["command"] == (
+        "macaqueprep BIDS_DIR OUTPUT_DIR participant --template-dir TEMPLATE_DIR"
+    )
 
 
 def test_a_call_from_python_is_told_as_a_command_that_means_the_same(tmp_path):

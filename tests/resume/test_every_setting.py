@@ -78,7 +78,7 @@ CHANGES = [
     {"roi_surfaces": True},
     {"volume_thickness": True, "roi_surfaces": False},
     {"random_seed": 5, "volume_thickness": False},
-    {"voxel_scale": 1.02, "tissue_edits": None},
+    {"voxel_scale": 1.02, "tissue_edits": None, "forget": "tissue-edits"},
     {"anat_init": "header", "voxel_scale": ()},
     {"lesion_mask": "LESION"},
     {"brain_mask": "BRAIN"},

@@ -68,7 +68,7 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     assert {"resample to Phantom", "task model"} <= steps
     assert not steps & {"pose", "motion", "coregistration", "bias field (N4)"}
     assert own.read_text() == "mine"
-    assert len(list(output.glob("logs/superseded/*preproc_bold.nii.gz.edited-*"))) == 1
+    assert len(list(output.glob("logs/superseded/sub-1/func/*preproc_bold.nii.gz.edited-*"))) == 1
     assert calls.differences(output, small.output) == ["sub-1/func/my_notes.tsv"]
 
 
@@ -79,9 +79,7 @@ def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):
     before = times_in(output)
     result = call("macaqueprep", root, output, *small.flags)
     assert (result.returncode, "left as they are" in result.stdout) == (1, True)
-    assert {name for name, _ in times_in(output).items() ^ before.items()} == {
-        "dataset_description.json"
-    }
+    assert times_in(output) == before
 
 
 @pytest.mark.validation

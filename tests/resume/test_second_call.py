@@ -125,8 +125,8 @@ def test_results_that_a_later_failure_contradicts_are_set_aside(
     assert not [*output.glob("sub-good/anat/*"), *output.glob("sub-good/ses-las/func/*")]
     before = [*study.output.glob("sub-good/anat/*"), *study.output.glob("sub-good/ses-las/func/*")]
     before += study.output.glob("sub-good/func/*")  # which drew on that run too
-    assert {path.name for path in output.glob("logs/superseded/*")} == {
-        f"{path.name}.old" for path in before
+    assert set(output.glob("logs/superseded/**/*.old")) == {
+        output / "logs/superseded" / f"{path.relative_to(study.output)}.old" for path in before
     }
     assert list(output.glob("sub-good/ses-ras/func/*_bold.nii.gz"))
     assert any("sub-good_ses-ras_task-rest" in reason for reason in result.reasons)

@@ -154,5 +154,5 @@ def test_an_edit_to_a_file_of_the_first_version_is_kept(run, tmp_path):
     (tmp_path / "work").mkdir()
     np.savez(tmp_path / "work/anatomy_registration.npz", tree=tree)
     run(lambda step: step(measure))
-    (kept,) = (tmp_path / "out/logs/superseded").iterdir()
+    (kept,) = tmp_path.glob("out/logs/superseded/sub-1/sub-1_a.tsv.edited-*")
     assert kept.read_text() == "edited by hand"

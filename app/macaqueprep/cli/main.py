@@ -7,6 +7,7 @@ import shlex
 import sys
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
@@ -36,6 +37,10 @@ def _run(arguments: argparse.Namespace, command: str) -> int:
         name for name, value in vars(arguments).items() if value is not None and value is not False
     }
     settings = read_config(settings.config).applied_to(settings, given)
+    # Typed out, the default says to drop a start that is remembered.
+    searches = [n for n in ("anat_init", "coreg_init") if n in given]
+    dropped = [n.replace("_", "-") for n in searches if getattr(settings, n) == "search"]
+    settings = replace(settings, forget=(*settings.forget, *dropped))
     is_group = arguments.analysis_level == "group"
     if arguments.dry_run and settings.reports_only:
         raise UsageError("Give --dry-run or --reports-only, not both.")

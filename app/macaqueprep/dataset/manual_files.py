@@ -49,10 +49,17 @@ def is_transform_from(source: str, path: Path) -> bool:
 
 def starting_transform(choice: str | Path | None, run: Run) -> np.ndarray | None:
     """Points of the anatomy to points of the run, or None to search."""
-    if not isinstance(choice, Path):
-        return np.eye(4) if choice == "header" else None
-    path = pick_for(choice, [entities_of(run.stem)], partial(is_transform_from, "boldref"))
+    if choice == "header":
+        return np.eye(4)
+    path = start_file(choice, run)
     return read_start(path) if path else None
+
+
+def start_file(choice: str | Path | None, run: Run) -> Path | None:
+    """The file that `--coreg-init` has for this run."""
+    if not isinstance(choice, Path):
+        return None
+    return pick_for(choice, [entities_of(run.stem)], partial(is_transform_from, "boldref"))
 
 
 def read_start(path: Path) -> np.ndarray:

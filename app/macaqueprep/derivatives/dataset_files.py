@@ -1,9 +1,13 @@
 """The files that describe the whole output folder."""
 
+import copy
 import json
 import os
+import re
 from datetime import datetime
 from pathlib import Path
+from typing import Any
+from urllib.parse import quote
 
 from macaqueprep.errors import UsageError
 from macaqueprep.files.reading import read_text
@@ -74,23 +78,41 @@ def check_output_folder(root: Path, bids_dir: Path) -> None:
 
 
 def write_description(root: Path, bids_dir: Path) -> None:
-    write_json(
-        root / "dataset_description.json",
-        {
-            "Name": "macaqueprep derivatives",
-            "BIDSVersion": "1.11.0",
-            "DatasetType": "derivative",
-            "GeneratedBy": [{"Name": "macaqueprep", "Version": __version__}],
-            "DatasetLinks": {"raw": bids_dir.as_uri()},
-            "HowToAcknowledge": "Use the text and the references in logs/CITATION.md.",
-        },
-    )
-    # Users add to both of these.
+    """Users add to each of these files, and what they added stays."""
+    path = root / "dataset_description.json"
+    earlier = json_value(path)
+    description: dict[str, Any] = {
+        "Name": "macaqueprep derivatives",
+        "BIDSVersion": "1.11.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "macaqueprep"}],
+        "DatasetLinks": {},
+        "HowToAcknowledge": "Use the text and the references in logs/CITATION.md.",
+        **copy.deepcopy(earlier if isinstance(earlier, dict) else {}),
+    }
+    description["GeneratedBy"][0]["Version"] = __version__
+    links = description["DatasetLinks"]
+    if isinstance(links, dict) and not re.match(r"(?!file:)\w+:", str(links.get("raw"))):
+        links["raw"] = _raw_link(root, bids_dir)
+    if description != earlier:
+        write_json(path, description)
     ignored = read_text(root / ".bidsignore") if (root / ".bidsignore").exists() else ""
-    patterns = dict.fromkeys([*ignored.splitlines(), *_BIDSIGNORE.splitlines()])
-    write_text(root / ".bidsignore", "\n".join(patterns) + "\n")
+    lines = ignored.splitlines()
+    if lacking := [pattern for pattern in _BIDSIGNORE.splitlines() if pattern not in lines]:
+        write_text(root / ".bidsignore", "\n".join([*lines, *lacking]) + "\n")
     if not (root / "README").exists():
         write_text(root / "README", _README)
+
+
+def _raw_link(root: Path, bids_dir: Path) -> str:
+    """A relative path, unless it leads through other folders, which may be named for a person."""
+    relative = Path(os.path.relpath(bids_dir.resolve(), root.resolve()))
+    own = ("..", "sourcedata")
+    named = [part for part in relative.parts if part not in own and not part.startswith("site-")]
+    is_home = bids_dir.resolve() == Path(os.path.expanduser("~"))  # noqa: PTH111
+    if len(named) <= 1 and not is_home:
+        return quote(os.fsencode(relative))
+    return "sourcedata/raw"  # where BIDS suggests that a copy or a link be put
 
 
 def json_value(path: Path, *keys: str | int) -> object:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from macaqueprep.files import ledger
 from macaqueprep.files.writing import remove_partial_files, write_text
 from macaqueprep.records.names import FREESURFER
 
@@ -23,6 +24,7 @@ def with_sidecars(names: Iterable[str]) -> list[str]:
 
 
 def note_begun(root: Path, name: str) -> None:
+    ledger.open_ledger(root)
     if not (owner := name.split("/")[0]).startswith("tpl-"):
         _path(root, owner).parent.mkdir(parents=True, exist_ok=True)
         with _path(root, owner).open("a", encoding="utf-8", errors="surrogateescape") as journal:
@@ -43,11 +45,9 @@ def stale_files(root: Path, owner: str, earlier: Iterable[str], kept: Iterable[s
     return sorted(name for name in own if (root / name).is_file())
 
 
-def set_aside(root: Path, names: Iterable[str], ending: str = "old") -> None:
-    """Move files to where no search for their names finds them."""
+def set_aside(root: Path, names: Iterable[str]) -> None:
     for name in names:
-        (root / "logs/superseded").mkdir(parents=True, exist_ok=True)
-        (root / name).replace(root / "logs/superseded" / f"{Path(name).name}.{ending}")
+        ledger.set_aside(root, name)
 
 
 def start_afresh(root: Path, owner: str, undecided: Iterable[str] = ()) -> None:

@@ -1,6 +1,8 @@
 """What a report says of the call that made it: the command, versions, methods and references."""
 
+import os
 import platform
+import re
 import shlex
 from dataclasses import asdict
 from functools import cache
@@ -8,6 +10,7 @@ from importlib import metadata
 from pathlib import Path
 
 from macaqueprep.derivatives.citation import references_in
+from macaqueprep.files.private_paths import HIDDEN, shown_path
 from macaqueprep.records.quality import CallRecord
 from macaqueprep.settings.flags import FLAGS, Settings
 from macaqueprep.version import __version__
@@ -33,8 +36,37 @@ def library_versions() -> dict[str, str]:
 
 
 def settings_as_json(settings: Settings) -> dict[str, object]:
-    values = {n: str(v) if isinstance(v, Path) else v for n, v in asdict(settings).items()}
+    """Paths are given as in `shareable_command`."""
+
+    def shown(value: object) -> object:
+        if isinstance(value, tuple):
+            return [shown(item) for item in value]
+        return _shown_word(str(value), settings) if isinstance(value, str | Path) else value
+
+    values = {name: shown(value) for name, value in asdict(settings).items()}
     return {**values, "n_threads": settings.n_threads}
+
+
+def shareable_command(command: str, settings: Settings) -> str:
+    """With names such as BIDS_DIR for the call's folders, and other files without theirs."""
+    return shlex.join(_shown_word(word, settings) for word in shlex.split(command))
+
+
+def _shown_word(word: str, settings: Settings) -> str:
+    """A path may follow `--flag=`, `NAME=` or `-w`. A slash may also be a contrast's division."""
+    start = re.match(r"(--[\w-]+=|-w=?)?([A-Za-z0-9]+=)?", word)
+    flag = start[0] if start else ""
+    value = word.removeprefix(flag)
+    if "://" in value:  # a scheduler's address
+        return flag + HIDDEN
+    if "/" not in value and not value.startswith("~"):
+        return word
+    path = Path(os.path.expanduser(value)).absolute()  # noqa: PTH111 (it raises nothing)
+    for name in ("bids_dir", "output_dir", "work_dir", "template_dir"):
+        if path == getattr(settings, name):
+            return flag + name.upper()
+    is_path = value.startswith(("/", "~", "./", "../")) or os.path.lexists(path.parent)
+    return flag + shown_path(path) if is_path else word
 
 
 def equivalent_command(settings: Settings, level: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from macaqueprep.derivatives.journal import note_begun
+from macaqueprep.files.private_paths import shareable, without_folders
 from macaqueprep.files.writing import write_json, write_text
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.spatial.images import Volume
@@ -34,7 +35,8 @@ class Writer:
         sources = {"Sources": [f"bids:raw:{path}" for path in self.sources]} if self.sources else {}
         relative = f"{self.folder}/{self.stem}_{name}{extension}"
         note_begun(self.root, relative)
-        write_json(self.root / self.folder / f"{self.stem}_{name}.json", {**sidecar, **sources})
+        content = shareable({**sidecar, **sources})
+        write_json(self.root / self.folder / f"{self.stem}_{name}.json", content)
         self.written[name + extension] = relative
         return self.root / relative
 
@@ -102,7 +104,10 @@ def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     """A spreadsheet would run a cell that starts like a formula; an apostrophe prevents that."""
 
     def quote(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@")) else value
+        if not isinstance(value, str):
+            return value
+        text = without_folders(value)
+        return f"'{text}" if text.startswith(tuple("=+-@")) else text
 
     table = table.rename(columns=quote)
     for place, dtype in enumerate(table.dtypes):

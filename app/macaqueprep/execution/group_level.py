@@ -3,11 +3,12 @@
 from threadpoolctl import threadpool_limits
 
 from macaqueprep.derivatives import dataset_files
-from macaqueprep.derivatives.provenance import equivalent_command
+from macaqueprep.derivatives.provenance import equivalent_command, shareable_command
 from macaqueprep.errors import UsageError
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
 from macaqueprep.execution.reports_only import rebuild_group_reports
+from macaqueprep.files import ledger
 from macaqueprep.pipeline.group.model import read_group_model
 from macaqueprep.pipeline.group.recipe import check_group_call, process_group
 from macaqueprep.pipeline.group.sites import combine_sites, site_settings
@@ -33,11 +34,13 @@ def run_group_level(settings: Settings) -> GroupResult:
 def run_with_progress(settings: Settings, progress: Progress, command: str) -> GroupResult:
     if settings.reports_only:
         return rebuild_group_reports(settings, progress)
+    command = shareable_command(command, settings)
     sites = site_settings(settings)
     if not sites:
         return _run_site(_plain(settings), progress, command)
     root = settings.output_dir
-    names.group_report_path(root).unlink(missing_ok=True)
+    with locked(root, "group", progress):
+        ledger.discard(root, names.group_report_path(root))
     outcomes: dict[str, GroupResult | UsageError] = {}
     for site, own in sites.items():
         progress.scope = site
@@ -86,4 +89,5 @@ def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResu
         locked(settings.output_dir, "group", progress),
         threadpool_limits(settings.n_threads),
     ):
+        ledger.discard(settings.output_dir, names.group_report_path(settings.output_dir))
         return process_group(cohort, settings, progress, command)

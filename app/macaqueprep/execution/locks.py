@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from macaqueprep.derivatives.journal import state_folder
+from macaqueprep.files import ledger
 from macaqueprep.progress import Progress
 
 logger = logging.getLogger(__name__)
@@ -14,7 +15,11 @@ logger = logging.getLogger(__name__)
 
 @contextmanager
 def locked(root: Path, owner: str, progress: Progress) -> Iterator[None]:
-    """`owner` is `sub-X`, `group` or `dataset`. Waits for any other call that has it."""
+    """`owner` is `sub-X`, `group` or `dataset`. Waits for any other call that has it.
+
+    At the end, the user is told which of the owner's files were kept from being overwritten.
+    """
+    ledger.open_ledger(root)
     state_folder(root, owner).mkdir(parents=True, exist_ok=True)
     with (state_folder(root, owner) / "lock").open("a") as handle:
         try:
@@ -30,3 +35,5 @@ def locked(root: Path, owner: str, progress: Progress) -> Iterator[None]:
             if owner != "dataset":
                 progress.say(f"warn: This disk has no locks. Start no other call for {owner}.")
         yield
+        for sentence in ledger.take_news(root, owner):
+            progress.say(sentence)

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from macaqueprep.errors import UsageError, is_disk_full
+from macaqueprep.files.private_paths import without_folders
 
 logger = logging.getLogger(__name__)
 
@@ -17,6 +18,10 @@ _own = threading.local()
 
 
 class _LogFile(logging.FileHandler):
+    def format(self, record: logging.LogRecord) -> str:
+        """Users send logs with their reports of faults."""
+        return without_folders(super().format(record))
+
     def handleError(self, record: logging.LogRecord) -> None:
         """A full disk is reported once, by the output that it stops."""
 

@@ -13,7 +13,11 @@ from typing import Any
 from macaqueprep.derivatives import dataset_files
 from macaqueprep.derivatives.citation import write_citation
 from macaqueprep.derivatives.methods_text import methods_paragraphs
-from macaqueprep.derivatives.provenance import equivalent_command
+from macaqueprep.derivatives.provenance import (
+    equivalent_command,
+    settings_as_json,
+    shareable_command,
+)
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.derivatives.status import UNFINISHED, status_row, update_status
 from macaqueprep.errors import UsageError, is_disk_full
@@ -24,12 +28,15 @@ from macaqueprep.execution.reports_only import rebuild_subject_reports
 from macaqueprep.execution.sizing import Layout, lay_out
 from macaqueprep.execution.supervision import supervise
 from macaqueprep.execution.worker import Worker, WorkerDied
+from macaqueprep.files.writing import remove_partial_files
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.job import Job, ParticipantResult, TemplateSource
 from macaqueprep.progress import Progress
 from macaqueprep.records.quality import TemplateCopy
+from macaqueprep.resume.corrections import recall_corrections
 from macaqueprep.resume.digests import Digests
 from macaqueprep.resume.receipts import digests_path, resume_folder
+from macaqueprep.resume.same_animal import check_same_animal
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.fmriprep_notes import flag_notes
@@ -72,13 +79,17 @@ def run_with_progress(
             check_spaces(site.output_spaces, files.space, [other.space for other in files.others])
         digests = Digests(digests_path(resume_folder(settings, "dataset")))
         template = TemplateSource.of(files, digests)
-        jobs = call.jobs(template, command)
+        jobs = call.jobs(template, shareable_command(command, settings))
         done = {job.name: result for job in jobs if (result := job.earlier_result())}
         waiting = [job for job in jobs if job.name not in done]
+        for job in waiting:
+            check_same_animal(job.participant, job.settings)
+        recalled = [recall_corrections(job.checked, job.settings) for job in jobs]
         heavy = [job for job in waiting if not job.checked.is_hopeless]
         layout = lay_out(settings, heavy)
     remarks = [f"warn: {remark}" for remark in files.remarks]
     remarks += [*call.warnings(), *layout.remarks, *flag_notes(settings)]
+    remarks += [line for corrections in recalled for line in corrections.lines()]
     for remark in remarks:
         progress.say(remark)
 
@@ -92,7 +103,8 @@ def run_with_progress(
             with progress.step("load libraries and the template"):
                 _call_on_template(worker, "check_template", template, list(call.sites.values()))
         with logged_to(dataset_files.log_path(settings.output_dir)):
-            logger.info("\n".join([f"macaqueprep {__version__}: {settings}", *remarks]))
+            heading = f"macaqueprep {__version__}: {settings_as_json(settings)}"
+            logger.info("\n".join([heading, *remarks]))
             digests.save()
             copies = _prepare_folders(
                 call.sites, {job.participant.site for job in heavy}, template, worker, progress
@@ -100,7 +112,7 @@ def run_with_progress(
             waiting = [
                 replace(job, template_copy=copies.get(job.participant.site)) for job in waiting
             ]
-            _update_status(settings, [*done.values(), *refused], waiting)
+            _update_status(settings, [*done.values(), *refused], progress, waiting)
             for name, result in done.items():
                 if result.verdict == "fail":
                     progress.say(
@@ -110,7 +122,7 @@ def run_with_progress(
                     progress.say(f"{name} is up to date.")
             for job, result in _work_through(waiting, settings, layout, worker, progress):
                 done[job.name] = result
-                _update_status(settings, [result])
+                _update_status(settings, [result], progress)
     results = [*(done[job.name] for job in jobs), *refused]
     for folder, own in call.sites.items():
         _cite(own, files.space, [result for result in results if result.site == folder], progress)
@@ -159,6 +171,8 @@ def _prepare_folders(
     for name, site in sites.items():
         with locked(site.output_dir, "dataset", progress):
             dataset_files.write_description(site.output_dir, site.bids_dir)
+            for folder in site.output_dir.glob("tpl-*"):
+                remove_partial_files(folder)
             if name in busy_sites:
                 copies[name] = _call_on_template(worker, "copy_template", template, site)
     return copies
@@ -172,7 +186,10 @@ def _call_on_template(worker: Worker, function: str, *arguments: object) -> Any:
 
 
 def _update_status(
-    settings: Settings, results: Iterable[ParticipantResult], waiting: Iterable[Job] = ()
+    settings: Settings,
+    results: Iterable[ParticipantResult],
+    progress: Progress,
+    waiting: Iterable[Job] = (),
 ) -> None:
     """A plain dataset has no table."""
     rows = [
@@ -181,7 +198,7 @@ def _update_status(
     participants = (job.participant for job in waiting)
     rows += [status_row(p.site, p.label, UNFINISHED) for p in participants if p.site]
     if rows:
-        with locked(settings.output_dir, "dataset", Progress()):
+        with locked(settings.output_dir, "dataset", progress):
             update_status(settings.output_dir, rows)
 
 

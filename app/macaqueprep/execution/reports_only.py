@@ -8,6 +8,7 @@ from pathlib import Path
 from macaqueprep.dataset.choosing import check_filter, chosen_sites, output_sites, subject_labels
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives import dataset_files
+from macaqueprep.derivatives.quality_record import read_for_sharing
 from macaqueprep.errors import UsageError
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
@@ -18,7 +19,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import Review
 from macaqueprep.records.failures import failure_recorded
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import GroupRecord, SubjectRecord, read_record
+from macaqueprep.records.quality import GroupRecord, SubjectRecord
 from macaqueprep.settings.flags import Settings
 
 
@@ -52,7 +53,7 @@ def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult
         for folder in (*folders, root):
             page = names.group_report_path(folder)
             with _rebuilding(folder, "group", page, faults, progress):
-                record = read_record(names.group_record_path(folder), GroupRecord)
+                record = read_for_sharing(names.group_record_path(folder), GroupRecord)
                 rebuild_page(folder, record, {}, page)
                 if folder != root:
                     old = (finding for finding in record.own_findings if finding.check == "version")
@@ -70,7 +71,7 @@ def _rebuild_subject(
     page = names.report_path(root, label)
     faults: list[Finding] = []
     with _rebuilding(root, f"sub-{label}", page, faults, progress):
-        record = read_record(names.record_path(root, label), SubjectRecord)
+        record = read_for_sharing(names.record_path(root, label), SubjectRecord)
         rebuild_page(root, record, review, page)
     if faults:
         return ParticipantResult(

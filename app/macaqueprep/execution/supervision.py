@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from macaqueprep.derivatives import dataset_files
+from macaqueprep.derivatives.kept_corrections import corrections_folder
 from macaqueprep.derivatives.quality_record import read_subject_record, withdraw
 from macaqueprep.errors import UsageError, is_disk_full
 from macaqueprep.execution.locks import locked
@@ -20,6 +21,7 @@ from macaqueprep.progress import Progress
 from macaqueprep.records import names
 from macaqueprep.records.failures import failure
 from macaqueprep.resume.receipts import resume_folder
+from macaqueprep.resume.same_animal import check_same_animal, note_origin
 
 logger = logging.getLogger(__name__)
 
@@ -66,6 +68,7 @@ def supervise(
     """`lost` says why it is given up, with only its report to write."""
     try:
         with locked(job.settings.output_dir, job.owner, progress):
+            check_same_animal(job.participant, job.settings)  # a call may have come between
             return _attend(job.begun(), worker, progress, lost)
     except Exception as error:
         # These would stop every other participant too.
@@ -85,6 +88,7 @@ def _attend(job: Job, worker: Worker, progress: Progress, lost: str | None) -> P
         return job.result("fail", [reason])
     if names.group_report_path(root).exists():
         progress.say(f"warn: {job.name} changes, so run the group level again.")
+    note_origin(job.participant, job.settings)
     try:
         withdraw(root, job.participant.label)
         if lost or job.checked.is_hopeless:
@@ -94,7 +98,8 @@ def _attend(job: Job, worker: Worker, progress: Progress, lost: str | None) -> P
         worker.stop()  # so that it writes no more once the lock is freed
         raise
     finally:
-        for folder in (root / job.owner, resume_folder(job.settings, job.owner)):
+        corrections = corrections_folder(root, job.participant.label)
+        for folder in (root / job.owner, corrections, resume_folder(job.settings, job.owner)):
             remove_partial_files(folder)
 
 

@@ -1,36 +1,48 @@
-"""Writing a file so that it is whole or absent."""
+"""Writing a file so that it is whole or absent, and costs no user their own."""
 
 import json
 import os
+import time
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from macaqueprep.files.ledger import note_replacement
+
 _PARTIAL = ".partial-"
+_ABANDONED_S = 24 * 3600  # no writer rests this long, and no two machines' clocks differ as much
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """Yield a hidden name beside `path`, and rename it to `path` if the block succeeds."""
+    """Yield a hidden name beside `path`, and rename it to `path` if the block succeeds.
+
+    Any number of writers may do so at once, and the last one wins.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     start = f"{_PARTIAL}{zlib.crc32(os.fsencode(path.name)):08x}"
     partial = path.with_name(f"{start}-{uuid.uuid4().hex[:8]}.tmp")
     try:
         yield partial
+        note_replacement(path, partial)
         partial.replace(path)
     except OSError as error:
         if error.errno:  # users know the file by its final name
             error.filename, error.filename2 = str(path), None
         raise
     finally:
-        for leftover in path.parent.glob(f"{start}-*"):  # ours, and any of a killed call
-            leftover.unlink(missing_ok=True)
+        partial.unlink(missing_ok=True)
+    for other in path.parent.glob(f"{start}-*.tmp"):
+        with suppress(OSError):  # its writer has just finished, or is another user
+            if time.time() - other.stat().st_mtime > _ABANDONED_S:
+                other.unlink()
 
 
 def remove_partial_files(folder: Path) -> None:
-    for path in folder.rglob(f"{_PARTIAL}*"):
+    """Those of killed calls. Only the holder of the folder's lock knows that nobody writes them."""
+    for path in folder.rglob(f"{_PARTIAL}????????-????????.tmp"):
         path.unlink(missing_ok=True)
 
 

@@ -13,6 +13,8 @@ from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.checks import check_call
+from macaqueprep.resume.corrections import recall_corrections
+from macaqueprep.resume.same_animal import check_same_animal
 from macaqueprep.settings import bundle
 from macaqueprep.settings.flags import Settings, describe_correction
 from macaqueprep.settings.output_spaces import check_spaces
@@ -60,7 +62,9 @@ def make_plan(settings: Settings) -> Plan:
         lines += _describe_task_model(call.task_plan, settings)
     for checked in call.participants:
         own = call.sites[checked.participant.site]
+        check_same_animal(checked.participant, own)
         lines += ["", checked.participant.name, *_describe(checked, call.task_plan, own)]
+        lines += [f"  {line}" for line in recall_corrections(checked, own).lines()]
     lines += [f"fail: {site}/sub-{label}: {reason}" for site, label, reason in call.unread]
     return Plan(tuple(lines), problem)
 

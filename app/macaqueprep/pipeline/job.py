@@ -13,6 +13,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import Review
 from macaqueprep.records.findings import Verdict
 from macaqueprep.records.quality import TemplateCopy
+from macaqueprep.resume.corrections import Corrections, recall_corrections
 from macaqueprep.resume.digests import Digests, source_digests
 from macaqueprep.resume.keys import Keys
 from macaqueprep.resume.receipts import digests_path, has_receipt, read_receipt, resume_folder
@@ -21,6 +22,9 @@ from macaqueprep.settings.flags import FLAGS, Settings
 from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.templates.layouts import TemplateFiles
+
+# What these give is part of the checked participant, whether it was given or remembered.
+_CORRECTIONS = ("brain_mask", "lesion_mask", "tissue_edits", "anat_init", "coreg_init", "forget")
 
 
 @dataclass(frozen=True)
@@ -82,14 +86,19 @@ class Job:
         return ParticipantResult(label, verdict, tuple(reasons), report, self.participant.site)
 
     def begun(self) -> "Job":
-        """With its key, and checked again, since hours may have passed in a queue."""
-        if self.checked.is_hopeless:
-            return replace(self, key=self._key())
-        again = check_participant(self.participant, self.settings)
-        again = replace(again, skipped=(*self.checked.skipped, *again.skipped))
-        job = replace(
-            self, checked=again, task_plan=self.task_plan and self.task_plan.only(again.runs)
-        )
+        """Under its lock: with its corrections stored, and its key.
+
+        It is checked again, since hours may have passed in a queue.
+        """
+        job = self
+        if not self.checked.is_hopeless:
+            again = check_participant(self.participant, self.settings)
+            again = replace(again, skipped=(*self.checked.skipped, *again.skipped))
+            task_plan = self.task_plan and self.task_plan.only(again.runs)
+            job = replace(self, checked=again, task_plan=task_plan)
+        corrections = recall_corrections(job.checked, job.settings)
+        corrections.store()
+        job = job._with(corrections)
         return replace(job, key=job._key())
 
     def earlier_result(self) -> ParticipantResult | None:
@@ -97,13 +106,23 @@ class Job:
         label = self.participant.label
         if not has_receipt(self.settings, label):
             return None
-        receipt = read_receipt(self.settings, label, self.key or self._key())
+        key = self.key
+        if not key:
+            corrections = recall_corrections(self.checked, self.settings)
+            if not corrections.are_stored:
+                return None
+            key = self._with(corrections)._key()
+        receipt = read_receipt(self.settings, label, key)
         return self.result(*receipt) if receipt else None
 
     def read_ahead(self) -> None:
         """In the background, while the worker starts. An interrupt does not wait for it."""
         digests, paths = self._digests(), self._echo_paths()
         threading.Thread(target=lambda: list(map(digests.of, paths)), daemon=True).start()
+
+    def _with(self, corrections: Corrections) -> "Job":
+        checked = corrections.applied_to(self.checked)
+        return replace(self, checked=checked, settings=corrections.applied_to_settings())
 
     def _digests(self) -> Digests:
         return Digests(digests_path(resume_folder(self.settings, self.owner)))
@@ -113,7 +132,9 @@ class Job:
 
     def _key(self) -> str:
         settings = self.settings
-        flags = [str(getattr(settings, n)) for n, flag in FLAGS.items() if flag.changes_results]
+        chosen = (n for n, flag in FLAGS.items() if flag.changes_results and n not in _CORRECTIONS)
+        flags = [str(getattr(settings, name)) for name in chosen]
+        flags.append(str(settings.anat_init == "header"))
         atlases = [(entry.atlas, entry.level, entry.frame) for entry in self.template.files.atlases]
         digests = self._digests()
         # A day's runs are gigabytes. From the last one, so as to meet `read_ahead` half way.

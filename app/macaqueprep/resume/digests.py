@@ -28,27 +28,38 @@ class Digests:
             )
         except (OSError, ValueError, msgspec.ValidationError):
             self._known = {}
+        # Earlier versions listed the paths themselves.
+        self._known = {
+            place_digest(Path(place)) if "/" in place else place: known
+            for place, known in self._known.items()
+        }
 
     def of(self, path: Path) -> str:
+        place = place_digest(path)
         try:
             status = path.stat()
             # The change time also tells of a file whose other time was set back.
             stamp = [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
-            for known in (self._known.get(str(path)), self._latest.get(str(path))):
+            for known in (self._known.get(place), self._latest.get(place)):
                 if known and known[0] == stamp:
-                    self._known[str(path)] = known
+                    self._known[place] = known
                     return known[1]
             is_settled = time.time_ns() - status.st_ctime_ns > _SETTLED_NS
             digest = _file_digest(path)
         except OSError as error:
             return f"unreadable: {error.errno}"
         if is_settled:
-            self._known[str(path)] = self._latest[str(path)] = stamp, digest
+            self._known[place] = self._latest[place] = stamp, digest
         return digest
 
     def save(self) -> None:
         if self._known:
             write_text(self._path, json.dumps(self._known, sort_keys=True))
+
+
+def place_digest(path: Path) -> str:
+    """Stands for a path in what is stored, since a path may hold a user's name."""
+    return hashlib.sha256(bytes(path)).hexdigest()[:24]
 
 
 @cache

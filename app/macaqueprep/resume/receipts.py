@@ -5,6 +5,8 @@ import json
 from pathlib import Path
 
 from macaqueprep.derivatives.journal import state_folder, with_sidecars
+from macaqueprep.files.ledger import WORK_PREFIX
+from macaqueprep.files.private_paths import shareable
 from macaqueprep.files.writing import write_json
 from macaqueprep.records import names
 from macaqueprep.records.findings import Verdict
@@ -18,7 +20,7 @@ def resume_folder(settings: Settings, owner: str) -> Path:
     if settings.work_dir is None:
         return state_folder(settings.output_dir, owner)
     output = hashlib.sha256(bytes(settings.output_dir.resolve())).hexdigest()[:12]
-    return settings.work_dir / f"macaqueprep-{output}" / owner
+    return settings.work_dir / f"{WORK_PREFIX}{output}" / owner
 
 
 def digests_path(folder: Path) -> Path:
@@ -33,7 +35,7 @@ def write_receipt(
     pages = (names.record_path(root, own.label), names.report_path(root, own.label))
     files = with_sidecars([*whole.files, *whole.template.files.values()])
     files += [path.relative_to(root).as_posix() for path in pages]
-    content = {"key": key, "verdict": own.verdict, "reasons": own.reasons}
+    content = {"key": key, "verdict": own.verdict, "reasons": shareable(own.reasons)}
     write_json(_path(settings, own.label), {**content, "stamps": stamps.take(files)})
 
 

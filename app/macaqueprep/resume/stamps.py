@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from isal import isal_zlib
+from macaqueprep.files.ledger import checksum
 
 Stamp = list[int]  # size, time of change, checksum
-_BLOCK_BYTES = 2**22
 
 
 class Stamps:
@@ -24,11 +23,6 @@ class Stamps:
         """What another process has found, so that those files need not be read again."""
         self._known |= stamps
 
-    def changed(self, stamps: Mapping[str, Stamp]) -> list[str]:
-        """The files that are there, but not as they were."""
-        present = (name for name in stamps if (self._root / name).is_file())
-        return [name for name in present if not self.still_hold({name: stamps[name]})]
-
     def still_hold(self, stamps: Mapping[str, Stamp]) -> bool:
         """A file is read only if its time has changed, as it does in a copy of the folder."""
         try:
@@ -44,9 +38,5 @@ class Stamps:
         status = (self._root / name).stat()
         outside = [status.st_size, status.st_mtime_ns]
         if self._known.get(name, [])[:2] != outside:
-            checksum = 0
-            with (self._root / name).open("rb") as stream:
-                while block := stream.read(_BLOCK_BYTES):
-                    checksum = isal_zlib.crc32(block, checksum)
-            self._known[name] = [*outside, checksum]
+            self._known[name] = [*outside, checksum(self._root / name)]
         return self._known[name]

@@ -6,7 +6,6 @@ arguments, and it can see nothing else, so a key cannot miss an input.
 
 import json
 import logging
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -21,6 +20,7 @@ from macaqueprep.derivatives import journal
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.errors import ProcessingError
+from macaqueprep.files import ledger
 from macaqueprep.progress import Progress
 from macaqueprep.records.details import Details
 from macaqueprep.records.failures import failure_recorded, failure_warned_of
@@ -30,7 +30,7 @@ from macaqueprep.resume import archive
 from macaqueprep.resume.digests import Digests
 from macaqueprep.resume.keys import Deferred, Keys
 from macaqueprep.resume.receipts import digests_path
-from macaqueprep.resume.stamps import Stamp, Stamps
+from macaqueprep.resume.stamps import Stamps
 
 logger = logging.getLogger(__name__)
 
@@ -118,23 +118,19 @@ class Store:
             self.work.progress.say(f"{record.name}: {len(steps.reused)} step(s) are up to date.")
         self.work.progress.attempting(None)
 
-    def save_edited(self, stamps: Mapping[str, Stamp]) -> None:
-        """Files that were changed by hand are moved aside before they are made again."""
-        for name in self.stamps.changed(stamps):
-            ours = journal.with_sidecars(journal.begun_files(self.root, name.split("/")[0]))
-            if name.startswith("sub-") and name not in ours:
-                journal.set_aside(self.root, [name], f"edited-{time.strftime('%Y%m%d-%H%M%S')}")
-                self.work.progress.say(
-                    f"warn: {name} was changed by hand. It is now in logs/superseded."
-                )
+    def vouch_for_files_of(self, step: Path) -> None:
+        """A folder of an earlier version has no ledger, but its steps tell what they wrote."""
+        stamps = {}
+        with suppress(Exception):  # a damaged one has nothing to tell
+            with np.load(step) as arrays:
+                listed = json.loads(arrays["tree"].tobytes())["tuple"][1]["dict"]
+            stamps = {name: stamp["list"] for name, stamp in listed.items()}
+        ledger.vouch_for(self.root, stamps)
 
     def _retire_version_1(self, folder: Path) -> None:
-        """Its stages are all redone. Each lists its files second, and edits to those are kept."""
+        """Its stages are all redone."""
         for path in folder.glob("*.npz"):
-            with suppress(Exception):  # a damaged one has nothing to tell
-                with np.load(path) as arrays:
-                    stamps = json.loads(arrays["tree"].tobytes())["tuple"][1]["dict"]
-                self.save_edited({name: stamp["list"] for name, stamp in stamps.items()})
+            self.vouch_for_files_of(path)
             path.unlink()
 
 
@@ -218,10 +214,10 @@ class Steps(Generic[Kind]):
             stored_key, stamps, *rest = archive.load(path, self.store.root)
         except Exception:  # from another version, or damaged: either way the work is done again
             logger.debug("%s is not used", path.name, exc_info=True)
-            return None
-        if stored_key == key and self.store.stamps.still_hold(stamps):
-            return rest
-        self.store.save_edited(stamps)
+        else:
+            if stored_key == key and self.store.stamps.still_hold(stamps):
+                return rest
+        self.store.vouch_for_files_of(path)
         return None
 
     def _add(self, additions: ScanRecord) -> None:

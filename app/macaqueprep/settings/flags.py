@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from macaqueprep.errors import UsageError
 from macaqueprep.settings.declaration import Flag, Range, at_least, declared_flags
@@ -24,6 +24,7 @@ MotionRegressors = Literal["auto", "all", "none"]
 RoiHemispheres = Literal["separate", "joined"]
 Correction = Literal["fdr", "bonferroni", "none", "cluster"]
 AnatomicalReference = Literal["first-lex", "sessionwise"]
+CorrectionKind = Literal["brain-mask", "lesion-mask", "tissue-edits", "anat-init", "coreg-init"]
 BatchSystem = Literal["slurm", "pbs", "sge", "lsf"]
 
 
@@ -255,6 +256,18 @@ class Settings:
             must_exist=True,
         ),
     ] = "search"
+    forget: Annotated[
+        Sequence[str],
+        Flag(
+            ANATOMIES,
+            "Drop what earlier calls gave for the chosen scans: brain-mask, lesion-mask, "
+            "tissue-edits, anat-init, coreg-init or all. Until then, each is remembered.",
+            "FLAG",
+            see="usage.md#your-corrections-are-remembered",
+            choices=(*get_args(CorrectionKind), "all"),
+            parse=lambda text: text.replace("_", "-"),
+        ),
+    ] = ()
     roi_surfaces: Annotated[
         bool,
         Flag(
