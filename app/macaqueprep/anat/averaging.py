@@ -1,10 +1,12 @@
 """Aligning further scans of one head to the first: repeats to average, and a T2w."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from macaqueprep.anat.changes import REACH_MM, Change, find_change
+from macaqueprep.anat.head_match import HeadMatch, match_heads
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume, grid_around, mask_centre_mm
 from macaqueprep.spatial.pose import Pose
@@ -14,7 +16,7 @@ from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.spatial.similarity import local_correlation
 from macaqueprep.spatial.transforms import rigid_part
 
-_UPRIGHT_VOXEL_MM, _MARGIN_MM = 1.0, 8.0
+_UPRIGHT_VOXEL_MM = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,9 @@ class Aligned:
     in_view: np.ndarray
     reference_to_scan: np.ndarray
     likeness: float  # the size of its local correlation with the reference
+    match: HeadMatch
+    upright: Volume  # on the grid on which scans are compared
+    both_see: np.ndarray  # on that grid
 
 
 class Aligner:
@@ -38,10 +43,16 @@ class Aligner:
         self._reference, self._template_mask, self._options = reference, mask, options
         # Registration sees both scans upright, so that their headers cannot matter.
         self._to_reference = rigid_part(template_to_reference, mask_centre_mm(mask))
-        grid = grid_around(mask, _MARGIN_MM, _UPRIGHT_VOXEL_MM)
-        self._upright = resample(antialias(reference, _UPRIGHT_VOXEL_MM), grid, self._to_reference)
-        to_template = np.linalg.inv(template_to_reference) @ self._to_reference
-        self._mask = resample(mask, grid, to_template, "mask")
+        self._grid = grid_around(mask, REACH_MM, _UPRIGHT_VOXEL_MM)
+        self._upright, self._in_view = self._set_upright(reference, self._to_reference)
+        self._to_template = np.linalg.inv(template_to_reference) @ self._to_reference
+        self._mask = resample(mask, self._grid, self._to_template, "mask")
+
+    def _set_upright(self, scan: Volume, to_scan: np.ndarray) -> tuple[Volume, np.ndarray]:
+        """With the voxels that the scan sees."""
+        resampler = Resampler(scan.grid, self._grid, to_scan)
+        upright = resampler.linear(antialias(scan, _UPRIGHT_VOXEL_MM).data)
+        return upright, resampler.field_of_view().data
 
     def align(self, scan: Volume, pose: Pose, is_same_weighting: bool) -> Aligned:
         options, upright, mask = self._options, self._upright, self._mask
@@ -51,12 +62,28 @@ class Aligner:
             to_scan = register_rigid(upright, mask, flat, start, options)
         else:
             to_scan = register_across_contrasts(upright, mask, flat, start, options, rigid=True)
-        small = resample(antialias(flat, _UPRIGHT_VOXEL_MM), mask.grid, to_scan)
-        likeness = abs(local_correlation(upright.data, small.data, mask.data, window=5))
+        small, scan_sees = self._set_upright(flat, to_scan)
+        both_see = scan_sees & self._in_view
         reference_to_scan = to_scan @ np.linalg.inv(self._to_reference)
         resampler = Resampler(flat.grid, self._reference.grid, reference_to_scan)
-        in_view = resampler.field_of_view().data
-        return Aligned(resampler.cubic(flat.data), in_view, reference_to_scan, likeness)
+        return Aligned(
+            image=resampler.cubic(flat.data),
+            in_view=resampler.field_of_view().data,
+            reference_to_scan=reference_to_scan,
+            likeness=abs(local_correlation(upright.data, small.data, mask.data, window=5)),
+            match=match_heads(upright, small, mask.with_data(mask.data & both_see)),
+            upright=small,
+            both_see=both_see,
+        )
+
+    def change_in(self, repeat: Aligned, template_head: Volume) -> Change | None:
+        """Its place is in the reference's coordinates. The template has the scans' contrast."""
+        usual = resample(antialias(template_head, _UPRIGHT_VOXEL_MM), self._grid, self._to_template)
+        change = find_change(self._upright, repeat.upright, repeat.both_see, self._mask, usual)
+        if change is None:
+            return None
+        place = Volume(change.place.data, self._to_reference @ self._grid.affine)
+        return replace(change, place=place)
 
     def mean_with(self, repeats: Sequence[Aligned]) -> Volume:
         """At the reference's brightness, and of those scans that see each voxel."""

@@ -13,12 +13,13 @@ from macaqueprep.anat.quality import (
     judge_weighting,
 )
 from macaqueprep.anat.weighting import template_in, white_over_cortex
+from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.rolls import NO_ROLL, Roll
-from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
+from macaqueprep.spatial.voxel_scale import advise_voxel_scale, is_outsize, likely_voxel_scale
 from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
 from macaqueprep.templates.model import Template
 
@@ -29,6 +30,7 @@ _NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
 @dataclass(frozen=True, eq=False)
 class AnatomicalScan:
     source: str  # its path in the raw dataset
+    session: str | None
     weighting: str  # T1w or T2w
     contrast_agent: str | None  # its `ce-` label
     space_code: int  # NIfTI's
@@ -56,11 +58,19 @@ class Candidate:
     def doubts(self) -> list[Finding]:
         return [finding for finding in self.scan.findings if finding.check in ("pose", FOLD_OVER)]
 
+    @property
+    def has_doubtful_header(self) -> bool:
+        """Whether its header leaves its sides or its voxel size open."""
+        return any(finding.check == "header" and finding.holds for finding in self.scan.findings)
+
 
 def examine(
     scan: AnatomicalScan, manual: ManualInputs, template: Template, options: RegistrationOptions
 ) -> Candidate:
     """Finds the pose, undoes any wrap-around, and checks the brain's size and weighting."""
+    # The full search takes many minutes in a head that is several times too large.
+    if is_outsize(scan.volume) and (advice := _scale_advice(scan, template, options.n_threads)):
+        raise InputError(f"The brain in {scan.name} has the wrong size. {advice}")
     pose, wrap = _find_pose(scan, manual, template, options)
     roll = (wrap and wrap.roll) or NO_ROLL
     scan = replace(scan, volume=roll.unwrap(scan.volume))
@@ -76,10 +86,11 @@ def examine(
     return Candidate(replace(scan, findings=findings + doubts), pose, wrap, manual.unwrapped(roll))
 
 
-def rank(candidate: Candidate) -> tuple[int, bool, float]:
+def rank(candidate: Candidate) -> tuple[int, bool, bool, float]:
     """The least leads: the soundest, then one without a contrast agent, then the finest."""
     return (
         ("pass", "warn", "fail").index(verdict_of(candidate.doubts)),
+        candidate.has_doubtful_header,
         candidate.scan.contrast_agent is not None,
         round(float(np.log(candidate.scan.volume.grid.voxel_volume_mm3)), 1),
     )
@@ -131,4 +142,4 @@ def _judge_wrap_around(wrap: WrapAround, name: str) -> Finding:
         f"covers {wrap.coverage:.2f} of the brain. Masks, labels and volumes are unreliable at "
         "both ends of that axis. Use a scan with a larger field of view."
     )
-    return Finding("warn", FOLD_OVER, f"{wrap.describe(name)} {message}")
+    return Finding("warn", FOLD_OVER, f"{wrap.describe(name)} {message}", holds=True)

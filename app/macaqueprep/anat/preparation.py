@@ -47,6 +47,10 @@ class ManualInputs:
     lesion: Volume | None = None
     start: np.ndarray | None = None  # from points of the template to the scan
 
+    @property
+    def is_given(self) -> bool:
+        return any(part is not None for part in (self.brain_mask, self.lesion, self.start))
+
     def unwrapped(self, roll: Roll) -> "ManualInputs":
         brain_mask = self.brain_mask and roll.unwrap(self.brain_mask)
         return ManualInputs(brain_mask, self.lesion and roll.unwrap(self.lesion), self.start)

@@ -54,6 +54,7 @@ _LIMITS = (
         "Local correlation with the template is {value:.2f}",
         _LOOK,
         warn_under=0.72,
+        hold_under=0.72,
         fail_under=0.55,
     ),
     Limit(
@@ -70,6 +71,7 @@ _LIMITS = (
         "The warp squeezes or stretches {value:.3f} of the brain more than threefold",
         f"A lesion or an implant does this: give --lesion-mask. {_LOOK}",
         warn_over=0.03,
+        hold_over=0.06,  # a sound ex vivo brain reaches 0.044
         fail_over=0.1,
     ),
     Limit(
@@ -79,6 +81,8 @@ _LIMITS = (
         "Check the mask, and the voxel size in the header.",
         warn_under=_ADULT_RATIOS[0],
         warn_over=_ADULT_RATIOS[1],
+        hold_under=_ADULT_RATIOS[0],
+        hold_over=_ADULT_RATIOS[1],
         fail_under=0.25,
         fail_over=2.0,
     ),
@@ -88,6 +92,7 @@ _LIMITS = (
         "The scan covers {value:.2f} of the brain",
         "Volumes and labels near the cut are unreliable. Use an uncropped scan.",
         warn_under=_WHOLE,
+        hold_under=_WHOLE,
         fail_under=0.75,
     ),
 )
@@ -102,6 +107,7 @@ _CONTRAST_LIMITS = {
         _CONTRAST,
         f"It looks like an ex vivo brain or a FLAIR, and not like a T1w. {EX_VIVO_ADVICE}",
         warn_under=1.04,
+        hold_under=1.04,
         fail_under=1.0,
     ),
     "T2w": Limit(
@@ -110,6 +116,7 @@ _CONTRAST_LIMITS = {
         _CONTRAST,
         "It does not look like a T2w. Give it the suffix of its contrast.",
         warn_over=0.99,
+        hold_over=0.99,
         fail_over=1.03,
     ),
 }
@@ -119,7 +126,16 @@ _OWN_MASK_LIMIT = Limit(
     "Your brain mask has a Dice of {value:.2f} with the template's",
     "Check that it was drawn on this scan.",
     warn_under=0.85,
+    hold_under=0.85,
     fail_under=0.6,
+)
+_PROPORTIONS_LIMIT = Limit(
+    "stretch",
+    "brain-mask",
+    "Against the template, the brain is {value:.2f} times as long in one direction as in another",
+    "The voxel size is probably wrong along one axis. Mend the header.",
+    warn_over=1.25,
+    hold_over=1.25,
 )
 
 
@@ -216,6 +232,12 @@ def judge_own_mask(anatomy: Anatomy, template: Template) -> list[Finding]:
     own, warped = template.brain_mask.data, anatomy.in_template.brain_mask.data
     dice = 2 * np.sum(own & warped) / (own.sum() + warped.sum())
     return check_limits({_OWN_MASK_LIMIT.metric: dice}, [_OWN_MASK_LIMIT])
+
+
+def judge_proportions(template_to_scan: np.ndarray) -> list[Finding]:
+    """Thick slices that are stored as cubes can leave the brain's volume plausible."""
+    longest, _, shortest = np.linalg.svd(template_to_scan[:3, :3], compute_uv=False)
+    return check_limits({_PROPORTIONS_LIMIT.metric: longest / shortest}, [_PROPORTIONS_LIMIT])
 
 
 def judge_anatomical_pose(pose: Pose) -> list[Finding]:

@@ -1,25 +1,25 @@
-"""Which repeats of an anatomical scan are worth averaging, and their mean."""
+"""Which repeats of an anatomical scan show one anatomy, and their mean."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from macaqueprep.anat.averaging import Aligned, Aligner
 from macaqueprep.anat.candidates import Candidate
-from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose
+from macaqueprep.anat.disagreements import (
+    Disagreement,
+    Dispute,
+    judge_change,
+    judge_whole,
+    outvotes,
+)
+from macaqueprep.anat.weighting import template_in
 from macaqueprep.errors import ProcessingError
 from macaqueprep.progress import Progress
-from macaqueprep.records.findings import Finding, Severity
+from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.templates.model import Template
-
-_MOST_COARSER = 1.3  # in voxel length; a coarser scan would blur more than it gains
-_MOST_GROWTH = 0.03  # in brain length
-_LEAST_LIKENESS = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,74 +30,93 @@ class AveragedScans:
     findings: list[Finding]  # of the others: why one is left out, or what is odd about it
 
 
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """Of one reference with all other scans."""
+
+    first: Candidate
+    aligner: Aligner
+    alike: dict[Candidate, Aligned]
+    apart: list[Disagreement]
+
+    def votes(self, dispute: Dispute) -> tuple[list[str | None], list[str | None]]:
+        """The sessions of the scans that side with the reference, and of those that do not."""
+        # A scan that has changed in one place has passed the tests of the whole brain.
+        changed = [other.candidate for other in self.apart if other.change]
+        against = [other.candidate for other in self.apart if other.dispute == dispute]
+        return _voters([self.first, *self.alike, *changed]), _voters(against)
+
+
 def average_repeats(
     candidates: Sequence[Candidate],
     template: Template,
     options: RegistrationOptions,
     progress: Progress,
 ) -> AveragedScans:
-    first, *others = candidates
-    if not others:
+    """The first is the reference, unless the others speak against it and the user has not."""
+    first = candidates[0]
+    if len(candidates) == 1 or verdict_of(first.doubts) == "fail":
         return AveragedScans(first.scan.volume, first, [first.scan.source], [])
-    used: dict[str, Aligned] = {}
-    findings = []
+    found = _compare(first, candidates, template, options, progress)
+    if not first.manual.is_given and (rival := _better_reference(found)):
+        first = rival
+        found = _compare(first, candidates, template, options, progress)
+    findings = [
+        other.finding(other.dispute is not None and outvotes(*found.votes(other.dispute)))
+        for other in found.apart
+    ]
+    # What their own headers left in doubt, their match with the reference has settled.
+    findings += [replace(f, holds=False) for other in found.alike for f in other.scan.findings]
+    volume = found.aligner.mean_with([*found.alike.values()]) if found.alike else first.scan.volume
+    sources = [candidate.scan.source for candidate in (first, *found.alike)]
+    return AveragedScans(volume, first, sources, findings)
+
+
+def _compare(
+    first: Candidate,
+    candidates: Sequence[Candidate],
+    template: Template,
+    options: RegistrationOptions,
+    progress: Progress,
+) -> _Comparison:
+    others = [candidate for candidate in candidates if candidate is not first]
+    alike = {}
+    apart = []
     with progress.step(f"average {len(candidates)} scans") as advance:
         to_first = first.pose.target_to_scan
         flat = correct_bias(first.scan.volume, template.brain_mask, to_first)
         aligner = Aligner(flat, to_first, template.brain_mask, options)
-        pose = _unmasked_pose(first, template, options)
         for done, other in enumerate(others, start=1):
-            outcome = _unlike(other, first, pose) or _align(other, first, aligner)
-            if isinstance(outcome, Finding):
-                findings.append(outcome)
+            outcome = _align(other, first, aligner, template)
+            if isinstance(outcome, Disagreement):
+                apart.append(outcome)
             else:
-                used[other.scan.source] = outcome
-                findings += other.scan.findings
+                alike[other] = outcome
             advance(done, len(others))
-    volume = aligner.mean_with([*used.values()]) if used else first.scan.volume
-    return AveragedScans(volume, first, [first.scan.source, *used], findings)
+    return _Comparison(first, aligner, alike, apart)
 
 
-def _unmasked_pose(candidate: Candidate, template: Template, options: RegistrationOptions) -> Pose:
-    """A user's mask changes the size that a pose finds, and the other scans have none."""
-    if candidate.manual.brain_mask is None:
-        return candidate.pose
-    start = ManualInputs(start=candidate.pose.target_to_scan)
-    scan = candidate.scan
-    return find_anatomical_pose(scan.volume, template, options, scan.weighting, start)
-
-
-def _align(other: Candidate, first: Candidate, aligner: Aligner) -> Aligned | Finding:
+def _align(
+    other: Candidate, first: Candidate, aligner: Aligner, template: Template
+) -> Aligned | Disagreement:
     try:
         aligned = aligner.align(other.scan.volume, other.pose, is_same_weighting=True)
     except ProcessingError as error:
-        return _left_out(other, str(error).rstrip("."))
-    if aligned.likeness >= _LEAST_LIKENESS:
-        return aligned
-    return _left_out(
-        other,
-        f"it correlates only {aligned.likeness:.2f} with {first.scan.name}. "
-        "One of the two may be blurred by motion, mirrored, or of another animal",
-    )
+        return Disagreement(other, str(error).rstrip("."))
+    if disagreement := judge_whole(other, first, aligned):
+        return disagreement
+    change = aligner.change_in(aligned, template_in(first.scan.weighting, template))
+    return judge_change(other, first, change) if change else aligned
 
 
-def _unlike(other: Candidate, first: Candidate, pose: Pose) -> Finding | None:
-    coarser = np.cbrt(
-        other.scan.volume.grid.voxel_volume_mm3 / first.scan.volume.grid.voxel_volume_mm3
-    )
-    growth = np.cbrt(np.linalg.det(other.pose.target_to_scan) / np.linalg.det(pose.target_to_scan))
-    if coarser > _MOST_COARSER:
-        return _left_out(other, "its voxels are much coarser", "note")
-    if other.scan.contrast_agent != first.scan.contrast_agent:
-        return _left_out(other, "it has another contrast agent", "note")
-    if abs(growth - 1) > _MOST_GROWTH:
-        return _left_out(
-            other,
-            f"its brain is {growth:.2f} times as long. For a growing animal, give "
-            "--subject-anatomical-reference sessionwise",
-        )
-    return None
+def _better_reference(found: _Comparison) -> Candidate | None:
+    """One of a majority against the reference, or else one without its lesion or chamber."""
+    for other in found.apart:
+        if other.dispute and outvotes(*reversed(found.votes(other.dispute))):
+            return other.candidate
+    intact = (o.candidate for o in found.apart if o.change and o.change.is_reference_odd)
+    return next((candidate for candidate in intact if not candidate.has_doubtful_header), None)
 
 
-def _left_out(candidate: Candidate, reason: str, severity: Severity = "warn") -> Finding:
-    return Finding(severity, "dataset", f"{candidate.scan.name} is not averaged in: {reason}.")
+def _voters(candidates: Sequence[Candidate]) -> list[str | None]:
+    return [c.scan.session for c in candidates if not c.has_doubtful_header]

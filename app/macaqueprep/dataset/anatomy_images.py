@@ -18,6 +18,7 @@ def read_anatomical_scan(scan: Scan) -> AnatomicalScan:
     volume, findings = _read_volume(scan, header)
     return AnatomicalScan(
         source=scan.relative_path,
+        session=scan.session,
         weighting=scan.weighting,
         contrast_agent=scan.entities.get("ce"),
         space_code=header.space_code,

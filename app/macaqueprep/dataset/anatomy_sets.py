@@ -1,14 +1,17 @@
 """Which anatomical scans go together, and the masks and start that the user gave for them."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from macaqueprep.dataset.manual_files import is_transform_from, pick_for
+from macaqueprep.dataset.manual_files import is_transform_from, named_entities, pick_for
 from macaqueprep.dataset.scans import AnatomySet, Participant, Run, Scan, natural_order
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
+
+_CONTRAST_IN_NAME = re.compile(r"_(T1w|T2w|FLAIR|PDw|T2starw)_")
 
 
 def anatomy_sets(
@@ -52,6 +55,13 @@ def _make_set(
         path for folder in folders for path in sorted(folder.glob("sub-*_label-lesion_*.nii*"))
     ]
 
+    def is_on_reference(path: Path) -> bool:
+        """By its name. A mask in another space or on another contrast would land elsewhere."""
+        own = "T1w" if t1w_scans else "T2w"
+        space = named_entities(path).get("space", own)
+        contrast = _CONTRAST_IN_NAME.search(path.name)
+        return space in (own, "orig") and (contrast is None or contrast[1] == own)
+
     needed = ("sub", "ses") if session else ("sub",)
 
     def pick_mask(choice: Path | None, other: Path | None, is_lesion: bool) -> Path | None:
@@ -60,7 +70,7 @@ def _make_set(
             # A plain name is a lesion's only in a folder of its own.
             says_lesion |= is_lesion and choice != other and "brain" not in path.name
             is_mask = any(f"{suffix}.nii" in path.name for suffix in ("mask", "_roi"))
-            return is_mask and "space-" not in path.name and says_lesion == is_lesion
+            return is_mask and is_on_reference(path) and says_lesion == is_lesion
 
         return pick_for(choice, names, fits, needed)
 
@@ -73,7 +83,7 @@ def _make_set(
         t2w_scans=t2w_scans,
         run_stems=tuple(run.stem for run in runs),
         brain_mask=pick_mask(settings.brain_mask, settings.lesion_mask, False),
-        lesion_masks=tuple(dict.fromkeys(filter(None, [lesion, *beside]))),
+        lesion_masks=tuple(dict.fromkeys(filter(None, [lesion, *filter(is_on_reference, beside)]))),
         start=pick_for(start, names, partial(is_transform_from, "T1w"), needed),
         tissue_edits=pick_for(settings.tissue_edits, names, _is_edits, needed),
     )

@@ -5,16 +5,29 @@ import numpy as np
 from macaqueprep.dataset.contrast_labels import other_weighting
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
-from macaqueprep.records.findings import Finding
-from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.records.findings import Finding, Severity
+from macaqueprep.spatial.nifti_header import Header, describe_impossible_size, read_header
 
+_EXTENTS_MM = (40.0, 400.0)  # along the longest side: under an infant's brain, over any head coil
+_COARSEST_VOXEL_MM = 5.0  # along the finest side
+_LEAST_MATRIX = 32  # with fewer voxels an image is small whatever their size, and no factor helps
+_LEAST_BACKGROUND = 0.05  # of the voxels; bone and air are that much even in a tight crop
 _NEAR_INT16_LIMIT = 30_000
 _MOST_NEGATIVE = 0.1  # of the range; interpolation and noise undershoot by less
+_FLOOR_WIDTH = 0.05  # of the range
 _N_SAMPLES = 200_000
 
 
 def read_scan_header(scan: Scan) -> Header:
-    return read_header(scan.path, scan.voxel_scale)
+    """Refuses a size that no head has, whether the header or the user's factor gives it."""
+    header = read_header(scan.path, scan.voxel_scale)
+    grid = header.grid
+    extent_mm = (grid.voxel_size_mm * grid.shape).max()
+    is_too_large = extent_mm > _EXTENTS_MM[1] or grid.voxel_size_mm.min() > _COARSEST_VOXEL_MM
+    is_too_small = extent_mm < _EXTENTS_MM[0] and max(grid.shape) >= _LEAST_MATRIX
+    if is_too_large or is_too_small:
+        raise InputError(describe_impossible_size(header, scan.voxel_scale))
+    return header
 
 
 def read_anatomical_header(scan: Scan) -> Header:
@@ -42,11 +55,17 @@ def restore_magnitude(data: np.ndarray, header: Header) -> list[Finding]:
                 part[part < 0] += 2**16
             message = f"{header.path.name} overflows its 16 bits, and was read as unsigned."
             findings.append(Finding("note", "header", message))
-    low, high = np.percentile(flat[:: len(flat) // _N_SAMPLES | 1], [1, 99])
+    low, dark, high = np.percentile(
+        flat[:: len(flat) // _N_SAMPLES | 1], [1, 100 * _LEAST_BACKGROUND, 99]
+    )
     if low < -_MOST_NEGATIVE * (high - low):
         data -= np.float32(low)
         message = f"{header.path.name} has a negative background, so {-low:.4g} was added."
-        if header.n_frames > 1:
+        is_run = header.n_frames > 1
+        if is_run:
             message += " Percent signal change and tSNR depend on that. Use the raw run."
-        findings.append(Finding("warn" if header.n_frames > 1 else "note", "header", message))
+        # Air and bone show where zero was. A series that has lost its mean has no such floor.
+        has_floor = dark - low < _FLOOR_WIDTH * (high - low)
+        severity: Severity = "warn" if is_run else "note"
+        findings.append(Finding(severity, "header", message, holds=is_run and not has_floor))
     return findings

@@ -25,6 +25,8 @@ from macaqueprep.spatial.images import Grid
 _MAX_VOXELS_PER_AXIS = 1024
 _MAX_FRAMES = 50_000
 _MAX_EXTENT_MM = 600.0  # wider than any scanner's field of view
+_USUAL_EXTENT_MM = 100.0  # of a scan of a macaque's head
+_VOXEL_SIZE_TOLERANCE = 0.02  # for rounding and slight shear
 _MM_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI codes of metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 SCANNER_SPACE_CODE = 1
@@ -75,6 +77,8 @@ def read_header(path: Path, voxel_scale: float = 1.0) -> Header:
         dtype = raw.get_data_dtype()
         slope, intercept = raw.get_slope_inter()
         affine, code, findings = _choose_affine(raw, path.name)
+        if voxel_scale == 1:  # or the user has said which size is true
+            findings += _judge_voxel_size(raw, affine, path.name)
         offset = max(int(raw["vox_offset"]), raw.single_vox_offset)
     except (HeaderDataError, KeyError, ValueError, OverflowError) as error:
         raise InputError(f"{path.name} has a broken header ({error}). Convert it again.") from error
@@ -93,8 +97,30 @@ def read_header(path: Path, voxel_scale: float = 1.0) -> Header:
         findings=findings,
         slice_axis=raw.get_dim_info()[2],
     )
-    _check(header, shape)
+    _check(header, shape, voxel_scale)
     return header
+
+
+def describe_impossible_size(header: Header, voxel_scale: float) -> str:
+    """`voxel_scale` is the factor that the header's grid has had."""
+    grid = header.grid
+    extent_mm = (grid.voxel_size_mm * grid.shape).max()
+    sizes = " x ".join(f"{size:.3g}" for size in grid.voxel_size_mm)
+    cause = "" if voxel_scale == 1 else f"With --voxel-scale {voxel_scale:g}, "
+    claim = (
+        f"{cause}{header.path.name} claims to be {extent_mm:.0f} mm wide, with voxels of {sizes} "
+        "mm. That is no scan of a macaque's head."
+    )
+    if cause:
+        return (
+            f"{claim} The flag multiplies the header's voxel size, by which it is "
+            f"{extent_mm / voxel_scale:.0f} mm wide. Correct the factor, or drop the flag."
+        )
+    factor = float(f"{_USUAL_EXTENT_MM / extent_mm:.1g}")
+    return (
+        f"{claim} Mend its voxel size, or give a factor on it: --voxel-scale {factor:g} would "
+        f"make it {factor * extent_mm:.0f} mm wide, which is usual."
+    )
 
 
 def _is_gzip(path: Path) -> bool:
@@ -124,6 +150,7 @@ def _choose_affine(raw: Any, name: str) -> tuple[np.ndarray, int, tuple[Finding,
             raise
         qform, qform_code = None, 0
     problem = None
+    are_sides_known = False
     if sform is None and qform is None:
         problem = "has no orientation in its header, so left and right are unknown"
     elif sform is not None and qform is not None:
@@ -131,14 +158,30 @@ def _choose_affine(raw: Any, name: str) -> tuple[np.ndarray, int, tuple[Finding,
             problem = "has a qform that mirrors its sform, so left and right are in doubt"
         elif not np.allclose(sform, qform, atol=0.05):
             problem = "has a qform that differs from its sform. The sform was used"
+            are_sides_known = True
     affine = next(form for form in (sform, qform, raw.get_base_affine()) if form is not None)
     advice = "Check the sides against a marker or a known lesion, and mend the header."
-    findings = (Finding("warn", "header", f"{name} {problem}. {advice}"),) if problem else ()
+    message = f"{name} {problem}. {advice}"
+    findings = (Finding("warn", "header", message, holds=not are_sides_known),) if problem else ()
     code = sform_code or qform_code
     return np.array(affine, float), int(code) if 1 <= code <= 5 else SCANNER_SPACE_CODE, findings
 
 
-def _check(header: Header, shape: tuple[int, ...]) -> None:
+def _judge_voxel_size(raw: Any, affine: np.ndarray, name: str) -> tuple[Finding, ...]:
+    """A tool that fakes a voxel size often changes only one of the two places that state it."""
+    stated = np.abs(raw["pixdim"][1:4])
+    used = np.linalg.norm(affine[:3, :3], axis=0)
+    if not (stated > 0).all() or np.allclose(stated, used, rtol=_VOXEL_SIZE_TOLERANCE):
+        return ()
+    in_sform, in_pixdim = (" x ".join(f"{size:.3g}" for size in own) for own in (used, stated))
+    message = (
+        f"{name} states two voxel sizes: {in_sform} in its sform, which was used, and "
+        f"{in_pixdim} in its pixdim. Mend the wrong one."
+    )
+    return (Finding("warn", "header", message, holds=True),)
+
+
+def _check(header: Header, shape: tuple[int, ...], voxel_scale: float) -> None:
     name, grid = header.path.name, header.grid
     size = "x".join(map(str, shape))
     if len(shape) < 3 or min(shape[:3]) < 2 or min(shape) < 1:
@@ -152,11 +195,8 @@ def _check(header: Header, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} holds {header.dtype} values. Give the magnitude image.")
     if not np.isfinite(grid.affine).all() or grid.voxel_volume_mm3 < 1e-6:
         raise InputError(f"{name} has no usable voxel size in its header. Convert it again.")
-    if (extent_mm := (grid.voxel_size_mm * grid.shape).max()) > _MAX_EXTENT_MM:
-        raise InputError(
-            f"{name} claims to be {extent_mm:.0f} mm wide. Mend its voxel size, or give a factor "
-            "on it with --voxel-scale."
-        )
+    if (grid.voxel_size_mm * grid.shape).max() > _MAX_EXTENT_MM:
+        raise InputError(describe_impossible_size(header, voxel_scale))
     needed = header.data_offset + math.prod(shape) * header.dtype.itemsize
     status = header.path.stat()
     if (held := _n_bytes_held(header.path, needed, status.st_size, status.st_ctime_ns)) < needed:

@@ -7,8 +7,16 @@ import numpy as np
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.pose import find_pose
 
-_FACTORS = (1.0, 0.5, 1 / 3, 0.25, 0.1, 2.0, 10.0)
+_FACTORS = (1.0, 0.5, 1 / 3, 0.25, 0.2, 0.1, 2.0, 10.0)
 _EXTENT_MM = (55.0, 230.0)  # of a macaque scan along its longest side
+_OUTSIZE_ML = 3000.0  # of tissue; a macaque's head holds about one litre
+
+
+def is_outsize(scan: Volume) -> bool:
+    """Whether it shows far more tissue than a macaque's head has."""
+    sample = scan.data[::2, ::2, ::2]
+    tissue_share = np.mean(sample > 0.1 * np.percentile(sample, 99))
+    return bool(tissue_share * scan.data.size * scan.grid.voxel_volume_mm3 / 1000 > _OUTSIZE_ML)
 
 
 def likely_voxel_scale(

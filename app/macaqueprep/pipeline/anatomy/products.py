@@ -1,7 +1,7 @@
 """The steps that build on a registered anatomy: atlases, the T2w, meshes and thickness."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from macaqueprep.anat import meshes, thickness
 from macaqueprep.anat.atlases import Sides, atlases_in_native
 from macaqueprep.anat.averaging import Aligner, intensity_ratio
 from macaqueprep.anat.candidates import FOLD_OVER
+from macaqueprep.anat.disagreements import judge_t2w
 from macaqueprep.anat.repeats import average_repeats
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
 from macaqueprep.anat.tissues import Tissues
@@ -89,20 +90,27 @@ def _align_t2w(
     scans: Sequence[Scan],
     template: Template,
     options: RegistrationOptions,
-) -> StoredT2w:
+) -> StoredT2w | None:
     anatomy = finished.images.load()
     posed = find_poses(out, scans, NO_MANUAL_FILES, False, template, options)
     first = posed.candidates[0]
     if verdict_of(first.doubts) == "fail":
         raise InputError(first.doubts[0].message)
     t2w = average_repeats(posed.candidates, template, options, out.progress)
+    first = t2w.first
     own = [f for f in first.scan.findings if f not in first.doubts or f.check == FOLD_OVER]
-    out.findings += [*posed.findings, *t2w.findings, *own]
+    # The T1w settles what the T2w's header or repeats leave in doubt.
+    out.findings += [replace(f, holds=False) for f in (*posed.findings, *t2w.findings, *own)]
+    if any(finding.check == FOLD_OVER for finding in own):
+        raise InputError("It is folded over, so it would darken or brighten the wrong tissue.")
     with out.progress.step("T2w to T1w"):
         native = anatomy.native
         aligner = Aligner(native.head, anatomy.warp.affine, template.brain_mask, options)
         aligned = aligner.align(t2w.volume, first.pose, is_same_weighting=False)
         out.metrics["t2w_likeness"] = aligned.likeness
+        if dispute := judge_t2w(first, aligned.match, finished.stored.details.sources):
+            out.findings.append(dispute)
+            return None
         if aligned.likeness < _LEAST_T2W_LIKENESS:
             raise InputError(
                 f"It correlates only {aligned.likeness:.2f} with the T1w. Is it this animal's?"

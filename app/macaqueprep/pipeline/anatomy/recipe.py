@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from macaqueprep.dataset.scans import AnatomySet
+from macaqueprep.dataset.unused_masks import judge_unused_masks
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.pipeline.anatomy.products import (
@@ -18,6 +19,7 @@ from macaqueprep.pipeline.anatomy.registration import (
     check_pose,
     find_poses,
     note_missing_anatomy,
+    note_unused_masks,
     read_registered_anatomy,
     register_anatomy,
     use_template_as_anatomy,
@@ -63,9 +65,11 @@ def process_anatomy(
     posed = step.defer(
         find_poses, scans.registered, scans.manual_files, from_header, standard, options
     )
-    step(check_pose, posed, standard.space)
-    step.stop_if_failed()
     head = step.defer(average_scans, posed, standard, options)
+    if unused := judge_unused_masks(scans, settings):
+        step(note_unused_masks, unused)
+    step(check_pose, head, standard.space)
+    step.stop_if_failed()
     stored = step(
         register_anatomy, head, scans.manual_files, standard, options, settings.denoise_anat
     )

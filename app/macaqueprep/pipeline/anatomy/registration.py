@@ -9,6 +9,7 @@ from macaqueprep.anat.preparation import Anatomy, ManualInputs, prepare_anatomy,
 from macaqueprep.anat.quality import (
     judge_anatomy,
     judge_own_mask,
+    judge_proportions,
     measure_anatomy,
     share_in_view,
     unlikely_size,
@@ -84,10 +85,14 @@ def find_poses(
     return PosedScans([first, *(other for other in others if not other.doubts)], findings)
 
 
-def check_pose(out: Output[AnatomyDetails], posed: Deferred[PosedScans], space: str) -> None:
-    first = posed.load().candidates[0]
+def note_unused_masks(out: Output[AnatomyDetails], findings: Sequence[Finding]) -> None:
+    out.findings += findings
+
+
+def check_pose(out: Output[AnatomyDetails], scans: Deferred[AveragedScans], space: str) -> None:
+    first = scans.load().first
     out.source = first.scan.source
-    out.findings += [*posed.load().findings, *first.scan.findings]
+    out.findings += [*scans.load().findings, *first.scan.findings]
     out.metrics |= {"pose_score": first.pose.score, "pose_margin": first.pose.margin}
     if first.wrap:
         out.metrics["wrapped_share"] = first.wrap.share
@@ -99,7 +104,9 @@ def check_pose(out: Output[AnatomyDetails], posed: Deferred[PosedScans], space: 
 def average_scans(
     work: Work, posed: Deferred[PosedScans], template: Template, options: RegistrationOptions
 ) -> AveragedScans:
-    return average_repeats(posed.take().candidates, template, options, work.progress)
+    scans = posed.take()
+    mean = average_repeats(scans.candidates, template, options, work.progress)
+    return replace(mean, findings=[*scans.findings, *mean.findings])
 
 
 def register_anatomy(
@@ -113,7 +120,6 @@ def register_anatomy(
     """N4, the affine and the warp, and the brain mask; and how well they came out."""
     head = scans.take()
     first = head.first
-    out.findings += head.findings
     anatomy = prepare_anatomy(
         head.volume, first.pose, template, options, out.progress, first.manual, denoise
     )
@@ -179,12 +185,13 @@ def _judge_registration(
     metrics = replace(metrics, coverage=min(metrics.coverage, in_view))
     out.metrics |= asdict(metrics)
     out.findings += judge_anatomy(metrics)
+    out.findings += judge_proportions(anatomy.warp.affine)
     if first.manual.brain_mask:
         out.findings += judge_own_mask(anatomy, template)
     if factor := unlikely_size(metrics):
         advice = advise_voxel_scale(grid.voxel_size_mm, factor, first.scan.voxel_scale, "anat")
         message = f"An infant may be this small. {advice}" if factor > 1 else advice
-        out.findings.append(Finding("warn", "brain-mask", message))
+        out.findings.append(Finding("warn", "brain-mask", message, holds=True))
 
 
 def _sentences(details: AnatomyDetails, engine: str, manual: ManualInputs) -> Iterator[str]:

@@ -107,7 +107,10 @@ def _prepare(
     if first.doubts:  # one doubtful animal would blur all
         raise InputError(first.doubts[0].message)
     scan = average_repeats(posed.candidates, template, options, progress)
+    first = scan.first
     for finding in (*posed.findings, *first.scan.findings, *scan.findings):
+        if finding.holds:
+            raise InputError(finding.message)
         progress.say(f"{finding.severity}: {finding.message}")
     start = first.pose.target_to_scan
     with progress.step("bias field and affine"):
