@@ -135,7 +135,6 @@ def test_a_wrong_contrast_stops_the_call_before_anything_is_written(root, capsys
         ([-8, 20, 70], None),
         ([-62, -42, 2, 26], "2 of 4 events are over before"),
         ([10, 130], "1 of 2 events begin after"),
-        ([0.2, 0.8, 1.5], "not in minutes"),
     ],
 )
 def test_events_on_another_clock_are_warned_of(onsets_s, words):

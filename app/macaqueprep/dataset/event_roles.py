@@ -1,4 +1,4 @@
-"""What the flags make of a run's events: rest, nuisance, and slopes on further columns."""
+"""What is made of a run's events: rest, nuisance, and slopes on further columns."""
 
 import difflib
 import unicodedata
@@ -9,6 +9,39 @@ import numpy as np
 
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.errors import UsageError
+
+_NAMES_OF_REST = ("baseline", "rest", "fixation")  # of two, the first is taken
+_FILLED = 0.85  # of a run. What is left is mostly its first and last seconds, and no baseline.
+_LEAST_REST = 0.02
+
+
+def implied_baseline(runs: Sequence[tuple[Sequence[Event], float]]) -> str | None:
+    """The condition that is named like rest, if with it the events fill a task's usual run.
+
+    Each run is given by its events and its length in seconds.
+    """
+    conditions = {event.condition for events, _ in runs for event in events}
+
+    def filled(without: str | None) -> float:
+        shares = [
+            _share_covered([event for event in events if event.condition != without], length_s)
+            for events, length_s in runs
+        ]
+        return float(np.median(shares))
+
+    names = [n for word in _NAMES_OF_REST for n in sorted(conditions) if n.casefold() == word]
+    if not names or len(conditions) < 2 or filled(None) < _FILLED:
+        return None
+    return next((name for name in names if filled(None) - filled(name) >= _LEAST_REST), None)
+
+
+def _share_covered(events: Sequence[Event], length_s: float) -> float:
+    covered_s = reached_s = 0.0
+    for event in sorted(events, key=lambda event: event.onset_s):
+        end_s = min(event.onset_s + event.duration_s, length_s)
+        covered_s += max(end_s - max(event.onset_s, reached_s), 0)
+        reached_s = max(reached_s, end_s)
+    return covered_s / length_s
 
 
 def named_conditions(flag: str, names: Iterable[str], conditions: Sequence[str]) -> set[str]:

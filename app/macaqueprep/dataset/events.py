@@ -13,6 +13,7 @@ SOLE_CONDITION = "task"
 MOST_CONDITIONS = 1000  # in one file: a condition for each trial stays far below it
 _LONGEST_NAME = 1000
 _LARGEST_VALUE = 1e9
+_LARGEST_ONSET = 1e14  # a computer's clock in milliseconds is under it, and is named as such later
 
 
 def read_events(path: Path, modulators: Sequence[str] = ()) -> tuple[list[Event], list[Finding]]:
@@ -41,7 +42,11 @@ def read_events(path: Path, modulators: Sequence[str] = ()) -> tuple[list[Event]
         amplitude = 1.0 if modulation is None else modulation
         if name is None or onset_s is None:
             doubt = "no onset or trial_type, so that time counts as baseline"
-        elif (duration_s or 0) < 0 or max(map(abs, (onset_s, amplitude))) > _LARGEST_VALUE:
+        elif (
+            (duration_s or 0) < 0
+            or abs(amplitude) > _LARGEST_VALUE
+            or abs(onset_s) > _LARGEST_ONSET
+        ):
             raise InputError(
                 f"Line {line} of {path.name} has an impossible value. Give onsets in seconds from "
                 "the start of the run, and no negative duration."

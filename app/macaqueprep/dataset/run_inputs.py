@@ -43,6 +43,10 @@ class RunInputs:
         return self.headers[0]
 
     @property
+    def length_s(self) -> float:
+        return self.header.n_frames * self.acquisition.repetition_time_s
+
+    @property
     def is_mion(self) -> bool:
         return self.response.is_mion
 

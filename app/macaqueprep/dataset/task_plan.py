@@ -1,6 +1,6 @@
 """`--glm`: every run's events and every contrast, read and checked before any processing."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,15 +13,18 @@ from macaqueprep.analysis.task.contrasts import (
 )
 from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
 from macaqueprep.analysis.task.responses import Event, Shape
-from macaqueprep.dataset.event_roles import modulator_events, named_conditions
+from macaqueprep.dataset.event_roles import implied_baseline, modulator_events, named_conditions
 from macaqueprep.dataset.events import read_events
 from macaqueprep.dataset.response_file import read_shape
-from macaqueprep.dataset.scans import Run
+from macaqueprep.dataset.scans import Run, Scan
+from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.records.labels import distinct_labels
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.rules import column_name
+
+_DISCARDED_KEYS = ("NumberOfVolumesDiscardedByUser", "NumberOfVolumesDiscardedByScanner")
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class RunEvents:
     findings: tuple[Finding, ...]
     is_unreadable: bool = False
     nuisance: tuple[Event, ...] = ()
+    discarded: tuple[tuple[str, int], ...] = ()  # frames that are not in the file, by sidecar key
 
     @property
     def conditions(self) -> set[str]:
@@ -95,7 +99,8 @@ class TaskPlan:
         return chosen, findings
 
 
-def plan_task_maps(runs: Sequence[Run], settings: Settings) -> TaskPlan | None:
+def plan_task_maps(runs: Mapping[Run, float | None], settings: Settings) -> TaskPlan | None:
+    """`runs` gives the length of each in seconds, or None if it cannot be read."""
     if not settings.glm:
         return None
     has_task = any(run.echoes[0].events for run in runs)
@@ -110,11 +115,18 @@ def plan_task_maps(runs: Sequence[Run], settings: Settings) -> TaskPlan | None:
             "one to be mapped."
         )
     by_run = {r: _with_roles(r, given, baseline, nuisance) for r, given in by_run.items()}
+    if not baseline:
+        by_run = _with_implied_baselines(by_run, runs)
     by_run = _with_modulators(by_run, modulators)
     conditions = sorted({name for run in by_run.values() for name in run.conditions})
     labels = distinct_labels(conditions, reserved=[OMNIBUS])
-    contrasts = [parse_contrast(text, conditions) for text in settings.contrast]
-    f_contrasts = [parse_f_contrast(text, conditions) for text in settings.f_contrast]
+    rest = sorted(set(listed) - set(conditions) - nuisance)
+    contrasts = [
+        parse_contrast(text, [*conditions, *rest]).against(rest) for text in settings.contrast
+    ]
+    f_contrasts = [
+        parse_f_contrast(text, [*conditions, *rest]).against(rest) for text in settings.f_contrast
+    ]
     _check_names([*contrasts, *(Contrast(f.label, {}) for f in f_contrasts)], labels)
     _check_tasks(by_run, {c.label: set(c.weights) for c in contrasts}, "--contrast")
     _check_tasks(by_run, {f.label: f.conditions for f in f_contrasts}, "--f-contrast")
@@ -157,6 +169,30 @@ def _with_roles(run: Run, given: RunEvents, baseline: set[str], nuisance: set[st
         findings += (left_out(run.stem, "It has only rest and nuisance events."),)
     own = tuple(event for event in given.events if event.condition in nuisance)
     return replace(given, events=mapped, findings=findings, nuisance=own)
+
+
+def _with_implied_baselines(
+    runs: dict[Run, RunEvents], lengths_s: Mapping[Run, float | None]
+) -> dict[Run, RunEvents]:
+    """An animal's runs of one task are judged together, so that they share their baseline."""
+    tasks: dict[tuple[Path, str | None], list[Run]] = {}
+    for run in (run for run, given in runs.items() if given.events and lengths_s[run]):
+        scan = run.echoes[0]
+        animal = scan.path.parents[2 if scan.session else 1]
+        tasks.setdefault((animal, scan.entities.get("task")), []).append(run)
+    changed = dict(runs)
+    for own in tasks.values():
+        if name := implied_baseline([(runs[run].events, lengths_s[run] or 0) for run in own]):
+            message = (
+                f"The events fill the run, so {name!r} is taken as the baseline, and has no map. "
+                "To choose another, give --baseline."
+            )
+            note = Finding("note", "events", message)
+            for run in own:
+                given = _with_roles(run, runs[run], {name}, set())
+                findings = (*given.findings, note)
+                changed[run] = replace(given, findings=findings, nuisance=runs[run].nuisance)
+    return changed
 
 
 def _with_modulators(runs: dict[Run, RunEvents], columns: Sequence[str]) -> dict[Run, RunEvents]:
@@ -203,7 +239,17 @@ def _read(run: Run, dataset_has_task: bool, modulators: Sequence[str]) -> RunEve
         return RunEvents((), (left_out(run.stem, str(error), severity),), not is_rest)
     if not events:
         findings.append(left_out(run.stem, f"{scan.events.name} lists no event.", severity))
-    return RunEvents(tuple(events), tuple(findings))
+    return RunEvents(tuple(events), tuple(findings), discarded=_discarded_frames(scan))
+
+
+def _discarded_frames(scan: Scan) -> tuple[tuple[str, int], ...]:
+    """They move no onset, since BIDS counts from the first frame that is kept."""
+    try:
+        metadata = read_metadata(scan)
+    except InputError:  # which fails the run itself, with its cause
+        return ()
+    counts = {key: as_number(metadata.get(key)) or 0 for key in _DISCARDED_KEYS}
+    return tuple((key, round(count)) for key, count in counts.items() if count >= 1)
 
 
 def _with_one_spelling(runs: dict[Run, RunEvents]) -> dict[Run, RunEvents]:

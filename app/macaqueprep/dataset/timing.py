@@ -95,12 +95,18 @@ def _repetition_time_s(metadata: dict[str, Any], header: Header, findings: list[
         problem = f"RepetitionTime {state}, so the header's {chosen_s:g} s was used"
     elif sidecar_s != as_number(given):
         problem = f"RepetitionTime {state}, which was read as milliseconds"
-    elif header_s and abs(header_s / sidecar_s - 1) > _TOLERANCE:
+    elif contradicting_repetition_time_s(header, sidecar_s):
         problem = f"The sidecar's TR of {sidecar_s:g} s was used, not the header's {header_s:g} s"
     else:
         return chosen_s
     findings.append(Finding("warn", "repetition-time", f"{problem}. Check that this is right."))
     return round(chosen_s, 6)
+
+
+def contradicting_repetition_time_s(header: Header, used_s: float) -> float | None:
+    """The header's TR, if it is plausible and not the one that is used."""
+    header_s = _plausible_s(header.frame_step_s)
+    return header_s if header_s and abs(header_s / used_s - 1) > _TOLERANCE else None
 
 
 def _plausible_s(value: float | None) -> float | None:

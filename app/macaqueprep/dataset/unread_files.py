@@ -33,8 +33,8 @@ def judge_unread_files(root: Path, folder: Folder, uses_events: bool) -> Iterato
     """A run is held if such a file may be its own, and another is read in that file's place."""
     read = {path for scan in folder.scans for path in _paths_read(scan)}
     of_events = [*judge_run_numbers(folder), *_other_extensions(folder.runs)]
-    unplaced = []
-    spare = []
+    unplaced: list[Path] = []
+    spare: list[Path] = []
     for path in (path for path in folder.other_files if path not in read):
         stray = as_stray(path)
         if stray is None:

@@ -3,14 +3,13 @@
 import numpy as np
 
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
-from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import over_local_mean
 from macaqueprep.spatial.resampling import Resampler
 
 _NEIGHBOURHOOD_MM = 4.0  # tissues are compared locally, since N4 leaves some shading
 _PURE_SHARE = 0.7
-# A short TR alone can make the two tissues equally bright, so that range gives no warning.
-_LOOKS_MION_OVER, _LOOKS_BOLD_UNDER = 1.06, 0.98
+# Between these lie both a weak dose and BOLD with a short TR.
+_LOOKS_MION_OVER, _LOOKS_BOLD_UNDER = 1.06, 0.92
 
 
 def white_to_grey_ratio(placed: Coregistration, target: AnatomicalTarget) -> float:
@@ -21,21 +20,23 @@ def white_to_grey_ratio(placed: Coregistration, target: AnatomicalTarget) -> flo
     return float(np.median(ratios)) if white.any() else float("nan")
 
 
-def judge_contrast_agent(ratio: float, is_mion: bool) -> list[Finding]:
-    if ratio > _LOOKS_MION_OVER and not is_mion:
-        looks, remedy = (
-            "looks like MION but is not labelled so",
-            "If it is, add ce-MION to its name or give --contrast-agent MION",
-        )
-    elif ratio < _LOOKS_BOLD_UNDER and is_mion:
-        looks, remedy = (
-            "is labelled MION but looks like BOLD",
-            "If it is BOLD, mend the label or give --contrast-agent none",
-        )
-    else:
-        return []
-    message = (
-        f"This run {looks}: white matter is {ratio:.2f} times as bright as grey. {remedy}. "
-        "With MION, activity lowers the signal."
-    )
-    return [Finding("warn", "contrast-agent", message)]
+def looks_like_mion(ratio: float) -> bool:
+    return ratio > _LOOKS_MION_OVER
+
+
+def looks_like_bold(ratio: float) -> bool:
+    return ratio < _LOOKS_BOLD_UNDER
+
+
+def contradicts(ratio: float, is_mion: bool) -> bool:
+    return looks_like_bold(ratio) if is_mion else looks_like_mion(ratio)
+
+
+def confirms(ratio: float, is_mion: bool) -> bool:
+    return contradicts(ratio, not is_mion)
+
+
+def describe_contrast(ratio: float, is_mion: bool) -> str:
+    label = "is taken to have MION" if is_mion else "is not labelled as MION"
+    looks = f", but looks like {'BOLD' if is_mion else 'it'}" * contradicts(ratio, is_mion)
+    return f"This run {label}{looks}: white matter is {ratio:.2f} times as bright as grey."

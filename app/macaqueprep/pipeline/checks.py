@@ -8,6 +8,7 @@ from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.rule_checks import check_rules
+from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import UsageError
@@ -26,6 +27,9 @@ class CheckedCall:
     unread: tuple[tuple[str, str, str], ...]
     reviews: dict[str | None, dict[str, Review]]  # by site and label
 
+    def review_of(self, checked: CheckedParticipant) -> Review:
+        return self.reviews[checked.participant.site].get(checked.participant.label, {})
+
     def jobs(self, template: TemplateSource, command: str) -> list[Job]:
         return [
             Job(
@@ -33,7 +37,7 @@ class CheckedCall:
                 checked,
                 template,
                 self.task_plan and self.task_plan.only(checked.runs),
-                self.reviews[checked.participant.site].get(checked.participant.label, {}),
+                self.review_of(checked),
                 command,
             )
             for checked in self.participants
@@ -44,8 +48,7 @@ class CheckedCall:
         yield from (f"warn: {remark}" for remark in self.remarks)
         for checked in self.participants:
             participant = checked.participant
-            review = self.reviews[participant.site].get(participant.label, {})
-            for about, finding in checked.findings(self.task_plan, review):
+            for about, finding in checked.findings(self.task_plan, self.review_of(checked)):
                 if finding.severity != "note":
                     is_placed = about == participant.name or not participant.site
                     place = about if is_placed else f"{participant.site}/{about}"
@@ -70,7 +73,11 @@ def check_call(settings: Settings) -> CheckedCall:
     if not dataset.unread and not any(entry.anatomies or entry.runs for entry in checked):
         skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
         raise UsageError(f"Nothing to process. {next(skips, '')}")
-    runs = [run for entry in checked for run in entry.runs]
+    runs = {
+        run: inputs.length_s if isinstance(inputs, RunInputs) else None
+        for entry in checked
+        for run, inputs in entry.runs.items()
+    }
     doubts = list(read_config(settings.config).findings)
     reviews = {
         site: read_reviews(own.output_dir, doubts)

@@ -13,6 +13,7 @@ from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.checks import check_call
+from macaqueprep.records.details import Review
 from macaqueprep.resume.corrections import recall_corrections
 from macaqueprep.resume.same_animal import check_same_animal
 from macaqueprep.settings import bundle
@@ -63,16 +64,17 @@ def make_plan(settings: Settings) -> Plan:
     for checked in call.participants:
         own = call.sites[checked.participant.site]
         check_same_animal(checked.participant, own)
-        lines += ["", checked.participant.name, *_describe(checked, call.task_plan, own)]
+        review = call.review_of(checked)
+        lines += ["", checked.participant.name, *_describe(checked, call.task_plan, review, own)]
         lines += [f"  {line}" for line in recall_corrections(checked, own).lines()]
     lines += [f"fail: {site}/sub-{label}: {reason}" for site, label, reason in call.unread]
     return Plan(tuple(lines), problem)
 
 
 def _describe(
-    checked: CheckedParticipant, task_plan: TaskPlan | None, settings: Settings
+    checked: CheckedParticipant, task_plan: TaskPlan | None, review: Review, settings: Settings
 ) -> Iterator[str]:
-    findings = list(checked.findings(task_plan))
+    findings = list(checked.findings(task_plan, review))
 
     def remarks(name: str, indent: str) -> Iterator[str]:
         return (f"{indent}{f.severity}: {f.message}" for about, f in findings if about == name)

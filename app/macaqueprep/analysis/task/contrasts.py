@@ -23,6 +23,16 @@ class Contrast:
     label: str
     weights: dict[str, float]  # by condition; none is 0
 
+    def against(self, baseline: Sequence[str]) -> "Contrast":
+        """Without these conditions, whose effect is 0 by definition."""
+        weights = {name: weight for name, weight in self.weights.items() if name not in baseline}
+        if not weights:
+            raise UsageError(
+                f"The contrast {self.label} names only {', '.join(self.weights)}, which is the "
+                "baseline. Add a condition to it, or choose another with --baseline."
+            )
+        return Contrast(self.label, weights)
+
     def describe(self) -> str:
         terms = []
         for name, weight in sorted(self.weights.items(), key=lambda term: (term[1] < 0, term[0])):
@@ -42,6 +52,9 @@ class FContrast:
     @property
     def conditions(self) -> set[str]:
         return {name for row in self.rows for name in row.weights}
+
+    def against(self, baseline: Sequence[str]) -> "FContrast":
+        return FContrast(self.label, tuple(row.against(baseline) for row in self.rows))
 
     def describe(self) -> str:
         return "F test of " + "; ".join(row.describe() for row in self.rows)

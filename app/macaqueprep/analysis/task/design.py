@@ -29,6 +29,7 @@ class RunTiming:
     n_frames: int
     repetition_time_s: float
     start_time_s: float  # the moment within each frame that its values stand for
+    header_repetition_time_s: float | None = None  # if it contradicts the one that is used
 
     @property
     def times_s(self) -> np.ndarray:
@@ -73,7 +74,10 @@ class Design:
         return fixed if self.motion_regressors == "none" else self.motion.join(fixed)
 
     def response_to(self, events: Sequence[Event]) -> np.ndarray:
-        response = predict(events, self.timing.times_s, self.is_mion, self.model.shape)
+        return self.response_at(events, self.timing.times_s)
+
+    def response_at(self, events: Sequence[Event], times_s: np.ndarray) -> np.ndarray:
+        response = predict(events, times_s, self.is_mion, self.model.shape)
         return -response if self.is_inverted else response
 
     @cached_property

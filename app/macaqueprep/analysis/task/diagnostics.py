@@ -6,6 +6,7 @@ import numpy as np
 
 from macaqueprep.analysis.task.contrasts import Contrast
 from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.event_clock import count_outside
 from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.fitting import condition_precision
 from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
@@ -32,35 +33,22 @@ _MOST_INFLATION = 10.0  # the usual limit: the error is then over three times as
 _NOTED_PEAK_RATIO, _MOST_PEAK_RATIO = 1.1, 2.0
 _MOST_NOISE_PEAK = 1.5  # smooth noise stays near 1
 _MOST_EXCESS_VARIANCE = 1.5  # it takes p < 0.05 to 11% false positives
-_MILLISECOND_RUNS = 20  # an aborted run may outlast its events; not by this factor
-_DUMMY_SCANS_S = 10.0  # a task may well begin this long before the first frame that was saved
-
-
-def are_in_milliseconds(events: Sequence[Event], length_s: float) -> bool:
-    return max(event.onset_s + event.duration_s for event in events) > _MILLISECOND_RUNS * length_s
 
 
 def judge_onsets(run: str, events: Sequence[Event], length_s: float) -> Iterator[Finding]:
-    """Events that lie outside the run, or in too small a part of it, are on another clock."""
-    if n_late := sum(event.onset_s >= length_s for event in events):
+    """Names the events that lie outside the run. Whether they hold it is judged over all runs."""
+    n_early, n_late = count_outside(events, length_s)
+    if n_late:
         message = (
             f"{n_late} of {len(events)} events begin after the {length_s:g} s of {run}, "
             "and are ignored. Unless the run was cut short, check the onsets and the TR."
         )
         yield Finding("warn", "events", message)
-    early = [e for e in events if e.onset_s < -_DUMMY_SCANS_S and e.onset_s + e.duration_s <= 0]
-    if early:
+    if n_early:
         message = (
-            f"{len(early)} of {len(events)} events are over before {run} begins, and are lost. The "
-            f"first is at {min(event.onset_s for event in early):g} s. Check the clock: onsets "
+            f"{n_early} of {len(events)} events are over before {run} begins, and are lost. The "
+            f"first is at {min(event.onset_s for event in events):g} s. Check the clock: onsets "
             "count from the start of the first frame in the file."
-        )
-        yield Finding("warn", "events", message)
-    end_s = max(event.onset_s + event.duration_s for event in events)
-    if len(events) > 1 and 0 < end_s < length_s / _MILLISECOND_RUNS:
-        message = (
-            f"All events of {run} are over after {end_s:g} of its {length_s:g} s. Check that "
-            "their times are in seconds, and not in minutes."
         )
         yield Finding("warn", "events", message)
 

@@ -68,7 +68,7 @@ def fit_run(
 ) -> tuple[RunFit, FittedNoise]:
     """`signals` is (frame, signal), in scanner units. Each is scaled to percent of its mean."""
     cosines = CosineBasis(design.kept)
-    coefficients = _percent_coefficients(signals, cosines, n_threads)
+    coefficients = percent_coefficients(signals, cosines, n_threads)
     responses, bounded_mm, shapes = (
         cosines.transform(columns)
         for columns in (
@@ -133,7 +133,9 @@ def fit_run(
     return fit, FittedNoise(coefficients, powers, np.asarray(PRIOR_VARIANCES)[priors], peaks)
 
 
-def _percent_coefficients(signals: np.ndarray, cosines: CosineBasis, n_threads: int) -> np.ndarray:
+def percent_coefficients(
+    signals: np.ndarray, cosines: CosineBasis, n_threads: int = 1
+) -> np.ndarray:
     """(frequency, signal). A signal that is missing, or whose mean is not positive, is all 0."""
 
     def transform(part: np.ndarray, piece: slice) -> None:

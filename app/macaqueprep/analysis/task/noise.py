@@ -105,6 +105,22 @@ def estimate_spectra(
     return NoiseSpectra(powers, classes, power / np.median(around, axis=1))
 
 
+def typical_power(coefficients: np.ndarray, regressors: np.ndarray) -> np.ndarray:
+    """The smooth spectrum of the median signal, which a response that is not modelled leaves be.
+
+    `coefficients` is (frequency, signal), and `regressors` are orthonormal.
+    """
+    sample = coefficients[:, :: coefficients.shape[1] // _N_SAMPLED_SIGNALS + 1]
+    bands = _Bands.of(np.maximum(1 - np.sum(regressors**2, axis=1), 0))
+    levels = np.zeros(len(bands.centres))
+    no_peaks = np.zeros(len(sample))
+    for _ in range(_N_ROUNDS):
+        residuals = _Residuals(regressors, bands.power(levels, no_peaks))
+        squares = np.median(bands.members @ residuals.squares(sample), axis=1)
+        levels += np.log(squares / (bands.members @ residuals.freedom) + 1e-6)
+    return bands.power(levels, no_peaks)
+
+
 def whitened_basis(orthonormal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """An orthonormal basis of the weighted columns. Their condition allows the quick Cholesky."""
     white = orthonormal * weights

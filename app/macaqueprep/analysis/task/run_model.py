@@ -8,10 +8,13 @@ import numpy as np
 from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.event_clock import doubt_clock
 from macaqueprep.analysis.task.fitting import RunFit, fit_run, joined_fits
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.task.single_trials import fit_trials, trials_of
+from macaqueprep.analysis.task.timing_scores import score_timings
+from macaqueprep.analysis.task.timing_verdicts import KnownShift, TimingEvidence
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.large_arrays import take_columns
 
@@ -31,15 +34,34 @@ class SingleTrials:
     regions: np.ndarray
 
 
-def why_unfit(design: Design, events: Sequence[Event]) -> str | None:
+def why_unfit(design: Design) -> str | None:
     """Why the run cannot be fitted, as a sentence. None if it can."""
     length_s = design.timing.length_s
-    if diagnostics.are_in_milliseconds(events, length_s):
-        return f"Its events far outlast its {length_s:g} s. Give them in seconds from its start."
     if not design.conditions:
         return f"None of its events falls on the kept frames of its {length_s:g} s."
     freedom = diagnostics.FREEDOM_LIMIT.judge(design.degrees_of_freedom)
     return freedom.message if freedom and freedom.severity == "fail" else None
+
+
+def weigh_timing(
+    design: Design,
+    events: Sequence[Event],
+    signals: np.ndarray,
+    known_shifts: tuple[KnownShift, ...] = (),
+) -> TimingEvidence:
+    """`signals` is (frame, voxel of the brain). `events` include those outside the run."""
+    listed = [event for event in events if not event.is_modulator]
+    timing = design.timing
+    return TimingEvidence(
+        score_timings(signals, design, listed),
+        doubt_clock(listed, timing, has_durations=not design.model.is_fir),
+        timing.repetition_time_s,
+        timing.length_s,
+        design.is_mion,
+        known_shifts,
+        # A time course ignores durations, so its events may be the starts of long blocks.
+        may_be_later=design.model.is_fir and not all(event.duration_s for event in listed),
+    )
 
 
 def fit_task(

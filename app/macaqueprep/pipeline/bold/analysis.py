@@ -14,7 +14,9 @@ from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
-from macaqueprep.analysis.task.run_model import TaskFit, fit_task, why_unfit
+from macaqueprep.analysis.task.run_model import TaskFit, fit_task, weigh_timing, why_unfit
+from macaqueprep.analysis.task.timing_scores import MOST_SIGNALS
+from macaqueprep.analysis.task.timing_verdicts import TimingEvidence, known_shifts
 from macaqueprep.dataset.behaviour import BehaviourRules
 from macaqueprep.dataset.scans import Run
 from macaqueprep.dataset.task_plan import RunEvents, TaskPlan, left_out
@@ -99,12 +101,18 @@ class Signals:
     mask: Volume  # of the voxels
     parts: list[Volume]  # of that mask
 
+    def sample_of_brain(self) -> np.ndarray:
+        """(frame, voxel), evenly spread over the first part."""
+        places = np.flatnonzero(self.parts[0].data[self.mask.data])
+        return self.voxels[:, places[:: len(places) // MOST_SIGNALS + 1]]
+
 
 @dataclass(frozen=True, eq=False)
 class RunTask:
     fit: TaskFit | None  # None if the run is left out
     findings: list[Finding]  # for the task maps, which is where they matter
     has_events: bool  # or a file of them that cannot be read
+    timing: TimingEvidence | None = None  # which is judged over all runs of the task
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,13 +175,14 @@ def fit_task_model(
     run: RunFrames,
     given: RunEvents,
     options: AnalysisOptions,
-    doubts_contrast_agent: bool,
 ) -> RunTask:
     findings = list(given.findings)
     if not given.events:
         return RunTask(None, findings, given.is_unreadable)
     facts = run.facts
-    timing = RunTiming(len(run.confounds), facts.repetition_time_s, facts.mean_time_s)
+    timing = RunTiming(
+        len(run.confounds), facts.repetition_time_s, facts.mean_time_s, run.header_repetition_time_s
+    )
     is_mion = facts.contrast_agent == "MION"
     is_inverted = facts.is_negative_contrast != is_mion
     design = build_design(
@@ -188,14 +197,14 @@ def fit_task_model(
         given.nuisance,
         options.confounds,
     )
-    if reason := why_unfit(design, given.events):
-        return RunTask(None, [*findings, left_out(run.stem, reason)], True)
+    signals = extracted.load()
+    with out.progress.step("timing of the events"):
+        likely = known_shifts(timing.repetition_time_s, run.n_non_steady, dict(given.discarded))
+        evidence = weigh_timing(design, given.events, signals.sample_of_brain(), likely)
+    if reason := why_unfit(design):
+        return RunTask(None, [*findings, left_out(run.stem, reason)], True, evidence)
     listed = [event for event in given.events if not event.is_modulator]
     findings += diagnostics.judge_onsets(run.stem, listed, timing.length_s)
-    if doubts_contrast_agent:
-        message = f"If {run.stem} has the wrong contrast agent, its effects have the wrong sign."
-        findings.append(Finding("warn", "design", message))
-    signals = extracted.load()
     with out.progress.step("task model"):
         fit, trials = fit_task(
             design, signals.voxels, signals.parts, signals.regions, out.n_threads
@@ -211,7 +220,8 @@ def fit_task_model(
                 out.writer, options.space.entities, trials, signals.mask, regions, sidecar
             )
             out.details.n_single_trials = len(trials.events)
-    return RunTask(fit, [*findings, *diagnostics.judge_noise(run.stem, fit.noise_peaks)], True)
+    findings += diagnostics.judge_noise(run.stem, fit.noise_peaks)
+    return RunTask(fit, findings, True, evidence)
 
 
 def plan_denoising(

@@ -8,7 +8,6 @@ from macaqueprep.derivatives.citation import ENGINES
 from macaqueprep.derivatives.runs import RunWriter, SpaceCodes
 from macaqueprep.func import quality
 from macaqueprep.func.anatomy_match import match_anatomy
-from macaqueprep.func.contrast_agent import judge_contrast_agent, white_to_grey_ratio
 from macaqueprep.func.coregistration import (
     AnatomicalTarget,
     Coregistration,
@@ -132,14 +131,6 @@ def check_left_and_right(
     out.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
     out.findings += quality.judge_match(match, target.is_own)
     out.details.are_sides_judged = quality.can_tell_sides(match, target.is_own)
-
-
-def check_mion(
-    out: Output[RunDetails], placed: PlacedRun, target: Deferred[AnatomicalTarget], is_mion: bool
-) -> None:
-    ratio = white_to_grey_ratio(placed.coregistration, target.load())
-    out.metrics["white_to_grey_ratio"] = ratio
-    out.findings += judge_contrast_agent(ratio, is_mion)
 
 
 def write_estimates(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.dataset.timing import contradicting_repetition_time_s
 from macaqueprep.derivatives.runs import RunFacts, SpaceCodes
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.func.normalisation import NormalisedRun
@@ -29,6 +30,7 @@ class RunFrames:
     facts: RunFacts
     confounds: pd.DataFrame
     n_non_steady: int
+    header_repetition_time_s: float | None  # if it contradicts the one that is used
 
     @property
     def drift(self) -> np.ndarray:
@@ -49,7 +51,11 @@ class PreprocessedRun:
 
     @property
     def frames(self) -> RunFrames:
-        return RunFrames(self.inputs.run.stem, self.facts, self.confounds, self.motion.n_non_steady)
+        inputs = self.inputs
+        rival_s = contradicting_repetition_time_s(inputs.header, self.facts.repetition_time_s)
+        return RunFrames(
+            inputs.run.stem, self.facts, self.confounds, self.motion.n_non_steady, rival_s
+        )
 
 
 def keep_series(

@@ -155,9 +155,7 @@ def analyse_run(
     if events and events.events and step.details.is_sign_unknown:
         events = RunEvents((), (left_out(frames.stem, SIGN_UNKNOWN),))
     if events:  # before denoising, which changes the signals in place
-        doubts_agent = any(finding.check == "contrast-agent" for finding in step.record.findings)
-        task = step(fit_task_model, signals, frames, events, options, doubts_agent)
-        step.record.findings += [f for f in task.findings if f.holds and f not in events.findings]
+        task = step(fit_task_model, signals, frames, events, options)
     model = step(plan_denoising, frames, denoising, bool(task and task.fit))
     if step.record.verdict == "fail":
         return None

@@ -2,14 +2,20 @@
 
 from dataclasses import replace
 
-from macaqueprep.dataset.response_sign import Response
+from macaqueprep.dataset.response_sign import GIVE_THE_SIGN, Response
 from macaqueprep.func.clipping import find_clipping, judge_clipping
-from macaqueprep.func.contrast_agent import judge_contrast_agent, white_to_grey_ratio
+from macaqueprep.func.contrast_agent import (
+    contradicts,
+    describe_contrast,
+    looks_like_mion,
+    white_to_grey_ratio,
+)
 from macaqueprep.func.coregistration import AnatomicalTarget
 from macaqueprep.func.realignment import HeadFrame
 from macaqueprep.pipeline.bold.coregistration import PlacedRun, RunEstimate
 from macaqueprep.pipeline.bold.frames import Echoes
 from macaqueprep.records.details import RunDetails
+from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 
@@ -36,8 +42,13 @@ def check_contrast_agent(
 ) -> None:
     ratio = white_to_grey_ratio(placed.coregistration, target.load())
     out.metrics["white_to_grey_ratio"] = ratio
-    doubts = judge_contrast_agent(ratio, response.is_mion)
-    out.findings += doubts
     out.details.is_sign_given = response.is_given
-    looks_like_mion = bool(doubts) and not response.is_mion
-    out.details.is_sign_unknown = response.is_unknown or (looks_like_mion and not response.is_given)
+    # A run that looks like BOLD may have a weak dose, so its responses are asked before it is held.
+    is_unlabelled = looks_like_mion(ratio) and not (response.is_mion or response.is_given)
+    out.details.is_sign_unknown = response.is_unknown or is_unlabelled
+    if contradicts(ratio, response.is_mion):
+        advice = "Check that. With MION, activity lowers the signal."
+        if is_unlabelled:
+            advice = f"It gets no task map until its sign is known. {GIVE_THE_SIGN}"
+        message = f"{describe_contrast(ratio, response.is_mion)} {advice}"
+        out.findings.append(Finding("warn", "contrast-agent", message))

@@ -6,6 +6,7 @@ from macaqueprep.analysis.duplicates import share_noise
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.pipeline.bold.analysis import AnalysedRun
 from macaqueprep.pipeline.job import Job
+from macaqueprep.pipeline.results.responses import judge_responses
 from macaqueprep.pipeline.results.run_sets import separating_entities
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import RunRecord, SubjectRecord
@@ -22,7 +23,10 @@ def admit_runs(
         mark_left_out(animal.anatomies, animal.runs, job.review)
         return [run for run in runs if not records[run.source.stem].is_left_out]
 
-    return not_left_out(without_duplicates(not_left_out(analysed), records, job.task_plan))
+    distinct = not_left_out(without_duplicates(not_left_out(analysed), records, job.task_plan))
+    for name, finding in judge_responses(distinct, records):
+        records[name].findings.append(finding)
+    return not_left_out(distinct)
 
 
 def without_duplicates(
