@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macaqueprep.analysis.task.design import RunTiming, build_design
-from macaqueprep.analysis.task.model_options import DEFAULT_MODEL
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.task.run_model import weigh_timing
 from macaqueprep.func.drift import legendre_drift
@@ -56,15 +55,15 @@ def frame_times_s(n_frames, repetition_time_s):
 
 
 def evidence_of(
-    random, percent, stated, repetition_time_s, is_mion=False, known=(), model=DEFAULT_MODEL
+    random, percent, stated, repetition_time_s, is_mion=False, known=(), header_tr_s=None
 ):
     """Half of the heads move, and a third of the runs lose a fifth of their frames."""
     n_frames = len(percent)
     confounds = tasks.confounds(random, n_frames, 0.2 * (random.uniform() < 1 / 3))
     confounds[tasks.MOTION] *= random.choice([0, 0.5])
-    timing = RunTiming(n_frames, repetition_time_s, repetition_time_s / 2)
+    timing = RunTiming(n_frames, repetition_time_s, repetition_time_s / 2, header_tr_s)
     drift = legendre_drift(n_frames, repetition_time_s)
-    design = build_design(stated, timing, is_mion, confounds, drift, model=model)
+    design = build_design(stated, timing, is_mion, confounds, drift)
     return weigh_timing(design, stated, 100 + percent, known)
 
 

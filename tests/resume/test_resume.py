@@ -43,7 +43,8 @@ def test_the_same_call_again_does_nothing_even_in_a_copy(small, tmp_path):
     assert steps_of(result) == set()
     assert "load libraries" not in result.stdout
     assert "sub-1  pass" in result.stdout
-    assert times_in(output) == before
+    changed = {name for name, _ in times_in(output).items() ^ before.items()}
+    assert changed == {"dataset_description.json"}  # its link to the raw data is relative
 
 
 def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small, tmp_path):
@@ -52,7 +53,7 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     write_events(root / f"sub-1/func/{calls.RUN}_events.tsv", [(12, 20, "b")])
     spaces = ["--output-spaces", "Phantom", "T1w"]
     assert steps_of(call("macaqueprep", root, output, *small.flags, *spaces)) == {
-        *("region means and smoothing", "task model", "task maps of all runs"),
+        *("region means and smoothing", "timing of the events", "task model", "task maps of all runs"),
         *("read the anatomy", "tissues"),
         *("read", "despike", "slice timing", "resample to T1w", "write T1w"),
         *("connectivity of all runs", "maps in stereotaxic space", "report"),
@@ -69,7 +70,8 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     assert not steps & {"pose", "motion", "coregistration", "bias field (N4)"}
     assert own.read_text() == "mine"
     assert len(list(output.glob("logs/superseded/sub-1/func/*preproc_bold.nii.gz.edited-*"))) == 1
-    assert calls.differences(output, small.output) == ["sub-1/func/my_notes.tsv"]
+    assert calls.differences(output, small.output) == [
+"dataset_description.json", "sub-1/func/my_notes.tsv"]
 
 
 def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):

@@ -62,7 +62,7 @@ def conclude(
         will_be_retried = any(finding.check == ERROR for finding in own.findings())
         if stale and not will_be_retried:
             journal.set_aside(root, stale)
-            progress.say(f"{len(stale)} outdated files were moved to logs/superseded.")
+            progress.say(f"{len(stale)} files, outdated or of held runs, went to logs/superseded.")
         whole.settings = settings_as_json(job.settings)
         record_provenance(whole, job.command, methods_paragraphs(own.template.space, [whole]))
         stored = write_subject_record(root, whole)

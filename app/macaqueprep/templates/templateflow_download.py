@@ -8,12 +8,12 @@ import fcntl
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import quote
 
-from macaqueprep.files.writing import atomic_path
+from macaqueprep.files.writing import atomic_path, remove_partial_files
 from macaqueprep.templates.whole_files import is_whole, packaged_tables
 
 logger = logging.getLogger(__name__)
@@ -39,6 +39,9 @@ def cache_locked(folder: Path) -> Iterator[None]:
             fcntl.flock(handle, fcntl.LOCK_EX)
         except OSError as error:  # some cluster file systems are mounted without locks
             logger.debug("no lock for %s: %s", folder, error)
+        else:
+            with suppress(OSError):  # they may be another user's
+                remove_partial_files(folder)
         yield
 
 
