@@ -172,7 +172,9 @@ def test_haxbys_late_onsets_are_named(real_data, check):
         runs = {}
         for path in sorted(real_data.glob("human-task/haxby/run*_bold_1slice.nii.gz")):
             stem = str(path).removesuffix("1slice.nii.gz")
-            events = made.shifted(read_events(path.with_name(f"{path.name[:11]}events.tsv"))[0], late_s)
+            events = made.shifted(
+                read_events(path.with_name(f"{path.name[:11]}events.tsv"))[0], late_s
+            )
             motion = np.roll(np.loadtxt(f"{stem}moest.txt"), 3, axis=1)
             runs[path.name[:5]] = real_evidence(path, events, 2.5, motion)
         return judge_timing(runs)

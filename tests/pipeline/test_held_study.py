@@ -24,7 +24,12 @@ pytestmark = pytest.mark.validation
 ONSETS_S, BLOCK_S, PERCENT = [12, 50, 104, 138], 14, 3.0
 EVENTS = [(onset, BLOCK_S, "a") for onset in ONSETS_S]
 FAULTS = {3: "whole brain jumps", 4: "frames alternate", 5: "exact copy", 6: "same acquisition"}
-HELD = {f"sub-1_task-x_run-{n}" for n in FAULTS} | {"sub-1_task-y"}
+FAULTS |= {7: "8 s later than stated", 8: "are in frames"}
+MISTIMED = {
+    7: [(t - 8, BLOCK_S, "a") for t in ONSETS_S],
+    8: [(t / 2, BLOCK_S / 2, "a") for t in ONSETS_S],
+}
+HELD = {f"sub-1_task-x_run-{n}" for n in FAULTS} | {"sub-1_task-y", "sub-1_task-bold_ce-mion"}
 REVIEW = "participant_id\tscan\tdecision\n"
 
 
@@ -44,19 +49,25 @@ def held(tmp_path_factory, template, template_dir):
         design = {"n_frames": 84, "voxel_size_mm": 1.8, "has_mion": has_mion, "seed": seed}
         return tasks.task_run(animal, planted, **design)
 
-    runs = {n: run(n, 3 * PERCENT if n in FAULTS else PERCENT) for n in range(1, 7)}
+    runs = {n: run(n, 3 * PERCENT if n in FAULTS else PERCENT) for n in range(1, 9)}
     scales = np.random.default_rng(0).normal(1, 0.02, (84, 1, 1, 1))
     runs[3] = changed(runs[3], runs[3].series.frames * scales)
     runs[4].series.frames[::2] = np.roll(runs[4].series.frames[::2], 1, axis=2)
     runs[5].series.frames[41] = runs[5].series.frames[40]
     for number, own in runs.items():
-        tasks.write_run(root, f"sub-1_task-x_run-{number}", own, EVENTS)
+        tasks.write_run(root, f"sub-1_task-x_run-{number}", own, MISTIMED.get(number, EVENTS))
     tasks.write_run(root, "sub-1_task-y", runs[6], EVENTS)
-    bright = run(7)
+    tasks.write_run(root, "sub-1_task-bold_ce-mion", run(11), EVENTS)
+    edges_s = [0, *(t + d for t in ONSETS_S for d in (0, BLOCK_S)), 168]
+    rests = [
+        (start, end - start, "Rest") for start, end in zip(edges_s[::2], edges_s[1::2], strict=True)
+    ]
+    tasks.write_run(root, "sub-1_task-filled", run(12), EVENTS + rests)
+    bright = run(9)
     ceiling = np.quantile(bright.series.frames[9][bright.series.frames[9] > 300], 0.9)
     clipped = changed(bright, np.minimum(bright.series.frames, ceiling))
     tasks.write_run(root, "sub-1_task-clipped", clipped, EVENTS)
-    tasks.write_run(root, "sub-1_task-iron", run(8, has_mion=True), EVENTS)
+    tasks.write_run(root, "sub-1_task-iron", run(10, has_mion=True), EVENTS)
     output = root.parent / "out"
     flags = ["--glm", "--smoothing-fwhm", 0, "--dynamic-distortion", "off"]
     arguments = [root, output, "participant", *flags, "--template-dir", template_dir]
@@ -83,7 +94,7 @@ def effect_map(output, task):
 
 def test_a_held_run_is_preprocessed_and_enters_no_statistic(held, template, check):
     effect = effect_in_area(effect_map(held.before, "x"), template).mean()
-    check("Beside four held runs of 9%: error of an effect of 3%", abs(effect - PERCENT), "<", 0.6)
+    check("Beside six held runs of 9%: error of an effect of 3%", abs(effect - PERCENT), "<", 0.6)
     record = quality(held.before, "1")
     assert {run["name"] for run in record["runs"] if run["details"].get("is_held")} == HELD
     assert not HELD & {name for r in record["results"] for name in r["details"].get("runs", ())}
@@ -107,6 +118,11 @@ def test_every_place_names_the_cause_and_the_remedy(held, number, cause):
     pages = (Page(held.before / page).text for page in ("sub-1.html", "group.html"))
     for text in (held.first.stdout, held.group.stdout, *pages):
         assert reason in " ".join(text.split())
+
+
+def test_listed_rest_is_the_baseline(held, template, check):
+    effect = effect_in_area(effect_map(held.before, "filled"), template).mean()
+    check("With listed rest periods: error of an effect of 3%", abs(effect - PERCENT), "<", 0.6)
 
 
 def test_clipped_voxels_have_no_effect_and_the_others_a_whole_one(held, template, check):

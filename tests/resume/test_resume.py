@@ -53,7 +53,12 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     write_events(root / f"sub-1/func/{calls.RUN}_events.tsv", [(12, 20, "b")])
     spaces = ["--output-spaces", "Phantom", "T1w"]
     assert steps_of(call("macaqueprep", root, output, *small.flags, *spaces)) == {
-        *("region means and smoothing", "timing of the events", "task model", "task maps of all runs"),
+        *(
+            "region means and smoothing",
+            "timing of the events",
+            "task model",
+            "task maps of all runs",
+        ),
         *("read the anatomy", "tissues"),
         *("read", "despike", "slice timing", "resample to T1w", "write T1w"),
         *("connectivity of all runs", "maps in stereotaxic space", "report"),
@@ -71,7 +76,9 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     assert own.read_text() == "mine"
     assert len(list(output.glob("logs/superseded/sub-1/func/*preproc_bold.nii.gz.edited-*"))) == 1
     assert calls.differences(output, small.output) == [
-"dataset_description.json", "sub-1/func/my_notes.tsv"]
+        "dataset_description.json",
+        "sub-1/func/my_notes.tsv",
+    ]
 
 
 def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):

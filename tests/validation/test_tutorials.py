@@ -63,12 +63,14 @@ def test_the_dcm2bids_recipe_gives_a_dataset_with_mion_and_a_field_map(tmp_path,
     subprocess.run([programs / "pip", "install", "--quiet", "dcm2niix", "dcm2bids"], check=True)
     blocks = code_blocks(REPOSITORY / "docs/converting.md")
     (tmp_path / "dcm2bids.json").write_text(next(text for kind, text in blocks if kind == "json"))
-    series = {"t1_mprage": None, "epi_faces_1": "j-", "epi_faces_2": "j-", "epi_reversed": "j"}
+    series = {"t1_mprage": None, "epi_reversed_SBRef": "j", "epi_reversed": "j"}
+    series |= {f"epi_faces_{n}{end}": "j-" for n in (1, 2) for end in ("_SBRef", "", "_ph")}
     for number, (name, direction) in enumerate(series.items(), start=1):
-        stem = tmp_path / f"dicom/monkey1_day1/00{number}_{name}"
+        stem = tmp_path / f"dicom/monkey1_day1/{number:03}_{name}"
         shape = (60, 60, 60, 20) if direction else (60, 60, 60)
         save(Path(f"{stem}.nii.gz"), np.full(shape, number), np.diag([1.5, 1.5, 1.5, 1]))
-        sidecar = {"SeriesDescription": name, "SeriesNumber": number, "RepetitionTime": 2}
+        sidecar = {"SeriesDescription": name.removesuffix("_ph"), "SeriesNumber": number}
+        sidecar |= {"RepetitionTime": 2}
         sidecar |= {"PhaseEncodingDirection": direction} if direction else {}
         Path(f"{stem}.json").write_text(json.dumps(sidecar))
     lines = "".join(text for kind, text in blocks if kind == "bash").splitlines()
@@ -80,3 +82,5 @@ def test_the_dcm2bids_recipe_gives_a_dataset_with_mion_and_a_field_map(tmp_path,
     assert "sub-01/ses-a/func/sub-01_ses-a_task-faces_ce-mion_run-02_bold.nii.gz" in shown
     assert (shown.count(", MION\n"), shown.count("static distortion by reverse pair")) == (2, 2)
     assert "fail:" not in shown
+    runs = sorted(tmp_path.glob("bids/sub-01/ses-a/func/*_bold.json"))
+    assert [json.loads(path.read_text())["SeriesNumber"] for path in runs] == [5, 8]
