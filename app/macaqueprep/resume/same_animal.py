@@ -29,7 +29,7 @@ from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames
 from macaqueprep.spatial.nifti_header import read_header
 
-# Of the finest detail. docs/usage.md has what one scan and two scans of one animal give.
+# Of the finest detail. docs/validation.md has what one scan and two scans of one animal give.
 LEAST_LIKENESS = 0.6
 _BLOCK_VOXELS = 24
 
