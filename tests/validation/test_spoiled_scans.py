@@ -50,7 +50,13 @@ RUNS = {
     "human": "The best match of the run",
     "halfBlank": "",
     "wrongPose": "",
+    "stranger": "another animal",
+    "strangerSphinx": "another animal",
 }
+
+
+def is_kept_out(scan):
+    return scan["verdict"] == "fail" or scan["details"].get("is_held", False)
 
 
 def scaled(factor):
@@ -101,6 +107,7 @@ def spoiled(real_data, run_macaqueprep, tmp_path_factory):
     write_t1w(root, "runs", *flair_like(), run="_run-1")
     write_t1w(root, "runs", t1w.data, t1w.affine, run="_run-2")
     epi, biased = real_volume("scans/sub-01_epi"), real_volume("scans/sub-01_biased_epi")
+    stranger, sphinx = real_volume("scans/mion_epi"), real_volume("scans/mion_sphinx_epi")
     mirror = np.diag([-1, 1, 1, 1])
     for task, (data, affine) in {
         "mirrored": (epi.data, mirror @ epi.affine),
@@ -110,6 +117,8 @@ def spoiled(real_data, run_macaqueprep, tmp_path_factory):
         "human": (human.data[..., 0], human.affine),
         "halfBlank": (epi.data * (brain_coordinates(real_data, "sub-01_epi")[0] > 0), epi.affine),
         "wrongPose": (epi.data, epi.affine),
+        "stranger": (stranger.data, stranger.affine),
+        "strangerSphinx": (sphinx.data, sphinx.affine),
     }.items():
         frames = data[..., None] + random.normal(0, 0.02 * data.mean(), (*data.shape, 40))
         save(root / f"sub-runs/func/sub-runs_task-{task}_bold.nii", frames, affine)
@@ -130,6 +139,7 @@ def test_a_spoiled_anatomy_does_not_pass(spoiled, check, label, words):
     record = quality(spoiled, label)
     check(f"Spoiled T1w, {label}", record["anatomies"][0]["verdict"], "!=", "pass")
     assert words in " ".join(record["reasons"])
+    assert is_kept_out(record["anatomies"][0])
 
 
 @pytest.mark.parametrize(("task", "words"), RUNS.items())
@@ -137,6 +147,9 @@ def test_a_spoiled_run_does_not_pass(spoiled, check, task, words):
     (run,) = (r for r in quality(spoiled, "runs")["runs"] if r["name"].endswith(f"-{task}"))
     check(f"Spoiled run, {task}", run["verdict"], "!=", "pass")
     assert words in " ".join(finding["message"] for finding in run["findings"])
+    assert is_kept_out(run) or task == "halfBlank"  # its other half is sound
+    if "mirrored" in task or task.startswith("stranger"):
+        assert not [name for name in run["files"] if "relmat" in name]
     if "mirrored" in task:
         check(f"Spoiled run, {task}: mirror z", run["metrics"]["mirror_z"], ">", 1.5)
 

@@ -1,6 +1,7 @@
-"""How well a placed run matches its anatomy, and whether the mirrored anatomy fits it better."""
+"""How well a placed run matches its anatomy, and whether another brain would fit it better."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -11,7 +12,7 @@ from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias
-from macaqueprep.spatial.transforms import affine_about, apply_affine
+from macaqueprep.spatial.transforms import Warp, affine_about, apply_affine
 
 _RIM_MM = 2.0
 _NEIGHBOURHOOD_MM = 2.5  # keeps sulci and nuclei, in which the two sides differ
@@ -29,46 +30,92 @@ class AnatomyMatch:
     anatomy_match: float  # correlation of fine detail, where the run was placed
     mirror_z: float  # the mirrored anatomy's lead over the true one, in standard errors
     apparent_size: float  # the run's brain over the anatomy's, in length
+    template_z: float  # the lead of the template's folds over the animal's own, likewise
 
 
-def match_anatomy(placed: Coregistration, target: AnatomicalTarget) -> AnatomyMatch:
-    region = dilate(placed.brain_mask(target), _RIM_MM)
-    chosen = np.random.default_rng(0).permutation(np.count_nonzero(region.data))[:_MOST_POINTS]
-    chosen.sort()
-    seen = evened_detail(placed.flat_reference, region.data)[region.data][chosen]
-    points_mm = apply_affine(np.linalg.inv(placed.upright_to_epi), mask_points_mm(region)[chosen])
-    features = anatomy_details(target, float(region.grid.voxel_size_mm.max()))
-    centre_mm, to_voxel = mask_centre_mm(target.brain_mask), target.head.grid.world_to_voxel
+@dataclass(frozen=True, eq=False)
+class AverageBrain:
+    """The template. A run of another animal is more like it than like any one animal."""
 
-    def agreement(step_mm: np.ndarray, side: int, every: int = 1) -> np.ndarray:
-        """Each point's part in the correlation of the run with the best mix of the features."""
+    target: AnatomicalTarget
+    warp: Warp  # its moving space is the anatomy
+
+
+@dataclass(frozen=True, eq=False)
+class _RunDetail:
+    points_mm: np.ndarray  # upright
+    values: np.ndarray
+    centre_mm: np.ndarray
+
+    def moved(self, step_mm: np.ndarray) -> np.ndarray:
+        """A step is a shift, a turn and a change of size."""
         turn = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
-        linear = np.diag([side, 1, 1]) @ turn * np.exp(-step_mm[6] / HEAD_RADIUS_MM)
-        matrix = to_voxel @ affine_about(linear, centre_mm, centre_mm + step_mm[:3])
-        points, run = np.ascontiguousarray(points_mm[::every]), unit_vector(seen[::every])
-        values = np.array([unit_vector(kernels.sample_linear(f, points, matrix)) for f in features])
-        weights = np.linalg.lstsq(values @ values.T, values @ run, rcond=1e-6)[0]
-        return run * unit_vector(weights @ values)
+        linear = turn * np.exp(-step_mm[6] / HEAD_RADIUS_MM)
+        return affine_about(linear, self.centre_mm, self.centre_mm + step_mm[:3])
 
-    def best_step(side: int) -> np.ndarray:
+    def agreement(
+        self, features: Sequence[np.ndarray], to_voxel: np.ndarray, every: int = 1
+    ) -> np.ndarray:
+        """Each point's part in the correlation of the run with the best mix of the features."""
+        points = np.ascontiguousarray(self.points_mm[::every])
+        run = unit_vector(self.values[::every])
+        own = np.array([unit_vector(kernels.sample_linear(f, points, to_voxel)) for f in features])
+        weights = np.linalg.lstsq(own @ own.T, own @ run, rcond=1e-6)[0]
+        return run * unit_vector(weights @ own)
+
+    def best_fit(
+        self, features: Sequence[np.ndarray], to_voxel: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The best step, and the agreement after it."""
+
         def cost(step_mm: np.ndarray) -> float:
-            return -100 * agreement(step_mm, side, _FITTED_EVERY).sum()
+            matrix = to_voxel @ self.moved(step_mm)
+            return -100 * self.agreement(features, matrix, _FITTED_EVERY).sum()
 
         starts = (np.eye(7)[6] * HEAD_RADIUS_MM * np.log(size) for size in _STARTING_SIZES)
-        return optimize.minimize(
+        step_mm = optimize.minimize(
             cost,
             min(starts, key=cost),
             method="L-BFGS-B",
             bounds=[(-_REACH_MM, _REACH_MM)] * 7,
             options={"eps": 0.02, "maxiter": 20, "ftol": 1e-4},
         ).x
+        return step_mm, self.agreement(features, to_voxel @ self.moved(step_mm))
 
-    true, mirrored = best_step(1), best_step(-1)
-    gains = agreement(mirrored, -1) - agreement(true, 1)
+
+def match_anatomy(
+    placed: Coregistration, target: AnatomicalTarget, average: AverageBrain | None = None
+) -> AnatomyMatch:
+    region = dilate(placed.brain_mask(target), _RIM_MM)
+    chosen = np.random.default_rng(0).permutation(np.count_nonzero(region.data))[:_MOST_POINTS]
+    chosen.sort()
+    run = _RunDetail(
+        apply_affine(np.linalg.inv(placed.upright_to_epi), mask_points_mm(region)[chosen]),
+        evened_detail(placed.flat_reference, region.data)[region.data][chosen],
+        mask_centre_mm(target.brain_mask),
+    )
+    voxel_size_mm = float(region.grid.voxel_size_mm.max())
+    features, to_voxel = anatomy_details(target, voxel_size_mm), target.head.grid.world_to_voxel
+    mirror = affine_about(np.diag([-1.0, 1, 1]), run.centre_mm, run.centre_mm)
+    step_mm, true = run.best_fit(features, to_voxel)
+    _, mirrored = run.best_fit(features, to_voxel @ mirror)
+    blocks = block_numbers(run.points_mm)
+    template_z = 0.0
+    if average:
+        usual = anatomy_details(average.target, voxel_size_mm)
+        to_usual = average.target.head.grid.world_to_voxel
+        to_template = np.linalg.inv(average.warp.affine) @ target.upright_to_anat
+        _, unwarped = run.best_fit(usual, to_usual @ to_template)
+        # Warped, the template has the animal's folds without the flaws of its anatomical scan.
+        in_anatomy_mm = apply_affine(target.upright_to_anat @ run.moved(step_mm), run.points_mm)
+        in_template = replace(run, points_mm=average.warp.moving_to_fixed(in_anatomy_mm))
+        own = max(true, mirrored, in_template.agreement(usual, to_usual), key=np.sum)
+        template_z = lead_z(unwarped - own, blocks)
     return AnatomyMatch(
-        anatomy_match=float(agreement(np.zeros(7), 1).sum()),
-        mirror_z=lead_z(gains, block_numbers(points_mm)),
-        apparent_size=float(np.exp(true[6] / HEAD_RADIUS_MM)),
+        anatomy_match=float(run.agreement(features, to_voxel).sum()),
+        mirror_z=lead_z(mirrored - true, blocks),
+        apparent_size=float(np.exp(step_mm[6] / HEAD_RADIUS_MM)),
+        template_z=template_z,
     )
 
 

@@ -76,6 +76,14 @@ _OWN_ANATOMY_LIMITS = (
         fail_under=0.87,
         fail_over=1.15,
     ),
+    Limit(
+        "template_z",
+        "coregistration",
+        "The run's folds fit the template better than this anatomy, by {value:.1f} standard errors",
+        "It probably comes from another animal. Check your log, and file it under the right one.",
+        warn_over=2.0,
+        hold_over=2.0,
+    ),
 )
 _LIMITS = (
     Limit(

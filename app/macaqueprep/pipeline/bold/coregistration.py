@@ -7,7 +7,7 @@ import numpy as np
 from macaqueprep.derivatives.citation import ENGINES
 from macaqueprep.derivatives.runs import RunWriter, SpaceCodes
 from macaqueprep.func import quality
-from macaqueprep.func.anatomy_match import match_anatomy
+from macaqueprep.func.anatomy_match import AverageBrain, match_anatomy
 from macaqueprep.func.coregistration import (
     AnatomicalTarget,
     Coregistration,
@@ -122,12 +122,15 @@ def _judge_against_pose(
     out.details.coregistration_cost = "tissues" if placed.is_by_tissues else "mutual information"
 
 
-def check_left_and_right(
-    out: Output[RunDetails], placed: PlacedRun, anatomy: Deferred[AnatomicalTarget]
+def check_against_anatomy(
+    out: Output[RunDetails],
+    placed: PlacedRun,
+    anatomy: Deferred[AnatomicalTarget],
+    average: Deferred[AverageBrain | None],
 ) -> None:
     target = anatomy.load()
     with out.progress.step("match and sides"):
-        match = match_anatomy(placed.coregistration, target)
+        match = match_anatomy(placed.coregistration, target, average.load())
     out.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
     out.findings += quality.judge_match(match, target.is_own)
     out.details.are_sides_judged = quality.can_tell_sides(match, target.is_own)

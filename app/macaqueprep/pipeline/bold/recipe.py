@@ -19,7 +19,7 @@ from macaqueprep.pipeline.bold.analysis import (
 )
 from macaqueprep.pipeline.bold.behaviour import censor_by_rules, judge_behaviour
 from macaqueprep.pipeline.bold.coregistration import (
-    check_left_and_right,
+    check_against_anatomy,
     coregister_run,
     write_estimates,
 )
@@ -103,7 +103,7 @@ def preprocess_run(
     placed = None if static.is_wanted else session.follow(mean, pose)
     placed = placed or step(coregister_run, mean, pose, target, options)
     placed = session.align(step(correct_static_distortion, mean, placed, static, target, options))
-    step(check_left_and_right, placed, target)
+    step(check_against_anatomy, placed, target, anatomy.average)
     session.offer_place(placed)
     estimate = step(write_estimates, echoes, pose, motion, mean, placed, target, codes, tr_s)
     estimate = step(leave_out_clipped_voxels, echoes, head, estimate) or estimate

@@ -3,12 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
 from macaqueprep.anat.preparation import Anatomy
-from macaqueprep.anat.tissues import Tissues
+from macaqueprep.anat.tissues import Tissues, tissues_of_template
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import SpaceCodes
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.derivatives.template_links import TemplateLink
+from macaqueprep.func.anatomy_match import AverageBrain
 from macaqueprep.func.coregistration import AnatomicalTarget, make_target
 from macaqueprep.func.output_grids import OutputGrids
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
@@ -30,6 +33,7 @@ class RunTarget:
     surfaces: StoredSurfaces | None
     template: LoadedTemplate
     target: Deferred[AnatomicalTarget]
+    average: Deferred[AverageBrain | None]
     grids: Deferred[OutputGrids]
     fields: Deferred[FieldCache]
     links: Mapping[str, TemplateLink]
@@ -49,6 +53,7 @@ class RunTarget:
             anatomy.surfaces,
             template,
             step.defer(_make_target, anatomy.images, anatomy.tissues, template.images),
+            step.defer(_make_average_brain, anatomy.images, template.images),
             step.defer(_make_grids, anatomy.images, anatomy.tissues, template.images, whole_fov),
             step.defer(_no_fields),
             links,
@@ -69,7 +74,7 @@ class RunTarget:
     def prepare(self, n_threads: int) -> None:
         """Loads what every run needs, so that runs side by side can share it."""
         self.tissues.load()  # which both of the others rest on
-        call_in_threads(n_threads, self.grids.load, self.target.load)
+        call_in_threads(n_threads, self.grids.load, self.target.load, self.average.load)
 
 
 def _make_target(
@@ -86,6 +91,17 @@ def _make_target(
         anatomy.is_own,
         found.load().in_box(Tissue.SUBCORTEX),
     )
+
+
+def _make_average_brain(
+    work: Work, images: Deferred[Anatomy], template: Template
+) -> AverageBrain | None:
+    anatomy = images.load()
+    if not anatomy.is_own:
+        return None
+    tissues = tissues_of_template(template).named()
+    target = make_target(template.head, tissues, np.eye(4), template.brain_mask, is_own=False)
+    return AverageBrain(target, anatomy.warp)
 
 
 def _make_grids(
