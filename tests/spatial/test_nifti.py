@@ -78,6 +78,24 @@ def test_a_doubtful_header_warns(tmp_path, qform, codes, words):
     (finding,) = read_header(path).findings
     assert finding.severity == "warn"
     assert words in finding.message
+    assert finding.holds == ("left and right" in words)
+
+
+def test_two_voxel_sizes_hold_a_scan_until_a_factor_is_given(tmp_path):
+    image = nib.Nifti1Image(DATA, None)
+    image.header.set_sform(AFFINE, 1)
+    image.header.set_zooms(2 * nib.affines.voxel_sizes(AFFINE))
+    image.to_filename(path := tmp_path / "a.nii")
+    (finding,) = read_header(path).findings
+    assert finding.holds and "two voxel sizes" in finding.message
+    assert not read_header(path, 2.0).findings
+
+
+def test_a_factor_that_makes_an_impossible_head_is_refused_from_the_header(tmp_path):
+    nib.Nifti1Image(np.ones((128, 4, 4), "f4"), np.eye(4)).to_filename(path := tmp_path / "a.nii")
+    assert read_header(path, 1.2).grid.voxel_size_mm[0] == pytest.approx(1.2)
+    with pytest.raises(InputError, match=r"--voxel-scale 5, .* 640 mm wide"):
+        read_header(path, 5.0)
 
 
 WHOLE = nib.Nifti1Image(DATA, AFFINE).to_bytes()
