@@ -1,6 +1,6 @@
 """Measuring a run, and judging the measures. `docs/quality.md` gives the reason for each limit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -159,7 +159,9 @@ def judge_coregistration(shift_mm: float) -> list[Finding]:
 
 def judge_match(match: AnatomyMatch, is_own: bool) -> list[Finding]:
     further = _OWN_ANATOMY_LIMITS if can_tell_sides(match, is_own) else ()
-    return check_limits(vars(match), [_MATCH_LIMIT]) + check_limits(vars(match), further)
+    # The template stands in for an anatomy only roughly, so a weak match with it proves no fault.
+    limit = replace(_MATCH_LIMIT, hold_under=_MATCH_LIMIT.warn_under) if is_own else _MATCH_LIMIT
+    return check_limits(vars(match), [limit]) + check_limits(vars(match), further)
 
 
 def can_tell_sides(match: AnatomyMatch, is_own: bool) -> bool:

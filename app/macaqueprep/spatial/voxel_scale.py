@@ -50,8 +50,10 @@ def advise_voxel_scale(stated_mm: np.ndarray, factor: float, given: float, kind:
     stated, likely = (
         " x ".join(f"{v:.2g}" for v in sizes) for sizes in (stated_mm, factor * stated_mm)
     )
+    remedy = f"mend the header, or give --voxel-scale {kind}={factor * given:.3g}"
+    if abs(factor * given - 1) < 0.02:
+        remedy = "drop --voxel-scale"
     return (
         f"If it is a macaque, its voxels are probably about {likely} mm, not {stated} mm. Then "
-        "mend the header, or "
-        f"give --voxel-scale {kind}={factor * given:.3g}."
+        f"{remedy}."
     )
