@@ -19,6 +19,7 @@ def test_a_broken_link_fails_the_build(tmp_path):
 
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
+@pytest.mark.validation
 def test_each_page_is_in_the_menu_and_the_search_works_offline(tmp_path):
     result = build(REPOSITORY, tmp_path)
     assert (result.returncode, result.stderr) == (0, "")

@@ -12,9 +12,7 @@ from tests.support.datasets import save
 def warnings_by_animal(root):
     return {
         checked.participant.name: [
-            finding.message
-            for finding in checked.participant.findings
-            if finding.severity == "warn"
+            finding.message for finding in checked.participant.findings if finding.holds
         ]
         for checked in check_call(Settings(root, root.parent / "out")).participants
     }

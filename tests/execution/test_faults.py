@@ -44,6 +44,7 @@ def lab(tmp_path, template_dir):
     return SimpleNamespace(begin=begin, output=output, scratch=scratch, lengths=lengths)
 
 
+@pytest.mark.validation
 def test_a_full_disk_and_each_signal_leave_whole_files_and_the_next_call_goes_on(lab):
     # A limit on the size of files stands in for a full disk.
     with lab.begin(preexec_fn=calls.limited(resource.RLIMIT_FSIZE, 200_000)) as process:

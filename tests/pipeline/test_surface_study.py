@@ -279,6 +279,7 @@ def check_freesurfer_folder(folder, own_pial):
     np.testing.assert_allclose(np.ptp(left_cortex, axis=0), np.ptp(places, axis=0), atol=3)
 
 
+@pytest.mark.validation
 def test_another_width_keeps_the_fit_and_dropping_cifti_leaves_no_trace(pair, tmp_path):
     out = shutil.copytree(pair.out, tmp_path / "out")
     fitted_ns = (out / f"{ANAT}hemi-L_pial.surf.gii").stat().st_mtime_ns

@@ -188,7 +188,7 @@ def test_through_the_whole_command_no_byte_is_lost_and_no_folder_is_named(tmp_pa
         content = path.read_bytes()
         if path.name.endswith(".nii.gz"):
             image = nib.load(path)
-            data = np.array(image.dataobj)
+            data = np.asanyarray(image.dataobj).copy()
             data.flat[chance.randrange(data.size)] += 1
             nib.save(nib.Nifti1Image(data, image.affine, image.header), path)
         else:

@@ -34,6 +34,7 @@ def test_public_interface_is_small():
     assert others == {"n_threads"}
 
 
+@pytest.mark.validation
 def test_a_narrower_call_gives_equal_files_and_keeps_the_other_runs_in_view(
     study, template_dir, output
 ):

@@ -32,6 +32,7 @@ def test_planted_pose_is_found(template, placement, size):
     assert judge_anatomical_pose(pose) == []
 
 
+@pytest.mark.validation
 def test_a_plain_ball_is_no_brain(template):
     radius = np.linalg.norm(np.indices((45, 45, 45)) - 22, axis=0)
     ball = Volume((radius < 15).astype(np.float32), np.diag([2.0, 2, 2, 1]))

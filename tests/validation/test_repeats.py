@@ -163,7 +163,8 @@ def test_a_t2w_that_is_mirrored_or_resized_holds_the_anatomy(heads, nmt):
 
     def judged(volume, t1w_sources=("ses-a/anat/1",)):
         other = heads.posed(volume, "T2w")
-        return judge_t2w(other, aligner.align(volume, other.pose, False).match, t1w_sources)
+        match = aligner.align(volume, other.pose, False).match
+        return judge_t2w(other, match, t1w.pose.target_to_scan, t1w_sources)
 
     assert judged(t2w) is None
     finding = judged(mirrored(t2w))

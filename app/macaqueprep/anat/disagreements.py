@@ -109,12 +109,17 @@ def judge_change(other: Candidate, first: Candidate, change: Change) -> Disagree
     return Disagreement(other, reason, change=change, holds=holds)
 
 
-def judge_t2w(t2w: Candidate, match: HeadMatch, t1w_sources: Sequence[str]) -> Finding | None:
+def judge_t2w(
+    t2w: Candidate, match: HeadMatch, template_to_t1w: np.ndarray, t1w_sources: Sequence[str]
+) -> Finding | None:
     """A T2w that contradicts the T1w casts doubt on it too, unless two sessions' T1w agree."""
+    # Edges lie differently in the two contrasts, so their fits to the template must agree.
+    by_pose = np.cbrt(np.linalg.det(t2w.pose.target_to_scan) / np.linalg.det(template_to_t1w))
+    is_size_borne_out = np.sign(match.size - 1) * (by_pose - 1) > _MOST_GROWTH
     if match.is_mirrored:
         reason = f"is a mirror image of the T1w, by {match.mirror_z:.0f} standard errors"
         reason += f". {_SIDES_ADVICE}"
-    elif abs(match.size - 1) > _DISPUTED_GROWTH:
+    elif abs(match.size - 1) > _DISPUTED_GROWTH and is_size_borne_out:
         reason = (
             f"shows a brain {match.size:.2f} times as long as the T1w does. For a growing animal, "
             f"give {_SESSIONWISE}. Otherwise one is of another animal, or has a wrong voxel size"

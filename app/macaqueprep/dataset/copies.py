@@ -10,11 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.scans import Participant, Scan
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import FindingOnScan, copy_across_animals
-from macaqueprep.spatial.nifti_header import open_image
+from macaqueprep.spatial.nifti_header import open_image, read_header
 
 _VOXELS_PER_PIECE = 8192
 
@@ -93,7 +92,7 @@ def _digest(scan: Scan, n_pieces: int | None) -> str | None:
 
 def _rises(scan: Scan) -> Iterator[bytes]:
     """Where the voxels rise, in the file's order. No header, scale or data type changes that."""
-    header = read_scan_header(scan)
+    header = read_header(scan.path, scan.voxel_scale)
     n_voxels = math.prod(header.grid.shape) * header.n_frames
     with open_image(scan.path) as stream:
         stream.seek(header.data_offset)

@@ -108,7 +108,8 @@ def _align_t2w(
         aligner = Aligner(native.head, anatomy.warp.affine, template.brain_mask, options)
         aligned = aligner.align(t2w.volume, first.pose, is_same_weighting=False)
         out.metrics["t2w_likeness"] = aligned.likeness
-        if dispute := judge_t2w(first, aligned.match, finished.stored.details.sources):
+        sources = finished.stored.details.sources
+        if dispute := judge_t2w(first, aligned.match, anatomy.warp.affine, sources):
             out.findings.append(dispute)
             return None
         if aligned.likeness < _LEAST_T2W_LIKENESS:

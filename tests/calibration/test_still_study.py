@@ -1,4 +1,4 @@
-"""One small, motionless phantom through the whole command: the quick part of the calibration."""
+"""One small, motionless phantom through the whole command."""
 
 import io
 import json
@@ -20,6 +20,8 @@ from tests.support.browser import CHROMIUM, launched, opened
 from tests.support.datasets import call
 from tests.support.measures import quality, table, voxels
 from tests.support.pages import Page
+
+pytestmark = pytest.mark.validation
 
 N_FRAMES, N_RUNS = 100, 4
 
@@ -185,7 +187,6 @@ def test_the_explorer_shows_what_the_maps_and_tables_hold(still):
         assert count_warm() < 100
 
 
-@pytest.mark.validation
 def test_rules_and_time_courses_in_a_second_call(still, template, template_dir, tmp_path):
     output = shutil.copytree(still.output, tmp_path / "out")
     flags = ["--reject-run-when", "fixation<0.85", "--censor-when", "fixation<0.5", "std_dvars>9"]
