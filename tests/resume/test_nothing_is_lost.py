@@ -228,7 +228,6 @@ def test_through_the_whole_command_no_byte_is_lost_and_no_folder_is_named(tmp_pa
     assert call("macaqueprep", raw, out, "group").returncode == 0
     files = (path for path in out.rglob("*") if path.is_file())
     named = [path for path in files if re.search(rb"Ann( |%20)Lee", path.read_bytes())]
-    print(len(user_files), lost, unheeded, named)
     check("Files that a user wrote and that 7 calls lost", len(lost), "==", 0)
     check("Of 7 calls, those that missed a correction", len(unheeded), "==", 0)
     check("Files of the output folder that name the user's folder", len(named), "==", 0)

@@ -114,6 +114,5 @@ def test_likeness_tells_real_scans_apart(real_data, check):
         affine = other.affine.copy()
         affine[:3, 3] += centre_mm - other_mm  # so that the brains overlap
         different.append(likeness(scan, centre_mm, Volume(other.data, affine)))
-    print(same, max(different))
     check("Least likeness of a real T1w to its mended copy", min(same), ">=", LEAST_LIKENESS + 0.2)
     check("Greatest likeness of two real T1w", max(different), "<=", LEAST_LIKENESS - 0.4)
