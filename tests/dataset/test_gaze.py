@@ -58,6 +58,18 @@ def test_timestamps_are_the_clock(root, rate_hz, stated_hz, share_dropped, units
     )
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("title", ["Eye tracker export\n\n", "Animal\tM1\t\nRate\t500\t\n"])
+def test_a_trackers_export_of_several_blocks_with_a_title_is_read(root, title, encoding):
+    times_s = np.arange(0, 125, 0.002)
+    samples = pd.DataFrame(np.column_stack([1000 * times_s, eye_at(times_s)]))
+    text = samples.to_csv(sep="\t", index=False, header=["timestamp", *XY])
+    stem(root, 1, "_recording-eye_physio.txt").write_text(title + text, encoding)
+    sidecar = {"SamplingFrequency": 500, "StartTime": 0, **DEGREES}
+    stem(root, 1, "_recording-eye_physio.json").write_text(json.dumps(sidecar))
+    np.testing.assert_allclose(columns_of(root)["fixation"], ~LAPSE, atol=0.03)
+
+
 def test_stamps_that_start_again_are_refused(root):
     times_s = np.arange(0, 125, 0.02)
     samples = np.column_stack([1000 * (times_s % 70), eye_at(times_s)])

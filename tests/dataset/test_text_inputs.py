@@ -142,3 +142,16 @@ def test_a_guess_at_a_settings_file_or_an_atlas_table_is_said(tmp_path, template
     lines = make_plan(Settings(root, tmp_path / "out", template_dir=template_dir, **options)).lines
     for name in ("flags.toml", "own.tsv"):
         assert any(line.startswith(f"warn: The encoding of {name}") for line in lines)
+
+
+@pytest.mark.parametrize(
+    ("rows", "conditions"),
+    [
+        ('4\t2\t"big\nfaces"\n9\t2\tcars\n', ["big faces", "cars"]),
+        ('4\t2\t5" disc\n9\t2\t7" disc\n', ['5" disc', '7" disc']),
+    ],
+)
+def test_a_quoted_line_break_joins_lines_and_a_stray_quote_does_not(tmp_path, rows, conditions):
+    (path := tmp_path / "events.tsv").write_text(HEADER + rows)
+    events, _ = read_events(path)
+    assert [(e.onset_s, e.condition) for e in events] == list(zip([4, 9], conditions, strict=True))

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _LARGEST_MB = 500  # unpacked. Two eyes at 2 kHz for an hour take about 300.
 _MOST_COLUMNS = 1000
 _BLOCK_BYTES = 2**20
+_LAST_HEADER_LINE = 100
 _LONGEST_LINE = 2**22  # in characters
 _MISSING = ["n/a", "N/A", "na", "NA", "nan", "NaN", ".", ""]
 _TRUTHS = {"true": "1", "false": "0"}
@@ -42,7 +43,7 @@ class RecordingTable:
     titles: list[str]
     delimiter: str
     n_cells: int  # one more than the titles, if each line ends in a delimiter
-    has_header: bool
+    n_header_lines: int  # with any title above the header
 
     def load(self, types: Mapping[str, type[np.floating]]) -> Loaded:
         """Checks every column, and keeps only those in `types`. NaN is a missing value."""
@@ -95,9 +96,9 @@ class RecordingTable:
         filler = f" {self.delimiter}" if self.file.suffix == "timeseries" else ""
         n_lines = 0
         for text in _whole_lines(self.file.path):
-            if self.has_header and not n_lines:
-                text = text.partition("\n")[2]
-                n_lines = 1
+            if self.n_header_lines and not n_lines:
+                n_lines = self.n_header_lines
+                text = text.split("\n", n_lines)[-1]
             try:
                 block = pd.read_csv(
                     io.BytesIO(f"{full_row}\n{text}".encode()),
@@ -132,15 +133,15 @@ def open_table(file: RecordingFile, listed: list[object] | None) -> RecordingTab
     sizes = itertools.accumulate(map(len, _unpacked(file.path)))
     if any(size > _LARGEST_MB * 10**6 for size in sizes):
         raise InputError(f"{name} holds over {_LARGEST_MB} MB, which is the limit.")
-    first = next(_whole_lines(file.path), "").partition("\n")[0]
-    if not first:
+    lines = next(_whole_lines(file.path), "").split("\n", _LAST_HEADER_LINE)[:-1]
+    if not lines:
         raise InputError(f"{name} is empty. Export it again.")
-    delimiter = next((mark for mark in "\t;," if mark in first), "\t")
-    cells = [cell.strip().strip('"') for cell in first.split(delimiter)]
+    start = _n_title_lines(lines)
+    delimiter, cells = _split(lines[start])
     n_cells = len(cells)
     if n_cells > 1 and not cells[-1] and n_cells != len(listed or ()):
         cells.pop()  # each line ends in a delimiter
-    has_header = not any(cell in _MISSING or as_number(cell) is not None for cell in cells)
+    has_header = _are_names(cells)
     titles = [column_name(str(title)) for title in (cells if has_header else listed or ())]
     if not titles:
         raise InputError(
@@ -152,7 +153,28 @@ def open_table(file: RecordingFile, listed: list[object] | None) -> RecordingTab
             f"{name} has {len(cells)} column(s), and {len(set(titles))} different name(s) for "
             f"them. Give each of at most {_MOST_COLUMNS} columns a name of its own."
         )
-    return RecordingTable(file, titles, delimiter, n_cells, has_header)
+    return RecordingTable(file, titles, delimiter, n_cells, start + 1 if has_header else 0)
+
+
+def _split(line: str) -> tuple[str, list[str]]:
+    delimiter = next((mark for mark in "\t;," if mark in line), "\t")
+    return delimiter, [cell.strip().strip('"') for cell in line.split(delimiter)]
+
+
+def _are_names(cells: list[str]) -> bool:
+    return not any(cell in _MISSING or as_number(cell) is not None for cell in cells)
+
+
+def _n_title_lines(lines: list[str]) -> int:
+    """Those above the first line that has a name for every column, unless one is a sample."""
+    n_cells = len(_split(lines[-1].rstrip("\t;,"))[1])
+    for index, line in enumerate(lines):
+        cells = _split(line.rstrip("\t;,"))[1]
+        if len(cells) == n_cells and _are_names(cells):
+            return index
+        if as_number(cells[0].replace(",", ".")) is not None:
+            break
+    return 0
 
 
 def _as_numbers(column: "pd.Series") -> tuple[np.ndarray, np.ndarray]:

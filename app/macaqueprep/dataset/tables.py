@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from macaqueprep.settings.rules import column_name
 
 MOST_LINES = 50_000  # an hour of a task has a few thousand events
 MOST_COLUMNS = 1000
+_MOST_LINES_OF_A_CELL = 20
 _MOST_CELLS_PER_LINE = 40  # on average over the lines allowed, so that a table cannot be both
 _LAST_HEADER_LINE = 1000
 _LONGEST_HEADER = 50_000
@@ -114,7 +116,7 @@ def read_table(
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"{path.name} has two columns named {repeated[0]}. Remove one.")
     numbers, rows = [], []
-    for number, line in enumerate(lines[start + 1 :], start=start + 2):
+    for number, line in _rows(lines, start + 1, delimiter, len(names)):
         cells = _split(line, delimiter)
         if any(cells[len(names) :]):
             raise InputError(
@@ -127,6 +129,23 @@ def read_table(
     columns = {name: [_value(row, n) for row in rows] for n, name in enumerate(names) if name}
     titles = list(filter(None, _split(lines[start], delimiter)))
     return Table(path.name, numbers, columns, titles, tuple(findings))
+
+
+def _rows(
+    lines: list[str], first: int, delimiter: str, n_columns: int
+) -> Iterator[tuple[int, str]]:
+    """Each with its line's number. A spreadsheet quotes a cell that has a line break."""
+    index = first
+    while index < len(lines):
+        n_lines = 1
+        if lines[index].count('"') % 2:
+            following = lines[index + 1 : index + _MOST_LINES_OF_A_CELL]
+            n_more = next((n for n, line in enumerate(following, 1) if line.count('"') % 2), 0)
+            # Two rows with a stray quotation mark each have too many cells to be one.
+            if "".join(lines[index : index + n_more + 1]).count(delimiter) < n_columns:
+                n_lines += n_more
+        yield index + 1, " ".join(lines[index : index + n_lines])
+        index += n_lines
 
 
 def _value(row: list[str], column: int) -> str | None:
