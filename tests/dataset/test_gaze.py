@@ -70,6 +70,19 @@ def test_a_trackers_export_of_several_blocks_with_a_title_is_read(root, title, e
     np.testing.assert_allclose(columns_of(root)["fixation"], ~LAPSE, atol=0.03)
 
 
+@pytest.mark.parametrize(
+    ("rate_hz", "stated_hz", "length_s", "is_held"),
+    [(240, 120, 125, True), (1000, 250, 122, True), (120, 120, 160, False), (500, 500, 900, False)],
+)
+def test_a_rate_that_the_recordings_length_contradicts_holds_the_run(
+    root, rate_hz, stated_hz, length_s, is_held
+):
+    record(root, eye_at(np.arange(0, length_s, 1 / rate_hz)), XY, stated_hz)
+    findings = runs_of(root, confound="fixation")[0].behaviour.findings
+    assert [f"about {rate_hz} Hz" in f.message for f in findings if f.holds] == [True] * is_held
+    assert not any(finding.holds for finding in runs_of(root)[0].behaviour.findings)
+
+
 def test_stamps_that_start_again_are_refused(root):
     times_s = np.arange(0, 125, 0.02)
     samples = np.column_stack([1000 * (times_s % 70), eye_at(times_s)])

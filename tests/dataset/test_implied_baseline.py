@@ -20,7 +20,9 @@ def plan(root, names, duration_s=10, **options):
     return found, {e.condition for e in given.events}, [f.message for f in given.findings]
 
 
-@pytest.mark.parametrize("name", ["rest", "Baseline", "FIXATION"])
+@pytest.mark.parametrize(
+    "name", ["rest", "Baseline", "FIXATION", "blank", "ITI", "no_stim", "Rest block"]
+)
 def test_rest_that_fills_the_run_gets_no_regressor_and_a_note(tmp_path, name):
     _, conditions, said = plan(tmp_path, [name, "faces", name, "objects"])
     assert conditions == {"faces", "objects"}

@@ -181,7 +181,7 @@ class _Reader:
         self._window = window
         self._recordings: list[RecordedFrames] = []
         self._faults: dict[str, set[str] | None] = {}  # each with its file's columns, if known
-        self._gaze_doubts: list[tuple[str, set[str]]] = []
+        self._doubts: list[tuple[str, set[str]]] = []
         self.columns: dict[str, np.ndarray] = {}
         self.descriptions: dict[str, str] = {}
         self.unmeasured: dict[str, np.ndarray] = {}
@@ -196,6 +196,7 @@ class _Reader:
         if n_paused := int((recording.is_spanned & ~recording.is_covered)[self._steady].sum()):
             message = f"{recording.name} pauses, so its columns are n/a in {n_paused} frame(s)."
             self.findings.append(Finding("note", "behaviour", message))
+        earlier = set(self.columns)
         for column, values in recording.columns.items():
             name = column
             while name in self.columns or is_own_column(name):
@@ -208,6 +209,9 @@ class _Reader:
                 self.unmeasured[name] = np.isnan(values)
             if gap:
                 self.gaps[name] = gap
+        if recording.clock_doubt:
+            derived = {FIXATION} if recording.fixations else set()
+            self._doubts.append((recording.clock_doubt, set(self.columns) - earlier | derived))
 
     def derive_fixation(self) -> tuple[str, ...]:
         """Adds its column, and returns the names of the recordings with gaze.
@@ -235,7 +239,7 @@ class _Reader:
                     "constant or missing throughout. It counts as no fixation. Check the tracker."
                 )
                 if concerned:
-                    self._gaze_doubts.append((message, concerned))
+                    self._doubts.append((message, concerned))
                 else:
                     self.findings.append(Finding("note", "behaviour", message))
             elif _is_implausible(eye.shares):
@@ -244,7 +248,7 @@ class _Reader:
                     f"Gaze in {recording.name} is hardly ever in the fixation window. It centres "
                     f"on ({x:.1f}, {y:.1f}) degrees. Check its Units, and --fixation-centre."
                 )
-                self._gaze_doubts.append((message, concerned))
+                self._doubts.append((message, concerned))
         return tuple(recording.name for recording, _ in eyes)
 
     def require(self, column: str, flag: str) -> None:
@@ -264,7 +268,7 @@ class _Reader:
             concerned = recorded if titles is None else recorded & titles
             rivals = f" It may hold the {' and '.join(sorted(concerned))} that you mean."
             yield f"{fault} It is not used.{rivals if concerned else ''}", concerned
-        yield from self._gaze_doubts
+        yield from self._doubts
 
     def _read(self, file: RecordingFile) -> RecordedFrames | None:
         titles = None

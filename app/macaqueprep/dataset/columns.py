@@ -1,6 +1,7 @@
 """Whether a column of `participants.tsv` holds quantities or groups, and which ones."""
 
 import re
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,9 @@ _STARTS_AS_NUMBER = re.compile(r"(ca?\.|[<>=~\u2264\u2265\u2212+-])* ?[.,]?\d")
 _OF_QUANTITIES = {"age", "weight", "mass", "volume", "years", "months", "weeks", "days", "kg", "mg"}
 _OF_GROUPS = {"group", "sex", "site", "cohort", "condition", "treatment", "genotype", "species"}
 _LONGEST_LEVEL = 30  # characters, since a level's name enters the names of files
-_OLDEST_YEARS = 50  # macaques in captivity reach about 40
+_OLDEST_YEARS = 44  # macaques in captivity reach about 40
+_GRAMS_PER_KG_AT_LEAST = 100  # no two macaques differ so much in weight
+_STAND_INS = {-99, -999, -9999, 99, 999, 9999}
 
 
 def read_column(
@@ -113,14 +116,32 @@ def _quantities(table: Table, column: str, units: str) -> list[float | None]:
             f"which in participants.json: {_as_levels(column)} with every code for groups, or "
             f'{{"{column}": {{"Units": "mg/kg"}}}} with its own unit for a slope.'
         )
-    if column == "age" and units in ("y", "yr", "yrs", "year", "years"):
-        for cell, age in zip(cells, numbers, strict=True):
-            if age is not None and not 0 <= age <= _OLDEST_YEARS:
-                raise InputError(
-                    f"{_place(table, column, cell)}, and participants.json says that it is in "
-                    "years. No macaque has that age. Give it in years, or n/a."
-                )
+    for row, number in enumerate(numbers):
+        others = [other for other in known if other != number]
+        if number is not None and others and (fault := _impossible(column, units, number, others)):
+            animal = table.columns["participant_id"][row]
+            raise InputError(f"{_place(table, column, cells[row])}, for {animal}. {fault}")
     return numbers
+
+
+def _impossible(column: str, units: str, number: float, others: Sequence[float]) -> str | None:
+    """Why one value cannot be of a kind with the others, and the remedy."""
+    usual = statistics.median(others)
+    # BIDS takes an age to be in years. Where most are too high for that, all have another unit.
+    is_in_years = units.startswith("y") or (not units and 0 < usual <= _OLDEST_YEARS / 2)
+    if column == "age" and is_in_years and not 0 <= number <= _OLDEST_YEARS:
+        return (
+            "No macaque has that age in years. Give every age in years, or n/a. If they are all in "
+            "another unit, give that as its Units in participants.json."
+        )
+    is_of_the_body = bool(re.fullmatch(r"(body_?)?(age|weight|mass)(_(kg|years|months))?", column))
+    if is_of_the_body and min(others) > 2 and number <= 0:
+        return "If the value is missing, write n/a."
+    if is_of_the_body and "age" not in column and number > _GRAMS_PER_KG_AT_LEAST * usual > 0:
+        return "It has another unit than the others. Give all in one."
+    if number in _STAND_INS and abs(number) > 10 * max(map(abs, others)) > 0:
+        return "If the value is missing, write n/a."
+    return None
 
 
 def _look_like_codes(column: str, numbers: Sequence[float]) -> bool:

@@ -1,6 +1,7 @@
 """What is made of a run's events: rest, nuisance, and slopes on further columns."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +11,12 @@ import numpy as np
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.errors import UsageError
 
-_NAMES_OF_REST = ("baseline", "rest", "fixation")  # of two, the first is taken
+# Of two, the first is taken. A name may go on, as `rest_block` and `blank screen` do.
+_NAMES_OF_REST = (
+    *("baseline", "rest(ing)?", "fix(ation)?", "blank", "null", "nostim(ulus|ulation)?"),
+    *("(stim(ulus|ulation)?)?off", "iti|isi|ibi|inter(trial|stimulus|block)", "gr[ae]yscreen"),
+)
+_ENDINGS = "(block|period|trial|only|screen|cross|point|spot|interval)?s?"
 _FILLED = 0.85  # of a run. What is left is mostly its first and last seconds, and no baseline.
 _LEAST_REST = 0.02
 
@@ -29,7 +35,12 @@ def implied_baseline(runs: Sequence[tuple[Sequence[Event], float]]) -> str | Non
         ]
         return float(np.median(shares))
 
-    names = [n for word in _NAMES_OF_REST for n in sorted(conditions) if n.casefold() == word]
+    names = [
+        name
+        for word in _NAMES_OF_REST
+        for name in sorted(conditions)
+        if re.fullmatch(f"({word}){_ENDINGS}", re.sub(r"[\W_]", "", name.casefold()))
+    ]
     if not names or len(conditions) < 2 or filled(None) < _FILLED:
         return None
     return next((name for name in names if filled(None) - filled(name) >= _LEAST_REST), None)

@@ -29,6 +29,7 @@ class RecordedFrames:
     span_s: tuple[float, float]
     is_spanned: np.ndarray  # for each frame: between the first sample and the last
     is_covered: np.ndarray  # and not in a pause
+    clock_doubt: str | None
 
 
 def read_frames(
@@ -68,4 +69,5 @@ def read_frames(
         span_s=(float(recording.clock.times_s[0]), recording.clock.end_s),
         is_spanned=frames.is_spanned,
         is_covered=frames.is_covered,
+        clock_doubt=recording.doubt,
     )

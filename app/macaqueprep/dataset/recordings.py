@@ -14,6 +14,9 @@ from macaqueprep.settings.rules import column_name
 
 _BIDS_STAMP = "timestamp"
 _STAMPS = (_BIDS_STAMP, "timestamps", "time_stamp", "time")
+_USUAL_RATES_HZ = (30, 50, 60, 100, 120, 200, 220, 240, 250, 400, 500, 1000, 2000)
+_LEAST_RATE_RATIO = 1.5  # a recording may well go on for a while after its run
+_MOST_OVERHANG, _MOST_OVERHANG_S = 0.1, 10.0  # together, for a recording that fits its run
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,7 @@ class Recording:
     titles: list[str]  # of its columns of numbers
     samples: dict[str, np.ndarray]  # of the columns that are kept in memory. NaN is missing.
     sidecar: Mapping[str, object]
+    doubt: str | None = None  # of its clock
 
     def units(self, column: str) -> str:
         return _units(self.sidecar, column)
@@ -53,7 +57,23 @@ def read_recording(
     clock = _clock(name, loaded, stamp, sidecar, findings)
     titles = [title for title in loaded.numeric if title != _BIDS_STAMP]
     samples = {title: values for title, values in loaded.columns.items() if title != stamp}
-    return Recording(name, clock, titles, samples, sidecar)
+    doubt = None if stamp else _doubt_rate(name, clock, frames[0] * frames[1])
+    return Recording(name, clock, titles, samples, sidecar, doubt)
+
+
+def _doubt_rate(name: str, clock: Clock, run_s: float) -> str | None:
+    """Without stamps, only its length can show that a recording is faster than its sidecar says."""
+    start_s, stated_hz = float(clock.times_s[0]), 1 / clock.step_s
+    overhangs_s = {rate: start_s + len(clock.times_s) / rate - run_s for rate in _USUAL_RATES_HZ}
+    rate_hz = min(overhangs_s, key=lambda rate: abs(overhangs_s[rate] - _MOST_OVERHANG_S / 2))
+    fits = -_MOST_OVERHANG_S < overhangs_s[rate_hz] < _MOST_OVERHANG * run_s + _MOST_OVERHANG_S
+    if not fits or rate_hz < _LEAST_RATE_RATIO * stated_hz:
+        return None
+    return (
+        f"At its SamplingFrequency of {stated_hz:g} Hz, {name} ends at {clock.end_s:.0f} s, and "
+        f"its run at {run_s:g} s. At about {rate_hz} Hz the two would end together. Correct the "
+        "rate or, if it is right, cut the recording at the run's end."
+    )
 
 
 def _clock(

@@ -17,6 +17,7 @@ from macaqueprep.spatial.transforms import mean_apart_mm
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
 from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
 
+_SIZES_OF_ANIMALS = 0.25  # two macaques' brains can differ so much in length
 _RESCALED_SCORE = 0.53  # a human brain, shrunk to fit, can reach the score that only warns
 _SCORE_TOLERANCE, _MOST_MOVED_MM = 0.03, 3.0  # between two runs of a head that stays fixed
 _SIZE_TOLERANCE = 0.05
@@ -110,4 +111,6 @@ def judge_run_size(
     if factor is None:
         return []
     advice = advise_voxel_scale(frame.grid.voxel_size_mm, factor, given_scale, "func")
+    if target.is_own and abs(factor - 1) < _SIZES_OF_ANIMALS:
+        advice = f"Check first that the run is of this animal, at the age of its anatomy. {advice}"
     return [Finding("fail", "coregistration", f"The brain has the wrong size. {advice}")]

@@ -124,9 +124,12 @@ def _outdated_runs(untouched: list[RunRecord], record: SubjectRecord) -> Iterato
 
 def _incomplete(whole: SubjectRecord) -> Iterator[Finding]:
     """Combined results that lack a sound run which, by their name, they should have."""
-    for result in whole.results:
-        if result.details.kind != CONNECTIVITY or not result.details.runs:
-            continue
+    results = [r for r in whole.results if r.details.kind == CONNECTIVITY and r.details.runs]
+    # A run with MION and no ce- joins the labelled ones only where some of its name have none.
+    unlabelled = {
+        name for r in results if "ce" not in r.details.entities for name in r.details.runs
+    }
+    for result in results:
         named = result.details.entities
         keys = ("task", "acq", "rec", *{"ses"} & set(named))
         lacking = [
@@ -139,6 +142,7 @@ def _incomplete(whole: SubjectRecord) -> Iterator[Finding]:
             and (run.details.contrast_agent == "MION") == (result.details.agent == "MION")
             and all(entities_of(run.name).get(key) == named.get(key) for key in keys)
             and entities_of(run.name).get("ce") in (None, named.get("ce"))
+            and not ("ce" in named and run.name in unlabelled)
         ]
         if lacking:
             message = (

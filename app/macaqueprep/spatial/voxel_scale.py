@@ -54,6 +54,6 @@ def advise_voxel_scale(stated_mm: np.ndarray, factor: float, given: float, kind:
     if abs(factor * given - 1) < 0.02:
         remedy = "drop --voxel-scale"
     return (
-        f"If it is a macaque, its voxels are probably about {likely} mm, not {stated} mm. Then "
-        f"{remedy}."
+        f"If the scan is what its name says, its voxels are probably about {likely} mm, not "
+        f"{stated} mm. Then {remedy}."
     )
