@@ -138,7 +138,9 @@ def test_real_mion_goes_straight_to_nmt(real, check, label, position):
 
 def test_no_real_run_is_held(real, check):
     held = [task for task, run in real[1].items() if run["details"].get("is_held")]
-    check(f"Real EPI with maps, as slabs and with MION: held, of {len(real[1])}", held, "==", [])
+    check(
+        f"Real EPI with maps, as slabs and with MION: held, of {len(real[1])}", len(held), "==", 0
+    )
 
 
 def test_real_bold_does_not_look_like_mion(real, check):
