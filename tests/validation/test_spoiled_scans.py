@@ -104,8 +104,10 @@ def spoiled(real_data, run_macaqueprep, tmp_path_factory):
     }.items():
         write_t1w(root, label, data, affine)
 
-    write_t1w(root, "runs", *flair_like(), run="_run-1")
-    write_t1w(root, "runs", t1w.data, t1w.affine, run="_run-2")
+    # With noise of their own, or they would be held as copies of the scans above.
+    for run, (data, affine) in enumerate([flair_like(), (t1w.data, t1w.affine)], start=1):
+        own = data * np.random.default_rng(run).normal(1, 0.002, data.shape)
+        write_t1w(root, "runs", own, affine, run=f"_run-{run}")
     epi, biased = real_volume("scans/sub-01_epi"), real_volume("scans/sub-01_biased_epi")
     stranger, sphinx = real_volume("scans/mion_epi"), real_volume("scans/mion_sphinx_epi")
     mirror = np.diag([-1, 1, 1, 1])
@@ -147,6 +149,7 @@ def test_a_spoiled_run_does_not_pass(spoiled, check, task, words):
     (run,) = (r for r in quality(spoiled, "runs")["runs"] if r["name"].endswith(f"-{task}"))
     check(f"Spoiled run, {task}", run["verdict"], "!=", "pass")
     assert words in " ".join(finding["message"] for finding in run["findings"])
+    assert not run["details"].get("is_held_with_anatomy")
     assert is_kept_out(run) or task == "halfBlank"  # its other half is sound
     if "mirrored" in task or task.startswith("stranger"):
         assert not [name for name in run["files"] if "relmat" in name]

@@ -4,7 +4,7 @@
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -27,6 +27,7 @@ _LEAST_SIGNAL = 0.1  # of the brain's level: under it, a voxel is outside the sc
 _LOOK = "Look at the template's edges over the anatomy, and at the raw file for artefacts."
 SOUND_POSE_SCORE = 0.58
 _WHOLE = 0.97
+_EX_VIVO_JACOBIAN_SHARE = 0.06
 _WINDOW_MM, _LEAST_PAIRS = 4.5, 100
 _ADULT_RATIOS = (0.6, 1.5)  # of the template's volume
 _POSE_LIMITS = (
@@ -71,7 +72,7 @@ _LIMITS = (
         "The warp squeezes or stretches {value:.3f} of the brain more than threefold",
         f"A lesion or an implant does this: give --lesion-mask. {_LOOK}",
         warn_over=0.03,
-        hold_over=0.06,  # a sound ex vivo brain reaches 0.044
+        hold_over=0.03,
         fail_over=0.1,
     ),
     Limit(
@@ -244,8 +245,15 @@ def judge_anatomical_pose(pose: Pose) -> list[Finding]:
     return check_limits({"pose_score": pose.score, "pose_margin": pose.margin}, _POSE_LIMITS)
 
 
-def judge_anatomy(metrics: AnatomyMetrics) -> list[Finding]:
-    return check_limits(vars(metrics), _LIMITS)
+def judge_anatomy(metrics: AnatomyMetrics, weighting: str = "T1w") -> list[Finding]:
+    """An ex vivo brain, which comes as a T2w, has lost its shape and needs a stronger warp."""
+    limits = [
+        replace(limit, hold_over=_EX_VIVO_JACOBIAN_SHARE)
+        if (limit.metric, weighting) == ("extreme_jacobian_share", "T2w")
+        else limit
+        for limit in _LIMITS
+    ]
+    return check_limits(vars(metrics), limits)
 
 
 def unlikely_size(metrics: AnatomyMetrics) -> float | None:

@@ -184,7 +184,7 @@ def _judge_registration(
         in_view = first.wrap.coverage
     metrics = replace(metrics, coverage=min(metrics.coverage, in_view))
     out.metrics |= asdict(metrics)
-    out.findings += judge_anatomy(metrics)
+    out.findings += judge_anatomy(metrics, first.scan.weighting)
     out.findings += judge_proportions(anatomy.warp.affine)
     if first.manual.brain_mask:
         out.findings += judge_own_mask(anatomy, template)
