@@ -56,6 +56,14 @@ def test_times_are_read_from_the_table_of_scans(tmp_path):
     assert stems(with_maps(tmp_path, {}, {}, {})) == ["run-2"]
 
 
+def test_the_next_maps_stay_in_reserve_unless_the_shim_is_known(tmp_path):
+    times = [at("10:00:00"), at("10:46:00")]
+    source = with_maps(tmp_path / "a", at("10:40:00"), *times).field_source
+    assert [own.scans[0].entities["run"] for own in (source, *source.rivals)] == ["2", "1"]
+    shimmed = [NEW | time for time in times]
+    assert not with_maps(tmp_path / "b", NEW | at("10:40:00"), *shimmed).field_source.rivals
+
+
 def test_an_only_map_of_another_shim_must_prove_itself(tmp_path):
     inputs = with_maps(tmp_path, NEW, OLD)
     assert inputs.field_source.may_be_of_another_shim
@@ -87,6 +95,6 @@ def test_pairs_are_chosen_by_shim_and_never_mix_two(tmp_path, shims, expected):
 def test_no_map_is_nearer_than_the_chosen_one(maps):
     run = Circumstances(None, (1.0,), None, 20_000, None)
     others = [Circumstances(None, (float(same),), None, time_s, None) for same, time_s in maps]
-    same, time_s = maps[run.nearest(others)]
+    same, time_s = maps[run.by_nearness(others)[0]]
     assert same == any(own for own, _ in maps)
     assert abs(time_s - 20_000) == min(abs(t - 20_000) for own, t in maps if own == same)

@@ -83,6 +83,28 @@ def test_a_rate_that_the_recordings_length_contradicts_holds_the_run(
     assert not any(finding.holds for finding in runs_of(root)[0].behaviour.findings)
 
 
+@pytest.mark.parametrize("has_pupil", [True, False])
+@pytest.mark.parametrize(("noise_deg", "shut_s"), [(0.01, 40), (0.01, 90), (0.04, 60)])
+def test_an_analogue_line_that_holds_its_last_gaze_is_no_fixation(
+    root, noise_deg, shut_s, has_pupil
+):
+    random, times_s = np.random.default_rng(0), np.arange(0, 125, 0.004)
+    samples = np.column_stack([eye_at(times_s), random.normal(3, 0.1, len(times_s))])
+    is_shut = (times_s >= 10) & (times_s < 10 + shut_s)
+    samples[is_shut] = [0.2, -0.1, 0]
+    samples += random.normal(0, noise_deg, samples.shape)
+    record(root, samples[:, : 2 + has_pupil], [*XY, "pupil_size"][: 2 + has_pupil], 250)
+    is_open = ~is_shut[250::500][:N_FRAMES]
+    np.testing.assert_allclose(columns_of(root)["fixation"], is_open & ~LAPSE, atol=0.06)
+
+
+def test_a_steady_eye_on_a_precise_tracker_is_not_taken_for_an_idle_line(root):
+    random = np.random.default_rng(0)
+    drift = ndimage.gaussian_filter1d(random.normal(size=(125_000, 2)), 150, axis=0)
+    record(root, 0.03 * drift / drift.std() + random.normal(0, 0.005, drift.shape), XY, 1000)
+    assert columns_of(root)["fixation"].mean() > 0.98
+
+
 def test_stamps_that_start_again_are_refused(root):
     times_s = np.arange(0, 125, 0.02)
     samples = np.column_stack([1000 * (times_s % 70), eye_at(times_s)])

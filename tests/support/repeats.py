@@ -40,6 +40,15 @@ def scanned_again(scan, level, random):
     return Volume(data.astype(np.float32), scan.affine @ np.diag([step, step, step, 1]))
 
 
+def moved_during(scan, sd_mm, random):
+    """Each plane of k-space is acquired with the head at a place of its own."""
+    spectrum = np.fft.fftn(scan.data)
+    frequencies = np.meshgrid(*map(np.fft.fftfreq, scan.data.shape), indexing="ij", sparse=True)
+    shifts = random.normal(0, sd_mm, (scan.data.shape[1], 3)) / scan.grid.voxel_size_mm
+    turns = sum(k * shifts[None, :, None, axis] for axis, k in enumerate(frequencies))
+    return scan.with_data(np.abs(np.fft.ifftn(spectrum * np.exp(2j * np.pi * turns))).astype("f4"))
+
+
 def mirrored(scan):
     return scan.with_data(np.ascontiguousarray(scan.data[::-1]))
 

@@ -17,7 +17,14 @@ from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import sample_at
 from macaqueprep.spatial.transforms import apply_affine
 from tests.support.datasets import real_volume
-from tests.support.repeats import mirrored, places_mm, scanned_again, with_ball, with_chamber
+from tests.support.repeats import (
+    mirrored,
+    moved_during,
+    places_mm,
+    scanned_again,
+    with_ball,
+    with_chamber,
+)
 
 pytestmark = pytest.mark.validation
 
@@ -154,6 +161,15 @@ def test_a_scan_with_a_chamber_or_a_grid_is_kept_apart(heads, axis, has_grid):
     (finding,) = result.findings
     assert result.sources == ["1"]
     assert "outside the brain" in finding.message and not finding.holds
+
+
+def test_a_first_scan_that_motion_has_spoilt_does_not_displace_its_clean_repeat(heads):
+    clean = heads.real("retest")
+    moved = heads.posed(
+        moved_during(heads.real("first").scan.volume, 1.5, np.random.default_rng(0))
+    )
+    result = heads.averaged(moved, clean)
+    assert result.sources == ["2"]
 
 
 def test_a_t2w_that_is_mirrored_or_resized_holds_the_anatomy(heads, nmt):

@@ -74,8 +74,8 @@ def judge_whole(other: Candidate, first: Candidate, aligned: Aligned) -> Disagre
     if not is_same_brain:
         reason = (
             f"its folds correlate only {match.correlation:.2f} with those of {name}. One of the "
-            "two is of another animal, or is badly blurred. Leave that one out with "
-            "--bids-filter-file"
+            "two is of another animal, or is badly blurred. Look at both, and leave the faulty "
+            "one out with --bids-filter-file"
         )
         return Disagreement(other, reason, dispute="brain")
     if aligned.likeness < _LEAST_LIKENESS:

@@ -21,6 +21,8 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.templates.model import Template
 
+_CLEARLY_BETTER_SCORE = 0.02  # two sound scans of one head differ by a tenth of that
+
 
 @dataclass(frozen=True, eq=False)
 class AveragedScans:
@@ -110,12 +112,18 @@ def _align(
 
 
 def _better_reference(found: _Comparison) -> Candidate | None:
-    """One of a majority against the reference, or else one without its lesion or chamber."""
+    """One of a majority against the reference, or one without its lesion, chamber or blur."""
     for other in found.apart:
         if other.dispute and outvotes(*reversed(found.votes(other.dispute))):
             return other.candidate
     intact = (o.candidate for o in found.apart if o.change and o.change.is_reference_odd)
-    return next((candidate for candidate in intact if not candidate.has_doubtful_header), None)
+    clearer = (
+        other.candidate
+        for other in found.apart
+        if not (found.alike or other.change or other.is_harmless or other.dispute == "sides")
+        and other.candidate.pose.score > found.first.pose.score + _CLEARLY_BETTER_SCORE
+    )
+    return next((c for c in (*intact, *clearer) if not c.has_doubtful_header), None)
 
 
 def _voters(candidates: Sequence[Candidate]) -> list[str | None]:

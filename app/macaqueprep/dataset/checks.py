@@ -42,7 +42,8 @@ class CheckedParticipant:
     @property
     def field_scans_in_use(self) -> list[Scan]:
         sources = (i.field_source for i in self.runs.values() if isinstance(i, RunInputs))
-        return [scan for s in sources if s for scan in (*s.scans, s.magnitude) if scan]
+        tried = (own for source in sources if source for own in (source, *source.rivals))
+        return [scan for own in tried for scan in (*own.scans, own.magnitude) if scan]
 
     def headers_of(self, scans: AnatomySet) -> list[Header]:
         """Of those that are registered to the template, and can be read."""

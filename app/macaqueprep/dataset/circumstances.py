@@ -28,9 +28,9 @@ class Circumstances:
     def shares_shim(self, other: "Circumstances") -> bool | None:
         return self.shim == other.shim if self.shim and other.shim else None
 
-    def nearest(self, others: Sequence["Circumstances"]) -> int:
-        """The index of the nearest in shim and then in time, or of the first among equals."""
-        return min(range(len(others)), key=lambda index: self._distance(others[index]))
+    def by_nearness(self, others: Sequence["Circumstances"]) -> list[int]:
+        """Their indices, from the nearest in shim and then in time. Equals keep their order."""
+        return sorted(range(len(others)), key=lambda index: self._distance(others[index]))
 
     def _distance(self, other: "Circumstances") -> tuple[float, ...]:
         shares_shim = self.shares_shim(other)

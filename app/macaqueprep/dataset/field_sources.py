@@ -17,6 +17,7 @@ from macaqueprep.spatial.phase_encoding import PhaseEncoding
 _HERTZ_PER_UNIT = {"hz": 1.0, "hertz": 1.0, "rad/s": 1 / 6.283185307, "t": 42.576e6}
 _EPI_SUFFIXES = ("epi", "sbref", "bold", "cbv")
 _REVERSED = re.compile(r"rev(erse[d]?)?(pol(arity)?|pe|phase)|^rev(erse[d]?)?$", re.I)
+_MOST_RIVALS = 2
 _KINDS = {"phasediff": "phase difference", "phase1": "two phases", "fieldmap": "direct field map"}
 
 
@@ -31,6 +32,7 @@ class FieldSource:
     encodings: tuple[PhaseEncoding, ...] = ()  # of a reverse pair's scans
     estimated_readout_time_s: float | None = None  # of the run, if its sidecar has no true one
     may_be_of_another_shim: bool = False
+    rivals: tuple["FieldSource", ...] = ()  # the next nearest, if no ShimSetting decides
 
     def describe(self) -> str:
         return f"{self.kind} ({', '.join(scan.path.name for scan in self.scans)})"
@@ -63,6 +65,8 @@ def find_field_source(
             source = _best_source(own, chosen, metadata, encoding)
             if encoding.readout_time_s is None and not source.encodings:
                 source = replace(source, estimated_readout_time_s=_estimate_s(run, encoding))
+            if encoding.readout_time_s is None:
+                source = replace(source, rivals=tuple(s for s in source.rivals if s.encodings))
         except InputError as error:
             return None, [*findings, _unused(str(error))]
         scan = source.scans[-1]
@@ -186,8 +190,12 @@ def _best_source(
         errors.append(error)
     if not sources:
         raise errors[0]
-    scans = [source.scans[-1] for source in sources]
-    return sources[run.nearest([read_circumstances(scan, metadata[scan]) for scan in scans])]
+    taken = [read_circumstances(s.scans[-1], metadata[s.scans[-1]]) for s in sources]
+    first, *others = run.by_nearness(taken)
+    if run.shares_shim(taken[first]) is not None:
+        return sources[first]
+    rivals = [sources[n] for n in others if run.shares_shim(taken[n]) is None]
+    return replace(sources[first], rivals=tuple(rivals[:_MOST_RIVALS]))
 
 
 def _field_map(stem: str, metadata: dict[Scan, dict[str, Any]]) -> FieldSource:
@@ -255,6 +263,6 @@ def _reverse_pairs(
         partners.sort(key=lambda s: -len(s.entities.items() & scan.entities.items()))
         pair: tuple[Scan, ...] = (scan,)
         if partners and scan.suffix == "epi":
-            pair = (partners[taken[scan].nearest([taken[s] for s in partners])], scan)
+            pair = (partners[taken[scan].by_nearness([taken[s] for s in partners])[0]], scan)
         pairs.append(FieldSource("reverse pair", pair, encodings=tuple(encodings[s] for s in pair)))
     return pairs

@@ -16,8 +16,10 @@ _REST_S_PER_DEG2 = 300  # drift is a random walk: it leaves a cell of 0.1 degree
 _LONG_REST_S = 0.5
 _LEAST_VISITS = 50  # to one reading, to know how long it usually lasts
 _CLEAR_GAP = 10  # the factor between the usual visits and one that is no visit
-_IDLE_DEG = 0.02  # the noise of an idle analogue channel. An eye moves more than this...
-_IDLE_S = 2.0  # ...within this time
+_IDLE_S = 2.0  # within this time, an eye drifts by more than an idle analogue channel's noise
+_STILL_DEG = 0.02  # in range
+_IDLE_SD_DEG, _NOISY_IDLE_SD_DEG = 0.025, 0.08  # the second counts only beside livelier fixation
+_FIXATING_SD_DEG = 0.5
 _PUPIL_AS_DEG = 10  # a pupil changes by 1% about as soon as gaze does by 0.1 degrees
 _PUPIL_RANGE = 10  # no pupil's area is this factor from its median
 
@@ -43,11 +45,15 @@ def judge_pupil(sizes: np.ndarray, step_s: float) -> Pupil:
     some = _some(sizes)
     some = some[np.isfinite(some)]
     # Codes are a few values. Sizes in volts or as z scores take many negative ones.
-    is_signed = len(np.unique(some[some < 0])) > 2
+    # An analogue channel's zero has noise too, but that is slight beside the sizes.
+    negative = np.unique(some[some < 0])
+    is_signed = len(negative) > 2 and -np.median(negative) > np.quantile(some, 0.95) / 20
     some = some if is_signed else some[some > 0]
     if not len(some):
         return Pupil(sizes <= 0, nowhere, nowhere)
     changed = some[np.diff(some, prepend=np.nan) != 0]  # so that a lasting code counts once
+    if not is_signed:  # and a noisy one not at all
+        changed = changed[changed > np.quantile(changed, 0.9, method="lower") / _PUPIL_RANGE]
     typical = float(np.ptp(changed) if is_signed else np.quantile(changed, 0.6, method="higher"))
     is_absent = nowhere
     if not is_signed:
@@ -145,17 +151,27 @@ def _is_zero_code(gaze: Sequence[np.ndarray], deg_per_unit: float) -> np.ndarray
 
 
 def _is_idle(gaze: Sequence[np.ndarray], deg_per_unit: float, step_s: float) -> np.ndarray:
-    """Gaze that is constant but for a trace of electrical noise."""
+    """Gaze that is constant but for electrical noise, which is white, whereas an eye drifts."""
     n_samples = len(gaze[0])
     length = max(round(_IDLE_S / step_s), 10)
-    starts = np.arange(0, n_samples, length)
+    n_pieces = n_samples // length
+    if not n_pieces:
+        return np.zeros(n_samples, bool)
     with np.errstate(invalid="ignore", over="ignore"):
-        ranges = [np.maximum.reduceat(v, starts) - np.minimum.reduceat(v, starts) for v in gaze]
-    range_deg = deg_per_unit * np.max(ranges, axis=0)
-    is_idle = (range_deg > 0) & (range_deg < _IDLE_DEG)
-    if n_samples % length:  # the last piece is too short to judge
-        is_idle[-1] = len(is_idle) > 1 and is_idle[-2]
-    return np.repeat(is_idle, length)[:n_samples]
+        measures = [_spreads(v[: n_pieces * length].reshape(n_pieces, length)) for v in gaze]
+    range_deg, sd_deg, noise_deg = deg_per_unit * np.max(measures, axis=0)
+    is_noise = (sd_deg < 1.3 * noise_deg) & (length >= 50)
+    fixating_deg = sd_deg[sd_deg < _FIXATING_SD_DEG]
+    lively_deg = np.quantile(fixating_deg, 0.8) if len(fixating_deg) else 0
+    most_deg = np.clip(lively_deg / 3, _IDLE_SD_DEG, _NOISY_IDLE_SD_DEG)
+    is_idle = (range_deg > 0) & ((range_deg < _STILL_DEG) | (is_noise & (sd_deg < most_deg)))
+    return np.pad(np.repeat(is_idle, length), (0, n_samples % length), mode="edge")
+
+
+def _spreads(pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each row: its range, its SD, and the SD of its white noise, which rare steps leave 0."""
+    steps = np.abs(np.diff(pieces[:, :: pieces.shape[1] // 500 + 1], axis=1))
+    return np.ptp(pieces, axis=1), pieces.std(axis=1), 1.05 * np.median(steps, axis=1)
 
 
 def _guessed_deg_per_unit(gaze: Sequence[np.ndarray]) -> float:

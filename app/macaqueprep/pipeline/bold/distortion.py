@@ -1,6 +1,6 @@
 """The step that corrects a run's static distortion, by a field map or else by the anatomy."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 from macaqueprep.dataset.field_images import read_field_images
 from macaqueprep.dataset.field_sources import FieldSource
@@ -101,10 +101,30 @@ def _by_field_map(
     source = given.source
     if source is None:
         return None
-    field = _measure_field(out, source, given, reference, placed, target, options)
+    encoding = given.encoding
+
+    def measure(own: FieldSource) -> MeasuredField | None:
+        return _measure_field(
+            out, replace(own, rivals=()), given, reference, placed, target, options
+        )
+
+    def is_proven(own: FieldSource) -> bool:
+        field = measure(own)
+        return bool(
+            field and choose_field_factor(field, encoding, placed, target, True).factor == STATED
+        )
+
+    if source.rivals:  # the scanner may have been shimmed between the run and its nearest map
+        better = next(filter(is_proven, (source, *source.rivals)), source)
+        if better is not source:
+            message = (
+                f"The {better.describe()} fits the run, unlike the nearer {source.describe()}."
+            )
+            out.findings.append(Finding("note", "distortion", message))
+        source = better
+    field = measure(source)
     if field is None:
         return None
-    encoding = given.encoding
     chosen = choose_field_factor(field, encoding, placed, target, source.may_be_of_another_shim)
     corrected = None
     if chosen.factor != NONE:

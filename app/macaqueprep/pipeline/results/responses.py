@@ -57,7 +57,7 @@ def judge_signs(
         sign = sign_of([run]) or sign_of(alike)
         is_given = records[name].details.is_sign_given
         if sign < 0 and (is_contradicted or not is_given):
-            cause = "Its clear responses all go the other way than that would make them."
+            cause = f"It responds as {'BOLD' if run.is_mion else 'MION'} does, with the other sign."
         elif sign == 0 and is_contradicted and not is_given:
             cause = "No clear response tells its sign."
         else:
