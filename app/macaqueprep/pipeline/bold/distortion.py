@@ -1,6 +1,7 @@
 """The step that corrects a run's static distortion, by a field map or else by the anatomy."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 
 from macaqueprep.dataset.field_images import read_field_images
 from macaqueprep.dataset.field_sources import FieldSource
@@ -103,6 +104,7 @@ def _by_field_map(
         return None
     encoding = given.encoding
 
+    @cache
     def measure(own: FieldSource) -> MeasuredField | None:
         return _measure_field(
             out, replace(own, rivals=()), given, reference, placed, target, options
