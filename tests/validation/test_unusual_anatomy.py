@@ -44,11 +44,15 @@ def doubts(record):
 @pytest.fixture(scope="module")
 def output(real_data, run_macaqueprep, tmp_path_factory):
     root = tmp_path_factory.mktemp("unusual") / "bids"
+    random = np.random.default_rng(0)
     t1w = real_volume("scans/sub-01_retest_T1w")
     brain = filled_mask(real_data / "scans/sub-01_retest_T1w_mask.nii.gz")
 
     def add(label, name, data, affine=t1w.affine):
-        save(root / f"sub-{label}/anat/sub-{label}_{name}.nii.gz", data, affine)
+        """With a trace of noise in one corner, or it would be held as another animal's copy."""
+        own = np.array(data, np.float32)
+        own[:, 0, 0] += 0.05 * own.std() * random.uniform(size=len(own))
+        save(root / f"sub-{label}/anat/sub-{label}_{name}.nii.gz", own, affine)
 
     add("clean", "T1w", t1w.data)
     for label, shift in SHIFTS.items():
