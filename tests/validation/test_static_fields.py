@@ -1,5 +1,7 @@
 """Static distortion: a known field through whole calls, and the real pair."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -50,6 +52,14 @@ def errors_voxels(nmt, run_macaqueprep, tmp_path_factory):
                 session,
                 sign,
             )
+    # The scanner was shimmed after this run, and before the map that is nearest to it.
+    reshimmed = replace(session, field_hz=make_session(animal, placement, 9).field_hz)
+    for number, (own, time) in enumerate([(session, "10:00:00"), (reshimmed, "10:46:00")]):
+        link = {"B0FieldIdentifier": "day", "AcquisitionTime": time}
+        write_field_map(root, f"sub-1_ses-shim_run-{number}", "direct", own, **link)
+    link = {"B0FieldSource": "day", "AcquisitionTime": "10:40:00", **session.encoding(1)}
+    write(root, "sub-1_ses-shim_task-x_bold", session.seen(1, 20), session.affine, **link)
+    runs["sub-1/ses-shim/func/sub-1_ses-shim_task-x"] = ("reshimmed", session, 1)
     assert run_macaqueprep(root, root.parent / "out", "--dynamic-distortion", "off") == 0
     errors = {}
     for name, (kind, session, sign) in runs.items():
@@ -73,6 +83,11 @@ def test_a_wrong_sign_is_mended(errors_voxels, check):
     check(
         "Known field with the wrong sign: mean error (voxels)", errors_voxels["wrong"][0], "<", 0.3
     )
+
+
+def test_a_farther_map_serves_a_run_that_its_nearest_does_not_fit(errors_voxels, check):
+    (error,) = errors_voxels["reshimmed"]
+    check("Nearest map of another shim: mean error (voxels)", error, "<", 0.3)
 
 
 def test_real_pair(real_data, check):
