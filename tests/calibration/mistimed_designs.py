@@ -17,6 +17,7 @@ def made_up_events(random, kind, length_s, is_mion=False):
     """One to three conditions, which begin within 25 s and go on to the end of the run."""
     names = list("abc"[: random.integers(1, 4)])
     block_s = random.uniform(20, 40) if is_mion else random.uniform(8, 30)
+    block_s = float(round(block_s))
     onset_s, events = random.uniform(8, 25), []
     while onset_s < length_s - 12:
         if len(events) % len(names) == 0 and kind != "regular blocks":

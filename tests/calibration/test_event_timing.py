@@ -64,6 +64,21 @@ def test_a_unit_or_a_clock_is_named(miswrite, words):
     assert words in finding.message and finding.holds
 
 
+@pytest.mark.parametrize("seed", [0, 2])
+def test_durations_in_frames_are_told_from_a_shift(seed):
+    random = np.random.default_rng(seed)
+    events = [Event("ab"[n % 2], 14.0 + 40 * n, 20.0) for n in range(6)]
+    percent = tasks.coloured_noise(random, (130, 300), 0.6, 0.7)
+    percent += made.Animal(2.0).responses(events, made.frame_times_s(130, 2.0), 300)
+
+    def judged(duration):
+        stated = [replace(event, duration_s=duration) for event in events]
+        return judge_timing({"run": made.evidence_of(random, percent, stated, 2.0, False)})
+
+    assert not judged(20.0)
+    assert "durations of its events are in frames" in judged(10.0)["run"].message
+
+
 def test_discarded_frames_are_named_only_where_the_responses_bear_them_out():
     known = known_shifts(2.0, 0, {"NumberOfVolumesDiscardedByUser": 4})
     assert not judge_timing({"run": simulated(1, known=known)})

@@ -55,6 +55,8 @@ def test_coded_groups_give_the_planted_differences_as_words_do(tmp_path, cells, 
         ("age", "4 0 5.5 7", None, "for sub-1. If the value is missing"),
         ("weight", "6.1 7400 9", None, "for sub-1. It has another unit"),
         ("score", "12 31 999 17", None, "for sub-2. If the value is missing"),
+        ("group", "control lesion ctrl", None, "'ctrl' .* earlier line has 'control'"),
+        ("group", "sham lesion lesioned", None, "Spell one group in one way"),
         ("weight", "950 1,070 990", None, "could be 1070 or 1.07"),
     ],
 )

@@ -47,3 +47,11 @@ def test_labels_give_the_sign_or_leave_it_open(tmp_path, entities, fields, sign)
 @pytest.mark.parametrize(("agent", "sign"), [("MION", "MION"), ("none", "BOLD")])
 def test_the_flag_settles_it(tmp_path, agent, sign):
     assert response_of(tmp_path, "_ce-contrast", {}, agent) == sign
+
+
+def test_a_runs_own_sign_outweighs_an_agent_that_it_only_inherits(tmp_path):
+    (tmp_path / "raw").mkdir()
+    (tmp_path / "raw/task-a_bold.json").write_text('{"ContrastBolusIngredient": "MION"}')
+    assert response_of(tmp_path, "", {"NegativeContrast": False}) == "BOLD"
+    call = check_call(Settings(tmp_path / "raw", tmp_path / "out"))
+    assert [run.response.is_mion for run in call.participants[0].runs.values()] == [False]

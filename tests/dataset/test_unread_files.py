@@ -70,6 +70,9 @@ MISNAMED = {
     "task-faces_run-2-events.tsv": OWN,
     "task-faces_run-2_log.csv": OWN,
     "task-faces_run-2.tsv": OWN,
+    "task-faces_run-2_faces.txt": "4 2 1\n14 2 1\n",
+    "task-faces_run-2_objects.1D": "4 14.5:2 *\n",
+    "task-faces_run-2_order.para": "0 1 2",
     "task-faces_run-2_bold_events.tsv": OWN,
     "task-faces_events_run-2.tsv": OWN,
     "task-Faces_run-2_events.tsv": OWN,
@@ -90,6 +93,12 @@ def test_a_misnamed_file_holds_the_run_that_inherits_in_its_place_and_no_other(t
     assert dict(zip(MISNAMED, map(held, found), strict=True)) == {name: [2] for name in MISNAMED}
     for name, animal in zip(MISNAMED, found, strict=True):
         assert name[-12:] in said(animal)
+
+
+def test_motion_parameters_are_no_events(tmp_path):
+    text = "0 0 0 0 0 0\n0.1 -0.2 0.1 0 0.3 0.1\n"
+    (animal,) = animals(tmp_path, [{"task-faces_run-1_motion.1D": text}])
+    assert held(animal) == []
 
 
 def test_any_one_slip_in_a_name_is_used_or_holds_its_run(tmp_path):
@@ -113,6 +122,7 @@ def test_what_sound_datasets_have_beside_their_files_holds_nothing(tmp_path):
         {"task-faces_run-1_events.xlsx": "PK"},
         {"task-faces_run-1_events.csv": OWN.replace("\t", ";").replace("4", "4,0")},
         {"task-faces_run-1_events.txt": "a log of the program"},
+        {"task-faces_run-1_faces.txt": "4 2 1"},
         {"task-faces_run-1_sbref.json": "{}", "task-faces_run-1_events.json": "{}"},
         {"task-faces_run-1_blod.json": '{"RepetitionTime": 2, "TaskName": "faces"}'},
         {"sub-{0}/ses-a/beh/sub-{0}_ses-a_task-training_events.tsv": INHERITED},
@@ -125,8 +135,9 @@ def test_what_sound_datasets_have_beside_their_files_holds_nothing(tmp_path):
 def test_two_versions_hold_unless_a_name_says_which_is_old_and_spare_events_are_named(tmp_path):
     own = {f"task-faces_run-{n}_events.tsv": OWN for n in (1, 2)}
     names = ["run-1_events.csv", "run-01_events.tsv", "run-1_events_old.tsv", "run-3_events.tsv"]
+    names += ["run-1_events_corrected.tsv", "run-1_events_v2.tsv", "run-1_events.tsv.bak"]
     found = animals(tmp_path, [own | {f"task-faces_{name}": INHERITED} for name in names])
-    assert list(map(held, found)) == [[1], [1], [], []]
+    assert list(map(held, found)) == [[1], [1], [], [], [1], [1], []]
     assert all(name in said(animal) for name, animal in zip(names, found, strict=True))
 
 

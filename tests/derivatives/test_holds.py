@@ -2,6 +2,7 @@
 
 import json
 
+import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
@@ -15,7 +16,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import Judgement, RunDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord, TemplateCopy
-from macaqueprep.records.reviews import mark_left_out
+from macaqueprep.records.reviews import limit_acceptances, mark_left_out
 from tests.support.datasets import save
 
 RUN = "sub-1_task-a"
@@ -60,6 +61,23 @@ def test_a_run_counts_only_if_each_fault_under_it_is_accepted(anatomy, run, revi
     told = [reason for reason in record.reasons if reason.startswith(RUN) and "is held" in reason]
     assert bool(told) == scan.is_held
     assert scan.verdict == "warn" or not scan.is_held
+
+
+@pytest.mark.parametrize("first", ["sound", "faulty"])
+def test_an_acceptance_does_not_cover_a_fault_that_is_found_later(first):
+    def call(earlier, note, findings):
+        record = animal_with(run=first)
+        record.runs[0].findings += findings
+        review = limit_acceptances({RUN: Judgement("accept", note)}, earlier)
+        mark_left_out(record.anatomies, record.runs, review)
+        return msgspec.convert(record.as_json(), SubjectRecord, strict=False)
+
+    late = Finding("warn", "events", "They are late.", holds=True)
+    accepted = call(animal_with(run=first), "fine", [])
+    assert not accepted.held
+    again = call(call(accepted, "fine", [late]), "fine", [late])
+    assert again.held[RUN].startswith("They are late. The scan is held, since your review")
+    assert not call(call(again, "the log agrees", [late]), "the log agrees", [late]).held
 
 
 def test_the_record_and_the_reader_give_the_cause_and_the_remedy(tmp_path):

@@ -150,8 +150,8 @@ def test_mion_is_read_from_names_and_checked_against_the_image(awake):
     sidecar = Path(f"{awake.prefix('fidget')}_space-Phantom_res-2_desc-preproc_bold.json")
     assert json.loads(sidecar.read_text())["ContrastAgent"] == "MION"
     assert "looks like" not in awake.said("fidget")
-    assert "looks like MION but is not labelled" in awake.said("unlabelled")
-    assert "labelled MION but looks like BOLD" in awake.said("echoes")
+    assert "is not labelled as MION, but looks like it" in awake.said("unlabelled")
+    assert "taken to have MION, but looks like BOLD" in awake.said("echoes")
     assert placement_error_mm(awake.prefix("unlabelled"), awake.b, T1W_PLACEMENT) < 0.4
 
 

@@ -9,7 +9,7 @@ from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
 from macaqueprep.dataset.scans import AnatomySet, Participant, Run, Scan
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import InputError
-from macaqueprep.records.details import Review
+from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.failures import failure
 from macaqueprep.records.findings import Finding, FindingOnScan
 from macaqueprep.settings.flags import Settings
@@ -65,8 +65,8 @@ class CheckedParticipant:
         name = self.participant.name
 
         def stated(scan: str, findings: Iterable[Finding]) -> Iterator[Finding]:
-            decision = review[scan].decision if review and scan in review else ""
-            return (f if decision == "reject" else f.stated(decision == "accept") for f in findings)
+            own = (review or {}).get(scan, Judgement("", ""))
+            return (f if own.decision == "reject" else own.stated(f) for f in findings)
 
         yield from ((name, finding) for finding in self.findings_on(None))
         for anatomy in self.participant.anatomies:

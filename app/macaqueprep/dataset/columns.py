@@ -17,6 +17,7 @@ _NO_VALUE = re.compile(
     r"|tb[acd]|undefined|not (known|available|applicable|recorded|reported|measured)",
     re.I,
 )
+_CONTROL = re.compile(r"(control|ctrl|ctl|cntrl|cntl|con|cont)s?\.?")
 _STARTS_AS_NUMBER = re.compile(r"(ca?\.|[<>=~\u2264\u2265\u2212+-])* ?[.,]?\d")
 # Words in a column's name that tell its kind, where participants.json does not.
 _OF_QUANTITIES = {"age", "weight", "mass", "volume", "years", "months", "weeks", "days", "kg", "mg"}
@@ -52,6 +53,8 @@ def read_column(
     has_number = any(_as_number(cell) is not None for cell in numeric)
     if has_number or len(set(numeric)) > 1 or (numeric and units):
         return _quantities(table, column, units)
+    if not levels:
+        _refuse_two_spellings(table, column, unlisted)
     return _groups(cells, levels, _SEXES if column == "sex" else {})
 
 
@@ -96,6 +99,20 @@ def _refuse_placeholders(table: Table, column: str, cells: Sequence[str]) -> Non
             raise InputError(
                 f"{_place(table, column, cell)}. If the value is missing, write n/a. If that is a "
                 "group, give it a name of its own."
+            )
+
+
+def _refuse_two_spellings(table: Table, column: str, cells: Sequence[str]) -> None:
+    spellings: dict[str, str] = {}
+    for cell in cells:
+        word = cell.casefold()
+        plain = (
+            "control" if _CONTROL.fullmatch(word) else re.sub(r"(?<=\w{3})(s|ed)$|[ _.]", "", word)
+        )
+        if (first := spellings.setdefault(plain, cell)).casefold() != word:
+            raise InputError(
+                f"{_place(table, column, cell)}, and an earlier line has {first!r}. Spell one "
+                "group in one way. If they are two, list both as Levels in participants.json."
             )
 
 

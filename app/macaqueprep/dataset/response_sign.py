@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from macaqueprep.dataset.acquisition import Acquisition
 from macaqueprep.dataset.contrast_labels import denial_of_agent
 from macaqueprep.dataset.scans import Scan
+from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.records.findings import Finding
 
 GIVE_THE_SIGN = (
     "Give --contrast-agent MION or none, or set NegativeContrast in its sidecar to true for MION "
-    "and to false for BOLD."
+    "and to false for BOLD. A BOLD run must not have MION in its name or its own sidecar."
 )
 SIGN_UNKNOWN = (
     f"It may have MION, with which every effect would have the wrong sign. {GIVE_THE_SIGN}"
@@ -43,6 +44,8 @@ def choose_response(scan: Scan, acquisition: Acquisition, contrast_agent: str) -
     if is_negative == bool(label):
         return Response(is_negative, is_negative, why)
     why = "going by NegativeContrast"
+    if label and _is_inherited(label, scan):
+        return Response(False, False, why)
     if label:
         # With iron named, the series was inverted. A bare _cbv was then measured some other way.
         is_mion = "_cbv" not in label
@@ -53,6 +56,13 @@ def choose_response(scan: Scan, acquisition: Acquisition, contrast_agent: str) -
         return Response(True, True, why, conflict)
     note = Finding("note", "contrast", f"{stated}, so the run is taken to have MION.")
     return Response(True, True, why, (note,))
+
+
+def _is_inherited(label: str, scan: Scan) -> bool:
+    """Whether a sidecar above gives this field, and the nearest one says otherwise of the sign."""
+    nearest = read_sidecars(scan.sidecars[-1:])
+    is_above = label in read_sidecars(scan.sidecars[:-1]) and label not in nearest
+    return is_above and "NegativeContrast" in nearest
 
 
 def _by_labels(scan: Scan, acquisition: Acquisition, why: str) -> Response:

@@ -1,5 +1,6 @@
 """What a file that no scan reads was meant to be, and for which runs, going by its name."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -10,11 +11,15 @@ from pathlib import Path
 from macaqueprep.dataset.companions import RECORDINGS, recording_entities, words_of
 from macaqueprep.dataset.file_names import TEXT_TABLE, opening_words, resembles, split_name
 from macaqueprep.dataset.scans import Scan, entities_of
+from macaqueprep.errors import InputError
+from macaqueprep.files.reading import read_text
 
 # The folders that BIDS has for other data, which may have events and recordings of their own.
 OTHER_DATA = {"anat", "fmap", "beh", "dwi", "perf", "pet", "eeg", "ieeg", "meg", "nirs", "mrs"}
 _OTHER_SUFFIXES = {"sbref", "boldref", "phase", "norf", "physioevents", "beh", "scans", "sessions"}
 _NO_TABLE = re.compile(r"\.(nii|png|jpe?g|svg|pdf|html|md|docx?|py|m|sh|log|mp4|avi)(\.gz)?", re.I)
+_OF_TIMING = re.compile(r"\.(para|prt|ons)", re.I)  # FreeSurfer's, BrainVoyager's and others
+_LARGEST_TIMING_MB, _MOST_ONSETS = 1, 500
 _SUFFIXES = {
     **{suffix: suffix for suffix in ("events", *RECORDINGS, "bold")},
     **dict.fromkeys(("onsets", "trials", "timing", "evs"), "events"),
@@ -67,7 +72,23 @@ def as_stray(path: Path) -> Stray | None:
     if is_sidecar:
         return Stray(path, stem, "bold", True)
     has_onsets = TEXT_TABLE.fullmatch(extension) and "onset" in opening_words(path)
-    return Stray(path, stem, "events", False) if has_onsets else None
+    is_timing = _OF_TIMING.fullmatch(extension) or has_onsets or _lists_onsets(path)
+    return Stray(path, stem, "events", False) if is_timing else None
+
+
+def _lists_onsets(path: Path) -> bool:
+    """As FSL's three columns do, or AFNI's row of times, or a single column of them."""
+    try:
+        rows = [
+            [float(cell.partition(":")[0]) for cell in re.findall(r"[^\s,;*]+", line)]
+            for line in read_text(path, [], _LARGEST_TIMING_MB).splitlines()
+            if line.strip() and not line.startswith("#")
+        ]
+    except (InputError, ValueError):
+        return False
+    if {len(row) for row in rows} in ({1}, {3}) and 0 < len(rows) < _MOST_ONSETS:
+        rows = [[row[0] for row in rows]]
+    return any(rows) and all(a < b for row in rows for a, b in itertools.pairwise(row))
 
 
 def is_beside_its_image(path: Path) -> bool:

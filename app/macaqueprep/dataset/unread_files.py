@@ -27,6 +27,7 @@ _FIELD_IN_USE = re.compile(
     r"|EchoSpacing|B0Field|SamplingFrequency|Columns|StimulusPresentation|_coordinate"
 )
 _MOST_LISTED = 10
+_OUTDATED = {"old", "bak", "backup", "orig", "original", "prev", "previous", "wrong", "unused", "~"}
 
 
 def judge_unread_files(root: Path, folder: Folder, uses_events: bool) -> Iterator[Doubt]:
@@ -155,8 +156,8 @@ def _judge(stray: Stray, run: Scan, root: Path) -> Finding | None:
             f"{name} is not read, and lists other events than {used[-1].name}, which is. Remove "
             "the one that is outdated."
         )
-        # A further word or extension, as in _old or .bak, says which of the two is meant.
-        return Finding("warn", "naming", message, holds=_is_readable(stray.path, stray))
+        own_words = set(re.findall("[a-z]+|~", name.lower())) - set(re.findall("[a-z]+", run.stem))
+        return Finding("warn", "naming", message, holds=not own_words & _OUTDATED)
     return None
 
 

@@ -17,7 +17,7 @@ from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding, first_failure
 from macaqueprep.records.quality import ResultRecord, SubjectRecord
-from macaqueprep.records.reviews import judge_review, mark_left_out
+from macaqueprep.records.reviews import judge_review, limit_acceptances, mark_left_out
 from macaqueprep.records.versions import judge_versions
 from macaqueprep.settings.flags import Settings, chooses_run
 
@@ -114,7 +114,8 @@ def gather_cohort(settings: Settings) -> Cohort:
     check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
     hold_copies([record for record in records.values() if record], reviews)
     for record in filter(None, records.values()):
-        mark_left_out(record.anatomies, record.runs, reviews.get(record.label, {}))
+        review = limit_acceptances(reviews.get(record.label, {}), record)
+        mark_left_out(record.anatomies, record.runs, review)
         findings += judge_review(record, reviews.get(record.label, {}))
     recorded = [_chosen_part(record, settings) for record in records.values() if record]
     left_out = {

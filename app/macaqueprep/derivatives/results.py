@@ -21,7 +21,7 @@ from macaqueprep.records.quality import (
     SubjectRecord,
     read_record,
 )
-from macaqueprep.records.reviews import mark_left_out
+from macaqueprep.records.reviews import limit_acceptances, mark_left_out
 from macaqueprep.records.versions import judge_versions
 
 Wanted = Mapping[str, str | int | None]
@@ -183,7 +183,8 @@ def _read(root: Path, label: str | None) -> SubjectRecord | GroupRecord:
     labels = [name for name in found if names.record_path(root, name).is_file()]
     if label is not None and (label := str(label).removeprefix("sub-")) in labels:
         record = read_record(names.record_path(root, label), SubjectRecord)
-        mark_left_out(record.anatomies, record.runs, read_reviews(root).get(label, {}))
+        review = limit_acceptances(read_reviews(root).get(label, {}), record)
+        mark_left_out(record.anatomies, record.runs, review)
         return record
     lacking = "the group level" if label is None else f"sub-{label}"
     advice = f"Its animals are: {', '.join(labels) or 'none'}."

@@ -11,9 +11,11 @@ from macaqueprep.dataset.rule_checks import check_rules
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
+from macaqueprep.derivatives.quality_record import latest_record
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.job import Job, TemplateSource
 from macaqueprep.records.details import Review
+from macaqueprep.records.reviews import limit_acceptances
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
 
@@ -83,6 +85,11 @@ def check_call(settings: Settings) -> CheckedCall:
         site: read_reviews(own.output_dir, doubts)
         for site, own in {None: settings, **dataset.sites}.items()
     }
+    for participant in dataset.participants:
+        of_site, label = reviews[participant.site], participant.label
+        if label in of_site:
+            record, _ = latest_record(dataset.sites[participant.site].output_dir, label)
+            of_site[label] = limit_acceptances(of_site[label], record)
     task_plan = plan_task_maps(runs, settings)
     of_rules = check_rules(checked, dataset.sites)
     remarks = (*dataset.remarks, *(doubt.message for doubt in doubts), *of_rules)

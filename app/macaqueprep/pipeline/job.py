@@ -148,7 +148,7 @@ class Job:
             replace(self.checked, participant=replace(self.participant, field_scans=())),
             [run.echoes[0].events for run in self.participant.runs],
             self.task_plan,
-            self.review,
+            {scan: (own.decision, own.note) for scan, own in self.review.items()},
         )
         digests.save()
         return key

@@ -10,6 +10,8 @@ from typing import ClassVar
 import msgspec
 from msgspec import Struct
 
+from macaqueprep.records.findings import Finding
+
 Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
 CONNECTIVITY = "connectivity"
 TASK_MAPS = "task maps"
@@ -18,11 +20,22 @@ GROUP_MODEL = "group model"
 SEED_OPAQUE_R = 0.3  # past it a seed map is drawn in full, as in AFNI, and its peaks are listed
 
 
-class Judgement(Struct, frozen=True):
+class Judgement(Struct, frozen=True, omit_defaults=True):
     """The user's, on one scan."""
 
     decision: str  # accept, reject, or empty
     note: str
+    covers: tuple[str, ...] | None = None  # the checks whose holds were accepted. None is all.
+
+    def lifts(self, finding: Finding) -> bool:
+        is_covered = self.covers is None or finding.check in self.covers
+        # A copy under another animal may come to light only at the group level.
+        return self.decision == "accept" and (is_covered or finding.check == "duplicate")
+
+    def stated(self, finding: Finding) -> Finding:
+        """As the user reads it, with what this decision means for its hold."""
+        is_lifted = self.lifts(finding)
+        return finding.stated(is_lifted, is_later=self.decision == "accept" and not is_lifted)
 
 
 Review = Mapping[str, Judgement]  # one animal's, by the name of the scan

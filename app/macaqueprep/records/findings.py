@@ -12,6 +12,10 @@ _HELD = (
     "The scan is held: it enters no statistic until this is mended, or until you accept the scan "
     "in your review and run the participant level again."
 )
+_HELD_AGAIN = (
+    "The scan is held, since your review accepted it before this was found. Mend it, or accept "
+    "this too by changing the scan's note in your review, and run the participant level again."
+)
 _ACCEPTED = "Your review accepts the scan, which lifts its hold."
 
 
@@ -28,11 +32,14 @@ class Finding:
     message: str
     holds: bool = False
 
-    def stated(self, is_accepted: bool = False) -> "Finding":
-        """As the user reads it, with what a hold means for its scan."""
+    def stated(self, is_accepted: bool = False, is_later: bool = False) -> "Finding":
+        """As the user reads it, with what a hold means for its scan.
+
+        A fault `is_later` if it was found after the scan was accepted.
+        """
         if not self.holds:
             return self
-        outcome = _ACCEPTED if is_accepted else _HELD
+        outcome = _ACCEPTED if is_accepted else _HELD_AGAIN if is_later else _HELD
         return replace(self, message=f"{self.message} {outcome}", holds=not is_accepted)
 
 

@@ -11,7 +11,13 @@ import msgspec
 from msgspec import Struct
 
 from macaqueprep.errors import InputError
-from macaqueprep.records.details import AnatomyDetails, Details, ResultDetails, RunDetails
+from macaqueprep.records.details import (
+    AnatomyDetails,
+    Details,
+    Judgement,
+    ResultDetails,
+    RunDetails,
+)
 from macaqueprep.records.findings import Finding, Severity, Verdict, verdict_of
 from macaqueprep.version import __version__
 
@@ -52,10 +58,9 @@ class ScanRecord(Struct, kw_only=True):
     @property
     def stated_findings(self) -> list[Finding]:
         """As the user reads them. A hold is moot once its scan has failed or is rejected."""
-        review = self.details.review
-        is_accepted = bool(review and review.decision == "accept")
-        if self.is_held or (is_accepted and not self.is_rejected):
-            return [finding.stated(is_accepted) for finding in self.findings]
+        review = self.details.review or Judgement("", "")
+        if self.is_held or (review.decision == "accept" and not self.is_rejected):
+            return [review.stated(finding) for finding in self.findings]
         return [replace(finding, holds=False) for finding in self.findings]
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from macaqueprep.records.details import Review
+from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
 from macaqueprep.records.versions import mark_earlier_holds
@@ -14,7 +14,6 @@ def mark_left_out(
     """In place of any earlier review."""
     rejected = rejected_scans(anatomies, runs, review)
     for scan in (*anatomies, *runs):
-        scan.details.review = review.get(scan.name)
         scan.details.is_rejected = scan.name in rejected
     for run in runs:
         run.details.is_rejected |= bool(run.details.rejected_by_rule)
@@ -22,14 +21,35 @@ def mark_left_out(
     held = held_scans(anatomies, runs, review)
     for scan in (*anatomies, *runs):
         scan.details.is_held = scan.name in held
+        judgement = review.get(scan.name)
+        scan.details.review = judgement and _covering(judgement, scan)
     for run in runs:
         run.details.is_held_with_anatomy = held >= {run.name, run.details.anatomy}
 
 
 def has_hold(scan: ScanRecord, review: Review) -> bool:
     """For a fault of its own, which the review does not accept."""
-    is_accepted = scan.name in review and review[scan.name].decision == "accept"
-    return not is_accepted and any(finding.holds for finding in scan.findings)
+    judgement = review.get(scan.name, Judgement("", ""))
+    return any(finding.holds and not judgement.lifts(finding) for finding in scan.findings)
+
+
+def limit_acceptances(review: Review, record: SubjectRecord | None) -> Review:
+    """An acceptance covers the holds that the record had when that row of the review was new."""
+    limited = dict(review)
+    for scan in (scan for scan in (record.scans if record else ()) if scan.name in review):
+        if isinstance(scan, RunRecord):
+            mark_earlier_holds(scan)
+        given, known = review[scan.name], scan.details.review
+        is_known = known and (known.decision, known.note) == (given.decision, given.note)
+        limited[scan.name] = _covering(known if known and is_known else given, scan)
+    return limited
+
+
+def _covering(judgement: Judgement, scan: ScanRecord) -> Judgement:
+    if judgement.decision != "accept" or judgement.covers is not None:
+        return judgement
+    checks = tuple(sorted({finding.check for finding in scan.findings if finding.holds}))
+    return Judgement(judgement.decision, judgement.note, checks)
 
 
 def held_scans(

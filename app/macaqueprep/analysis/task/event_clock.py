@@ -10,6 +10,7 @@ from macaqueprep.analysis.task.design import RunTiming
 from macaqueprep.analysis.task.responses import Event
 
 HEADER_TR = "the header's TR"  # the name of the unit that a wrong TR makes of the second
+DURATIONS_IN_FRAMES = "durations in frames"  # beside onsets in seconds
 _LONGEST_LEAD_S = 60  # before a run's first event
 _DUMMY_SCANS_S = 10.0  # a task may well begin this long before the first frame that was saved
 _FAR = 20  # an aborted run may be shorter than its events; not by this factor
@@ -47,7 +48,7 @@ def possible_units(events: Sequence[Event], timing: RunTiming) -> list[Unit]:
     if timing.header_repetition_time_s:
         scales_s[HEADER_TR] = timing.repetition_time_s / timing.header_repetition_time_s
     onsets = np.array([event.onset_s for event in events])
-    return [
+    units = [
         Unit(name, scale_s, duration_s)
         for name, scale_s in scales_s.items()
         if np.mean(onsets * scale_s < timing.length_s) >= 1 - _MOST_LOST
@@ -55,6 +56,11 @@ def possible_units(events: Sequence[Event], timing: RunTiming) -> list[Unit]:
         and onsets.max() * abs(scale_s - 1) > _LEAST_MOVE_S
         for duration_s in (scale_s, 1.0)
     ]
+    durations = np.array([event.duration_s for event in events])
+    change_s = np.median(durations) * abs(timing.repetition_time_s - 1)
+    if not (durations % 1).any() and change_s > _LEAST_MOVE_S:
+        units.append(Unit(DURATIONS_IN_FRAMES, 1.0, timing.repetition_time_s))
+    return units
 
 
 def shifts_into_run_s(events: Sequence[Event], timing: RunTiming) -> range:
@@ -89,7 +95,7 @@ def _unit_that_fills(events: Sequence[Event], timing: RunTiming) -> str | None:
     fitting = (
         unit.name
         for unit in possible_units(events, timing)
-        if unit.name != HEADER_TR
+        if unit.name not in (HEADER_TR, DURATIONS_IN_FRAMES)
         and min(onsets) * unit.onset_s < third_s
         and 2 * third_s < max(onsets) * unit.onset_s < timing.length_s
     )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from macaqueprep.analysis.task.event_clock import HEADER_TR, ClockDoubt
+from macaqueprep.analysis.task.event_clock import DURATIONS_IN_FRAMES, HEADER_TR, ClockDoubt
 from macaqueprep.analysis.task.rival_timings import Comparison, Rival
 from macaqueprep.analysis.task.timing_scores import TimingScores
 from macaqueprep.records.findings import Finding
@@ -130,6 +130,11 @@ def _rival_words(name: str, run: TimingEvidence, rival: Rival, n_runs: int) -> s
         return (
             f"{whose} fit clearly better with the TR in its header than with the "
             f"{run.repetition_time_s:g} s of its sidecar. Correct RepetitionTime there."
+        )
+    if rival.unit == DURATIONS_IN_FRAMES:
+        return (
+            f"{whose} fit clearly better if the durations of its events are in frames. Give them "
+            f"in seconds: multiply them by {run.repetition_time_s:g}, and leave the onsets."
         )
     if rival.unit:
         factor = {"frames": run.repetition_time_s, "minutes": 60, "milliseconds": 0.001}
