@@ -13,11 +13,11 @@ from tests.support import tasks
 KINDS = ("regular blocks", "varied blocks", "events")
 
 
-def made_up_events(random, kind, length_s, is_mion=False):
+def made_up_events(random, kind, length_s, is_mion=False, digits=9):
     """One to three conditions, which begin within 25 s and go on to the end of the run."""
     names = list("abc"[: random.integers(1, 4)])
     block_s = random.uniform(20, 40) if is_mion else random.uniform(8, 30)
-    block_s = float(round(block_s))
+    block_s = round(block_s, digits)
     onset_s, events = random.uniform(8, 25), []
     while onset_s < length_s - 12:
         if len(events) % len(names) == 0 and kind != "regular blocks":
@@ -88,7 +88,7 @@ def resting_experiment(number, animals, sizes, miswrite=lambda events: events, s
     shares_events, events, runs = random.uniform() < 0.5, None, {}
     for source in random.choice(len(animals), n_runs, replace=False):
         if not (events and shares_events):
-            events = made_up_events(random, kind, 1.6 * n_frames, is_mion)
+            events = made_up_events(random, kind, 1.6 * n_frames, is_mion, digits=0)
         series = animals[source]
         noise = series[random.integers(len(series) - n_frames + 1) :][:n_frames] / series.std()
         percent = noise + animal.responses(events, frame_times_s(n_frames, 1.6), noise.shape[1])

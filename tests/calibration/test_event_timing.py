@@ -127,6 +127,14 @@ def test_responses_decide_a_sign_that_the_image_leaves_open(
         assert len(list(judge_signs(evidence, {"run": record}))) == is_held
 
 
+@pytest.mark.validation
+@pytest.mark.parametrize("has_mion", [False, True])
+def test_one_run_mostly_shows_that_its_agent_is_misstated(check, has_mion):
+    runs = (simulated(seed, is_mion=has_mion, stated_mion=not has_mion) for seed in range(100))
+    share = np.mean([compare([run]).response_sign() < 0 for run in runs])
+    check(f"{'MION' if has_mion else 'BOLD'} stated as the other: sign found", share, ">=", 0.6)
+
+
 @pytest.fixture(scope="module")
 def resting(real_data):
     return io.loadmat(real_data / "timeseries/rest_19_macaques.mat")["BOLDs"][:, 0]

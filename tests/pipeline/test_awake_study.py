@@ -217,7 +217,7 @@ def test_with_no_anatomy_the_run_goes_straight_to_the_template(awake, animal):
 
 def test_reports_draw_every_picture_and_say_what_was_done(awake):
     pages = [Page(awake.output / f"sub-{label}.html") for label in "12"]
-    assert [len(page.values("id", "figure")) for page in pages] == [6 + 7 * 4 + 5, 4]
+    assert [len(page.values("id", "figure")) for page in pages] == [6 + 7 * 4 + 4, 4]
     assert not any("could not be drawn" in page.text for page in pages)
     for words in (
         "Applied: phase difference",

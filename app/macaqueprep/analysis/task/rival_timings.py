@@ -64,13 +64,12 @@ class Comparison:
     def response_sign(self) -> int:
         """1 if the clear responses have the expected sign, -1 if all have the other, or else 0.
 
-        The other agent's response is earlier or later, so the reach is twice the tolerance.
+        The other agent's response is earlier or later, so its reach is twice the tolerance.
         """
-        is_near = np.abs(self._shifts_s) <= 2 * _TOLERANCE_S[self.is_mion]
+        tolerances = np.abs(self._shifts_s) / _TOLERANCE_S[self.is_mion]
         chance = np.quantile(np.minimum(self._activation, self._deactivation), 0.25)
-        up, down = (
-            float(own[is_near].max() - chance) for own in (self._activation, self._deactivation)
-        )
+        up = float(self._activation[tolerances <= 1].max() - chance)
+        down = float(self._deactivation[tolerances <= 2].max() - chance)
         if down > max(self._clear_gain, _OUTWEIGHS * up):
             return -1
         return int(up > max(self._clear_gain, down))
