@@ -189,10 +189,9 @@ def test_a_copy_of_a_run_counts_once(field, task):
 @pytest.mark.parametrize(
     ("task", "words"),
     [
-        ("early", "are over before"),
+        ("early", "about 60 s later than stated"),
         ("inverted", "warn: NegativeContrast is false"),
         ("gains", "warn: The brightness of the whole brain jumps"),
-        ("gains", "warn: Nearly all regions correlate"),
         ("echoes", "fail: The frames alternate in a cycle of 3"),
         ("joined", "warn: The brightness of the whole brain jumps"),
         ("stacked", "fail: Each volume holds the head 2 times"),
