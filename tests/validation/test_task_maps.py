@@ -100,13 +100,10 @@ def test_planted_response(one_animal, nmt, check, figure, task):
         assert top["{}_{}".format(*PLANTED[task])].startswith(name)
 
 
-def test_mion_read_as_bold_is_worse_and_warned_of(one_animal, nmt, check):
-    right, wrong = (
-        inside(nmt, "mion", one_animal.file("0", task, "stat-z_statmap.nii.gz")).mean()
-        for task in ("mion", "unlabelled")
-    )
-    check("MION read as BOLD: mean z in V4_R", wrong, "<", 0)
-    check("MION read as BOLD: its size over the right model's", abs(wrong / right), "<", 1)
+def test_unlabelled_mion_gets_no_task_map(one_animal, check):
+    for task, n_maps in (("mion", 1), ("unlabelled", 0)):
+        found = list(one_animal.output.glob(f"sub-1/func/*task-{task}_*stat-z_statmap.nii.gz"))
+        check(f"Task maps of the {task} run: any", min(len(found), 1), "==", n_maps)
     reasons = quality(one_animal.output, "1")["reasons"]
     assert any("unlabelled" in reason and "MION" in reason for reason in reasons)
 

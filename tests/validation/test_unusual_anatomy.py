@@ -180,6 +180,7 @@ def test_a_uniform_image_gives_the_mask_of_the_t1w(output, check, label):
 def test_an_ex_vivo_brain_works_as_t2w_and_is_told_so(output, real_data, check):
     (record,) = quality(output, "exvivo")["anatomies"]
     # This fixed brain gapes between its hemispheres, which the warp has to close.
+    assert not any(finding.get("holds") for finding in record["findings"])
     others = [message for message in doubts(record) if "squeezes or stretches" not in message]
     check("Ex vivo brain as _T2w: warnings, but for that of the warp", len(others), "==", 0)
     assert record["verdict"] != "fail"
