@@ -50,7 +50,7 @@ def one_animal(nmt, run_macaqueprep, tmp_path_factory):
     animal = add_animal(root, "1", nmt, 11)
     mion = planted_run(animal, "mion")
     tasks.write_run(root, "sub-1_task-mion", mion, EVENTS, ContrastBolusIngredient="IRON")
-    tasks.write_run(root, "sub-1_task-unlabelled", mion, EVENTS)
+    tasks.write_run(root, "sub-1_task-unlabelled", planted_run(animal, "mion", seed=2), EVENTS)
     tasks.write_run(root, "sub-1_task-bold", planted_run(animal, "bold", seed=1), EVENTS)
     null = tasks.task_run(animal, [], slow_noise_percent=2, n_frames=200, jolt_frames=[50, 120])
     tasks.write_run(root, "sub-1_task-null", null, EVENTS)
