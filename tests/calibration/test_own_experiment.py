@@ -122,6 +122,11 @@ def test_fir_a_modulator_and_single_trials(tmp_path, template, template_dir, che
         pd.DataFrame(events).to_csv(
             lab.root / f"sub-1/func/sub-1_task-a_run-{run}_events.tsv", sep="\t", index=False
         )
+    # The odd response is the strongest, and so late that it looks like a fault of the events.
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/review.tsv").write_text(
+        "participant_id\tscan\tdecision\n1\ttask-a_run-1\taccept\n1\ttask-a_run-2\taccept\n"
+    )
     output = process(
         lab, template_dir, "--modulator", "size", "--single-trial", "--smoothing-fwhm", 0
     )

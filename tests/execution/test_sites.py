@@ -19,6 +19,7 @@ from tests.support.pages import Page
 
 pytestmark = pytest.mark.skipif(psutil.cpu_count() < 2, reason="one core needs no cluster")
 
+DESCRIPTION = "dataset_description.json"  # its link to the raw data is relative
 RECORD = "sub-01/sub-01_desc-qc_metrics.json"  # it names the threads, as does the page
 
 
@@ -76,8 +77,8 @@ def test_results_equal_those_of_a_plain_call_on_more_threads(sites, tmp_path):
         call("macaqueprep", sites.root, tmp_path, *sites.flags, "--site-label", "a").returncode == 0
     )
     assert calls.differences(tmp_path / "site-a", sites.output / "site-a") in (
-        [RECORD],
-        ["sub-01.html", RECORD],
+        [DESCRIPTION, RECORD],
+        [DESCRIPTION, "sub-01.html", RECORD],
     )
 
 
@@ -148,6 +149,7 @@ def test_a_running_scheduler_retries_the_participant_of_a_lost_worker(sites, tmp
             member.kill()
             member.wait()
     assert set(calls.differences(output / "site-a", sites.output / "site-a")) <= {
+        DESCRIPTION,
         RECORD,
         "sub-01.html",
     }
