@@ -1,7 +1,6 @@
 """Every command of ours that the manual shows, run on files of the names that it uses."""
 
 import os
-import shutil
 
 import numpy as np
 import pytest
@@ -33,8 +32,8 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
         tasks.write_run(bids, f"sub-01_task-{name}", run, events)
     for number, scan in enumerate(scans):
         raw_writer.write_t1w(tmp_path / "BIDS_DIR", f"0{number + 1}", scan)
-    for site in ("first", "second", "third"):
-        shutil.copytree(bids / "sub-01/anat", tmp_path / f"PRIME-DE/site-{site}/sub-01/anat")
+    for site, scan in zip(("first", "second", "third"), scans, strict=True):
+        raw_writer.write_t1w(tmp_path / f"PRIME-DE/site-{site}", "01", scan)
     # The example's voxel scale would be wrong for these animals.
     config = (REPOSITORY / "cluster/prime-de.toml").read_text().replace("anat=0.5", "anat=1")
     (tmp_path / "prime-de.toml").write_text(config)
