@@ -6,10 +6,10 @@ import platform
 import sys
 
 import pytest
-
 from macaqueprep.execution.lanes import Lanes
 from macaqueprep.execution.relay import die_with_parent
 from macaqueprep.pipeline.team import Task
+
 from macaqueprep.progress import Progress
 from macaqueprep.resume.steps import Work
 from macaqueprep.settings import bundle, resources

@@ -12,9 +12,9 @@ from macaqueprep.settings.flags import Settings
 from macaqueprep.version import __version__
 
 if TYPE_CHECKING:
-    from macaqueprep.derivatives.results import Results
     from macaqueprep.execution.group_level import run_group_level
     from macaqueprep.execution.participant_level import run_participant_level
+    from macaqueprep.pipeline.tools.results import Results
 
 __all__ = [
     "MacaqueprepError",
@@ -26,7 +26,7 @@ __all__ = [
 ]
 
 _LAZY = {
-    "Results": "derivatives.results",
+    "Results": "pipeline.tools.results",
     "run_group_level": "execution.group_level",
     "run_participant_level": "execution.participant_level",
 }

@@ -45,9 +45,34 @@ class Progress:
     def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
         """That step is over."""
 
-    def attempting(self, name: str | None) -> None:
-        """The scan or result that a crash would now belong to."""
-
     def say(self, message: str) -> None:
         """Tell the user something between steps."""
         logger.info("%s", message)
+
+
+class PassedOn(Progress):
+    """To another thread or process, which calls the method of that name on its own."""
+
+    def pass_on(self, kind: str, text: str, *values: object) -> None:
+        raise NotImplementedError
+
+    def started(self, label: str) -> None:
+        self.pass_on("started", label)
+
+    def advanced(self, label: str, done: int, total: int) -> None:
+        self.pass_on("advanced", label, done, total)
+
+    def ended(self, label: str, elapsed_s: float, succeeded: bool) -> None:
+        self.pass_on("ended", label, elapsed_s, succeeded)
+
+    def say(self, message: str) -> None:
+        self.pass_on("say", message)
+
+
+class Work:
+    """What a task or a step may use without changing its result."""
+
+    def __init__(self, progress: Progress, n_threads: int = 1, crash: str | None = None) -> None:
+        self.progress = progress
+        self.n_threads = n_threads
+        self.crash = crash  # how this task ended its worker, if it has been tried before

@@ -32,11 +32,12 @@ def _maps(
         files = Files(root, result.files)
         details = result.details
         scope = " ".join(f"{key}-{value}" for key, value in details.entities.items())
-        for entry in sorted((*details.random_maps, *details.maps), key=lambda e: e.is_f_test):
-            kind = " (random effects)" if entry.n_runs else " (F)" if entry.is_f_test else ""
-            yield {"name": f"{scope}: {entry.label}{kind}", **_of_test(files, entry, levels)}
-        for seed in details.seeds:
-            yield {"name": f"{scope}: seed {seed.label}", **_of_seed(files, seed)}
+        for entry in sorted(details.volume_maps, key=lambda own: getattr(own, "is_f_test", False)):
+            if isinstance(entry, SeedEntry):
+                yield {"name": f"{scope}: seed {entry.label}", **_of_seed(files, entry)}
+            else:
+                kind = " (random effects)" if entry.n_runs else " (F)" if entry.is_f_test else ""
+                yield {"name": f"{scope}: {entry.label}{kind}", **_of_test(files, entry, levels)}
 
 
 def _of_test(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> dict[str, object]:

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Mapping
 from macaqueprep.records.details import (
     GROUP_MODEL,
     TASK_MAPS,
+    ConnectivityDetails,
     ResultDetails,
     RunDetails,
     ScanDetails,
+    TaskDetails,
 )
 from macaqueprep.records.quality import ScanRecord
 
@@ -85,10 +87,11 @@ def _result_facts(details: ResultDetails) -> Iterator[tuple[str, str]]:
     fwhm_mm = details.smoothing_fwhm_mm
     if details.kind != GROUP_MODEL:
         yield "Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"
-    yield from details.task_model.items()
+    if isinstance(details, TaskDetails):
+        yield from details.task_model.items()
     if details.whole_fov:
         yield "Field of view", "Includes the surroundings of the brain"
     if details.group_model:
         yield "Group model", details.group_model
-    if details.denoising:
+    if isinstance(details, ConnectivityDetails):
         yield "Regressed out", details.denoising

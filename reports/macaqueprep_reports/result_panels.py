@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -14,8 +15,10 @@ from macaqueprep.records.details import (
     SEED_OPAQUE_R,
     SURFACES,
     TASK_MAPS,
+    ConnectivityDetails,
     MapEntry,
     ResultDetails,
+    TaskDetails,
 )
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
@@ -58,18 +61,21 @@ class ResultPanels:
         ]
 
     def panels(self, result: ResultRecord) -> list[Panel]:
-        kinds: dict[str, Callable[[ResultDetails, Files], Iterator[Panel]]] = {
+        kinds: dict[str, Callable[[Any, Files], Iterator[Panel]]] = {
             TASK_MAPS: self._of_task,
             CONNECTIVITY: self._of_connectivity,
             SURFACES: group_panels,
-            GROUP_MODEL: lambda *_: iter(()),
         }
         files = Files(self._root, result.files)
-        of_kind = kinds[result.details.kind]
+        of_kind = kinds.get(result.details.kind, self._of_any_kind)
         parts = (of_kind, self._on_mesh, self._of_group_model) if result.files else ()
         return [panel for part in parts for panel in part(result.details, files)]
 
-    def _of_task(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+    def _of_any_kind(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        entries = [(f"map-{n}", entry) for n, entry in enumerate(details.maps, start=1)]
+        yield from self._of_maps(entries, details, files)
+
+    def _of_task(self, details: TaskDetails, files: Files) -> Iterator[Panel]:
         if files.has_table(names.DESIGN):
             yield make_panel(
                 "design",
@@ -136,7 +142,7 @@ class ResultPanels:
         entries = [(f"model-{n}", entry) for n, entry in enumerate(details.model_maps, start=1)]
         yield from self._of_maps(entries, details, files)
 
-    def _of_connectivity(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+    def _of_connectivity(self, details: ConnectivityDetails, files: Files) -> Iterator[Panel]:
         yield from matrices.panels("Mean correlations", files, names.COMBINED, self._template, True)
         for seed in details.seeds:
             yield make_panel(
@@ -185,7 +191,7 @@ def _time_courses(files: Files, entry: MapEntry, scales: Mapping[str, int | None
     return plots.time_courses(files.table(names.time_courses(entry.prefix)), scales)
 
 
-def _in_reading_order(details: ResultDetails) -> list[tuple[str, MapEntry]]:
+def _in_reading_order(details: TaskDetails) -> list[tuple[str, MapEntry]]:
     """An animal's random effects come first where it has enough runs to trust them."""
     fixed = [(f"map-{n}", entry) for n, entry in enumerate(details.maps, start=1)]
     random = [(f"random-{n}", e) for n, e in enumerate(details.random_maps, start=1)]
@@ -211,7 +217,7 @@ def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
         title += f" (random effects, {entry.n_runs} runs)"
         advice = "Report this map" if entry.leads else "With so few runs it has little power"
         look_for = f"This t test over runs allows for responses that vary. {advice}. {look_for}"
-    elif len(details.designs) > 1:
+    elif isinstance(details, TaskDetails) and len(details.designs) > 1:
         title += " (fixed effects)"
         look_for = (
             "This takes the response to be the same in every block and run. If it varies, the "

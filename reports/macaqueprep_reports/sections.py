@@ -62,11 +62,7 @@ class Drawing:
     files: Sequence[str] = ()
 
 
-Drawer = Callable[[Sequence[Drawing]], list[list[Panel]]]
-
-
-def draw_in_turn(drawings: Sequence[Drawing]) -> list[list[Panel]]:
-    return [list(drawing.draw()) for drawing in drawings]
+Drawer = Callable[[Drawing], Iterable[Panel]]
 
 
 @dataclass(frozen=True)

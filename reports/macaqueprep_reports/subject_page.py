@@ -5,33 +5,50 @@ from pathlib import Path
 
 from macaqueprep.records.details import CONNECTIVITY, Review
 from macaqueprep.records.quality import SubjectRecord
-from macaqueprep.records.reviews import held_scans, rejected_scans
+from macaqueprep.records.reviews import rejected_scans
 from macaqueprep_reports import steps
+from macaqueprep_reports.anatomy_panels import AnatomyPanels
 from macaqueprep_reports.pages import Page, broken_figures, render
 from macaqueprep_reports.result_panels import ResultPanels, result_section
-from macaqueprep_reports.scan_drawings import ScanDrawings
-from macaqueprep_reports.sections import Drawer, Drawing, Section, draw_in_turn, linked
+from macaqueprep_reports.run_panels import run_panels
+from macaqueprep_reports.sections import Drawer, Drawing, Section, linked
 from macaqueprep_reports.template_view import TemplateView
+
+
+def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
+    """Each anatomy's and its explorer's, then each result's, and then each run's."""
+    template = TemplateView(root, record.template)
+    scans = {scan.name: AnatomyPanels(root, template, scan) for scan in record.anatomies}
+    first = next((own for own in scans.values() if own.is_own), next(iter(scans.values())))
+    of_results = ResultPanels(root, template, lambda: first.head_in_template, record.anatomies)
+    combined = [list(r.details.runs) for r in record.results if r.details.kind == CONNECTIVITY]
+    standard = [*template.files.paths.values()]
+    others = [path for files in template.others.values() for path in files.paths.values()]
+    drawings = []
+    for scan in record.anatomies:
+        own = scans[scan.name]
+        files = sorted([*scan.files.values(), *standard, *others])
+        drawings.append(Drawing(scan.name, own.panels, (scan.details, template.levels), files))
+        drawings.append(Drawing(scan.name, partial(own.explorer, record.results)))
+    for result in record.results:
+        files = [path for entry in (result, *record.anatomies) for path in entry.files.values()]
+        inputs = (result.as_json()["details"], template.levels)
+        files = sorted([*files, *standard])
+        drawings.append(Drawing(result.name, partial(of_results.panels, result), inputs, files))
+    for run in record.runs:
+        own = scans.get(run.details.anatomy or "", first)
+        is_alone = [run.name] in combined  # its matrix is then shown with that result
+        files = sorted([*run.files.values(), *own.shown_with_runs, *standard])
+        shown = (run.details.censor_limits, run.details.named_columns, run.details.recorded)
+        placed = (own.details.upright_to_native, template.levels, is_alone)
+        draw = partial(run_panels, root, run, own, is_alone)
+        drawings.append(Drawing(run.name, draw, (shown, placed), files))
+    return drawings
 
 
 def _sections(root: Path, record: SubjectRecord, drawer: Drawer) -> list[list[Section]]:
     """Those of the anatomies, of the runs and of the results."""
-    template = TemplateView(root, record.template)
-    scans = {scan.name: ScanDrawings(root, template, scan) for scan in record.anatomies}
-    first = next((own for own in scans.values() if own.panels.is_own), next(iter(scans.values())))
-    of_results = ResultPanels(
-        root, template, lambda: first.panels.head_in_template, record.anatomies
-    )
-    combined = [list(r.details.runs) for r in record.results if r.details.kind == CONNECTIVITY]
-    drawings = []
-    for name, own in scans.items():
-        drawings += [own.of_anatomy(), Drawing(name, partial(own.panels.explorer, record.results))]
-    drawings += [Drawing(r.name, partial(of_results.panels, r)) for r in record.results]
-    drawings += [
-        scans.get(run.details.anatomy or "", first).of_run(run, [run.name] in combined)
-        for run in record.runs
-    ]
-    drawn = iter(drawer(drawings))
+    drawn = (list(drawer(drawing)) for drawing in subject_drawings(root, record))
     anatomies = [
         Section(
             f"anatomy-{n}" if n > 1 else "anatomy",
@@ -50,19 +67,14 @@ def _sections(root: Path, record: SubjectRecord, drawer: Drawer) -> list[list[Se
 
 
 def render_subject_report(
-    root: Path, record: SubjectRecord, review: Review, drawer: Drawer = draw_in_turn
+    root: Path, record: SubjectRecord, review: Review, drawer: Drawer = lambda own: own.draw()
 ) -> Page:
-    """The record's files lie under `root`."""
+    """The record's files lie under `root`, and it is judged by `review` already."""
     anatomies, runs, results = _sections(root, record, drawer)
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan.name: section for section in sections if section.scan}
     rejected = rejected_scans(record.anatomies, record.runs, review)
-    used = {run for result in record.results for run in result.details.runs}
-    left_out = {run.name for run in record.runs if run.is_rejected} - used
     by_rule = [by_name[run.name] for run in record.runs if run.details.rejected_by_rule]
-    left_out -= {run.name for run in record.runs if run.details.rejected_by_rule}
-    held = held_scans(record.anatomies, record.runs, review)
-    released = {run.name for run in record.runs if run.is_held} - held - rejected
 
     def html_for(record: SubjectRecord) -> str:
         doubts = (finding for finding in record.findings() if finding.severity != "note")
@@ -79,7 +91,6 @@ def render_subject_report(
             rejected=rejected,
             by_rule=by_rule,
             has_fixation=any("mean_fixation" in run.metrics for run in record.runs),
-            is_review_applied=not ((rejected | held) & used or released) and rejected >= left_out,
             held=[section for section in sections if section.scan and section.scan.is_held],
             site=root.name if root.name.startswith("site-") else "",
             steps=steps,

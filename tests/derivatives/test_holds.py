@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from macaqueprep.derivatives.cohort_copies import hold_copies
 
 from macaqueprep import MacaqueprepError, Results, __version__
 from macaqueprep.analysis.duplicates import image_digests
-from macaqueprep.derivatives.cohort_copies import hold_copies
 from macaqueprep.derivatives.quality_record import write_subject_record
 from macaqueprep.records import names
 from macaqueprep.records.details import Judgement, RunDetails

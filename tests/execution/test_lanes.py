@@ -3,10 +3,10 @@
 import sys
 
 import pytest
+from macaqueprep.pipeline.countdown import Countdown
 
 from macaqueprep.errors import InputError
 from macaqueprep.execution.worker import Worker, WorkerDied
-from macaqueprep.pipeline.countdown import Countdown
 from macaqueprep.progress import Progress
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only there do tasks fork")

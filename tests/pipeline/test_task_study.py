@@ -8,12 +8,12 @@ import msgspec
 import nibabel as nib
 import numpy as np
 import pytest
+from macaqueprep.resume.earlier_calls import reconcile
 from nilearn.glm.first_level import first_level_from_bids
 
 from macaqueprep import MacaqueprepError, Settings, run_group_level
 from macaqueprep.dataset import raw_writer
 from macaqueprep.derivatives.quality_record import read_subject_record, withdraw
-from macaqueprep.resume.earlier_calls import reconcile
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import slow_fluctuation
 from macaqueprep.simulate.t1w import simulate_t1w

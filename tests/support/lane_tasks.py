@@ -4,9 +4,10 @@ import os
 import time
 from types import SimpleNamespace
 
-from macaqueprep.errors import InputError
 from macaqueprep.execution.lanes import Lanes
 from macaqueprep.pipeline.team import Task
+
+from macaqueprep.errors import InputError
 from macaqueprep.resume.steps import Work
 from tests.support.worker_faults import crash
 

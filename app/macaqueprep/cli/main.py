@@ -59,9 +59,9 @@ def process(settings: Settings, display: "PlainDisplay", command: str) -> int:
     start_s = time.perf_counter()
     from macaqueprep.execution.worker import Worker
 
-    with Worker(display, settings.work_dir, settings.n_threads) as worker:
+    with Worker(settings.work_dir) as worker:
         if _can_start_early(settings):
-            worker.preload("macaqueprep.pipeline.participant")
+            worker.preload("macaqueprep.pipeline.bold.recipe")
         from macaqueprep.execution.participant_level import run_with_progress
 
         results = run_with_progress(settings, display, command, worker)

@@ -11,7 +11,7 @@ from macaqueprep.cli.main import process
 from macaqueprep.cli.scratch import ensure_scratch
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.errors import UsageError
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 from macaqueprep.settings.flags import (
     Settings,
     TemplateOptions,
@@ -164,11 +164,12 @@ def _template(arguments: argparse.Namespace) -> int:
     ensure_scratch(settings.output_dir.parent)
     display = make_display()
     function = "macaqueprep.pipeline.tools.study_template:make_study_template"
-    with Worker(display, None, settings.n_threads) as worker:
+    with Worker(None) as worker:
         left_out = worker.call(
             function,
             settings,
             TemplateOptions(arguments.name, arguments.iterations, arguments.symmetric),
+            work=Work(display, settings.n_threads),
         )
     display.say(
         "\n".join(

@@ -30,14 +30,15 @@ class CheckedParticipant:
     participant: Participant  # without the runs that are skipped
     anatomies: dict[Scan, Header | Finding] = field(default_factory=dict)
     runs: dict[Run, RunInputs | Finding] = field(default_factory=dict)
-    skipped: tuple[str, ...] = ()  # the stems of those
+    skipped: dict[str, str] = field(default_factory=dict)  # why, by the stems of those
     t2w_faults: tuple[Finding, ...] = ()  # of those beside a T1w
 
     @property
-    def is_hopeless(self) -> bool:
-        """Whether it fails before any image needs to be read."""
-        needed = self.anatomies or self.runs
-        return all(isinstance(outcome, Finding) for outcome in needed.values())
+    def has_usable_scans(self) -> bool:
+        """If not, it fails before any image needs to be read."""
+        outcomes = (self.anatomies or self.runs).values()
+        is_readable = not all(isinstance(outcome, Finding) for outcome in outcomes)
+        return is_readable or self.participant.has_stored_anatomy
 
     @property
     def field_scans_in_use(self) -> list[Scan]:
@@ -71,13 +72,13 @@ class CheckedParticipant:
         yield from ((name, finding) for finding in self.findings_on(None))
         for anatomy in self.participant.anatomies:
             yield from ((name, f) for f in stated(anatomy.name, self.findings_on(anatomy.name)))
-        if not self.anatomies:
+        if not (self.anatomies or self.participant.has_stored_anatomy):
             yield name, RUNS_ALONE if self.runs else Finding("fail", "dataset", NO_ANATOMY)
         for outcome in self.anatomies.values():
             if not isinstance(outcome, Finding):
                 yield from ((name, finding) for finding in outcome.findings)
             else:
-                yield name, outcome if self.is_hopeless else replace(outcome, severity="warn")
+                yield name, replace(outcome, severity="warn") if self.has_usable_scans else outcome
         yield from ((name, finding) for finding in self.t2w_faults)
         for run, inputs in self.runs.items():
             findings = (inputs,) if isinstance(inputs, Finding) else inputs.findings
@@ -121,7 +122,7 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
         kept,
         anatomies,
         runs,
-        tuple(run.stem for run, _ in skipped),
+        {run.stem: message for run, message in skipped},
         tuple(_t2w_faults(participant)),
     )
 

@@ -1,6 +1,5 @@
 """Finding the participants, and the scans of each, that a call asks for."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -21,6 +20,7 @@ from macaqueprep.dataset.marked_scans import judge_marks
 from macaqueprep.dataset.other_anatomies import skipped_anatomies, with_second_inversions
 from macaqueprep.dataset.reviews import refuse_stray_reviews
 from macaqueprep.dataset.scans import Dataset, Folder, Participant, Run, Scan
+from macaqueprep.dataset.study_table import run_name
 from macaqueprep.dataset.unread_files import judge_top_files, judge_unread_files
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding
@@ -102,7 +102,8 @@ def discover(settings: Settings) -> Dataset:
         )
     check_aids(participants, sites, settings, Counter(n for own in found.values() for n in own))
     in_use = {participant.site: sites[participant.site] for participant in participants}
-    return Dataset(tuple(participants), tuple(remarks), in_use, tuple(unread))
+    folders = {own.name: indexed[own.site][own.label] for own in participants}
+    return Dataset(tuple(participants), tuple(remarks), in_use, tuple(unread), folders)
 
 
 def _check_choices(
@@ -224,5 +225,5 @@ def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
 def _group_echoes(scans: list[Scan]) -> tuple[Run, ...]:
     echoes: dict[str, list[Scan]] = {}
     for scan in scans:
-        echoes.setdefault(re.sub(r"_echo-[^_]+", "", scan.stem), []).append(scan)
+        echoes.setdefault(run_name(scan), []).append(scan)
     return tuple(Run(stem, tuple(group)) for stem, group in echoes.items())

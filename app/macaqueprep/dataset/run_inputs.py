@@ -37,6 +37,7 @@ class RunInputs:
     response: Response
     behaviour: Behaviour
     findings: tuple[Finding, ...]
+    has_unusable_field_map: bool = False
 
     @property
     def header(self) -> Header:
@@ -72,6 +73,7 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
         _check_echoes(run, headers, echo_times_s)
     findings = [*run.findings, *header.findings, *acquisition.findings]
     source = None
+    problems: list[Finding] = []
     if "fieldmaps" not in settings.ignore:
         source, problems = find_field_source(run, participant, acquisition.phase_encoding)
         findings += problems
@@ -90,6 +92,7 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
         response=response,
         behaviour=behaviour,
         findings=tuple(findings),
+        has_unusable_field_map=bool(problems),
     )
 
 

@@ -90,13 +90,14 @@ class AnatomySet:
 
     name: str
     session: str | None  # None if it serves all sessions
-    t1w_scans: tuple[Scan, ...]
-    t2w_scans: tuple[Scan, ...]
-    run_stems: tuple[str, ...]
-    brain_mask: Path | None
-    lesion_masks: tuple[Path, ...]
-    start: Path | None
+    t1w_scans: tuple[Scan, ...] = ()
+    t2w_scans: tuple[Scan, ...] = ()
+    run_stems: tuple[str, ...] = ()
+    brain_mask: Path | None = None
+    lesion_masks: tuple[Path, ...] = ()
+    start: Path | None = None
     tissue_edits: Path | None = None  # no manual file, since registration does not depend on it
+    is_stored: bool = False  # its scans are absent, so that of an earlier call serves as it is
 
     @property
     def registered(self) -> tuple[Scan, ...]:
@@ -116,6 +117,10 @@ class Participant:
     runs: tuple[Run, ...]
     field_scans: tuple[Scan, ...]  # every run, and the fmap and sbref scans that the filter keeps
     findings: tuple[Finding, ...] = ()
+
+    @property
+    def has_stored_anatomy(self) -> bool:
+        return any(scans.is_stored for scans in self.anatomies)
 
     @property
     def name(self) -> str:
@@ -140,6 +145,7 @@ class Dataset:
     remarks: tuple[str, ...]  # a sentence for each folder that is left out, or departs from BIDS
     sites: dict[str | None, Settings]  # with its folders and its table of --config
     unread: tuple[tuple[str, str, str], ...]  # site, label and reason, where a site is unreadable
+    folders: dict[str, Folder]  # by the participant's name, with the scans that are not chosen too
 
 
 def entities_of(stem: str) -> dict[str, str]:

@@ -34,6 +34,7 @@ class RunEvents:
     is_unreadable: bool = False
     nuisance: tuple[Event, ...] = ()
     discarded: tuple[tuple[str, int], ...] = ()  # frames that are not in the file, by sidecar key
+    implied_baseline: str = ""  # the trial type that was taken for rest without a flag
 
     @property
     def conditions(self) -> set[str]:
@@ -41,8 +42,9 @@ class RunEvents:
 
 
 @dataclass(frozen=True)
-class TaskPlan:
-    runs: dict[Run, RunEvents]
+class TaskModel:
+    """What the flags ask of the events."""
+
     contrasts: tuple[Contrast, ...]  # the user's
     labels: dict[str, str]  # for each condition
     f_contrasts: tuple[FContrast, ...] = ()
@@ -51,15 +53,6 @@ class TaskPlan:
     baseline: tuple[str, ...] = ()
     nuisance_events: tuple[str, ...] = ()
     modulators: tuple[str, ...] = ()
-
-    def events_of(self, run: Run) -> RunEvents:
-        return self.runs[run]
-
-    def only(self, runs: Iterable[Run]) -> "TaskPlan":
-        """So that one participant's plan does not change with who else is in the call."""
-        own = {run: self.runs[run] for run in runs}
-        conditions = {name for given in own.values() for name in given.conditions}
-        return replace(self, runs=own, labels={n: self.labels[n] for n in sorted(conditions)})
 
     def contrasts_for(self, conditions: Sequence[str]) -> tuple[list[Contrast], list[Finding]]:
         """The user's contrasts that these conditions allow, then each against baseline."""
@@ -99,6 +92,20 @@ class TaskPlan:
         return chosen, findings
 
 
+@dataclass(frozen=True, kw_only=True)
+class TaskPlan(TaskModel):
+    runs: dict[Run, RunEvents]
+
+    def events_of(self, run: Run) -> RunEvents:
+        return self.runs[run]
+
+    def only(self, runs: Iterable[Run]) -> "TaskPlan":
+        """So that one participant's plan does not change with who else is in the call."""
+        own = {run: self.runs[run] for run in runs}
+        conditions = {name for given in own.values() for name in given.conditions}
+        return replace(self, runs=own, labels={n: self.labels[n] for n in sorted(conditions)})
+
+
 def plan_task_maps(runs: Mapping[Run, float | None], settings: Settings) -> TaskPlan | None:
     """`runs` gives the length of each in seconds, or None if it cannot be read."""
     if not settings.glm:
@@ -133,7 +140,6 @@ def plan_task_maps(runs: Mapping[Run, float | None], settings: Settings) -> Task
     hrf = settings.hrf
     shape, is_negative = read_shape(hrf) if isinstance(hrf, Path) else (Shape(hrf), False)
     return TaskPlan(
-        by_run,
         tuple(contrasts),
         labels,
         tuple(f_contrasts),
@@ -142,6 +148,7 @@ def plan_task_maps(runs: Mapping[Run, float | None], settings: Settings) -> Task
         tuple(sorted(baseline)),
         tuple(sorted(nuisance)),
         modulators,
+        runs=by_run,
     )
 
 
@@ -191,7 +198,9 @@ def _with_implied_baselines(
             for run in own:
                 given = _with_roles(run, runs[run], {name}, set())
                 findings = (*given.findings, note)
-                changed[run] = replace(given, findings=findings, nuisance=runs[run].nuisance)
+                changed[run] = replace(
+                    given, findings=findings, nuisance=runs[run].nuisance, implied_baseline=name
+                )
     return changed
 
 

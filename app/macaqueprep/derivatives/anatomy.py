@@ -21,6 +21,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.labels import distinct_labels
 from macaqueprep.records.names import STEREOTAXIC
+from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
@@ -30,6 +31,10 @@ from macaqueprep.spatial.transforms import Warp
 from macaqueprep.templates.mesh_files import write_gifti, write_stl
 from macaqueprep.templates.model import TISSUE_REGIONS, Edit, Mesh, Parcellation, Region
 
+_OF_REGISTRATION = (
+    *("sources", "weighting", "space_code", "voxel_scale", "unwrapped_first_voxel"),
+    *("upright_to_native", "fingerprint"),
+)
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
 _VOLUME_COLUMNS = {
     **REGION_COLUMNS,
@@ -268,6 +273,18 @@ class StoredAnatomy:
     files: StoredFiles
     space: str
     details: AnatomyDetails
+
+    @classmethod
+    def of(cls, root: Path, record: AnatomyRecord, space: str) -> "StoredAnatomy":
+        """With just what its registration gave, so that no later product changes a run's key."""
+        details = record.details
+        images = [names.head(details.weighting), names.BRAIN_MASK]
+        images += [*(names.in_space(space, name) for name in images), names.LESION_MASK]
+        wanted = [f"{name}.nii.gz" for name in (*images, f"desc-unwrapped_{details.weighting}")]
+        wanted += [f"{names.transform(*ends)}.h5" for ends in (("T1w", space), (space, "T1w"))]
+        files = {name: record.files[name] for name in wanted if name in record.files}
+        own = AnatomyDetails(**{name: getattr(details, name) for name in _OF_REGISTRATION})
+        return cls(StoredFiles(root, files), space, own)
 
     def lesion(self) -> Volume | None:
         if f"{names.LESION_MASK}.nii.gz" not in self.files.files:

@@ -1,11 +1,102 @@
 """Region series, correlation matrices and seed maps, of a run, an animal or a group."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
-from macaqueprep.derivatives.writer import Sidecar, Writer
+from macaqueprep.analysis.denoising import Denoising, NuisanceModel
+from macaqueprep.analysis.regions import LEAST_COVERAGE
+from macaqueprep.analysis.seeds import Seed
+from macaqueprep.derivatives.runs import RunFacts, template_space_fields
+from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
+from macaqueprep.records import names
+from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_frames
+from macaqueprep.templates.model import Parcellation
+
+
+@dataclass(frozen=True, eq=False)
+class AnalysisWriter:
+    writer: Writer
+    facts: RunFacts
+    space: SpaceRequest
+    denoising: Denoising
+    model: NuisanceModel
+    smoothing_fwhm_mm: float
+
+    def regions(
+        self, level: Parcellation, coverage: pd.DataFrame, series: np.ndarray, matrix: np.ndarray
+    ) -> None:
+        atlas = atlas_entities(level)
+        regions = coverage["region"].tolist()
+        common = {**self._denoising_fields(), "CoverageThreshold": LEAST_COVERAGE}
+        description = (
+            "Denoised region means in scanner units, each with its mean kept. Censored frames, and "
+            "regions that are absent or under half covered, are n/a."
+        )
+        sidecar = {"Description": description, **self.facts.sidecar(), **common}
+        self.writer.table(
+            f"{atlas}_stat-mean_timeseries", pd.DataFrame(series, columns=regions), sidecar
+        )
+        sidecar = {"Description": "Pearson's r between denoised regions, on kept frames.", **common}
+        name = names.matrix(atlas)
+        write_matrix(self.writer, name, matrix, regions, sidecar)
+        column = {"Description": "Share of the region with signal; n/a if the atlas lacks it"}
+        self.writer.table(
+            f"{atlas}_stat-coverage_bold",
+            coverage[[*REGION_COLUMNS, "coverage"]],
+            {**REGION_COLUMNS, "coverage": column},
+        )
+
+    def seed_map(self, seed: Seed, correlations: Volume) -> None:
+        sidecar = {
+            "Description": "Pearson's r of each smoothed voxel with the seed's unsmoothed mean.",
+            "Seed": seed.describe(),
+            **self._voxel_fields(),
+        }
+        name = names.seed_map(self.space.entities, seed.label)
+        write_seed_map(self.writer, name, correlations, sidecar)
+
+    def denoised_series(self, signals: np.ndarray, mask: Volume) -> None:
+        """`signals` is (frame, voxel of the mask)."""
+        kept = self.model.kept
+        means = signals.mean(axis=0, dtype=np.float64, where=kept[:, None])
+
+        def frames() -> Iterator[np.ndarray]:
+            frame = np.zeros(mask.data.shape, np.float32)
+            for values, is_kept in zip(signals, kept, strict=True):
+                frame[mask.data] = values if is_kept else means
+                yield frame
+
+        sidecar = {
+            "Description": "Smoothed and denoised, with each voxel's mean kept. A censored frame "
+            "holds that mean, so time is kept and correlations are those of the kept frames.",
+            **self.facts.sidecar(),
+            **self._voxel_fields(),
+            "SkullStripped": True,
+            "CensoredFrames": np.flatnonzero(~kept).tolist(),
+        }
+        path = self.writer.path(f"{self.space.entities}desc-denoised_bold", ".nii.gz", sidecar)
+        step_s = self.facts.repetition_time_s
+        write_frames(path, frames(), len(kept), mask.grid, step_s, TEMPLATE_SPACE_CODE)
+
+    def _denoising_fields(self) -> Sidecar:
+        return {
+            "DenoisingStrategy": self.denoising.strategy,
+            "Denoising": self.denoising.describe(),
+            "MotionRegressors": self.denoising.motion_regressors,
+            "DegreesOfFreedom": self.model.degrees_of_freedom,
+        }
+
+    def _voxel_fields(self) -> Sidecar:
+        return {
+            **self._denoising_fields(),
+            "SmoothingFWHM": self.smoothing_fwhm_mm,
+            **template_space_fields(self.space),
+        }
 
 
 def write_matrix(

@@ -38,6 +38,8 @@ logs/
 *_regions.*
 *_design.*
 *_fit.*
+*_inputs.*
+*_evidence.*
 /*review*
 /group
 """

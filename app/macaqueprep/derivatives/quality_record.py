@@ -11,7 +11,7 @@ from macaqueprep.files import ledger
 from macaqueprep.files.private_paths import shareable
 from macaqueprep.files.writing import write_json
 from macaqueprep.records import names
-from macaqueprep.records.quality import GroupRecord, Record, SubjectRecord, read_record
+from macaqueprep.records.quality import GroupRecord, Record, SubjectRecord, as_record, read_record
 
 
 def write_subject_record(root: Path, record: SubjectRecord) -> SubjectRecord:
@@ -24,9 +24,7 @@ def write_subject_record(root: Path, record: SubjectRecord) -> SubjectRecord:
 
 def read_for_sharing(path: Path, kind: type[Record]) -> Record:
     """Records of earlier versions name the folders of their call."""
-    record = read_record(path, kind)
-    content = msgspec.to_builtins(record)
-    return msgspec.convert(shareable(content), kind, strict=False)
+    return as_record(shareable(msgspec.to_builtins(read_record(path, kind))), kind)
 
 
 def read_subject_record(root: Path, label: str) -> SubjectRecord | None:

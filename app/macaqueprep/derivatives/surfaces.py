@@ -3,6 +3,7 @@
 import colorsys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.records.details import SurfaceFit
+from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.surface.doubts import REASONS
 from macaqueprep.templates.mesh_files import (
     read_arrays,
@@ -67,6 +69,14 @@ TABLE_COLUMNS: Sidecar = {
 class StoredSurfaces:
     files: StoredFiles
     fit: SurfaceFit
+
+    @classmethod
+    def of(cls, root: Path, anatomy: AnatomyRecord) -> "StoredSurfaces | None":
+        """With just the files that runs are sampled by."""
+        names = [f"hemi-{side}_{name}.surf.gii" for side in "LR" for name in ("white", "pial")]
+        fit = anatomy.details.surfaces
+        files = {name: path for name, path in anatomy.files.items() if name in names}
+        return cls(StoredFiles(root, files), fit) if fit else None
 
     def hemispheres(self) -> dict[str, Hemisphere]:
         return {side: read_hemisphere(self.files, side) for side in "LR"}

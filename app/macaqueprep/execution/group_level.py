@@ -1,7 +1,10 @@
 """The `group` analysis level: each site under its lock, and then all of them together."""
 
+from dataclasses import replace
+
 from threadpoolctl import threadpool_limits
 
+from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives import dataset_files
 from macaqueprep.derivatives.provenance import equivalent_command, shareable_command
 from macaqueprep.errors import UsageError
@@ -9,11 +12,18 @@ from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
 from macaqueprep.execution.reports_only import rebuild_group_reports
 from macaqueprep.files import ledger
-from macaqueprep.pipeline.group.model import read_group_model
-from macaqueprep.pipeline.group.recipe import check_group_call, process_group
-from macaqueprep.pipeline.group.sites import combine_sites, site_settings
+from macaqueprep.pipeline.models.cohort import Cohort, gather_cohort
+from macaqueprep.pipeline.models.group import (
+    bring_up_to_date,
+    check_cohort,
+    chosen_labels,
+    process_group,
+)
+from macaqueprep.pipeline.models.group_model import read_group_model
+from macaqueprep.pipeline.models.sites import combine_sites, site_settings
 from macaqueprep.pipeline.report import GroupResult
-from macaqueprep.progress import Progress
+from macaqueprep.pipeline.stored_animals import StoredStudy
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records import names
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.config_file import read_config
@@ -59,7 +69,7 @@ def plan_group(settings: Settings) -> list[str]:
     sites = site_settings(settings)
     for site, own in (sites or {"": _plain(settings)}).items():
         try:
-            cohort = check_group_call(own)
+            cohort = _cohort_as_stored(own)
         except UsageError as error:
             if not sites:
                 raise
@@ -81,13 +91,35 @@ def _plain(settings: Settings) -> Settings:
     return read_config(settings.config).for_site(settings, None)
 
 
+def _cohort_as_stored(settings: Settings) -> Cohort:
+    labels = chosen_labels(settings)
+    study = StoredStudy.of(settings, read_reviews(settings.output_dir))
+    cohort = gather_cohort(study, {label: study.read(label).record for label in labels})
+    check_cohort(cohort, settings)
+    return cohort
+
+
 def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResult:
-    with progress.step("read the quality records"):
-        cohort = check_group_call(settings)
+    root = settings.output_dir
+    labels = chosen_labels(settings)
+    doubts: list[Finding] = []
+    reviews = read_reviews(root, doubts)
     with (
-        logged_to(dataset_files.log_path(settings.output_dir)),
-        locked(settings.output_dir, "group", progress),
-        threadpool_limits(settings.n_threads),
+        logged_to(dataset_files.log_path(root)),
+        locked(root, "group", progress),
+        threadpool_limits(1),
     ):
-        ledger.discard(settings.output_dir, names.group_report_path(settings.output_dir))
-        return process_group(cohort, settings, progress, command)
+        study = StoredStudy.of(settings, reviews)
+        records = {}
+        scope = progress.scope
+        with progress.step("check each animal's results"):
+            for label in labels:
+                with locked(root, f"sub-{label}", progress):
+                    work = Work(progress, settings.n_threads)
+                    records[label] = bring_up_to_date(study.read(label), work)
+            progress.scope = scope
+        cohort = gather_cohort(study, records)
+        cohort = replace(cohort, review_findings=[*doubts, *cohort.review_findings])
+        check_cohort(cohort, settings)
+        with threadpool_limits(settings.n_threads):
+            return process_group(cohort, study.group_inputs(records), settings, progress, command)

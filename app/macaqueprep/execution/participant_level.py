@@ -4,8 +4,9 @@ Nothing here loads a template or an image. That is the worker's part.
 """
 
 import logging
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+import math
+from collections.abc import Container, Generator, Iterable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,15 +24,17 @@ from macaqueprep.derivatives.status import UNFINISHED, status_row, update_status
 from macaqueprep.errors import UsageError, is_disk_full
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
-from macaqueprep.execution.pool import run_side_by_side
-from macaqueprep.execution.reports_only import rebuild_subject_reports
-from macaqueprep.execution.sizing import Layout, lay_out
+from macaqueprep.execution.pool import LocalPool
+from macaqueprep.execution.reports_only import mark_group_outdated, rebuild_subject_reports
+from macaqueprep.execution.scheduler import Flow, Pool, Scheduler
+from macaqueprep.execution.sizing import Layout, Room, lay_out, local_cores, scan_needs_mb
 from macaqueprep.execution.supervision import supervise
 from macaqueprep.execution.worker import Worker, WorkerDied
 from macaqueprep.files.writing import remove_partial_files
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.job import Job, ParticipantResult, TemplateSource
-from macaqueprep.progress import Progress
+from macaqueprep.pipeline.tasks import run_in_turn
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.resume.corrections import recall_corrections
 from macaqueprep.resume.digests import Digests
@@ -85,7 +88,7 @@ def run_with_progress(
         for job in waiting:
             check_same_animal(job.participant, job.settings)
         recalled = [recall_corrections(job.checked, job.settings) for job in jobs]
-        heavy = [job for job in waiting if not job.checked.is_hopeless]
+        heavy = [job for job in waiting if job.checked.has_usable_scans]
         layout = lay_out(settings, heavy)
     remarks = [f"warn: {remark}" for remark in files.remarks]
     remarks += [*call.warnings(), *layout.remarks, *flag_notes(settings)]
@@ -95,19 +98,19 @@ def run_with_progress(
 
     _make_work_folder(settings.work_dir)
     refused = [ParticipantResult(n, "fail", (why,), None, site) for site, n, why in call.unread]
-    with worker or Worker(progress, settings.work_dir, layout.n_threads) as worker:
-        worker.n_threads = layout.n_threads
+    work = Work(progress, layout.n_threads)
+    with worker or Worker(settings.work_dir) as worker:
         if heavy:
-            if not (settings.cluster or settings.scheduler):
-                heavy[0].read_ahead()
             with progress.step("load libraries and the template"):
-                _call_on_template(worker, "check_template", template, list(call.sites.values()))
+                _call_on_template(
+                    worker, work, "check_template", template, list(call.sites.values())
+                )
         with logged_to(dataset_files.log_path(settings.output_dir)):
             heading = f"macaqueprep {__version__}: {settings_as_json(settings)}"
             logger.info("\n".join([heading, *remarks]))
             digests.save()
             copies = _prepare_folders(
-                call.sites, {job.participant.site for job in heavy}, template, worker, progress
+                call.sites, {job.participant.site for job in heavy}, template, worker, work
             )
             waiting = [
                 replace(job, template_copy=copies.get(job.participant.site)) for job in waiting
@@ -120,43 +123,57 @@ def run_with_progress(
                     )
                 else:
                     progress.say(f"{name} is up to date.")
-            for job, result in _work_through(waiting, settings, layout, worker, progress):
-                done[job.name] = result
-                _update_status(settings, [result], progress)
+            with closing(_work_through(waiting, settings, layout, worker, progress)) as outcomes:
+                for name, result in outcomes:
+                    done[name] = result
+                    _update_status(settings, [result], progress)
     results = [*(done[job.name] for job in jobs), *refused]
     for folder, own in call.sites.items():
         _cite(own, files.space, [result for result in results if result.site == folder], progress)
+        if labels := [job.label for job in waiting if job.site == folder]:
+            mark_group_outdated(own, labels, progress)
     return results
 
 
 def _work_through(
     waiting: Sequence[Job], settings: Settings, layout: Layout, worker: Worker, progress: Progress
-) -> Iterator[tuple[Job, ParticipantResult]]:
-    has_cluster = settings.scheduler or settings.cluster
-    sent = []
-    for job in map(layout.fitted, waiting):
-        if job.checked.is_hopeless or not (has_cluster or layout.n_workers > 1):
-            yield job, supervise(job, worker, progress)
-        else:
-            sent.append(job)
-    if not sent:
+) -> Generator[tuple[str, ParticipantResult], None, None]:
+    """Each participant's name and result."""
+    jobs = [job for job in waiting if job.checked.has_usable_scans]
+    for job in (job for job in waiting if not job.checked.has_usable_scans):
+        yield job.name, run_in_turn(supervise(job, progress), Work(progress))
+    if not jobs:
         return
-    if has_cluster:
-        from macaqueprep.execution.cluster.dispatch import dispatch  # Dask is slow to load
+    with ExitStack() as stack:
+        if settings.scheduler or settings.cluster:
+            from macaqueprep.execution.cluster.dask_pool import dask_pool  # Dask is slow to load
 
-        worker.stop()
-        where = settings.scheduler or f"{layout.n_workers} {settings.cluster} job(s)"
-        outcomes = dispatch(sent, settings, layout, progress)
-    else:
-        where = f"{layout.n_workers} local workers"
-        outcomes = run_side_by_side(sent, layout, worker, progress)
-    progress.say(
-        f"{len(sent)} participant(s) go to {where}, with {layout.n_threads} thread(s) each."
-    )
-    with closing(outcomes):  # so that the workers stop, however the call ends
-        for n_done, (job, result) in enumerate(outcomes, start=1):
-            progress.say(f"{job.name}: {result.verdict} ({n_done} of {len(sent)})")
-            yield job, result
+            worker.stop()
+            where = settings.scheduler or f"{layout.n_workers} {settings.cluster} job(s)"
+            pool: Pool = stack.enter_context(dask_pool(settings, layout, jobs))
+            most_threads = layout.n_threads
+        else:
+            where = f"{layout.n_workers} local workers" if layout.n_workers > 1 else ""
+            room = Room(local_cores(settings), layout.memory_mb, layout.n_workers)
+            pool = LocalPool(room, settings.work_dir, worker)
+            most_threads = settings.n_threads
+        if where:
+            progress.say(
+                f"{len(jobs)} participant(s) go to {where}, with {layout.n_threads} thread(s) each."
+            )
+        memory_mb = math.inf if settings.cluster else layout.memory_mb
+        scheduler = Scheduler[ParticipantResult](pool, most_threads, progress, memory_mb)
+        outcomes = scheduler.run([_flow(job, bool(where), progress) for job in jobs])
+        stack.callback(outcomes.close)  # so that the workers stop, however the call ends
+        for n_done, (name, result) in enumerate(outcomes, start=1):
+            if where:
+                progress.say(f"{name}: {result.verdict} ({n_done} of {len(jobs)})")
+            yield name, result
+
+
+def _flow(job: Job, has_own_log: bool, progress: Progress) -> Flow[ParticipantResult]:
+    log = dataset_files.log_path(job.settings.output_dir, job.owner) if has_own_log else None
+    return Flow(job.name, supervise(job, progress), scan_needs_mb(job), log)
 
 
 def _prepare_folders(
@@ -164,23 +181,23 @@ def _prepare_folders(
     busy_sites: Container[str | None],
     template: TemplateSource,
     worker: Worker,
-    progress: Progress,
+    work: Work,
 ) -> dict[str | None, TemplateCopy]:
     """Describes each site's output folder, and copies the template where there is work to do."""
     copies = {}
     for name, site in sites.items():
-        with locked(site.output_dir, "dataset", progress):
+        with locked(site.output_dir, "dataset", work.progress):
             dataset_files.write_description(site.output_dir, site.bids_dir)
-            for folder in site.output_dir.glob("tpl-*"):
+            for folder in (*site.output_dir.glob("tpl-*"), resume_folder(site, "dataset")):
                 remove_partial_files(folder)
             if name in busy_sites:
-                copies[name] = _call_on_template(worker, "copy_template", template, site)
+                copies[name] = _call_on_template(worker, work, "copy_template", template, site)
     return copies
 
 
-def _call_on_template(worker: Worker, function: str, *arguments: object) -> Any:
+def _call_on_template(worker: Worker, work: Work, function: str, *arguments: object) -> Any:
     try:
-        return worker.call(f"{_TEMPLATE}:{function}", *arguments)
+        return worker.call(f"{_TEMPLATE}:{function}", *arguments, work=work)
     except WorkerDied as death:
         raise UsageError(f"The libraries or the template could not be loaded. {death}") from death
 

@@ -1,68 +1,113 @@
-"""Several participants at once on this machine, as far as its memory goes."""
+"""Supervised workers on one machine: those of a local call, or those of one Dask worker."""
 
 import threading
-import time
-from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
-from macaqueprep.execution.sizing import Layout, memory_need_mb
-from macaqueprep.execution.supervision import show_relayed, supervise_among_others
-from macaqueprep.execution.worker import Worker
-from macaqueprep.pipeline.job import Job, ParticipantResult
-from macaqueprep.progress import Progress
+from macaqueprep.execution.log_file import logged_to
+from macaqueprep.execution.sizing import Room
+from macaqueprep.execution.worker import Worker, WorkerStopped
+from macaqueprep.progress import PassedOn, Work
 
-_TIDYING_S = 5.0  # a thread that waits for another call's lock has nothing to tidy
+Event = tuple[Any, ...]  # the name of a method of `Progress`, and its arguments
+Events = SimpleQueue[Event | None]  # None only wakes the loop
 
-
-def run_side_by_side(
-    jobs: Sequence[Job], layout: Layout, first: Worker, progress: Progress
-) -> Generator[tuple[Job, ParticipantResult], None, None]:
-    """In the order in which they finish. `first` has its libraries loaded already."""
-    work_dir = jobs[0].settings.work_dir
-    workers = [
-        first,
-        *(Worker(progress, work_dir, layout.n_threads) for _ in range(1, layout.n_workers)),
-    ]
-    inbox: SimpleQueue[Job | None] = SimpleQueue()
-    outbox: SimpleQueue[tuple[Any, ...]] = SimpleQueue()
-    threads = [
-        threading.Thread(target=_serve, args=(w, inbox, outbox), daemon=True) for w in workers
-    ]
-    # The largest first, so that none of them runs alone at the end.
-    waiting = deque(sorted(jobs, key=memory_need_mb, reverse=True))
-    running: list[Job] = []
-    for thread in threads:
-        thread.start()
-    try:
-        while waiting or running:
-            while waiting and len(running) < len(workers) and layout.has_room(running, waiting[0]):
-                running.append(waiting.popleft())
-                inbox.put(running[-1])
-            event = outbox.get()
-            if not isinstance(event[0], Job):
-                show_relayed(event, progress)
-                continue
-            job, outcome = event
-            running.remove(job)
-            if isinstance(outcome, BaseException):
-                raise outcome
-            yield job, outcome
-    finally:
-        for worker in workers:
-            worker.interrupt()
-            inbox.put(None)
-        deadline_s = time.monotonic() + _TIDYING_S
-        for thread in threads:
-            thread.join(max(deadline_s - time.monotonic(), 0))
+_TIDYING_S = 5.0
 
 
-def _serve(worker: Worker, inbox: SimpleQueue[Job | None], outbox: SimpleQueue[Any]) -> None:
-    """A child dies with the thread that started it, so each worker keeps one thread."""
-    with worker:
-        while job := inbox.get():
-            try:
-                outbox.put((job, supervise_among_others(job, worker, outbox.put)))
-            except BaseException as error:
-                outbox.put((job, error))
+@dataclass(frozen=True, eq=False)
+class Order:
+    """One try of a task."""
+
+    animal: str
+    function: str
+    arguments: tuple[object, ...]
+    n_threads: int
+    crash: str | None
+    log: Path | None
+    most_idle: float  # the other workers that there is memory for
+
+
+class Workers:
+    """Any thread can use one. An animal gets a free one that has its anatomy loaded, if any."""
+
+    def __init__(self, scratch_dir: Path | None, first: Worker | None = None) -> None:
+        self._scratch_dir = scratch_dir
+        self._changed = threading.Condition()
+        self._idle: dict[Worker, str] = {first: ""} if first else {}  # each with its latest animal
+        self._busy: set[Worker] = set()
+        self._is_stopped = False
+
+    def carry_out(self, order: Order, send: Callable[[Event], object]) -> Any:
+        with self._changed:
+            if self._is_stopped:
+                raise WorkerStopped
+            ranked = sorted(self._idle, key=lambda own: self._idle[own] != order.animal)
+            worker, *others = ranked or [Worker(self._scratch_dir)]
+            self._idle.pop(worker, None)
+            self._busy.add(worker)
+            for other in (own for n, own in enumerate(others, start=1) if n > order.most_idle):
+                del self._idle[other]
+                other.stop()
+        work = Work(_Forwarded(order.animal, send), order.n_threads, order.crash)
+        try:
+            with logged_to(order.log) if order.log else nullcontext():
+                return worker.call(order.function, *order.arguments, work=work)
+        finally:
+            with self._changed:
+                self._busy.remove(worker)
+                self._idle[worker] = order.animal
+                self._changed.notify_all()
+
+    def release_idle(self) -> None:
+        with self._changed:
+            while self._idle:
+                self._idle.popitem()[0].stop()
+
+    def stop(self) -> None:
+        with self._changed:
+            self._is_stopped = True
+            for worker in self._busy:
+                worker.interrupt()
+            self._changed.wait_for(lambda: not self._busy, _TIDYING_S)
+        self.release_idle()
+
+
+class LocalPool:
+    """A child dies with the thread that started it, so the threads last as long as the call."""
+
+    def __init__(self, room: Room, scratch_dir: Path | None, first: Worker) -> None:
+        self.events: Events = SimpleQueue()
+        self._room = room
+        self._workers = Workers(scratch_dir, first)
+        self._threads = ThreadPoolExecutor(room.n_cores)
+
+    def rooms(self, n_wanted: int) -> Mapping[str, Room]:
+        return {"this machine": self._room}
+
+    def submit(self, room: str, order: Order) -> Future[Any]:
+        return self._threads.submit(self._workers.carry_out, order, self.events.put)
+
+    def result(self, room: str, future: Future[Any]) -> Any:
+        return future.result()
+
+    def stop(self) -> None:
+        self._workers.stop()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+
+
+class _Forwarded(PassedOn):
+    """To the loop, and with the site before a run's name, which does not tell it."""
+
+    def __init__(self, animal: str, send: Callable[[Event], object]) -> None:
+        super().__init__()
+        self._site = animal.removesuffix(animal.rpartition("/")[2])
+        self._send = send
+
+    def pass_on(self, kind: str, text: str, *values: object) -> None:
+        self._send((kind, self._site * text.startswith("sub-") + text, *values))

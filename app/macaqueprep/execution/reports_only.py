@@ -1,25 +1,36 @@
-"""`--reports-only`: the pages again, from the output folder alone."""
+"""Drawing pages again and changing no result: for `--reports-only`, or to say that one is old."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from macaqueprep.dataset.choosing import check_filter, chosen_sites, output_sites, subject_labels
+import msgspec
+
+from macaqueprep.dataset.choosing import (
+    check_filter,
+    chosen_sites,
+    output_sites,
+    subject_labels,
+    wanted_labels,
+)
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives import dataset_files
-from macaqueprep.derivatives.quality_record import read_for_sharing
-from macaqueprep.errors import UsageError
+from macaqueprep.derivatives.quality_record import read_for_sharing, write_group_record
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to
+from macaqueprep.files import ledger
 from macaqueprep.pipeline.job import ParticipantResult
 from macaqueprep.pipeline.report import GroupResult, group_result, rebuild_page
+from macaqueprep.pipeline.stored_animals import StoredStudy
 from macaqueprep.progress import Progress
 from macaqueprep.records import names
 from macaqueprep.records.details import Review
 from macaqueprep.records.failures import failure_recorded
-from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import GroupRecord, SubjectRecord
+from macaqueprep.records.findings import Finding, some_of
+from macaqueprep.records.quality import GroupRecord, SubjectRecord, read_record
+from macaqueprep.records.versions import judge_versions
 from macaqueprep.settings.flags import Settings
 
 
@@ -34,12 +45,13 @@ def rebuild_subject_reports(settings: Settings, progress: Progress) -> list[Part
     reviews = {site: read_reviews(root, doubts) for site, root in folders.items()}
     for doubt in doubts:
         progress.say(f"warn: {doubt.message}")
+    results = []
     with logged_to(dataset_files.log_path(settings.output_dir)):
-        return [
-            _rebuild_subject(folders[site], site, label, reviews[site].get(label, {}), progress)
-            for site, label in animals
-            if label in (settings.participant_label or [label])
-        ]
+        for site, root in folders.items():
+            study = _study(settings, root, reviews[site], progress)
+            labels = wanted_labels(subject_labels(root), settings, settings)
+            results += [_rebuild_subject(study, site, label, progress) for label in labels]
+    return results
 
 
 def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult:
@@ -48,31 +60,67 @@ def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult
         raise _nothing_to_rebuild(settings, "group")
     folders = [f for f in _site_folders(settings).values() if names.group_record_path(f).exists()]
     faults: list[Finding] = []
-    outdated = []  # the page of all sites holds no statistic of its own
+    of_sites: list[Finding] = []  # the page of all sites holds no statistic of its own
     with logged_to(dataset_files.log_path(root)):
         for folder in (*folders, root):
             page = names.group_report_path(folder)
             with _rebuilding(folder, "group", page, faults, progress):
                 record = read_for_sharing(names.group_record_path(folder), GroupRecord)
+                if record.inputs:
+                    every = replace(settings, participant_label=())
+                    study = _study(every, folder, read_reviews(folder), progress)
+                    record.changed_inputs = study.changed_inputs(record)
+                record.standing = record.standing or judge_versions(record.entries)
+                doubts = (*record.outdated, *record.standing)
+                record.standing += of_sites if folder == root else ()
+                of_sites += [replace(f, message=f"{folder.name}: {f.message}") for f in doubts]
+                record.lacking_figures = []
                 rebuild_page(folder, record, {}, page)
-                if folder != root:
-                    old = (finding for finding in record.own_findings if finding.check == "version")
-                    outdated += [f"{folder.name}: {finding.message}" for finding in old]
     if faults:
         return GroupResult("fail", tuple(fault.message for fault in faults), (), {}, page)
-    result = group_result(root, record)
-    verdict = "warn" if outdated and result.verdict == "pass" else result.verdict
-    return replace(result, verdict=verdict, reasons=(*result.reasons, *outdated))
+    return group_result(root, record)
+
+
+def mark_group_outdated(settings: Settings, labels: Sequence[str], progress: Progress) -> None:
+    """In the group's record and on its page, if these animals of one site have changed."""
+    root = settings.output_dir
+    if not names.group_record_path(root).exists():
+        return
+    with locked(root, "group", progress), suppress(InputError):
+        record = read_record(names.group_record_path(root), GroupRecord)
+        study = StoredStudy(settings, read_reviews(root), {})
+        changed = study.changed_inputs(record, labels) if record.inputs else ["an animal"]
+        if changed:
+            progress.say(f"warn: {some_of(changed)} changed, so run the group level again.")
+        if changed and not record.changed_inputs:
+            record.changed_inputs = changed
+            write_group_record(root, record)
+            ledger.discard(root, names.group_report_path(root))
+            rebuild_page(root, record, {}, names.group_report_path(root))
+
+
+def _study(
+    settings: Settings, root: Path, reviews: dict[str, Review], progress: Progress
+) -> StoredStudy:
+    """Of the site whose output folder is `root`."""
+    raw = settings.bids_dir / root.relative_to(settings.output_dir)
+    study = StoredStudy.of(replace(settings, bids_dir=raw, output_dir=root), reviews)
+    if not study.tables:
+        progress.say(f"{raw.name} holds no animal, so nothing is checked against its raw data.")
+    return study
 
 
 def _rebuild_subject(
-    root: Path, site: str | None, label: str, review: Review, progress: Progress
+    study: StoredStudy, site: str | None, label: str, progress: Progress
 ) -> ParticipantResult:
+    root = study.settings.output_dir
     page = names.report_path(root, label)
     faults: list[Finding] = []
     with _rebuilding(root, f"sub-{label}", page, faults, progress):
-        record = read_for_sharing(names.record_path(root, label), SubjectRecord)
-        rebuild_page(root, record, review, page)
+        stored = read_for_sharing(names.record_path(root, label), SubjectRecord)
+        found = study.read(label, stored)
+        record = msgspec.structs.replace(found.record or stored, lacking_figures=[])
+        rebuild_page(root, record, found.animal.review, page)
     if faults:
         return ParticipantResult(
             label, "fail", (faults[0].message,), page if page.exists() else None, site

@@ -1,15 +1,14 @@
-"""How many participants run at once, and on how many threads each."""
+"""The memory that tasks need, and how many participants run at once."""
 
 import math
 import shutil
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import median
 
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.errors import UsageError
-from macaqueprep.execution.lanes import Lanes
 from macaqueprep.pipeline.job import Job
 from macaqueprep.settings.flags import DEFAULT_JOBS, Settings
 from macaqueprep.settings.output_spaces import RUN, SpaceRequest, parse_space
@@ -17,8 +16,9 @@ from macaqueprep.settings.resources import usable_cpus, usable_memory_mb
 from macaqueprep.spatial.nifti_header import Header
 
 # `docs/performance.md` has the measurements.
-_BASE_MB = 2000
-_WAITING_WORKER_MB = 1200  # with the caller, while its copies work
+IDLE_WORKER_MB = 900
+_WORKER_MB = 1200  # with the template and an anatomy loaded
+_ANATOMY_MB = 2000
 _STREAMED_RUN_MB = 2000  # a longer run goes through the work folder
 _TEMPLATE_MEGAVOXELS_IN_BASE = 2  # NMT at 0.5 mm
 _MB_PER_TEMPLATE_MEGAVOXEL = 100
@@ -31,37 +31,34 @@ _SUBMITTERS = {"slurm": "sbatch", "pbs": "qsub", "sge": "qsub", "lsf": "bsub"}
 
 
 @dataclass(frozen=True)
+class Room:
+    """A machine, or a job on one."""
+
+    n_cores: int
+    memory_mb: float
+    n_animals: int  # at once, at most
+
+
+@dataclass(frozen=True)
 class Layout:
-    n_workers: int
-    n_threads: int  # of each
+    n_workers: int  # the animals at once; with --cluster, the jobs
+    n_threads: int  # of each, at the start
     memory_mb: float  # for all that run at once; with --cluster, for one job
     remarks: tuple[str, ...] = ()
 
-    def fitted(self, job: Job) -> Job:
-        settings = replace(job.settings, nprocs=self.n_threads, omp_nthreads=self.n_threads)
-        is_shared = not (settings.cluster or settings.scheduler)
-        own_mb = self.memory_mb / self.n_workers if is_shared else self.memory_mb
-        return replace(job, settings=settings, memory_mb=own_mb)
-
-    def has_room(self, running: Sequence[Job], job: Job) -> bool:
-        """One that is too large for all the memory still runs, alone."""
-        return not running or sum(map(memory_need_mb, [*running, job])) <= self.memory_mb
-
 
 def memory_need_mb(job: Job) -> float:
-    """A generous guess at the peak, from the headers."""
-    checked = job.checked
-    needs_mb = [0.0]
-    for header in checked.anatomies.values():
-        if isinstance(header, Header):
-            needs_mb.append(_MB_PER_ANATOMICAL_MEGAVOXEL * math.prod(header.grid.shape) / 1e6)
-    return _BASE_MB + _fine_template_mb(job) + max([*needs_mb, *_runs_mb(job).values()])
+    """Of its largest task."""
+    return max(scan_needs_mb(job).values())
 
 
-def lanes_for(job: Job) -> Lanes:
-    """On the machine that does the work, whose own limit counts too."""
-    spare_mb = min(job.memory_mb, usable_memory_mb()) - _WAITING_WORKER_MB - _fine_template_mb(job)
-    return Lanes(spare_mb, _runs_mb(job))
+def scan_needs_mb(job: Job) -> dict[str, float]:
+    """A generous guess from the headers at a worker's peak with each scan, and with none."""
+    needs_mb = {name: _WORKER_MB + own_mb for name, own_mb in {"": 0.0, **_runs_mb(job)}.items()}
+    for scans in job.participant.anatomies:
+        sizes = (math.prod(header.grid.shape) / 1e6 for header in job.checked.headers_of(scans))
+        needs_mb[scans.name] = _ANATOMY_MB + _MB_PER_ANATOMICAL_MEGAVOXEL * max(sizes, default=0)
+    return {name: own_mb + _fine_template_mb(job) for name, own_mb in needs_mb.items()}
 
 
 def _fine_template_mb(job: Job) -> float:
@@ -111,7 +108,7 @@ def lay_out(settings: Settings, jobs: Sequence[Job]) -> Layout:
         memory_mb = float(settings.mem or 1024 * math.ceil(1.25 * max(needs_mb) / 1024))
         return Layout(n_jobs, n_threads, memory_mb, _too_large(jobs, memory_mb))
     memory_mb = min(float(settings.mem or math.inf), usable_memory_mb())
-    n_cores = min(settings.nprocs or usable_cpus(), usable_cpus())
+    n_cores = local_cores(settings)
     # Participants side by side use cores better than threads do.
     most = min(len(jobs), n_cores // (settings.omp_nthreads or 1), memory_mb // median(needs_mb))
     n_workers = max(int(most), 1)
@@ -122,6 +119,10 @@ def lay_out(settings: Settings, jobs: Sequence[Job]) -> Layout:
             f"warn: --nprocs is {settings.nprocs}, but only {n_cores} core(s) may be used.",
         )
     return Layout(n_workers, n_threads, memory_mb, remarks)
+
+
+def local_cores(settings: Settings) -> int:
+    return min(settings.nprocs or usable_cpus(), usable_cpus())
 
 
 def _too_large(jobs: Sequence[Job], memory_mb: float) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ A crash in a native library, or an out-of-memory kill, then ends the child alone
 which runs no native code, can always show progress and stop at once.
 """
 
+import ctypes
 import faulthandler
 import logging
 import os
@@ -14,6 +15,8 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
+import time
 from contextlib import suppress
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, Pipe
@@ -22,12 +25,14 @@ from typing import Any
 
 from macaqueprep.errors import MacaqueprepError, ProcessingError
 from macaqueprep.execution.log_file import LOGGERS, warnings_logged
-from macaqueprep.execution.relay import OpenSteps, Relay, die_with_parent
-from macaqueprep.progress import Progress
+from macaqueprep.progress import PassedOn, Work
 from macaqueprep.records.failures import explain
+from macaqueprep.spatial.native_memory import return_freed_memory
 
 logger = logging.getLogger(__name__)
 
+_PR_SET_PDEATHSIG = 1
+_ADVANCE_S = 0.1  # between messages, since each wakes two processes
 _PYTHON_ERROR = re.compile(r"^Traceback \(most recent call last\):\n(?: .*\n)+(\S.*)", re.MULTILINE)
 # Each library would start a thread for every core of the machine. BLAS also rounds differently for
 # each count, so it gets one, and the work is split among threads of our own.
@@ -35,14 +40,10 @@ _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL",
 
 
 class WorkerDied(ProcessingError):
-    """By a crash, a kill, or a Python error that no step caught.
+    """By a crash, a kill, or a Python error that no step caught."""
 
-    `attempt` names what the child was working on, if it had said.
-    """
-
-    def __init__(self, message: str, attempt: str | None = None, was_killed: bool = False) -> None:
+    def __init__(self, message: str, was_killed: bool = False) -> None:
         super().__init__(message)
-        self.attempt = attempt
         self.was_killed = was_killed  # from outside, and not by a crash of its own
 
 
@@ -53,10 +54,8 @@ class WorkerStopped(BaseException):
 class Worker:
     """Started when it is first needed, and again after it has died."""
 
-    def __init__(self, progress: Progress, scratch_dir: Path | None, n_threads: int) -> None:
-        self.progress = progress
+    def __init__(self, scratch_dir: Path | None) -> None:
         self._scratch_dir = scratch_dir
-        self.n_threads = n_threads
         self._is_interrupted = False
         self._child: _Child | None = None
 
@@ -70,30 +69,30 @@ class Worker:
         """Starts the child now, so that it imports this while the caller does other work."""
         self._child = self._child or _Child(self._scratch_dir, module)
 
-    def call(self, function: str, *arguments: object) -> Any:
-        """`function` is `module:name`, which only the child imports. It also gets a `Progress`."""
+    def call(self, function: str, *arguments: object, work: Work) -> Any:
+        """`function` is `module:name`, which only the child imports. It also gets a like `Work`."""
         if self._child and not self._child.is_alive_after(seconds=0):
             self.stop()  # it died with nothing in hand
         child = self._child = self._child or _Child(self._scratch_dir)
         if self._is_interrupted:
             raise WorkerStopped
-        attempt = None
-        steps = OpenSteps()
+        begun_s: dict[str, float] = {}  # of the steps that have not ended
         try:
-            child.connection.send((function, arguments, self.n_threads))
+            child.connection.send((function, arguments, work.n_threads, work.crash))
             while (message := child.connection.recv())[0] != "outcome":
                 kind, *values = message
                 if kind == "log":
                     if (log := logging.getLogger(values[0].name)).isEnabledFor(values[0].levelno):
                         log.handle(values[0])
-                elif kind == "attempting":
-                    attempt = values[0]
-                elif kind == "fault":
+                    continue
+                if kind == "fault":
                     self.stop()  # nothing is known of the state that it is left in
-                    raise WorkerDied(values[0], attempt)
-                else:
-                    steps.note(kind, values)
-                    getattr(self.progress, kind)(*values)
+                    raise WorkerDied(values[0])
+                if kind == "started":
+                    begun_s[values[0]] = time.monotonic()
+                elif kind == "ended":
+                    begun_s.pop(values[0], None)
+                getattr(work.progress, kind)(*values)
         except (EOFError, ConnectionError):
             if self._is_interrupted:
                 raise WorkerStopped from None
@@ -103,10 +102,11 @@ class Worker:
             logger.error("the worker died:\n%s", output)
             status = child.process.returncode
             self.stop()
-            reason = _explain_death(status, steps.latest, output)
-            raise WorkerDied(reason, attempt, status == -signal.SIGKILL) from None
+            reason = _explain_death(status, next(reversed(begun_s), None), output)
+            raise WorkerDied(reason, status == -signal.SIGKILL) from None
         finally:
-            steps.end_as_failed(self.progress)
+            for label, start_s in begun_s.items():
+                work.progress.ended(label, time.monotonic() - start_s, False)
         _, value, error = message
         if error:
             raise error
@@ -182,13 +182,41 @@ def _explain_death(status: int, step: str | None, output: str) -> str:
     )
 
 
+class _Relay(PassedOn):
+    """The child's progress and log records."""
+
+    def __init__(self, connection: Connection) -> None:
+        super().__init__()
+        self._connection = connection
+        self._lock = threading.Lock()
+        self._advanced_s = 0.0
+
+    def send(self, *message: object) -> None:
+        with self._lock:
+            self._connection.send(message)
+
+    def pass_on(self, kind: str, text: str, *values: object) -> None:
+        self.send(kind, text, *values)
+
+    def put_nowait(self, record: logging.LogRecord) -> None:
+        self.send("log", record)
+
+    def advanced(self, label: str, done: int, total: int) -> None:
+        if done == total or time.monotonic() > self._advanced_s + _ADVANCE_S:
+            self._advanced_s = time.monotonic()
+            super().advanced(label, done, total)
+
+
 def _serve(descriptor: int, parent: int, module: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent gets them too, and decides
         signal.signal(number, signal.SIG_IGN)
-    die_with_parent()
+    if (
+        sys.platform == "linux"
+    ):  # an orphan would write on without its lock. Elsewhere, EOF ends it.
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     faulthandler.enable()
     connection = Connection(descriptor)
-    relay = Relay(connection)
+    relay = _Relay(connection)
     for log in map(logging.getLogger, LOGGERS):
         log.addHandler(QueueHandler(relay))  # type: ignore[arg-type]
         log.setLevel(logging.DEBUG)
@@ -202,13 +230,16 @@ def _serve(descriptor: int, parent: int, module: str) -> None:
             except (Exception, SystemExit) as error:
                 logger.exception("the worker met an error")
                 relay.send("fault", explain(error))
+            return_freed_memory()
 
 
-def _answer(request: bytes, relay: Relay) -> None:
+def _answer(request: bytes, relay: _Relay) -> None:
     """Errors that are written for the user are raised again in the parent, as they are."""
     try:
-        function, arguments, n_threads = pickle.loads(request)
+        function, arguments, n_threads, crash = pickle.loads(request)
         os.environ["IGL_NUM_THREADS"] = str(n_threads)  # libigl reads it at its first use
-        relay.send("outcome", pkgutil.resolve_name(function)(*arguments, relay), None)
+        relay.scope = ""
+        work = Work(relay, n_threads, crash)
+        relay.send("outcome", pkgutil.resolve_name(function)(*arguments, work), None)
     except (MacaqueprepError, OSError) as error:
         relay.send("outcome", None, error)

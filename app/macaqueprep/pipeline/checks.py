@@ -9,12 +9,15 @@ from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.rule_checks import check_rules
 from macaqueprep.dataset.run_inputs import RunInputs
+from macaqueprep.dataset.scans import AnatomySet, Participant
+from macaqueprep.dataset.study_table import StudyTable, study_table
 from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.derivatives.quality_record import latest_record
 from macaqueprep.errors import UsageError
-from macaqueprep.pipeline.job import Job, TemplateSource
+from macaqueprep.pipeline.job import Animal, Job, TemplateSource
 from macaqueprep.records.details import Review
+from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.records.reviews import limit_acceptances
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
@@ -28,6 +31,7 @@ class CheckedCall:
     sites: dict[str | None, Settings]
     unread: tuple[tuple[str, str, str], ...]
     reviews: dict[str | None, dict[str, Review]]  # by site and label
+    tables: dict[str, StudyTable]  # by the participant's name
 
     def review_of(self, checked: CheckedParticipant) -> Review:
         return self.reviews[checked.participant.site].get(checked.participant.label, {})
@@ -36,12 +40,15 @@ class CheckedCall:
         return [
             Job(
                 self.sites[checked.participant.site],
+                checked.participant.label,
+                checked.participant.site,
+                self.review_of(checked),
                 checked,
+                self.tables[checked.participant.name],
                 template,
                 self.task_plan and self.task_plan.only(checked.runs),
-                self.review_of(checked),
                 command,
-            )
+            ).with_events_noted()
             for checked in self.participants
         ]
 
@@ -65,15 +72,27 @@ def check_call(settings: Settings) -> CheckedCall:
     work_dir = settings.work_dir
     if work_dir and work_dir.resolve().is_relative_to(settings.bids_dir.resolve()):
         raise UsageError(f"The work folder {work_dir} lies in the BIDS folder. Give another.")
-    copies = judge_copies(dataset.participants)
+    tables = {
+        p.name: study_table(dataset.sites[p.site].bids_dir, dataset.folders[p.name])
+        for p in dataset.participants
+    }
+    records = {
+        p.name: latest_record(dataset.sites[p.site].output_dir, p.label)[0]
+        for p in dataset.participants
+    }
+    participants = [
+        _without_absent_scans(p, records[p.name], tables[p.name], dataset.sites[p.site])
+        for p in dataset.participants
+    ]
+    copies = judge_copies(participants)
     checked = [
         check_participant(
             replace(p, findings=(*p.findings, *copies.get(p.name, ()))), dataset.sites[p.site]
         )
-        for p in dataset.participants
+        for p in participants
     ]
-    if not dataset.unread and not any(entry.anatomies or entry.runs for entry in checked):
-        skips = (f.message for e in checked for f in e.participant.findings if f.check == "skipped")
+    if not (dataset.unread or any(e.anatomies or e.runs or e.has_usable_scans for e in checked)):
+        skips = (reason for entry in checked for reason in entry.skipped.values())
         raise UsageError(f"Nothing to process. {next(skips, '')}")
     runs = {
         run: inputs.length_s if isinstance(inputs, RunInputs) else None
@@ -88,9 +107,39 @@ def check_call(settings: Settings) -> CheckedCall:
     for participant in dataset.participants:
         of_site, label = reviews[participant.site], participant.label
         if label in of_site:
-            record, _ = latest_record(dataset.sites[participant.site].output_dir, label)
-            of_site[label] = limit_acceptances(of_site[label], record)
+            of_site[label] = limit_acceptances(of_site[label], records[participant.name])
     task_plan = plan_task_maps(runs, settings)
     of_rules = check_rules(checked, dataset.sites)
     remarks = (*dataset.remarks, *(doubt.message for doubt in doubts), *of_rules)
-    return CheckedCall(checked, remarks, task_plan, dataset.sites, dataset.unread, reviews)
+    return CheckedCall(checked, remarks, task_plan, dataset.sites, dataset.unread, reviews, tables)
+
+
+def _without_absent_scans(
+    participant: Participant, record: SubjectRecord | None, table: StudyTable, settings: Settings
+) -> Participant:
+    """What an earlier call made of scans that are now elsewhere is used as it is."""
+    anatomies = record.anatomies if record else []
+    paths = [path for scan in (record.scans if record else ()) for path in scan.details.sources]
+    paths += [path for scan in anatomies for path in scan.details.inputs]
+    if not record or all((table.root / path).exists() for path in paths):
+        return participant
+    animal = Animal(settings, participant.label, participant.site, {})
+    judged = animal.checked_against(table, record)
+    absent = {s.name for s in judged.scans if s.details.is_unchecked and s.verdict != "fail"}
+    stored = [scan for scan in anatomies if scan.name in absent]
+    earlier_homes = {run.name: run.details.anatomy for run in record.runs}
+    sets = {
+        scans.name: replace(scans, run_stems=())
+        for scans in participant.anatomies
+        if scans.registered or not stored
+    }
+    for scan in stored:
+        sets[scan.name] = AnatomySet(scan.name, scan.details.session, is_stored=True)
+    for scans in participant.anatomies:
+        for stem in (stem for stem in scans.run_stems if stem not in absent):
+            home = earlier_homes.get(stem) or ""
+            if home not in absent:
+                home = scans.name if scans.name in sets else stored[-1].name
+            sets[home] = replace(sets[home], run_stems=(*sets[home].run_stems, stem))
+    runs = tuple(run for run in participant.runs if run.stem not in absent)
+    return replace(participant, anatomies=tuple(sets.values()), runs=runs)

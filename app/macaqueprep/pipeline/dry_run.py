@@ -84,7 +84,7 @@ def _describe(
         yield f"  {scan.suffix}   {scan.relative_path}"
         if isinstance(header, Header):
             yield _INDENT + _geometry(header)
-    if checked.anatomies and not checked.is_hopeless:
+    if checked.anatomies and checked.has_usable_scans:
         engine = settings.registration_engine
         yield (
             f"{_INDENT}-> orientation, bias correction, registration ({engine}), brain mask, "

@@ -17,7 +17,7 @@ from macaqueprep.derivatives.transform_files import write_warp
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import InputError, ProcessingError, UsageError
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails, Details
 from macaqueprep.records.findings import Finding, first_failure
@@ -58,7 +58,7 @@ def link_for_tools(
     """For an output folder whose call had no `--other-template`. The caller holds its lock."""
     others = [find_other_template(text, copy.space) for text in texts]
     template = load_template(replace(stored_template(root, copy), atlases=()))
-    store = Store(root, state_folder(root, "dataset"), progress, usable_cpus())
+    store = Store(root, state_folder(root, "dataset"), Work(progress, usable_cpus()))
     for other in others:
         link_template(other, template, store)
 

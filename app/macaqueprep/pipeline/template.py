@@ -5,16 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 from macaqueprep.analysis.seeds import resolve_seeds
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.template_copy import (
     check_same_template,
     template_writer,
     write_atlas_descriptions,
     write_template,
 )
+from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.derivatives.writer import atlas_entities
-from macaqueprep.pipeline.job import TemplateSource
+from macaqueprep.pipeline.job import Job, TemplateSource
 from macaqueprep.pipeline.other_templates import link_template
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Work
 from macaqueprep.records.details import Details
 from macaqueprep.records.quality import AtlasLevel, ScanRecord, TemplateCopy
 from macaqueprep.resume.receipts import resume_folder
@@ -45,7 +47,17 @@ def loaded_template(source: TemplateSource) -> LoadedTemplate:
     return LoadedTemplate(source, load_template(source.files))
 
 
-def check_template(source: TemplateSource, sites: Sequence[Settings], progress: Progress) -> None:
+def template_links(job: Job) -> dict[str, TemplateLink]:
+    """To each further standard space."""
+    copy = job.template_copy
+    assert copy
+    return {
+        space: TemplateLink(space, copy.space, StoredFiles(job.settings.output_dir, files))
+        for space, files in copy.others.items()
+    }
+
+
+def check_template(source: TemplateSource, sites: Sequence[Settings], work: Work) -> None:
     """The checks that need the template's images. Writes nothing."""
     template = loaded_template(source)
     resolve_seeds(sites[0].seed, template.whole)
@@ -55,17 +67,16 @@ def check_template(source: TemplateSource, sites: Sequence[Settings], progress: 
         check_same_template(site.output_dir, template.whole)
 
 
-def copy_template(source: TemplateSource, settings: Settings, progress: Progress) -> TemplateCopy:
+def copy_template(source: TemplateSource, settings: Settings, work: Work) -> TemplateCopy:
     """Into the output folder, under the dataset's lock."""
     template = loaded_template(source).whole
     root = settings.output_dir
     write_atlas_descriptions(root, template)
     record = ScanRecord(name=template.space)
-    store = Store(root, resume_folder(settings, "dataset"), Progress(), settings.n_threads)
+    store = Store(root, resume_folder(settings, "dataset"), work)
     step = Steps(store, record, record.details, template_writer(root, template.space))
     step(write_template_copy, template)
     levels = [AtlasLevel(p.atlas, p.level, atlas_entities(p)) for p in template.parcellations]
-    store.work.progress = progress
     links = [link_template(other, template, store) for other in source.files.others]
     others = {link.space: dict(link.files.files) for link in links}
     return TemplateCopy(template.space, levels, record.files, others)

@@ -5,13 +5,14 @@ A field at its default is left out of the record, so most defaults stand for "no
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import msgspec
 from msgspec import Struct
 
 from macaqueprep.records.findings import Finding
 
+Options = dict[str, Any]  # the choices that shaped a result, each under its flag or in words
 Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
 CONNECTIVITY = "connectivity"
 TASK_MAPS = "task maps"
@@ -131,6 +132,16 @@ class SeedEntry(Struct, frozen=True):
     file: str
 
 
+class FitEntry(Struct, frozen=True, omit_defaults=True):
+    """What one kind of model made of one run. Runs are combined only if they share its options."""
+
+    options: Options
+    digest: str = ""  # of the stored fit, if there is one
+    files: Sequence[str] = ()  # the names of the run's files that are this model's statistics
+    findings: Sequence[Finding] = ()  # for the combined result, which is where they matter
+    has_failed: bool = False  # it should have had a fit
+
+
 class Details(Struct, kw_only=True, omit_defaults=True):
     ALWAYS_WRITTEN: ClassVar[tuple[str, ...]] = ()  # their defaults are true values too
 
@@ -139,9 +150,17 @@ class Details(Struct, kw_only=True, omit_defaults=True):
     is_rejected: bool = False
     is_held: bool = False  # for a fault, and the review has not decided on it
     earlier_command: str | None = None  # if it was kept from an earlier call
+    inputs: dict[str, str] = {}  # a digest of each raw file of a scan, or each run of a result
+    options: Options = {}
+    why_outdated: str = ""  # a clause, if an input no longer holds
+    lacks: Sequence[str] = ()  # the scans that belong in it, and that have come since
+    analysis_key: str | None = None  # only 0.2.0 wrote it, in place of `options`
 
 
 class ScanDetails(Details, kw_only=True):
+    sources: Sequence[str] = ()  # the raw scans that were averaged, or the echoes
+    changed_inputs: Sequence[str] = ()  # as the latest call that could check them found
+    is_unchecked: bool = False  # its raw scans were absent at the latest call
     voxel_size_mm: Sequence[float] = ()
     voxel_scale: float = 1.0
     orientation: Orientation | None = None
@@ -157,7 +176,6 @@ class AnatomyDetails(ScanDetails, kw_only=True):
     session: str | None = None  # None if it serves all sessions
     weighting: str = msgspec.field(default="", name="contrast")  # T1w or T2w
     space_code: int = 0  # NIfTI's
-    sources: Sequence[str] = ()  # the scans that were averaged
     background_quieted: bool = False
     denoised: bool | None = None
     manual_files: Sequence[str] = msgspec.field(default=(), name="aids")
@@ -167,6 +185,7 @@ class AnatomyDetails(ScanDetails, kw_only=True):
     t1w_to_t2w: Matrix = ()
     t2w_voxel_size_mm: Sequence[float] = ()
     surface_fwhm_mm: float | None = None
+    has_surface_doubts: bool = False
 
 
 class RunDetails(ScanDetails, kw_only=True):
@@ -201,7 +220,9 @@ class RunDetails(ScanDetails, kw_only=True):
     motion_regressors: str | None = None
     frames_spent: dict[str, int] = {}
     is_denoised: bool | None = None  # None in 0.1.0, where every sound run was
-    analysis_key: str | None = None  # runs' own results can be combined only if they share it
+    fits: dict[str, FitEntry] = {}  # by kind of model
+    events_digest: str | None = None  # of the events as they were read; None if no model read them
+    joint_findings: Sequence[Finding] = ()  # those of its findings that took several runs to find
     duplicate_of: str | None = None  # the run that counts in its place
     recorded: Sequence[str] = ()  # the columns of its confounds that come from recordings
     named_columns: Sequence[str] = ()  # those that a flag names
@@ -212,29 +233,86 @@ class RunDetails(ScanDetails, kw_only=True):
 
 
 class ResultDetails(Details, kw_only=True):
+    """What every kind of result has. A kind with more to tell has a class in `DETAILS_OF_KIND`."""
+
     ALWAYS_WRITTEN = ("entities",)
 
-    kind: str = ""  # connectivity, task maps, surfaces or group model
+    kind: str = ""
     entities: dict[str, str] = {}
     agent: str = ""  # MION or BOLD
-    runs: dict[str, str] = {}  # of an animal: the fingerprint of each run that it draws on
-    subjects: Sequence[str] = ()  # of a group
-    space: str = ""  # of a group
-    analysis_key: str | None = None
-    motion_regressors: str | None = None  # None in 0.1.0, which had no choice
+    space: str = ""  # like `space-NMT31Sym_`
     smoothing_fwhm_mm: float | None = None
     roi_hemispheres: str = ""
-    denoising: str = ""
-    seeds: Sequence[SeedEntry] = ()
-    designs: dict[str, DesignSummary] = {}  # by run
-    maps: Sequence[MapEntry] = ()
-    random_maps: Sequence[MapEntry] = ()
-    task_model: dict[str, str] = {}  # by topic, what departs from the default model
+    motion_regressors: str | None = None  # None in 0.1.0, which had no choice
     whole_fov: bool = False
+    maps: Sequence[MapEntry] = ()
+    surface_maps: Sequence[SurfaceMapEntry] = ()
+    # Of an animal.
+    runs: dict[str, str] = {}  # those of its inputs that had a fit to give
+    sessions: Sequence[str] = ()  # that were chosen for it; none stands for all
+    unchosen: Sequence[str] = ()  # runs of its name that its call passed over
+    request: Any = None  # what its kind needs to make it again, as JSON
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
     surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on
-    surface_maps: Sequence[SurfaceMapEntry] = ()
+    # Of a group.
+    subjects: Sequence[str] = ()
     group_model: str = ""
     alpha: float | None = None  # of the group model
     model_maps: Sequence[MapEntry] = ()
     model_tables: Sequence[TableTestEntry] = ()
+
+    @property
+    def volume_maps(self) -> list[MapEntry | SeedEntry]:
+        """Those that are also carried to an animal's own space."""
+        return list(self.maps)
+
+
+class TaskDetails(ResultDetails, kw_only=True):
+    designs: dict[str, DesignSummary] = {}  # by run
+    random_maps: Sequence[MapEntry] = ()
+    task_model: dict[str, str] = {}  # by topic, what departs from the default model
+
+    @property
+    def volume_maps(self) -> list[MapEntry | SeedEntry]:
+        return [*self.random_maps, *self.maps]
+
+
+class ConnectivityDetails(ResultDetails, kw_only=True):
+    denoising: str = ""
+    seeds: Sequence[SeedEntry] = ()
+
+    @property
+    def volume_maps(self) -> list[MapEntry | SeedEntry]:
+        return list(self.seeds)
+
+
+DETAILS_OF_KIND: dict[str, type[ResultDetails]] = {
+    TASK_MAPS: TaskDetails,
+    CONNECTIVITY: ConnectivityDetails,
+}
+
+
+def result_details(kind: str, **values: Any) -> ResultDetails:
+    return DETAILS_OF_KIND.get(kind, ResultDetails)(kind=kind, **values)
+
+
+# Scans that differ in one of these are never pooled. Flags that state a fact about one scan, such
+# as its contrast agent, its masks or its voxel size, are not among them.
+ANATOMY_FLAGS = ("registration_engine", "denoise_anat")
+RUN_FLAGS = (
+    *("dummy_scans", "ignore", "dynamic_distortion", "use_syn_sdc", "whole_fov"),
+    *("censor_motion", "censor_outliers", "censor_when", "reject_run_when", "fixation_window"),
+)
+_IGNORABLE_STEPS = {"fieldmaps", "slicetiming", "despike"}
+
+
+def options_of(settings: Mapping[str, Any], names: Sequence[str]) -> Options:
+    """These of the settings by their flags, in a form that order and spaces do not change."""
+    options = {}
+    for name in (name for name in names if name in settings):
+        value = settings[name]
+        if isinstance(value, list | tuple):
+            words = {text.replace(" ", "") for text in value}
+            value = sorted(words & _IGNORABLE_STEPS if name == "ignore" else words)
+        options[f"--{name.replace('_', '-')}"] = value
+    return options

@@ -1,18 +1,25 @@
 """Turning an error into a finding, so that one scan fails alone."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 from macaqueprep.errors import InputError, MacaqueprepError, explain_os_error, is_disk_full
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, Severity
 
 logger = logging.getLogger(__name__)
 
-# A bad input fails the same way until it changes. Any other error is worth another try.
 BAD_INPUT = "input"
-ERROR = "error"
-FIGURE = "figure"  # of the page, and not of any result
+
+
+@dataclass(frozen=True)
+class PassingFault(Finding):
+    """It is worth another try. A bad input, by contrast, fails the same way until it changes."""
+
+    severity: Severity = "fail"
+    check: str = "error"
+    message: str = ""
 
 
 @contextmanager
@@ -33,20 +40,13 @@ def failure_warned_of(findings: list[Finding], product: str) -> Iterator[None]:
     faults: list[Finding] = []
     with failure_recorded(faults):
         yield
-    findings += [Finding("warn", fault.check, f"No {product}: {fault.message}") for fault in faults]
-
-
-def lacking_figures(titles: Sequence[str]) -> Finding:
-    message = (
-        f"{len(titles)} figure(s) of the report could not be drawn, such as {titles[0]!r}. The log "
-        "file in logs/ says why. Run the same call again to draw them."
-    )
-    return Finding("warn", FIGURE, message)
+    findings += [replace(f, severity="warn", message=f"No {product}: {f.message}") for f in faults]
 
 
 def failure(error: Exception) -> Finding:
-    is_lasting = isinstance(error, InputError) and not error.may_pass
-    return Finding("fail", BAD_INPUT if is_lasting else ERROR, explain(error))
+    if isinstance(error, InputError) and not error.may_pass:
+        return Finding("fail", BAD_INPUT, explain(error))
+    return PassingFault(message=explain(error))
 
 
 def explain(error: BaseException) -> str:

@@ -1,13 +1,14 @@
 """Things the user should know about a result, and the verdict that they add up to."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 Verdict = Literal["pass", "warn", "fail"]
 Severity = Literal["note", "warn", "fail"]
 
+_MOST_NAMES = 3
 _HELD = (
     "The scan is held: it enters no statistic until this is mended, or until you accept the scan "
     "in your review and run the participant level again."
@@ -72,6 +73,12 @@ def verdict_of(findings: Iterable[Finding]) -> Verdict:
 def gravity(finding: Finding) -> tuple[int, bool]:
     """It rises from a note over a warning and a hold to a failure."""
     return ("note", "warn", "fail").index(finding.severity), finding.holds
+
+
+def some_of(names: Sequence[str]) -> str:
+    """For a message about any number of scans."""
+    more = f" and {len(names) - _MOST_NAMES} more" if names[_MOST_NAMES:] else ""
+    return ", ".join(names[:_MOST_NAMES]) + more
 
 
 def first_failure(findings: Iterable[Finding]) -> str | None:

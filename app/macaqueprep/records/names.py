@@ -34,6 +34,7 @@ TSNR = "stat-tsnr_boldmap"
 RAW_TSNR = "stat-tsnr_desc-raw_boldmap"
 CONFOUNDS = "desc-confounds_timeseries"
 CARPET = "desc-carpet_timeseries"
+EVIDENCE = "_evidence.npz"  # the end of a file that a held run keeps, since its hold rests on it
 
 # Of a result.
 COMBINED = "desc-combined_"  # an only run has the very name of its animal's runs together
@@ -94,6 +95,10 @@ def region_volumes(atlas: str) -> str:
 
 def grey_volumes(atlas: str) -> str:
     return f"{atlas}_desc-gmVolume_morph"
+
+
+def run_fit(label: str) -> str:
+    return f"desc-{label}_fit"
 
 
 def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") -> str:

@@ -1,5 +1,6 @@
 """The quality records of an animal and of a group: verdicts, reasons and the index of files."""
 
+import hashlib
 import json
 import math
 from collections.abc import Sequence
@@ -12,13 +13,15 @@ from msgspec import Struct
 
 from macaqueprep.errors import InputError
 from macaqueprep.records.details import (
+    DETAILS_OF_KIND,
     AnatomyDetails,
     Details,
     Judgement,
     ResultDetails,
     RunDetails,
 )
-from macaqueprep.records.findings import Finding, Severity, Verdict, verdict_of
+from macaqueprep.records.findings import Finding, Severity, Verdict, some_of, verdict_of
+from macaqueprep.records.migrations import migrate
 from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1
@@ -75,7 +78,7 @@ class ScanRecord(Struct, kw_only=True):
     @property
     def is_left_out(self) -> bool:
         """Of all statistics, although it may not have failed."""
-        return self.is_rejected or self.is_held
+        return self.is_rejected or self.is_held or bool(self.details.why_outdated)
 
     @property
     def is_rejected(self) -> bool:
@@ -86,7 +89,7 @@ class ScanRecord(Struct, kw_only=True):
     def is_usable(self) -> bool:
         return self.verdict != "fail" and not self.is_left_out
 
-    def as_json(self) -> dict[str, object]:
+    def as_json(self) -> dict[str, Any]:
         always = {name: getattr(self.details, name) for name in self.details.ALWAYS_WRITTEN}
         return {
             "name": self.name,
@@ -115,13 +118,38 @@ class RunRecord(ScanRecord, kw_only=True):
         own = super().stated_findings
         return [*own, _ANATOMY_HELD] if self.details.is_held_with_anatomy else own
 
+    @property
+    def session(self) -> str | None:
+        """By its folder."""
+        folder = str(self.source).split("/")[1:2]
+        return next((name[4:] for name in folder if name.startswith("ses-")), None)
+
+    def digest_for(self, kind: str) -> str:
+        """Of all that a result of this kind takes from the run."""
+        details = self.details
+        if kind not in details.fits:
+            return details.fingerprint or ""
+        entry = details.fits[kind]
+        return digest_of([details.fingerprint, entry.options, entry.digest, entry.has_failed])
+
 
 class ResultRecord(ScanRecord, kw_only=True):
     """Of several runs, or of several animals."""
 
     details: ResultDetails = msgspec.field(default_factory=ResultDetails)
-    # Only in memory: the runs to combine anew, if others are since rejected or held.
+    # Only in memory, for a result of an earlier version: the runs that a review has left in it.
     kept_runs: Sequence[RunRecord] = ()
+
+    @property
+    def stated_findings(self) -> list[Finding]:
+        details = self.details
+        doubts = []
+        if details.why_outdated:
+            doubts.append(f"It is outdated, since {details.why_outdated}. Do not use it.")
+        elif details.lacks:
+            doubts.append(f"It lacks {some_of(details.lacks)}.")
+        advice = "Run the participant level on all of its runs, with the same flags."
+        return [*self.findings, *(Finding("warn", "outdated", f"{d} {advice}") for d in doubts)]
 
 
 class AtlasLevel(Struct, frozen=True):
@@ -164,6 +192,9 @@ class CallRecord(Struct, kw_only=True):
     versions: dict[str, str] = {}
     methods: list[str] = []  # paragraphs
     references: list[Reference] = []
+    # Findings on whether its parts still hold. Whoever reads the record may judge that anew.
+    standing: list[Finding] = []
+    lacking_figures: list[str] = []  # the titles of those that its page could not draw
 
     @property
     def entries(self) -> Sequence[ScanRecord]:
@@ -171,8 +202,14 @@ class CallRecord(Struct, kw_only=True):
 
     @property
     def own_findings(self) -> list[Finding]:
-        """Those about the whole, and about no one entry. The list can be changed."""
-        raise NotImplementedError
+        """Those about the whole, and about no one entry."""
+        if not (titles := self.lacking_figures):
+            return self.standing
+        message = (
+            f"{len(titles)} figure(s) of the report could not be drawn, such as {titles[0]!r}. The "
+            "log file in logs/ says why. Run the same call again to draw them."
+        )
+        return [*self.standing, Finding("warn", "figure", message)]
 
     @property
     def files(self) -> list[str]:
@@ -189,8 +226,8 @@ class CallRecord(Struct, kw_only=True):
     def reasons(self) -> tuple[str, ...]:
         return tuple(f"{f.about}: {f.message}" for f in self.findings() if f.severity != "note")
 
-    def as_json(self) -> dict[str, object]:
-        content: dict[str, object] = {
+    def as_json(self) -> dict[str, Any]:
+        content: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "verdict": self.verdict,
             "reasons": self.reasons,
@@ -206,12 +243,15 @@ class CallRecord(Struct, kw_only=True):
 
 class SubjectRecord(CallRecord, kw_only=True):
     label: str = msgspec.field(name="subject")
-    dataset_findings: list[Finding] = msgspec.field(default_factory=list, name="findings")
+    dataset_findings: list[Finding] = []
     anatomies: list[AnatomyRecord]  # one, or one for each session
     runs: list[RunRecord] = []
     results: list[ResultRecord] = []
     template: TemplateCopy
     settings: dict[str, object] = {}
+    # The rows of the study's table that it has no entry for.
+    skipped: list[str] = []  # a call has passed them over
+    unprocessed: list[str] = []  # no call has chosen them
 
     @property
     def scans(self) -> list[AnatomyRecord | RunRecord]:
@@ -228,15 +268,15 @@ class SubjectRecord(CallRecord, kw_only=True):
 
     @property
     def own_findings(self) -> list[Finding]:
-        return self.dataset_findings
+        return list(dict.fromkeys([*self.dataset_findings, *super().own_findings]))
 
     def findings(self) -> list[ScopedFinding]:
         """The gravest come first."""
-        scoped = [_scoped(DATASET, finding) for finding in self.dataset_findings]
+        scoped = [_scoped(DATASET, finding) for finding in self.own_findings]
         scoped += super().findings()
         return sorted(scoped, key=lambda f: (_ORDER.index(f.severity), not f.holds))
 
-    def as_json(self) -> dict[str, object]:
+    def as_json(self) -> dict[str, Any]:
         return {**super().as_json(), "findings": _plain(self.findings())}
 
 
@@ -246,14 +286,30 @@ class GroupRecord(CallRecord, kw_only=True):
     held: dict[str, str] = {}  # the reason for each held scan
     template: TemplateCopy | None = None  # None for all sites together, which may each have theirs
     results: list[ResultRecord]  # the first is about the group as a whole, and has its tables
+    inputs: dict[str, str] = {}  # a digest of each animal's record, and of each table that was read
+    changed_inputs: list[str] = []  # those that were since found not to hold
 
     @property
     def entries(self) -> Sequence[ScanRecord]:
         return self.results
 
     @property
+    def outdated(self) -> list[Finding]:
+        message = (
+            f"The group's results are outdated, since {some_of(self.changed_inputs)} changed after "
+            "they were made. Do not use them. Run the group level again."
+        )
+        return [Finding("warn", "outdated", message)] if self.changed_inputs else []
+
+    @property
     def own_findings(self) -> list[Finding]:
-        return self.results[0].findings
+        findings = [*self.outdated, *self.results[0].findings, *super().own_findings]
+        return list(dict.fromkeys(findings))
+
+    def findings(self) -> list[ScopedFinding]:
+        whole, *others = self.results
+        scoped = [_scoped(whole.name, finding) for finding in self.own_findings]
+        return scoped + [_scoped(r.name, f) for r in others for f in r.stated_findings]
 
 
 Record = TypeVar("Record", SubjectRecord, GroupRecord)
@@ -265,13 +321,23 @@ def read_record(path: Path, kind: type[Record]) -> Record:
         content = json.loads(path.read_bytes())
         if content["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path.name} is from a later macaqueprep. Use that version.")
-        # The file repeats each scan's findings among the animal's.
-        content["findings"] = [f for f in content.get("findings", ()) if f["about"] == DATASET]
-        return msgspec.convert(content, kind, strict=False)
+        return as_record(migrate(content), kind)
     except (OSError, ValueError, LookupError, TypeError, msgspec.ValidationError) as error:
         raise InputError(
             f"{path.name} is missing or damaged. Run macaqueprep again, without --reports-only."
         ) from error
+
+
+def as_record(content: dict[str, Any], kind: type[Record]) -> Record:
+    record = msgspec.convert(content, kind, strict=False)
+    for result, plain in zip(record.results, content["results"], strict=True):
+        own = DETAILS_OF_KIND.get(result.details.kind, ResultDetails)
+        result.details = msgspec.convert(plain["details"], own, strict=False)
+    return record
+
+
+def digest_of(value: object) -> str:
+    return hashlib.sha256(json.dumps(_plain(value), sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _scoped(about: str, finding: Finding) -> ScopedFinding:

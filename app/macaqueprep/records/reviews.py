@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
-from macaqueprep.records.versions import mark_earlier_holds
 
 
 def mark_left_out(
@@ -17,7 +16,6 @@ def mark_left_out(
         scan.details.is_rejected = scan.name in rejected
     for run in runs:
         run.details.is_rejected |= bool(run.details.rejected_by_rule)
-        mark_earlier_holds(run)
     held = held_scans(anatomies, runs, review)
     for scan in (*anatomies, *runs):
         scan.details.is_held = scan.name in held
@@ -37,8 +35,6 @@ def limit_acceptances(review: Review, record: SubjectRecord | None) -> Review:
     """An acceptance covers the holds that the record had when that row of the review was new."""
     limited = dict(review)
     for scan in (scan for scan in (record.scans if record else ()) if scan.name in review):
-        if isinstance(scan, RunRecord):
-            mark_earlier_holds(scan)
         given, known = review[scan.name], scan.details.review
         is_known = known and (known.decision, known.note) == (given.decision, given.note)
         limited[scan.name] = _covering(known if known and is_known else given, scan)

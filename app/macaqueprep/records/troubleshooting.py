@@ -23,7 +23,7 @@ _CHECKS = {
     "Recordings and gaze": ("behaviour",),
     "Held scans": ("held",),
     "Reviews": ("review",),
-    "Results of earlier calls": ("outdated", "version"),
+    "Results of earlier calls": ("outdated", "unchecked", "version"),
     "The group level": ("left-out", "animals", "settings", "outliers", "sites", "maps", "model"),
     "Crashes and memory": ("error", "figure"),
 }

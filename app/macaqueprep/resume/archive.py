@@ -6,16 +6,18 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import msgspec
 import numpy as np
 import pandas as pd
 
 from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.errors import InputError
 from macaqueprep.files.writing import atomic_path
 
 
-def save(path: Path, value: object) -> None:
+def save(path: Path, value: object, is_compressed: bool = False) -> None:
     arrays: dict[str, np.ndarray] = {}
 
     def encode(item: Any) -> Any:
@@ -37,7 +39,8 @@ def save(path: Path, value: object) -> None:
 
     tree = np.frombuffer(json.dumps(encode(value)).encode(), np.uint8)
     with atomic_path(path) as partial, partial.open("wb") as stream:
-        np.savez(stream, tree=tree, **arrays)  # type: ignore[arg-type]
+        write = np.savez_compressed if is_compressed else np.savez
+        write(stream, tree=tree, **arrays)  # type: ignore[arg-type]
 
 
 def load(path: Path, root: Path) -> Any:
@@ -67,6 +70,17 @@ def load(path: Path, root: Path) -> Any:
 
     with np.load(path, allow_pickle=False) as arrays:
         return decode(json.loads(arrays["tree"].tobytes()))
+
+
+def read(files: StoredFiles, name: str) -> Any:
+    """One that is an output of a run."""
+    path = files.path(name)
+    try:
+        return load(path, files.root)
+    except (OSError, ValueError, LookupError, EOFError, TypeError, BadZipFile) as error:
+        raise InputError(
+            f"{path.name} cannot be read ({error}). Run the participant level again."
+        ) from error
 
 
 def _field_names(kind: type) -> Sequence[str]:

@@ -28,26 +28,13 @@ class Deferred(Generic[Value]):
 
     def __init__(self, key: str, make: Callable[[], Value]) -> None:
         self.key = key
-        self._make = make
-        self._held: list[Value] = []
-
-    @property
-    def is_loaded(self) -> bool:
-        return bool(self._held)
+        self._get = make
 
     def load(self) -> Value:
-        if not self._held:
-            self._held.append(self._make())
-        return self._held[0]
-
-    def take(self) -> Value:
-        """For a step that changes it in place, or is its last user. Any other gets it anew."""
-        value = self.load()
-        self.release()
+        """It then lets go of what the value was made from, which may be as large."""
+        value = self._get()
+        self._get = lambda: value
         return value
-
-    def release(self) -> None:
-        self._held.clear()
 
 
 class Keys:

@@ -32,8 +32,10 @@ def write_receipt(
 ) -> None:
     """`own` is what this call processed; `whole` has what it kept of earlier calls too."""
     root = settings.output_dir
+    made = set(own.files)
     pages = (names.record_path(root, own.label), names.report_path(root, own.label))
     files = with_sidecars([*whole.files, *whole.template.files.values()])
+    files = [name for name in files if name in made or (root / name).exists()]
     files += [path.relative_to(root).as_posix() for path in pages]
     content = {"key": key, "verdict": own.verdict, "reasons": shareable(own.reasons)}
     write_json(_path(settings, own.label), {**content, "stamps": stamps.take(files)})

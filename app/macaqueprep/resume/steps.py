@@ -6,9 +6,9 @@ arguments, and it can see nothing else, so a key cannot miss an input.
 
 import json
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
@@ -21,7 +21,8 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.errors import ProcessingError
 from macaqueprep.files import ledger
-from macaqueprep.progress import Progress
+from macaqueprep.files.writing import write_json
+from macaqueprep.progress import Work
 from macaqueprep.records.details import Details
 from macaqueprep.records.failures import failure_recorded, failure_warned_of
 from macaqueprep.records.findings import Finding, verdict_of
@@ -38,21 +39,7 @@ Value = TypeVar("Value")
 Kind = TypeVar("Kind", bound=Details)
 Arguments = ParamSpec("Arguments")
 
-
-class Work:
-    """What a step may use without changing its result."""
-
-    def __init__(self, progress: Progress, n_threads: int) -> None:
-        self.progress = progress
-        self._count_threads = lambda: n_threads
-
-    @property
-    def n_threads(self) -> int:
-        return self._count_threads()
-
-    def share_threads(self, count: Callable[[], int]) -> None:
-        """From now on, their number follows what runs beside this."""
-        self._count_threads = count
+_shared: dict[object, tuple[object, Deferred[Any]]] = {}
 
 
 class Output(Work, Generic[Kind]):
@@ -60,7 +47,6 @@ class Output(Work, Generic[Kind]):
 
     def __init__(self, work: Work, writer: Writer, details: Kind) -> None:
         super().__init__(work.progress, work.n_threads)
-        self.share_threads(lambda: work.n_threads)
         self.writer = writer
         self.details = details
         self.source: str | None = None
@@ -82,41 +68,41 @@ class _ScanFailed(Exception):
     """Its findings say why."""
 
 
+def scan_folder(resume_folder: Path, name: str) -> Path:
+    """Of one scan or result. It exists once a step of that is stored."""
+    return resume_folder / "steps" / name.replace(" ", "_")
+
+
 class Store:
     """The stored steps of one participant, or of the dataset."""
 
-    def __init__(
-        self,
-        root: Path,
-        folder: Path,
-        progress: Progress,
-        n_threads: int = 1,
-        crashes: Mapping[str, str] | None = None,
-    ) -> None:
-        """A scan that is named in `crashes` gets its stored steps, and then that error."""
+    def __init__(self, root: Path, folder: Path, work: Work) -> None:
+        """After a crash, a scan gets its stored steps, and then that error."""
         self.root = root
-        self.folder = folder / "steps"
-        self.work = Work(progress, n_threads)
-        self.crashes = crashes or {}
+        self.folder = folder
+        self.work = work
         self.stamps = Stamps(root)
         self.keys = Keys(Digests(digests_path(folder)), self.stamps)
-        if not self.folder.exists():
-            self._retire_version_1(folder)
+        self._retire_version_1()
 
     def folder_of(self, name: str) -> Path:
-        """Of one scan or result. It exists once a step of that is stored."""
-        return self.folder / name.replace(" ", "_")
+        return scan_folder(self.folder, name)
 
     @contextmanager
     def attempt(self, record: ScanRecord, details: Kind, writer: Writer) -> Iterator["Steps[Kind]"]:
-        """One scan's or result's work, which fails alone, even if it ends the worker."""
-        self.work.progress.attempting(record.name)
+        """One scan's or result's work, which fails alone."""
         steps = Steps(self, record, details, writer)
+        self.recall_stamps([record.name])
         with failure_recorded(record.findings), suppress(_ScanFailed):
             yield steps
-        if steps.reused:
-            self.work.progress.say(f"{record.name}: {len(steps.reused)} step(s) are up to date.")
-        self.work.progress.attempting(None)
+        if stamps := self.stamps.known(journal.with_sidecars(record.files.values())):
+            write_json(self.folder_of(record.name) / "stamps.json", stamps)
+
+    def recall_stamps(self, names: Iterable[str]) -> None:
+        """What other tasks found of these scans' files, so that those need not be read again."""
+        for name in names:
+            with suppress(OSError, ValueError):
+                self.stamps.learn(json.loads((self.folder_of(name) / "stamps.json").read_bytes()))
 
     def vouch_for_files_of(self, step: Path) -> None:
         """A folder of an earlier version has no ledger, but its steps tell what they wrote."""
@@ -127,11 +113,11 @@ class Store:
             stamps = {name: stamp["list"] for name, stamp in listed.items()}
         ledger.vouch_for(self.root, stamps)
 
-    def _retire_version_1(self, folder: Path) -> None:
+    def _retire_version_1(self) -> None:
         """Its stages are all redone."""
-        for path in folder.glob("*.npz"):
+        for path in self.folder.glob("*.npz"):
             self.vouch_for_files_of(path)
-            path.unlink()
+            path.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +129,6 @@ class Steps(Generic[Kind]):
     details: Kind
     writer: Writer
     prefix: str = ""
-    reused: list[str] = field(default_factory=list)
 
     def __call__(
         self,
@@ -156,11 +141,8 @@ class Steps(Generic[Kind]):
         key = self._key(function, writer.folder, writer.stem, writer.sources, arguments, named)
         name = f"{self.prefix}{function.__name__}"
         path = self.store.folder_of(self.record.name) / f"{name}.npz"
-        if stored := self._load(path, key):
-            self.reused.append(name)
-        elif self.record.name in self.store.crashes:
-            raise ProcessingError(self.store.crashes[self.record.name])
-        else:
+        if not (stored := self._load(path, key)):
+            self.fail_if_crashed()
             out = Output(self.store.work, writer, type(self.details)())
             try:
                 value = function(out, *arguments, **named)
@@ -185,6 +167,19 @@ class Steps(Generic[Kind]):
         key = self._key(function, arguments, named)
         return Deferred(key, partial(function, self.store.work, *arguments, **named))
 
+    def share(
+        self,
+        function: Callable[Concatenate[Work, Arguments], Value],
+        *arguments: Arguments.args,
+        **named: Arguments.kwargs,
+    ) -> Deferred[Value]:
+        """As `defer`, for what many scans need. The process keeps the latest for its next task."""
+        deferred = self.defer(function, *arguments, **named)
+        key = (self.store.root, deferred.key)
+        if function not in _shared or _shared[function][0] != key:
+            _shared[function] = key, deferred
+        return _shared[function][1]
+
     def within(self, prefix: str) -> "Steps[Kind]":
         """For steps that a scan goes through more than once, such as in each space."""
         return replace(self, prefix=prefix)
@@ -199,8 +194,8 @@ class Steps(Generic[Kind]):
 
     def fail_if_crashed(self) -> None:
         """Even if the crash came in an optional step."""
-        if self.record.name in self.store.crashes:
-            raise ProcessingError(self.store.crashes[self.record.name])
+        if self.store.work.crash:
+            raise ProcessingError(self.store.work.crash)
 
     def _key(self, function: Callable[..., object], *inputs: object) -> str:
         if "<" in function.__qualname__:

@@ -69,6 +69,13 @@ def resolve_spaces(texts: Sequence[str], template_space: str) -> list[SpaceReque
     ]
 
 
+def model_space(texts: Sequence[str], template_space: str) -> SpaceRequest:
+    """Confounds and results come from the first template space, even if none is asked for."""
+    spaces = resolve_spaces(texts, template_space)
+    own = (space for space in spaces if space.is_template and not space.is_other)
+    return next(own, SpaceRequest(template_space))
+
+
 def check_spaces(texts: Sequence[str], template_space: str, others: Sequence[str]) -> None:
     for request in resolve_spaces(texts, template_space):
         if request.is_other and request.name not in others:

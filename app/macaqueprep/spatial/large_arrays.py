@@ -77,14 +77,6 @@ class _Files:
 
 
 _files = _Files()
-if sys.platform == "linux":  # a copy of this process has no watcher
-    os.register_at_fork(after_in_child=lambda: _renew(_files.folder))
-
-
-def _renew(folder: Path | None) -> None:
-    global _files
-    _files = _Files()
-    _files.folder = folder
 
 
 def keep_in(folder: Path | None) -> None:
@@ -98,6 +90,13 @@ def zeros(shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> np.ndarray:
     if n_bytes <= _MOST_IN_MEMORY_BYTES:
         return np.zeros(shape, np.float32, order)
     return np.frombuffer(_files.mapped(n_bytes), np.float32).reshape(shape, order=order)
+
+
+def copy(values: np.ndarray) -> np.ndarray:
+    copied = zeros(values.shape)
+    for row, target in zip(values, copied, strict=True):
+        target[...] = row
+    return copied
 
 
 def take_columns(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.records.details import ScanDetails
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.transforms import apply_affine
 
@@ -39,12 +40,12 @@ class Roll:
         return Volume(data, self.unwrapped_grid(raw.grid).affine)
 
     def unwrap_series(self, raw: Series) -> Series:
-        """The frames are changed in place, since a run may fill the memory."""
         if not self:
             return raw
-        for frame in raw.frames:
-            frame[:] = np.roll(frame, np.negative(self.first_voxel), _AXES)
-        return Series(raw.frames, self.unwrapped_grid(raw.grid).affine)
+        frames = large_arrays.zeros(raw.frames.shape)
+        for frame, wrapped in zip(frames, raw.frames, strict=True):
+            frame[:] = np.roll(wrapped, np.negative(self.first_voxel), _AXES)
+        return Series(frames, self.unwrapped_grid(raw.grid).affine)
 
     def rewrap(self, unwrapped: Volume) -> Volume:
         """Back on the raw grid, where it overlays on the raw file."""

@@ -1,93 +1,127 @@
-"""What runs on a Dask worker. It only supervises: the heavy work is in a child process."""
+"""What runs on a Dask worker. It only supervises: the heavy work is in child processes."""
 
+import io
+import pickle
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
+from typing import Any, TypedDict
 
 from distributed import get_worker
 
+from macaqueprep.derivatives.provenance import library_versions
 from macaqueprep.errors import UsageError
-from macaqueprep.execution.cluster import installation, parcels
-from macaqueprep.execution.supervision import supervise_among_others
-from macaqueprep.execution.worker import Worker, WorkerStopped
-from macaqueprep.pipeline.job import Job
-from macaqueprep.progress import Progress
+from macaqueprep.execution.pool import Event, Workers
+from macaqueprep.execution.worker import WorkerStopped
+from macaqueprep.resume.digests import source_digests
+from macaqueprep.version import __version__
 
 _IDLE_S = 60.0  # a child keeps its libraries loaded this long, in case its caller is gone
+_PROTOCOL = 5  # the highest that Python 3.11 reads
+_REMEDY = "Install both from one commit, with `pip install -c requirements.lock .`."
+_MOST_FILES_NAMED = 3
+
+_workers: dict[str, Workers] = {}  # by call
+_timers: dict[str, threading.Timer] = {}
 
 
-class _Pool:
-    """The children of this process, by call."""
+class Installation(TypedDict):
+    """Plain values, so that a worker of any version can read it."""
 
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._idle: dict[Worker, tuple[str, threading.Timer]] = {}
-        self._busy: dict[Worker, str] = {}
-        self._ended: set[str] = set()
-
-    @contextmanager
-    def borrowed(self, call: str, new: Worker) -> Iterator[Worker]:
-        with self._lock:
-            if call in self._ended:
-                raise WorkerStopped
-            worker = next((w for w, (owner, _) in self._idle.items() if owner == call), new)
-            if worker is not new:
-                self._idle.pop(worker)[1].cancel()
-            self._busy[worker] = call
-        try:
-            yield worker
-        finally:
-            with self._lock:
-                del self._busy[worker]
-                timer = threading.Timer(_IDLE_S, self._retire, [worker])
-                timer.daemon = True
-                self._idle[worker] = call, timer
-                timer.start()
-            if call in self._ended:
-                self._retire(worker)
-
-    def end(self, call: str) -> int:
-        """Returns how many tasks have yet to tidy up."""
-        with self._lock:
-            self._ended.add(call)
-            busy = [worker for worker, owner in self._busy.items() if owner == call]
-            idle = [worker for worker, (owner, _) in self._idle.items() if owner == call]
-        for worker in busy:
-            worker.interrupt()
-        for worker in idle:
-            self._retire(worker)
-        return len(busy)
-
-    def _retire(self, worker: Worker) -> None:
-        with self._lock:
-            if entry := self._idle.pop(worker, None):
-                entry[1].cancel()
-                worker.stop()
+    version: str
+    sources: dict[str, str]
+    libraries: dict[str, str]
 
 
-_pool = _Pool()
+def this_installation() -> Installation:
+    return Installation(version=__version__, sources=source_digests(), libraries=library_versions())
 
 
-def run_task(parcel: bytes, call: str, caller: installation.Installation) -> bytes | None:
-    """From a packed `Job` to a packed `ParticipantResult`. None if the call was stopped."""
-    own = installation.this_installation()
-    installation.check_same_program(caller, own)  # first, as the parcel holds its classes
-    job: Job = parcels.unpack(parcel)
-    settings = job.settings
-    send = partial(get_worker().log_event, call)
-    if remark := installation.check_libraries(caller, own, settings.worker_image is not None):
-        send(("say once", remark))
-    for path in (settings.bids_dir, settings.output_dir, job.template.files.head):
-        if not path.exists():
-            raise UsageError(f"A worker cannot see {path}. Use a disk that all nodes share.")
-    try:
-        new = Worker(Progress(), settings.work_dir, settings.n_threads)
-        with _pool.borrowed(call, new) as worker:
-            return parcels.pack(supervise_among_others(job, worker, send))
-    except WorkerStopped:
+def check_same_program(caller: Installation, worker: Installation) -> None:
+    if worker["version"] != caller["version"]:
+        raise UsageError(
+            f"A worker has another version of macaqueprep: {worker['version']}, where this call "
+            f"has {caller['version']}. {_REMEDY}"
+        )
+    if files := _differing(caller["sources"], worker["sources"]):
+        raise UsageError(
+            f"A worker has another commit of macaqueprep {worker['version']} than this call. "
+            f"{len(files)} file(s) differ, such as {', '.join(files[:_MOST_FILES_NAMED])}. "
+            f"{_REMEDY}"
+        )
+
+
+def check_libraries(caller: Installation, worker: Installation, in_image: bool) -> str | None:
+    """Returns a remark, if they differ harmlessly.
+
+    The call computes no result. So its libraries only serve to hold the workers to one set of
+    versions, which an image does by itself.
+    """
+    ours = caller["libraries"]
+    theirs = worker["libraries"]
+    differences = "; ".join(
+        f"{name} {theirs.get(name)}, where this call has {ours.get(name)}"
+        for name in _differing(ours, theirs)
+    )
+    if not differences:
         return None
+    if not in_image:
+        raise UsageError(f"A worker has another version of a library: {differences}. {_REMEDY}")
+    return (
+        f"warn: The image has {differences}. Every result comes from the image, but a second call "
+        f"needs jobs to find that an animal is up to date. {_REMEDY}"
+    )
 
 
-def end_call(call: str) -> int:
-    return _pool.end(call)
+def _differing(first: dict[str, str], second: dict[str, str]) -> list[str]:
+    return sorted(name for name in {*first, *second} if first.get(name) != second.get(name))
+
+
+def run_order(pickled: bytes, call: str, caller: Installation) -> bytes:
+    """From an `Order` and its call's places to its result, both as portable pickles."""
+    own = this_installation()
+    check_same_program(caller, own)  # first, as the pickle holds its classes
+    order, shared_paths, work_dir, is_in_image = pickle.loads(pickled)
+    send = partial(get_worker().log_event, call)
+    if remark := check_libraries(caller, own, is_in_image):
+        send(("say once", remark))
+    for path in (path for path in shared_paths if not path.exists()):
+        raise UsageError(f"A worker cannot see {path}. Use a disk that all nodes share.")
+
+    def send_ends(event: Event) -> None:
+        if event[0] in ("ended", "say"):
+            send(event)
+
+    workers = _workers.setdefault(call, Workers(work_dir))
+    try:
+        return portable_pickle(workers.carry_out(order, send_ends))
+    except WorkerStopped:
+        return b""  # nobody waits for it
+    finally:
+        timer = threading.Timer(_IDLE_S, workers.release_idle)
+        timer.daemon = True
+        if call in _timers:
+            _timers[call].cancel()
+        _timers[call] = timer
+        timer.start()
+
+
+def end_call(call: str) -> None:
+    _workers.setdefault(call, Workers(None)).stop()
+
+
+def portable_pickle(value: object) -> bytes:
+    """It passes between versions of Python, as from a login node to a worker's image."""
+    buffer = io.BytesIO()
+    _Pickler(buffer, _PROTOCOL).dump(value)
+    return buffer.getvalue()
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        # Python 3.13 files its paths under `pathlib._local`, which earlier versions lack.
+        return (_path, (str(value),)) if isinstance(value, Path) else NotImplemented
+
+
+def _path(text: str) -> Path:
+    return Path(text)

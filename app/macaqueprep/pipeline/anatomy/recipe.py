@@ -1,10 +1,13 @@
 """One anatomy, from its raw scans to its files."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from macaqueprep.dataset.scans import AnatomySet
 from macaqueprep.dataset.unused_masks import judge_unused_masks
+from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.pipeline.anatomy.products import (
@@ -18,11 +21,11 @@ from macaqueprep.pipeline.anatomy.registration import (
     average_scans,
     check_pose,
     find_poses,
+    note_image_digests,
     note_missing_anatomy,
     note_unused_masks,
     read_registered_anatomy,
     register_anatomy,
-    use_template_as_anatomy,
 )
 from macaqueprep.pipeline.anatomy.surfaces import measure_surfaces, reconstruct_surfaces
 from macaqueprep.pipeline.anatomy.tissues import (
@@ -37,27 +40,68 @@ from macaqueprep.pipeline.anatomy.viewers import (
     write_freesurfer_folder,
     write_specs,
 )
+from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.other_templates import carry_to_other_template
-from macaqueprep.pipeline.template import LoadedTemplate
-from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.pipeline.template import LoadedTemplate, loaded_template, template_links
+from macaqueprep.progress import Work
+from macaqueprep.records.details import ANATOMY_FLAGS, AnatomyDetails, options_of
+from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.output_spaces import resolve_spaces
 from macaqueprep.spatial.registration_inputs import registration_options
+from macaqueprep.templates.model import Template
+
+
+def register_anatomy_task(job: Job, scans: AnatomySet, work: Work) -> AnatomyRecord:
+    """All that its runs need."""
+    with _attempt(job, scans, work) as (record, step):
+        process_anatomy(job, scans, record, step)
+    return record
+
+
+def describe_anatomy_task(job: Job, scans: AnatomySet, work: Work) -> AnatomyRecord:
+    """Its whole record, with the maps and measures that no run waits for."""
+    with _attempt(job, scans, work) as (record, step):
+        anatomy = process_anatomy(job, scans, record, step)
+        if scans.registered:
+            template = loaded_template(job.template)
+            describe_anatomy(anatomy, template, template_links(job), job.with_threads(work), step)
+    return record
+
+
+@contextmanager
+def _attempt(
+    job: Job, scans: AnatomySet, work: Work
+) -> Iterator[tuple[AnatomyRecord, Steps[AnatomyDetails]]]:
+    store = job.store(work, f"{job.name}_ses-{scans.session}" if scans.session else job.name)
+    options = options_of(vars(job.settings), (*ANATOMY_FLAGS, "surfaces"))
+    details = AnatomyDetails(session=scans.session, inputs=job.inputs[scans.name], options=options)
+    findings = job.checked.findings_on(scans.name)
+    record = AnatomyRecord(name=scans.name, findings=findings, details=details)
+    writer = anatomy_writer(store.root, job.label, scans.session)
+    with store.attempt(record, details, writer) as step:
+        yield record, step
+        step.fail_if_crashed()
+
+
+def finished_anatomy(
+    record: AnatomyRecord, template: Template, step: Steps[Any]
+) -> FinishedAnatomy:
+    """Always from its files, so that a resumed call gives the same numbers as an unbroken one."""
+    stored = StoredAnatomy.of(step.store.root, record, template.space)
+    images = step.share(read_registered_anatomy, stored, template)
+    return FinishedAnatomy(stored, images, step.share(classify_tissues, stored, images, template))
 
 
 def process_anatomy(
-    scans: AnatomySet,
-    template: LoadedTemplate,
-    settings: Settings,
-    step: Steps[AnatomyDetails],
+    job: Job, scans: AnatomySet, record: AnatomyRecord, step: Steps[AnatomyDetails]
 ) -> FinishedAnatomy:
-    """All that its runs need."""
+    settings = job.with_threads(step.store.work)
+    template = loaded_template(job.template)
     if not scans.registered:
-        stand_in = step(note_missing_anatomy, template.images.space, settings.surfaces)
-        images = step.defer(use_template_as_anatomy, template.images)
-        tissues = step.defer(classify_tissues, stand_in, images, template.images)
-        return FinishedAnatomy(stand_in, images, tissues)
+        step(note_missing_anatomy, settings.surfaces)
+        return finished_anatomy(record, template.images, step)
     options = registration_options(settings)
     standard = template.images
     from_header = settings.anat_init == "header"
@@ -70,16 +114,10 @@ def process_anatomy(
         step(note_unused_masks, unused)
     step(check_pose, head, standard.space)
     step.stop_if_failed()
-    stored = step(
-        register_anatomy, head, scans.manual_files, standard, options, settings.denoise_anat
-    )
+    step(register_anatomy, head, scans.manual_files, standard, options, settings.denoise_anat)
     step.stop_if_failed()
-    # Always from its files, so that a resumed call gives the same numbers as an unbroken one.
-    images = step.defer(read_registered_anatomy, stored)
-    anatomy = FinishedAnatomy(
-        stored, images, step.defer(classify_tissues, stored, images, standard)
-    )
-    edits = step(take_edits, stored, scans.tissue_edits) if scans.tissue_edits else None
+    anatomy = finished_anatomy(record, standard, step)
+    edits = step(take_edits, anatomy.stored, scans.tissue_edits) if scans.tissue_edits else None
 
     t2w = None
     surfaces = None
@@ -90,6 +128,8 @@ def process_anatomy(
         with step.optional("surfaces"):
             mesh = (template.mesh, template.source.mesh_digest)
             surfaces = step(reconstruct_surfaces, anatomy, t2w, edits, standard, *mesh)
+    step.stop_if_failed()
+    step(note_image_digests, job.checked.headers_of(scans))
     return replace(anatomy, surfaces=surfaces, edits=edits)
 
 
@@ -100,7 +140,6 @@ def describe_anatomy(
     settings: Settings,
     step: Steps[AnatomyDetails],
 ) -> None:
-    """Its maps and measures. No run waits for them."""
     options = registration_options(settings)
     standard = template.images
     surfaces = finished.surfaces
@@ -121,7 +160,6 @@ def describe_anatomy(
         step.within(f"{space}_")(carry_to_other_template, anatomy, link, space in output_spaces)
     if surfaces:
         _describe_surfaces(anatomy, surfaces, template, settings, step)
-    step.fail_if_crashed()
 
 
 def _describe_surfaces(

@@ -2,8 +2,10 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 
+from macaqueprep.analysis.duplicates import image_digests
 from macaqueprep.anat.candidates import Candidate, examine, rank
 from macaqueprep.anat.preparation import Anatomy, ManualInputs, prepare_anatomy, template_as_anatomy
 from macaqueprep.anat.quality import (
@@ -25,10 +27,13 @@ from macaqueprep.derivatives.citation import ENGINES
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.errors import InputError
+from macaqueprep.progress import Work
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
-from macaqueprep.resume.steps import Output, Work
+from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.nifti import read_volume
+from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.spatial.orientation import describe_orientation
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.threads import call_in_threads
@@ -104,7 +109,7 @@ def check_pose(out: Output[AnatomyDetails], scans: Deferred[AveragedScans], spac
 def average_scans(
     work: Work, posed: Deferred[PosedScans], template: Template, options: RegistrationOptions
 ) -> AveragedScans:
-    scans = posed.take()
+    scans = posed.load()
     mean = average_repeats(scans.candidates, template, options, work.progress)
     return replace(mean, findings=[*scans.findings, *mean.findings])
 
@@ -116,9 +121,9 @@ def register_anatomy(
     template: Template,
     options: RegistrationOptions,
     denoise: bool,
-) -> StoredAnatomy:
+) -> None:
     """N4, the affine and the warp, and the brain mask; and how well they came out."""
-    head = scans.take()
+    head = scans.load()
     first = head.first
     anatomy = prepare_anatomy(
         head.volume, first.pose, template, options, out.progress, first.manual, denoise
@@ -139,25 +144,28 @@ def register_anatomy(
             lambda: _judge_registration(out, anatomy, first, template),
         )
     out.methods += _sentences(details, options.engine, first.manual)
-    return StoredAnatomy(out.files, template.space, details)
 
 
-def read_registered_anatomy(work: Work, stored: StoredAnatomy) -> Anatomy:
+def read_registered_anatomy(work: Work, stored: StoredAnatomy, template: Template) -> Anatomy:
+    if not stored.details.fingerprint:
+        return template_as_anatomy(template)
     with work.progress.step("read the anatomy"):
         return read_anatomy(stored.files, stored.space, stored.details, work.n_threads)
 
 
-def note_missing_anatomy(
-    out: Output[AnatomyDetails], space: str, wants_surfaces: bool
-) -> StoredAnatomy:
+def note_missing_anatomy(out: Output[AnatomyDetails], wants_surfaces: bool) -> None:
     out.findings.append(RUNS_ALONE)
     if wants_surfaces:
         out.findings.append(NEEDS_T1W)
-    return StoredAnatomy(out.files, space, out.details)
 
 
-def use_template_as_anatomy(work: Work, template: Template) -> Anatomy:
-    return template_as_anatomy(template)
+def note_image_digests(out: Output[AnatomyDetails], headers: Sequence[Header]) -> None:
+    """By these, the group level knows a scan that is also filed under another animal."""
+    images = []
+    for header in headers:
+        with suppress(InputError):  # a broken repeat is already named, and left out
+            images.append(read_volume(header).data)
+    out.details.image_digests = image_digests(images)
 
 
 def _describe(first: Candidate) -> AnatomyDetails:

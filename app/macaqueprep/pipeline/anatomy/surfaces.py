@@ -15,7 +15,7 @@ from macaqueprep.pipeline.anatomy.registration import NEEDS_T1W, FinishedAnatomy
 from macaqueprep.pipeline.anatomy.tissues import stored_edits
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails, SurfaceFit
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.rolls import Roll
 from macaqueprep.surface import morphometry
@@ -81,6 +81,7 @@ def reconstruct_surfaces(
             digest.update(pair.white.vertices_mm.tobytes() + pair.pial.vertices_mm.tobytes())
     out.metrics |= metrics
     out.findings += [*judge_voxel_size(t1w.grid, "surfaces"), *judge_fit(metrics)]
+    out.details.has_surface_doubts = verdict_of(out.findings) != "pass"
     out.details.surfaces = SurfaceFit(digest.hexdigest()[:16], mesh_digest, t2w is not None)
     out.methods.append(
         "The template's white and pial meshes were warped to the animal and fitted to the "
@@ -124,6 +125,7 @@ def measure_surfaces(
     out.metrics |= {"thickness_mean_mm": mean_mm, "gyrification_index": float(np.mean(indices))}
     out.details.surface_fwhm_mm = fwhm_mm
     out.findings += judge_thickness(mean_mm)
+    out.details.has_surface_doubts = verdict_of(out.findings) != "pass"
     out.methods.append(
         "As in CIVET-macaque (Lepage et al., 2021), thickness was measured along the field lines "
         "of Laplace's equation."

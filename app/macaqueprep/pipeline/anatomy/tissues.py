@@ -17,11 +17,12 @@ from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
+from macaqueprep.progress import Work
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
-from macaqueprep.resume.steps import Output, Work
+from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import apply_affine

@@ -31,16 +31,17 @@ from macaqueprep.spatial.rolls import Roll
 
 
 @dataclass(frozen=True, eq=False)
-class PlacedRun:
+class CoregisteredRun:
     coregistration: Coregistration
     weighting: str  # which form of the anatomy the run looks like
     static: StaticShift | None = None
     follows_another: bool = False
+    is_doubted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
-class SessionReference:
-    """A placed run that later ones of its session may follow."""
+class ReferenceImage:
+    """A coregistered run that later ones of its session may follow."""
 
     name: str
     coregistration: Coregistration
@@ -59,7 +60,7 @@ def coregister_run(
     run: RunPose,
     anatomy: Deferred[AnatomicalTarget],
     options: RegistrationOptions,
-) -> PlacedRun:
+) -> CoregisteredRun:
     target = anatomy.load()
     with out.progress.step("coregistration"):
         placed = coregister(mean.reference, run.pose.target_to_scan, target, options)
@@ -77,23 +78,23 @@ def coregister_run(
             "For lack of a T1-weighted image, the mean image was registered affinely to the "
             "template."
         )
-    return PlacedRun(placed, run.pose.weighting)
+    return CoregisteredRun(placed, run.pose.weighting, is_doubted=bool(out.findings))
 
 
 def follow_reference(
     out: Output[RunDetails],
-    other: SessionReference,
+    other: ReferenceImage,
     mean: MeanImage,
     run: RunPose,
     anatomy: Deferred[AnatomicalTarget],
-) -> PlacedRun | None:
+) -> CoregisteredRun | None:
     """Straight from its pose. The reference's fit to the anatomy then serves for it."""
     target = anatomy.load()
     start = run.pose.target_to_scan
     with out.progress.step("coregistration"):
         flat = correct_bias(mean.reference, target.brain_mask, start)
         posed = Coregistration(start, flat, other.coregistration.is_by_tissues)
-        placed = align_to_reference(out, other, PlacedRun(posed, run.pose.weighting), anatomy)
+        placed = align_to_reference(out, other, CoregisteredRun(posed, run.pose.weighting), anatomy)
     if placed:
         _judge_against_pose(out, run, placed.coregistration, target)
     return placed
@@ -101,10 +102,10 @@ def follow_reference(
 
 def align_to_reference(
     out: Output[RunDetails],
-    other: SessionReference,
-    placed: PlacedRun,
+    other: ReferenceImage,
+    placed: CoregisteredRun,
     target: Deferred[AnatomicalTarget],
-) -> PlacedRun | None:
+) -> CoregisteredRun | None:
     followed = follow_other_run(placed.coregistration, other.coregistration, target.load())
     if followed is None:
         return None
@@ -124,16 +125,18 @@ def _judge_against_pose(
 
 def check_against_anatomy(
     out: Output[RunDetails],
-    placed: PlacedRun,
+    placed: CoregisteredRun,
     anatomy: Deferred[AnatomicalTarget],
     average: Deferred[AverageBrain | None],
-) -> None:
+) -> bool:
+    """Whether it matches beyond doubt."""
     target = anatomy.load()
     with out.progress.step("match and sides"):
         match = match_anatomy(placed.coregistration, target, average.load())
     out.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
     out.findings += quality.judge_match(match, target.is_own)
     out.details.are_sides_judged = quality.can_tell_sides(match, target.is_own)
+    return not out.findings
 
 
 def write_estimates(
@@ -142,7 +145,7 @@ def write_estimates(
     pose: RunPose,
     motion: Realignment,
     mean: MeanImage,
-    run: PlacedRun,
+    run: CoregisteredRun,
     anatomy: Deferred[AnatomicalTarget],
     codes: SpaceCodes,
     repetition_time_s: float,

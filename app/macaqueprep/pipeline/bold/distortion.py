@@ -22,7 +22,7 @@ from macaqueprep.func.distortion.static import (
     undistort_by_field,
 )
 from macaqueprep.func.realignment import Realignment
-from macaqueprep.pipeline.bold.coregistration import PlacedRun
+from macaqueprep.pipeline.bold.coregistration import CoregisteredRun
 from macaqueprep.pipeline.bold.field_messages import (
     describe_factor,
     explain_mending,
@@ -38,8 +38,9 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 
-# Each field map is measured once for all the runs that share it. No result depends on that.
-FieldCache = dict[object, MeasuredField]
+# A worker measures each field map once for all the runs that share it. No result depends on that.
+_measured: dict[object, MeasuredField] = {}
+_MOST_REMEMBERED = 4
 _UNUSABLE = "its field map is unusable"
 
 
@@ -50,7 +51,7 @@ class StaticInputs:
     encoding: PhaseEncoding
     use_syn_sdc: bool
     axis: int | None  # the sidecar's, or else the one along which the frames are warped
-    known_fields: Deferred[FieldCache]
+    key: str  # of the source, and of the anatomy that it is measured against
 
     @property
     def is_wanted(self) -> bool:
@@ -58,26 +59,26 @@ class StaticInputs:
 
     @classmethod
     def of(
-        cls, run: RunInputs, motion: Realignment, settings: Settings, fields: Deferred[FieldCache]
+        cls, run: RunInputs, motion: Realignment, settings: Settings, key: str
     ) -> "StaticInputs":
         why = "no field map"
         if "fieldmaps" in settings.ignore:
             why = "field maps were ignored"
-        elif any((f.severity, f.check) == ("warn", "distortion") for f in run.findings):
+        elif run.has_unusable_field_map:
             why = _UNUSABLE
         encoding = run.acquisition.phase_encoding
         axis = motion.warps.axis if encoding.axis is None and motion.warps else encoding.axis
-        return cls(run.field_source, why, encoding, settings.use_syn_sdc, axis, fields)
+        return cls(run.field_source, why, encoding, settings.use_syn_sdc, axis, key)
 
 
 def correct_static_distortion(
     out: Output[RunDetails],
     mean: MeanImage,
-    run: PlacedRun,
+    run: CoregisteredRun,
     given: StaticInputs,
     anatomy: Deferred[AnatomicalTarget],
     options: RegistrationOptions,
-) -> PlacedRun:
+) -> CoregisteredRun:
     out.details.static_distortion = DistortionOutcome(False, given.why_no_source)
     corrected = None
     if given.is_wanted:
@@ -88,7 +89,7 @@ def correct_static_distortion(
         out.methods.append("Static distortion was not corrected.")
         return run
     out.metrics |= asdict(corrected.metrics)
-    return PlacedRun(corrected.coregistration, run.weighting, corrected.shift)
+    return replace(run, coregistration=corrected.coregistration, static=corrected.shift)
 
 
 def _by_field_map(
@@ -162,11 +163,10 @@ def _measure_field(
     """None, with a warning, if its scans give no field."""
     # A pair's field is scaled to the run that it is for.
     scaling = (given.encoding, round(reference.grid.voxel_volume_mm3, 3))
-    key = (source, scaling) if source.encodings else source
-    known = given.known_fields.load()
+    key = (given.key, source, scaling if source.encodings else None)
     try:
-        if key in known:
-            field = known[key]
+        if key in _measured:
+            field = _measured[key]
         elif isinstance(images := read_field_images(source), ReversePair):
             to_epi = placed.upright_to_epi
             field = field_from_pair(images, reference, given.encoding, to_epi, target, options)
@@ -179,7 +179,9 @@ def _measure_field(
         out.details.static_distortion = DistortionOutcome(False, _UNUSABLE)
         return None
     if not field.rests_on_the_run:
-        known[key] = field
+        if len(_measured) >= _MOST_REMEMBERED:
+            _measured.clear()
+        _measured[key] = field
     return field
 
 

@@ -24,10 +24,11 @@ from macaqueprep.func.head_search import (
 )
 from macaqueprep.func.realignment import HeadFrame, locate_head
 from macaqueprep.func.series_faults import judge_series
+from macaqueprep.progress import Work
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
-from macaqueprep.resume.steps import Output, Work
+from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.nifti import read_series
 from macaqueprep.spatial.nifti_header import Header
@@ -79,7 +80,8 @@ class PoseInputs:
 class RunPose:
     pose: Pose  # in the run as it is after its roll
     roll: Roll
-    may_lead: bool = False  # it was searched for, and is in no doubt
+    is_doubted: bool = False
+    is_reusable: bool = False  # it was searched for, and nothing was amiss
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +187,7 @@ def find_run_pose(
     out.findings += doubts
     if out.has_failed:
         RunWriter(out.writer, codes).rejected_reference(frame)
-    return RunPose(pose, roll, may_lead=run.start is None and not out.findings)
+    return RunPose(pose, roll, bool(doubts), is_reusable=run.start is None and not out.findings)
 
 
 def reuse_pose(
@@ -204,7 +206,7 @@ def reuse_pose(
 
 
 def undo_wrap_around(work: Work, raw: Deferred[Echoes], roll: Roll) -> Echoes:
-    return Echoes([roll.unwrap_series(echo) for echo in raw.take().series], [])
+    return Echoes([roll.unwrap_series(echo) for echo in raw.load().series], [])
 
 
 def locate_brain(

@@ -1,6 +1,6 @@
 """The steps that measure a run in template space: its quality, and its confounds."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -16,33 +16,12 @@ from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.temporal_snr import temporal_snr
 from macaqueprep.pipeline.bold.resampling import FrameSampler
+from macaqueprep.pipeline.bold.stored_run import Coverage
 from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.settings.rules import Rule
-from macaqueprep.spatial.images import Volume
-
-
-@dataclass(frozen=True, eq=False)
-class Coverage:
-    """Where a run has signal, on its grid in the template."""
-
-    brain_mask: Volume
-    has_signal: Volume  # inside the brain or beside it
-    noise: np.ndarray  # by which a copy of the run is known
-    field_of_view: Volume | None = None  # if the user wants results all over it
-
-    @property
-    def parts(self) -> list[Volume]:
-        """The brain, and any field of view around it. Neither has a say in the other's results."""
-        brain = self.brain_mask.with_data(self.brain_mask.data & self.has_signal.data)
-        around = self.field_of_view
-        return [brain, brain.with_data(around.data & ~brain.data)] if around else [brain]
-
-    @property
-    def mask(self) -> Volume:
-        return self.field_of_view or self.parts[0]
 
 
 def measure_run_quality(

@@ -90,14 +90,7 @@ def estimate_frame_distortion(
             return rigid
         column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
         rigid = replace(rigid, phase_encode_column=column)
-
-        def advance_and_adapt(done: int, total: int) -> None:
-            advance(done, total)
-            dynamic.n_threads = out.n_threads  # a core may fall free during this long step
-
-        fit = dynamic.estimate(
-            axis, rigid.steady, advance_and_adapt, partial(find_jolted, rigid, head)
-        )
+        fit = dynamic.estimate(axis, rigid.steady, advance, partial(find_jolted, rigid, head))
     out.details.dynamic_distortion = DistortionOutcome(True, why, axis="ijk"[axis])
     out.metrics["dynamic_distortion_mm"] = float(fit.size_mm[rigid.steady].mean())
     out.methods.append(

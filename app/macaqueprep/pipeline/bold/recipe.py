@@ -1,22 +1,16 @@
-"""One functional run, from its raw frames to its results. `docs/methods.md` describes each step."""
+"""One run, from its raw frames to its stored files. `docs/methods.md` describes each step."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
-from macaqueprep.analysis.denoising import Denoising
 from macaqueprep.dataset.behaviour import BehaviourRules
-from macaqueprep.dataset.response_sign import SIGN_UNKNOWN
 from macaqueprep.dataset.run_inputs import RunInputs
-from macaqueprep.dataset.task_plan import RunEvents, left_out
+from macaqueprep.dataset.scans import Run
+from macaqueprep.dataset.timing import contradicting_repetition_time_s
+from macaqueprep.derivatives.runs import RunFacts, SpaceCodes, run_writer
 from macaqueprep.func.frame_selection import CensorLimits
-from macaqueprep.pipeline.bold.analysis import (
-    AnalysedRun,
-    AnalysisOptions,
-    correlate_regions,
-    extract_signals,
-    fit_task_model,
-    mark_analysed,
-    plan_denoising,
-)
+from macaqueprep.func.normalisation import NormalisedRun
+from macaqueprep.func.realignment import Realignment
 from macaqueprep.pipeline.bold.behaviour import censor_by_rules, judge_behaviour
 from macaqueprep.pipeline.bold.coregistration import (
     check_against_anatomy,
@@ -41,7 +35,6 @@ from macaqueprep.pipeline.bold.motion import (
     estimate_frame_distortion,
     estimate_head_motion,
 )
-from macaqueprep.pipeline.bold.preprocessed import PreprocessedRun, keep_series
 from macaqueprep.pipeline.bold.resampling import (
     FrameSampler,
     TimeFilters,
@@ -55,27 +48,90 @@ from macaqueprep.pipeline.bold.resampling import (
     write_reference,
     write_run_series,
 )
-from macaqueprep.pipeline.bold.session import Session
+from macaqueprep.pipeline.bold.session import NoReferenceFits, Session, SessionReference
 from macaqueprep.pipeline.bold.signal import check_contrast_agent, leave_out_clipped_voxels
-from macaqueprep.pipeline.bold.surface import SurfaceInputs, fit_on_mesh, sample_surface
+from macaqueprep.pipeline.bold.stored_run import (
+    ModelInputs,
+    keep_unasked_series,
+    store_model_inputs,
+)
+from macaqueprep.pipeline.bold.surface import SurfaceInputs, sample_surface
 from macaqueprep.pipeline.bold.target import RunTarget
-from macaqueprep.records.details import RunDetails
+from macaqueprep.pipeline.job import Job
+from macaqueprep.progress import Work
+from macaqueprep.records.details import RUN_FLAGS, RunDetails, options_of
+from macaqueprep.records.quality import AnatomyRecord, RunRecord
+from macaqueprep.resume import archive
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.flags import Settings
-from macaqueprep.settings.output_spaces import ANATOMY, RUN, SpaceRequest, resolve_spaces
-from macaqueprep.spatial.images import Series
+from macaqueprep.settings.output_spaces import (
+    ANATOMY,
+    RUN,
+    SpaceRequest,
+    model_space,
+    resolve_spaces,
+)
 from macaqueprep.spatial.registration_inputs import registration_options
 
+_REFERENCE = "reference.npz"
 
-def preprocess_run(
+
+@dataclass(frozen=True, eq=False)
+class CorrectedRun:
+    """All its estimates are made, so any space is one interpolation away."""
+
+    facts: RunFacts
+    codes: SpaceCodes
+    sampler: FrameSampler
+    motion: Realignment
+
+
+def preprocess_run_task(
+    job: Job, anatomy: AnatomyRecord, references: Sequence[str], may_get_more: bool, work: Work
+) -> tuple[RunRecord, bool] | None:
+    """Also tells whether the run is a new reference. None if it is put off for lack of one."""
+    ((run, inputs),) = job.checked.runs.items()
+    assert isinstance(inputs, RunInputs)
+    settings = job.with_threads(work)
+    store = job.store(work, run.stem)
+    record = _blank_record(job, run, anatomy)
+    reference = None
+    writer = run_writer(store.root, run.stem, record.details.sources)
+    try:
+        with store.attempt(record, record.details, writer) as step:
+            target = RunTarget.of(job, anatomy, step)
+            known = [archive.load(store.folder_of(n) / _REFERENCE, store.root) for n in references]
+            session = Session(known, may_get_more, inputs, target.target, step)
+            corrected, own = estimate_run(inputs, target, settings, session, step)
+            if own:
+                archive.save(store.folder_of(run.stem) / _REFERENCE, own)
+            reference = own
+            _write_outputs(corrected, inputs, target, settings, step)
+    except NoReferenceFits:
+        return None
+    return record, reference is not None
+
+
+def _blank_record(job: Job, run: Run, anatomy: AnatomyRecord) -> RunRecord:
+    sources = [scan.relative_path for scan in run.echoes]
+    options = {flag: own for flag, own in anatomy.details.options.items() if flag != "--surfaces"}
+    options |= options_of(vars(job.settings), RUN_FLAGS)
+    details = RunDetails(
+        anatomy=anatomy.name, sources=sources, inputs=job.inputs[run.stem], options=options
+    )
+    of_events = job.task_plan.events_of(run).findings if job.task_plan else ()
+    findings = [*job.checked.findings_on(run.stem), *(own for own in of_events if own.holds)]
+    return RunRecord(name=run.stem, source=sources[0], findings=findings, details=details)
+
+
+def estimate_run(
     run: RunInputs,
     anatomy: RunTarget,
     settings: Settings,
-    space: SpaceRequest,
     session: Session,
     step: Steps[RunDetails],
-) -> PreprocessedRun:
+) -> tuple[CorrectedRun, SessionReference | None]:
     """A run that fails a check stops there. Frames are read only if a step has work to do."""
     options = registration_options(settings)
     limits = CensorLimits(settings.censor_motion, settings.censor_outliers)
@@ -90,7 +146,6 @@ def preprocess_run(
     step.stop_if_failed()
     given = PoseInputs.of(run, raw, n_dummy)
     pose = session.known_pose(given) or step(find_run_pose, given, target, codes, options)
-    session.offer_pose(pose)
     step.stop_if_failed()
     echoes = step.defer(undo_wrap_around, raw, pose.roll)
     head = step(locate_brain, echoes, pose, target)
@@ -99,12 +154,13 @@ def preprocess_run(
     axis, mode = run.acquisition.phase_encoding.axis, settings.dynamic_distortion
     motion = step(estimate_frame_distortion, echoes, head, motion, axis, mode)
     mean = step(combine_echoes, echoes, motion, run.echo_times_s)
-    static = StaticInputs.of(run, motion, settings, anatomy.fields)
+    static = StaticInputs.of(
+        run, motion, settings, step.store.keys.of(run.field_source, target, options)
+    )
     placed = None if static.is_wanted else session.follow(mean, pose)
     placed = placed or step(coregister_run, mean, pose, target, options)
     placed = session.align(step(correct_static_distortion, mean, placed, static, target, options))
-    step(check_against_anatomy, placed, target, anatomy.average)
-    session.offer_place(placed)
+    matches = step(check_against_anatomy, placed, target, anatomy.average)
     estimate = step(write_estimates, echoes, pose, motion, mean, placed, target, codes, tr_s)
     estimate = step(leave_out_clipped_voxels, echoes, head, estimate) or estimate
     step(check_contrast_agent, placed, target, run.response)
@@ -114,102 +170,80 @@ def preprocess_run(
     motion = step(censor_by_rules, motion, run.behaviour, rules.censor)
     frames = step.defer(filter_raw_frames, echoes, filters, motion)
     sampler = FrameSampler(frames, filters, estimate, run.header.grid, anatomy.grids)
-    resampled = step.defer(resample_run, sampler, motion, space)
-    motion = step(censor_frames, resampled, motion, tr_s)
-    series = step.defer(filter_resampled, resampled, filters, motion)
-    coverage = step(measure_run_quality, series, motion, sampler, space, codes, tr_s)
-    step.within(space.entities)(write_reference, series, space, codes)
-    step.stop_if_failed()
-    recorded = (run.behaviour, rules.censor)
-    confounds = step(compute_run_confounds, series, motion, sampler, space, codes, tr_s, *recorded)
-    step(judge_behaviour, confounds, run.behaviour, rules)
-    facts = run_facts(run, despikes)
-    return PreprocessedRun(run, facts, codes, sampler, motion, space, series, coverage, confounds)
+    corrected = CorrectedRun(run_facts(run, despikes), codes, sampler, motion)
+    return corrected, session.as_reference(pose, placed, matches)
 
 
-def store_series(
-    run: PreprocessedRun, settings: Settings, step: Steps[RunDetails]
-) -> Deferred[Series]:
-    spaces = resolve_spaces(settings.output_spaces, run.space.name)
-    if not settings.surfaces and all(space == run.space for space in spaces):
-        run.sampler.frames.release()  # no other output needs the raw frames
-    return keep_series(run, settings, step)
+def resample_to_template(
+    run: CorrectedRun, space: SpaceRequest, step: Steps[RunDetails]
+) -> tuple[CorrectedRun, Deferred[NormalisedRun]]:
+    """The run comes back with its final censoring."""
+    resampled = step.defer(resample_run, run.sampler, run.motion, space)
+    motion = step(censor_frames, resampled, run.motion, run.facts.repetition_time_s)
+    series = step.defer(filter_resampled, resampled, run.sampler.filters, motion)
+    return replace(run, motion=motion), series
 
 
-def analyse_run(
-    run: PreprocessedRun,
-    series: Deferred[Series],
-    events: RunEvents | None,
+def measure_run(
+    run: CorrectedRun,
+    given: RunInputs,
+    space: SpaceRequest,
     settings: Settings,
-    options: AnalysisOptions,
     step: Steps[RunDetails],
-) -> AnalysedRun | None:
-    """None if the run has too few frames. Its record then says so."""
-    denoising = Denoising(
-        settings.denoise_strategy, settings.band_pass, settings.motion_regressors, options.confounds
-    )
-    needs_voxels = bool(options.seeds or settings.glm or settings.write_denoised)
-    frames = run.frames
-    signals = step.defer(extract_signals, series, run.coverage, options, needs_voxels)
-    task = None
-    if events and events.events and step.details.is_sign_unknown:
-        events = RunEvents((), (left_out(frames.stem, SIGN_UNKNOWN),))
-    if events:  # before denoising, which changes the signals in place
-        task = step(fit_task_model, signals, frames, events, options)
-    model = step(plan_denoising, frames, denoising, bool(task and task.fit))
-    if step.record.verdict == "fail":
-        return None
-    connectivity = None
-    if model:
-        write_denoised = settings.write_denoised
-        connectivity = step(
-            correlate_regions, signals, frames, model, denoising, options, write_denoised
-        )
-    fingerprint = step.store.keys.of(run.series, run.confounds, run.inputs.run.echoes[0].events)
-    step(mark_analysed, fingerprint, options.key)
-    return AnalysedRun(
-        run.inputs.run, run.inputs.is_mion, fingerprint, run.coverage, connectivity, task
-    )
+) -> tuple[CorrectedRun, ModelInputs, str]:
+    """In the space of the models. The text is a fingerprint of the series and its confounds."""
+    rules = BehaviourRules.of(settings)
+    tr_s = run.facts.repetition_time_s
+    in_space = step.within(space.entities)
+
+    run, series = resample_to_template(run, space, step)
+    measured = (series, run.motion, run.sampler, space, run.codes, tr_s)
+    coverage = step(measure_run_quality, *measured)
+    in_space(write_reference, series, space, run.codes)
+    step.stop_if_failed()
+    confounds = step(compute_run_confounds, *measured, given.behaviour, rules.censor)
+    step(judge_behaviour, confounds, given.behaviour, rules)
+    fingerprint = step.store.keys.of(series, confounds)
+    is_output = space in resolve_spaces(settings.output_spaces, space.name)
+    if is_output:
+        in_space(write_run_series, series, space, run.codes, run.facts)
+    folder = step.store.folder_of(step.record.name)
+    keep_unasked_series(folder, fingerprint, None if is_output else series, tr_s)
+    rival_s = contradicting_repetition_time_s(given.header, tr_s)
+    frames = (confounds, run.motion.n_non_steady, rival_s)
+    return run, ModelInputs(given.run.stem, run.facts, *frames, coverage), fingerprint
 
 
-def write_other_spaces(
-    run: PreprocessedRun, anatomy: RunTarget, settings: Settings, step: Steps[RunDetails]
-) -> None:
-    """Each is resampled from the raw frames, and only one is in memory at a time."""
-    run.series.release()
-    for space in resolve_spaces(settings.output_spaces, anatomy.stored.space):
-        in_space = step.within(space.entities or f"{RUN}_")
-        if space.name == ANATOMY and not anatomy.is_own:
-            step(note_missing_t1w_space)
-        elif space != run.space:
-            resampled = step.defer(
-                resample_run, run.sampler, run.motion, space, anatomy.links.get(space.name)
-            )
-            series = step.defer(filter_resampled, resampled, run.sampler.filters, run.motion)
-            if space.name != RUN:  # which has had its reference since the coregistration
-                in_space(write_reference, series, space, run.codes)
-            in_space(write_run_series, series, space, run.codes, run.facts)
-            series.release()
-
-
-def analyse_on_mesh(
-    run: PreprocessedRun,
-    analysed: AnalysedRun | None,
+def _write_outputs(
+    run: CorrectedRun,
+    given: RunInputs,
     anatomy: RunTarget,
     settings: Settings,
     step: Steps[RunDetails],
-) -> AnalysedRun | None:
-    """Puts the run on the cortex, if the anatomy has one, and repeats its analysis there."""
-    if not anatomy.surfaces:
-        return analysed
-    with step.optional("surface series"):
-        cortex = SurfaceInputs.of(anatomy, settings.cifti_output)
-        files = step(sample_surface, run.sampler, run.motion, cortex, run.space, run.facts)
-        if analysed:
-            fit = analysed.task and analysed.task.fit
-            models = (fit.design if fit else None, analysed.connectivity)
-            n_frames = run.inputs.header.n_frames
-            given = (files, n_frames, cortex, run.sampler.estimate)
-            on_mesh = step(fit_on_mesh, *given, *models, settings.smoothing_fwhm)
-            return replace(analysed, on_mesh=on_mesh)
-    return analysed
+) -> None:
+    of_models = model_space(settings.output_spaces, anatomy.stored.space)
+    run, inputs, fingerprint = measure_run(run, given, of_models, settings, step)
+    for space in resolve_spaces(settings.output_spaces, anatomy.stored.space):
+        if space.name == ANATOMY and not anatomy.is_own:
+            step(note_missing_t1w_space)
+        elif space != of_models:
+            _write_in_space(run, space, anatomy, step.within(space.entities or f"{RUN}_"))
+    cortex = None
+    if anatomy.surfaces:
+        with step.optional("surface series"):
+            template = anatomy.template
+            labelled = template.whole if settings.cifti_output else template.images
+            meshes = SurfaceInputs(anatomy.surfaces, template.mesh, labelled, settings.cifti_output)
+            cortex = step(sample_surface, run.sampler, run.motion, meshes, of_models, run.facts)
+    step(store_model_inputs, inputs, cortex, fingerprint)
+
+
+def _write_in_space(
+    run: CorrectedRun, space: SpaceRequest, anatomy: RunTarget, step: Steps[RunDetails]
+) -> None:
+    link = anatomy.links.get(space.name)
+    resampled = step.defer(resample_run, run.sampler, run.motion, space, link)
+    series = step.defer(filter_resampled, resampled, run.sampler.filters, run.motion)
+    if space.name != RUN:  # which has had its reference since the coregistration
+        step(write_reference, series, space, run.codes)
+    step(write_run_series, series, space, run.codes, run.facts)

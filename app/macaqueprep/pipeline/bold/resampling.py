@@ -11,7 +11,6 @@ import numpy as np
 
 from macaqueprep.dataset.timing import FrameTiming
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, SpaceCodes
-from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.frame_selection import outlier_fractions
@@ -22,11 +21,13 @@ from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.pipeline.bold.coregistration import RunEstimate
 from macaqueprep.pipeline.bold.frames import Echoes
+from macaqueprep.progress import Work
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
-from macaqueprep.resume.steps import Output, Work
+from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Grid, Series, Volume
 
 
@@ -75,10 +76,13 @@ def choose_slice_timing(out: Output[RunDetails], timing: FrameTiming, grid: Grid
 def filter_raw_frames(
     work: Work, raw: Deferred[Echoes], filters: TimeFilters, motion: Realignment
 ) -> Echoes:
-    echoes = raw.take()
-    for series in echoes.series if motion.warps is None else ():
-        filter_in_time(work, series, filters, motion, lambda delays: delays.data)
-    return echoes
+    echoes = raw.load()
+    if motion.warps is not None:
+        return echoes
+    series = [
+        filter_in_time(work, own, filters, motion, lambda raw: raw.data) for own in echoes.series
+    ]
+    return replace(echoes, series=series)
 
 
 def resample_run(
@@ -130,20 +134,21 @@ def censor_frames(
 def filter_resampled(
     work: Work, resampled: Deferred[NormalisedRun], filters: TimeFilters, motion: Realignment
 ) -> NormalisedRun:
-    run = resampled.take()
-    if motion.warps is not None:
-        filter_in_time(work, run.series, filters, motion, run.carry)
-    return run
+    run = resampled.load()
+    if motion.warps is None:
+        return run
+    return replace(run, series=filter_in_time(work, run.series, filters, motion, run.carry))
 
 
 def filter_in_time(
     work: Work,
-    series: Series,
+    given: Series,
     filters: TimeFilters,
     motion: Realignment,
     carry: Callable[[Volume], np.ndarray],
-) -> None:
-    """In place. `carry` takes a map from the raw grid to the voxels of `series`."""
+) -> Series:
+    """`carry` takes a map from the raw grid to the voxels of the series."""
+    series = Series(large_arrays.copy(given.frames), given.affine)
     if filters.despikes:
         with work.progress.step("despike"):
             despike(series, motion.n_non_steady, work.n_threads, motion.best_available)
@@ -152,6 +157,7 @@ def filter_in_time(
             # A voxel mixed from two slices has, to first order, the same mix of their times.
             delays = carry(filters.slice_delays)
             correct_slice_timing(series, delays, motion.best_available, work.n_threads)
+    return series
 
 
 def write_reference(
@@ -166,11 +172,10 @@ def write_run_series(
     space: SpaceRequest,
     codes: SpaceCodes,
     facts: RunFacts,
-) -> StoredFiles:
+) -> None:
     run = resampled.load()
     with out.progress.step(f"write {space.name}"):
         RunWriter(out.writer, codes).series(run, space, facts)
-    return out.files
 
 
 def note_missing_t1w_space(out: Output[RunDetails]) -> None:

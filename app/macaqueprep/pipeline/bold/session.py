@@ -1,85 +1,97 @@
-"""What a run takes from the earlier runs of its session, so that they all land on one another.
+"""What a run takes from its session's references, so that all its runs land on one another.
 
-The first run is placed by itself, and becomes a reference. Each later one tries the references in
-their order. If none fits, as after the head was placed anew, it becomes a reference too.
+A run tries the references in their order. If none fits, it is coregistered by itself, and can then
+become a reference too.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.func.coregistration import AnatomicalTarget
 from macaqueprep.pipeline.bold.coregistration import (
-    PlacedRun,
-    SessionReference,
+    CoregisteredRun,
+    ReferenceImage,
     align_to_reference,
     follow_reference,
 )
 from macaqueprep.pipeline.bold.frames import KnownPose, PoseInputs, RunPose, reuse_pose
 from macaqueprep.pipeline.bold.motion import MeanImage
-from macaqueprep.pipeline.team import Board
 from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
-_POSE, _PLACE = "pose", "place"
+Part = TypeVar("Part")
+Look = tuple[str, PhaseEncoding | None]  # a run's weighting, and any distortion that is left in it
+
+
+class NoReferenceFits(BaseException):
+    """The run is put off, since an earlier one may yet become its reference. It is no fault."""
+
+
+@dataclass(frozen=True, eq=False)
+class SessionReference:
+    pose: KnownPose | None
+    image: ReferenceImage | None
+    look: Look
 
 
 @dataclass(frozen=True, eq=False)
 class Session:
-    board: Board
-    earlier: Sequence[int]  # the tasks of those runs
+    references: Sequence[SessionReference]
+    may_get_more: bool  # from earlier runs that are not yet done
     run: RunInputs
     target: Deferred[AnatomicalTarget]
     step: Steps[RunDetails]
 
     def known_pose(self, given: PoseInputs) -> RunPose | None:
-        """That of an earlier run, refined, if the head still lies there."""
-        references = self._references(_POSE, None) if self.run.start is None else ()
-        for step, known in references:
+        """That of a reference, refined, if the head still lies there."""
+        if self.run.start is not None:
+            return None
+        for step, known in self._in_turn(own.pose for own in self.references):
             is_alike = known.grid.matches(self.run.header.grid)
             if is_alike and (pose := step(reuse_pose, known, given, self.target)):
                 return pose
         return None
 
-    def offer_pose(self, pose: RunPose) -> None:
-        known = KnownPose(self.run.run.stem, self.run.header.grid, pose.pose)
-        self.board.post(_POSE, (None, known) if pose.may_lead else None)
-
-    def follow(self, mean: MeanImage, pose: RunPose) -> PlacedRun | None:
+    def follow(self, mean: MeanImage, pose: RunPose) -> CoregisteredRun | None:
         """In place of a fit to the anatomy, for a run that gets no static correction."""
-        for step, other in self._references(_PLACE, self._kind(pose.pose.weighting, False)):
+        for step, other in self._in_turn(self._images(self._look(pose.pose.weighting, False))):
             if placed := step(follow_reference, other, mean, pose, self.target):
                 return placed
         return None
 
-    def align(self, placed: PlacedRun) -> PlacedRun:
-        if not placed.follows_another:
-            kind = self._kind(placed.weighting, placed.static is not None)
-            for step, other in self._references(_PLACE, kind):
-                if aligned := step(align_to_reference, other, placed, self.target):
-                    placed = aligned
-                    break
-        if placed.follows_another:
-            self.board.post(_PLACE, None)
-        return placed
+    def align(self, run: CoregisteredRun) -> CoregisteredRun:
+        if run.follows_another:
+            return run
+        look = self._look(run.weighting, run.static is not None)
+        for step, other in self._in_turn(self._images(look)):
+            if aligned := step(align_to_reference, other, run, self.target):
+                return aligned
+        return run
 
-    def offer_place(self, placed: PlacedRun) -> None:
-        """Lets later runs follow this one, unless a check doubts its coregistration."""
-        if not placed.follows_another:
-            is_doubted = any(f.check == "coregistration" for f in self.step.record.findings)
-            kind = self._kind(placed.weighting, placed.static is not None)
-            reference = SessionReference(self.run.run.stem, placed.coregistration)
-            self.board.post(_PLACE, None if is_doubted else (kind, reference))
+    def as_reference(
+        self, pose: RunPose, run: CoregisteredRun, matches_anatomy: bool
+    ) -> SessionReference | None:
+        """What later runs can take from this one: only what it found itself, and beyond doubt."""
+        name = self.run.run.stem
+        known = KnownPose(name, self.run.header.grid, pose.pose) if pose.is_reusable else None
+        is_sound = matches_anatomy and not (pose.is_doubted or run.is_doubted)
+        is_own = not run.follows_another
+        image = ReferenceImage(name, run.coregistration) if is_sound and is_own else None
+        look = self._look(run.weighting, run.static is not None)
+        return SessionReference(known, image, look) if known or image else None
 
-    def _kind(self, weighting: str, is_corrected: bool) -> tuple[str, PhaseEncoding | None]:
-        """A run and its reference must look alike, and be distorted alike."""
+    def _look(self, weighting: str, is_corrected: bool) -> Look:
         return weighting, None if is_corrected else self.run.acquisition.phase_encoding
 
-    def _references(self, topic: str, kind: object) -> Iterator[tuple[Steps[RunDetails], Any]]:
-        """One by one, so that a run neither waits for one that it does not need nor rests on it."""
-        notices = filter(None, (self.board.read(number, topic) for number in self.earlier))
-        for rank, reference in enumerate(value for own, value in notices if own == kind):
-            yield self.step.within(f"{rank}_"), reference
+    def _images(self, look: Look) -> Iterator[ReferenceImage | None]:
+        return (own.image for own in self.references if own.look == look)
+
+    def _in_turn(self, parts: Iterable[Part | None]) -> Iterator[tuple[Steps[RunDetails], Part]]:
+        for rank, part in enumerate(filter(None, parts)):
+            yield self.step.within(f"{rank}_"), part
+        if self.may_get_more:
+            raise NoReferenceFits

@@ -12,7 +12,7 @@ from macaqueprep.func.contrast_agent import (
 )
 from macaqueprep.func.coregistration import AnatomicalTarget
 from macaqueprep.func.realignment import HeadFrame
-from macaqueprep.pipeline.bold.coregistration import PlacedRun, RunEstimate
+from macaqueprep.pipeline.bold.coregistration import CoregisteredRun, RunEstimate
 from macaqueprep.pipeline.bold.frames import Echoes
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding
@@ -36,7 +36,7 @@ def leave_out_clipped_voxels(
 
 def check_contrast_agent(
     out: Output[RunDetails],
-    placed: PlacedRun,
+    placed: CoregisteredRun,
     target: Deferred[AnatomicalTarget],
     response: Response,
 ) -> None:

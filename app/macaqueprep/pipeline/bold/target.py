@@ -14,16 +14,17 @@ from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.anatomy_match import AverageBrain
 from macaqueprep.func.coregistration import AnatomicalTarget, make_target
 from macaqueprep.func.output_grids import OutputGrids
-from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
-from macaqueprep.pipeline.bold.distortion import FieldCache
-from macaqueprep.pipeline.template import LoadedTemplate
+from macaqueprep.pipeline.anatomy.recipe import finished_anatomy
+from macaqueprep.pipeline.job import Job
+from macaqueprep.pipeline.template import LoadedTemplate, loaded_template, template_links
+from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.records.details import RunDetails
+from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.resume.keys import Deferred
-from macaqueprep.resume.steps import Steps, Work
+from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.output_spaces import ANATOMY
 from macaqueprep.spatial.nifti_header import Header
-from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.templates.model import Template, Tissue
 
 
@@ -35,29 +36,23 @@ class RunTarget:
     target: Deferred[AnatomicalTarget]
     average: Deferred[AverageBrain | None]
     grids: Deferred[OutputGrids]
-    fields: Deferred[FieldCache]
     links: Mapping[str, TemplateLink]
-    tissues: Deferred[Tissues]
 
     @classmethod
-    def of(
-        cls,
-        anatomy: FinishedAnatomy,
-        template: LoadedTemplate,
-        links: Mapping[str, TemplateLink],
-        whole_fov: bool,
-        step: Steps[AnatomyDetails],
-    ) -> "RunTarget":
+    def of(cls, job: Job, record: AnatomyRecord, step: Steps[RunDetails]) -> "RunTarget":
+        """From the anatomy's stored files alone."""
+        template = loaded_template(job.template)
+        standard = template.images
+        anatomy = finished_anatomy(record, standard, step)
+        given = (anatomy.images, anatomy.tissues, standard)
         return cls(
             anatomy.stored,
-            anatomy.surfaces,
+            StoredSurfaces.of(step.store.root, record),
             template,
-            step.defer(_make_target, anatomy.images, anatomy.tissues, template.images),
-            step.defer(_make_average_brain, anatomy.images, template.images),
-            step.defer(_make_grids, anatomy.images, anatomy.tissues, template.images, whole_fov),
-            step.defer(_no_fields),
-            links,
-            anatomy.tissues,
+            step.share(_make_target, *given),
+            step.share(_make_average_brain, anatomy.images, standard),
+            step.share(_make_grids, *given, job.settings.whole_fov),
+            template_links(job),
         )
 
     @property
@@ -70,11 +65,6 @@ class RunTarget:
         head = self.stored.files.files.get(f"{names.head(details.weighting)}.nii.gz")
         target = ANATOMY if self.is_own else self.stored.space
         return SpaceCodes(run.space_code, details.space_code, f"bids::{head}", target)
-
-    def prepare(self, n_threads: int) -> None:
-        """Loads what every run needs, so that runs side by side can share it."""
-        self.tissues.load()  # which both of the others rest on
-        call_in_threads(n_threads, self.grids.load, self.target.load, self.average.load)
 
 
 def _make_target(
@@ -115,7 +105,3 @@ def _make_grids(
     warped = found.load().carried(anatomy.in_template.brain_mask, anatomy.warp.fixed_to_moving)
     tissues = warped.named()
     return OutputGrids(template, anatomy.warp, anatomy.native.brain_mask, tissues, whole_fov)
-
-
-def _no_fields(work: Work) -> FieldCache:
-    return {}

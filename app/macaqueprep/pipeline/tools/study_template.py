@@ -13,9 +13,8 @@ from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.errors import InputError, ProcessingError, UsageError
 from macaqueprep.files.writing import write_json
 from macaqueprep.pipeline.anatomy.registration import NO_MANUAL_FILES, find_poses
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records.findings import first_failure
-from macaqueprep.resume.steps import Work
 from macaqueprep.settings.flags import Settings, TemplateOptions
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.bias import correct_bias
@@ -34,10 +33,9 @@ _TAKEN = re.compile(
 )
 
 
-def make_study_template(
-    settings: Settings, options: TemplateOptions, progress: Progress
-) -> list[str]:
+def make_study_template(settings: Settings, options: TemplateOptions, work: Work) -> list[str]:
     """Returns a sentence for each animal that is left out."""
+    progress = work.progress
     _check(settings, options)
     participants = discover(replace(settings, anat_only=True)).participants
     files = locate_template(settings.template_dir, settings.offline)

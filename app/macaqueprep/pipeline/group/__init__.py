@@ -1,1 +1,0 @@
-"""The `group` analysis level, which reads only what the participant level wrote."""

@@ -1,0 +1,313 @@
+"""The level of an animal, or of some of its sessions: which results it has, and making each."""
+
+import copy
+import zlib
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from macaqueprep.analysis.thresholds import Inference
+from macaqueprep.dataset.filters import read_scan_filter
+from macaqueprep.dataset.scans import Scan, entities_of, natural_order
+from macaqueprep.derivatives import journal
+from macaqueprep.derivatives.anatomy import StoredAnatomy
+from macaqueprep.derivatives.runs import combined_writer
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.surfaces import StoredSurfaces
+from macaqueprep.errors import InputError
+from macaqueprep.pipeline.bold.stored_run import MODEL_INPUTS, CortexCoverage
+from macaqueprep.pipeline.job import Animal, Job
+from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES, admitted, separating_entities
+from macaqueprep.pipeline.models.kind import Analysis, FittedRun, ModelKind, RunSet, atlas_option
+from macaqueprep.pipeline.models.kinds import model_kinds
+from macaqueprep.pipeline.models.run import fit_digest, read_model_inputs
+from macaqueprep.pipeline.models.stereotaxic import carry_to_stereotaxic, read_frame
+from macaqueprep.pipeline.report import with_earlier_entries
+from macaqueprep.pipeline.stored_panels import draw_section_task
+from macaqueprep.progress import Work
+from macaqueprep.records import names
+from macaqueprep.records.details import Options, ResultDetails, result_details
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
+from macaqueprep.records.versions import flawed_version
+from macaqueprep.resume import archive
+from macaqueprep.resume.currency import belongs_in
+from macaqueprep.resume.steps import Steps
+from macaqueprep.settings.flags import chooses_run
+from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.version import __version__
+
+_LONGEST_SELECTION = 40  # characters in a file's name
+
+Entities = dict[str, str]
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What the call that first made a result asked of it."""
+
+    inference: Inference
+    of_kind: Any
+
+
+def plan_results_task(
+    job: Job, own: SubjectRecord, work: Work
+) -> tuple[SubjectRecord, list[ResultRecord]]:
+    """The whole record, and those of its results that are still to be made."""
+    root = job.settings.output_dir
+    record = admitted(with_earlier_entries(job, own), root, job.review)
+    asked = list(_asked_results(job, record, {run.name for run in own.runs}))
+    absent = {run.name for run in record.runs if run.details.is_unchecked}
+    for new, earlier in ((n, e) for n in asked for e in record.results if n.name == e.name):
+        if absent & set(earlier.details.inputs) - set(new.details.inputs):  # none can make it again
+            files = journal.with_sidecars(earlier.files.values())
+            journal.set_aside(root, (name for name in files if (root / name).is_file()))
+    return with_results_planned(job, record, asked)
+
+
+def with_results_planned(
+    animal: Animal, record: SubjectRecord, asked: Sequence[ResultRecord] = ()
+) -> tuple[SubjectRecord, list[ResultRecord]]:
+    """Besides those `asked` for, each result whose runs have changed, if it can be made again."""
+    results = {result.name: result for result in asked}
+    planned = list(asked)
+    for earlier in (own for own in record.results if own.name not in results):
+        again = _made_again(animal, earlier, record)
+        if again and again.name not in results:
+            planned.append(again)
+        if again or earlier.details.inputs:
+            results.setdefault((again or earlier).name, again or earlier)
+    places = {run.name: number for number, run in enumerate(record.runs)}
+    ranks = {name: kind.rank for name, kind in model_kinds().items()}
+
+    def order(result: ResultRecord) -> tuple[object, ...]:
+        details = result.details
+        first = min(places.get(name, len(places)) for name in details.inputs)
+        return list(details.sessions), first, ranks.get(details.kind, 0)
+
+    return msgspec.structs.replace(record, results=sorted(results.values(), key=order)), planned
+
+
+def selection_label(sessions: Collection[str]) -> str:
+    """The `ses-` label of these sessions together, such as `02+04`."""
+    labels = sorted(set(sessions), key=lambda label: natural_order(Path(label)))
+    label = "+".join(labels)
+    if len(labels) < 3 or len(label) <= _LONGEST_SELECTION:
+        return label
+    return f"{labels[0]}+{len(labels) - 2}more{zlib.crc32(label.encode()):08x}+{labels[-1]}"
+
+
+def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[ResultRecord]:
+    """Of the chosen runs. Those whose raw data is absent join the call's own, if they are alike."""
+    settings = job.settings
+    is_wanted = read_scan_filter(settings.bids_filter_file)
+    sources = {name: row.images[0] for name, row in job.table.rows.items() if row.is_run}
+    sources |= {run.name: str(run.source) for run in record.runs}
+    unchosen = []
+    for name, source in sources.items():
+        stem, _, suffix = Path(source).name.partition(".")[0].rpartition("_")
+        if not is_wanted(Scan(Path(source), source, None, stem, suffix, ())):
+            unchosen.append(name)
+    chosen = [
+        run
+        for run in record.runs
+        if (run.name in own or run.details.is_unchecked)
+        and run.name not in unchosen
+        and chooses_run(settings, {**entities_of(run.name), "ses": run.session})
+    ]
+    sessions = sorted(set(settings.session_label))
+    for entities, runs in _sets(chosen, sessions):
+        for kind in model_kinds().values():
+            entries = filter(None, (r.details.fits.get(kind.name) for r in runs if r.name in own))
+            if first := min(entries, key=lambda entry: not entry.digest, default=None):
+                request = msgspec.to_builtins(_Request(Inference.of(settings), kind.request(job)))
+                choices = {"sessions": sessions, "unchosen": unchosen, "request": request}
+                yield from filter(
+                    None, [_planned(job, kind, entities, runs, first.options, choices)]
+                )
+
+
+def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> ResultRecord | None:
+    """As it was asked for. None if that would change nothing, or lose a run that still counts."""
+    details = result.details
+    kind = model_kinds().get(details.kind)
+    is_alike = atlas_option(record.template) in details.options and not flawed_version(result)
+    if not (kind and is_alike and (details.why_outdated or details.lacks)):
+        return None
+    members = [run for run in record.runs if belongs_in(result, run.name, run.session)]
+    counting = [
+        run.name
+        for run in members
+        if run.name in details.inputs
+        and (run.is_usable or run.details.why_outdated)
+        and not (run.is_rejected or run.details.duplicate_of)
+    ]
+    choices = {name: getattr(details, name) for name in ("sessions", "unchosen", "request")}
+    alike = [
+        run
+        for run in record.runs
+        if run.name not in details.unchosen
+        and (not details.sessions or run.session in details.sessions)
+    ]
+    for entities, runs in _sets(alike, details.sessions):
+        if {run.name for run in runs} & set(details.inputs):
+            again = _planned(animal, kind, entities, runs, details.options, choices)
+            inputs = again.details.inputs if again else details.inputs
+            return again if inputs != details.inputs and set(counting) <= set(inputs) else None
+    return None
+
+
+def _sets(
+    runs: Sequence[RunRecord], sessions: Sequence[str]
+) -> Iterator[tuple[Entities, list[RunRecord]]]:
+    """The runs that count, by the entities of their result."""
+    selection = {"ses": selection_label(sessions)} if sessions else {}
+    alike: dict[tuple[str | None, ...], list[RunRecord]] = {}
+    for run in (run for run in runs if run.is_usable and not run.details.duplicate_of):
+        alike.setdefault(separating_entities(run), []).append(run)
+    sets: dict[tuple[str | None, ...], list[RunRecord]] = {}
+    for (task, acquisition, agent, reconstruction), members in alike.items():
+        # The sidecars may say MION where the names do not. Its effects are on another scale.
+        is_mixed = len({run.details.contrast_agent for run in members}) > 1
+        for run in members:
+            is_renamed = is_mixed and run.details.contrast_agent == "MION"
+            own_agent = f"{agent or ''}MION" if is_renamed else agent
+            sets.setdefault((task, acquisition, own_agent, reconstruction), []).append(run)
+    for key, members in sets.items():
+        yield (
+            selection | {k: v for k, v in zip(SEPARATING_ENTITIES, key, strict=True) if v},
+            members,
+        )
+
+
+def _planned(
+    animal: Animal,
+    kind: ModelKind,
+    entities: Entities,
+    runs: Sequence[RunRecord],
+    options: Options,
+    choices: dict[str, Any],
+) -> ResultRecord | None:
+    """The record of a result before it is made, from those runs that have these options."""
+    root = animal.settings.output_dir
+    entries = {
+        run.name: entry
+        for run in runs
+        if (entry := run.details.fits.get(kind.name))
+        and (
+            entry.options == options
+            or (not entry.digest and entry.options.items() <= options.items())
+        )
+        and all((root / path).exists() for path in _fit_files(run, kind, root).files.values())
+    }
+    inputs = {run.name: run.digest_for(kind.name) for run in runs if run.name in entries}
+    fitted = {name: digest for name, digest in inputs.items() if entries[name].digest}
+    findings = list(dict.fromkeys(own for entry in entries.values() for own in entry.findings))
+    if not fitted and any(entry.has_failed for entry in entries.values()):
+        message = f"There are no {kind.name}, because every run was left out."
+        findings.append(Finding("fail", "events", message))
+    details = result_details(
+        kind.name,
+        macaqueprep_version=__version__,
+        entities=entities,
+        agent="MION" if runs[0].details.contrast_agent == "MION" else "BOLD",
+        inputs=inputs,
+        runs=fitted,
+        options=options,
+        **choices,
+    )
+    stem = names.from_entities({"sub": animal.label, **entities})
+    record = ResultRecord(name=f"{stem} {kind.name}", findings=findings, details=details)
+    if fitted or findings:
+        details.unchosen = [name for name in details.unchosen if _has_name_of(record, name)]
+        return record
+    return None
+
+
+def _has_name_of(result: ResultRecord, run: str) -> bool:
+    return entities_of(run).get("task") == result.details.entities.get("task")
+
+
+def _fit_files(run: RunRecord, kind: ModelKind, root: Path) -> StoredFiles:
+    wanted = (MODEL_INPUTS, f"{names.run_fit(kind.label)}.npz")
+    return StoredFiles(root, {name: run.files[name] for name in wanted if name in run.files})
+
+
+def combine_runs_task(animal: Animal, plan: SubjectRecord, work: Work) -> ResultRecord:
+    """`plan` has one planned result, and just its runs. The result's figures are drawn too."""
+    (record,) = copy.deepcopy(plan.results)
+    details = record.details
+    entities = {"sub": animal.label, **details.entities}
+    store = animal.store(work, names.from_entities(entities))
+    store.recall_stamps(scan.name for scan in plan.scans)
+    if details.runs:
+        with store.attempt(record, details, combined_writer(store.root, entities)) as step:
+            _combine(model_kinds()[details.kind], plan, step)
+    draw_section_task(animal, msgspec.structs.replace(plan, results=[record]), record.name, work)
+    return record
+
+
+def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -> None:
+    """A result has the anatomy of its latest run."""
+    root, details = step.store.root, step.details
+    analysis = Analysis.of(details.options, root, plan.template)
+    details.space = analysis.space.entities
+    details.smoothing_fwhm_mm = analysis.smoothing_fwhm_mm
+    details.roi_hemispheres = analysis.atlases.hemispheres
+    details.motion_regressors = analysis.motion_regressors
+    details.whole_fov = analysis.whole_fov
+    request = msgspec.convert(details.request, _Request)
+    stored = [
+        (
+            run.name,
+            run.details.sources,
+            run.details.fits[kind.name].digest,
+            _fit_files(run, kind, root),
+        )
+        for run in plan.runs
+    ]
+    given = (analysis, details.agent == "MION", request.inference)
+    runs = step.defer(_read_run_set, stored, kind.label, *given)
+    step(kind.combine_runs, runs, request.of_kind)
+    anatomies = {anatomy.name: anatomy for anatomy in plan.anatomies}
+    own = anatomies[plan.runs[-1].details.anatomy or ""]
+    if details.volume_maps and own.files:
+        with step.optional("maps in stereotaxic space"):
+            frame = step.share(read_frame, StoredAnatomy.of(root, own, plan.template.space))
+            files = StoredFiles(root, dict(step.record.files))
+            step(carry_to_stereotaxic, files, details.volume_maps, runs, frame, own.name)
+    meshed = [run for run in plan.runs if run.details.surfaces and run.name in details.runs]
+    if kind.combine_on_cortex and meshed and details.volume_maps:
+        own = anatomies[meshed[-1].details.anatomy or ""]
+        _, cortex = read_model_inputs(StoredFiles(root, meshed[-1].files))
+        if cortex and (surfaces := StoredSurfaces.of(root, own)):
+            with step.optional("maps on the surface"):
+                mesh = step.defer(_read_mesh, surfaces, cortex)
+                step(kind.combine_on_cortex, runs, request.of_kind, mesh)
+                details.surface_anatomy = own.name
+
+
+def _read_run_set(
+    work: Work,
+    stored: Sequence[tuple[str, Sequence[str], str, StoredFiles]],
+    label: str,
+    analysis: Analysis,
+    is_mion: bool,
+    inference: Inference,
+) -> RunSet[Any]:
+    fit_name = f"{names.run_fit(label)}.npz"
+    runs, masks = [], []
+    for name, sources, digest, files in stored:
+        masks.append(read_model_inputs(files)[0].coverage.mask)
+        if digest and fit_digest(files.path(fit_name)) != digest:
+            raise InputError(f"The stored fit of {name} was changed. Process that run again.")
+        if digest:
+            runs.append(FittedRun(name, sources, masks[-1], *archive.read(files, fit_name)))
+    return RunSet(runs, masks, analysis, is_mion, inference)
+
+
+def _read_mesh(work: Work, surfaces: StoredSurfaces, cortex: CortexCoverage) -> CommonMesh:
+    return CommonMesh(surfaces.hemispheres(), cortex.is_cortex)

@@ -1,0 +1,155 @@
+"""An animal's combined results, as the group level reads them.
+
+Those of an earlier release cannot be made again from their runs' files. So if a review has since
+left some runs out, they are pooled here as that release pooled them.
+"""
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+from zipfile import BadZipFile
+
+import msgspec
+import numpy as np
+
+from macaqueprep.analysis.connectivity import mean_correlation_map, mean_fisher_z, to_correlation
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.task.fir import condition_of
+from macaqueprep.analysis.task.fitting import RunFit
+from macaqueprep.analysis.task.pooling import pool_runs
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.errors import InputError
+from macaqueprep.records import names
+from macaqueprep.records.details import ConnectivityDetails, MapEntry, SeedEntry, TaskDetails
+from macaqueprep.records.quality import ResultRecord, RunRecord, ScanRecord
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid, unmask
+
+_FIT_FILE = "desc-task_fit.npz"
+
+
+@dataclass(frozen=True, eq=False)
+class AnimalMap:
+    mask: Volume
+    voxels: Estimate
+    regions: Estimate
+
+    def voxels_at(self, shared: Volume) -> Estimate:
+        places = nearest_places(self.mask, shared)
+        own = self.voxels
+        return Estimate(own.effect[places], own.variance[places], own.degrees_of_freedom)
+
+
+def without_left_out(result: ResultRecord, runs: Mapping[str, RunRecord]) -> ResultRecord | None:
+    """It keeps only the maps that its other runs can give. None if they can give none."""
+    details = copy.copy(result.details)
+    kept = [runs[name] for name in details.runs if name in runs and not runs[name].is_left_out]
+    # A later call on some of the runs may have made their own files with other flags.
+    if not kept or any(
+        (run.details.analysis_key, run.details.fingerprint)
+        != (details.analysis_key, details.runs[run.name])
+        or (isinstance(details, TaskDetails) and _FIT_FILE not in run.files)
+        for run in kept
+    ):
+        return None
+    if isinstance(details, ConnectivityDetails):
+        details.seeds = [s for s in details.seeds if any(_seed_map(s) in run.files for run in kept)]
+    if isinstance(details, TaskDetails):
+        seen = {name for run in kept for name in details.designs[run.name].conditions}
+        details.maps = [
+            m
+            for m in details.maps
+            if all({n, condition_of(n)} & seen for n, w in m.weights.items() if w)
+        ]
+    details.why_outdated = ""
+    return msgspec.structs.replace(result, details=details, kept_runs=kept)
+
+
+def read_matrix(root: Path, result: ResultRecord, atlas: str) -> np.ndarray:
+    def read(record: ScanRecord, desc: str) -> np.ndarray:
+        table = StoredFiles(root, record.files).table(names.matrix(atlas, desc=desc))
+        return table.iloc[:, 1:].to_numpy(float)
+
+    if not result.kept_runs:
+        return read(result, names.COMBINED)
+    fisher_z, _ = mean_fisher_z(
+        (read(run, ""), run.metrics["degrees_of_freedom"]) for run in result.kept_runs
+    )
+    return to_correlation(fisher_z)
+
+
+def read_seed_map(root: Path, result: ResultRecord, seed: SeedEntry) -> Volume:
+    if not result.kept_runs:
+        return StoredFiles(root, result.files).volume(seed.file)
+    runs = [run for run in result.kept_runs if _seed_map(seed) in run.files]
+    name = _seed_map(seed).removesuffix(".nii.gz")
+    return mean_seed_map(
+        [StoredFiles(root, run.files).volume(name) for run in runs],
+        [run.metrics["degrees_of_freedom"] for run in runs],
+    )
+
+
+def mean_seed_map(maps: list[Volume], weights: list[float]) -> Volume:
+    """As in the files, 0 stands for unknown."""
+    masks = [image.with_data(image.data != 0) for image in maps]
+    union = union_on_finest_grid(masks)
+    parts = [(i.data[m.data], m, w) for i, m, w in zip(maps, masks, weights, strict=True)]
+    return union.with_data(np.nan_to_num(mean_correlation_map(parts, union).data))
+
+
+def read_task_map(
+    root: Path, result: ResultRecord, entry: MapEntry, atlases: Iterable[str]
+) -> AnimalMap:
+    """With the regions of these atlases, in their order. An animal may have had others too."""
+    files = StoredFiles(root, result.files)
+    table = files.table(names.region_tests(entry.prefix))
+    if result.kept_runs:
+        effect, variance, freedom, regions = _pooled_anew(root, result.kept_runs, entry.weights)
+    else:
+        effect = files.volume(names.statistic_map(entry.prefix, "effect"))
+        variance = files.volume(names.statistic_map(entry.prefix, "variance"))
+        freedom = entry.degrees_of_freedom
+        regions = table[["effect", "variance", "degrees_of_freedom"]].to_numpy(float).T
+    rows = np.concatenate([np.flatnonzero(table["atlas"].astype(str) == name) for name in atlases])
+    known = variance.data > 0
+    voxels = Estimate(effect.data[known].astype(float), variance.data[known].astype(float), freedom)
+    return AnimalMap(variance.with_data(known), voxels, Estimate(*regions[:, rows]))
+
+
+def _pooled_anew(
+    root: Path, runs: Sequence[RunRecord], weights: Mapping[str, float]
+) -> tuple[Volume, Volume, float, np.ndarray]:
+    masks, of_voxels, of_regions = zip(*(_read_fit(root, run) for run in runs), strict=True)
+    mask = union_on_finest_grid(masks)
+    of_voxels = tuple(
+        f.take(nearest_places(m, mask)) for f, m in zip(of_voxels, masks, strict=True)
+    )
+    (voxels,), (regions,) = (
+        pool_runs(parts, list(weights), np.array([list(weights.values())])).contrasts
+        for parts in (of_voxels, of_regions)
+    )
+    freedom = float(np.nanmedian(voxels.degrees_of_freedom))
+    by_region = np.array([regions.effect, regions.variance, regions.degrees_of_freedom])
+    return unmask(voxels.effect, mask), unmask(voxels.variance, mask), freedom, by_region
+
+
+def _read_fit(root: Path, run: RunRecord) -> tuple[Volume, RunFit, RunFit]:
+    def part(kind: str) -> RunFit:
+        values = {field.name: arrays[f"{kind}_{field.name}"] for field in fields(RunFit)}
+        plain = {name: values[name].tolist() for name in ("conditions", "degrees_of_freedom")}
+        return RunFit(**(values | plain))
+
+    path = root / run.files[_FIT_FILE]
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            return Volume(arrays["mask"], arrays["affine"]), part("voxels"), part("regions")
+    except (OSError, ValueError, LookupError, EOFError, BadZipFile) as error:
+        raise InputError(
+            f"{path.name} cannot be read ({error}). Run the participant level again."
+        ) from error
+
+
+def _seed_map(seed: SeedEntry) -> str:
+    """The name of one run's own file."""
+    return f"{seed.file.replace(names.COMBINED, '')}.nii.gz"

@@ -1,0 +1,208 @@
+"""What a kind of model provides, and what each level gives it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import msgspec
+import numpy as np
+
+from macaqueprep.analysis.regions import Atlases
+from macaqueprep.analysis.thresholds import Inference
+from macaqueprep.dataset.behaviour import BehaviourRules
+from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.stored import stored_template
+from macaqueprep.derivatives.surfaces import SurfaceWriter
+from macaqueprep.derivatives.writer import Sidecar, Writer
+from macaqueprep.pipeline.bold.stored_run import ModelInputs
+from macaqueprep.pipeline.job import Job
+from macaqueprep.pipeline.models.cohort import Members
+from macaqueprep.pipeline.models.group_model import ModelTests
+from macaqueprep.records.details import Options, RunDetails
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ResultRecord, RunRecord, TemplateCopy
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output, Steps
+from macaqueprep.settings.flags import MotionRegressors, Settings
+from macaqueprep.settings.output_spaces import SpaceRequest, model_space
+from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.spatial.masks import union_on_finest_grid
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.surface.smoothing import Diffusion
+from macaqueprep.templates.layouts import TemplateFiles
+from macaqueprep.templates.loading import load_template
+
+Fit = TypeVar("Fit")
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The choices that all kinds of model share."""
+
+    space: SpaceRequest
+    atlases: Atlases
+    smoothing_fwhm_mm: float
+    motion_regressors: MotionRegressors
+    confounds: tuple[str, ...]
+    whole_fov: bool
+
+    @classmethod
+    def of(cls, options: Options, root: Path, copy: TemplateCopy) -> "Analysis":
+        """With the output folder's own copy of the template."""
+        return cls(
+            msgspec.convert(options["template space"], SpaceRequest),
+            _atlases(stored_template(root, copy), options["--roi-hemispheres"]),
+            options["--smoothing-fwhm"],
+            options["--motion-regressors"],
+            tuple(options["--confound"]),
+            options["--whole-fov"],
+        )
+
+    @property
+    def smoothing_words(self) -> str:
+        if not self.smoothing_fwhm_mm:
+            return "not smoothed"
+        return f"smoothed within the brain by {self.smoothing_fwhm_mm:g} mm FWHM"
+
+    @property
+    def sidecar(self) -> Sidecar:
+        reference = template_reference(self.space.name)
+        return {"SmoothingFWHM": self.smoothing_fwhm_mm, "SpatialReference": reference}
+
+
+def analysis_options(settings: Settings, copy: TemplateCopy) -> Options:
+    """Animals are compared only in the options that both have.
+
+    So a choice in which they may differ, although an animal's own runs may not, is a key.
+    """
+    return {
+        "template space": msgspec.to_builtins(model_space(settings.output_spaces, copy.space)),
+        "--roi-hemispheres": settings.roi_hemispheres,
+        "--smoothing-fwhm": settings.smoothing_fwhm,
+        "--motion-regressors": settings.motion_regressors,
+        "--confound": list(BehaviourRules.of(settings).confounds),
+        atlas_option(copy): True,
+    }
+
+
+def atlas_option(copy: TemplateCopy) -> str:
+    return " ".join(["atlases", *dict.fromkeys(level.atlas for level in copy.atlases)])
+
+
+@lru_cache(maxsize=1)
+def _atlases(files: TemplateFiles, hemispheres: str) -> Atlases:
+    """An output folder never has two templates or atlases of one name."""
+    return Atlases(load_template(files), hemispheres)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredRun:
+    """A preprocessed run. Its frames are read only if a step has work to do."""
+
+    inputs: ModelInputs
+    analysis: Analysis
+    series: Deferred[Series]
+    regions: Deferred[tuple[np.ndarray, np.ndarray]]  # (frame, region), and each one's coverage
+    voxels: Deferred[np.ndarray]  # (frame, voxel of its mask), smoothed
+
+
+@dataclass(frozen=True, eq=False)
+class CortexSignals:
+    """Smoothed along the animal's own cortex."""
+
+    signals: np.ndarray  # (frame, vertex that has signal)
+    places: np.ndarray  # among those, for each vertex of the cortex; -1 if it has none
+    diffusion: Diffusion
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """What a kind of model made of one run."""
+
+    fit: object  # None if the run has nothing to give
+    options: Options = field(default_factory=dict)  # of its own, beside those of `Analysis`
+    findings: Sequence[Finding] = ()  # for the combined result
+    has_failed: bool = False  # it should have had a fit
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRun(Generic[Fit]):
+    name: str
+    sources: Sequence[str]
+    mask: Volume
+    fit: Fit
+    on_cortex: Any  # None if it was not fitted there
+
+
+@dataclass(frozen=True, eq=False)
+class RunSet(Generic[Fit]):
+    """The runs of one result, whether of a session, of several or of the whole animal."""
+
+    runs: Sequence[FittedRun[Fit]]
+    masks: Sequence[Volume]  # also of those that have no fit
+    analysis: Analysis
+    is_mion: bool
+    inference: Inference
+
+    @cached_property
+    def mask(self) -> Volume:
+        return union_on_finest_grid(self.masks)
+
+    def writer(self, out: Output[Any], runs: Iterable[FittedRun[Fit]] | None = None) -> Writer:
+        """Its sidecars name these runs, or all."""
+        return replace(out.writer, sources=[s for run in runs or self.runs for s in run.sources])
+
+    def on_cortex(
+        self, out: Output[Any], mesh: CommonMesh
+    ) -> tuple[list[FittedRun[Fit]], SurfaceWriter, str]:
+        """The runs that were fitted there, a writer, and its entities after `hemi-`."""
+        runs = [run for run in self.runs if run.on_cortex is not None]
+        if len(runs) < len(self.runs):
+            message = f"The maps on the surface draw on only {len(runs)} of the {len(self.runs)}"
+            out.findings.append(Finding("warn", "surfaces", f"{message} runs."))
+        entities = f"space-{self.analysis.space.name}_den-{mesh.density}_"
+        return runs, SurfaceWriter(self.writer(out, runs), TEMPLATE_SPACE_CODE, entities), entities
+
+    @property
+    def cortex_words(self) -> str:
+        fwhm_mm = self.analysis.smoothing_fwhm_mm
+        smoothing = f"smoothed along it by {fwhm_mm:g} mm FWHM" if fwhm_mm else "not smoothed"
+        return f"at each vertex of the cortex, from series that were {smoothing}"
+
+
+@dataclass(frozen=True, eq=False)
+class AnimalSet:
+    """The animals of one result of the group. They share their options."""
+
+    members: Members
+    atlases: Atlases
+    inference: Inference
+    tests: ModelTests | None
+    record: ResultRecord  # of the group's result, to add to
+    writer: Writer
+
+
+@dataclass(frozen=True)
+class ModelKind:
+    """The functions that take an `Output` first are steps."""
+
+    name: str  # in records and messages
+    label: str  # in the names of the runs' stored fits
+    # None if the call does not ask for it. The job has just this run.
+    fit_run: Callable[[StoredRun, Job, Steps[RunDetails]], Fitted | None]
+    combine_runs: Callable[[Output[Any], Deferred[RunSet[Any]], Any], None]
+    combine_animals: Callable[[AnimalSet], None]
+    # What `combine_runs` needs of the call. It is kept in the result's record, as JSON.
+    request: Callable[[Job], object] = lambda job: None
+    fit_on_cortex: Callable[[Output[RunDetails], Deferred[CortexSignals], Any], object] | None = (
+        None
+    )
+    combine_on_cortex: (
+        Callable[[Output[Any], Deferred[RunSet[Any]], Any, Deferred[CommonMesh]], None] | None
+    ) = None
+    # Faults that only several runs show. Each finding holds the run whose name it comes with.
+    judge_runs: Callable[[Path, Sequence[RunRecord]], Iterable[tuple[str, Finding]]] | None = None
+    rank: int = 100  # the lowest is fitted first, and comes first in the report

@@ -1,0 +1,159 @@
+"""The group's average surfaces, its thickness maps, and one table of all animals."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from macaqueprep.derivatives.anatomy import read_warp
+from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.surfaces import (
+    TABLE_COLUMNS,
+    SurfaceWriter,
+    read_hemisphere,
+    read_map,
+)
+from macaqueprep.derivatives.writer import atlas_entities, group_writer
+from macaqueprep.pipeline.models.cohort import Cohort, with_like_options
+from macaqueprep.pipeline.models.group_model import ModelTests
+from macaqueprep.records import names
+from macaqueprep.records.details import Options
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import AnatomyRecord, ResultRecord
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.surface.group_means import animal_means, mean_hemisphere
+from macaqueprep.surface.smoothing import inflated
+from macaqueprep.templates.model import Hemisphere, Template
+
+Anatomies = dict[str, list[AnatomyRecord]]  # by animal: one, or one for each session
+
+
+def with_surfaces(cohort: Cohort) -> Anatomies:
+    found = {
+        animal.label: [
+            a for a in animal.anatomies if a.is_usable and a.details.surface_fwhm_mm is not None
+        ]
+        for animal in cohort.included
+    }
+    return {label: anatomies for label, anatomies in found.items() if anatomies}
+
+
+def combine_surfaces(
+    root: Path, cohort: Cohort, template: Template, record: ResultRecord, tests: ModelTests | None
+) -> None:
+    """Each animal counts once, however many sessions it has."""
+    found = with_surfaces(cohort)
+    sessions = {
+        f"{label}_ses-{anatomy.details.session}" if anatomy.details.session else label: (
+            label,
+            anatomy,
+        )
+        for label, anatomies in found.items()
+        for anatomy in anatomies
+    }
+    kept = with_like_options(sessions, lambda own: _surface_options(own[1]), record.findings)
+    record.findings += _judge(cohort, found)
+    animals: Anatomies = {}
+    for label, anatomy in kept.values():
+        animals.setdefault(label, []).append(anatomy)
+    files = [[StoredFiles(root, a.files) for a in anatomies] for anatomies in animals.values()]
+    fwhm_mm = next(iter(kept.values()))[1].details.surface_fwhm_mm
+    record.details.subjects = list(animals)
+    record.details.smoothing_fwhm_mm = fwhm_mm
+    record.methods.append("Cortical thickness was averaged at corresponding vertices.")
+    writer = group_writer(root, record)
+    outputs = SurfaceWriter(writer, TEMPLATE_SPACE_CODE, record.details.space)
+    meshes = []
+    smoothed = []
+    for side in "LR":
+        pair = mean_hemisphere(_in_template(files, side, template.space))
+        description = "The mean of the animals' surfaces, each warped to the template."
+        outputs.meshes(side, pair, inflated(pair.middle), description)
+        for name, width_mm in (("thickness", 0), (names.SMOOTHED_THICKNESS, fwhm_mm)):
+            maps = animal_means(
+                [[read_map(f, side, f"{name}.shape.gii") for f in a] for a in files]
+            )
+            sidecar = {
+                "Description": "Over the animals in which a vertex was measured (tlaplace).",
+                "SmoothingFWHM": width_mm,
+                "SpatialReference": template_reference(template.space),
+                "Units": "mm",
+            }
+            for statistic, values in (("mean", maps.mean(axis=1)), ("sd", maps.std(axis=1))):
+                outputs.shape(side, names.over_animals(statistic, name), values, sidecar)
+            relative = {
+                "Description": "The coefficient of variation: the SD over the mean.",
+                "Units": "1",
+            }
+            variation = maps.std(axis=1) / maps.mean(axis=1)
+            outputs.shape(side, names.over_animals("cv", name), variation, sidecar | relative)
+        meshes.append(pair.middle)
+        smoothed.append(maps.to_numpy())
+        sidecar = {"Description": "The number of animals in which a vertex was measured."}
+        outputs.shape(side, "stat-count_thickness", maps.count(axis=1), sidecar)
+    if tests:
+        common = {"SmoothingFWHM": fwhm_mm, "SpatialReference": template_reference(template.space)}
+        tests.of_thickness(meshes, dict(zip(animals, np.vstack(smoothed).T, strict=True)), common)
+    if tables := list(_labelled_tables(root, animals, template)):
+        table = pd.concat(tables, ignore_index=True)
+        unused = ["session_id"] if table["session_id"].isna().all() else []
+        writer.table("desc-surface_morph", table.drop(columns=unused), TABLE_COLUMNS)
+        if tests:
+            tests.of_regions(
+                "Thickness of regions", "desc-thicknessModel_morph", table, "thickness_mm", "mm"
+            )
+
+
+def _judge(cohort: Cohort, found: Anatomies) -> Iterator[Finding]:
+    if lacking := [f"sub-{a.label}" for a in cohort.included if a.label not in found]:
+        message = f"These have no surfaces: {', '.join(lacking)}. Process them with --surfaces."
+        yield Finding("warn", "left-out", message)
+    doubted = [
+        f"sub-{label}"
+        for label, anatomies in found.items()
+        if any(anatomy.details.has_surface_doubts for anatomy in anatomies)
+    ]
+    if doubted:
+        message = f"The surfaces of {', '.join(doubted)} have warnings. Read those first."
+        yield Finding("warn", "animals", message)
+
+
+def _surface_options(anatomy: AnatomyRecord) -> Options:
+    details = anatomy.details
+    assert details.surfaces
+    return {
+        "template mesh": details.surfaces.mesh,
+        "--surface-fwhm": details.surface_fwhm_mm,
+        "way of placing the pial surface (with or without a T2w)": details.surfaces.used_t2w,
+        "version of the surface fit": bool(anatomy.methods),  # 0.1.0 wrote none
+        **details.options,
+    }
+
+
+def _in_template(
+    files: Sequence[Sequence[StoredFiles]], side: str, space: str
+) -> Iterator[tuple[Hemisphere, int]]:
+    """One session at a time, since each needs its warp in memory."""
+    for sessions in files:
+        for own in sessions:
+            pair = read_hemisphere(own, side).moved(read_warp(own, space).moving_to_fixed)
+            yield pair, len(sessions) * len(files)
+
+
+def _labelled_tables(root: Path, animals: Anatomies, template: Template) -> Iterator[pd.DataFrame]:
+    for label, anatomies in animals.items():
+        for anatomy in anatomies:
+            session = anatomy.details.session
+            for level in template.parcellations:
+                name = f"{atlas_entities(level)}_desc-surface_morph"
+                if f"{name}.tsv" in anatomy.files:
+                    table = StoredFiles(root, anatomy.files).table(name)
+                    heads = {
+                        "participant_id": f"sub-{label}",
+                        "session_id": session and f"ses-{session}",
+                        "atlas": level.atlas,
+                        "scale": level.level,
+                    }
+                    yield pd.DataFrame(heads, table.index).join(table)

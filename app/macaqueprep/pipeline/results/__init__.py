@@ -1,1 +1,0 @@
-"""Results that draw on several runs of one animal."""

@@ -1,0 +1,214 @@
+"""Whether what an animal's record lists still holds. Every reader of a record asks here.
+
+A scan holds while its raw files have the digests that it lists. A run also needs its anatomy to
+hold, and a result its runs.
+"""
+
+import copy
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path, PurePosixPath
+
+from macaqueprep.dataset.scans import entities_of
+from macaqueprep.dataset.study_table import StudyTable
+from macaqueprep.records.details import Review
+from macaqueprep.records.findings import Finding, some_of
+from macaqueprep.records.quality import (
+    AnatomyRecord,
+    ResultRecord,
+    RunRecord,
+    SubjectRecord,
+    digest_of,
+)
+from macaqueprep.records.reviews import judge_review, mark_left_out
+from macaqueprep.records.versions import flawed_version, judge_versions
+from macaqueprep.resume.digests import Digests
+
+Scan = AnatomyRecord | RunRecord
+
+
+def raw_digests(root: Path, paths: Iterable[str], digests: Digests) -> dict[str, str]:
+    return {path: digests.of(root / path)[:16] for path in paths}
+
+
+def checked_against_raw(
+    stored: SubjectRecord, table: StudyTable, digests: Digests, output_dir: Path
+) -> SubjectRecord:
+    """A copy without the runs that were removed or renamed, in which changed scans say so.
+
+    A folder that is missing as a whole, or a link to nothing, may only be elsewhere for now. Such
+    scans stay, as unchecked, until their outputs are taken away too.
+    """
+    record = copy.deepcopy(stored)
+    listed = {path for row in table.rows.values() for path in row.images}
+
+    def is_absent(path: str) -> bool:
+        place = table.root / path
+        is_removed = place.parent.is_dir() and not os.path.lexists(place)
+        return not (is_removed or os.access(place, os.R_OK))
+
+    def has_moved(scan: Scan, path: str) -> bool:
+        present = (own for own in listed if not is_absent(own))
+        known = scan.details.inputs.get(path)
+        return path not in listed and known in raw_digests(table.root, present, digests).values()
+
+    def can_check(scan: Scan, place: Path) -> bool:
+        return place.exists() or not (scan.details.is_unchecked or place.is_symlink())
+
+    for scan in record.scans:
+        details = scan.details
+        images = details.sources if isinstance(scan, RunRecord) else _images_of(scan)
+        absent = [path for path in images if is_absent(path)]
+        has_outputs = any((output_dir / name).exists() for name in scan.files.values())
+        details.is_unchecked = has_outputs and not all(has_moved(scan, path) for path in absent)
+        row = table.rows.get(scan.name)
+        paths = dict.fromkeys([*details.inputs, *(row.files if row and details.inputs else ())])
+        if isinstance(scan, RunRecord) and scan.details.events_digest is None:
+            paths = dict.fromkeys(path for path in paths if "events" not in path.split("_")[-1])
+        now = raw_digests(
+            table.root, (p for p in paths if can_check(scan, table.root / p)), digests
+        )
+        changed = [path for path, digest in now.items() if digest != details.inputs.get(path)]
+        if scan.files:
+            changed += details.changed_inputs if details.is_unchecked else absent
+        details.changed_inputs = tuple(dict.fromkeys(changed))
+    record.runs = [run for run in record.runs if run.name in table.rows or run.details.is_unchecked]
+    record.unprocessed = [name for name in uncovered(record, table) if name not in record.skipped]
+    return record
+
+
+def uncovered(record: SubjectRecord, table: StudyTable) -> list[str]:
+    """The names of the rows that are part of no scan of the record."""
+    names = {run.name for run in record.runs}
+    names |= {PurePosixPath(path).name for own in record.anatomies for path in _images_of(own)}
+    return [name for name in table.rows if name not in names]
+
+
+def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
+    """A copy in which each entry says whether it counts, whether it holds, and what it lacks."""
+    record = copy.deepcopy(stored)
+    mark_left_out(record.anatomies, record.runs, review)
+    for anatomy in record.anatomies:
+        anatomy.details.why_outdated = _why_changed(anatomy)
+        anatomy.details.lacks = tuple(
+            name
+            for name in (record.unprocessed if anatomy.details.inputs else ())
+            if ".nii" in name and anatomy.details.session in (None, entities_of(name).get("ses"))
+        )
+    for run in record.runs:
+        run.details.why_outdated = _why_changed(run) or _why_misplaced(run, record.anatomies)
+    runs = {run.name: run for run in record.runs}
+    for result in record.results:
+        reasons = (_why_not_held(result, name, runs.get(name)) for name in result.details.inputs)
+        result.details.why_outdated = next(filter(None, reasons), "")
+        result.details.lacks = () if flawed_version(result) else tuple(_lacking(result, record))
+    record.standing = [
+        *judge_scans(record),
+        *judge_versions(record.entries),
+        *judge_review(record, review),
+    ]
+    return record
+
+
+def is_same(first: SubjectRecord, second: SubjectRecord) -> bool:
+    return digest_of(first.as_json()) == digest_of(second.as_json())
+
+
+def belongs_in(result: ResultRecord, name: str, session: str | None) -> bool:
+    """Whether a run has the session and the name for it. Its contrast agent may still differ."""
+    details, own = result.details, entities_of(name)
+    named = details.entities
+    return (
+        (not details.sessions or session in details.sessions)
+        and name not in details.unchosen
+        and all(own.get(key) == named.get(key) for key in ("task", "acq", "rec"))
+        and named.get("ce") in (own.get("ce"), f"{own.get('ce', '')}MION")
+    )
+
+
+def animal_digest(record: SubjectRecord) -> str:
+    """Of all in a judged record that the group level can draw on."""
+    entries = [entry.as_json() for entry in record.entries]
+    for entry in entries:
+        for key in ("is_unchecked", "earlier_command"):
+            entry["details"].pop(key, None)
+    return digest_of(entries)
+
+
+def _images_of(anatomy: AnatomyRecord) -> list[str]:
+    details = anatomy.details
+    return list(dict.fromkeys([*details.sources, *(p for p in details.inputs if ".nii" in p)]))
+
+
+def _why_changed(scan: Scan) -> str:
+    names = [PurePosixPath(path).name for path in scan.details.changed_inputs]
+    return f"{some_of(names)} changed in the dataset" if names else ""
+
+
+def _why_misplaced(run: RunRecord, anatomies: Sequence[AnatomyRecord]) -> str:
+    details = run.details
+    if not run.files:
+        return ""
+    for anatomy in anatomies:
+        if anatomy.details.fingerprint == details.anatomy_fingerprint:
+            surfaces = {anatomy.details.surfaces, details.surfaces} - {None}
+            if len(surfaces) < 2:
+                return anatomy.details.why_outdated
+    return "it was made from another anatomical result than the one now in anat/"
+
+
+def _why_not_held(result: ResultRecord, name: str, run: RunRecord | None) -> str:
+    if run is None:
+        return f"{name} is no longer in the dataset"
+    if run.is_rejected:
+        return f"it still includes {name}, which was rejected"
+    if run.details.why_outdated:
+        return f"{name} is outdated ({run.details.why_outdated})"
+    if not run.is_usable or run.details.duplicate_of:
+        return f"it still includes {name}, which {'is held' if run.is_held else 'no longer counts'}"
+    if run.digest_for(result.details.kind) != result.details.inputs[name]:
+        return f"{name} was processed again, with other files or flags"
+    return ""
+
+
+def _lacking(result: ResultRecord, record: SubjectRecord) -> Iterator[str]:
+    details = result.details
+    alike = (details.kind, list(details.sessions))
+    placed = {
+        name
+        for other in record.results
+        if (other.details.kind, list(other.details.sessions)) == alike
+        for name in other.details.inputs
+    }
+    for run in (run for run in record.runs if run.name not in placed):
+        own = run.details
+        has_agent = (own.contrast_agent == "MION") == (details.agent == "MION")
+        counts = run.is_usable and has_agent and not own.duplicate_of
+        may_count = own.why_outdated and not (run.is_rejected and not own.rejected_by_rule)
+        if (counts or may_count) and belongs_in(result, run.name, run.session):
+            yield run.name
+    for name in record.unprocessed:
+        if ".nii" not in name and belongs_in(result, name, entities_of(name).get("ses")):
+            yield name
+
+
+def judge_scans(record: SubjectRecord) -> Iterator[Finding]:
+    """Those of a judged record that are outdated, incomplete or unchecked."""
+    again = "Run the participant level on them."
+    reasons: dict[str, list[str]] = {}
+    for scan in record.scans:
+        if scan.details.why_outdated and not scan.is_rejected:
+            reasons.setdefault(scan.details.why_outdated, []).append(scan.name)
+        if lacks := scan.details.lacks:
+            yield Finding("warn", "outdated", f"The {scan.name} lacks {some_of(lacks)}. {again}")
+    for reason, names in reasons.items():
+        message = f"These are outdated, and enter no statistic, since {reason}: {some_of(names)}."
+        yield Finding("warn", "outdated", f"{message} {again}")
+    if unchecked := [scan for scan in record.scans if scan.details.is_unchecked]:
+        folders = {str(PurePosixPath(next(iter(s.files.values()))).parent): 0 for s in unchecked}
+        message = (
+            f"The raw data of {some_of([scan.name for scan in unchecked])} is absent, so it could "
+            "not be checked, and the stored results are used as they are. If you have removed it "
+            f"for good, move {', '.join(folders)} out of the output folder, and run again."
+        )
+        yield Finding("warn", "unchecked", message)
