@@ -54,9 +54,9 @@ def check_all(check):
     """Records every row before it fails, since the runs behind one test are costly."""
     missed = []
 
-    def record(*row):
+    def record(*row, floor=None):
         try:
-            check(*row)
+            check(*row, floor=floor)
         except AssertionError as error:
             missed.append(str(error).splitlines()[0])
 
@@ -87,9 +87,8 @@ def test_a_response_is_kept_however_still_the_head(lab, process, check_all, figu
         active, z = lab.back_of_cortex(extent / 100), results.map()
         inside, edge = results.responsive(active), results.quiet_edge(active)
         kept = z[inside].mean() / results.true_model_z(course, inside, motions[number]).mean()
-        # The target is 0.9. One run at 0.1 mm misses it, as the manual says.
-        target = (">=", 0.9 if motion_mm < 0.1 else 0.88)
-        check_all(f"{name}: mean z over the true model's", kept, *target)
+        floor = None if motion_mm < 0.1 else 0.88
+        check_all(f"{name}: mean z over the true model's", kept, ">=", 0.9, floor=floor)
         # Leaving motion out gives a higher z, but false activation once the head really moves.
         kept = z[inside].mean() / results.true_model_z(course, inside).mean()
         if motion_mm < 0.1:
@@ -98,8 +97,8 @@ def test_a_response_is_kept_however_still_the_head(lab, process, check_all, figu
             figure(f"{name}: over that of a model without motion", kept)
         rates.append([ex.passing(z[edge], p) for p in (0.05, 0.001)])
         # At 0.1 mm, a large response leaks about 0.006 mm into the estimate. The manual says so.
-        target = ("<=", 0.07 if motion_mm < 0.1 else 0.11)
-        check_all(f"{name}: edge voxels at p < 0.05", rates[-1][0], *target)
+        floor = None if motion_mm < 0.1 else 0.11
+        check_all(f"{name}: edge voxels at p < 0.05", rates[-1][0], "<=", 0.07, floor=floor)
         if motion_mm <= 0.01:
             # A response in most of the cortex does make its regions correlate, and that is told.
             warnings = results.warnings_but("connectivity" if extent == 25 else None)
@@ -176,18 +175,19 @@ def test_corrected_warps_connect_no_regions_and_keep_a_response(lab, process, ch
         n_modes = results_of(task).confounds.filter(like="distortion_mode").shape[1]
         check_all(f"Warps ({task}): modes regressed", n_modes, ">", 0)
         excess = percentile(task) - percentile("still")
-        # The target is 0.08. Where every frame has a shape of its own, the noise of the fit itself
-        # has too many modes to regress, and the manual says that it is missed.
-        limit = 0.13 if task == "own" else 0.08
-        check_all(f"Warps ({task}): that percentile over the still run's", excess, "<=", limit)
+        # Where every frame has a shape of its own, the fit's noise has too many modes to regress.
+        floor = 0.13 if task == "own" else None
+        check_all(
+            f"Warps ({task}): that percentile over the still run's", excess, "<=", 0.08, floor=floor
+        )
     results = results_of("active")
     z, inside = results.map(), results.responsive(active)
     kept = z[inside].mean() / results.true_model_z(course, inside).mean()
     # This true model regresses no warp. Regressing them in full keeps under half of its z.
-    check_all("A response under warps: mean z over the true model's", kept, ">=", 0.85)
+    check_all("A response under warps: mean z over the true model's", kept, ">=", 0.9, floor=0.85)
     edge = ex.passing(z[results.quiet_edge(active)], 0.05)
     # A response leaks into the warps by about 0.005 mm, which the manual gives as a limit.
-    check_all("A response under warps: edge voxels at p < 0.05", edge, "<=", 0.11)
+    check_all("A response under warps: edge voxels at p < 0.05", edge, "<=", 0.07, floor=0.11)
 
 
 def test_equal_activity_of_unequal_length_makes_no_contrast(lab, process, check_all):

@@ -66,15 +66,15 @@ def test_modulators_f_contrasts_and_lags(real_data, check, figure, noise, agent)
         figure(f"{noise}, {agent}, {kind}: at p < 0.05; 0.001", f"{at_05:.1%}; {at_001:.2%}")
     worst = np.max(list(rates.values()), axis=0)
     # The many regressors of a time course hide part of a narrow peak from the noise model.
-    most = 0.1 if noise == "breathing" else 0.07
-    check(f"{noise}, {agent}: the worst of those at p < 0.05", worst[0], "<=", most)
-    check(f"{noise}, {agent}: the worst of those at p < 0.001", worst[1], "<=", 0.005)
+    floor = 0.1 if noise == "breathing" else 0.07
+    check(f"{noise}, {agent}: the worst of those at p < 0.05", worst[0], "<=", 0.065, floor=floor)
+    check(f"{noise}, {agent}: the worst of those at p < 0.001", worst[1], "<=", 0.003, floor=0.005)
 
 
 @pytest.mark.validation
 @pytest.mark.parametrize("kind", null.KINDS)
 @pytest.mark.parametrize("noise", ["1/f", "breathing", "ventilator"])
-def test_simulated_noise(check, figure, noise, kind):
+def test_simulated_noise(check, noise, kind):
     random = np.random.default_rng(0)
     rates = np.array(
         [
@@ -86,8 +86,8 @@ def test_simulated_noise(check, figure, noise, kind):
     check(f"{name}: designs that are warned of", is_warned.sum(), "<=", 20 * (noise != "1/f"))
     if noise == "ventilator":
         # A strictly regular wave at the task's own frequency is the same as a response.
-        figure(f"{name}: at p < 0.05, with those", rates[:, 0].mean())
-        figure(f"{name}: at p < 0.001, with those", rates[:, 1].mean())
+        check(f"{name}: at p < 0.05, with those", rates[:, 0].mean(), "<=", 0.065)
+        check(f"{name}: at p < 0.001, with those", rates[:, 1].mean(), "<=", 0.003, floor=0.005)
         rates = rates[~is_warned]
     hold(check, name, *rates.mean(axis=0)[:2])
 

@@ -132,8 +132,9 @@ def test_fir_a_modulator_and_single_trials(tmp_path, template, template_dir, che
     )
     results, prefix = ex.Results(output, template, "a"), f"{output}/sub-1/func/sub-1_task-a"
     inside = results.shares(graded) > 0.95
-    # Partial volume dilutes both effects alike, so the slope is told against the main effect.
     slope, main = (results.map(name, "effect")[inside].mean() for name in ("stimXSize", "stim"))
+    check("Modulator, whole command: error of its slope", abs(slope / 2 - 1), "<", 0.1, floor=0.2)
+    # Partial volume dilutes both effects alike, so the slope is also told against the main effect.
     kept = main / (1 + 2 * np.mean(np.hstack(sizes)))
     figure("Modulator, whole command: share kept of the main effect", kept)
     check(

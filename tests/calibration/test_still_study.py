@@ -78,9 +78,13 @@ def test_a_large_response_is_kept_and_makes_no_motion(still):
 
 
 @pytest.mark.parametrize("model", ["", "model-random_"])
-def test_equal_activity_of_unequal_length_makes_no_contrast(still, model):
+def test_equal_activity_of_unequal_length_makes_no_contrast(still, check, model):
     z = still.results.map("difference", model=model)[still.inside]
-    assert 0.02 < ex.passing(z, 0.05) < 0.09
+    name = (
+        f"Still phantom, {'random' if model else 'fixed'} effects: voxels that differ at p < 0.05"
+    )
+    check(name, ex.passing(z, 0.05), "<", 0.07, floor=0.09)
+    check(name, ex.passing(z, 0.05), ">", 0.03, floor=0.02)
 
 
 def test_four_runs_get_random_effects_that_do_not_yet_lead_the_report(still):

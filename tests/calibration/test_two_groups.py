@@ -83,12 +83,19 @@ def test_the_patch_and_the_effect_of_age_are_found_in_their_places(herd, correct
             f"{words}, {correction}: share of the patch's core found",
             passing[side][is_core].mean(),
             ">",
-            0.7,
+            0.8,
+            floor=0.7,
         )
         share = passing[side][is_near].sum() / (passing["L"].sum() + passing["R"].sum())
         # A false discovery rate holds on average over studies, and this is one.
-        least = 0.75 if correction == "fdr" else 0.95
-        check(f"{words}, {correction}: share of what is found near the patch", share, ">", least)
+        aim, floor = (0.85, 0.75) if correction == "fdr" else (0.95, None)
+        check(
+            f"{words}, {correction}: share of what is found near the patch",
+            share,
+            ">",
+            aim,
+            floor=floor,
+        )
         check(
             f"{words}: least family-wise p", np.nanmin(read(side, term, "pFWE")[is_core]), "<", 0.05
         )

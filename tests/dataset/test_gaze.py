@@ -54,7 +54,11 @@ def test_timestamps_are_the_clock(root, rate_hz, stated_hz, share_dropped, units
     assert np.flatnonzero(np.isnan(fixation)).tolist() == [10, 11, 12, 13, 14]
     error = np.nanmax(np.abs(fixation - ~LAPSE))
     check(
-        f"Stamped gaze at {rate_hz} Hz, {share_dropped:.0%} dropped: worst frame", error, "<", 0.03
+        f"Stamped gaze at {rate_hz} Hz, {share_dropped:.0%} dropped: worst frame",
+        error,
+        "<",
+        0.02,
+        floor=0.03,
     )
 
 

@@ -91,7 +91,8 @@ def test_t2w_alone_and_beside_a_t1w(varied, real_data, check):
         "T2w alone: mask Dice with the T1w's, sub-02",
         dice(moved, sitk.GetArrayFromImage(other) > 0),
         ">=",
-        0.949,  # the target is 0.95, and the manual says that it is missed
+        0.95,
+        floor=0.949,
     )
     ratio, tissues = (
         voxels(anat(varied, "02", f"{n}.nii.gz")) for n in ("stat-T1wOverT2w_anatmap", "dseg")
@@ -301,6 +302,8 @@ def test_meshes_thickness_and_denoising(real_data, run_macaqueprep, tmp_path, ch
         check(f"DiReCT on sub-03: {name}, mm", thickness_mm, ">=", 1.5)
     check("DiReCT on sub-03: the thickest lobe, mm", lobes.max(), "<=", 2.6)
     assert lobes.argmax() == 0
+    excess_mm = lobes["Occipital"] - lobes.min()
+    check("DiReCT on sub-03: occipital over the thinnest lobe, mm", excess_mm, "<=", 0, floor=0.3)
 
 
 def other_template(real_data, name, folder):

@@ -24,8 +24,9 @@ pytestmark = pytest.mark.validation
 DIMPLES = {"L": ([-15, 22, 35], 2.0), "R": ([22, 3, 30], 1.5)}
 # By side: a region of CHARM's level 3, and the surface that gives way.
 THINNED = {"L": ("M1/PM", "pial"), "R": ("area_7_in_IPL", "white")}
-# In percent. The aim is 3, and docs/validation.md says why thin white blades miss it.
-MOST_ERROR = {"thin5": 3, "thin10": 3, "thick5": 6, "thick10": 10}
+# In percent. docs/validation.md says why thin white blades miss the aim.
+ERROR_AIM = 3
+ERROR_FLOORS = {"thin5": 3, "thin10": 3, "thick5": 6, "thick10": 10}
 FAT_MM = [9, 42, 19.5]
 SLABS_MM = {"top": (18, 38), "middle": (2, 20)}
 
@@ -98,7 +99,13 @@ def test_grey_and_white_volumes(drawn, check, figure, label):
     errors = volume_errors(drawn.out, label, drawn.brains[label.rstrip("0123456789")])
     figure(f"{label}: errors (%)", ", ".join(f"{k} {v:+.1f}" for k, v in errors.items()))
     worst = max(map(abs, errors.values()))
-    check(f"{label}: larger error of the two volumes (%)", worst, "<=", MOST_ERROR[label])
+    check(
+        f"{label}: larger error of the two volumes (%)",
+        worst,
+        "<=",
+        ERROR_AIM,
+        floor=ERROR_FLOORS[label],
+    )
 
 
 def check_thinning(output, brains, check, figure, how):
@@ -124,7 +131,7 @@ def check_thinning(output, brains, check, figure, how):
         f"{(changes >= 2).sum()} of {changes.count()}",
     )
     figure(f"Other regions {how}: median change (%)", changes.median())
-    check(f"Largest change of another region {how} (%)", changes.max(), "<", 3.5)  # the aim is 2
+    check(f"Largest change of another region {how} (%)", changes.max(), "<", 2, floor=3.5)
 
 
 def test_planted_thinning(drawn, check, figure):
@@ -142,7 +149,8 @@ def test_the_same_with_surfaces(drawn, run_macaqueprep, tmp_path, check, figure)
             f"{label}, surfaces: larger error (%)",
             max(map(abs, errors.values())),
             "<=",
-            MOST_ERROR[label],
+            ERROR_AIM,
+            floor=ERROR_FLOORS[label],
         )
     check_thinning(tmp_path, drawn.brains, check, figure, "with surfaces")
 

@@ -57,7 +57,7 @@ def test_ten_kills_at_random_moments(small, tmp_path, check):
         n_broken += len(calls.half_written(output, small.output))
         assert call("macaqueprep", small.root, output, *small.flags).returncode == 0
         n_different += len(calls.differences(output, small.output))
-    check("Calls that SIGKILL reached before their end", n_killed, ">=", 8)
+    check("Calls that SIGKILL reached before their end", n_killed, ">=", 10, floor=8)
     check("Half-written files under a final name", n_broken, "==", 0)
     check("Files that differ from an undisturbed call's, after resuming", n_different, "==", 0)
 

@@ -80,7 +80,7 @@ def test_a_rightly_stated_map_is_kept(request, check, scans, has_magnitude, most
     peaks_mm = PEAKS_MM * (2 if scans == "simulated" else 1)
     factors, _, _ = outcomes(request.getfixturevalue(scans), peaks_mm, [1], has_magnitude)
     name = f"Sound maps, {scans}, {'with' if has_magnitude else 'no'} magnitude"
-    check(f"{name}: changed, of {len(factors)}", np.sum(factors != 1), "<=", most)
+    check(f"{name}: changed, of {len(factors)}", np.sum(factors != 1), "<=", 0, floor=most)
     assert set(factors) <= {0, 1}
 
 
@@ -92,7 +92,8 @@ def test_a_misstated_map_is_no_worse_than_none(request, check, scans, has_magnit
     mistakes = MISTAKES if scans == "simulated" else MISTAKES[:2]
     _, left_mm, raw_mm = outcomes(request.getfixturevalue(scans), (1, 3), mistakes, has_magnitude)
     name = f"{len(raw_mm)} misstated maps, {scans}, {'with' if has_magnitude else 'no'} magnitude"
-    check(f"{name}: most error over no map (mm)", np.max(left_mm - raw_mm), "<", most_mm)
+    added_mm = np.max(left_mm - raw_mm)
+    check(f"{name}: most error over no map (mm)", added_mm, "<", 0.1, floor=most_mm)
     check(f"{name}: error over that of no map, median", np.median(left_mm / raw_mm), "<=", 1)
 
 

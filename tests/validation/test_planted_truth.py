@@ -54,10 +54,11 @@ def test_known_warp(simulated, check):
         )
         tissue_scores.append([dice(found == n, true == n) for n in (1, 2, 3)])
     check("Known 1 mm warp: mean CHARM level 3 Dice, lowest of 3", min(scores), ">=", 0.89)
-    # CSF misses its target of 0.65: NMT's label takes in voxels that are mostly grey.
-    targets = {"GM": 0.86, "WM": 0.81, "CSF": 0.53}
-    for name, score in zip(targets, np.min(tissue_scores, axis=0), strict=True):
-        check(f"Known 1 mm warp: {name} Dice, lowest of 3", score, ">=", targets[name])
+    grey, white, fluid = np.min(tissue_scores, axis=0)
+    check("Known 1 mm warp: GM Dice, lowest of 3", grey, ">=", 0.86)
+    check("Known 1 mm warp: WM Dice, lowest of 3", white, ">=", 0.81)
+    # NMT's label takes in voxels that are mostly grey.
+    check("Known 1 mm warp: CSF Dice, lowest of 3", fluid, ">=", 0.65, floor=0.53)
 
 
 @pytest.mark.parametrize("label", INPUTS)

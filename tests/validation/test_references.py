@@ -48,8 +48,11 @@ def labelled(real_data, run_macaqueprep, tmp_path_factory):
     return root / "out"
 
 
-@pytest.mark.parametrize(("name", "released_mm"), [("Yerkes19", 0.76), ("INIA19", 0.66)])
-def test_landmarks(real_animals, tmp_path, check, figure, name, released_mm):
+@pytest.mark.parametrize(
+    ("name", "aim_mm", "floor_mm"), [("Yerkes19", 0.69, 0.76), ("INIA19", 0.66, 0.66)]
+)
+def test_landmarks(real_animals, tmp_path, check, figure, name, aim_mm, floor_mm):
+    """The aim on Yerkes19 is a tenth under AFNI's 0.77 mm."""
     truth_mm = landmarks_mm("NMTv2")
     flags = ("--from", "T1w", "--to", "NMT", "--participant-label", name)
     ours_mm = warped_mm(real_animals, landmarks_mm(name), tmp_path, *flags)
@@ -59,7 +62,7 @@ def test_landmarks(real_animals, tmp_path, check, figure, name, released_mm):
     figure(f"{name}: mean shift to the right (mm)", shift_mm[0])
     figure(f"{name}: mean error without the mean shift (mm)", mean_mm(ours_mm - shift_mm, truth_mm))
     error_mm = round(mean_mm(ours_mm, truth_mm), 2)
-    check(f"{name}: mean landmark error in NMT (mm)", error_mm, "<=", released_mm)
+    check(f"{name}: mean landmark error in NMT (mm)", error_mm, "<=", aim_mm, floor=floor_mm)
 
 
 def tissue_dice(output, label, labels):
@@ -89,17 +92,13 @@ def test_labelled_brains(labelled, real_data, check, figure):
             scores[label][part] = dice(found, np.isin(labels, numbers))
         figure(f"{stem}: Dice", ", ".join(f"{k} {v:.3f}" for k, v in scores[label].items()))
     means = pd.DataFrame(scores).mean(axis=1)
-    # The aims for the first two are 0.87 and 0.92. docs/validation.md says why they are missed.
-    floors = {
-        "white": 0.83,
-        "cortex": 0.91,
-        "striatum": 0.8,
-        "hippocampus": 0.78,
-        "cerebellum": 0.9,
-    }
+    aims = {"white": 0.87, "cortex": 0.92, "striatum": 0.8, "hippocampus": 0.78, "cerebellum": 0.9}
+    floors = {"white": 0.83, "cortex": 0.91}  # docs/validation.md says why
     figure("Labelled brains: mean Dice of the ventricles", means["ventricles"])
-    for name, floor in floors.items():
-        check(f"Labelled brains: mean Dice of {name}", means[name], ">=", floor)
+    for name, aim in aims.items():
+        check(
+            f"Labelled brains: mean Dice of {name}", means[name], ">=", aim, floor=floors.get(name)
+        )
 
 
 def test_a_whole_head_with_thick_muscle(real_animals, real_data, check):
@@ -149,8 +148,7 @@ def test_into_yerkes19_through_nmt(real_data, run_macaqueprep, borrow, tmp_path,
         apart_mm = np.linalg.norm(first - second, axis=1)
         name = f"sub-{label} in Yerkes19: through NMT against directly"
         figure(f"{name}, median (mm)", np.median(apart_mm))
-        # The aim is 0.5. docs/validation.md says why it is missed.
-        check(f"{name}, mean (mm)", apart_mm.mean(), "<=", 0.7)
+        check(f"{name}, mean (mm)", apart_mm.mean(), "<=", 0.5, floor=0.7)
 
     flags = ("--from", "INIA19", "--to", "Yerkes19")
     found_mm = warped_mm(through, landmarks_mm("INIA19"), tmp_path, *flags)

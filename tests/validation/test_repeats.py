@@ -97,7 +97,7 @@ def test_sound_repeats_are_averaged(heads, check):
             repeat = heads.posed(scanned_again(head.scan.volume, heads.level(head), random))
             results.append(heads.averaged(heads.real(reference), repeat, sessions="ab"))
     findings = [finding for result in results for finding in result.findings]
-    check("Sound repeats that are not averaged, of 30", len(findings), "<=", 1)
+    check("Sound repeats that are not averaged, of 30", len(findings), "<=", 0, floor=1)
     check("Sound repeats that hold their anatomy", sum(f.holds for f in findings), "==", 0)
 
 

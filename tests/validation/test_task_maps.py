@@ -80,7 +80,7 @@ def test_planted_response(one_animal, nmt, check, figure, task):
     )
     figure(f"{task} in {name}: lowest z of its {len(z)} voxels, unsmoothed", z.min())
     # Of 150 noisy voxels, some at the region's blurred edge, the lowest falls either side of 0.
-    check(f"{task} in {name}: share of them with a positive z", np.mean(z > 0), ">=", 0.98)
+    check(f"{task} in {name}: share of them with a positive z", np.mean(z > 0), ">=", 1, floor=0.98)
     check(f"{task} in {name}: mean z", z.mean(), ">", 3)
     check(f"{task} in {name}: amplitude over the planted one", effect.mean() / PERCENT, ">=", 0.85)
     check(f"{task} in {name}: its error", abs(effect.mean() / PERCENT - 1), "<=", 0.15)
@@ -151,8 +151,8 @@ def test_planted_network_under_motion_artefacts(nmt, run_macaqueprep, tmp_path, 
         matrix = table(f"{prefix}_atlas-CHARM_scale-3_stat-pearsoncorrelation_relmat.tsv")
         error = np.abs(matrix.set_index("region").loc[names, names] - truth).max(axis=None)
         # Regressing the global signal shifts every correlation a little.
-        target = ("<=", 0.15 if strategy == "gsr" else 0.1)
-        check(f"Planted network, {strategy}: largest error of r", error, *target)
+        floor = 0.15 if strategy == "gsr" else None
+        check(f"Planted network, {strategy}: largest error of r", error, "<=", 0.1, floor=floor)
     image = nib.load(f"{prefix}_space-NMT31Sym_desc-preproc_bold.nii.gz")
     frames = image.get_fdata(dtype=np.float32)[..., 2:]
     before = [np.tensordot(region_shares(s.mask, nmt.grid, image), frames, 3) for s in signals]
