@@ -23,7 +23,6 @@ BENCHMARKS = (
     "surfaces",
     "calls",
     "scaling",
-    "stages",
     "task_model",
 )
 

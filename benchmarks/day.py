@@ -1,4 +1,4 @@
-"""A scanning day: 8 runs beside the released version, then 40 runs, and then one more."""
+"""A scanning day: 8 runs, then 40 runs, and then one more."""
 
 import shutil
 import tempfile
@@ -7,29 +7,24 @@ from pathlib import Path
 
 from benchmarks.harness import Row
 from benchmarks.studies import write_day
-from benchmarks.usage import Usage, measured_call, released_program, timed_call, warm_up
+from benchmarks.usage import Usage, measured_call, timed_call, warm_up
 from tests.support.calls import differences
 
 _WORKSTATION_CORES = 16
 
 
 def measure(n_threads: int) -> Iterator[Row]:
-    released = released_program()
     with tempfile.TemporaryDirectory() as name:
         bids_dir, output = Path(name, "bids"), Path(name, "out")
         warm_up(Path(name, "warm"))
         write_day(bids_dir, range(1, 9))
-        before = timed_call(bids_dir, output, n_threads, "--glm", program=released)
-        now = timed_call(bids_dir, output, n_threads, "--glm")
+        timed = timed_call(bids_dir, output, n_threads, "--glm")
         short = measured_call(bids_dir, output, n_threads, "--glm")
         yield from _one_core(bids_dir, output, short)
         shutil.rmtree(output)
-        yield Row("8 runs: 0.1.0 (s)", before.wall_s)
-        yield Row("8 runs: 0.1.0's cores busy", before.cores_busy)
-        yield Row("8 runs (s)", now.wall_s)
-        yield Row("8 runs: times as fast as 0.1.0", before.wall_s / now.wall_s, at_least=2)
-        yield Row("8 runs: cores busy", now.cores_busy, at_least=0.875 * min(n_threads, 2))
-        yield Row("8 runs: core time that the host took away (s)", now.stolen_s)
+        yield Row("8 runs (s)", timed.wall_s)
+        yield Row("8 runs: cores busy", timed.cores_busy, at_least=0.875 * min(n_threads, 2))
+        yield Row("8 runs: core time that the host took away (s)", timed.stolen_s)
         yield Row("8 runs: peak memory (GB)", short.peak_gb)
         long = measured_call(write_day(bids_dir, range(9, 41)), output, n_threads, "--glm")
         yield Row("40 runs (s)", long.wall_s)

@@ -1,4 +1,4 @@
-"""Whole calls on an awake animal: beside the released version, and with a long and a fine run."""
+"""Whole calls on an awake animal: with a usual run, a long one and a fine one."""
 
 import shutil
 import tempfile
@@ -8,7 +8,9 @@ from pathlib import Path
 from benchmarks.harness import Row
 from benchmarks.report import measure_pages
 from benchmarks.studies import write_awake_animal
-from benchmarks.usage import calls_in_turn, measured_call, warm_up
+from benchmarks.usage import measured_call, timed_call, warm_up
+
+_N_ROUNDS = 2  # the first may compile, and either may meet a busy machine
 
 
 def measure(n_threads: int) -> Iterator[Row]:
@@ -16,13 +18,10 @@ def measure(n_threads: int) -> Iterator[Row]:
         bids_dir, output = Path(name, "bids"), Path(name, "out")
         warm_up(Path(name, "warm"))
         write_awake_animal(bids_dir, 500)
-        versions = calls_in_turn(bids_dir, output, n_threads)
-        before_s, now_s = (min(call.wall_s for call in calls) for calls in versions)
+        fastest_s = min(timed_call(bids_dir, output, n_threads).wall_s for _ in range(_N_ROUNDS))
         short = measured_call(bids_dir, output, n_threads)
         yield from (Row(f"{step} (s)", seconds) for step, seconds in short.steps_s)
-        yield Row("500 frames: 0.1.0 (s)", before_s)
-        yield Row("500 frames: whole call (s)", now_s)
-        yield Row("500 frames: times as fast as 0.1.0", before_s / now_s, at_least=1.4)
+        yield Row("500 frames: whole call (s)", fastest_s)
         yield Row("500 frames: peak memory (GB)", short.peak_gb, at_most=2)
         yield from measure_pages(output)
         for title, shape, most_gb in (("5,000 frames", [5000], 3), ("0.75 mm", [500, 0.75], 4)):

@@ -17,11 +17,9 @@ from typing import NamedTuple
 
 import psutil
 
-from tests.support import earlier_version
 from tests.support.datasets import NMT_DIR, REPOSITORY, call
 
-OURS = Path(sys.executable).with_name("macaqueprep")
-_N_ROUNDS = 2  # the first may compile, and either may meet a busy machine
+_PROGRAM = Path(sys.executable).with_name("macaqueprep")
 _SAMPLE_S = 0.2
 _SHARED_SAMPLE_S = 1.5
 
@@ -39,32 +37,23 @@ class Usage(NamedTuple):
         return self.cpu_s / self.wall_s
 
 
-def released_program() -> Path:
-    for package in ("app", "reports"):  # as pip does for the release, or its imports would lead
-        compileall.compile_dir(REPOSITORY / package, quiet=1)
-    return earlier_version.install() / "macaqueprep"
-
-
 def warm_up(folder: Path) -> None:
-    """Each version compiles its kernels once after an install, which no timed call should see."""
-    for number, program in enumerate((released_program(), OURS)):
-        mark = REPOSITORY / f"build/compiled-{number}"
-        sources = (REPOSITORY / "app").rglob("*.py") if program == OURS else [program]
-        if not mark.exists() or max(p.stat().st_mtime for p in sources) > mark.stat().st_mtime:
-            call(f"{program}-tools", "demo", folder / str(number), check=True)
-            mark.touch()
+    """The source and the kernels are compiled once, which no timed call should see."""
+    for package in ("app", "reports"):  # as pip does at an install
+        compileall.compile_dir(REPOSITORY / package, quiet=1)
+    mark = REPOSITORY / "build/compiled"
+    changed_s = max(path.stat().st_mtime for path in (REPOSITORY / "app").rglob("*.py"))
+    if not mark.exists() or changed_s > mark.stat().st_mtime:
+        call("macaqueprep-tools", "demo", folder, check=True)
+        mark.parent.mkdir(exist_ok=True)
+        mark.touch()
 
 
 def measured_call(
-    bids_dir: Path,
-    output: Path,
-    n_threads: int,
-    *flags: str,
-    program: Path = OURS,
-    samples_memory: bool = True,
+    bids_dir: Path, output: Path, n_threads: int, *flags: str, samples_memory: bool = True
 ) -> Usage:
     """Sampling takes about 4% of a core from the call. Without it, the peak is NaN."""
-    command = [program, bids_dir, output, "participant", "--template-dir", NMT_DIR, *flags]
+    command = [_PROGRAM, bids_dir, output, "participant", "--template-dir", NMT_DIR, *flags]
     os.sync()  # or the call would wait for the disk to take the dataset that was just written
     before_s = _children_cpu_s()
     watching_s = time.process_time()
@@ -86,24 +75,11 @@ def measured_call(
     return Usage(wall_s, cpu_s, stolen_s, watching_s, peak_bytes / 1e9, steps_s)
 
 
-def timed_call(
-    bids_dir: Path, output: Path, n_threads: int, *flags: str, program: Path = OURS
-) -> Usage:
+def timed_call(bids_dir: Path, output: Path, n_threads: int, *flags: str) -> Usage:
     """With nothing running beside it, and with its results deleted afterwards."""
-    usage = measured_call(
-        bids_dir, output, n_threads, *flags, program=program, samples_memory=False
-    )
+    usage = measured_call(bids_dir, output, n_threads, *flags, samples_memory=False)
     shutil.rmtree(output)
     return usage
-
-
-def calls_in_turn(
-    bids_dir: Path, output: Path, n_threads: int, *flags: str
-) -> tuple[list[Usage], list[Usage]]:
-    """The release's calls and ours. They alternate, so that a slow spell falls on both."""
-    programs = (released_program(), OURS) * _N_ROUNDS
-    calls = [timed_call(bids_dir, output, n_threads, *flags, program=p) for p in programs]
-    return calls[0::2], calls[1::2]
 
 
 def _children_cpu_s() -> float:

@@ -7,10 +7,9 @@ import sys
 from tests.support.datasets import REPOSITORY
 
 COMMITS = {"0.1.0": "4a17b5a", "0.2.0": "742d5ff"}
-VERSION = "0.1.0"  # the one that speed is compared with
 
 
-def install(version=VERSION):
+def install(version):
     """The folder of its commands. It stays in `build/`, and has the libraries that it locked."""
     folder = REPOSITORY / f"build/release-{version}"
     commit = COMMITS[version]
