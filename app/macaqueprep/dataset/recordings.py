@@ -54,10 +54,14 @@ def read_recording(
         return Recording(name, clock, loaded.numeric, loaded.columns, sidecar)
     stamp = next((title for title in _STAMPS if title in table.titles), None)
     loaded = table.load(types | ({stamp: np.float64} if stamp else {}))
-    clock = _clock(name, loaded, stamp, sidecar, findings)
+    stamps = loaded.columns.get(stamp or "")
+    # A `time` that starts again is the time within a trial, and times no sample.
+    is_of_trials = stamp == "time" and (stamps is None or np.any(stamps[1:] < stamps[:-1]))
+    timing = None if is_of_trials else stamp
+    clock = _clock(name, loaded, timing, sidecar, findings)
     titles = [title for title in loaded.numeric if title != _BIDS_STAMP]
     samples = {title: values for title, values in loaded.columns.items() if title != stamp}
-    doubt = None if stamp else _doubt_rate(name, clock, frames[0] * frames[1])
+    doubt = None if timing else _doubt_rate(name, clock, frames[0] * frames[1])
     return Recording(name, clock, titles, samples, sidecar, doubt)
 
 
@@ -90,11 +94,9 @@ def _clock(
             f"{name} needs a sidecar with SamplingFrequency, in hertz, and StartTime, in seconds "
             "from the start of the first frame."
         )
-    stamps = loaded.columns.get(stamp or "")
-    # A `time` that starts again is the time within a trial.
-    if not stamp or (stamp == "time" and (stamps is None or np.any(stamps[1:] < stamps[:-1]))):
+    if not stamp:
         return steady_clock(loaded.n_rows, start_s, 1 / rate_hz)
-    if stamps is None:
+    if (stamps := loaded.columns.get(stamp)) is None:
         raise InputError(
             f"The timestamps of {name} are not plain numbers. Give them in s, ms or us."
         )
