@@ -27,10 +27,7 @@ def read(folder, content):
 @pytest.mark.parametrize(
     "content",
     [
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16")),
         *(CLEAN.replace("\t", delimiter) for delimiter in (",", ";", "   ", " \t ")),
         *(CLEAN.replace("\n", ending) for ending in ("\r\n", "\r", "\t\t\n", "\n\t\t\n\n")),
         *(CLEAN.replace(".", ",").replace("\t", delimiter) for delimiter in "\t;"),
@@ -42,6 +39,12 @@ def read(folder, content):
 )
 def test_every_way_of_saving_gives_the_same_events(tmp_path, content):
     assert read(tmp_path, content) == (EXPECTED, [])
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "cp1252"])
+def test_an_unmarked_encoding_gives_the_same_events_with_a_warning(tmp_path, encoding):
+    events, (finding,) = read(tmp_path, CLEAN.encode(encoding))
+    assert (events, finding.check, "'visagé'" in finding.message) == (EXPECTED, "encoding", True)
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,28 @@ def test_a_rate_that_the_recordings_length_contradicts_holds_the_run(
     assert not any(finding.holds for finding in runs_of(root)[0].behaviour.findings)
 
 
+@pytest.mark.parametrize(("trial_s", "is_held"), [(5, True), (1000, False)])
+def test_a_time_within_trials_does_not_vouch_for_the_stated_rate(root, trial_s, is_held):
+    times_s = np.arange(0, 125, 1 / 240)
+    samples = np.column_stack([times_s % trial_s, eye_at(times_s)])
+    record(root, samples, ["time", *XY], 120, time={"Units": "s"})
+    findings = runs_of(root, confound="fixation")[0].behaviour.findings
+    assert ["about 240 Hz" in f.message for f in findings if f.holds] == [True] * is_held
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1250"])
+@pytest.mark.parametrize("title", ["odměna", "odměna_1", "odměna_12"])
+def test_a_long_recording_is_read_in_one_encoding_which_is_said(root, title, encoding):
+    """The titles shift the place at which the bytes that tell the encoding are cut."""
+    text = f"{title}\tstav\r\n" + "1\tběží\r\n" * 12_500
+    stem(root, 1, "_physio.tsv").write_bytes(text.encode(encoding))
+    stem(root, 1, "_physio.json").write_text('{"SamplingFrequency": 100, "StartTime": 0}')
+    behaviour = runs_of(root)[0].behaviour
+    np.testing.assert_allclose(behaviour.columns[title], 1)
+    n_guesses = sum(finding.check == "encoding" for finding in behaviour.findings)
+    assert n_guesses == (encoding in ("utf-16-be", "cp1250"))
+
+
 @pytest.mark.parametrize("has_pupil", [True, False])
 @pytest.mark.parametrize(("noise_deg", "shut_s"), [(0.01, 40), (0.01, 90), (0.04, 60)])
 def test_an_analogue_line_that_holds_its_last_gaze_is_no_fixation(

@@ -1,6 +1,7 @@
 """Text files in other code pages, and those that are far too large."""
 
 import json
+import re
 from itertools import combinations
 
 import pytest
@@ -14,7 +15,11 @@ from tests.support.datasets import make_tree
 
 HEADER = "onset\tduration\ttrial_type\n"
 RUSSIAN = ["обезьяны", "тела", "Фрукты", "шум", "вознаграждение", "левое поле", "отдых"]
+GERMAN = ["Gesichter", "Körper", "Früchte", "Geräusch", "Größe", "Belohnung"]
+FRENCH = ["visages", "récompense", "à gauche", "objets mêlés", "écran", "repos"]
 LABELS = {
+    "cp1250": ["obličeje", "těla", "ovoce", "šum", "odměna", "levé pole", "předměty"],
+    "cp1252": GERMAN,
     "cp1251": RUSSIAN,
     "koi8_r": RUSSIAN,
     "cp866": RUSSIAN,
@@ -25,8 +30,8 @@ LABELS = {
 }
 
 
-def events_text(names):
-    return HEADER + "".join(f"{20 * n}\t6\t{name}\n" for n, name in enumerate([*names, *names]))
+def events_text(names, n_blocks=2):
+    return HEADER + "".join(f"{20 * n}\t6\t{x}\n" for n, x in enumerate(n_blocks * list(names)))
 
 
 def read(folder, content):
@@ -37,28 +42,53 @@ def read(folder, content):
 
 @pytest.mark.parametrize("encoding", LABELS)
 def test_other_code_pages_are_read_and_the_guess_is_said(tmp_path, encoding):
-    sets = list(combinations(LABELS[encoding], 2))
-    results = [read(tmp_path, events_text(names).encode(encoding)) for names in sets]
-    assert all("had to be guessed" in said for _, said in results)
-    n_right = sum(
-        found == [*names, *names] for (found, _), names in zip(results, sets, strict=True)
-    )
-    assert n_right >= 0.8 * len(sets)  # two words can be too few to tell
-    everything = read(tmp_path, events_text(LABELS[encoding]).encode(encoding))[0]
-    assert everything == 2 * LABELS[encoding]
+    names = LABELS[encoding]
+    found, said = read(tmp_path, events_text(names, 20).encode(encoding))
+    assert (found, "had to be guessed" in said) == (20 * names, True)
 
 
-@pytest.mark.parametrize("names", [["été", "à gauche"], ["Größe", "45°"], ["ação", "10 µs"]])
-def test_western_european_text_needs_no_guess(tmp_path, names):
-    assert read(tmp_path, events_text(names).encode("cp1252")) == (2 * names, "")
+@pytest.mark.parametrize(
+    ("encoding", "labels"), [*LABELS.items(), ("cp1252", [*FRENCH, "45°", "ação", "10 µs"])]
+)
+def test_a_guess_from_two_words_names_its_encoding_and_shows_a_word(tmp_path, encoding, labels):
+    for names in combinations([label for label in labels if not label.isascii()], 2):
+        content = events_text(names).encode(encoding)
+        said = read(tmp_path, content)[1]
+        guess, word = re.search(r"read as (\w+), which gives ('.+?')", said).groups()
+        assert word[1:-1] in repr(content.decode(guess)) and not word.isascii()
+
+
+def test_a_misread_letter_is_shown_though_the_first_word_is_right(tmp_path):
+    found, said = read(tmp_path, events_text(FRENCH).encode("cp1252"))
+    assert {letter for letter in "".join(found) if not letter.isascii()} <= set(said)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("names", [*LABELS.values(), FRENCH, ["été"], ["ação", "10 µs"], ["奖赏"]])
+def test_utf8_and_excels_unicode_text_need_no_guess(tmp_path, names, encoding):
+    for n_blocks in (2, 40):
+        content = events_text(names, n_blocks).replace("\n", "\r\n").encode(encoding)
+        assert read(tmp_path, content) == (n_blocks * names, "")
 
 
 @pytest.mark.parametrize("names", [["visagé", "b"], ["лица", "дома"], ["面孔", "物体"]])
 @pytest.mark.parametrize("stray", [b"\xff", b"\xe9", b"\x92"])
-def test_one_stray_byte_leaves_the_rest_of_utf8_whole(tmp_path, names, stray):
+def test_a_stray_byte_in_utf8_is_never_passed_in_silence(tmp_path, names, stray):
     content = events_text(names).replace("type\n", "type\tnote\n").encode()
-    found, said = read(tmp_path, content.rstrip() + b"\tcaf" + stray)
-    assert (found, "stray byte" in said, "line 5" in said) == (2 * names, True, True)
+    try:
+        said = read(tmp_path, content.rstrip() + b"\tcaf" + stray)[1]
+    except MacaqueprepError as error:
+        said = str(error)
+    assert "had to be guessed" in said
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.parametrize("n_spaces", range(4))
+def test_a_long_review_is_known_by_its_header_wherever_it_is_cut(tmp_path, encoding, n_spaces):
+    rows = "".join(f"sub-1\trun-{n}\treject\t{'обезьяна спала ' * 5}\n" for n in range(60))
+    header = f"participant_id\tscan\tdecision\tnote{' ' * n_spaces}\n"
+    (tmp_path / "decisions.tsv").write_text(header + rows, encoding)
+    assert len(read_reviews(tmp_path)["1"]) == 60
 
 
 def test_a_guess_at_a_review_or_a_sidecar_is_said_before_processing(tmp_path):

@@ -276,7 +276,7 @@ class _Reader:
             sidecar = read_sidecars(file.sidecars, self.findings)
             listed = sidecar["Columns"] if isinstance(sidecar.get("Columns"), list) else None
             titles = {column_name(str(title)) for title in listed} if listed else None
-            table = open_table(file, listed)
+            table = open_table(file, listed, self.findings)
             titles = set(table.titles)
             return read_frames(
                 table, sidecar, self._frames, self._window, self._screen, self.findings

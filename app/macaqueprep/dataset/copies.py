@@ -12,8 +12,9 @@ import numpy as np
 
 from macaqueprep.dataset.scans import Participant, Scan
 from macaqueprep.errors import InputError
+from macaqueprep.files.reading import open_unzipped
 from macaqueprep.records.findings import FindingOnScan, copy_across_animals
-from macaqueprep.spatial.nifti_header import open_image, read_header
+from macaqueprep.spatial.nifti_header import read_header
 
 _VOXELS_PER_PIECE = 8192
 
@@ -94,7 +95,7 @@ def _rises(scan: Scan) -> Iterator[bytes]:
     """Where the voxels rise, in the file's order. No header, scale or data type changes that."""
     header = read_header(scan.path, scan.voxel_scale)
     n_voxels = math.prod(header.grid.shape) * header.n_frames
-    with open_image(scan.path) as stream:
+    with open_unzipped(scan.path) as stream:
         stream.seek(header.data_offset)
         for start in range(0, n_voxels, _VOXELS_PER_PIECE):
             n_bytes = min(_VOXELS_PER_PIECE, n_voxels - start) * header.dtype.itemsize

@@ -5,7 +5,7 @@ from contextlib import suppress
 from difflib import SequenceMatcher
 from pathlib import Path
 
-from macaqueprep.files.code_pages import decode
+from macaqueprep.files.reading import decode, read_opening
 
 # Windows hides extensions, so that people add a second one.
 TEXT_TABLE = re.compile(r"(\.(tsv|csv|txt))+", re.I)
@@ -36,5 +36,6 @@ def opening_words(path: Path) -> set[str]:
     with suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
-                return set(re.findall(r"[a-z]+", decode(file.read(_OPENING_BYTES)).text.lower()))
+                opening = str(decode(read_opening(file, _OPENING_BYTES), path.name))
+            return set(re.findall(r"[a-z]+", opening.lower()))
     return set()

@@ -1,9 +1,6 @@
 """Reading a recording's table a block at a time, so that its text is never in memory whole."""
 
-import gzip
 import io
-import itertools
-import zlib
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,8 +11,8 @@ import numpy as np
 from macaqueprep.dataset.scans import RecordingFile
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
-from macaqueprep.files.code_pages import decode
-from macaqueprep.files.reading import refuse_dangling_link
+from macaqueprep.files.reading import decode, open_unzipped, read_opening
+from macaqueprep.records.findings import Finding
 from macaqueprep.settings.rules import column_name
 
 if TYPE_CHECKING:
@@ -23,7 +20,8 @@ if TYPE_CHECKING:
 
 _LARGEST_MB = 500  # unpacked. Two eyes at 2 kHz for an hour take about 300.
 _MOST_COLUMNS = 1000
-_BLOCK_BYTES = 2**20
+_BLOCK_LENGTH = 2**19  # in bytes or in characters
+_OPENING_BYTES = 2**16  # from which the encoding is told
 _LAST_HEADER_LINE = 100
 _LONGEST_LINE = 2**22  # in characters
 _MISSING = ["n/a", "N/A", "na", "NA", "nan", "NaN", ".", ""]
@@ -40,6 +38,7 @@ class Loaded:
 @dataclass(frozen=True)
 class RecordingTable:
     file: RecordingFile
+    encoding: str
     titles: list[str]
     delimiter: str
     n_cells: int  # one more than the titles, if each line ends in a delimiter
@@ -95,7 +94,7 @@ class RecordingTable:
         # A row of empty cells is a missing sample. The rows of a table of frames are counted.
         filler = f" {self.delimiter}" if self.file.suffix == "timeseries" else ""
         n_lines = 0
-        for text in _whole_lines(self.file.path):
+        for text in _whole_lines(self.file.path, self.encoding):
             if self.n_header_lines and not n_lines:
                 n_lines = self.n_header_lines
                 text = text.split("\n", n_lines)[-1]
@@ -126,14 +125,18 @@ class RecordingTable:
                 yield block
 
 
-def open_table(file: RecordingFile, listed: list[object] | None) -> RecordingTable:
+def open_table(
+    file: RecordingFile, listed: list[object] | None, findings: list[Finding]
+) -> RecordingTable:
     """Its columns are named by a header line, or else by those `listed` in its sidecar."""
     name = file.path.name
-    refuse_dangling_link(file.path)
-    sizes = itertools.accumulate(map(len, _unpacked(file.path)))
-    if any(size > _LARGEST_MB * 10**6 for size in sizes):
-        raise InputError(f"{name} holds over {_LARGEST_MB} MB, which is the limit.")
-    lines = next(_whole_lines(file.path), "").split("\n", _LAST_HEADER_LINE)[:-1]
+    with open_unzipped(file.path) as stream:
+        opening = read_opening(stream, _OPENING_BYTES)
+        while stream.read(_BLOCK_LENGTH):
+            if stream.tell() > _LARGEST_MB * 10**6:
+                raise InputError(f"{name} holds over {_LARGEST_MB} MB, which is the limit.")
+    encoding = decode(opening, name, findings).encoding
+    lines = next(_whole_lines(file.path, encoding), "").split("\n", _LAST_HEADER_LINE)[:-1]
     if not lines:
         raise InputError(f"{name} is empty. Export it again.")
     start = _n_title_lines(lines)
@@ -153,7 +156,9 @@ def open_table(file: RecordingFile, listed: list[object] | None) -> RecordingTab
             f"{name} has {len(cells)} column(s), and {len(set(titles))} different name(s) for "
             f"them. Give each of at most {_MOST_COLUMNS} columns a name of its own."
         )
-    return RecordingTable(file, titles, delimiter, n_cells, start + 1 if has_header else 0)
+    return RecordingTable(
+        file, encoding, titles, delimiter, n_cells, start + 1 if has_header else 0
+    )
 
 
 def _split(line: str) -> tuple[str, list[str]]:
@@ -191,32 +196,19 @@ def _as_numbers(column: "pd.Series") -> tuple[np.ndarray, np.ndarray]:
     return np.where(np.isfinite(numbers), numbers, np.nan), is_word
 
 
-def _whole_lines(path: Path) -> Iterator[str]:
+def _whole_lines(path: Path, encoding: str) -> Iterator[str]:
     """Blocks of text that each end in a line feed, without the file's outer blank lines."""
     rest = ""
     has_begun = False
-    for content in _unpacked(path):
-        text = rest + decode(content).text
-        half_ending = "\r" * text.endswith("\r")  # its line feed may open the next block
-        text = text.removesuffix("\r").replace("\r\n", "\n").replace("\r", "\n")
-        text = text if has_begun else text.lstrip("\n")
-        cut = text.rstrip("\n").rfind("\n") + 1
-        rest = text[cut:] + half_ending
-        if len(rest) > _LONGEST_LINE:
-            raise InputError(f"{path.name} has a line of several MB. Give each sample a line.")
-        if cut:
-            has_begun = True
-            yield text[:cut]
-    if last := rest.rstrip("\r\n"):
+    with open_unzipped(path) as stream, io.TextIOWrapper(stream, encoding, "replace") as file:
+        while block := file.read(_BLOCK_LENGTH):
+            text = rest + block if has_begun else (rest + block).lstrip("\ufeff\n")
+            cut = text.rstrip("\n").rfind("\n") + 1
+            rest = text[cut:]
+            if len(rest) > _LONGEST_LINE:
+                raise InputError(f"{path.name} has a line of several MB. Give each sample a line.")
+            if cut:
+                has_begun = True
+                yield text[:cut]
+    if last := rest.rstrip("\n"):
         yield f"{last}\n"
-
-
-def _unpacked(path: Path) -> Iterator[bytes]:
-    try:
-        with path.open("rb") as stream:
-            is_packed = stream.read(2) == b"\x1f\x8b"
-        with gzip.open(path) if is_packed else path.open("rb") as stream:
-            while content := stream.read(_BLOCK_BYTES):
-                yield content
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{path.name} cannot be read ({error}). Copy it again.") from error

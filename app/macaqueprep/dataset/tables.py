@@ -105,7 +105,7 @@ def read_table(
     lines = re.split(r"\r\n|\r|\n", text, maxsplit=most_lines)
     if len(lines) > most_lines:
         raise InputError(f"{path.name} has over {most_lines} lines, which is the limit. Split it.")
-    start, delimiter, names = _find_header(path, lines, required)
+    start, delimiter, names = _find_header(path, lines, required, findings)
     n_columns = sum(map(bool, names))
     if n_columns > MOST_COLUMNS or n_columns * len(lines) > _MOST_CELLS_PER_LINE * most_lines:
         raise InputError(
@@ -152,7 +152,9 @@ def _value(row: list[str], column: int) -> str | None:
     return None if column >= len(row) or row[column].lower() in _MISSING else row[column]
 
 
-def _find_header(path: Path, lines: list[str], required: str) -> tuple[int, str, list[str]]:
+def _find_header(
+    path: Path, lines: list[str], required: str, findings: list[Finding]
+) -> tuple[int, str, list[str]]:
     for index, line in enumerate(lines[:_LAST_HEADER_LINE]):
         if len(line) > _LONGEST_HEADER:
             raise InputError(
@@ -166,7 +168,8 @@ def _find_header(path: Path, lines: list[str], required: str) -> tuple[int, str,
             # A title may hold the word too, but does not start with it.
             if len(names) > 1 and required in (names[:1] if delimiter == " " else names):
                 return index, delimiter, names
-    raise NoHeader(f"{path.name} has no header line with a column named {required}. Add one.")
+    remedy = findings[0].message if findings else "Add one."  # its encoding may be the cause
+    raise NoHeader(f"{path.name} has no header line with a column named {required}. {remedy}")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -9,10 +9,11 @@ import nibabel as nib
 import numpy as np
 from isal import igzip
 
+from macaqueprep.files.reading import open_unzipped
 from macaqueprep.files.writing import atomic_path
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Grid, Series, Volume
-from macaqueprep.spatial.nifti_header import SCANNER_SPACE_CODE, Header, open_image
+from macaqueprep.spatial.nifti_header import SCANNER_SPACE_CODE, Header
 
 ALIGNED_SPACE_CODE = 2
 TEMPLATE_SPACE_CODE = 5  # NIfTI's "other template", as in NMT's own files
@@ -21,7 +22,7 @@ TEMPLATE_SPACE_CODE = 5  # NIfTI's "other template", as in NMT's own files
 def read_frames(header: Header) -> Iterator[np.ndarray]:
     """Each 3-D frame as scaled float32, with 0 in place of NaN and infinity."""
     n_bytes = math.prod(header.grid.shape) * header.dtype.itemsize
-    with open_image(header.path) as stream:
+    with open_unzipped(header.path) as stream:
         stream.seek(header.data_offset)
         for _ in range(header.n_frames):
             block = stream.read(n_bytes)

@@ -1,24 +1,20 @@
 """Reading and checking a NIfTI header, before any memory is spent on its image."""
 
-import gzip
 import math
 import os
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip
-from isal.igzip_lib import IsalError
 from nibabel.spatialimages import HeaderDataError
 
 from macaqueprep.errors import InputError
-from macaqueprep.files.reading import refuse_dangling_link
+from macaqueprep.files.reading import is_gzip, open_unzipped
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Grid
 
@@ -54,23 +50,8 @@ class Header:
             )
 
 
-@contextmanager
-def open_image(path: Path) -> Iterator[BinaryIO]:
-    """The file's bytes, unzipped if need be. Damage becomes an `InputError`."""
-    refuse_dangling_link(path)
-    try:
-        with igzip.open(path, "rb") if _is_gzip(path) else path.open("rb") as stream:
-            yield stream
-    except EOFError as error:
-        raise InputError(f"{path.name} ends early. Copy or download it again.") from error
-    except (gzip.BadGzipFile, IsalError) as error:  # type: ignore[misc]
-        raise InputError(f"{path.name} is damaged ({error}). Copy or download it again.") from error
-    except OSError as error:
-        raise InputError(f"{path.name} cannot be read: {error.strerror}.") from error
-
-
 def read_header(path: Path, voxel_scale: float = 1.0) -> Header:
-    with open_image(path) as stream:
+    with open_unzipped(path) as stream:
         raw = _parse(stream.read(nib.Nifti2Header.sizeof_hdr), path)
     try:
         shape = tuple(int(size) for size in raw.get_data_shape())
@@ -121,11 +102,6 @@ def describe_impossible_size(header: Header, voxel_scale: float) -> str:
         f"{claim} Mend its voxel size, or give a factor on it: --voxel-scale {factor:g} would "
         f"make it {factor * extent_mm:.0f} mm wide, which is usual."
     )
-
-
-def _is_gzip(path: Path) -> bool:
-    with path.open("rb") as stream:
-        return stream.read(2) == b"\x1f\x8b"
 
 
 def _parse(block: bytes, path: Path) -> Any:
@@ -209,14 +185,14 @@ def _check(header: Header, shape: tuple[int, ...], voxel_scale: float) -> None:
 @lru_cache(maxsize=1024)
 def _n_bytes_held(path: Path, needed: int, file_size: int, changed_ns: int) -> int:
     """A gzip file ends with its content's size, so only a doubtful one is unzipped to count."""
-    if not _is_gzip(path):
+    if not is_gzip(path):
         return file_size
     with path.open("rb") as file:
         file.seek(-4, os.SEEK_END)
         if int.from_bytes(file.read(), "little") == needed % 2**32 and needed < 1100 * file_size:
             return needed  # deflate cannot pass 1032 to 1
     held = 0
-    with open_image(path) as stream, suppress(EOFError):
+    with open_unzipped(path) as stream, suppress(EOFError):
         while held < needed and (block := stream.read(2**20)):
             held += len(block)
     return held

@@ -7,7 +7,8 @@ from pathlib import Path
 from zipfile import ZipFile
 
 from macaqueprep.errors import InputError
-from macaqueprep.spatial.nifti_header import open_image, read_header
+from macaqueprep.files.reading import open_unzipped
+from macaqueprep.spatial.nifti_header import read_header
 from macaqueprep.templates.layouts import has_content
 
 _BLOCK_BYTES = 2**22
@@ -44,7 +45,7 @@ def packaged_tables() -> dict[str, bytes]:
 def _is_whole_image(path: Path) -> bool:
     try:
         read_header(path)
-        with open_image(path) as stream:
+        with open_unzipped(path) as stream:
             while stream.read(_BLOCK_BYTES):  # gzip verifies its checksum at the end
                 pass
     except InputError:
