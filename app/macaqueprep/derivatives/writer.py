@@ -1,10 +1,10 @@
 """Writing images and tables with their sidecars, under one prefix."""
 
+import io
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import msgspec
 import numpy as np
 import pandas as pd
 
@@ -77,27 +77,14 @@ def group_writer(root: Path, record: ResultRecord) -> Writer:
 def write_table(path: Path, table: pd.DataFrame) -> None:
     options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
     table = _as_plain_text(table)
-    n_leading = int(np.flatnonzero([True, *(dtype.kind != "f" for dtype in table.dtypes)])[-1])
-    if table.shape[1] - n_leading < _WIDE or n_leading > 1 or table.empty:
+    first, others = table.iloc[:, :1], table.iloc[:, 1:]
+    if others.shape[1] < _WIDE or any(dtype.kind != "f" for dtype in others.dtypes):
         return write_text(path, table.to_csv(float_format=_NUMBER, **options))
-    # A matrix or a set of series, which is written faster by the row than through pandas.
-    rows = _number_rows(table.iloc[:, n_leading:].to_numpy(float))
-    heads = table.iloc[:, :1].to_csv(header=False, **options).split("\n")
-    lines = [f"{name}\t" * n_leading + row + "\n" for name, row in zip(heads, rows, strict=False)]
-    return write_text(path, table.head(0).to_csv(**options) + "".join(lines))
-
-
-def _number_rows(values: np.ndarray) -> list[str]:
-    """As `_NUMBER` gives them. msgspec writes all but the rare ones, and ten times as fast."""
-    with np.errstate(all="ignore"):
-        scales = 10.0 ** (7 - np.floor(np.log10(np.abs(values))))
-        rounded = np.rint(values * scales) / scales
-    is_usual = (np.abs(values) >= 1e-4) & (rounded != np.rint(rounded)) & (np.abs(values) < 1e7)
-    rows = rounded.tolist()
-    for row, column in np.argwhere(~is_usual & ~np.isnan(values)).tolist():
-        rows[row][column] = msgspec.Raw(_NUMBER % values[row, column])
-    text = msgspec.json.encode(rows).decode()
-    return text[2:-2].replace("null", "n/a").replace("],[", "\n").replace(",", "\t").split("\n")
+    # A matrix or a set of series, which numpy writes five times as fast as pandas.
+    np.savetxt(numbers := io.StringIO(), others.to_numpy(float), _NUMBER, "\t")
+    starts = first.to_csv(float_format=_NUMBER, header=False, **options).split("\n")[:-1]
+    rows = zip(starts, numbers.getvalue().replace("nan", "n/a").splitlines(True), strict=True)
+    return write_text(path, table.head(0).to_csv(**options) + "".join(map("\t".join, rows)))
 
 
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
