@@ -170,11 +170,19 @@ def test_an_interaction_and_three_levels_give_their_planted_sizes():
             "sex m - f and group b - a cannot",
         ),
         ("np.log(age)", {}, "not understood"),
+        ("{print(1)}", {}, "not understood"),
+        ("`age`", {}, "not understood"),
+        ("1", {}, "names no column"),
     ],
 )
 def test_a_design_that_cannot_answer_is_refused_with_its_reason(formula, columns, words):
     with pytest.raises(MacaqueprepError, match=words):
         design_of(formula, **columns)
+
+
+def test_a_formula_keeps_its_names_whole_and_an_interaction_brings_its_main_effects():
+    terms = parse_terms("~ 1 + Sex:group + body-weight + scan age + group * sex")
+    assert terms == [("sex",), ("group",), ("body_weight",), ("scan_age",), ("sex", "group")]
 
 
 def test_participants_are_read_as_labs_write_them(tmp_path):
