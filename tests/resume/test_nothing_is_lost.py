@@ -5,7 +5,6 @@ import os
 import random
 import re
 import shutil
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import nibabel as nib
@@ -18,7 +17,7 @@ from macaqueprep.derivatives import journal, quality_record
 from macaqueprep.derivatives.dataset_files import write_description
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.execution.locks import locked
-from macaqueprep.files.writing import atomic_path, write_text
+from macaqueprep.files.writing import atomic_path, remove_partial_files, write_text
 from macaqueprep.progress import Progress
 from macaqueprep.records import names
 from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCopy
@@ -154,9 +153,8 @@ def test_writers_of_one_file_leave_each_other_alone(tmp_path):
     assert len(set(path.read_text())) == 1
     assert list(tmp_path.iterdir()) == [path]
 
-    slow.write_text("of a call that was killed two days ago")
-    os.utime(slow, (time.time() - 2 * 86400,) * 2)
-    write_text(path, "new")
+    slow.write_text("of a call that was killed")
+    remove_partial_files(tmp_path)
     assert list(tmp_path.iterdir()) == [path]
 
 

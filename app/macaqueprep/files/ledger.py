@@ -9,6 +9,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from isal import isal_zlib
@@ -45,7 +46,7 @@ def note_replacement(path: Path, new: Path) -> None:
     content = _content(new)
     if path.is_file() and (old := _content(path)) != content:
         _keep_unless_ours(root, name, old)
-    _append(_ledger(root, name), _line(name, content))
+    _enter(root, name, content)
 
 
 def vouch_for(root: Path, stamps: Mapping[str, Sequence[int]]) -> None:
@@ -53,7 +54,7 @@ def vouch_for(root: Path, stamps: Mapping[str, Sequence[int]]) -> None:
     open_ledger(root)
     for name, stamp in stamps.items():
         if _standing(root, name, content := (stamp[0], stamp[2])):
-            _append(_ledger(root, name), _line(name, content))
+            _enter(root, name, content)
 
 
 def keep_unless_ours(root: Path, name: str) -> None:
@@ -112,10 +113,26 @@ def _keep_unless_ours(root: Path, name: str, content: tuple[int, int]) -> None:
 
 def _standing(root: Path, name: str, content: tuple[int, int]) -> str | None:
     """None for a content that macaqueprep wrote under this name."""
-    lines = _read(_ledger(root, name))
-    if _line(name, content) in lines:
+    ledger, line = _ledger(root, name), _line(name, content)
+    if line in (seen := _lines_seen(ledger)):
         return None
-    return _EDITED if f"\t{name}\n" in lines else _UNKNOWN
+    text = _read(ledger)
+    seen.update(text.splitlines(keepends=True))
+    if line in text:
+        return None
+    return _EDITED if f"\t{name}\n" in text else _UNKNOWN
+
+
+def _enter(root: Path, name: str, content: tuple[int, int]) -> None:
+    ledger, line = _ledger(root, name), _line(name, content)
+    _append(ledger, line)
+    _lines_seen(ledger).add(line)
+
+
+@lru_cache(maxsize=4)
+def _lines_seen(ledger: Path) -> set[str]:
+    """A ledger only grows, so it is read again only for a line that this process has not seen."""
+    return set()
 
 
 def _place_for(root: Path, name: str, content: tuple[int, int], is_edited: bool) -> Path:

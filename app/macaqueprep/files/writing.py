@@ -1,18 +1,14 @@
 """Writing a file so that it is whole or absent, and costs no user their own."""
 
 import json
-import os
-import time
 import uuid
-import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 from macaqueprep.files.ledger import note_replacement
 
 _PARTIAL = ".partial-"
-_ABANDONED_S = 24 * 3600  # no writer rests this long, and no two machines' clocks differ as much
 
 
 @contextmanager
@@ -22,8 +18,8 @@ def atomic_path(path: Path) -> Iterator[Path]:
     Any number of writers may do so at once, and the last one wins.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
-    start = f"{_PARTIAL}{zlib.crc32(os.fsencode(path.name)):08x}"
-    partial = path.with_name(f"{start}-{uuid.uuid4().hex[:8]}.tmp")
+    token = uuid.uuid4().hex
+    partial = path.with_name(f"{_PARTIAL}{token[:8]}-{token[-8:]}.tmp")
     try:
         yield partial
         note_replacement(path, partial)
@@ -34,10 +30,6 @@ def atomic_path(path: Path) -> Iterator[Path]:
         raise
     finally:
         partial.unlink(missing_ok=True)
-    for other in path.parent.glob(f"{start}-*.tmp"):
-        with suppress(OSError):  # its writer has just finished, or is another user
-            if time.time() - other.stat().st_mtime > _ABANDONED_S:
-                other.unlink()
 
 
 def remove_partial_files(folder: Path) -> None:
