@@ -1,4 +1,4 @@
-"""What must be quick because it does nothing: a second call, a refusal, and finding the scans."""
+"""What must be quick because it does nothing: a second call, a refusal, and checking the scans."""
 
 import resource
 import tempfile
@@ -20,6 +20,7 @@ def measure(n_threads: int) -> Iterator[Row]:
         yield from _second_call(folder / "second", n_threads)
         yield _refusal(folder / "oversized")
         yield from _discovery(folder / "many")
+        yield from _dry_runs(folder / "runs")
 
 
 def _second_call(output: Path, n_threads: int) -> Iterator[Row]:
@@ -66,3 +67,16 @@ def _discovery(root: Path) -> Iterator[Row]:
         took_s(participant_label="7") / times_s[1],
         at_most=0.1,
     )
+
+
+def _dry_runs(root: Path) -> Iterator[Row]:
+    arguments = [root, root.parent / "out", "participant", "--dry-run", "--template-dir", NMT_DIR]
+    make_tree(root, "sub-1/anat/sub-1_T1w.nii")
+    times_s = []
+    for runs in (range(40), range(40, 400)):
+        for stem in (f"sub-1/func/sub-1_task-a_run-{n}" for n in runs):
+            make_tree(root, f"{stem}_bold.nii", **{f"{stem}_bold.json": {"RepetitionTime": 2}})
+            (root / f"{stem}_events.tsv").write_text("onset\tduration\n2\t4\n")
+        times_s.append(timed(lambda: call("macaqueprep", *arguments, check=True))[1])
+    yield Row("--dry-run for 400 runs of one animal (s)", times_s[1])
+    yield Row("That over 40 runs", times_s[1] / times_s[0], at_most=12)

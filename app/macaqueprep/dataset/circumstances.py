@@ -1,10 +1,11 @@
 """With which shim and when a scan was taken, to find the field map that is nearest to a run."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 from macaqueprep.dataset.scans import Scan
@@ -47,12 +48,15 @@ class Circumstances:
         )
 
 
-def read_circumstances(scan: Scan, metadata: dict[str, Any]) -> Circumstances:
+def read_circumstances(
+    scan: Scan, metadata: dict[str, Any], listed_times: Mapping[str, str | None]
+) -> Circumstances:
     date_time_s = _date_time_s(metadata.get("AcquisitionDateTime"))
+    listed_s = _date_time_s(listed_times.get(scan.path.name))
     return Circumstances(
         session=scan.session,
         shim=as_numbers(metadata.get("ShimSetting")),
-        date_time_s=_date_time_s(_listed_time(scan)) if date_time_s is None else date_time_s,
+        date_time_s=listed_s if date_time_s is None else date_time_s,
         time_of_day_s=_time_of_day_s(metadata.get("AcquisitionTime")),
         series_number=as_number(metadata.get("SeriesNumber")),
     )
@@ -62,16 +66,15 @@ def _gap(first: float | None, second: float | None) -> float:
     return math.inf if first is None or second is None else abs(first - second)
 
 
-def _listed_time(scan: Scan) -> str | None:
-    """The scan's `acq_time` in the `_scans.tsv` of its session."""
-    folder = scan.path.parents[1]
-    for path in sorted(folder.glob("sub-*_scans.tsv")):
+def read_listed_times(session_folder: Path) -> dict[str, str | None]:
+    """The `acq_time` of each file name in a session's `_scans.tsv`."""
+    times: dict[str, str | None] = {}
+    for path in sorted(session_folder.glob("sub-*_scans.tsv")):
         with suppress(InputError, KeyError):  # the sidecars' times then decide
             columns = read_table(path, "filename").columns
             for name, time in zip(columns["filename"], columns["acq_time"], strict=True):
-                if name and name.replace("\\", "/").split("/")[-1] == scan.path.name:
-                    return time
-    return None
+                times.setdefault((name or "").replace("\\", "/").split("/")[-1], time)
+    return times
 
 
 def _date_time_s(value: Any) -> float | None:

@@ -1,6 +1,7 @@
 """The sidecars, events and recordings that apply to a scan, by BIDS inheritance."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -60,6 +61,16 @@ def as_companion(path: Path) -> Companion | None:
     is_sidecar = bool(SIDECAR.fullmatch(extension))
     is_read = is_sidecar or TEXT_TABLE.fullmatch(extension)
     return Companion(path, stem, suffix, is_sidecar) if is_read else None
+
+
+def by_rarest_word(files: Sequence[Companion]) -> dict[str, list[Companion]]:
+    """A file applies only to scans with that word in their names, so no other need look at it."""
+    counts = Counter(word for file in files for word in file.words)
+    index: dict[str, list[Companion]] = {}
+    for file in files:
+        words = sorted(file.words - set(recording_entities(file.stem)))
+        index.setdefault(min(words, key=counts.__getitem__, default=""), []).append(file)
+    return index
 
 
 def applicable(

@@ -1,11 +1,13 @@
 """Which scans measure the static field for a run, by `B0FieldSource`, `IntendedFor` or name."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
-from macaqueprep.dataset.circumstances import Circumstances, read_circumstances
+from macaqueprep.dataset.circumstances import Circumstances, read_circumstances, read_listed_times
 from macaqueprep.dataset.encoding import estimated_readout_time_s, read_phase_encoding
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.scans import Participant, Run, Scan
@@ -38,39 +40,102 @@ class FieldSource:
         return f"{self.kind} ({', '.join(scan.path.name for scan in self.scans)})"
 
 
+class FieldScans:
+    """One animal's scans that could measure a field, read and sorted once for all its runs."""
+
+    def __init__(self, scans: Iterable[Scan]) -> None:
+        self.metadata: dict[Scan, dict[str, Any]] = {}
+        self.faults: dict[str | None, list[Finding]] = defaultdict(list)  # by session
+        for scan in scans:
+            try:
+                self.metadata[scan] = read_metadata(scan)
+            except InputError as error:
+                if "/fmap/" in scan.relative_path:
+                    self.faults[scan.session].append(_unused(str(error)))
+        self._scans = list(self.metadata)
+        self._places: dict[Hashable, list[int]] = defaultdict(list)
+        for place, (scan, fields) in enumerate(self.metadata.items()):
+            names = _as_list(fields.get("B0FieldIdentifier"))
+            for key in (
+                ("stem", scan.stem),
+                ("side", scan.session, scan.suffix, _is_reversed(scan)),
+                *(("target", name) for name in _targets(fields)),
+                *(("identifier", name) for name in names),
+                *(("identifier", name, scan.session) for name in names),
+            ):
+                self._places[key].append(place)
+        self._listed_times = cache(read_listed_times)
+        self.circumstances = cache(self._read_circumstances)
+        self.phase_encoding = cache(self._read_phase_encoding)
+
+    def meant_for(self, run: Run, identifiers: Sequence[str]) -> list[Scan]:
+        """By `B0FieldSource`, or else by `IntendedFor`, or else by name."""
+        # Labs reuse one identifier in every session, and mean that session's scans by it.
+        for where in ([run.session], []):
+            named = self._having(*(("identifier", name, *where) for name in identifiers))
+            if others := [scan for scan in named if scan not in run.echoes]:
+                return others
+        targets = (("target", f"{echo.stem}_{echo.suffix}") for echo in run.echoes)
+        return self._having(*targets) or self._reversed_runs(run.echoes[0])
+
+    def of_stem(self, stem: str) -> list[Scan]:
+        return self._having(("stem", stem))
+
+    @cached_property
+    def loose(self) -> dict[str | None, Scan]:
+        """Each session's first field map that is assigned to no run."""
+        named = {n for own in self.metadata.values() for n in _as_list(own.get("B0FieldSource"))}
+        present = {f"{scan.stem}_{scan.suffix}" for scan in self._scans}
+
+        def assigns(fields: dict[str, Any]) -> bool:
+            return bool(named & set(_as_list(fields.get("B0FieldIdentifier")))) or any(
+                name in present or not name.endswith(("_bold", "_cbv")) for name in _targets(fields)
+            )
+
+        return {
+            scan.session: scan
+            for scan in reversed(self._scans)
+            if scan.suffix in (*_KINDS, "epi")
+            and not any(assigns(self.metadata[own]) for own in self.of_stem(scan.stem))
+        }
+
+    def _reversed_runs(self, own: Scan) -> list[Scan]:
+        """PRIME-DE keeps reverse phase encoding in func/, as `acq-RevPol`, and does not assign it.
+
+        Each side of such a pair serves the other. Those most like the run by name come first.
+        """
+        others = self._having(("side", own.session, own.suffix, not _is_reversed(own)))
+        return sorted(others, key=lambda scan: -len(scan.entities.items() & own.entities.items()))
+
+    def _having(self, *keys: Hashable) -> list[Scan]:
+        return [self._scans[n] for n in sorted({n for key in keys for n in self._places[key]})]
+
+    def _read_circumstances(self, scan: Scan) -> Circumstances:
+        listed_times = self._listed_times(scan.path.parents[1])
+        return read_circumstances(scan, read_metadata(scan), listed_times)
+
+    def _read_phase_encoding(self, scan: Scan) -> PhaseEncoding:
+        return read_phase_encoding(self.metadata[scan], read_scan_header(scan).grid)
+
+
 def find_field_source(
     run: Run, participant: Participant, encoding: PhaseEncoding
 ) -> tuple[FieldSource | None, list[Finding]]:
     """A field map that is meant for the run and cannot be used is a warning, never an error."""
-    findings, metadata = [], {}
-    for scan in participant.field_scans:
-        try:
-            metadata[scan] = read_metadata(scan)
-        except InputError as error:
-            if scan.session == run.session and "/fmap/" in scan.relative_path:
-                findings.append(_unused(str(error)))
+    scans = FieldScans(participant.field_scans)
+    findings = list(scans.faults[run.session])
     wanted = _as_list(read_metadata(run.echoes[0]).get("B0FieldSource"))
-    chosen = [
-        s
-        for s, fields in metadata.items()
-        if set(_as_list(fields.get("B0FieldIdentifier"))) & set(wanted) and s not in run.echoes
-    ]
-    # Labs reuse one identifier in every session, and mean that session's scans by it.
-    chosen = [scan for scan in chosen if scan.session == run.session] or chosen
-    chosen = chosen or [scan for scan, fields in metadata.items() if _is_intended(fields, run)]
-    chosen = chosen or _reversed_runs(run, metadata)
-    if chosen:
-        own = read_circumstances(run.echoes[0], read_metadata(run.echoes[0]))
+    if chosen := scans.meant_for(run, wanted):
+        own = scans.circumstances(run.echoes[0])
         try:
-            source = _best_source(own, chosen, metadata, encoding)
+            source = _best_source(own, chosen, scans, encoding)
             if encoding.readout_time_s is None and not source.encodings:
                 source = replace(source, estimated_readout_time_s=_estimate_s(run, encoding))
             if encoding.readout_time_s is None:
                 source = replace(source, rivals=tuple(s for s in source.rivals if s.encodings))
         except InputError as error:
             return None, [*findings, _unused(str(error))]
-        scan = source.scans[-1]
-        if doubt := _shim_doubt(own, read_circumstances(scan, metadata[scan])):
+        if doubt := _shim_doubt(own, scans.circumstances(source.scans[-1])):
             source = replace(source, may_be_of_another_shim=True)
             message = (
                 f"The {source.describe()} {doubt} It is applied only if it clearly helps, and "
@@ -89,10 +154,8 @@ def find_field_source(
         findings.append(
             _unused(f"No scan has the B0FieldIdentifier {wanted[0]!r} that the run names.")
         )
-    elif loose := [s for s in metadata if _is_loose(s, metadata) and s.session == run.session]:
-        findings.append(
-            _unused(f"{loose[0].path.name} is assigned to no run. Check its IntendedFor.")
-        )
+    elif loose := scans.loose.get(run.session):
+        findings.append(_unused(f"{loose.path.name} is assigned to no run. Check its IntendedFor."))
     return None, findings
 
 
@@ -129,47 +192,12 @@ def _targets(fields: dict[str, Any]) -> set[str]:
     }
 
 
-def _is_intended(fields: dict[str, Any], run: Run) -> bool:
-    return any(f"{echo.stem}_{echo.suffix}" in _targets(fields) for echo in run.echoes)
-
-
-def _reversed_runs(run: Run, scans: Iterable[Scan]) -> list[Scan]:
-    """PRIME-DE keeps reverse phase encoding in func/, as `acq-RevPol`, with nothing to assign it.
-
-    Each side of such a pair serves the other. Those most like the run by name come first.
-    """
-
-    def is_reversed(scan: Scan) -> bool:
-        return any(_REVERSED.search(scan.entities.get(key, "")) for key in ("acq", "dir"))
-
-    own = run.echoes[0]
-    others = [
-        scan
-        for scan in scans
-        if scan.suffix == own.suffix
-        and scan.session == own.session
-        and is_reversed(scan) != is_reversed(own)
-    ]
-    return sorted(others, key=lambda scan: -len(scan.entities.items() & own.entities.items()))
-
-
-def _is_loose(scan: Scan, metadata: dict[Scan, dict[str, Any]]) -> bool:
-    siblings = [other for s, other in metadata.items() if s.stem == scan.stem]
-    named = {name for fields in metadata.values() for name in _as_list(fields.get("B0FieldSource"))}
-    present = {f"{s.stem}_{s.suffix}" for s in metadata}
-    targets = {name for fields in siblings for name in _targets(fields)}
-    has_target = any(name in present or not name.endswith(("_bold", "_cbv")) for name in targets)
-    is_assigned = has_target or any(
-        named & set(_as_list(f.get("B0FieldIdentifier"))) for f in siblings
-    )
-    return scan.suffix in (*_KINDS, "epi") and not is_assigned
+def _is_reversed(scan: Scan) -> bool:
+    return any(_REVERSED.search(scan.entities.get(key, "")) for key in ("acq", "dir"))
 
 
 def _best_source(
-    run: Circumstances,
-    chosen: Sequence[Scan],
-    metadata: dict[Scan, dict[str, Any]],
-    encoding: PhaseEncoding,
+    run: Circumstances, chosen: Sequence[Scan], scans: FieldScans, encoding: PhaseEncoding
 ) -> FieldSource:
     """The usable one that is nearest to the run in shim, and then in time.
 
@@ -177,20 +205,20 @@ def _best_source(
     """
     if encoding.sign is None:
         raise InputError("The run's sidecar needs PhaseEncodingDirection, with its sign.")
-    epis = {s: read_circumstances(s, metadata[s]) for s in chosen if s.suffix in _EPI_SUFFIXES}
+    epis = {s: scans.circumstances(s) for s in chosen if s.suffix in _EPI_SUFFIXES}
     sources, errors = [], []
     for stem in dict.fromkeys(scan.stem for scan in chosen if scan not in epis):
         try:
-            sources.append(_field_map(stem, metadata))
+            sources.append(_field_map(scans.of_stem(stem), scans.metadata))
         except InputError as error:
             errors.append(error)
     try:
-        sources = [*_reverse_pairs(epis, metadata, encoding), *sources]
+        sources = [*_reverse_pairs(epis, scans, encoding), *sources]
     except InputError as error:
         errors.append(error)
     if not sources:
         raise errors[0]
-    taken = [read_circumstances(s.scans[-1], metadata[s.scans[-1]]) for s in sources]
+    taken = [scans.circumstances(source.scans[-1]) for source in sources]
     first, *others = run.by_nearness(taken)
     if run.shares_shim(taken[first]) is not None:
         return sources[first]
@@ -198,8 +226,8 @@ def _best_source(
     return replace(sources[first], rivals=tuple(rivals[:_MOST_RIVALS]))
 
 
-def _field_map(stem: str, metadata: dict[Scan, dict[str, Any]]) -> FieldSource:
-    group = {scan.suffix: scan for scan in metadata if scan.stem == stem}
+def _field_map(images: Sequence[Scan], metadata: dict[Scan, dict[str, Any]]) -> FieldSource:
+    group = {scan.suffix: scan for scan in images}
     magnitude = next(
         (group[n] for n in ("magnitude", "magnitude1", "magnitude2") if n in group), None
     )
@@ -240,14 +268,11 @@ def _echo_gap_s(scan: Scan, first: Any, second: Any) -> float:
 
 
 def _reverse_pairs(
-    taken: dict[Scan, Circumstances],
-    metadata: dict[Scan, dict[str, Any]],
-    run_encoding: PhaseEncoding,
+    taken: dict[Scan, Circumstances], scans: FieldScans, run_encoding: PhaseEncoding
 ) -> list[FieldSource]:
     """One for each scan whose direction is the reverse of the run's. That scan comes last in it."""
-    encodings = {}
-    for scan in sorted(taken, key=lambda scan: _EPI_SUFFIXES.index(scan.suffix)):
-        encodings[scan] = read_phase_encoding(metadata[scan], read_scan_header(scan).grid)
+    in_order = sorted(taken, key=lambda scan: _EPI_SUFFIXES.index(scan.suffix))
+    encodings = {scan: scans.phase_encoding(scan) for scan in in_order}
     along = [s for s, found in encodings.items() if found.axis == run_encoding.axis and found.sign]
     same = [s for s in along if encodings[s].sign == run_encoding.sign and s.suffix == "epi"]
     opposite = [scan for scan in along if encodings[scan].sign != run_encoding.sign]

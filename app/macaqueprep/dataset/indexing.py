@@ -8,7 +8,14 @@ from pathlib import Path
 
 from bids.layout import BIDSLayout, BIDSLayoutIndexer
 
-from macaqueprep.dataset.companions import as_companion, events_of, recordings_of, sidecars_of
+from macaqueprep.dataset.companions import (
+    as_companion,
+    by_rarest_word,
+    events_of,
+    recordings_of,
+    sidecars_of,
+    words_of,
+)
 from macaqueprep.dataset.file_names import is_hidden
 from macaqueprep.dataset.scans import Folder, Scan, entities_of, natural_order
 from macaqueprep.errors import InputError, UsageError
@@ -74,7 +81,9 @@ def index_scans(root: Path, labels: Sequence[str]) -> dict[str, Folder]:
     for path in paths:
         if not (_ANY_IMAGE.search(path.name) or is_hidden(path)):
             others.setdefault(path.parent, []).append(root / path)
-    companions = {up: list(filter(None, map(as_companion, own))) for up, own in others.items()}
+    companions = {
+        up: by_rarest_word(list(filter(None, map(as_companion, own)))) for up, own in others.items()
+    }
     folders = {label: Folder([], []) for label in labels}
     for up, own in others.items():
         for label in [up.parts[0].removeprefix("sub-")] if up.parts else labels:
@@ -84,7 +93,9 @@ def index_scans(root: Path, labels: Sequence[str]) -> dict[str, Folder]:
             continue
         label, session, datatype, stem, suffix = place.groups()
         if _DATATYPES.get(suffix) == datatype and entities_of(stem).get("part", "mag") == "mag":
-            above = [file for up in path.parents for file in companions.get(up, ())]
+            indices = [companions[up] for up in path.parents if up in companions]
+            above = [f for own in indices for w in ("", *words_of(stem)) for f in own.get(w, ())]
+            above.sort(key=lambda file: natural_order(file.path))
             sidecars = sidecars_of(stem, suffix, above)
             scan = Scan(root / path, path.as_posix(), session, stem, suffix, sidecars)
             if suffix in ("bold", "cbv"):

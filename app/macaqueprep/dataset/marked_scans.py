@@ -20,6 +20,10 @@ _BAD = re.compile(r"(exclude|reject|discard)e?d?|bad|unusable|fail(ed)?", re.I)
 
 
 def judge_marks(folder: Folder) -> Iterator[Doubt]:
+    below: dict[Path, list[Scan]] = {}
+    for run in folder.runs:
+        for up in run.path.parents:
+            below.setdefault(up, []).append(run)
     for path in folder.other_files:
         name, extension = split_name(path)
         if not (found := _NAME.fullmatch(name)):
@@ -34,11 +38,8 @@ def judge_marks(folder: Folder) -> Iterator[Doubt]:
                 if _names_a_mark(path):
                     yield None, _unread(f"{path.name} cannot be read as a table of {found[1]}s.")
                 continue
-            yield from _marked_runs(table, key, [r for r in folder.runs if _is_above(path, r)])
-
-
-def _is_above(path: Path, run: Scan) -> bool:
-    return path.parent in run.path.parents
+            yield from ((None, finding) for finding in table.findings)
+            yield from _marked_runs(table, key, below.get(path.parent, []))
 
 
 def _names_a_mark(path: Path) -> bool:

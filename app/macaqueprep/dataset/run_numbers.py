@@ -1,6 +1,9 @@
 """Events that are numbered otherwise than their runs, and so reach the wrong ones."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
 
 from macaqueprep.dataset.acquisition import LEAST_FRAMES
 from macaqueprep.dataset.companions import Companion, as_companion, words_of
@@ -15,27 +18,28 @@ def judge_run_numbers(folder: Folder) -> Iterator[Doubt]:
 
     It is left by counting from 0, and by a converter that numbers single-band references too.
     """
-    files = filter(None, map(as_companion, folder.other_files))
-    events = [f for f in files if f.is_kind("events", False) and _number(f.stem) is not None]
-    series: dict[tuple[str | None, frozenset[str]], list[Scan]] = {}
-    for run in (run for run in folder.runs if _number(run.stem) is not None):
-        series.setdefault((run.session, _unnumbered(run.stem)), []).append(run)
-    for (_, words), runs in series.items():
-        own = [
-            f
-            for f in events
-            if _unnumbered(f.stem) <= words and f.path.parent == runs[0].path.parent
-        ]
+    events: dict[Path, list[Companion]] = defaultdict(list)  # by folder
+    for file in filter(None, map(as_companion, folder.other_files)):
+        if file.is_kind("events", False) and _number(file.stem) is not None:
+            events[file.path.parent].append(file)
+    beside: dict[Path, list[Scan]] = defaultdict(list)
+    series: dict[tuple[Path, frozenset[str]], list[Scan]] = defaultdict(list)
+    for run in folder.runs:
+        beside[run.path.parent].append(run)
+        if _number(run.stem) is not None:
+            series[run.path.parent, _unnumbered(run.stem)].append(run)
+    for (up, words), runs in series.items():
         # A file may serve the runs of several series, such as those of two directions.
-        others = [
-            run for run in folder.runs if run not in runs and run.path.parent == runs[0].path.parent
-        ]
+        others = set(beside[up]) - set(runs)
         numbers = {_number(run.stem) for run in runs}
         own = [
             file
-            for file in own
-            if _number(file.stem) in numbers
-            or not any(file.words <= words_of(r.stem) for r in others)
+            for file in events[up]
+            if _unnumbered(file.stem) <= words
+            and (
+                _number(file.stem) in numbers
+                or not any(file.words <= words_of(run.stem) for run in others)
+            )
         ]
         yield from _judge_series(runs, own)
 
@@ -64,6 +68,7 @@ def _number(stem: str) -> int | None:
     return int(label) if label.isdecimal() else None
 
 
+@cache
 def _unnumbered(stem: str) -> frozenset[str]:
     return frozenset(word for word in words_of(stem) if not word.startswith(("run-", "echo-")))
 

@@ -111,7 +111,8 @@ def runs_meant(stray: Stray, runs: Sequence[Scan], root: Path) -> list[Scan]:
     if stray.is_events:
         nearby = [r for r in nearby if not r.entities.get("task", "").lower().startswith("rest")]
     shared = [_n_shared_letters(stray.stem, run.stem) for run in nearby]
-    return [run for run, n in zip(nearby, shared, strict=True) if n == max(shared)]
+    most = max(shared, default=0)
+    return [run for run, n in zip(nearby, shared, strict=True) if n == most]
 
 
 def _plain(text: str) -> str:
