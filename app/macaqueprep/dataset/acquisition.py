@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from macaqueprep.dataset.contrast_labels import hint_of_agent, mion_label
-from macaqueprep.dataset.encoding import read_phase_encoding
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.dataset.sidecars import (
     as_number,
@@ -15,12 +14,14 @@ from macaqueprep.dataset.sidecars import (
 )
 from macaqueprep.dataset.timing import FrameTiming, read_timing
 from macaqueprep.records.findings import Finding
+from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.nifti_header import Header
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
 LEAST_FRAMES = 10
 _LONGEST_TE_S = 0.5
 _COMPONENTS = {"P": "phase", "PHASE": "phase", "REAL": "real part", "IMAGINARY": "imaginary part"}
+_LONGEST_READOUT_S = 0.5  # a larger value is not in seconds
 
 
 @dataclass(frozen=True)
@@ -97,3 +98,27 @@ def _lacking(encoding: PhaseEncoding, metadata: dict[str, Any]) -> str | None:
     if encoding.sign is None:
         return "the sign of PhaseEncodingDirection"
     return "TotalReadoutTime in seconds" if encoding.readout_time_s is None else None
+
+
+def read_phase_encoding(metadata: dict[str, Any], grid: Grid) -> PhaseEncoding:
+    direction = str(metadata.get("PhaseEncodingDirection", "")).strip()
+    # dcm2niix writes PhaseEncodingAxis where the scanner does not tell it the sign.
+    letter = direction.removesuffix("-") or str(metadata.get("PhaseEncodingAxis", "")).strip()
+    axis = {"i": 0, "j": 1, "k": 2}.get(letter)
+    if axis is None:
+        return PhaseEncoding(None, None, None)
+    sign = (-1 if direction.endswith("-") else 1) if direction else None
+    return PhaseEncoding(axis, sign, _readout_time_s(metadata, "", grid.shape[axis]))
+
+
+def estimated_readout_time_s(metadata: dict[str, Any], grid: Grid, axis: int) -> float | None:
+    """Philips does not tell the readout time. dcm2niix estimates it, under other names."""
+    return _readout_time_s(metadata, "Estimated", grid.shape[axis])
+
+
+def _readout_time_s(metadata: dict[str, Any], prefix: str, n_lines: int) -> float | None:
+    readout_s = as_number(metadata.get(f"{prefix}TotalReadoutTime"))
+    spacing_s = as_number(metadata.get(f"{prefix}EffectiveEchoSpacing"))
+    if readout_s is None and spacing_s:
+        readout_s = spacing_s * (n_lines - 1)
+    return readout_s if readout_s and 0 < readout_s < _LONGEST_READOUT_S else None

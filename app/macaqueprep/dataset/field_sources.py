@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
+from macaqueprep.dataset.acquisition import estimated_readout_time_s, read_phase_encoding
 from macaqueprep.dataset.circumstances import Circumstances, read_circumstances, read_listed_times
-from macaqueprep.dataset.encoding import estimated_readout_time_s, read_phase_encoding
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.scans import Participant, Run, Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata, says_radians

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from macaqueprep.dataset.lost_eye import Pupil, judge_pupil, lost_gaze
-from macaqueprep.dataset.recording_clock import Clock, row_blocks
+from macaqueprep.dataset.recording_clock import Clock, mask_of, row_blocks, stretches_of
 from macaqueprep.dataset.recordings import Recording
 from macaqueprep.dataset.sidecars import as_number, as_numbers
-from macaqueprep.dataset.stretches import mask_of, stretches_of
 from macaqueprep.errors import InputError
 
 LONGEST_BLINK_S = 0.5  # with no signal for longer, the eyes are closed or turned away

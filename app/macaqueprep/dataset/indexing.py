@@ -12,11 +12,11 @@ from macaqueprep.dataset.companions import (
     as_companion,
     by_rarest_word,
     events_of,
+    is_hidden,
     recordings_of,
     sidecars_of,
     words_of,
 )
-from macaqueprep.dataset.file_names import is_hidden
 from macaqueprep.dataset.scans import Folder, Scan, entities_of, natural_order
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import refuse_large_text

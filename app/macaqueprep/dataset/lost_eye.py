@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from macaqueprep.dataset.stretches import mask_of, stretches_of
+from macaqueprep.dataset.recording_clock import mask_of, stretches_of
 
 _N_SAMPLED = 100_000  # enough for a median
 _TIMES_USUAL = 6  # by chance, under one stretch in 10 million is this many times the 95th centile

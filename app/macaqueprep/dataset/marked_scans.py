@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from macaqueprep.dataset.file_names import SPREADSHEET, TEXT_TABLE, opening_words, split_name
+from macaqueprep.dataset.companions import SPREADSHEET, TEXT_TABLE, opening_words, split_name
 from macaqueprep.dataset.scans import Doubt, Folder, Scan
 from macaqueprep.dataset.sidecars import as_truth
 from macaqueprep.dataset.tables import Table, read_table

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from macaqueprep.dataset.columns import read_column
-from macaqueprep.dataset.file_names import SIDECAR, TEXT_TABLE, is_hidden, resembles, split_name
+from macaqueprep.dataset.companions import SIDECAR, TEXT_TABLE, is_hidden, resembles, split_name
 from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.dataset.tables import NoHeader, Table, read_table
 from macaqueprep.errors import InputError, UsageError

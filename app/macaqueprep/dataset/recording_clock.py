@@ -215,3 +215,16 @@ def _spread_unstamped(
         tick_s = times_s[rows[2]] - times_s[rows[1]]
         late_s = times_s[0] + max(0, min(tick_s, times_s[n_first]) - n_first * step_s)
         times_s[:n_first] = np.minimum(late_s + step_s * np.arange(n_first), times_s[n_first])
+
+
+def stretches_of(is_set: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first index of each stretch in which a mask is true, and the index after its last."""
+    edges = np.flatnonzero(np.diff(is_set, prepend=False, append=False))
+    return edges[0::2], edges[1::2]
+
+
+def mask_of(starts: np.ndarray, stops: np.ndarray, n_samples: int) -> np.ndarray:
+    """True within the stretches. Starts and stops each rise, and stretches may overlap."""
+    stops = np.minimum(stops, np.append(starts[1:], n_samples))
+    lengths = np.diff(np.column_stack([starts, stops]).ravel(), prepend=0, append=n_samples)
+    return np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from macaqueprep.dataset.choosing import output_sites, subject_labels
-from macaqueprep.dataset.file_names import (
+from macaqueprep.dataset.companions import (
     SPREADSHEET,
     TEXT_TABLE,
     is_hidden,

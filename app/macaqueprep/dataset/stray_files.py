@@ -8,8 +8,15 @@ from dataclasses import dataclass
 from difflib import SequenceMatcher
 from pathlib import Path
 
-from macaqueprep.dataset.companions import RECORDINGS, recording_entities, words_of
-from macaqueprep.dataset.file_names import TEXT_TABLE, opening_words, resembles, split_name
+from macaqueprep.dataset.companions import (
+    RECORDINGS,
+    TEXT_TABLE,
+    opening_words,
+    recording_entities,
+    resembles,
+    split_name,
+    words_of,
+)
 from macaqueprep.dataset.scans import Scan, entities_of
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import read_text

@@ -6,8 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from macaqueprep.dataset.companions import as_companion, recording_entities, words_of
-from macaqueprep.dataset.file_names import SPREADSHEET, TEXT_TABLE, split_name
+from macaqueprep.dataset.companions import (
+    SPREADSHEET,
+    TEXT_TABLE,
+    as_companion,
+    recording_entities,
+    split_name,
+    words_of,
+)
 from macaqueprep.dataset.run_numbers import judge_run_numbers
 from macaqueprep.dataset.scans import Doubt, Folder, Scan
 from macaqueprep.dataset.sidecars import as_number, read_sidecar, read_sidecars
