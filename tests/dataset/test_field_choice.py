@@ -4,8 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from macaqueprep import Settings
+from macaqueprep.dataset import sidecars
 from macaqueprep.dataset.circumstances import Circumstances
+from macaqueprep.pipeline.checks import check_call
 from tests.dataset.test_run_metadata import ENCODED, FOR_RUN, GRE, RUN, fmap, inspect, warnings_of
+from tests.support.datasets import make_tree
 
 OLD, NEW = {"ShimSetting": [1430, -7400, 220]}, {"ShimSetting": [1430, -7400, 350]}
 FORWARD = {**ENCODED, **FOR_RUN}
@@ -98,3 +102,16 @@ def test_no_map_is_nearer_than_the_chosen_one(maps):
     same, time_s = maps[run.by_nearness(others)[0]]
     assert same == any(own for own, _ in maps)
     assert abs(time_s - 20_000) == min(abs(t - 20_000) for own, t in maps if own == same)
+
+
+def test_each_sidecar_is_read_as_often_among_many_runs_as_among_few(tmp_path, monkeypatch):
+    reads, read = [], sidecars.read_text
+    monkeypatch.setattr(sidecars, "read_text", lambda *given: reads.append(1) or read(*given))
+    counts = []
+    for runs in (range(3), range(3, 12)):
+        for stem in (f"raw/sub-1/func/sub-1_task-a_run-{n}_bold" for n in runs):
+            make_tree(tmp_path, f"{stem}.nii", **{f"{stem}.json": {"RepetitionTime": 2}})
+        reads.clear()
+        check_call(Settings(tmp_path / "raw", tmp_path / "out"))
+        counts.append(len(reads) / runs.stop)
+    assert counts[0] == counts[1]

@@ -6,6 +6,7 @@ import SimpleITK as sitk
 
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.dataset.discovery import discover
+from macaqueprep.dataset.field_sources import FieldScans
 from macaqueprep.dataset.run_inputs import inspect_run
 from macaqueprep.settings.output_spaces import check_spaces, resolve_spaces
 from tests.support.datasets import make_tree
@@ -22,7 +23,7 @@ def inspect(root, files, **options):
     make_tree(root, *(f"{name}.nii.gz" for name in files), **sidecars)
     settings = Settings(root, root.parent / "out", **options)
     (participant,) = discover(settings).participants
-    return inspect_run(participant.runs[0], participant, settings)
+    return inspect_run(participant.runs[0], FieldScans(participant.field_scans), settings)
 
 
 def fmap(name):

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 
 from macaqueprep.dataset.behaviour import LackingColumn
+from macaqueprep.dataset.field_sources import FieldScans
 from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
 from macaqueprep.dataset.scans import AnatomySet, Participant, Run, Scan
@@ -95,9 +96,10 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
             anatomies[scan] = failure(error)
     runs: dict[Run, RunInputs | Finding] = {}
     skipped = []
+    field_scans = FieldScans(participant.field_scans)
     for run in participant.runs:
         try:
-            runs[run] = inspect_run(run, participant, settings)
+            runs[run] = inspect_run(run, field_scans, settings)
         except NotARun as error:
             skipped.append((run, str(error)))
         except LackingColumn as error:

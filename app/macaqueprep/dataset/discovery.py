@@ -150,10 +150,13 @@ def _select(
         for s in folder.scans
     ]
     scans = list(filter(is_wanted, found))
+    wanted = set(scans)
     # A run that is not to be processed may still be another's reverse scan.
-    fields = [s for s in found if s.suffix in _RUNS or (s.suffix not in _IN_ANAT and s in scans)]
+    fields = [s for s in found if s.suffix in _RUNS or (s.suffix not in _IN_ANAT and s in wanted)]
     # An inversion follows its uniform image, whatever the filter says of it.
-    in_anat = [s for s in found if s.suffix == "MP2RAGE" or (s.suffix in _ANATOMIES and s in scans)]
+    in_anat = [
+        s for s in found if s.suffix == "MP2RAGE" or (s.suffix in _ANATOMIES and s in wanted)
+    ]
     in_anat, findings = naming_faults.own_scans(label, in_anat)
     anatomies, strays = _without_strays(with_second_inversions(in_anat))
     series = [
@@ -183,7 +186,7 @@ def _select(
         settings.bids_dir,
         label,
         used=[scan for own in sets for scan in (*own.t1w_scans, *own.t2w_scans)],
-        unwanted=[scan for scan in found if scan.suffix in _ANATOMIES and scan not in scans],
+        unwanted=[scan for scan in found if scan.suffix in _ANATOMIES and scan not in wanted],
     )
     return Participant(
         label=label,

@@ -10,7 +10,7 @@ from typing import Any
 from macaqueprep.dataset.acquisition import estimated_readout_time_s, read_phase_encoding
 from macaqueprep.dataset.circumstances import Circumstances, read_circumstances, read_listed_times
 from macaqueprep.dataset.images import read_scan_header
-from macaqueprep.dataset.scans import Participant, Run, Scan
+from macaqueprep.dataset.scans import Run, Scan
 from macaqueprep.dataset.sidecars import as_number, read_metadata, says_radians
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
@@ -119,10 +119,9 @@ class FieldScans:
 
 
 def find_field_source(
-    run: Run, participant: Participant, encoding: PhaseEncoding
+    run: Run, scans: FieldScans, encoding: PhaseEncoding
 ) -> tuple[FieldSource | None, list[Finding]]:
     """A field map that is meant for the run and cannot be used is a warning, never an error."""
-    scans = FieldScans(participant.field_scans)
     findings = list(scans.faults[run.session])
     wanted = _as_list(read_metadata(run.echoes[0]).get("B0FieldSource"))
     if chosen := scans.meant_for(run, wanted):

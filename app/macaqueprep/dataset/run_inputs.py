@@ -11,11 +11,11 @@ from macaqueprep.dataset.acquisition import (
     read_acquisition,
 )
 from macaqueprep.dataset.behaviour import Behaviour, read_behaviour
-from macaqueprep.dataset.field_sources import FieldSource, find_field_source
+from macaqueprep.dataset.field_sources import FieldScans, FieldSource, find_field_source
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.manual_files import starting_transform
 from macaqueprep.dataset.response_sign import Response, choose_response
-from macaqueprep.dataset.scans import Participant, Run
+from macaqueprep.dataset.scans import Run
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
@@ -51,7 +51,7 @@ class RunInputs:
         return self.response.is_mion
 
 
-def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunInputs:
+def inspect_run(run: Run, field_scans: FieldScans, settings: Settings) -> RunInputs:
     with_slice_timing = "slicetiming" not in settings.ignore
     headers = [read_scan_header(scan) for scan in run.echoes]
     _check_length(headers[0], settings.dummy_scans or 0)
@@ -73,7 +73,7 @@ def inspect_run(run: Run, participant: Participant, settings: Settings) -> RunIn
     findings = [*run.findings, *header.findings, *acquisition.findings]
     source = None
     if "fieldmaps" not in settings.ignore:
-        source, problems = find_field_source(run, participant, acquisition.phase_encoding)
+        source, problems = find_field_source(run, field_scans, acquisition.phase_encoding)
         findings += problems
     response = choose_response(run.echoes[0], acquisition, settings.contrast_agent)
     findings += response.findings
