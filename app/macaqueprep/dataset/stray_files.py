@@ -8,8 +8,15 @@ from dataclasses import dataclass
 from difflib import SequenceMatcher
 from pathlib import Path
 
-from macaqueprep.dataset.companions import RECORDINGS, recording_entities, words_of
-from macaqueprep.dataset.file_names import TEXT_TABLE, opening_words, resembles, split_name
+from macaqueprep.dataset.companions import (
+    RECORDINGS,
+    TEXT_TABLE,
+    opening_words,
+    recording_entities,
+    resembles,
+    split_name,
+    words_of,
+)
 from macaqueprep.dataset.scans import Scan, entities_of
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import read_text
@@ -111,7 +118,8 @@ def runs_meant(stray: Stray, runs: Sequence[Scan], root: Path) -> list[Scan]:
     if stray.is_events:
         nearby = [r for r in nearby if not r.entities.get("task", "").lower().startswith("rest")]
     shared = [_n_shared_letters(stray.stem, run.stem) for run in nearby]
-    return [run for run, n in zip(nearby, shared, strict=True) if n == max(shared)]
+    most = max(shared, default=0)
+    return [run for run, n in zip(nearby, shared, strict=True) if n == most]
 
 
 def _plain(text: str) -> str:
