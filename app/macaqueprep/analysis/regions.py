@@ -85,7 +85,7 @@ def region_means(
 
     A region that is absent or under half covered is NaN.
     """
-    usable = np.flatnonzero(has_signal)
+    usable = np.flatnonzero(has_signal.ravel() & (weights.sum(axis=0) > 0))
     covered = weights[:, usable]
     flat = series.frames.reshape(len(series), -1)
     chunks = np.array_split(flat, len(flat) // _FRAMES_PER_CHUNK + 1)

@@ -57,11 +57,11 @@ def _run(arguments: argparse.Namespace, command: str) -> int:
 
 def process(settings: Settings, display: "PlainDisplay", command: str) -> int:
     start_s = time.perf_counter()
-    from macaqueprep.execution.worker import Worker
+    from macaqueprep.execution.worker import RUN_RECIPE, Worker
 
     with Worker(settings.work_dir) as worker:
         if _can_start_early(settings):
-            worker.preload("macaqueprep.pipeline.bold.recipe")
+            worker.preload(RUN_RECIPE)
         from macaqueprep.execution.participant_level import run_with_progress
 
         results = run_with_progress(settings, display, command, worker)

@@ -27,9 +27,16 @@ from macaqueprep.execution.log_file import logged_to
 from macaqueprep.execution.pool import LocalPool
 from macaqueprep.execution.reports_only import mark_group_outdated, rebuild_subject_reports
 from macaqueprep.execution.scheduler import Flow, Pool, Scheduler
-from macaqueprep.execution.sizing import Layout, Room, lay_out, local_cores, scan_needs_mb
+from macaqueprep.execution.sizing import (
+    Layout,
+    Room,
+    has_room_for_two,
+    lay_out,
+    local_cores,
+    scan_needs_mb,
+)
 from macaqueprep.execution.supervision import supervise
-from macaqueprep.execution.worker import Worker, WorkerDied
+from macaqueprep.execution.worker import RUN_RECIPE, Worker, WorkerDied
 from macaqueprep.files.writing import remove_partial_files
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.job import Job, ParticipantResult, TemplateSource
@@ -155,7 +162,11 @@ def _work_through(
         else:
             where = f"{layout.n_workers} local workers" if layout.n_workers > 1 else ""
             room = Room(local_cores(settings), layout.memory_mb, layout.n_workers)
-            pool = LocalPool(room, settings.work_dir, worker)
+            started = [worker]
+            if jobs[0].checked.runs and settings.n_threads > 1 and has_room_for_two(jobs[0], room):
+                started.append(stack.enter_context(Worker(settings.work_dir)))
+                started[-1].preload(RUN_RECIPE)  # while the first registers the anatomy
+            pool = LocalPool(room, settings.work_dir, started)
             most_threads = settings.n_threads
         if where:
             progress.say(

@@ -1,7 +1,7 @@
 """Supervised workers on one machine: those of a local call, or those of one Dask worker."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -36,10 +36,10 @@ class Order:
 class Workers:
     """Any thread can use one. An animal gets a free one that has its anatomy loaded, if any."""
 
-    def __init__(self, scratch_dir: Path | None, first: Worker | None = None) -> None:
+    def __init__(self, scratch_dir: Path | None, started: Sequence[Worker] = ()) -> None:
         self._scratch_dir = scratch_dir
         self._changed = threading.Condition()
-        self._idle: dict[Worker, str] = {first: ""} if first else {}  # each with its latest animal
+        self._idle = dict.fromkeys(started, "")  # each with its latest animal
         self._busy: set[Worker] = set()
         self._is_stopped = False
 
@@ -81,10 +81,10 @@ class Workers:
 class LocalPool:
     """A child dies with the thread that started it, so the threads last as long as the call."""
 
-    def __init__(self, room: Room, scratch_dir: Path | None, first: Worker) -> None:
+    def __init__(self, room: Room, scratch_dir: Path | None, started: Sequence[Worker]) -> None:
         self.events: Events = SimpleQueue()
         self._room = room
-        self._workers = Workers(scratch_dir, first)
+        self._workers = Workers(scratch_dir, started)
         self._threads = ThreadPoolExecutor(room.n_cores)
 
     def rooms(self, n_wanted: int) -> Mapping[str, Room]:

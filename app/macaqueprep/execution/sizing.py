@@ -52,6 +52,10 @@ def memory_need_mb(job: Job) -> float:
     return max(scan_needs_mb(job).values())
 
 
+def has_room_for_two(job: Job, room: Room) -> bool:
+    return room.n_cores > 1 and memory_need_mb(job) + IDLE_WORKER_MB <= room.memory_mb
+
+
 def scan_needs_mb(job: Job) -> dict[str, float]:
     """A generous guess from the headers at a worker's peak with each scan, and with none."""
     needs_mb = {name: _WORKER_MB + own_mb for name, own_mb in {"": 0.0, **_runs_mb(job)}.items()}

@@ -31,6 +31,7 @@ from macaqueprep.spatial.native_memory import return_freed_memory
 
 logger = logging.getLogger(__name__)
 
+RUN_RECIPE = "macaqueprep.pipeline.bold.recipe"  # which loads most of the libraries
 _PR_SET_PDEATHSIG = 1
 _ADVANCE_S = 0.1  # between messages, since each wakes two processes
 _PYTHON_ERROR = re.compile(r"^Traceback \(most recent call last\):\n(?: .*\n)+(\S.*)", re.MULTILINE)

@@ -25,8 +25,9 @@ _PREPROCESS = "macaqueprep.pipeline.bold.recipe:preprocess_run_task"
 _FIT = "macaqueprep.pipeline.models.run:fit_run_task"
 _PLAN = "macaqueprep.pipeline.models.animal:plan_results_task"
 _COMBINE = "macaqueprep.pipeline.models.animal:combine_runs_task"
-_DRAW = "macaqueprep.pipeline.stored_panels:draw_section_task"
+_DRAW = "macaqueprep.pipeline.stored_panels:draw_sections_task"
 _CONCLUDE = "macaqueprep.pipeline.report:conclude"
+_RUNS_DRAWN_TOGETHER = 4  # they share the outlines of their anatomy
 _MOST_TRIES = 3  # of a session's runs that give no new reference; the others are then placed alone
 
 PreprocessedRun = tuple[RunRecord, bool] | None  # with whether later runs can follow it
@@ -60,9 +61,13 @@ def make_results(
         return msgspec.structs.replace(record, runs=own, results=results)
 
     tasks = [Task(_COMBINE, (animal, only(own.details.inputs, [own]))) for own in planned]
-    for name in scans:
-        of_this_alone = [own for own in record.results if list(own.details.runs) == [name]]
-        tasks.append(Task(_DRAW, (animal, only([name], of_this_alone), name)))
+    runs = [run.name for run in record.runs if run.name in scans]
+    batches = [
+        runs[n : n + _RUNS_DRAWN_TOGETHER] for n in range(0, len(runs), _RUNS_DRAWN_TOGETHER)
+    ]
+    alone = [own for own in record.results if len(own.details.runs) == 1]
+    for names in (*([scan.name] for scan in record.anatomies if scan.name in scans), *batches):
+        tasks.append(Task(_DRAW, (animal, only(names, alone), names)))
     made = {result.name: result for result in (yield tasks)[: len(planned)]} if tasks else {}
     return msgspec.structs.replace(record, results=[made.get(r.name, r) for r in record.results])
 

@@ -1,6 +1,7 @@
 """Drawing a report's sections ahead of its page, and keeping them for the next call."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 
 import msgspec
@@ -19,13 +20,15 @@ from macaqueprep_reports.subject_page import subject_drawings
 logger = logging.getLogger(__name__)
 
 
-def draw_section_task(animal: Animal, record: SubjectRecord, name: str, work: Work) -> None:
-    """Of one entry of the record, which need not have the other runs and results."""
-    store = animal.store(work, name)
+def draw_sections_task(
+    animal: Animal, record: SubjectRecord, names: Sequence[str], work: Work
+) -> None:
+    """Of these entries of the record, which need not have the other runs and results."""
+    store = animal.store(work, animal.name)
     store.recall_stamps(entry.name for entry in record.entries)
     with suppress(MacaqueprepError):  # the report meets it again, and tells of it
         for drawing in subject_drawings(store.root, record):
-            if drawing.name == name and drawing.inputs is not None and not work.crash:
+            if drawing.name in names and drawing.inputs is not None and not work.crash:
                 stored_panels(store, drawing)
 
 

@@ -26,7 +26,7 @@ from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.run import fit_digest, read_model_inputs
 from macaqueprep.pipeline.models.stereotaxic import carry_to_stereotaxic, read_frame
 from macaqueprep.pipeline.report import with_earlier_entries
-from macaqueprep.pipeline.stored_panels import draw_section_task
+from macaqueprep.pipeline.stored_panels import draw_sections_task
 from macaqueprep.progress import Work
 from macaqueprep.records import names
 from macaqueprep.records.details import Options, ResultDetails, result_details
@@ -246,7 +246,7 @@ def combine_runs_task(animal: Animal, plan: SubjectRecord, work: Work) -> Result
     if details.runs:
         with store.attempt(record, details, combined_writer(store.root, entities)) as step:
             _combine(model_kinds()[details.kind], plan, step)
-    draw_section_task(animal, msgspec.structs.replace(plan, results=[record]), record.name, work)
+    draw_sections_task(animal, msgspec.structs.replace(plan, results=[record]), [record.name], work)
     return record
 
 
