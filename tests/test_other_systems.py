@@ -6,12 +6,13 @@ import platform
 import sys
 
 import pytest
-from macaqueprep.execution.lanes import Lanes
-from macaqueprep.execution.relay import die_with_parent
-from macaqueprep.pipeline.team import Task
 
+from macaqueprep.execution.pool import LocalPool
+from macaqueprep.execution.scheduler import Flow, Scheduler
+from macaqueprep.execution.sizing import Room
+from macaqueprep.execution.worker import die_with_parent
+from macaqueprep.pipeline.tasks import Task
 from macaqueprep.progress import Progress
-from macaqueprep.resume.steps import Work
 from macaqueprep.settings import bundle, resources
 from macaqueprep.spatial.native_memory import freed_memory_held, return_freed_memory
 
@@ -25,9 +26,11 @@ def macos(monkeypatch):
         monkeypatch.delattr(module, name, raising=False)
 
 
-def test_tasks_take_turns_in_the_worker_itself(macos):
-    tasks = [Task(lambda board: (board.number, os.getpid()))] * 3
-    assert Lanes(1e9, {}).do(tasks, Work(Progress(), 4)) == [(n, os.getpid()) for n in range(3)]
+def test_tasks_run_side_by_side_without_a_fork(macos, tmp_path):
+    tasks = [Task("tests.support.worker_faults:meet", (tmp_path, name)) for name in "ab"]
+    flow = Flow("sub-1", (lambda: (yield tasks))(), {"": 1})
+    ((_, results),) = Scheduler(LocalPool(Room(2, 9, 1), None, []), 2, Progress()).run([flow])
+    assert len({os.getpid(), *(own.pid for own in results)}) == 3
 
 
 def test_cores_and_memory_are_the_machines_own(macos, tmp_path, monkeypatch):

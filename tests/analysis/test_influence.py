@@ -5,11 +5,11 @@ from unittest.mock import Mock
 import numpy as np
 import pandas as pd
 import pytest
-from macaqueprep.pipeline.group.model import ModelTests
 
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.analysis.influence import heaviest_animal, overturning_animal, sole_responder
+from macaqueprep.pipeline.models.group_model import ModelTests
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.settings.formulas import parse_terms
 

@@ -7,9 +7,8 @@ from macaqueprep import Settings
 from macaqueprep.anat.quality import judge_weighting
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.pipeline.anatomy.registration import NO_MANUAL_FILES, find_poses
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records.findings import verdict_of
-from macaqueprep.resume.steps import Work
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from tests.support.artefacts import folded, mp2rage
 from tests.support.datasets import save

@@ -8,7 +8,6 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from macaqueprep.pipeline.results.responses import judge_signs
 from scipy import io, ndimage
 
 from macaqueprep.analysis.task.design import RunTiming, build_design
@@ -17,6 +16,7 @@ from macaqueprep.analysis.task.run_model import weigh_timing
 from macaqueprep.analysis.task.timing_verdicts import compare, judge_timing, known_shifts
 from macaqueprep.dataset.events import read_events
 from macaqueprep.func.drift import legendre_drift
+from macaqueprep.pipeline.models.kinds.task.one_run import judge_signs
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.quality import RunRecord
 from tests.calibration import mistimed_designs as made

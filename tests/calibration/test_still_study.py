@@ -219,5 +219,5 @@ def test_rules_and_time_courses_in_a_second_call(still, template, template_dir, 
         "uncorrected p < 0.001",
     ):
         assert words in page.text
-    assert "could not be drawn" not in page.text and "predate the review" not in page.text
+    assert "could not be drawn" not in page.text and "are outdated" not in page.text
     assert "fixation < 0.85, which was so in 1 of 4" in " ".join(record["methods"])

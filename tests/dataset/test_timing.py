@@ -198,7 +198,7 @@ def test_a_series_that_is_no_magnitude_is_skipped(tmp_path, fields):
     write(tmp_path, {"RepetitionTime": 2, **fields}, name="sub-1_task-b_bold")
     write(tmp_path, {"RepetitionTime": 2, "ImageType": ["ORIGINAL", "PRIMARY", "M", "FFE"]})
     (checked,) = check_call(Settings(tmp_path / "raw", tmp_path / "out")).participants
-    assert checked.skipped == ("sub-1_task-b",)
+    assert list(checked.skipped) == ["sub-1_task-b"]
     assert any("part-phase" in finding.message for finding in checked.participant.findings)
 
 

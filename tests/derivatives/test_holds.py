@@ -7,15 +7,22 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from macaqueprep.derivatives.cohort_copies import hold_copies
 
 from macaqueprep import MacaqueprepError, Results, __version__
 from macaqueprep.analysis.duplicates import image_digests
 from macaqueprep.derivatives.quality_record import write_subject_record
+from macaqueprep.pipeline.models.cohort import hold_copies
 from macaqueprep.records import names
 from macaqueprep.records.details import Judgement, RunDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord, TemplateCopy
+from macaqueprep.records.migrations import migrate
+from macaqueprep.records.quality import (
+    AnatomyRecord,
+    RunRecord,
+    SubjectRecord,
+    TemplateCopy,
+    as_record,
+)
 from macaqueprep.records.reviews import limit_acceptances, mark_left_out
 from tests.support.datasets import save
 
@@ -113,6 +120,9 @@ def test_the_record_and_the_reader_give_the_cause_and_the_remedy(tmp_path):
 def test_a_fault_that_a_release_only_warned_of_holds_its_stored_run(version, message, is_held):
     record = animal_with(version=version)
     record.runs[0].findings.append(Finding("warn", "series", message))
+    released = record.as_json()
+    del released["dataset_findings"]
+    record = as_record(migrate(released), SubjectRecord)
     mark_left_out(record.anatomies, record.runs, {})
     assert record.runs[0].is_held == is_held
 

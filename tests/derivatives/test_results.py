@@ -125,7 +125,7 @@ def test_a_rejected_run_and_the_statistics_of_the_first_release_come_with_a_warn
     path = names.record_path(folder, "1")
     record = json.loads(path.read_text())
     del record["runs"][0]["details"]["macaqueprep_version"]
-    record["results"][0]["details"]["runs"] = {"sub-1_task-a_acq-b_run-02": ""}
+    record["results"][0]["details"]["inputs"] = {"sub-1_task-a_acq-b_run-02": ""}
     path.write_text(json.dumps(record))
     with pytest.warns(UserWarning, match="0.1.0 made"):
         Results(folder, "1").time_series(run=1)

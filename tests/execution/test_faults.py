@@ -56,7 +56,7 @@ def test_a_full_disk_and_each_signal_leave_whole_files_and_the_next_call_goes_on
     for n_done, (number, name) in enumerate(stops):
         with lab.begin(hold=name) as process:
             calls.wait_for(process, f"{name} ...")
-            worker = calls.worker_of(process)
+            (worker,) = calls.workers_of(process)
             process.send_signal(number)
             _, errors = process.communicate()
         deadline_s = time.monotonic() + 5
@@ -82,7 +82,7 @@ def test_a_full_disk_and_each_signal_leave_whole_files_and_the_next_call_goes_on
 def test_a_killed_worker_is_replaced_and_a_crash_fails_the_scan_in_hand(lab, number, status, words):
     with lab.begin(hold="second", preexec_fn=calls.limited(resource.RLIMIT_CORE, 0)) as process:
         calls.wait_for(process, "second ...")
-        os.kill(calls.worker_of(process), number)
+        os.kill(*calls.workers_of(process), number)
         (lab.output / "hold-second").unlink()
         shown, errors = process.communicate()
     assert (process.returncode, errors) == (status, "")

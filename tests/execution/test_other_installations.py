@@ -22,9 +22,9 @@ def test_the_lock_gives_every_python_the_same_libraries():
 
 @pytest.fixture
 def installation():
-    from macaqueprep.execution.cluster import installation
+    from macaqueprep.execution.cluster import task
 
-    return installation
+    return task
 
 
 def test_another_version_or_commit_is_named(installation):
@@ -47,12 +47,12 @@ def test_another_library_is_named_and_refused_unless_an_image_does_all_the_work(
         installation.check_libraries(login, own, in_image=False)
 
 
-def test_parcels_do_not_name_the_module_that_differs_between_pythons():
-    from macaqueprep.execution.cluster.parcels import pack, unpack
+def test_pickles_do_not_name_the_module_that_differs_between_pythons():
+    from macaqueprep.execution.cluster.task import portable_pickle as pack
 
     settings = Settings(Path("données"), Path("out"))
     assert b"pathlib" in pickle.dumps(settings) and b"pathlib" not in pack(settings)
-    assert unpack(pack(settings)) == settings
+    assert pickle.loads(pack(settings)) == settings
 
 
 @pytest.mark.validation

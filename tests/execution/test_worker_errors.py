@@ -6,8 +6,9 @@ import sys
 import pytest
 
 from macaqueprep.execution.worker import Worker, WorkerDied
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 
+WORK = Work(Progress())
 HERE = "tests.support.worker_faults"
 
 
@@ -21,30 +22,30 @@ HERE = "tests.support.worker_faults"
     ],
 )
 def test_a_python_error_is_named_and_not_blamed_on_memory(function, words, caplog):
-    with Worker(Progress(), None, 1) as worker, pytest.raises(WorkerDied) as death:
-        worker.call(function)
+    with Worker(None) as worker, pytest.raises(WorkerDied) as death:
+        worker.call(function, work=WORK)
     assert words in str(death.value)
     assert "memory" not in str(death.value) and "crashed" not in str(death.value)
     assert "Traceback" in caplog.text
 
 
-def test_the_error_belongs_to_the_scan_in_hand_and_the_next_call_works():
-    with Worker(Progress(), None, 1) as worker:
+def test_an_error_is_no_kill_and_the_next_call_works():
+    with Worker(None) as worker:
         with pytest.raises(WorkerDied) as death:
-            worker.call(f"{HERE}:look_up_a_missing_key")
-        assert (death.value.attempt, death.value.was_killed) == ("run-1", False)
-        assert worker.call(f"{HERE}:process_id") != os.getpid()
+            worker.call(f"{HERE}:look_up_a_missing_key", work=WORK)
+        assert not death.value.was_killed
+        assert worker.call(f"{HERE}:process_id", work=WORK) != os.getpid()
 
 
 def test_an_error_as_the_worker_starts_is_named(tmp_path, monkeypatch):
     (tmp_path / "ctypes.py").write_text("raise ImportError('libffi.so.8 is absent')")
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
-    with Worker(Progress(), None, 1) as worker, pytest.raises(WorkerDied) as death:
-        worker.call(f"{HERE}:process_id")
+    with Worker(None) as worker, pytest.raises(WorkerDied) as death:
+        worker.call(f"{HERE}:process_id", work=WORK)
     assert "ImportError: libffi.so.8 is absent" in str(death.value)
     assert "memory" not in str(death.value)
 
 
 def test_a_native_crash_is_still_called_one():
-    with Worker(Progress(), None, 1) as worker, pytest.raises(WorkerDied, match="library crashed"):
-        worker.call(f"{HERE}:crash")
+    with Worker(None) as worker, pytest.raises(WorkerDied, match="library crashed"):
+        worker.call(f"{HERE}:crash", work=WORK)

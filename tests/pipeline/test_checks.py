@@ -120,7 +120,7 @@ def test_a_labelled_flair_alone_fails_and_a_t1_flair_does_not(tmp_path):
     entry, ((severity, message),) = checked(
         make_tree(tmp_path / "a", "sub-1/anat/sub-1_acq-FLAIR_T1w.nii", "sub-1/anat/sub-1_T2w.nii")
     )
-    assert (entry.is_hopeless, severity, "not T1-weighted" in message) == (True, "fail", True)
+    assert (entry.has_usable_scans, severity, "not T1-weighted" in message) == (False, "fail", True)
     sidecar = {"T1w.json": {"SeriesDescription": "Ax T1 FLAIR", "EchoTime": 3.1}}
     assert checked(make_tree(tmp_path / "b", T1W, **sidecar))[1] == []
 

@@ -13,8 +13,9 @@ def test_the_recipe_of_a_run_names_every_step_of_the_methods_in_their_order():
     )
     rows = [line for line in section.splitlines() if line.startswith("| ")][1:]
     named = [re.fullmatch(r"\| .* \| `(\w+)` \|", row)[1] for row in rows]
-    source = inspect.getsource(recipe.preprocess_run)
-    steps = re.findall(r"step(?:\.defer)?\((\w+)", source)
+    parts = (recipe.estimate_run, recipe.resample_to_template, recipe.measure_run)
+    sources = [inspect.getsource(part) for part in parts]
+    steps = re.findall(r"step(?:\.defer)?\((\w+)", "".join(sources))
     assert len(named) > 15
     assert [name for name in steps if name in named] == list(dict.fromkeys(named))
-    assert len(source.splitlines()) <= 60
+    assert max(len(source.splitlines()) for source in sources) <= 60

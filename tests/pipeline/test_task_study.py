@@ -4,16 +4,15 @@ import json
 import shutil
 from types import SimpleNamespace
 
-import msgspec
 import nibabel as nib
 import numpy as np
 import pytest
-from macaqueprep.resume.earlier_calls import reconcile
 from nilearn.glm.first_level import first_level_from_bids
 
 from macaqueprep import MacaqueprepError, Settings, run_group_level
 from macaqueprep.dataset import raw_writer
-from macaqueprep.derivatives.quality_record import read_subject_record, withdraw
+from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.resume.currency import judged
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.bold import slow_fluctuation
 from macaqueprep.simulate.t1w import simulate_t1w
@@ -319,11 +318,11 @@ def test_a_narrower_group_leaves_no_stale_map(task_study, copied):
 def test_animals_that_were_analysed_another_way_are_left_out(task_study, copied):
     record = quality(copied, "b")
     record["results"][0]["details"]["maps"][1]["what"] = "objects - faces"
-    record["results"][1]["details"]["denoising"] = "the global signal"
+    record["results"][1]["details"]["options"]["denoising"] = "the global signal"
     (copied / "sub-b/sub-b_desc-qc_metrics.json").write_text(json.dumps(record))
     reasons = " ".join(run_group_level(Settings(task_study.root, copied, task_id="vis")).reasons)
     assert "another contrast named faceArea: sub-b" in reasons
-    assert "another denoising, smoothing or --roi-hemispheres: sub-b" in reasons
+    assert "another denoising: sub-b" in reasons
     for path in (*copied.glob("group/*faceArea*_statmap.json"), *copied.glob("group/*relmat.json")):
         assert json.loads(path.read_text())["Subjects"] == ["a", "noisy"]
 
@@ -348,29 +347,19 @@ def test_the_group_level_refuses_what_the_participant_level_did_not_make(task_st
         run_group_level(Settings(task_study.root, task_study.output, contrast="new=faces"))
 
 
-def test_results_of_runs_that_have_since_changed_are_set_aside(task_study, copied):
-    earlier = read_subject_record(copied, "a")
-    (flash,) = (run for run in earlier.runs if "flash" in run.name)
+def test_only_the_results_of_a_run_that_has_since_changed_are_outdated(task_study):
+    record = read_subject_record(task_study.output, "a")
+    (flash,) = (run for run in record.runs if "flash" in run.name)
     flash.details.fingerprint = "another"
-    for name in earlier.files:
-        (copied / name).touch()
-    withdraw(copied, "a")
-    later = msgspec.structs.replace(earlier, runs=[flash], results=[])
-    merged = reconcile(later, (), Settings(task_study.root, copied, task_id="flash"), {})
-    assert {result.details.entities["task"] for result in merged.whole.results} == {"vis"}
-    assert {name.split("_")[1] for name in merged.stale_files if "statmap" in name} == {
-        "task-flash"
-    }
+    outdated = {r.name.split()[0]: bool(r.details.why_outdated) for r in judged(record, {}).results}
+    assert outdated == {"sub-a_task-flash": True, "sub-a_task-vis_ce-mion": False}
 
 
-def test_a_result_that_lacks_a_sound_run_is_warned_of_on_every_call(task_study, copied):
-    earlier = read_subject_record(copied, "a")
-    for name in earlier.files:
-        (copied / name).touch()
-    earlier.results[-1].details.runs.popitem()
-    withdraw(copied, "a")
-    (finding,) = reconcile(earlier, (), Settings(task_study.root, copied), {}).findings
-    assert "not on sub-a_task-vis_ce-mion_run-3" in finding.message
+def test_a_result_that_lacks_a_sound_run_is_warned_of_by_every_reader(task_study):
+    record = read_subject_record(task_study.output, "a")
+    record.results[-1].details.inputs.popitem()
+    (reason,) = set(judged(record, {}).reasons) - set(record.reasons)
+    assert "It lacks sub-a_task-vis_ce-mion_run-3" in reason
 
 
 def test_released_files_and_columns_are_still_written(task_study):

@@ -18,7 +18,7 @@ from macaqueprep.derivatives.dataset_files import write_description
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.execution.locks import locked
 from macaqueprep.files.writing import atomic_path, remove_partial_files, write_text
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records import names
 from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCopy
 from macaqueprep.resume.steps import Store
@@ -54,7 +54,7 @@ def small_call(root, work, label, value=0, products=("a", "lh.white")):
     with locked(root, owner, terminal):
         earlier = quality_record.read_subject_record(root, label)
         quality_record.withdraw(root, label)
-        store = Store(root, work / owner, terminal)
+        store = Store(root, work / owner, Work(terminal))
         anatomy = AnatomyRecord(name="anatomy")
         with store.attempt(anatomy, anatomy.details, Writer(root, f"{owner}/anat", owner)) as step:
             step(write_files, value, products)

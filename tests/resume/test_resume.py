@@ -54,14 +54,16 @@ def test_a_change_redoes_only_what_depends_on_it_and_leaves_nothing_stale(small,
     spaces = ["--output-spaces", "Phantom", "T1w"]
     assert steps_of(call("macaqueprep", root, output, *small.flags, *spaces)) == {
         *(
-            "region means and smoothing",
+            "read the preprocessed frames",
+            "region means",
+            "smoothing",
             "timing of the events",
             "task model",
             "task maps of all runs",
         ),
         *("read the anatomy", "tissues"),
         *("read", "despike", "slice timing", "resample to T1w", "write T1w"),
-        *("connectivity of all runs", "maps in stereotaxic space", "report"),
+        *("maps in stereotaxic space", "report"),
     }
     assert {path.name.split("_")[3] for path in output.glob("sub-1/func/*statmap*")} == {
         "contrast-b",
@@ -87,8 +89,9 @@ def test_raw_files_that_were_dropped_cost_no_finished_result(small, tmp_path):
     path.symlink_to("annex")
     before = times_in(output)
     result = call("macaqueprep", root, output, *small.flags)
-    assert (result.returncode, "left as they are" in result.stdout) == (1, True)
-    assert times_in(output) == before
+    assert (steps_of(result), "could not be checked" in result.stdout) == ({"report"}, True)
+    changed = {name for name, _ in times_in(output).items() ^ before.items()}
+    assert changed == {"sub-1.html", "sub-1/sub-1_desc-qc_metrics.json"}
 
 
 @pytest.mark.validation
@@ -113,11 +116,11 @@ def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp
     ):
         with begin() as process:
             calls.wait_for(process, words)
-            worker = calls.worker_of(process)
+            workers = calls.workers_of(process)
             process.send_signal(number)
             shown, errors = process.communicate()
         time.sleep(0.5)
-        assert not calls.is_running(worker)
+        assert not any(map(calls.is_running, workers))
         assert calls.half_written(output, small.output) == []
         assert not (output / "sub-1.html").exists()
         if number != signal.SIGKILL:
@@ -127,7 +130,8 @@ def test_one_fault_after_another_still_ends_in_the_undisturbed_result(small, tmp
 
     with begin() as process:
         calls.wait_for(process, "denoising and connectivity")
-        os.kill(calls.last_worker_of(process), signal.SIGSEGV)
+        for worker in calls.workers_of(process):  # the other is idle
+            os.kill(worker, signal.SIGSEGV)
         assert (process.communicate()[1], process.returncode) == ("", 1)
     record = quality(output, "1")
     assert (record["anatomies"][0]["verdict"], record["runs"][0]["verdict"]) == ("pass", "fail")

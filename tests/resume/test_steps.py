@@ -12,7 +12,7 @@ import pytest
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.errors import InputError
 from macaqueprep.files.writing import write_text
-from macaqueprep.progress import Progress
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records.details import Judgement
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import RunRecord
@@ -50,7 +50,7 @@ def load_frames(work, size):
 
 
 def double(out, frames):
-    return 2 * len(frames.take())
+    return 2 * len(frames.load())
 
 
 @pytest.fixture
@@ -58,7 +58,7 @@ def run(tmp_path):
     def attempt(work):
         DONE.clear()
         record = RunRecord(name="run")
-        store = Store(tmp_path / "out", tmp_path / "work", Progress())
+        store = Store(tmp_path / "out", tmp_path / "work", Work(Progress()))
         with store.attempt(record, record.details, Writer(store.root, "sub-1", "sub-1")) as step:
             work(step)
         return record, list(DONE)

@@ -35,15 +35,10 @@ def wait_for(process, words):
     assert any(words in line for line in iter(process.stdout.readline, "")), words
 
 
-def worker_of(process):
-    (child,) = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-    return int(child)
-
-
-def last_worker_of(process):
-    """The worker, or the copy of it that has its last task."""
-    worker = psutil.Process(worker_of(process))
-    return max([worker, *worker.children()], key=lambda member: member.pid).pid
+def workers_of(process):
+    """The busiest first."""
+    workers = psutil.Process(process.pid).children()
+    return [own.pid for own in sorted(workers, key=lambda own: own.status() != "running")]
 
 
 def is_running(pid):

@@ -13,20 +13,19 @@ from macaqueprep.cli.main import main
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.execution import participant_level, supervision
 from macaqueprep.files.writing import atomic_path
-from macaqueprep.pipeline.report import conclude
-from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCopy
-from macaqueprep.resume.receipts import resume_folder
-from macaqueprep.resume.steps import Store
+from macaqueprep.pipeline.tasks import Task
+from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.records.quality import AnatomyRecord, TemplateCopy
 
 HERE = "tests.support.light_recipe"
 STEPS = ("first", "second", "third")
 
 
-def check_template(source, sites, progress):
+def check_template(source, sites, work):
     pass
 
 
-def copy_template(source, settings, progress):
+def copy_template(source, settings, work):
     return TemplateCopy(source.files.space)
 
 
@@ -40,21 +39,25 @@ def write_numbers(out, name):
             partial.write_text(table.to_csv())
 
 
-def process_participant(job, team, progress):
-    root, label = job.settings.output_dir, job.participant.label
-    store = Store(root, resume_folder(job.settings, job.owner), progress, 1, job.crashes)
-    record = AnatomyRecord(name="anatomy")
-    progress.scope = job.name
-    with store.attempt(
-        record, record.details, Writer(root, f"sub-{label}/anat", job.owner)
-    ) as step:
+def write_three_tables(job, scans, work):
+    store = job.store(work, job.name)
+    details = AnatomyDetails(inputs=job.inputs[scans.name])
+    record = AnatomyRecord(name=scans.name, details=details)
+    with store.attempt(record, details, Writer(store.root, f"{job.owner}/anat", job.owner)) as step:
         for name in STEPS:
             step.within(name)(write_numbers, name)
-    subject = SubjectRecord(label=label, anatomies=[record], template=job.template_copy)
-    return conclude(job, subject, store.stamps, progress)
+    return record
+
+
+def process_animal(job, progress):
+    (scans,) = job.participant.anatomies
+    anatomies = yield [Task(f"{HERE}:write_three_tables", (job, scans), scans.name)]
+    conclusion = (job, job.record(anatomies, []), [scans.name])
+    (result,) = yield [Task("macaqueprep.pipeline.report:conclude", conclusion)]
+    return result
 
 
 if __name__ == "__main__":
-    supervision.RECIPE = f"{HERE}:process_participant"
+    supervision.process_animal = process_animal
     participant_level._TEMPLATE = HERE
     sys.exit(main())

@@ -1,5 +1,6 @@
 """Whether an anatomical scan shows what its name says, and which of several leads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
@@ -23,7 +24,6 @@ from macaqueprep.spatial.voxel_scale import advise_voxel_scale, is_outsize, like
 from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
 from macaqueprep.templates.model import Template
 
-FOLD_OVER = "fold-over"  # the check of a wrap-around that stays
 _NATURAL_SPREAD = 0.15  # of adult brains around the template, in length
 
 
@@ -37,6 +37,7 @@ class AnatomicalScan:
     voxel_scale: float  # the user's correction, which `volume` has had
     volume: Volume
     findings: list[Finding]
+    is_quieted: bool = False  # it is an MP2RAGE's uniform image, whose background was darkened
 
     @property
     def name(self) -> str:
@@ -49,19 +50,20 @@ class Candidate:
     pose: Pose
     wrap: WrapAround | None
     manual: ManualInputs  # after that roll
+    doubts: Sequence[Finding] = ()  # those of its findings that are about its pose or a fold-over
 
     @property
     def roll(self) -> Roll:
         return (self.wrap and self.wrap.roll) or NO_ROLL
 
     @property
-    def doubts(self) -> list[Finding]:
-        return [finding for finding in self.scan.findings if finding.check in ("pose", FOLD_OVER)]
+    def is_folded_over(self) -> bool:
+        return bool(self.wrap and not self.wrap.roll)
 
     @property
     def has_doubtful_header(self) -> bool:
         """Whether its header leaves its sides or its voxel size open."""
-        return any(finding.check == "header" and finding.holds for finding in self.scan.findings)
+        return any(own.holds and own not in self.doubts for own in self.scan.findings)
 
 
 def examine(
@@ -83,7 +85,9 @@ def examine(
         doubts = judge_weighting(ratio, scan.weighting) + doubts
     elif scan.weighting == "T1w" and _fits_as_t2w(scan, template, options):
         doubts = [Finding("fail", "pose", f"It fits the template only as a T2w. {EX_VIVO_ADVICE}")]
-    return Candidate(replace(scan, findings=findings + doubts), pose, wrap, manual.unwrapped(roll))
+    scan = replace(scan, findings=findings + doubts)
+    folds = findings[-1:] if wrap and not wrap.roll else []
+    return Candidate(scan, pose, wrap, manual.unwrapped(roll), [*folds, *doubts])
 
 
 def rank(candidate: Candidate) -> tuple[int, bool, bool, float]:
@@ -142,4 +146,4 @@ def _judge_wrap_around(wrap: WrapAround, name: str) -> Finding:
         f"covers {wrap.coverage:.2f} of the brain. Masks, labels and volumes are unreliable at "
         "both ends of that axis. Use a scan with a larger field of view."
     )
-    return Finding("warn", FOLD_OVER, f"{wrap.describe(name)} {message}", holds=True)
+    return Finding("warn", "fold-over", f"{wrap.describe(name)} {message}", holds=True)

@@ -8,14 +8,16 @@ from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import read_volume
-from macaqueprep.spatial.nifti_header import Header
-
-QUIETED = "mp2rage"  # the check of the finding that says so
 
 
 def read_anatomical_scan(scan: Scan) -> AnatomicalScan:
     header = read_anatomical_header(scan)
-    volume, findings = _read_volume(scan, header)
+    volume = read_volume(header)
+    if volume.data.min() == volume.data.max():
+        raise InputError(f"{scan.path.name} is blank. Convert the scan again.")
+    findings = [*header.findings, *restore_magnitude(volume.data, header)]
+    is_noisy = scan.weighting == "T1w" and mp2rage.has_noisy_background(volume)
+    volume, notes = _quieted(scan, volume) if is_noisy else (volume, [])
     return AnatomicalScan(
         source=scan.relative_path,
         session=scan.session,
@@ -24,17 +26,13 @@ def read_anatomical_scan(scan: Scan) -> AnatomicalScan:
         space_code=header.space_code,
         voxel_scale=scan.voxel_scale,
         volume=volume,
-        findings=findings,
+        findings=findings + notes,
+        is_quieted=is_noisy,
     )
 
 
-def _read_volume(scan: Scan, header: Header) -> tuple[Volume, list[Finding]]:
-    volume = read_volume(header)
-    if volume.data.min() == volume.data.max():
-        raise InputError(f"{scan.path.name} is blank. Convert the scan again.")
-    findings = [*header.findings, *restore_magnitude(volume.data, header)]
-    if scan.weighting != "T1w" or not mp2rage.has_noisy_background(volume):
-        return volume, findings
+def _quieted(scan: Scan, volume: Volume) -> tuple[Volume, list[Finding]]:
+    findings = []
     inversion = None
     means = "by its roughness, since there is no inv-2 image"
     if scan.second_inversion:
@@ -47,7 +45,7 @@ def _read_volume(scan: Scan, header: Header) -> tuple[Volume, list[Finding]]:
             means = "by its roughness"
             findings.append(Finding("warn", "dataset", f"The inv-2 image is not used. {error}"))
     message = f"{scan.path.name} is an MP2RAGE uniform image. Its noisy background was darkened"
-    findings.append(Finding("note", QUIETED, f"{message} {means}."))
+    findings.append(Finding("note", "mp2rage", f"{message} {means}."))
     return mp2rage.quiet_background(volume, inversion), findings
 
 

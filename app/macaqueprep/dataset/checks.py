@@ -17,7 +17,6 @@ from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti_header import Header, read_header
 
 NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
-LACKING_COLUMN = "behaviour"
 RUNS_ALONE = Finding(
     "warn",
     "dataset",
@@ -33,6 +32,7 @@ class CheckedParticipant:
     runs: dict[Run, RunInputs | Finding] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)  # why, by the stems of those
     t2w_faults: tuple[Finding, ...] = ()  # of those beside a T1w
+    lacking_columns: tuple[str, ...] = ()  # why runs fail that lack a column which a flag names
 
     @property
     def has_usable_scans(self) -> bool:
@@ -97,6 +97,7 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
             anatomies[scan] = failure(error)
     runs: dict[Run, RunInputs | Finding] = {}
     skipped = []
+    lacking_columns = []
     field_scans = FieldScans(participant.field_scans)
     for run in participant.runs:
         try:
@@ -104,7 +105,8 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
         except NotARun as error:
             skipped.append((run, str(error)))
         except LackingColumn as error:
-            runs[run] = Finding("fail", LACKING_COLUMN, str(error))
+            runs[run] = Finding("fail", "behaviour", str(error))
+            lacking_columns.append(str(error))
         except InputError as error:
             runs[run] = failure(error)
     in_use = CheckedParticipant(participant, anatomies, runs).field_scans_in_use
@@ -126,6 +128,7 @@ def check_participant(participant: Participant, settings: Settings) -> CheckedPa
         runs,
         {run.stem: message for run, message in skipped},
         tuple(_t2w_faults(participant)),
+        tuple(lacking_columns),
     )
 
 

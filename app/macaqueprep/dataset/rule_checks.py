@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from macaqueprep.dataset.behaviour import FIXATION, BehaviourRules, why_rejected
-from macaqueprep.dataset.checks import LACKING_COLUMN, CheckedParticipant
+from macaqueprep.dataset.checks import CheckedParticipant
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.scans import RecordingFile
 from macaqueprep.errors import UsageError
-from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
 
 
@@ -16,9 +15,9 @@ def check_rules(
 ) -> Iterator[str]:
     """Raises `UsageError` if no run would be left. Yields a remark for an animal that has none."""
     outcomes = [outcome for checked in participants for outcome in checked.runs.values()]
-    lacking = [o for o in outcomes if isinstance(o, Finding) and o.check == LACKING_COLUMN]
+    lacking = [reason for checked in participants for reason in checked.lacking_columns]
     if lacking and not any(isinstance(outcome, RunInputs) for outcome in outcomes):
-        raise UsageError(lacking[0].message)
+        raise UsageError(lacking[0])
     reasons = {}
     for checked in participants:
         rules = BehaviourRules.of(sites[checked.participant.site])

@@ -208,13 +208,16 @@ class _Relay(PassedOn):
             super().advanced(label, done, total)
 
 
+def die_with_parent() -> None:
+    """An orphan would go on writing after its lock was freed. Off Linux, a message ends it."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
 def _serve(descriptor: int, parent: int, module: str) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # the parent gets them too, and decides
         signal.signal(number, signal.SIG_IGN)
-    if (
-        sys.platform == "linux"
-    ):  # an orphan would write on without its lock. Elsewhere, EOF ends it.
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    die_with_parent()
     faulthandler.enable()
     connection = Connection(descriptor)
     relay = _Relay(connection)

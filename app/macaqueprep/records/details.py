@@ -29,9 +29,7 @@ class Judgement(Struct, frozen=True, omit_defaults=True):
     covers: tuple[str, ...] | None = None  # the checks whose holds were accepted. None is all.
 
     def lifts(self, finding: Finding) -> bool:
-        is_covered = self.covers is None or finding.check in self.covers
-        # A copy under another animal may come to light only at the group level.
-        return self.decision == "accept" and (is_covered or finding.check == "duplicate")
+        return self.decision == "accept" and (self.covers is None or finding.check in self.covers)
 
     def stated(self, finding: Finding) -> Finding:
         """As the user reads it, with what this decision means for its hold."""

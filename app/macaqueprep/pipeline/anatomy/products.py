@@ -8,7 +8,6 @@ import numpy as np
 from macaqueprep.anat import meshes, thickness
 from macaqueprep.anat.atlases import Sides, atlases_in_native
 from macaqueprep.anat.averaging import Aligner, intensity_ratio
-from macaqueprep.anat.candidates import FOLD_OVER
 from macaqueprep.anat.disagreements import judge_t2w
 from macaqueprep.anat.repeats import average_repeats
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
@@ -98,10 +97,10 @@ def _align_t2w(
         raise InputError(first.doubts[0].message)
     t2w = average_repeats(posed.candidates, template, options, out.progress)
     first = t2w.first
-    own = [f for f in first.scan.findings if f not in first.doubts or f.check == FOLD_OVER]
+    own = [f for f in first.scan.findings if f not in first.doubts or first.is_folded_over]
     # The T1w settles what the T2w's header or repeats leave in doubt.
     out.findings += [replace(f, holds=False) for f in (*posed.findings, *t2w.findings, *own)]
-    if any(finding.check == FOLD_OVER for finding in own):
+    if first.is_folded_over:
         raise InputError("It is folded over, so it would darken or brighten the wrong tissue.")
     with out.progress.step("T2w to T1w"):
         native = anatomy.native

@@ -18,7 +18,7 @@ from macaqueprep.anat.quality import (
 )
 from macaqueprep.anat.repeats import AveragedScans, average_repeats
 from macaqueprep.anat.tissues import Tissues
-from macaqueprep.dataset.anatomy_images import QUIETED, read_anatomical_scan
+from macaqueprep.dataset.anatomy_images import read_anatomical_scan
 from macaqueprep.dataset.checks import RUNS_ALONE
 from macaqueprep.dataset.manual_masks import read_manual_inputs
 from macaqueprep.dataset.scans import ManualFiles, Scan
@@ -176,7 +176,7 @@ def _describe(first: Candidate) -> AnatomyDetails:
         weighting=scan.weighting,
         space_code=scan.space_code,
         sources=[scan.source],
-        background_quieted=any(finding.check == QUIETED for finding in scan.findings),
+        background_quieted=scan.is_quieted,
     )
     first.roll.record_in(details)
     return details

@@ -178,7 +178,9 @@ def hold_copies(animals: Sequence[SubjectRecord], reviews: Mapping[str, Review])
                 owners.setdefault(digest, []).append((f"sub-{animal.label}", scan))
     for copies in owners.values():
         for name, scan in copies:
-            if not scan.is_held and (other := next((c for c in copies if c[0] != name), None)):
+            judgement = scan.details.review
+            is_decided = scan.is_held or (judgement and judgement.decision == "accept")
+            if not is_decided and (other := next((c for c in copies if c[0] != name), None)):
                 finding = copy_across_animals("This scan", other[1].name, other[0])
                 scan.findings = list(dict.fromkeys([*scan.findings, finding]))
 
