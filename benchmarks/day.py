@@ -32,8 +32,17 @@ def measure(n_threads: int) -> Iterator[Row]:
         yield Row("40 runs over 8: memory", long.peak_gb / short.peak_gb, at_most=1.2)
         if n_threads > 1:
             yield from _scaling(long, n_threads)
+        yield from _new_contrast(bids_dir, output, n_threads, long)
         added = measured_call(write_day(bids_dir, [41]), output, n_threads, "--glm")
         yield Row("One more run, over those 40", added.wall_s / long.wall_s, at_most=0.15)
+
+
+def _new_contrast(bids_dir: Path, output: Path, n_threads: int, first: Usage) -> Iterator[Row]:
+    flags = ("--contrast", "faceArea=faces - objects")
+    usage = measured_call(bids_dir, output, n_threads, *flags, samples_memory=False)
+    n_read = sum(": read" in step for step, _ in usage.steps_s if "_run-" in step)
+    yield Row("A new contrast: runs whose frames are read", n_read, at_most=0)
+    yield Row("A new contrast, over the first call", usage.wall_s / first.wall_s, at_most=0.1)
 
 
 def _one_core(bids_dir: Path, output: Path, usage: Usage) -> Iterator[Row]:

@@ -72,6 +72,7 @@ def test_exact_functional_files(study):
         for end in ("desc-preproc_bold", "desc-brain_mask", "boldref", "stat-tsnr_boldmap")
     ]
     names.append("space-Phantom_stat-tsnr_desc-raw_boldmap.nii.gz")
+    names += ["desc-model_inputs.npz", "desc-connectivity_fit.npz"]
     tables = ("stat-mean_timeseries", "stat-pearsoncorrelation_relmat", "stat-coverage_bold")
     assert_exactly(study.output, RUN, names + [f"{a}_{end}.tsv" for a in ATLASES for end in tables])
 

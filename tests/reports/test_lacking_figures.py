@@ -11,12 +11,11 @@ from macaqueprep import Settings, run_group_level, run_participant_level
 from macaqueprep.dataset import raw_writer
 from macaqueprep.derivatives.template_copy import template_writer, write_template
 from macaqueprep.pipeline.checks import check_call
-from macaqueprep.pipeline.job import TemplateSource
-from macaqueprep.pipeline.report import conclude
-from macaqueprep.progress import Progress
+from macaqueprep.pipeline.job import TemplateSource, begin
+from macaqueprep.pipeline.report import conclude, with_earlier_entries
+from macaqueprep.progress import Progress, Work
 from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCopy
 from macaqueprep.resume.digests import Digests
-from macaqueprep.resume.stamps import Stamps
 from macaqueprep.templates.loading import locate_template
 from macaqueprep_reports import anatomy_panels, scan_table
 from macaqueprep_reports.pictures import Picture
@@ -46,7 +45,9 @@ def finished(tmp_path, template, template_dir, monkeypatch):
         write_template(writer := template_writer(settings.output_dir, template.space), template)
         copy = TemplateCopy(template.space, [], writer.written)
         record = SubjectRecord(label="1", anatomies=[AnatomyRecord(name="anatomy")], template=copy)
-        return conclude(job.begun(), record, Stamps(settings.output_dir), Progress())
+        work = Work(Progress())
+        begun = begin(job, work)
+        return conclude(begun, with_earlier_entries(begun, record), ["anatomy"], work)
 
     monkeypatch.setattr(
         anatomy_panels.AnatomyPanels, "panels", lambda _: [make_panel("bias", "Bias", "", draw)]

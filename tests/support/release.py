@@ -20,6 +20,8 @@ from macaqueprep.cli.tools_parser import build_tools_parser
 RELEASES = sorted((Path(__file__).parents[1] / "release").glob("*.json"))
 # How many of these a run has depends on its data.
 _NUMBERED = r"(comp_cor_|cosine|outlier|GM_|WM_|CSF_)\d+"
+# The manual shows no other key of `details`.
+_SHOWN_DETAILS = ("macaqueprep_version", "maps", "random_maps", "rejected_by_rule", "is_held")
 
 
 def interface():
@@ -95,7 +97,8 @@ def _fields(path):
     for kind in ("anatomies", "runs", "results"):
         for entry in content.get(kind, ()):
             keys += [f"{kind}.{key}" for key in entry]
-            keys += [f"{kind}.{p}.{key}" for p in ("metrics", "details") for key in entry[p]]
+            keys += [f"{kind}.metrics.{key}" for key in entry["metrics"]]
+            keys += [f"{kind}.details.{key}" for key in entry["details"] if key in _SHOWN_DETAILS]
     return keys
 
 

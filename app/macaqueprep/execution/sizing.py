@@ -74,9 +74,10 @@ def _runs_mb(job: Job) -> dict[str, float]:
     needs_mb = {}
     for run, inputs in job.checked.runs.items():
         if isinstance(inputs, RunInputs):
-            # Each echo and one resampled copy, as float32.
-            n_voxels = len(inputs.headers) * math.prod(inputs.header.grid.shape)
-            n_voxels += _n_resampled_voxels(inputs.header, job.settings)
+            # Each echo, one resampled series, and a filtered copy of either, as float32.
+            n_raw = len(inputs.headers) * math.prod(inputs.header.grid.shape)
+            n_resampled = _n_resampled_voxels(inputs.header, job.settings)
+            n_voxels = n_raw + n_resampled + max(n_raw, n_resampled)
             frame_mb = n_voxels * 4 / 2**20 + _MB_PER_SURFACE_FRAME * job.settings.surfaces
             needs_mb[run.stem] = min(inputs.header.n_frames * frame_mb, _STREAMED_RUN_MB)
     return needs_mb

@@ -95,6 +95,7 @@ def preprocess_run_task(
     assert isinstance(inputs, RunInputs)
     settings = job.with_threads(work)
     store = job.store(work, run.stem)
+    store.recall_stamps([anatomy.name])
     record = _blank_record(job, run, anatomy)
     reference = None
     writer = run_writer(store.root, run.stem, record.details.sources)
