@@ -6,6 +6,7 @@ import shutil
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from macaqueprep import Results, __version__
@@ -84,11 +85,10 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
     assert old.warning in Page(output / "group.html").text
     for name in differences(output, theirs):
         if name.endswith((".gz", ".tsv")) and (theirs / name).exists():  # others are new
-            assert name.endswith(("_regions.tsv", "_metrics.tsv")), (
-                name
-            )  # with more columns at the end
-            before, now = ((folder / name).read_text().splitlines() for folder in (theirs, output))
-            assert all(b.startswith(f"{a}\t") for a, b in zip(before, now, strict=True)), name
+            assert name.endswith(("_regions.tsv", "_metrics.tsv")), name  # with more columns
+            before, now = (table(folder / name) for folder in (theirs, output))
+            pd.testing.assert_frame_equal(now[before.columns], before)
+    assert ("is outdated, since" in Page(output / "sub-1.html").text) == bool(rejected)
     is_as_before = np.array_equal(voxels(output / GROUP_MAP), voxels(old.pristine / GROUP_MAP))
     assert is_as_before == (rejected is None)
 
