@@ -14,7 +14,7 @@ from macaqueprep.execution.worker import die_with_parent
 from macaqueprep.pipeline.tasks import Task
 from macaqueprep.progress import Progress
 from macaqueprep.settings import bundle, resources
-from macaqueprep.spatial.native_memory import freed_memory_held, return_freed_memory
+from macaqueprep.spatial.native_code import freed_memory_held, return_freed_memory
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from macaqueprep.dataset.acquisition import read_acquisition
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 from tests.support.datasets import save
 
 

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from macaqueprep.dataset.images import restore_magnitude
-from macaqueprep.spatial.nifti import read_series
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_series
 
 TRUTH = np.random.default_rng(0).uniform(0, 45_000, (20, 20, 20)).round()
 TRUTH[:8] = 0

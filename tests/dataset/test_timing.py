@@ -155,7 +155,7 @@ value = (
 @given(st.dictionaries(st.sampled_from(FIELDS), value))
 def test_whatever_a_sidecar_says_a_frame_stands_for_a_time_within_it(tmp_path_factory, fields):
     from macaqueprep.dataset.timing import read_timing
-    from macaqueprep.spatial.nifti_header import read_header
+    from macaqueprep.spatial.nifti import read_header
 
     if not (root := tmp_path_factory.getbasetemp() / "timing").exists():
         write(root, {})

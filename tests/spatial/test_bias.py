@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from macaqueprep.spatial.n4 import n4_bias_field
+from macaqueprep.spatial.bias import n4_bias_field
 
 
 def biased(seed, shape):

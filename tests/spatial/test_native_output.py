@@ -8,7 +8,7 @@ import SimpleITK as sitk
 
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.itk_transforms import read_affine, write_affines
-from macaqueprep.spatial.native_output import native_output_to_log
+from macaqueprep.spatial.native_code import native_output_to_log
 
 
 def test_native_output_stays_off_the_terminal(capfd):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from macaqueprep.errors import InputError
 from macaqueprep.spatial import nifti
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 
 AFFINE = nib.affines.from_matvec(np.diag([-0.5, 1, 2]), [10, -20, 30])
 DATA = np.random.default_rng(0).integers(-100, 40_000, (9, 10, 11)).astype(np.float32)

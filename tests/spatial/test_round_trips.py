@@ -9,8 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Grid, Volume
-from macaqueprep.spatial.nifti import read_volume, write_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_volume, write_volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import Warp
 

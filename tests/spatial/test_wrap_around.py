@@ -5,8 +5,7 @@ from macaqueprep.records.details import RunDetails
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import sample_at
-from macaqueprep.spatial.rolls import Roll
-from macaqueprep.spatial.wrap_around import find_wrap_around
+from macaqueprep.spatial.wrap_around import Roll, find_wrap_around
 from tests.support.artefacts import folded
 from tests.support.datasets import SPHINX
 

@@ -10,8 +10,7 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.func.motion import estimate_motion
 from macaqueprep.func.resampling import resample_series
 from macaqueprep.spatial.images import Series, Volume, mask_points_mm
-from macaqueprep.spatial.nifti import read_series
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_series
 from macaqueprep.spatial.resampling import resample
 from tests.support.datasets import real_volume
 from tests.support.measures import filled_mask, motion_error_mm

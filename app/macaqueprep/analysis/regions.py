@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from macaqueprep.spatial.images import Grid, Series
-from macaqueprep.spatial.overlap import overlap_matrix
+from macaqueprep.spatial.resampling import overlap_matrix
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Template
 

@@ -19,9 +19,8 @@ from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, is_outsize, likely_voxel_scale
-from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
+from macaqueprep.spatial.wrap_around import NO_ROLL, Roll, WrapAround, find_wrap_around
 from macaqueprep.templates.model import Template
 
 _NATURAL_SPREAD = 0.15  # of adult brains around the template, in length

@@ -13,9 +13,9 @@ from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
 from macaqueprep.spatial.registration import register_affine, register_deformable
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample
-from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.transforms import Warp, fit_rigid, no_warp, rigid_part
+from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.templates.model import Template
 
 _RIM_MM, _DENOISED_RIM_MM = 1.5, 5.0

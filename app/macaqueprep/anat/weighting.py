@@ -4,8 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from macaqueprep.spatial.images import Volume, grid_around, over_local_mean
-from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.pose_features import invert_contrast
+from macaqueprep.spatial.pose import Pose, invert_contrast
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.templates.model import Template, Tissue
 

@@ -15,7 +15,7 @@ from macaqueprep.dataset.sidecars import (
 from macaqueprep.dataset.timing import FrameTiming, read_timing
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Grid
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
 LEAST_FRAMES = 10

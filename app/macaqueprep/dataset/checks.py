@@ -14,7 +14,7 @@ from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.failures import failure
 from macaqueprep.records.findings import Finding, FindingOnScan
 from macaqueprep.settings.flags import Settings
-from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.nifti import Header, read_header
 
 NO_ANATOMY = "There is no T1w or T2w scan, and no run. Add one as anat/*_T1w.nii.gz."
 RUNS_ALONE = Finding(

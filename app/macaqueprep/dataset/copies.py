@@ -14,7 +14,7 @@ from macaqueprep.dataset.scans import Participant, Scan
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import open_unzipped
 from macaqueprep.records.findings import FindingOnScan, copy_across_animals
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 
 _VOXELS_PER_PIECE = 8192
 

@@ -6,7 +6,7 @@ from macaqueprep.dataset.contrast_labels import other_weighting
 from macaqueprep.dataset.scans import Scan
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding, Severity
-from macaqueprep.spatial.nifti_header import Header, describe_impossible_size, read_header
+from macaqueprep.spatial.nifti import Header, describe_impossible_size, read_header
 
 _EXTENTS_MM = (40.0, 400.0)  # along the longest side: under an infant's brain, over any head coil
 _COARSEST_VOXEL_MM = 5.0  # along the finest side

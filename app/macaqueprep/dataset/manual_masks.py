@@ -11,8 +11,7 @@ from macaqueprep.dataset.manual_files import named_entities, read_start
 from macaqueprep.dataset.scans import ManualFiles, Scan
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.images import Volume, mask_volume_ml
-from macaqueprep.spatial.nifti import read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_volume
 from macaqueprep.spatial.resampling import resample
 
 _OF_A_SCAN = ("sub", "ses", "acq", "ce", "rec", "run")

@@ -19,7 +19,7 @@ from macaqueprep.dataset.scans import Run
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 
 
 class NotARun(InputError):

@@ -8,7 +8,7 @@ import numpy as np
 from macaqueprep.dataset.sidecars import as_number, as_numbers, as_truth
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding, Severity
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 
 _SHORTEST_TR_S, _LONGEST_TR_S = 0.05, 30.0  # past these, the unit is wrong
 _TOLERANCE = 0.01  # of the TR, between two statements of one time

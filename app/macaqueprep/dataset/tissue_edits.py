@@ -6,8 +6,7 @@ import numpy as np
 
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.images import Grid, Volume
-from macaqueprep.spatial.nifti import read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.model import Edit
 

@@ -25,9 +25,9 @@ from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
-from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.transforms import Warp
+from macaqueprep.spatial.wrap_around import NO_ROLL, Roll
 from macaqueprep.templates.mesh_files import write_gifti, write_stl
 from macaqueprep.templates.model import TISSUE_REGIONS, Edit, Mesh, Parcellation, Region
 

@@ -21,9 +21,9 @@ from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.itk_transforms import read_affine
-from macaqueprep.spatial.nifti_header import Header, read_header
-from macaqueprep.spatial.rolls import NO_ROLL, Roll
+from macaqueprep.spatial.nifti import Header, read_header
 from macaqueprep.spatial.transforms import PointMap, apply_affine
+from macaqueprep.spatial.wrap_around import NO_ROLL, Roll
 
 Scanned = TypeVar("Scanned", bound=ScanRecord)
 _ALIASES = {

@@ -10,8 +10,7 @@ from macaqueprep.errors import InputError
 from macaqueprep.records import names
 from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.nifti import read_series, read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_series, read_volume
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles
 
 

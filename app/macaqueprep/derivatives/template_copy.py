@@ -12,8 +12,7 @@ from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import write_json
 from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import is_nmt
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.templates.model import TISSUE_REGIONS, Template
 from macaqueprep.templates.rescaling import is_rescaled
 

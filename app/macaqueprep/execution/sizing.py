@@ -13,7 +13,7 @@ from macaqueprep.pipeline.job import Job
 from macaqueprep.settings.flags import DEFAULT_JOBS, Settings
 from macaqueprep.settings.output_spaces import RUN, SpaceRequest, parse_space
 from macaqueprep.settings.resources import usable_cpus, usable_memory_mb
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 
 # `docs/performance.md` has the measurements.
 IDLE_WORKER_MB = 900

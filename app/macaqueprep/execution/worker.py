@@ -27,7 +27,7 @@ from macaqueprep.errors import MacaqueprepError, ProcessingError
 from macaqueprep.execution.log_file import LOGGERS, warnings_logged
 from macaqueprep.progress import PassedOn, Work
 from macaqueprep.records.failures import explain
-from macaqueprep.spatial.native_memory import return_freed_memory
+from macaqueprep.spatial.native_code import return_freed_memory
 
 logger = logging.getLogger(__name__)
 

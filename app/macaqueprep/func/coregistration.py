@@ -17,8 +17,7 @@ from macaqueprep.spatial.images import (
     mask_points_mm,
     smooth,
 )
-from macaqueprep.spatial.pose import Pose, find_pose, refine_pose
-from macaqueprep.spatial.pose_features import invert_contrast
+from macaqueprep.spatial.pose import Pose, find_pose, invert_contrast, refine_pose
 from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, antialias, points_inside, resample

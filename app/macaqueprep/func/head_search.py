@@ -9,13 +9,12 @@ from macaqueprep.func.coregistration import AnatomicalTarget, epi_weightings
 from macaqueprep.func.quality import SOUND_POSE_SCORE, judge_epi_pose
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 from macaqueprep.spatial.pose import Pose, refine_pose
 from macaqueprep.spatial.resampling import points_inside
-from macaqueprep.spatial.rolls import NO_ROLL, Roll
 from macaqueprep.spatial.transforms import mean_apart_mm
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale, likely_voxel_scale
-from macaqueprep.spatial.wrap_around import WrapAround, find_wrap_around
+from macaqueprep.spatial.wrap_around import NO_ROLL, Roll, WrapAround, find_wrap_around
 
 _SIZES_OF_ANIMALS = 0.25  # two macaques' brains can differ so much in length
 _RESCALED_SCORE = 0.53  # a human brain, shrunk to fit, can reach the score that only warns

@@ -19,7 +19,7 @@ from macaqueprep.resume.same_animal import check_same_animal
 from macaqueprep.settings import bundle
 from macaqueprep.settings.flags import Settings, describe_correction
 from macaqueprep.settings.output_spaces import check_spaces
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.templates.other_templates import find_other_template
 

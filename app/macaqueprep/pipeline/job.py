@@ -26,7 +26,7 @@ from macaqueprep.resume.stamps import Stamps
 from macaqueprep.resume.steps import Store
 from macaqueprep.settings.flags import FLAGS, Settings
 from macaqueprep.spatial import large_arrays
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.templates.layouts import TemplateFiles
 

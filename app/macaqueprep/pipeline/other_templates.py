@@ -26,8 +26,7 @@ from macaqueprep.resume.steps import Output, Steps, Store
 from macaqueprep.settings.resources import usable_cpus
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample, sample_at
 from macaqueprep.templates.layouts import OtherTemplate

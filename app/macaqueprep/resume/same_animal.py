@@ -26,8 +26,7 @@ from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.resume.digests import place_digest
 from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.images import Volume, mask_centre_mm
-from macaqueprep.spatial.nifti import read_frames
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_frames, read_header
 
 # Of the finest detail. docs/validation.md has what one scan and two scans of one animal give.
 LEAST_LIKENESS = 0.6

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial.images import Grid, Volume
-from macaqueprep.spatial.native_output import native_output_to_log
+from macaqueprep.spatial.native_code import native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair, RegistrationOptions
 from macaqueprep.spatial.transforms import affine_about
 

@@ -13,8 +13,7 @@ import SimpleITK as sitk
 from picsl_greedy import GreedyFloat3D
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial.native_memory import freed_memory_held
-from macaqueprep.spatial.native_output import native_output_to_log
+from macaqueprep.spatial.native_code import freed_memory_held, native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair
 
 _WARP_OPTIONS = "-m NCC 2x2x2 -n 80x40x10 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"

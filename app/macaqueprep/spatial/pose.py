@@ -1,7 +1,8 @@
 """Finding where a brain lies in a scan, and which way it faces, from the image alone.
 
-Each candidate rotation is tried at every translation by FFT; the best are then refined. Only
-rotations are searched: a mirror image would swap the hemispheres, and nothing could show it.
+Images are reduced to local contrast, which neither coil bias nor the intensity scale changes. Each
+candidate rotation is tried at every translation by FFT; the best are then refined. Only rotations
+are searched: a mirror image would swap the hemispheres, and nothing could show it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,24 +12,29 @@ import numpy as np
 from scipy import fft, optimize
 from scipy.spatial.transform import Rotation
 
+from macaqueprep.records.details import Orientation
 from macaqueprep.spatial import kernels
-from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.pose_features import (
-    COARSE_MM,
-    FINE_MM,
-    Pattern,
-    local_contrast,
-    make_pattern,
-)
-from macaqueprep.spatial.resampling import downsample, points_inside
+from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm, smooth
+from macaqueprep.spatial.resampling import downsample, points_inside, resample
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import (
     affine_about,
     apply_affine,
     axis_rotations,
     mean_apart_mm,
+    nearest_axis_rotation,
+    rotation_angle_deg,
     voxel_frame,
 )
+
+_FINE_MM = 2.0
+_COARSE_MM = 3.5
+_NEIGHBOURHOOD_MM = 4.0  # a wider Gaussian lets the outline of the head drown that of the brain
+_RIM_MM = 3.0  # takes in the dark skull, the strongest edge in any contrast
+# Floors under the local SD keep flat tissue and empty air from being blown up into texture.
+_FLOOR_OF_LOCAL_MEAN = 0.04
+_FLOOR_OF_BRIGHT_LEVEL = 0.02
+_OUTSIDE_DIMMING = 0.3  # muscle and fat are dark beside the brain in T2-weighted scans and EPI
 
 _USUAL_PITCHES_DEG = (-30, -15, 0, 15, 30)
 _TILT_STEP_DEG = 22.5  # refinement recovers the 20 degrees that can lie between such steps
@@ -43,6 +49,48 @@ _SLAB_MM = 56.0  # a scan thinner than this may hold only part of the brain
 _OVERHANG_MM = 25.0
 _LEAST_ENERGY = 0.02  # mean squared contrast; keeps empty air from scoring by chance
 _BRAIN_RADIUS_MM = 27.0  # turns radians and log scale into millimetres for the optimiser
+
+_DIRECTIONS = ("LR", "PA", "IS")
+
+
+@dataclass(frozen=True, eq=False)
+class _Pattern:
+    """What to look for at one resolution: a brain's local contrast, zero away from the brain."""
+
+    volume: Volume
+    centre_mm: np.ndarray
+    offsets_mm: np.ndarray  # (N, 3), from the centre to each voxel of the brain and its rim
+    values: np.ndarray  # (N,), with zero mean and unit length
+
+
+def _local_contrast(volume: Volume, voxel_size_mm: float) -> Volume:
+    small = downsample(volume, voxel_size_mm)
+    mean = smooth(small, _NEIGHBOURHOOD_MM).data
+    detail = small.data - mean
+    spread = np.sqrt(smooth(small.with_data(detail**2), _NEIGHBOURHOOD_MM).data)
+    bright = np.percentile(np.abs(small.data), 99)
+    floor = _FLOOR_OF_LOCAL_MEAN * np.abs(mean) + _FLOOR_OF_BRIGHT_LEVEL * bright + 1e-20
+    return small.with_data((detail / (spread + floor)).astype(np.float32))
+
+
+def _make_pattern(head: Volume, brain_mask: Volume, voxel_size_mm: float) -> _Pattern:
+    contrast = _local_contrast(head, voxel_size_mm)
+    region = dilate(resample(brain_mask, contrast.grid, method="mask"), max(_RIM_MM, voxel_size_mm))
+    values = contrast.data[region.data] - contrast.data[region.data].mean()
+    values /= np.linalg.norm(values)
+    data = np.zeros_like(contrast.data)
+    data[region.data] = values
+    centre_mm = mask_centre_mm(region)
+    offsets_mm = (mask_points_mm(region) - centre_mm).astype(np.float32)
+    return _Pattern(contrast.with_data(data), centre_mm, offsets_mm, values)
+
+
+def invert_contrast(t1w: Volume, brain_mask: Volume) -> Volume:
+    """A T1w made to look like a T2w or a BOLD EPI: bright fluid, dark white matter, dim scalp."""
+    white = np.percentile(t1w.data[brain_mask.data], 98)
+    level = np.clip(t1w.data / white, 0, 1)
+    inverted = np.where(brain_mask.data, 1.5 - level, _OUTSIDE_DIMMING * level)
+    return t1w.with_data(inverted.astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,11 +158,14 @@ class _Search:
         fit_scale: bool,
         n_threads: int,
     ) -> None:
-        scan = downsample(scan, FINE_MM)
-        self._fine, self._coarse = local_contrast(scan, FINE_MM), local_contrast(scan, COARSE_MM)
-        small = {name: downsample(target, FINE_MM) for name, target in targets.items()}
-        self._fine_patterns = {n: make_pattern(t, brain_mask, FINE_MM) for n, t in small.items()}
-        self._patterns = {n: make_pattern(t, brain_mask, COARSE_MM) for n, t in small.items()}
+        scan = downsample(scan, _FINE_MM)
+        self._fine, self._coarse = (
+            _local_contrast(scan, _FINE_MM),
+            _local_contrast(scan, _COARSE_MM),
+        )
+        small = {name: downsample(target, _FINE_MM) for name, target in targets.items()}
+        self._fine_patterns = {n: _make_pattern(t, brain_mask, _FINE_MM) for n, t in small.items()}
+        self._patterns = {n: _make_pattern(t, brain_mask, _COARSE_MM) for n, t in small.items()}
         self._fit_scale, self._n_threads = fit_scale, n_threads
 
     def run(self, tilts: np.ndarray, scales: Sequence[float], n_refined: int) -> list[Pose]:
@@ -171,11 +222,11 @@ class _Search:
 class _Slider:
     """Slides a rotated pattern over the whole scan by FFT."""
 
-    def __init__(self, scan: Volume, pattern: Pattern, weighting: str, scale: float) -> None:
+    def __init__(self, scan: Volume, pattern: _Pattern, weighting: str, scale: float) -> None:
         scan = _with_room_beside_a_slab(scan)
         self._scan, self._pattern, self._weighting, self._scale = scan, pattern, weighting, scale
         reach_mm = scale * np.linalg.norm(pattern.offsets_mm, axis=1).max()
-        self._reach = int(reach_mm / COARSE_MM)
+        self._reach = int(reach_mm / _COARSE_MM)
         side = 2 * self._reach + 1
         # Padding by the pattern's reach keeps a brain centred in the scan from wrapping around.
         self._shape = [fft.next_fast_len(max(n + self._reach, side), True) for n in scan.data.shape]
@@ -210,12 +261,12 @@ class _Slider:
 def _with_room_beside_a_slab(scan: Volume) -> Volume:
     """The brain's centre is looked for inside the scan, and a slab may not hold it."""
     extent_mm = scan.grid.voxel_size_mm * scan.data.shape
-    room = np.where(extent_mm < _SLAB_MM, round(_OVERHANG_MM / COARSE_MM), 0)
+    room = np.where(extent_mm < _SLAB_MM, round(_OVERHANG_MM / _COARSE_MM), 0)
     data = np.pad(scan.data, np.column_stack([room, room]))
     return Volume(data, scan.grid.subgrid(-room, np.array(data.shape)).affine)
 
 
-def _refine(pose: Pose, scan: Volume, pattern: Pattern, fit_scale: bool) -> Pose:
+def _refine(pose: Pose, scan: Volume, pattern: _Pattern, fit_scale: bool) -> Pose:
     """Climb to the nearest maximum of the correlation between pattern and scan."""
     data = np.pad(scan.data, 1)  # past the edge, the scan reads as zero
     to_voxel = scan.grid.subgrid(-np.ones(3), np.array(data.shape)).world_to_voxel
@@ -245,3 +296,12 @@ def _refine(pose: Pose, scan: Volume, pattern: Pattern, fit_scale: bool) -> Pose
     )
     matrix = offsets_to_scan(result.x) @ affine_about(np.eye(3), pattern.centre_mm, np.zeros(3))
     return Pose(matrix, pose.weighting, -result.fun / 100)
+
+
+def describe_orientation(upright_to_scan: np.ndarray) -> Orientation:
+    turn = nearest_axis_rotation(upright_to_scan[:3, :3])
+    axes = np.abs(turn).argmax(axis=1).tolist()
+    letters = "".join(_DIRECTIONS[axis][int(turn[row, axis] > 0)] for row, axis in enumerate(axes))
+    # Sphinx position exchanges y and z, with any signs.
+    position = "upright" if letters == "RAS" else "sphinx" if axes == [0, 2, 1] else "turned"
+    return Orientation(position, letters, rotation_angle_deg(turn, upright_to_scan))

@@ -1,8 +1,8 @@
-"""Telling whether part of a brain has wrapped round the field of view, and whether that is all.
+"""Telling whether part of a brain has wrapped round the field of view, and rolling it back.
 
 A cropped brain ends at the edge of its scan. A wrapped one goes on at the opposite edge, so the
-first and the last slice look like neighbours. It can be rolled back if the head's two ends are
-apart. If they lie on one another (a fold-over), no voxel can be told from its overlay.
+first and the last slice look like neighbours. It can be rolled back by whole voxels if the head's
+two ends are apart. If they lie on one another (a fold-over), no voxel can be told from its overlay.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,10 +11,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_points_mm, smooth
+from macaqueprep.records.details import ScanDetails
+from macaqueprep.spatial import large_arrays
+from macaqueprep.spatial.images import Grid, Series, Volume, mask_centre_mm, mask_points_mm, smooth
 from macaqueprep.spatial.pose import Pose, refine_pose
-from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import apply_affine
+
+_AXES = (0, 1, 2)
 
 _MOST_POINTS = 100_000
 _LEAST_SHARE = 0.002  # of the brain past an edge; a pose is no more exact than that
@@ -32,6 +35,58 @@ _LEAST_STEP = 1.5  # of the change between two slices, over that between their n
 _MOST_AIR = 0.3  # of the brain's brightness, in all but the brightest 2% of a slice
 _LEAST_SCORE = 0.33  # of a pose; under it, there is no brain to speak of
 _ROOM_MM = 10.0  # beside the brain, for its pose to move in
+
+
+@dataclass(frozen=True)
+class Roll:
+    """Voxels that do not cross an edge keep their place in the world. Nothing is interpolated."""
+
+    first_voxel: tuple[int, ...] = (0, 0, 0)  # of the unwrapped grid, in the raw grid's indices
+
+    def __bool__(self) -> bool:
+        return any(self.first_voxel)
+
+    @classmethod
+    def from_details(cls, details: ScanDetails) -> "Roll":
+        """The roll that a scan's quality record holds, which for most scans is none."""
+        return cls(tuple(details.unwrapped_first_voxel or (0, 0, 0)))
+
+    def record_in(self, details: ScanDetails) -> None:
+        if self:
+            details.unwrapped_first_voxel = list(self.first_voxel)
+
+    def unwrapped_grid(self, raw: Grid) -> Grid:
+        return raw.subgrid(np.array(self.first_voxel), np.array(raw.shape)) if self else raw
+
+    def unwrap(self, raw: Volume) -> Volume:
+        if not self:
+            return raw
+        data = np.roll(raw.data, np.negative(self.first_voxel), _AXES)
+        return Volume(data, self.unwrapped_grid(raw.grid).affine)
+
+    def unwrap_series(self, raw: Series) -> Series:
+        if not self:
+            return raw
+        frames = large_arrays.zeros(raw.frames.shape)
+        for frame, wrapped in zip(frames, raw.frames, strict=True):
+            frame[:] = np.roll(wrapped, np.negative(self.first_voxel), _AXES)
+        return Series(frames, self.unwrapped_grid(raw.grid).affine)
+
+    def rewrap(self, unwrapped: Volume) -> Volume:
+        """Back on the raw grid, where it overlays on the raw file."""
+        return Roll(tuple(-index for index in self.first_voxel)).unwrap(unwrapped)
+
+    def unwrap_points(self, points_mm: np.ndarray, raw: Grid) -> np.ndarray:
+        """Where the tissue that is seen at these points of the raw scan truly lies."""
+        if not self:
+            return points_mm
+        voxels = apply_affine(raw.world_to_voxel, points_mm) + 0.5
+        is_seen = ((voxels >= 0) & (voxels < raw.shape)).all(axis=1, keepdims=True)
+        moved_voxels = (voxels - self.first_voxel) // raw.shape * raw.shape * is_seen
+        return (points_mm - moved_voxels @ raw.affine[:3, :3].T).astype(points_mm.dtype)
+
+
+NO_ROLL = Roll()
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from pathlib import Path
 from macaqueprep.errors import UsageError
 from macaqueprep.records.labels import as_label
 from macaqueprep.settings.output_spaces import is_nmt
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 from macaqueprep.templates.model import PARTS
 
 _PREFERRED_VOXEL_MM = 0.5  # as fine as most scans, at an eighth of the cost of 0.25 mm

@@ -11,8 +11,7 @@ import numpy as np
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.settings import bundle
 from macaqueprep.spatial.images import Volume, mask_centre_mm
-from macaqueprep.spatial.nifti import read_frames, read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_frames, read_header, read_volume
 from macaqueprep.templates import completion
 from macaqueprep.templates.cortex_meshes import MeshesMissing, load_hemispheres, mesh_paths
 from macaqueprep.templates.label_tables import read_label_table

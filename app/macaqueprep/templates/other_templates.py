@@ -8,7 +8,7 @@ from pathlib import Path
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records import names
 from macaqueprep.records.labels import as_label
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 from macaqueprep.templates.layouts import (
     AtlasFile,
     OtherTemplate,

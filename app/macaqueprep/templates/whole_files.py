@@ -8,7 +8,7 @@ from zipfile import ZipFile
 
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import open_unzipped
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header
 from macaqueprep.templates.layouts import has_content
 
 _BLOCK_BYTES = 2**22

@@ -32,9 +32,8 @@ from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
-from macaqueprep.spatial.nifti import read_volume
-from macaqueprep.spatial.nifti_header import Header
-from macaqueprep.spatial.orientation import describe_orientation
+from macaqueprep.spatial.nifti import Header, read_volume
+from macaqueprep.spatial.pose import describe_orientation
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.voxel_scale import advise_voxel_scale

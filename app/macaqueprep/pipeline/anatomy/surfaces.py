@@ -17,7 +17,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails, SurfaceFit
 from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.resume.steps import Output
-from macaqueprep.spatial.rolls import Roll
+from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.doubts import doubt_table

@@ -24,8 +24,8 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import apply_affine
+from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.surface.ribbon import draw_ribbon
 from macaqueprep.templates.model import PARTS, Edit, Template
 

@@ -25,9 +25,9 @@ from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.bias import correct_bias
-from macaqueprep.spatial.orientation import describe_orientation
+from macaqueprep.spatial.pose import describe_orientation
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.spatial.rolls import Roll
+from macaqueprep.spatial.wrap_around import Roll
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,11 +30,10 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Grid, Series, Volume
-from macaqueprep.spatial.nifti import read_series
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header, read_series
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.spatial.rolls import NO_ROLL, Roll
+from macaqueprep.spatial.wrap_around import NO_ROLL, Roll
 from macaqueprep.version import __version__
 
 

@@ -24,7 +24,7 @@ from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.output_spaces import ANATOMY
-from macaqueprep.spatial.nifti_header import Header
+from macaqueprep.spatial.nifti import Header
 from macaqueprep.templates.model import Template, Tissue
 
 

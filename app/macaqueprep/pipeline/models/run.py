@@ -33,8 +33,7 @@ from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series
-from macaqueprep.spatial.nifti import read_series
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_series
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.smoothing import Diffusion
 

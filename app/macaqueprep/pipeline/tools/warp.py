@@ -16,7 +16,7 @@ from macaqueprep.files.writing import write_text
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
-from macaqueprep.spatial.rolls import NO_ROLL
+from macaqueprep.spatial.wrap_around import NO_ROLL
 
 _MOST_POINTS = 10_000_000  # more than the voxels of a brain at 0.25 mm
 _LARGEST_POINTS_MB = 1000

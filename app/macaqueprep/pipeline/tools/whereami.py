@@ -14,8 +14,7 @@ from macaqueprep.derivatives.animal_spaces import AnimalSpaces
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import read_volume
-from macaqueprep.spatial.nifti_header import Header, read_header
+from macaqueprep.spatial.nifti import Header, read_header, read_volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import PointMap
 from macaqueprep.templates.layouts import TemplateFiles

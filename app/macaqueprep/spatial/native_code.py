@@ -1,8 +1,9 @@
-"""Keeping what C++ libraries print off the terminal."""
+"""Keeping what C++ libraries print off the terminal, and letting them reuse memory."""
 
 import ctypes
 import logging
 import os
+import platform
 import sys
 import tempfile
 import threading
@@ -10,6 +11,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 logger = logging.getLogger(__name__)
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_MMAP_MAX = -1, -3, -4
+_WHILE_HELD = {_M_MMAP_MAX: 0, _M_TRIM_THRESHOLD: 2**30}
+# glibc cannot go back to adapting these, so they get the values that it would have reached.
+_AFTERWARDS = {_M_MMAP_MAX: 2**16, _M_MMAP_THRESHOLD: 2**25, _M_TRIM_THRESHOLD: 2**26}
 
 
 class _SharedRedirection:
@@ -68,3 +74,25 @@ def _redirected() -> Iterator[None]:
             capture.seek(0)
             if text := capture.read().decode(errors="replace").strip():
                 logger.debug("native output:\n%s", text)
+
+
+@contextmanager
+def freed_memory_held() -> Iterator[None]:
+    """glibc hands each freed image back to the system, which then clears it anew on one core."""
+    if platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    for option, value in _WHILE_HELD.items():
+        libc.mallopt(option, value)
+    try:
+        yield
+    finally:
+        for option, value in _AFTERWARDS.items():
+            libc.mallopt(option, value)
+        return_freed_memory()
+
+
+def return_freed_memory() -> None:
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
