@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macaqueprep.func.despiking import despike
-from macaqueprep.func.distortion.shrinkage import without_noise
+from macaqueprep.func.distortion.dynamic import without_noise
 from macaqueprep.func.frame_selection import outlier_fractions
 from macaqueprep.spatial.images import Series
 

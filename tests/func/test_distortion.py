@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.func.distortion import field_maps
-from macaqueprep.func.distortion.axis import decide_axis
-from macaqueprep.func.distortion.dynamic import DynamicDistortion
+from macaqueprep.func.distortion import measured_field
+from macaqueprep.func.distortion.dynamic import DynamicDistortion, decide_axis
 from macaqueprep.func.distortion.frame_fit import FrameFit
-from macaqueprep.func.distortion.reverse_pair import shift_from_pair
+from macaqueprep.func.distortion.measured_field import shift_from_pair
 from macaqueprep.func.distortion.shift_fit import sample_shifted
 from macaqueprep.func.motion import estimate_motion
 from macaqueprep.simulate.animal import Placement
@@ -160,17 +159,17 @@ def test_a_pair_with_unequal_readouts_and_a_moved_head_gives_the_shift(session):
 def test_every_phase_scale_becomes_radians(low, high):
     share = np.linspace(0.001, 0.999, 50)
     np.testing.assert_allclose(
-        field_maps.as_radians(low + share * (high - low))[0], (2 * share - 1) * np.pi, atol=1e-3
+        measured_field.as_radians(low + share * (high - low))[0], (2 * share - 1) * np.pi, atol=1e-3
     )
 
 
 def test_a_label_counts_for_small_phases_and_an_odd_range_is_uncertain():
     phase = np.linspace(-14, 14, 9)
-    np.testing.assert_array_equal(field_maps.as_radians(phase, says_radians=True)[0], phase)
-    assert field_maps.as_radians(phase * 4096 / 14, says_radians=True)[0].max() == pytest.approx(
-        np.pi
-    )
-    assert [field_maps.as_radians(phase * n)[1] for n in (1, 100)] == [False, False]
+    np.testing.assert_array_equal(measured_field.as_radians(phase, says_radians=True)[0], phase)
+    assert measured_field.as_radians(phase * 4096 / 14, says_radians=True)[
+        0
+    ].max() == pytest.approx(np.pi)
+    assert [measured_field.as_radians(phase * n)[1] for n in (1, 100)] == [False, False]
 
 
 @pytest.mark.parametrize("offset_mm", [0, 150])
@@ -186,7 +185,7 @@ def test_a_pair_that_does_not_belong_together_is_refused(session, offset_mm):
 @pytest.mark.parametrize("axis", range(3))
 def test_wraps_are_found_along_any_axis(axis):
     ramp = 11.0 * (np.indices((20, 20, 20))[axis] - 9.5)
-    found = field_maps.field_from_hertz(
+    found = measured_field.field_from_hertz(
         Volume((ramp + 50) % 100 - 50, np.eye(4)), np.ones(ramp.shape, bool)
     )
     assert np.abs(found.data - ramp).mean() < 3
@@ -196,7 +195,7 @@ def test_wraps_are_found_along_any_axis(axis):
 def test_a_field_in_hertz_is_unwrapped_only_if_it_needs_it(session, is_wrapped):
     field_hz = 2 * (session.field_hz - np.median(session.field_hz[session.brain]))
     stored = (field_hz + 50) % 100 - 50 if is_wrapped else field_hz
-    found = field_maps.field_from_hertz(Volume(stored, session.affine), session.brain)
+    found = measured_field.field_from_hertz(Volume(stored, session.affine), session.brain)
     assert np.abs(found.data - field_hz)[session.brain].mean() < 1.5
 
 

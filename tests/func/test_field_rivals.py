@@ -5,8 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from macaqueprep.func.distortion.rivals import ANY_SIGN, choose_factor
-from macaqueprep.func.distortion.shift_match import ShiftMatch
+from macaqueprep.func.distortion.shift_match import ANY_SIGN, ShiftMatch, choose_factor
 from macaqueprep.pipeline.bold.field_messages import describe_factor
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.spatial.images import Volume

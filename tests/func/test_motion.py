@@ -4,7 +4,7 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from macaqueprep.func import motion_parameters as parameters
+from macaqueprep.func import motion as parameters
 from macaqueprep.func.motion import estimate_motion
 from macaqueprep.func.resampling import always_in_view, resample_series, series_grid
 from macaqueprep.simulate.animal import Placement

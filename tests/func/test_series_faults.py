@@ -8,8 +8,7 @@ from scipy import ndimage
 
 from macaqueprep.analysis.connectivity import judge_matrices
 from macaqueprep.analysis.duplicates import noise_pattern, same_anatomies, share_noise
-from macaqueprep.func.frame_faults import judge_frames
-from macaqueprep.func.series_faults import judge_series
+from macaqueprep.func.series_faults import judge_frames, judge_series
 from macaqueprep.spatial.images import Series, Volume
 
 SHAPE = (32, 36, 24)

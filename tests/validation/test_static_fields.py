@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from macaqueprep.dataset import raw_writer
-from macaqueprep.func.distortion.reverse_pair import shift_from_pair
+from macaqueprep.func.distortion.measured_field import shift_from_pair
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.t1w import simulate_t1w

@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
+from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias

@@ -1,4 +1,4 @@
-"""The confounds table, with the column names that fMRIPrep and nilearn use."""
+"""The confounds table, with the column names of fMRIPrep and nilearn, and the carpet's voxels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.extmath import randomized_svd
 
-from macaqueprep.func.distortion.modes import distortion_modes
 from macaqueprep.func.drift import cosine_drift
 from macaqueprep.func.frame_selection import CensorLimits
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM, MOTION_COLUMNS
+from macaqueprep.func.motion import HEAD_RADIUS_MM, MOTION_COLUMNS
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.rules import Rule
@@ -23,6 +22,12 @@ _LEAST_SHARE = 0.5  # under this, the regressor is mostly another tissue
 _DVARS_VOXELS, _DVARS_VALUES = 5000, 10**7  # a long run says enough with fewer voxels
 _COMPCOR_VARIANCE = 0.5
 _COMPCOR_LEAST, _COMPCOR_MOST = 5, 30
+
+_LEAST_STRETCH_PERCENT = 0.05  # RMS; the noise of a large region's mean is about as large
+_FRAMES_PER_MODE = 6  # each mode costs a degree of freedom
+_MOST_MODES = 30
+
+_N_VOXELS = {"GM": 160, "WM": 60, "CSF": 30}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +81,7 @@ def compute_confounds(
     descriptions = _descriptions(realignment.limits)
     if realignment.warp_stretch is not None:
         for n, mode in enumerate(
-            distortion_modes(realignment.warp_stretch, realignment.best_available).T
+            _distortion_modes(realignment.warp_stretch, realignment.best_available).T
         ):
             columns[f"distortion_mode_{n:02d}"] = mode
             descriptions[f"distortion_mode_{n:02d}"] = {
@@ -200,3 +205,26 @@ def _descriptions(limits: CensorLimits) -> dict[str, dict[str, object]]:
         name: {"Description": text, **({"Units": unit} if unit else {})}
         for name, (text, unit) in texts.items()
     }
+
+
+def _distortion_modes(stretch: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """(frame, mode): principal components of (frame, point) stretch, as its RMS in percent.
+
+    They are found in the `usable` frames, or they would describe little but the censored ones.
+    """
+    centred = 100 * (stretch - stretch[usable].mean(axis=0)) / np.sqrt(stretch.shape[1])
+    count = int(np.clip(usable.sum() // _FRAMES_PER_MODE, 1, _MOST_MODES))
+    _, sizes, patterns = randomized_svd(centred[usable], count, random_state=0)
+    return centred @ patterns[sizes > _LEAST_STRETCH_PERCENT * np.sqrt(usable.sum())].T
+
+
+def carpet_sample(signals: np.ndarray, tissue_shares: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Evenly spread columns of (frame, voxel) `signals`, named like `GM_000`."""
+    likeliest = np.argmax([tissue_shares[name] for name in _N_VOXELS], axis=0)
+    columns: dict[str, np.ndarray] = {}
+    for label, (name, count) in enumerate(_N_VOXELS.items()):
+        voxels = np.flatnonzero(likeliest == label)
+        chosen = voxels[np.linspace(0, len(voxels) - 1, min(count, len(voxels))).astype(int)]
+        courses = take_columns(signals, chosen).T
+        columns |= {f"{name}_{n:03d}": course for n, course in enumerate(courses)}
+    return pd.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""Rigid head motion, by Gauss-Newton alignment of each frame to a reference.
+"""Rigid head motion, by Gauss-Newton alignment of each frame to a reference, and its parameters.
 
 The reference's gradients are computed once, and each step is inverted and composed (the inverse
 compositional method), so one iteration costs one pass of interpolation. Only the brain is
@@ -13,13 +13,17 @@ from scipy.spatial.transform import Rotation
 
 from macaqueprep.errors import ProcessingError
 from macaqueprep.func.brightness import blind_to_brightness
-from macaqueprep.func.pyramid import binned_grid, choose_bins, smoothed
 from macaqueprep.progress import Advance, ignore_advance
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.compiled import kernel
-from macaqueprep.spatial.images import Series, Volume, dilate, mask_centre_mm
+from macaqueprep.spatial.images import Grid, Series, Volume, dilate, mask_centre_mm
 from macaqueprep.spatial.threads import map_in_threads
-from macaqueprep.spatial.transforms import affine_about, apply_affine
+from macaqueprep.spatial.transforms import (
+    affine_about,
+    apply_affine,
+    nearest_axis_rotation,
+    voxel_frame,
+)
 
 # Coarse to fine: voxels binned per axis, points compared, and the step at which to stop.
 _LEVELS = ((4, 1500, 0.05), (2, 5000, 0.02), (1, 30_000, 0.002))
@@ -27,6 +31,11 @@ _MAX_ITERATIONS = 25
 _RIM_VOXELS = 1.5  # the edge of the brain holds most of the information
 _ROBUST_SCALE = 4.0  # in mean absolute residuals; spikes and ghosts past it lose their weight
 _N_SAMPLED_FRAMES = 64  # enough to see which points are active
+
+_LEAST_BINS = 8  # a thin slab is not binned across its slices
+
+MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+HEAD_RADIUS_MM = 27.0  # the human 50 mm would overstate a macaque's rotations
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,3 +221,57 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
     for n in range(len(first)):
         total += first[n] * second[n]
     return total
+
+
+def choose_bins(grid: Grid, binning: int) -> np.ndarray:
+    """Voxels to bin along each axis, for bins about `binning` times the finest voxel size."""
+    bins = np.round(binning * grid.voxel_size_mm.min() / grid.voxel_size_mm)
+    return np.maximum(np.minimum(bins, np.array(grid.shape) // _LEAST_BINS), 1).astype(np.int64)
+
+
+def binned_grid(grid: Grid, bins: np.ndarray) -> Grid:
+    return grid.subgrid((bins - 1) / 2, np.array(grid.shape) // bins, bins)
+
+
+def smoothed(frame: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """Used as spline coefficients with no prefilter, these give a smooth, evenly blurred image."""
+    return kernels.pad_for_spline(_bin(frame, bins) if bins.max() > 1 else frame)
+
+
+@kernel
+def _bin(frame: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """Sums over blocks of voxels. A remainder at the far edges is dropped."""
+    ni, nj, nk = frame.shape[0] // bins[0], frame.shape[1] // bins[1], frame.shape[2] // bins[2]
+    sums = np.zeros((ni, nj, nk), np.float32)
+    for i in range(ni * bins[0]):
+        for j in range(nj * bins[1]):
+            row, target = frame[i, j], sums[i // bins[0], j // bins[1]]
+            for offset in range(bins[2]):
+                for k in range(nk):
+                    target[k] += row[k * bins[2] + offset]
+    return sums
+
+
+def anatomical_axes(grid: Grid, upright_to_epi: np.ndarray) -> np.ndarray:
+    """The run's voxel axes, as the columns nearest to the animal's right, front and top."""
+    frame = voxel_frame(grid)
+    return frame @ nearest_axis_rotation(frame.T @ upright_to_epi[:3, :3])
+
+
+def motion_parameters(matrices: np.ndarray, centre_mm: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """(frame, 6): the shift of `centre_mm` in mm and the turn about it in radians, along `axes`."""
+    rotations = matrices[:, :3, :3]
+    shifts_mm = rotations @ centre_mm + matrices[:, :3, 3] - centre_mm
+    return np.hstack([shifts_mm @ axes, Rotation.from_matrix(rotations).as_rotvec() @ axes])
+
+
+def enorm(parameters: np.ndarray) -> np.ndarray:
+    """AFNI's norm of the change since the frame before, in mm and degrees. 0 for the first."""
+    change = np.diff(parameters, axis=0, prepend=parameters[:1])
+    return np.linalg.norm(np.hstack([change[:, :3], np.degrees(change[:, 3:])]), axis=1)
+
+
+def framewise_displacement_mm(parameters: np.ndarray) -> np.ndarray:
+    """NaN for the first frame."""
+    change = np.abs(np.diff(parameters, axis=0, prepend=np.nan))
+    return change[:, :3].sum(axis=1) + HEAD_RADIUS_MM * change[:, 3:].sum(axis=1)

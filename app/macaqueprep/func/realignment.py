@@ -5,10 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.func import motion_parameters
 from macaqueprep.func.coregistration import AnatomicalTarget
 from macaqueprep.func.distortion.shifts import FrameWarps
 from macaqueprep.func.frame_selection import CensorLimits, censored_frames
+from macaqueprep.func.motion import (
+    anatomical_axes,
+    enorm,
+    framewise_displacement_mm,
+    motion_parameters,
+)
 from macaqueprep.spatial.images import Grid, mask_centre_mm
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import resample
@@ -46,11 +51,11 @@ class Realignment:
     def enorm(self) -> np.ndarray:
         # A shift of the whole image along the phase-encode axis is then the field's doing.
         is_movement = np.arange(6) != self.phase_encode_column
-        return motion_parameters.enorm(self.parameters * is_movement)
+        return enorm(self.parameters * is_movement)
 
     @property
     def framewise_displacement_mm(self) -> np.ndarray:
-        return motion_parameters.framewise_displacement_mm(self.parameters)
+        return framewise_displacement_mm(self.parameters)
 
     @property
     def censored(self) -> np.ndarray:
@@ -77,11 +82,11 @@ def locate_head(grid: Grid, pose: Pose, target: AnatomicalTarget) -> HeadFrame:
     if mask.sum() < _LEAST_BRAIN_VOXELS:
         raise ProcessingError(f"Only {mask.sum()} voxels of this run lie in the brain.")
     centre_mm = apply_affine(pose.target_to_scan, mask_centre_mm(target.brain_mask))
-    return HeadFrame(mask, centre_mm, motion_parameters.anatomical_axes(grid, pose.target_to_scan))
+    return HeadFrame(mask, centre_mm, anatomical_axes(grid, pose.target_to_scan))
 
 
 def find_jolted(realignment: Realignment, head: HeadFrame, motion: np.ndarray) -> np.ndarray:
     """The frames that this motion would censor. Outliers are counted once the warps are undone."""
-    parameters = motion_parameters.motion_parameters(motion, head.centre_mm, head.axes)
+    parameters = motion_parameters(motion, head.centre_mm, head.axes)
     no_outliers = np.zeros(len(motion))
     return replace(realignment, parameters=parameters, outlier_fraction=no_outliers).censored

@@ -7,10 +7,10 @@ import numpy as np
 
 from macaqueprep.func.distortion.frame_fit import FrameFit
 from macaqueprep.func.distortion.shifts import FrameWarps
-from macaqueprep.func.distortion.shrinkage import without_noise
 from macaqueprep.func.frame_selection import spread_evenly
 from macaqueprep.func.resampling import aligned_mean
 from macaqueprep.progress import Advance, ignore_advance
+from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Series, Volume, dilate, mask_bounds
 from macaqueprep.spatial.resampling import Resampler
 from macaqueprep.spatial.spline_basis import SplineBasis
@@ -189,3 +189,57 @@ def _is_spoiled(misfits: np.ndarray, unmended: np.ndarray) -> np.ndarray:
     usual = np.median(misfits)
     is_mended = misfits - usual < (1 - _LEAST_MENDED) * (unmended - usual)
     return (misfits > _WORST_MISFIT * usual) & ~is_mended
+
+
+def without_noise(
+    warps: np.ndarray, modes: np.ndarray, noise_variances: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """A Wiener filter: each mode of each frame is kept as far as it stands out from noise.
+
+    `warps` is (frame, coefficient). A calm frame is left nearly alone, even in a run with violent
+    ones. So is a patch of activation, whose edge looks only faintly like a shift. The filter of the
+    `kept` frames comes from them alone.
+    """
+    amounts = np.linalg.solve(modes, warps.T).T
+    excess = amounts**2 / np.maximum(noise_variances, 1e-30) - 1
+    ratio = _signal_to_noise(excess)
+    ratio[kept] = _signal_to_noise(excess[kept])
+    return (amounts * ratio / (1 + ratio)) @ modes.T
+
+
+def _signal_to_noise(excess: np.ndarray) -> np.ndarray:
+    """(frame, mode), as the product of each frame's level and each mode's."""
+    n_frames, n_modes = excess.shape
+    # Chance alone lifts a mean of squares by about this much.
+    of_mode = np.maximum(excess.mean(axis=0) - np.sqrt(2 / n_frames), 0)
+    of_frame = np.maximum(excess.mean(axis=1) - np.sqrt(2 / n_modes), 0)
+    return np.outer(of_frame / (of_frame.mean() + 1e-30), of_mode)
+
+
+def decide_axis(
+    given: int | None, seen: int | None, is_forced: bool
+) -> tuple[int | None, str, list[Finding]]:
+    """The axis to correct along or None, the reason, and anything that the user should know."""
+    if given is not None and is_forced:
+        return given, "asked for", []
+    if seen is None:
+        message = (
+            "--dynamic-distortion on had no effect: neither the sidecar nor the data tell the "
+            "axis. Add PhaseEncodingDirection."
+        )
+        findings = [Finding("warn", "distortion", message)] if is_forced else []
+        return None, "the frames show none beyond noise", findings
+    if given is None:
+        message = (
+            "No sidecar gives PhaseEncodingDirection. The frames are warped along "
+            f"{'ijk'[seen]}, so that axis was taken."
+        )
+        return seen, "the frames show it", [Finding("note", "distortion", message)]
+    if given != seen:
+        message = (
+            f"The frames are warped along {'ijk'[seen]}, but PhaseEncodingDirection says "
+            f"{'ijk'[given]}, so they were not corrected. Was the image reoriented without its "
+            "sidecar? Then correct PhaseEncodingDirection."
+        )
+        return None, "the sidecar and the data disagree", [Finding("warn", "distortion", message)]
+    return seen, "the frames show it", []

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial.transform import Rotation
 
-from macaqueprep.func.pyramid import binned_grid, choose_bins, smoothed
+from macaqueprep.func.motion import binned_grid, choose_bins, smoothed
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm

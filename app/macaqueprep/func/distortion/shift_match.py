@@ -1,7 +1,11 @@
-"""How well a run matches undistorted images of the head, once a shift is taken out of it."""
+"""How well a run matches undistorted images of the head, once a shift is taken out of it.
 
-from collections.abc import Callable
+A field's stated sign and size are tested in that way, by trying rival factors on its shift.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from nibabel.affines import from_matvec
@@ -17,7 +21,7 @@ from macaqueprep.func.anatomy_match import (
 )
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.distortion.shifts import StaticShift
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
+from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias, points_inside, resample
@@ -30,6 +34,15 @@ _RIM_MM = 2.0
 _MOST_POINTS, _FITTED_EVERY = 30_000, 5
 _REACH_MM = 6.0
 _BLUR_VOXELS = 0.5  # or any shift would gain from the noise that its interpolation removes
+
+STATED, NONE = 1.0, 0.0
+# Each round's best factor must clearly beat the winner so far, so the likelier fault is believed.
+# A readout time that ignores acceleration is two, three or four times too long.
+Rounds = Sequence[Sequence[float]]
+ANY_SIGN: Rounds = ((-1.0, 0.5, NONE, 2.0), (-0.5, -2.0), (1 / 3, -1 / 3, 0.25, -0.25))
+OWN_SIGN: Rounds = ((0.5, NONE),)  # for a shift whose sign no sidecar has a say in
+CLEAR_LEAD_Z = 2.0
+_LEAST_CHANGE = 0.003  # in r; interpolation and the search for the pose alone make this much
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,3 +147,34 @@ def _movement(step_mm: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
         strain[np.triu_indices(3)] += step_mm[6:] / HEAD_RADIUS_MM
         linear = linear @ strain
     return affine_about(linear, centre_mm, centre_mm + step_mm[:3])
+
+
+@dataclass(frozen=True)
+class ChosenFactor:
+    """`factor` multiplies the stated shift. At 0, the run is best left uncorrected."""
+
+    factor: float
+    match: float  # the correlation with that factor
+    stated_match: float
+
+
+def choose_factor(
+    match_at: Callable[[float], ShiftMatch], rounds: Rounds, needs_proof: bool = False
+) -> ChosenFactor:
+    """The stated factor, unless a rival is clearly better or the run matches better uncorrected.
+
+    A shift that `needs_proof` must also clearly beat no correction.
+    """
+    match_at = cache(match_at)
+    winner = STATED
+    for rivals in rounds:
+        best = max(rivals, key=lambda factor: match_at(factor).correlation)
+        if match_at(best).lead_over(match_at(winner)) > CLEAR_LEAD_Z:
+            winner = best
+    gain = match_at(winner).correlation - match_at(NONE).correlation
+    if needs_proof:
+        is_sound = match_at(winner).lead_over(match_at(NONE)) > CLEAR_LEAD_Z
+    else:
+        is_sound = gain > (-_LEAST_CHANGE if winner == STATED else _LEAST_CHANGE)
+    factor = winner if is_sound else NONE
+    return ChosenFactor(factor, match_at(factor).correlation, match_at(STATED).correlation)

@@ -1,4 +1,7 @@
-"""Taking a run's static distortion out, together with placing it on the anatomy."""
+"""Taking a run's static distortion out, together with placing it on the anatomy.
+
+With no field map, the shift is a stiff warp of the run onto its anatomy, along one axis.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,25 +14,39 @@ from macaqueprep.func.coregistration import (
     coregister,
     find_epi_pose,
 )
-from macaqueprep.func.distortion.from_anatomy import shift_from_anatomy
 from macaqueprep.func.distortion.measured_field import MeasuredField
-from macaqueprep.func.distortion.rivals import (
+from macaqueprep.func.distortion.shift_fit import (
+    improve_shift,
+    sample_shifted,
+    spacing_with_axis_last,
+    with_axis_last,
+)
+from macaqueprep.func.distortion.shift_match import (
     ANY_SIGN,
     CLEAR_LEAD_Z,
     NONE,
     OWN_SIGN,
     STATED,
     ChosenFactor,
+    ShiftAt,
+    ShiftMatch,
+    ShiftMatcher,
     choose_factor,
 )
-from macaqueprep.func.distortion.shift_match import ShiftAt, ShiftMatch, ShiftMatcher
 from macaqueprep.func.distortion.shifts import StaticShift
-from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.images import Volume, dilate, smooth
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
+from macaqueprep.spatial.resampling import Resampler, antialias
 
 _HARMFUL_DROP = 0.02  # in the match with the anatomy; smaller changes come from resampling alone
 _N_ROUNDS = 2  # the shift depends on where the run lies, and that on the shift
+
+# Blur and knot spacing in mm. Finer knots would bend the run to fill its signal dropouts.
+_LEVELS = ((2.0, 28.0), (1.0, 18.0), (0.6, 12.0))
+_STIFFNESS = 1.0
+_RIM_MM = 3.0
+_NEIGHBOURHOOD_MM = 4.0
 
 
 @dataclass(frozen=True)
@@ -108,7 +125,7 @@ def undistort_by_anatomy(
     """The warp is fitted to the anatomy, so it always seems to help. It must do so clearly."""
 
     def shift(upright_to_epi: np.ndarray) -> StaticShift:
-        return shift_from_anatomy(replace(placed, upright_to_epi=upright_to_epi), target, axis)
+        return _shift_from_anatomy(replace(placed, upright_to_epi=upright_to_epi), target, axis)
 
     corrected = _undistort(shift, _N_ROUNDS, reference, placed, target, options)
     matcher = ShiftMatcher(placed, target)
@@ -118,7 +135,7 @@ def undistort_by_anatomy(
 
     stated = match(corrected.shift)
     helps = stated.lead_over(match(corrected.shift, NONE)) > CLEAR_LEAD_Z
-    others = {n: match(shift_from_anatomy(placed, target, n)) for n in range(3) if n != axis}
+    others = {n: match(_shift_from_anatomy(placed, target, n)) for n in range(3) if n != axis}
     rival = max(others, key=lambda n: others[n].correlation)
     is_rival_better = others[rival].lead_over(stated) > CLEAR_LEAD_Z
     return AnatomyWarp(corrected, helps, rival if is_rival_better else None)
@@ -143,3 +160,40 @@ def _undistort(
     voxels = shift.voxels.data[corrected.brain_mask(target).data]
     size_mm = float(voxels.std() * shift.voxels.grid.voxel_size_mm[shift.axis])
     return Undistorted(shift, corrected, StaticMetrics(match(placed), match(corrected), size_mm))
+
+
+def _shift_from_anatomy(placed: Coregistration, target: AnatomicalTarget, axis: int) -> StaticShift:
+    epi = placed.flat_reference
+    grid = epi.grid
+    resampler = Resampler(target.head.grid, grid, np.linalg.inv(placed.upright_to_epi))
+    region = dilate(resampler.mask(target.brain_mask.data), _RIM_MM).data
+    # What the run would look like undistorted: its best fit from the animal's tissues and scalp.
+    parts = [*target.tissue_shares.values(), target.head.data * ~target.brain_mask.data]
+    blurred = (antialias(target.head.with_data(p), grid.voxel_size_mm.max()).data for p in parts)
+    features = np.stack(
+        [np.ones(grid.shape), *(resampler.linear(b).data for b in blurred)], axis=-1
+    )
+    predicted = epi.with_data(features @ np.linalg.lstsq(features[region], epi.data[region])[0])
+
+    shift, weights = with_axis_last(np.zeros(grid.shape), axis), with_axis_last(region, axis)
+    for blur_mm, spacing_mm in _LEVELS:
+        moving, fixed = (
+            with_axis_last(_contrast(image, blur_mm, region), axis) for image in (epi, predicted)
+        )
+
+        def residuals(
+            shift: np.ndarray, _: np.ndarray, moving: np.ndarray = moving, fixed: np.ndarray = fixed
+        ) -> tuple[np.ndarray, np.ndarray, float]:
+            values, slopes = sample_shifted(moving, shift)
+            return weights * (values - fixed), weights * slopes, 0.0
+
+        spacing = spacing_with_axis_last(spacing_mm, grid.voxel_size_mm, axis)
+        shift = improve_shift(shift, residuals, spacing, _STIFFNESS)
+    return StaticShift(epi.with_data(with_axis_last(shift, axis)), axis)
+
+
+def _contrast(image: Volume, blur_mm: float, region: np.ndarray) -> np.ndarray:
+    image = smooth(image, blur_mm)
+    detail = image.data - smooth(image, _NEIGHBOURHOOD_MM).data
+    spread = np.sqrt(smooth(image.with_data(detail**2), _NEIGHBOURHOOD_MM).data)
+    return detail / (spread + 0.5 * np.median(spread[region]))

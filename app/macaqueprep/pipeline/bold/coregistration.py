@@ -15,9 +15,9 @@ from macaqueprep.func.coregistration import (
     follow_other_run,
 )
 from macaqueprep.func.distortion.shifts import StaticShift
-from macaqueprep.func.frame_faults import judge_frames
 from macaqueprep.func.normalisation import Corrections
 from macaqueprep.func.realignment import Realignment
+from macaqueprep.func.series_faults import judge_frames
 from macaqueprep.func.temporal_snr import raw_temporal_snr
 from macaqueprep.pipeline.bold.frames import Echoes, RunPose
 from macaqueprep.pipeline.bold.motion import MeanImage

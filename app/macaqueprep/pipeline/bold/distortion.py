@@ -14,7 +14,7 @@ from macaqueprep.func.distortion.measured_field import (
     field_from_map,
     field_from_pair,
 )
-from macaqueprep.func.distortion.rivals import NONE, STATED
+from macaqueprep.func.distortion.shift_match import NONE, STATED
 from macaqueprep.func.distortion.static import (
     Undistorted,
     choose_field_factor,

@@ -1,7 +1,7 @@
 """What the user is told of a field map that the run does not bear out as it is stated."""
 
 from macaqueprep.dataset.field_sources import FieldSource
-from macaqueprep.func.distortion.rivals import ChosenFactor
+from macaqueprep.func.distortion.shift_match import ChosenFactor
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 
 _SIZES = {0.25: "a quarter of", 1 / 3: "a third of", 0.5: "half", 2.0: "twice"}

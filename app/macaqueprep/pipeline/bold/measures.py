@@ -9,9 +9,8 @@ from macaqueprep.analysis.duplicates import noise_pattern
 from macaqueprep.dataset.behaviour import Behaviour, frames_meeting
 from macaqueprep.derivatives.runs import RunWriter, SpaceCodes
 from macaqueprep.func import quality
-from macaqueprep.func.carpet import carpet_sample
-from macaqueprep.func.confounds import compute_confounds
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
+from macaqueprep.func.confounds import carpet_sample, compute_confounds
+from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.temporal_snr import temporal_snr

@@ -6,12 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from macaqueprep.func.distortion.axis import decide_axis
-from macaqueprep.func.distortion.dynamic import DynamicDistortion
+from macaqueprep.func.distortion.dynamic import DynamicDistortion, decide_axis
 from macaqueprep.func.echoes import echo_weights
 from macaqueprep.func.frame_selection import CensorLimits, outlier_fractions
-from macaqueprep.func.motion import estimate_motion
-from macaqueprep.func.motion_parameters import motion_parameters
+from macaqueprep.func.motion import estimate_motion, motion_parameters
 from macaqueprep.func.realignment import HeadFrame, Realignment, find_jolted
 from macaqueprep.func.resampling import aligned_mean
 from macaqueprep.pipeline.bold.frames import Echoes

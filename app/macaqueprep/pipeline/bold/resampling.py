@@ -14,7 +14,7 @@ from macaqueprep.derivatives.runs import RunFacts, RunWriter, SpaceCodes
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.frame_selection import outlier_fractions
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
+from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.func.normalisation import NormalisedRun, normalise_run
 from macaqueprep.func.output_grids import AnalysisGrid, OutputGrids
 from macaqueprep.func.realignment import Realignment

@@ -8,7 +8,7 @@ from macaqueprep.derivatives.runs import RunFacts
 from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere
 from macaqueprep.func.clipping import CLIPPED_SHARE
-from macaqueprep.func.places import sample_places
+from macaqueprep.func.normalisation import sample_places
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.pipeline.bold.resampling import FrameSampler, filter_in_time
 from macaqueprep.pipeline.bold.stored_run import CortexCoverage
