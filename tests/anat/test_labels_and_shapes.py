@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from macaqueprep.anat.labels import carry_atlases, modal_smooth
+from macaqueprep.anat.atlases import carry_atlases, modal_smooth
 from macaqueprep.anat.study_template import Member, build_study_mean, trimmed_mean
 from macaqueprep.progress import Progress
 from macaqueprep.simulate.animal import Animal, Placement

@@ -8,9 +8,8 @@ import pytest
 
 from macaqueprep.anat.averaging import Aligner
 from macaqueprep.anat.candidates import AnatomicalScan, Candidate
-from macaqueprep.anat.disagreements import judge_t2w
 from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose
-from macaqueprep.anat.repeats import average_repeats
+from macaqueprep.anat.repeats import average_repeats, judge_t2w
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from macaqueprep.anat.labels import carry_atlases
+from macaqueprep.anat.atlases import carry_atlases
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.spatial.images import Volume, mask_points_mm, upright_grid
 from macaqueprep.spatial.resampling import Method, resample

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from macaqueprep.anat.labels import carry_atlases
+from macaqueprep.anat.atlases import carry_atlases
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm, upright_grid

@@ -1,18 +1,26 @@
-"""An animal's tissues, as the share of each voxel that each of them fills."""
+"""An animal's tissues, cerebellum and ventricles, as the share of each voxel that each fills."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from macaqueprep.spatial.images import Grid, Volume
+from macaqueprep.spatial.images import Grid, Volume, smooth
 from macaqueprep.spatial.resampling import Resampler, Transform
-from macaqueprep.templates.model import Edit, Template, Tissue
+from macaqueprep.spatial.transforms import Warp
+from macaqueprep.templates.model import CEREBELLUM, VENTRICLES, Edit, Template, Tissue
 
 TISSUE_NAMES = ("GM", "WM", "CSF")  # labels 1, 2 and 3, in the order that BIDS gives them
 _MERGED = {
     "GM": (Tissue.CORTEX, Tissue.SUBCORTEX),
     "WM": (Tissue.WHITE,),
     "CSF": (Tissue.CSF, Tissue.VESSEL),
+}
+
+_REACHES_MM = {CEREBELLUM: 0.7, VENTRICLES: 1.5}  # ventricles differ more than a warp can follow
+_MADE_OF = {
+    CEREBELLUM: (Tissue.CORTEX, Tissue.SUBCORTEX, Tissue.WHITE),
+    VENTRICLES: (Tissue.CSF,),
 }
 
 
@@ -113,3 +121,21 @@ def tissues_of_template(template: Template) -> Tissues:
     classes = template_classes(template) * template.brain_mask.data
     shares = np.array([classes == tissue for tissue in Tissue], np.float32)
     return Tissues(shares, np.zeros(3, int), template.grid)
+
+
+def part_shares(tissues: Tissues, template: Template, warp: Warp) -> dict[str, Volume]:
+    """For each part that the template has, its share of each voxel of the scan."""
+    resampler = Resampler(template.grid, tissues.box_grid, warp.moving_to_fixed)
+    classes = template_classes(template)
+    shares = {}
+    for name, mask in template.parts.items():
+        rivals = np.isin(classes, _MADE_OF[name]) & ~mask
+        own, other = (resampler.linear(data) for data in (mask, rivals))
+        near_own, near_other = (smooth(share, _REACHES_MM[name]).data for share in (own, other))
+        is_nearer = (near_own > near_other) | (own.data > 0.5)
+        share = tissues.in_box(*_MADE_OF[name]).data * (is_nearer & (other.data < 0.5))
+        pieces, _ = ndimage.label(share > 0.1)
+        is_reached = np.bincount(pieces.ravel(), own.data.ravel()) > 0
+        is_reached[0] = False
+        shares[name] = tissues.whole(share * is_reached[pieces])
+    return shares

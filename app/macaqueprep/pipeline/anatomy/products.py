@@ -8,8 +8,7 @@ import numpy as np
 from macaqueprep.anat import meshes, thickness
 from macaqueprep.anat.atlases import Sides, atlases_in_native
 from macaqueprep.anat.averaging import Aligner, intensity_ratio
-from macaqueprep.anat.disagreements import judge_t2w
-from macaqueprep.anat.repeats import average_repeats
+from macaqueprep.anat.repeats import average_repeats, judge_t2w
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
 from macaqueprep.anat.tissues import Tissues
 from macaqueprep.dataset.scans import Scan

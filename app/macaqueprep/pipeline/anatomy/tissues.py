@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.anat.partial_volume import segment_tissues
-from macaqueprep.anat.parts import part_shares
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.quality import measure_tissues
 from macaqueprep.anat.thickness import is_fine_enough
-from macaqueprep.anat.tissues import Tissues, tissues_of_template
+from macaqueprep.anat.tissues import Tissues, part_shares, tissues_of_template
 from macaqueprep.anat.volumes import local_scale, modulated_grey, region_volumes
 from macaqueprep.dataset.tissue_edits import read_edits
 from macaqueprep.derivatives.anatomy import StoredAnatomy
