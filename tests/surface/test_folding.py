@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from macaqueprep.surface.depth import sulcal_depth_mm
 from macaqueprep.surface.flat_map import flatten
-from macaqueprep.surface.folding import folding_features, register_folds
-from macaqueprep.surface.sphere import to_sphere
+from macaqueprep.surface.folding import folding_features, register_folds, to_sphere
+from macaqueprep.surface.morphometry import sulcal_depth_mm
 from macaqueprep.templates.model import Mesh
 from tests.support.cortex import sphere
 

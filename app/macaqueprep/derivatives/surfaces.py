@@ -14,7 +14,7 @@ from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atla
 from macaqueprep.records import names
 from macaqueprep.records.details import SurfaceFit
 from macaqueprep.records.quality import AnatomyRecord
-from macaqueprep.surface.doubts import REASONS
+from macaqueprep.surface.mismatch import REASONS
 from macaqueprep.templates.mesh_files import (
     read_arrays,
     read_mesh,

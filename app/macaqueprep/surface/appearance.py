@@ -12,6 +12,7 @@ from scipy import ndimage
 
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.resampling import sample_at
+from macaqueprep.surface.geometry import Neighbours
 from macaqueprep.templates.model import Mesh
 
 _STEPS = np.linspace(-1, 1, 7, dtype=np.float32)  # along the normal, as shares of the reach
@@ -19,6 +20,15 @@ _REACH_IN_BLURS = 2.2
 _REACHES_MM = (0.7, 1.2)  # past a voxel's edge, and short of the other surface
 _BLUR_STEP = 1.2
 _BLURS_VOXELS = (0.35, 1.6)
+
+_LOCAL_RINGS = 12  # a Gaussian of about 1.3 mm
+_REGIONAL_MM, _CELL_MM = 4.0, 2.0
+_PRIOR_WEIGHT = 0.3  # in samples of pure tissue
+
+_LEAST_VESSEL_EXCESS = 0.3  # over grey matter
+_NOISE_ALLOWANCE = 0.05
+# Of the T2w in mid-cortex. Upper layers are brighter, and blur keeps dura from being black.
+_DURA_IN_T2W, _DARKEST_GREY_IN_T2W = 0.4, 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,3 +87,66 @@ def better_blur(blur_voxels: float, change_if_wider: np.ndarray, excess: np.ndar
     """One least-squares step. It is doubled, since the levels have taken up half of the error."""
     steps = 2 * (change_if_wider * excess).sum() / ((change_if_wider**2).sum() + 1e-9)
     return float(np.clip(blur_voxels * _BLUR_STEP ** np.clip(steps, -1.5, 1.5), *_BLURS_VOXELS))
+
+
+class LevelPool:
+    """Takes a level from where the tissue is pure, and where it nowhere is, from further around."""
+
+    def __init__(
+        self, vertices_mm: np.ndarray, neighbours: Neighbours, is_used: np.ndarray
+    ) -> None:
+        self._neighbours, self._is_used = neighbours, is_used
+        cells = ((vertices_mm - vertices_mm.min(axis=0)) / _CELL_MM).astype(int)
+        self._shape = tuple(cells.max(axis=0) + 1)
+        self._cells = np.ravel_multi_index(tuple(cells.T), self._shape)
+
+    def level(
+        self, values: np.ndarray, share: np.ndarray, prior: float | None = None
+    ) -> np.ndarray:
+        """Both arrays are (vertex, sample). `prior` stands in for the region's level."""
+        purity = np.clip(share, 0, 1) ** 2
+        purity *= purity * purity * self._is_used[:, None]
+        sums = np.column_stack([(purity * values).sum(axis=1), purity.sum(axis=1)])
+        wide = self._regional(sums) if prior is None else prior
+        total, weight = self._neighbours.mean(sums, _LOCAL_RINGS).T
+        return ((total + _PRIOR_WEIGHT * wide) / (weight + _PRIOR_WEIGHT))[:, None]
+
+    def around(self, values: np.ndarray) -> np.ndarray:
+        """The region's mean of one value for each vertex, which no small intruder sways."""
+        return self._regional(np.column_stack([values * self._is_used, self._is_used]))[:, None]
+
+    def _regional(self, sums: np.ndarray) -> np.ndarray:
+        total, weight = (
+            ndimage.gaussian_filter(
+                np.bincount(self._cells, column, np.prod(self._shape)).reshape(self._shape),
+                _REGIONAL_MM / _CELL_MM,
+            ).ravel()[self._cells]
+            for column in sums.T
+        )
+        overall = sums[:, 0].sum() / sums[:, 1].sum()
+        return ((total + 1e-3 * overall) / (weight + 1e-3)).astype(np.float32)
+
+
+def without_intruders(
+    seen: np.ndarray,
+    drawn: np.ndarray,
+    in_white: np.ndarray,
+    levels: Levels,
+    t2w_ratio: np.ndarray | None,
+) -> np.ndarray:
+    """The T1w's profiles across the pial surface, with fluid in place of what cannot be cortex.
+
+    All are (vertex, step), from the inside out. `t2w_ratio` is the T2w over its level in cortex.
+    """
+    is_clear_of_white = in_white < 0.05
+    # Arteries and fat are as bright as white matter.
+    ceiling = levels.upper_grey + np.maximum(0.7 * levels.white_step, _LEAST_VESSEL_EXCESS)
+    seen = np.where(is_clear_of_white & (seen > ceiling), levels.outside, seen)
+    if t2w_ratio is not None:
+        # Dura and vessels are dark in a T2w, so it bounds the share of grey matter.
+        share = np.maximum(t2w_ratio - _DURA_IN_T2W, 0) / (_DARKEST_GREY_IN_T2W - _DURA_IN_T2W)
+        bounded = np.minimum(seen, levels.outside + levels.pial_step * share)
+        seen = np.where(is_clear_of_white & (share < 1), bounded, seen)
+    # Cortex ends at the first dark line. Past it, only the facing bank may brighten the scan again.
+    rise = drawn - np.minimum.accumulate(drawn, axis=1)
+    return np.minimum(seen, np.minimum.accumulate(seen, axis=1) + rise + _NOISE_ALLOWANCE)

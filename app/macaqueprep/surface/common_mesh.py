@@ -1,17 +1,18 @@
-"""What is the same at a vertex in every animal: whether it is cortex, and its regions."""
+"""What is the same at a vertex in every animal, such as its regions, and means over animals."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from macaqueprep.spatial.images import smooth
 from macaqueprep.spatial.resampling import sample_at
 from macaqueprep.surface.flat_map import flatten
-from macaqueprep.surface.folding import folding_features
+from macaqueprep.surface.folding import folding_features, to_sphere
 from macaqueprep.surface.geometry import Neighbours, length, vertex_areas_mm2
-from macaqueprep.surface.sphere import to_sphere
 from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation, Template, Tissue
 
 _THINNEST_CORTEX_MM = 0.8  # on the medial wall, NMT's two surfaces lie 0.35 mm apart
@@ -92,3 +93,17 @@ def common_mesh(hemispheres: dict[str, Hemisphere], template: Template) -> Commo
         is_wall = neighbours.mean((is_thick & is_grey).astype(np.float32), 3) < 0.5
         is_cortex[side] = neighbours.largest_piece(~neighbours.largest_piece(is_wall))
     return CommonMesh(hemispheres, is_cortex)
+
+
+def mean_hemisphere(weighted: Iterable[tuple[Hemisphere, int]]) -> Hemisphere:
+    """Each is in template space, and comes with the number that it is divided by."""
+    total_mm = np.zeros(())
+    for pair, count in weighted:
+        total_mm = total_mm + np.stack([pair.white.vertices_mm, pair.pial.vertices_mm]) / count
+    return Hemisphere(*(Mesh(vertices_mm, pair.white.triangles) for vertices_mm in total_mm))
+
+
+def animal_means(maps: Sequence[Sequence[np.ndarray]]) -> pd.DataFrame:
+    """As (vertex, animal), from each animal's sessions. NaN is passed over."""
+    means = [pd.DataFrame(np.column_stack(sessions)).mean(axis=1) for sessions in maps]
+    return pd.concat(means, axis=1)

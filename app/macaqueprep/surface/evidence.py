@@ -11,8 +11,8 @@ from macaqueprep.spatial.resampling import antialias, resample, sample_at
 from macaqueprep.spatial.transforms import Warp, apply_affine
 from macaqueprep.surface.fitting import Evidence
 from macaqueprep.surface.geometry import normals
+from macaqueprep.surface.mismatch import Expected
 from macaqueprep.surface.raster import inside_share
-from macaqueprep.surface.reach import Expected
 from macaqueprep.templates.model import Edit, Hemisphere, Mesh, Template, Tissue
 
 _MARGIN_MM = 4.0

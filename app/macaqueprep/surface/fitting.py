@@ -9,10 +9,8 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.resampling import sample_at
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.surface import appearance
-from macaqueprep.surface.appearance import Levels, Profiles, blurred
+from macaqueprep.surface.appearance import LevelPool, Levels, Profiles, blurred, without_intruders
 from macaqueprep.surface.geometry import Neighbours, dot, length, normals, unit
-from macaqueprep.surface.intruders import without_intruders
-from macaqueprep.surface.levels import LevelPool
 from macaqueprep.surface.raster import inside_share
 from macaqueprep.templates.model import Mesh
 

@@ -8,8 +8,8 @@ from scipy.sparse.linalg import splu
 
 from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial.transforms import nearest_orthogonal
-from macaqueprep.surface.depth import sulcal_depth_mm
 from macaqueprep.surface.geometry import Neighbours, dot, length
+from macaqueprep.surface.morphometry import sulcal_depth_mm
 from macaqueprep.templates.model import Mesh
 
 # Each cut runs from the medial wall to the cortex's furthest point in one of these directions:

@@ -5,12 +5,11 @@ from collections.abc import Mapping
 import igl
 import numpy as np
 import pandas as pd
-from scipy import signal
+from scipy import ndimage, signal
 from scipy.spatial import ConvexHull
 
-from macaqueprep.spatial.images import Volume, upright_grid
+from macaqueprep.spatial.images import Volume, smooth, upright_grid
 from macaqueprep.spatial.resampling import sample_at
-from macaqueprep.surface.depth import sulcal_depth_mm
 from macaqueprep.surface.geometry import (
     Neighbours,
     distances_mm,
@@ -21,18 +20,22 @@ from macaqueprep.surface.geometry import (
     vertex_areas_mm2,
 )
 from macaqueprep.surface.laplace import laplace_thickness_mm
+from macaqueprep.surface.raster import inside_share
 from macaqueprep.surface.smoothing import smooth_along
 from macaqueprep.templates.hemispheres import sided_regions
 from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
 
 THICKNESSES = ("thickness_mm", "tlink_mm", "tfs_mm")  # the first is tlaplace
-SUMMED = ("area_mm2", "white_area_mm2", "pial_area_mm2", "volume_mm3")
+_SUMMED = ("area_mm2", "white_area_mm2", "pial_area_mm2", "volume_mm3")
 _AVERAGED = (*THICKNESSES, "mean_curvature_per_mm", "gyrification", "sulcal_depth_mm")
 _CURVATURE_RINGS = 3
 _BALL_MM = 8.0  # 20 mm in humans, at CIVET's length scale of 0.4
 _BALL_VOXEL_MM = 0.8
 _LEAST_MEASURED = 0.5  # of a region's vertices, for its means
 _LEAST_MEASURED_FOR_SUMS = 0.99
+
+_ROLLING_BALL_MM = 5.0  # its radius; it enters no macaque's sulcus
+_DEPTH_VOXEL_MM = 0.7
 
 
 def measure_vertices(pair: Hemisphere) -> pd.DataFrame:
@@ -85,7 +88,7 @@ def region_table(
         means = means.div(areas_mm2.groupby(labels).sum(), axis=0)[share >= _LEAST_MEASURED]
         variance_mm2 = (means.pop("squares") - means["thickness_mm"] ** 2).clip(lower=0)
         means.insert(1, "thickness_sd_mm", np.sqrt(variance_mm2))
-        sums = values[list(SUMMED)].groupby(labels).sum()[share >= _LEAST_MEASURED_FOR_SUMS]
+        sums = values[list(_SUMMED)].groupby(labels).sum()[share >= _LEAST_MEASURED_FOR_SUMS]
         indices = [region.index for region in atlas[side].regions]
         counts = areas_mm2.groupby(labels).count().reindex(indices, fill_value=0)
         parts.append(means.join(sums).reindex(indices).assign(n_vertices=counts))
@@ -126,3 +129,16 @@ def _surface_ratio(pial: Mesh) -> np.ndarray:
     ball = np.clip(_BALL_MM / _BALL_VOXEL_MM + 0.5 - radii, 0, 1)
     within_mm2 = Volume(signal.fftconvolve(areas_mm2, ball, "same"), grid.affine)
     return sample_at(within_mm2, pial.vertices_mm) / (np.pi * _BALL_MM**2)
+
+
+def sulcal_depth_mm(middle: Mesh) -> np.ndarray:
+    """In a straight line. It is about 0 on the crown of a gyrus."""
+    grid = upright_grid(middle.vertices_mm, _ROLLING_BALL_MM + 2 * _DEPTH_VOXEL_MM, _DEPTH_VOXEL_MM)
+    is_outside = inside_share(middle, grid) < 0.5
+    is_swept = ndimage.distance_transform_edt(is_outside, _DEPTH_VOXEL_MM) <= _ROLLING_BALL_MM
+    from_centres_mm = Volume(ndimage.distance_transform_edt(is_swept, _DEPTH_VOXEL_MM), grid.affine)
+    depths_mm = (
+        sample_at(smooth(from_centres_mm, _DEPTH_VOXEL_MM / 2), middle.vertices_mm)
+        - _ROLLING_BALL_MM
+    )
+    return np.maximum(depths_mm, 0)

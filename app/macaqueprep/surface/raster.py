@@ -1,17 +1,22 @@
-"""Where a closed mesh lies on a grid, found exactly from the lines that pierce it."""
+"""Where a closed mesh, or the cortex between two, lies on a grid, by the lines that pierce it."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from macaqueprep.spatial.compiled import kernel
-from macaqueprep.spatial.images import Grid
+from macaqueprep.spatial.images import Grid, Volume, smooth
 from macaqueprep.spatial.transforms import apply_affine
-from macaqueprep.templates.model import Mesh
+from macaqueprep.surface.geometry import both_sides
+from macaqueprep.templates.model import Hemisphere, Mesh
 
 _LINES_PER_VOXEL_SIDE = 3
 # No line may pass through a vertex or an edge, where it would be counted twice or not at all.
 _NUDGE_VOXELS = np.array([2**0.5, 3**0.5, 5**0.5]) * 1e-6
+
+_TRUST_REACH_MM = 1.0
 
 
 class Piercings(NamedTuple):
@@ -76,3 +81,31 @@ def _fill(
             for k in range(1, nk):
                 share[row, column, k] += share[row, column, k - 1]
     return share
+
+
+@dataclass(frozen=True, eq=False)
+class Ribbon:
+    """Shares of each voxel."""
+
+    in_white: np.ndarray
+    in_pial: np.ndarray
+    trust: np.ndarray  # 0 beside the medial wall and a lesion, where nothing was fitted
+
+
+def draw_ribbon(
+    hemispheres: Mapping[str, Hemisphere], is_measured: Mapping[str, np.ndarray], grid: Grid
+) -> Ribbon:
+    both = both_sides(hemispheres)
+    white, pial = both.white, both.pial
+    in_white, in_pial = (np.clip(inside_share(mesh, grid), 0, 1) for mesh in (white, pial))
+    is_fitted = np.concatenate([is_measured[side] for side in hemispheres])
+
+    def nearness(is_chosen: np.ndarray) -> np.ndarray:
+        counts = np.zeros(grid.shape, np.float32)
+        for mesh in (white, pial):
+            np.add.at(counts, grid.nearest_voxels(mesh.vertices_mm[is_chosen]), 1)
+        return smooth(Volume(counts, grid.affine), _TRUST_REACH_MM).data
+
+    fitted, unfitted = nearness(is_fitted), nearness(~is_fitted)
+    trust = np.clip(2 * fitted / (fitted + unfitted + 1e-9) - 1, 0, 1)
+    return Ribbon(in_white, np.maximum(in_pial, in_white), trust)

@@ -11,12 +11,11 @@ from macaqueprep.spatial.resampling import points_inside, sample_at
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.surface.common_mesh import CommonMesh
-from macaqueprep.surface.doubts import find_doubts
 from macaqueprep.surface.evidence import Scans, expected_shares, gather_evidence
 from macaqueprep.surface.fitting import fit_surfaces
 from macaqueprep.surface.folding import folding_features, register_folds, resampled
 from macaqueprep.surface.geometry import Neighbours, both_sides, normals
-from macaqueprep.surface.reach import reach_folds
+from macaqueprep.surface.mismatch import find_doubts, reach_folds
 from macaqueprep.surface.untangling import untangle
 from macaqueprep.templates.model import Hemisphere, Mesh, Template, Tissue
 

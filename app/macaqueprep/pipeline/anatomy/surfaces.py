@@ -20,8 +20,8 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.common_mesh import CommonMesh
-from macaqueprep.surface.doubts import doubt_table
 from macaqueprep.surface.evidence import Scans
+from macaqueprep.surface.mismatch import doubt_table
 from macaqueprep.surface.quality import judge_fit, judge_thickness, measure_fit
 from macaqueprep.surface.reconstruction import reconstruct
 from macaqueprep.surface.smoothing import inflated

@@ -25,7 +25,7 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.spatial.wrap_around import Roll
-from macaqueprep.surface.ribbon import draw_ribbon
+from macaqueprep.surface.raster import draw_ribbon
 from macaqueprep.templates.model import PARTS, Edit, Template
 
 _MOST_REGIONS_NAMED = 12

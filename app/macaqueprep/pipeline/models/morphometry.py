@@ -23,7 +23,7 @@ from macaqueprep.records.details import Options
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
-from macaqueprep.surface.group_means import animal_means, mean_hemisphere
+from macaqueprep.surface.common_mesh import animal_means, mean_hemisphere
 from macaqueprep.surface.smoothing import inflated
 from macaqueprep.templates.model import Hemisphere, Template
 

@@ -1,20 +1,23 @@
-"""Taking the warped meshes to folds that the warp missed, which are too far off for the fit.
+"""Where the meshes disagree with the tissues that were found without them.
 
-The meshes are drawn into the scan, and compared with the tissues that were found without them.
+Before the fit, the meshes are taken to folds that the warp missed, which are too far off for it.
 First all that lies around a clear mismatch moves together, so that a thin blade is carried whole.
 Then each surface goes on alone, where it is still far off or where the user has painted.
+What still disagrees after the fit is listed, so that the user can look.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from macaqueprep.spatial.images import Volume, smooth
 from macaqueprep.spatial.resampling import downsample, sample_at
 from macaqueprep.spatial.transforms import Warp
-from macaqueprep.surface.geometry import Neighbours, dot, normals, unit
+from macaqueprep.surface.geometry import Neighbours, dot, normals, unit, vertex_areas_mm2
 from macaqueprep.surface.raster import inside_share
-from macaqueprep.templates.model import Hemisphere, Mesh
+from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
 
 _BLUR_MM, _PAINT_BLUR_MM = 0.7, 0.35
 _AHEAD_MM = 0.7
@@ -24,6 +27,14 @@ _MOST_STEPS, _STEP_MM = 14, 0.4
 _COARSE_MM, _TOGETHER_MM = 1.0, 1.2
 _USUAL_MISMATCH, _MM_PER_MISMATCH = 0.12, 6.0
 _SMOOTHING_RINGS, _RELAXING = 3, 0.5
+
+_DOUBTFUL = 0.4  # as where a flat surface is 0.8 mm off
+_LEAST_AREA_MM2 = 3.0
+REASONS = (
+    "The white surface holds what looks like grey matter.",
+    "The white surface leaves out what looks like white matter.",
+    "The pial surface holds what looks like fluid, a vessel or fat.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +47,7 @@ class Expected:
     is_painted: np.ndarray
 
 
-def mismatch(mesh: Mesh, inside: Volume, expected: Expected, may_grow: bool) -> np.ndarray:
+def _mismatch(mesh: Mesh, inside: Volume, expected: Expected, may_grow: bool) -> np.ndarray:
     """From -1 to 1 at each vertex. It is positive where the mesh should lie further out.
 
     Dura passes for grey matter, so a pial surface may not grow by this measure, unless painted.
@@ -93,7 +104,7 @@ def _each_alone(start: Hemisphere, is_free: np.ndarray, expected: Expected) -> H
     neighbours = Neighbours(white.triangles)
 
     def pull_mm(mesh: Mesh, inside: Volume, may_grow: bool) -> np.ndarray:
-        off = mismatch(mesh, inside, expected, may_grow) * is_free
+        off = _mismatch(mesh, inside, expected, may_grow) * is_free
         strength = np.sign(off) * np.clip((np.abs(off) - _CLEAR_MISMATCH) / 0.15, 0, 1)
         heading = unit(neighbours.mean(normals(mesh), 2))
         return neighbours.mean(heading * strength[:, None], _SMOOTHING_RINGS) * _STEP_MM
@@ -115,3 +126,38 @@ def _each_alone(start: Hemisphere, is_free: np.ndarray, expected: Expected) -> H
         is_idle = 1 - np.minimum(np.linalg.norm(pial_mm, axis=1, keepdims=True) / _STEP_MM, 1)
         white, pial = moved(white, white_mm), moved(pial, pial_mm + is_idle * white_mm)
     return Hemisphere(white, pial)
+
+
+def find_doubts(pair: Hemisphere, is_measured: np.ndarray, expected: Expected) -> np.ndarray:
+    """For each vertex 0, or the number of one of `REASONS`, from 1."""
+    white = _mismatch(pair.white, expected.in_white, expected, True)
+    pial = _mismatch(pair.pial, expected.in_pial, expected, False)
+    signs = np.column_stack([-white, white, -pial])
+    is_doubtful = is_measured & (signs.max(axis=1) > _DOUBTFUL)
+    patches = Neighbours(pair.white.triangles).pieces(is_doubtful)
+    is_large = np.bincount(patches, vertex_areas_mm2(pair.middle)) >= _LEAST_AREA_MM2
+    return (signs.argmax(axis=1) + 1) * (is_doubtful & is_large[patches])
+
+
+def doubt_table(
+    hemispheres: Mapping[str, Hemisphere],
+    doubts: Mapping[str, np.ndarray],
+    atlas: Mapping[str, Parcellation] | None,
+) -> pd.DataFrame:
+    """A row for each patch, the largest first. Its place is that of its central vertex."""
+    rows = []
+    for side, pair in hemispheres.items():
+        patches = Neighbours(pair.white.triangles).pieces(doubts[side] > 0)
+        areas_mm2 = vertex_areas_mm2(pair.middle)
+        names = {region.index: region.name for region in atlas[side].regions} if atlas else {}
+        for patch in range(1, patches.max() + 1):
+            members = np.flatnonzero(patches == patch)
+            reason = int(np.bincount(doubts[side][members]).argmax())
+            points_mm = (pair.pial if reason == len(REASONS) else pair.white).vertices_mm[members]
+            central = np.linalg.norm(points_mm - points_mm.mean(axis=0), axis=1).argmin()
+            vertex = members[central]
+            region = names.get(atlas[side].labels[vertex]) if atlas else None
+            place = (vertex, *points_mm[central].round(1))
+            rows.append((side, region, *place, areas_mm2[members].sum(), REASONS[reason - 1]))
+    columns = ["hemisphere", "name", "vertex", "x_mm", "y_mm", "z_mm", "area_mm2", "reason"]
+    return pd.DataFrame(rows, columns=columns).sort_values("area_mm2", ascending=False)
