@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import N_ROUNDS, Row, timed
 from macaqueprep.analysis.smoothing import smoothed_signals
-from macaqueprep.analysis.task import between_runs
+from macaqueprep.analysis.task import pooling
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event
@@ -54,7 +54,7 @@ def measure(n_threads: int) -> Iterator[Row]:
                 signals = smoothed_signals(run, [mask], _FWHM_MM, n_threads)
                 fit, _ = fit_task(design, signals, [mask], signals[:, :_N_REGIONS], n_threads)
                 fits.append(fit.voxels)
-            between_runs.over_runs(between_runs.run_estimates(fits, {"a": 1, "b": -1})).estimate.z  # noqa: B018
+            pooling.over_runs(pooling.run_estimates(fits, {"a": 1, "b": -1})).estimate.z  # noqa: B018
             return pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0].z
 
     def theirs() -> nib.Nifti1Image:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from macaqueprep.analysis.smoothing import smoother_within
-from macaqueprep.analysis.task import between_runs, diagnostics
+from macaqueprep.analysis.task import diagnostics, pooling
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
 from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
@@ -117,6 +117,6 @@ def varying_blocks(random, n_runs, is_mion, n_signals=2000):
         percent = np.transpose(courses) @ random.normal(1, 0.2, (4, n_signals))
         percent += 0.7 * tasks.coloured_noise(random, percent.shape, 0.6, 0.8)
         fits.append(fit_events(random, percent, events, 2.0, is_mion)[0])
-    runs = between_runs.run_estimates(fits, {"a": 1, "b": -1})
+    runs = pooling.run_estimates(fits, {"a": 1, "b": -1})
     fixed = pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0]
-    return fixed.z, between_runs.over_runs(runs).estimate.z
+    return fixed.z, pooling.over_runs(runs).estimate.z

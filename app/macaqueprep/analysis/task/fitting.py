@@ -1,4 +1,10 @@
-"""One run's task model, by generalised least squares on its kept frames."""
+"""One run's task model, by generalised least squares on its kept frames.
+
+Regressing motion in full costs power wherever motion resembles the task, even where it leaves no
+trace. Its weights are therefore random effects. Their variance is the largest that the residuals
+around a voxel allow, up to what a movement can physically cause. It is raised where the motion
+that most resembles the task leaves a larger trace than the rest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,13 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from macaqueprep.analysis.motion_regressors import LEAST_FOLLOWING_MM, MOST_PERCENT_PER_MM
 from macaqueprep.analysis.task.design import Design
-from macaqueprep.analysis.task.motion_prior import (
-    PRIOR_VARIANCES,
-    choose_priors,
-    count_like_the_task,
-    log_likelihoods,
-)
 from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra, whitened_basis
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.threads import map_in_threads, map_over_voxels
@@ -20,6 +21,13 @@ from macaqueprep.spatial.threads import map_in_threads, map_over_voxels
 _SIGNALS_PER_FIT = 2048
 _LEAST_VARIANCE = 1e-10  # in squared percent; under it, a signal does not vary
 _RANK_TOLERANCE = 1e-12  # of a sum of squares; a weaker direction is rounding error
+
+# Variances of motion's weights, in noise variances per squared millimetre.
+_PRIOR_VARIANCES = 3.0 ** np.arange(-3, 14)
+_N_JUDGED_ALONE = 2
+_N_POOLED = 10  # about how many independent voxels one pooled value stands for
+_PLAUSIBLE_LOG_LIKELIHOOD = 1.0  # under the best
+_CLEAR_LOG_LIKELIHOOD = 0.5  # by which a direction alone must prefer a larger variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +96,8 @@ def fit_run(
     variances = np.empty(n_signals)
     by_response = np.empty((responses.shape[1], n_signals))
     by_motion = np.empty((bounded_mm.shape[1], n_signals))
-    together = np.empty((len(PRIOR_VARIANCES), n_signals), np.float32)
-    n_alone = count_like_the_task(of_responses.T @ bounded_mm, int(design.kept.sum()))
+    together = np.empty((len(_PRIOR_VARIANCES), n_signals), np.float32)
+    n_alone = _count_like_the_task(of_responses.T @ bounded_mm, int(design.kept.sum()))
     alone = np.empty((n_alone, *together.shape), np.float32)
 
     def fit_class(index: int) -> _Overlap:
@@ -105,15 +113,15 @@ def fit_run(
     overlaps = map_in_threads(fit_class, range(len(spectra.powers)), n_threads)
     priors = np.zeros(n_signals, np.intp)
     if bounded_mm.shape[1]:
-        priors = choose_priors(together, alone, variances, pool)
-    kinds, chosen = np.unique(spectra.classes * len(PRIOR_VARIANCES) + priors, return_inverse=True)
+        priors = _choose_priors(together, alone, variances, pool)
+    kinds, chosen = np.unique(spectra.classes * len(_PRIOR_VARIANCES) + priors, return_inverse=True)
     effects = np.empty((n_signals, len(design.conditions)), np.float32)
     precisions = []
     for number, kind in enumerate(kinds):
-        index, prior = divmod(kind, len(PRIOR_VARIANCES))
+        index, prior = divmod(kind, len(_PRIOR_VARIANCES))
         members = np.flatnonzero(chosen == number)
         effects[members], precision = overlaps[index].solve(
-            by_response[:, members], by_motion[:, members], PRIOR_VARIANCES[prior]
+            by_response[:, members], by_motion[:, members], _PRIOR_VARIANCES[prior]
         )
         precisions.append(precision)
     variances[variances <= _LEAST_VARIANCE] = np.inf
@@ -128,9 +136,9 @@ def fit_run(
     # Whitening moves weight away from a peak, so only one under most of the response counts.
     shares = (responses - fixed @ (fixed.T @ responses)) ** 2
     peaks = shares.sum(axis=0) / (1 / spectra.peaks @ shares + 1e-30)
-    classes, priors = np.divmod(kinds, len(PRIOR_VARIANCES))
+    classes, priors = np.divmod(kinds, len(_PRIOR_VARIANCES))
     powers = spectra.powers[classes] / spectra.powers[classes].mean(axis=1, keepdims=True)
-    return fit, FittedNoise(coefficients, powers, np.asarray(PRIOR_VARIANCES)[priors], peaks)
+    return fit, FittedNoise(coefficients, powers, np.asarray(_PRIOR_VARIANCES)[priors], peaks)
 
 
 def percent_coefficients(
@@ -193,12 +201,12 @@ class _Overlap:
 
     def log_likelihoods(self, scores: np.ndarray, n_alone: int) -> tuple[np.ndarray, np.ndarray]:
         """Of each prior variance: from all motion, and from each direction like the task alone."""
-        together = log_likelihoods(scores, np.sum(self.motion**2, axis=1))
+        together = _log_likelihoods(scores, np.sum(self.motion**2, axis=1))
         like_the_task = np.linalg.svd(self.shared, full_matrices=False)[2][:n_alone]
         readers = like_the_task @ np.linalg.pinv(self.motion)
         errors = np.linalg.norm(readers, axis=1, keepdims=True) + 1e-12
         alone = [
-            log_likelihoods(reader[None] @ scores / error, error**-2)
+            _log_likelihoods(reader[None] @ scores / error, error**-2)
             for reader, error in zip(readers, errors, strict=True)
         ]
         return together, np.reshape(alone, (len(readers), *together.shape))
@@ -235,3 +243,49 @@ def condition_precision(matrix: np.ndarray, n_conditions: int) -> np.ndarray:
     others = np.linalg.qr(matrix[:, n_conditions:])[0]
     own = matrix[:, :n_conditions] - others @ (others.T @ matrix[:, :n_conditions])
     return own.T @ own
+
+
+def _log_likelihoods(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """(prior variance, signal), from (direction, signal) t values of independent directions.
+
+    `information` is each direction's sum of squares, after whitening and the other regressors.
+    """
+    spreads = 1 + np.outer(_PRIOR_VARIANCES, information)
+    values = -0.5 * (np.log(spreads).sum(axis=1, keepdims=True) + (1 / spreads) @ scores**2)
+    return values.astype(np.float32)
+
+
+def _count_like_the_task(shared_mm: np.ndarray, n_frames: int) -> int:
+    """How many mixes of motion really follow the task, and would do harm if under-regressed.
+
+    They must each be judged alone, or harmless directions would outvote them. `shared_mm` is
+    (response, motion), in an orthonormal basis of the responses.
+    """
+    following_mm = np.linalg.svd(shared_mm, compute_uv=False) / np.sqrt(n_frames)
+    return min(int(np.sum(following_mm >= LEAST_FOLLOWING_MM)), _N_JUDGED_ALONE)
+
+
+def _choose_priors(
+    together: np.ndarray, alone: np.ndarray, noise_variances: np.ndarray, pool: Pool | None
+) -> np.ndarray:
+    """For each signal, its place in `_PRIOR_VARIANCES`.
+
+    The log likelihoods are of all directions `together`, and of each one like the task `alone`.
+    """
+    together = _pooled(together, pool)
+    is_plausible = together >= together.max(axis=0) - _PLAUSIBLE_LOG_LIKELIHOOD
+    chosen = len(_PRIOR_VARIANCES) - 1 - is_plausible[::-1].argmax(axis=0)
+    for own in alone:
+        own = _pooled(own, pool)
+        lead = own.max(axis=0) - np.take_along_axis(own, chosen[None], axis=0)[0]
+        # One direction says little of its variance, so a clear trace gets the benefit of the doubt.
+        raised = np.where(lead > _CLEAR_LOG_LIKELIHOOD, own.argmax(axis=0) + 1, 0)
+        chosen = np.maximum(chosen, raised)
+    possible = np.searchsorted(_PRIOR_VARIANCES, MOST_PERCENT_PER_MM**2 / noise_variances)
+    return np.minimum(chosen, np.minimum(possible, len(_PRIOR_VARIANCES) - 1))
+
+
+def _pooled(likelihoods: np.ndarray, pool: Pool | None) -> np.ndarray:
+    if pool is None:
+        return likelihoods
+    return likelihoods + _N_POOLED * np.array([pool(row) for row in likelihoods])

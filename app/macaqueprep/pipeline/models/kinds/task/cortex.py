@@ -7,7 +7,7 @@ from scipy import sparse
 
 from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.permutation import LinearTest, linked
-from macaqueprep.analysis.task import between_runs
+from macaqueprep.analysis.task import pooling
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.task.fitting import RunFit, fit_run
 from macaqueprep.analysis.task.hypotheses import RunDesigns
@@ -77,7 +77,7 @@ def combine_on_cortex(
             f"effect ({units})" if has_sign else "z",
             names.statistic_map(entities + prefix, SIGNIFICANT),
         )
-        leads = inference.permutes(test) or (test and len(test.values) >= between_runs.RUNS_TO_LEAD)
+        leads = inference.permutes(test) or (test and len(test.values) >= pooling.RUNS_TO_LEAD)
         entries.insert(sum("random" in e.values for e in entries) if leads else len(entries), entry)
 
     with out.progress.step("task maps on the surface"):
@@ -88,9 +88,9 @@ def combine_on_cortex(
             what = designs.describe(own.contrast)
             units = SLOPE_UNITS if designs.is_slope(own.contrast) else "%"
             write(own.contrast.label, what, estimate, None, units)
-            runs = between_runs.run_estimates(fits, own.weights)
-            if len(runs) >= between_runs.LEAST_RUNS:
-                test = between_runs.over_runs(runs)
+            runs = pooling.run_estimates(fits, own.weights)
+            if len(runs) >= pooling.LEAST_RUNS:
+                test = pooling.over_runs(runs)
                 write(own.contrast.label, what, test.estimate, test, units)
         for contrast, f_test in zip(f_contrasts, pooled.f_tests, strict=True):
             write(contrast.label, contrast.describe(), f_test)

@@ -10,7 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
-from macaqueprep.analysis.task import between_runs, diagnostics, fir
+from macaqueprep.analysis.task import diagnostics, fir, pooling
 from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, ScaledContrast
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.fitting import RunFit
@@ -248,22 +248,22 @@ def _test_over_runs(
 ) -> list[MapEntry]:
     """Random effects, and a doubt about the fixed ones if the runs disagree where it `responds`."""
     label = scaled.contrast.label
-    runs = between_runs.run_estimates(maps.voxel_fits, scaled.weights)
-    leads = len(runs) >= between_runs.RUNS_TO_LEAD
+    runs = pooling.run_estimates(maps.voxel_fits, scaled.weights)
+    leads = len(runs) >= pooling.RUNS_TO_LEAD
     if len(runs) > 1 and responds.sum() >= _LEAST_RESPONDING_VOXELS:
-        excess = between_runs.excess_variance(runs, responds)
+        excess = pooling.excess_variance(runs, responds)
         findings += diagnostics.judge_variation(label, excess, leads)
-    if len(maps.voxel_fits) < between_runs.LEAST_RUNS:
+    if len(maps.voxel_fits) < pooling.LEAST_RUNS:
         return []
-    test = between_runs.over_runs(runs) if runs else None
+    test = pooling.over_runs(runs) if runs else None
     if test is None or np.isnan(test.estimate.effect).all():
         message = (
-            f"{label} has no random-effects map. That needs {between_runs.LEAST_RUNS} runs which "
+            f"{label} has no random-effects map. That needs {pooling.LEAST_RUNS} runs which "
             "differ, and which each have all of its conditions."
         )
         findings.append(Finding("note", "runs", message))
         return []
-    regions = between_runs.over_runs(between_runs.run_estimates(maps.region_fits, scaled.weights))
+    regions = pooling.over_runs(pooling.run_estimates(maps.region_fits, scaled.weights))
     result = maps.maker.contrast(test.estimate, regions.estimate, test)
     entry = maps.write_contrast(scaled, "model-random_", result, random_effects_words(len(runs)))
     return [replace(entry, n_runs=len(runs), leads=leads or entry.corrects_clusters)]
