@@ -11,9 +11,8 @@ from macaqueprep.dataset import raw_writer
 from macaqueprep.settings import bundle
 from macaqueprep.settings.flags import offline_from_environment
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import RunDesign, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import RunDesign, simulate_run, simulate_t1w
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import (
     load_meshes,

@@ -14,9 +14,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import RunDesign, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import RunDesign, simulate_run, simulate_t1w
 from macaqueprep.templates.export import save_template
 from tests.support import awake
 from tests.support.browser import launched, opened

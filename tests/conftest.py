@@ -7,9 +7,14 @@ from threadpoolctl import threadpool_limits
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run, slow_fluctuation
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import (
+    PlantedSignal,
+    RunDesign,
+    simulate_run,
+    simulate_t1w,
+    slow_fluctuation,
+)
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, T1W_PLACEMENT, TEST_DATA, call, save

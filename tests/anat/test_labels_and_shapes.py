@@ -10,7 +10,7 @@ from macaqueprep.anat.atlases import carry_atlases, modal_smooth
 from macaqueprep.anat.study_template import Member, build_study_mean, trimmed_mean
 from macaqueprep.progress import Progress
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_volume_ml
 from macaqueprep.spatial.registration_inputs import RegistrationOptions

@@ -16,8 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement, voxel_positions
-from macaqueprep.simulate.bold import RunDesign, simulate_run
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import RunDesign, simulate_run, simulate_t1w
 from macaqueprep.templates.model import Tissue
 from tests.support import tasks
 from tests.support.distortion import distort, random_field

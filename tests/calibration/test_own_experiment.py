@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.templates.loading import load_meshes, locate_template
 from macaqueprep.templates.model import Tissue
 from tests.calibration import awake_day

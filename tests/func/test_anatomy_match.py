@@ -9,7 +9,7 @@ from macaqueprep.func.anatomy_match import match_anatomy
 from macaqueprep.func.coregistration import Coregistration, coregister, epi_weightings, make_target
 from macaqueprep.func.quality import judge_match
 from macaqueprep.simulate.animal import Placement
-from macaqueprep.simulate.bold import RunDesign, simulate_run
+from macaqueprep.simulate.scans import RunDesign, simulate_run
 from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.voxel_scale import likely_voxel_scale

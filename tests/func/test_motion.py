@@ -8,7 +8,7 @@ from macaqueprep.func import motion as parameters
 from macaqueprep.func.motion import estimate_motion
 from macaqueprep.func.resampling import always_in_view, resample_series, series_grid
 from macaqueprep.simulate.animal import Placement
-from macaqueprep.simulate.bold import RunDesign, simulate_run
+from macaqueprep.simulate.scans import RunDesign, simulate_run
 from macaqueprep.spatial.images import Grid, Series, Volume, mask_points_mm
 from tests.support.datasets import SPHINX
 from tests.support.measures import distances_mm, motion_error_mm

@@ -16,7 +16,7 @@ from macaqueprep.cli import tools
 from macaqueprep.dataset.manual_masks import read_manual_inputs
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support import tasks
 from tests.support.datasets import make_tree, save
 from tests.support.measures import dice, quality, table, voxels

@@ -12,7 +12,7 @@ import pytest
 from macaqueprep import Results
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.spatial.images import Series
 from tests.support import tasks
 from tests.support.datasets import call

@@ -15,8 +15,7 @@ from scipy import ndimage
 from macaqueprep import MacaqueprepError, Settings, run_group_level, run_participant_level
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import PlantedSignal, RunDesign, simulate_run, simulate_t1w
 from macaqueprep.surface.evidence import Scans
 from macaqueprep.surface.reconstruction import is_in_scan
 from macaqueprep.templates.export import save_template

@@ -14,8 +14,7 @@ from macaqueprep.dataset import raw_writer
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.resume.currency import judged
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import slow_fluctuation
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w, slow_fluctuation
 from tests.support import tasks
 from tests.support.datasets import call, save
 from tests.support.measures import quality, region_shares, table, voxels

@@ -13,7 +13,7 @@ from macaqueprep.dataset import raw_writer
 from macaqueprep.records import names
 from macaqueprep.records.quality import GroupRecord, SubjectRecord, read_record
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support import earlier_version, tasks
 from tests.support.calls import differences, results_in
 from tests.support.datasets import call

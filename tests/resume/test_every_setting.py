@@ -14,7 +14,7 @@ from macaqueprep.derivatives.provenance import equivalent_command
 from macaqueprep.settings.flags import FLAGS
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.templates.export import save_template
 from tests.support import calls, gaze
 from tests.support.awake import make_session, write, write_field_map

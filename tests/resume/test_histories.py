@@ -15,7 +15,7 @@ from macaqueprep.derivatives.journal import with_sidecars
 from macaqueprep.pipeline.models import animal as animal_level
 from macaqueprep.pipeline.models.animal import selection_label
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.spatial import nifti
 from macaqueprep.spatial.images import Series
 from tests.support import histories, tasks

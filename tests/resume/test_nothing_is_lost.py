@@ -24,7 +24,7 @@ from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCo
 from macaqueprep.resume.steps import Store
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.spatial.itk_transforms import write_affines
 from macaqueprep.templates.export import save_template
 from tests.support.datasets import call, save

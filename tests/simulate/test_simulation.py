@@ -5,7 +5,7 @@ from scipy import ndimage
 
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.templates.model import Tissue
 
 

@@ -5,7 +5,7 @@ import pytest
 from macaqueprep.anat.preparation import find_anatomical_pose
 from macaqueprep.anat.quality import judge_anatomical_pose
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.simulate.bold import RunDesign, SimulatedRun, simulate_run
+from macaqueprep.simulate.scans import RunDesign, SimulatedRun, simulate_run
 from tests.support.datasets import save
 from tests.support.distortion import distort, random_field
 

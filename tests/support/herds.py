@@ -6,7 +6,7 @@ import psutil
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 
 
 def write_sites(root, template, n_sites, n_each):

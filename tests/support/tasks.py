@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import signal
 
 from macaqueprep.simulate.animal import Placement, voxel_positions
-from macaqueprep.simulate.bold import RunDesign, simulate_run
+from macaqueprep.simulate.scans import RunDesign, simulate_run
 from macaqueprep.spatial.images import Series
 from macaqueprep.spatial.nifti import write_series
 

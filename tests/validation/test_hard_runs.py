@@ -6,7 +6,7 @@ import pytest
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support.awake import make_session, placement_error_mm, read_itk_affine, write
 from tests.support.datasets import T1W_PLACEMENT, real_volume
 from tests.support.measures import distances_mm, filled_mask, quality, voxels

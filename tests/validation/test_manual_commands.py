@@ -7,7 +7,7 @@ import pytest
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support import gaze, tasks
 from tests.support.datasets import REPOSITORY, call, save
 from tests.support.manual import PAGES, TUTORIALS, shown_commands

@@ -8,8 +8,13 @@ import pytest
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run, slow_fluctuation
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import (
+    PlantedSignal,
+    RunDesign,
+    simulate_run,
+    simulate_t1w,
+    slow_fluctuation,
+)
 from tests.support.measures import dice, mean_label_dice, recovered_shares, voxels
 
 pytestmark = pytest.mark.validation

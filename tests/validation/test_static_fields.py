@@ -9,7 +9,7 @@ from macaqueprep.dataset import raw_writer
 from macaqueprep.func.distortion.measured_field import shift_from_pair
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support.awake import make_session, placement_error_mm, write, write_field_map
 from tests.support.datasets import T1W_PLACEMENT, real_volume
 

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support.datasets import NMT_DIR, call
 from tests.support.measures import dice, local_correlation, quality, table, voxels
 

@@ -9,8 +9,13 @@ import pytest
 
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import PlantedSignal, RunDesign, simulate_run, slow_fluctuation
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import (
+    PlantedSignal,
+    RunDesign,
+    simulate_run,
+    simulate_t1w,
+    slow_fluctuation,
+)
 from tests.support import tasks
 from tests.support.datasets import call
 from tests.support.measures import quality, region_shares, table, voxels

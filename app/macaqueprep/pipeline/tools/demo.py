@@ -8,9 +8,8 @@ from macaqueprep.files.writing import write_text
 from macaqueprep.progress import Progress
 from macaqueprep.settings.flags import Settings
 from macaqueprep.simulate.animal import Animal, Placement
-from macaqueprep.simulate.bold import RunDesign, resting_networks, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import RunDesign, resting_networks, simulate_run, simulate_t1w
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.templates.model import Template

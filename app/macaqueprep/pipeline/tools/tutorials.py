@@ -10,9 +10,14 @@ from macaqueprep.pipeline.tools.demo import RUN_PLACEMENT, T1W_PLACEMENT, claim_
 from macaqueprep.progress import Progress
 from macaqueprep.simulate import experiment
 from macaqueprep.simulate.animal import Animal
-from macaqueprep.simulate.bold import PlantedSignal, RunDesign, resting_networks, simulate_run
 from macaqueprep.simulate.phantom import draw_phantom
-from macaqueprep.simulate.t1w import simulate_t1w
+from macaqueprep.simulate.scans import (
+    PlantedSignal,
+    RunDesign,
+    resting_networks,
+    simulate_run,
+    simulate_t1w,
+)
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.model import Template
 

@@ -1,4 +1,4 @@
-"""A simulated functional run, with known motion, slice times and signals."""
+"""Simulated scans: a T1w, and a run with known motion, slice times and signals."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,8 +9,12 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.simulate.animal import Animal, Placement, coil_gain, voxel_positions, with_noise
-from macaqueprep.spatial.images import Series
+from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.templates.model import Template, Tissue
+
+_T1W_MARGIN_MM = 8.0
+
+_T1W_SNR = 30.0
 
 _EPI_LEVELS = {
     Tissue.CSF: 1150,
@@ -29,8 +33,36 @@ _MION_SHARES = {
 }
 _SCALP_LEVEL = 250  # where the T1w is as bright as the brain
 _MASTER_VOXEL_MM = 0.75
-_MARGIN_MM = 6.0
+_RUN_MARGIN_MM = 6.0
 _NECK_MM = np.array([0.0, -15.0, -25.0])  # the head turns about this point
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedT1w:
+    volume: Volume
+    animal: Animal
+    template_mm: np.ndarray  # (3, voxel): where each voxel truly lies in the template
+
+    def true_labels(self, template_labels: np.ndarray) -> np.ndarray:
+        """A mask or label map of the template, as it truly lies in this scan."""
+        labels = self.animal.sample(template_labels.astype(np.int32), self.template_mm, order=0)
+        return labels.reshape(self.volume.data.shape).astype(template_labels.dtype)
+
+
+def simulate_t1w(
+    animal: Animal,
+    placement: Placement,
+    voxel_size_mm: float = 0.5,
+    bias_strength: float = 0.3,
+) -> SimulatedT1w:
+    shape, affine = placement.field_of_view(animal, voxel_size_mm, _T1W_MARGIN_MM)
+    head_mm = voxel_positions(shape, np.linalg.inv(placement.head_to_scanner()) @ affine)
+    template_mm = animal.template_points(head_mm)
+    head = animal.template.head.data
+    signal = animal.sample(head, template_mm, order=3).clip(0) * coil_gain(head_mm, bias_strength)
+    sigma = float(head[animal.template.brain_mask.data].mean()) / _T1W_SNR
+    data = with_noise(signal.reshape(shape), sigma, np.random.default_rng([animal.seed, 1]))
+    return SimulatedT1w(Volume(data, affine), animal, template_mm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +95,7 @@ class SimulatedRun:
 
 def simulate_run(animal: Animal, placement: Placement, design: RunDesign) -> SimulatedRun:
     random = np.random.default_rng([animal.seed, design.seed, 2])
-    shape, affine = placement.field_of_view(animal, design.voxel_size_mm, _MARGIN_MM)
+    shape, affine = placement.field_of_view(animal, design.voxel_size_mm, _RUN_MARGIN_MM)
     master_affine, anatomy, responses = _draw_still_head(animal, design)
     head_to_scanner = placement.head_to_scanner() @ _head_movements(design, random)
     order = np.argsort([*range(0, shape[2], 2), *range(1, shape[2], 2)])  # interleaved
@@ -114,7 +146,7 @@ def _draw_still_head(
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
     """A fine grid in head coordinates, and on it the EPI contrast and each signal's extent."""
     template = animal.template
-    shape, affine = Placement().field_of_view(animal, _MASTER_VOXEL_MM, 2 * _MARGIN_MM)
+    shape, affine = Placement().field_of_view(animal, _MASTER_VOXEL_MM, 2 * _RUN_MARGIN_MM)
     template_mm = animal.template_points(voxel_positions(shape, affine))
     head = template.head.data
     contrast = head * np.float32(_SCALP_LEVEL / head[template.brain_mask.data].mean())
