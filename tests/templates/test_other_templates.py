@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from macaqueprep.errors import UsageError
-from macaqueprep.templates.other_templates import find_other_template
+from macaqueprep.templates.additions import find_other_template
 from tests.support.datasets import save
 
 

@@ -9,8 +9,7 @@ from scipy import sparse
 
 from macaqueprep.spatial.images import Grid, Series
 from macaqueprep.spatial.resampling import overlap_matrix
-from macaqueprep.templates.hemispheres import sided_regions, sided_rows
-from macaqueprep.templates.model import Parcellation, Template
+from macaqueprep.templates.model import Parcellation, Template, sided_regions, sided_rows
 
 LEAST_COVERAGE = 0.5  # as XCP-D
 _FRAMES_PER_CHUNK = 128

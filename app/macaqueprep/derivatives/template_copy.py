@@ -12,9 +12,12 @@ from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import write_json
 from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import is_nmt
+from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.templates.model import TISSUE_REGIONS, Template
-from macaqueprep.templates.rescaling import is_rescaled
+
+_TOLERANCE = 0.01  # of the range; rounding to 8 bits moves a value by up to 0.004
+_LEAST_UNCLIPPED = 0.9  # of the brain
 
 
 def check_same_template(root: Path, template: Template) -> None:
@@ -55,7 +58,7 @@ def _with_stored_head(folder: Path, template: Template) -> Template | None:
     except InputError:
         return None
     brain = template.brain_mask.data
-    if np.array_equal(mask.data > 0, brain) and is_rescaled(template.head, head, brain):
+    if np.array_equal(mask.data > 0, brain) and _is_rescaled(template.head, head, brain):
         return replace(template, head=head)
     return None
 
@@ -98,3 +101,27 @@ def write_atlas_descriptions(root: Path, template: Template) -> None:
             else "That of its makers",
         }
         write_json(root / f"atlas-{atlas}_description.json", description)
+
+
+def _is_rescaled(head: Volume, other: Volume, brain: np.ndarray) -> bool:
+    """Whether one gain and one offset give every voxel, but for rounding and for clipped ends."""
+    if not head.grid.matches(other.grid):
+        return False
+    is_unclipped = _is_between_extremes(head.data) & _is_between_extremes(other.data)
+    if is_unclipped[brain].mean() < _LEAST_UNCLIPPED:
+        return False
+    given = head.data[is_unclipped]
+    wanted = other.data[is_unclipped]
+    if not (np.ptp(given) and np.ptp(wanted)):
+        return False
+    gain = wanted.std(dtype=np.float64) / given.std(dtype=np.float64)
+    offset = wanted.mean(dtype=np.float64) - gain * given.mean(dtype=np.float64)
+    scaled = np.float32(gain) * head.data + np.float32(offset)
+    low = max(scaled.min(), other.data.min())
+    high = min(scaled.max(), other.data.max())
+    difference = scaled.clip(low, high) - other.data.clip(low, high)
+    return bool(np.abs(difference).max() <= _TOLERANCE * (high - low))
+
+
+def _is_between_extremes(data: np.ndarray) -> np.ndarray:
+    return (data > data.min()) & (data < data.max())

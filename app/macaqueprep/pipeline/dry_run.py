@@ -20,8 +20,8 @@ from macaqueprep.settings import bundle
 from macaqueprep.settings.flags import Settings, describe_correction
 from macaqueprep.settings.output_spaces import check_spaces
 from macaqueprep.spatial.nifti import Header
+from macaqueprep.templates.additions import find_other_template
 from macaqueprep.templates.loading import load_template, locate_template
-from macaqueprep.templates.other_templates import find_other_template
 
 _INDENT = " " * 8
 

@@ -29,10 +29,10 @@ from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample, sample_at
+from macaqueprep.templates.additions import find_other_template
 from macaqueprep.templates.layouts import OtherTemplate
 from macaqueprep.templates.loading import load_atlas, load_template
 from macaqueprep.templates.model import Template, array_digest
-from macaqueprep.templates.other_templates import find_other_template
 
 _LEAST_IN_BRAIN = 0.8  # of an atlas's voxels
 

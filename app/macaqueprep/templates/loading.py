@@ -1,5 +1,6 @@
 """Turning a template's files into a checked `Template`."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -9,16 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.errors import InputError, UsageError
+from macaqueprep.files.reading import read_text
 from macaqueprep.settings import bundle
 from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_header, read_volume
 from macaqueprep.templates import completion
-from macaqueprep.templates.cortex_meshes import MeshesMissing, load_hemispheres, mesh_paths
-from macaqueprep.templates.label_tables import read_label_table
+from macaqueprep.templates.additions import with_other_templates, with_own_atlases
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles, find_template_files, has_content
+from macaqueprep.templates.mesh_files import MeshesMissing, load_hemispheres, mesh_paths
 from macaqueprep.templates.model import PARTS, Hemisphere, Parcellation, Region, Template, Tissue
-from macaqueprep.templates.other_templates import with_other_templates
-from macaqueprep.templates.own_atlases import with_own_atlases
 from macaqueprep.templates.templateflow_cache import cached_or_downloaded
 
 _LEAST_IN_BRAIN = 0.8
@@ -73,7 +73,7 @@ def load_atlas(image: Path, table: Path | None, atlas: str) -> tuple[Parcellatio
     volume = read_volume(read_header(image))
     _check_labels(volume.data, image)
     labels = _as_labels(volume.data)
-    regions = _with_unlisted(read_label_table(table) if table else (), labels)
+    regions = _with_unlisted(_read_label_table(table) if table else (), labels)
     return Parcellation(atlas, None, labels, regions), volume.with_data(labels)
 
 
@@ -127,7 +127,7 @@ def _load(files: TemplateFiles) -> Template:
         if not entry.is_own and entry.frame >= len(frames):
             raise InputError(f"{entry.image.name} has no level {entry.level}.")
         labels = _own_labels(entry, brain_mask) if entry.is_own else frames[entry.frame]
-        regions = read_label_table(entry.table) if entry.table else ()
+        regions = _read_label_table(entry.table) if entry.table else ()
         if entry.is_own and entry.level:  # one table serves all of its levels
             regions = tuple(region for region in regions if (labels == region.index).any())
         parcellations.append(
@@ -196,3 +196,33 @@ def _left_voxels(hemispheres: Volume, path: Path) -> np.ndarray:
     left, right = sides if centres_x_mm[0] < centres_x_mm[1] else sides[::-1]
     x_mm = hemispheres.grid.points_mm()[:, 0].reshape(left.shape)
     return np.where(left | right, left, x_mm < np.mean(centres_x_mm))
+
+
+def _read_label_table(path: Path) -> tuple[Region, ...]:
+    """Rows of index, abbreviation and full name, split by tabs or, as in D99, by spaces."""
+    lines = [line.strip() for line in read_text(path).splitlines() if line.strip()]
+    rows = [
+        [c.strip() for c in (line.split("\t") if "\t" in line else line.split(None, 1))]
+        for line in lines
+    ]
+    titles = [cell.lower() for cell in rows[0]] if rows and not rows[0][0].isdecimal() else []
+    short, full = (
+        next((titles.index(word) for word in words if word in titles), usual)
+        for words, usual in ((("abbreviation", "name"), 1), (("full_name", "name"), 2))
+    )
+    regions = []
+    for number, row in list(enumerate(rows, start=1))[bool(titles) :]:
+        name, full_name = (row[n] if n < len(row) else "" for n in (short, full))
+        if not (row[0].isdecimal() and name):
+            raise InputError(
+                f"Row {number} of {path.name} is {lines[number - 1]!r}. Give an index and a name."
+            )
+        if int(row[0]) > 0:
+            regions.append(Region(int(row[0]), "_".join(name.split()), full_name or name))
+    if not regions or len({region.index for region in regions}) < len(regions):
+        raise InputError(f"{path.name} needs one row for each region, each with its own index.")
+    # An atlas with a label for each side may give both one name.
+    counts = Counter(region.name for region in regions)
+    return tuple(
+        r if counts[r.name] == 1 else replace(r, name=f"{r.name}_{r.index}") for r in regions
+    )

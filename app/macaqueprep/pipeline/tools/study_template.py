@@ -21,10 +21,10 @@ from macaqueprep.spatial.bias import correct_bias
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
 from macaqueprep.spatial.registration import register_affine
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.templates.cortex_meshes import mesh_paths
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.layouts import has_content
 from macaqueprep.templates.loading import load_meshes, load_template, locate_template
+from macaqueprep.templates.mesh_files import mesh_paths
 from macaqueprep.templates.model import Hemisphere, Template
 from macaqueprep.version import __version__
 

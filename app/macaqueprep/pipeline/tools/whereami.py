@@ -17,10 +17,10 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import Header, read_header, read_volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import PointMap
+from macaqueprep.templates.additions import with_own_atlases
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template
-from macaqueprep.templates.own_atlases import with_own_atlases
 
 _WIDEST_RADIUS_MM = 10.0
 
