@@ -11,7 +11,7 @@ from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.analysis.influence import heaviest_animal, overturning_animal, sole_responder
 from macaqueprep.pipeline.models.group_model import ModelTests
 from macaqueprep.records.quality import ResultRecord
-from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.settings.expressions import parse_terms
 
 
 def design_of(*columns):

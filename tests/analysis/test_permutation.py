@@ -10,7 +10,7 @@ from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.analysis.permutation import LinearTest, voxel_neighbours
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.participants import read_participants
-from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.settings.expressions import parse_terms
 
 SHAPE = (10, 10, 8)
 NEIGHBOURS = voxel_neighbours(np.ones(SHAPE, bool))

@@ -9,7 +9,7 @@ import pytest
 
 from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.dataset import raw_writer
-from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.settings.expressions import parse_terms
 from macaqueprep.templates.loading import load_meshes, locate_template
 from tests.support import cortex
 from tests.support.datasets import NMT_DIR, call

@@ -15,7 +15,7 @@ from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.dry_run import make_plan
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.config_file import read_config
-from macaqueprep.settings.rules import parse_rules
+from macaqueprep.settings.expressions import parse_rules
 from tests.support import gaze
 from tests.support.datasets import make_tree, save
 

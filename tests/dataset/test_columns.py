@@ -9,7 +9,7 @@ from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.dataset.participants import judge_sessions, read_participants
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import MacaqueprepError
-from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.settings.expressions import parse_terms
 
 NAMES = {"1": "lesion", "2": "control", "3": "vehicle"}
 

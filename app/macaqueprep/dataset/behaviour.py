@@ -14,8 +14,8 @@ from macaqueprep.dataset.scans import RecordingFile, Scan
 from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
+from macaqueprep.settings.expressions import Rule, column_name, parse_rules
 from macaqueprep.settings.flags import Settings
-from macaqueprep.settings.rules import Rule, column_name, parse_rules
 
 FIXATION = "fixation"
 _LEAST_PLAUSIBLE = 0.05  # of the run. With less fixation, the window is probably misplaced.

@@ -9,7 +9,7 @@ from typing import Any
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.dataset.tables import Table
 from macaqueprep.errors import InputError
-from macaqueprep.settings.rules import column_name
+from macaqueprep.settings.expressions import column_name
 
 _SEXES = {"m": "male", "f": "female"}  # BIDS allows both spellings
 _NO_VALUE = re.compile(

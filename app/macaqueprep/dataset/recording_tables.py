@@ -13,7 +13,7 @@ from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import decode, open_unzipped, read_opening
 from macaqueprep.records.findings import Finding
-from macaqueprep.settings.rules import column_name
+from macaqueprep.settings.expressions import column_name
 
 if TYPE_CHECKING:
     import pandas as pd

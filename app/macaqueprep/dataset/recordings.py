@@ -10,7 +10,7 @@ from macaqueprep.dataset.recording_tables import Loaded, RecordingTable
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
-from macaqueprep.settings.rules import column_name
+from macaqueprep.settings.expressions import column_name
 
 _BIDS_STAMP = "timestamp"
 _STAMPS = (_BIDS_STAMP, "timestamps", "time_stamp", "time")

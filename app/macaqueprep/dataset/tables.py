@@ -11,7 +11,7 @@ from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import LARGEST_TEXT_MB, read_text
 from macaqueprep.records.findings import Finding
-from macaqueprep.settings.rules import column_name
+from macaqueprep.settings.expressions import column_name
 
 MOST_LINES = 50_000  # an hour of a task has a few thousand events
 MOST_COLUMNS = 1000

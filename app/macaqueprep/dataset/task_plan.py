@@ -21,8 +21,8 @@ from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.records.labels import distinct_labels
+from macaqueprep.settings.expressions import column_name
 from macaqueprep.settings.flags import Settings
-from macaqueprep.settings.rules import column_name
 
 _DISCARDED_KEYS = ("NumberOfVolumesDiscardedByUser", "NumberOfVolumesDiscardedByScanner")
 

@@ -13,7 +13,7 @@ from macaqueprep.func.frame_selection import CensorLimits
 from macaqueprep.func.motion import HEAD_RADIUS_MM, MOTION_COLUMNS
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding
-from macaqueprep.settings.rules import Rule
+from macaqueprep.settings.expressions import Rule
 from macaqueprep.spatial.large_arrays import take_columns
 
 _PURE_SHARE = 0.9  # of a voxel, so that little grey matter signal gets into a noise regressor

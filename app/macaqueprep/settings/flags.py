@@ -11,10 +11,9 @@ from typing import Annotated, Literal, get_args
 
 from macaqueprep.errors import UsageError
 from macaqueprep.settings.declaration import Flag, Range, at_least, declared_flags
-from macaqueprep.settings.formulas import parse_terms
+from macaqueprep.settings.expressions import parse_rules, parse_terms
 from macaqueprep.settings.output_spaces import parse_space
 from macaqueprep.settings.resources import usable_cpus
-from macaqueprep.settings.rules import parse_rules
 
 RegistrationEngine = Literal["greedy", "ants"]
 DynamicDistortionMode = Literal["auto", "on", "off"]

@@ -10,7 +10,7 @@ from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.resume.steps import Output
-from macaqueprep.settings.rules import Rule
+from macaqueprep.settings.expressions import Rule
 
 
 def censor_by_rules(

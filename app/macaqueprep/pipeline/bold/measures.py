@@ -19,8 +19,8 @@ from macaqueprep.pipeline.bold.stored_run import Coverage
 from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
+from macaqueprep.settings.expressions import Rule
 from macaqueprep.settings.output_spaces import SpaceRequest
-from macaqueprep.settings.rules import Rule
 
 
 def measure_run_quality(

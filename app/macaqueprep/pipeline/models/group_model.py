@@ -26,8 +26,8 @@ from macaqueprep.records import names
 from macaqueprep.records.details import SurfaceMapEntry, TableTestEntry
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, SubjectRecord
+from macaqueprep.settings.expressions import parse_terms
 from macaqueprep.settings.flags import Settings
-from macaqueprep.settings.formulas import parse_terms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE

@@ -1,4 +1,7 @@
-"""Rules such as `fixation<0.85`. The text is parsed, and never evaluated."""
+"""Rules such as `fixation<0.85`, and group models such as `age + sex * group`.
+
+The text is parsed, and never evaluated.
+"""
 
 import math
 import operator
@@ -18,6 +21,10 @@ _COMPARISONS = {
     "!=": operator.ne,
 }
 _RULE = re.compile(r"([^<>=!]+)(<=|>=|==|!=|<|>)\s*([-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?)\s*")
+
+Term = tuple[str, ...]  # a column, or those of an interaction
+_NAME = r"\s*\w[\w.\s-]*"
+_TERM = rf"{_NAME}(\*{_NAME}){{0,2}}"
 
 
 @dataclass(frozen=True)
@@ -56,3 +63,21 @@ def _parse(flag: str, text: str) -> Rule:
             "and a number, in quotes: 'fixation<0.85'. For several rules, give each by itself."
         )
     return Rule(column_name(match[1]), match[2], limit)
+
+
+def parse_terms(text: str) -> list[Term]:
+    """An interaction, written `a * b` or `a:b`, always brings its main effects."""
+    from formulaic import Formula  # which loads pandas
+
+    plain = text.strip().removeprefix("~").replace(":", "*")
+    if not re.fullmatch(rf"{_TERM}(\+{_TERM})*", plain):
+        raise UsageError(
+            f"--group-model {text!r} is not understood. Give columns of participants.tsv with "
+            "+ between them, or * for an interaction: 'age + sex * group'."
+        )
+    # In backticks, a name is only ever a column, even with a space or a hyphen in it.
+    formula = Formula(re.sub(_NAME, lambda name: f"`{column_name(name[0])}`", plain))
+    terms = [tuple(f.expr for f in term.factors) for term in formula if "1" not in term.factors]
+    if not terms:
+        raise UsageError(f"--group-model {text!r} names no column of participants.tsv.")
+    return terms
