@@ -18,8 +18,8 @@ from macaqueprep.analysis.task.model_options import ModelOptions
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event, Shape
 from macaqueprep.analysis.task.single_trials import fit_trials
-from macaqueprep.dataset.event_roles import modulator_events
-from macaqueprep.dataset.response_file import read_shape
+from macaqueprep.dataset.events import modulator_events
+from macaqueprep.dataset.task_plan import read_shape
 from macaqueprep.func.drift import legendre_drift
 from tests.support import tasks
 

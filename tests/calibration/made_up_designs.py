@@ -11,7 +11,7 @@ from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event, Shape
-from macaqueprep.dataset.event_roles import modulator_events
+from macaqueprep.dataset.events import modulator_events
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.spatial.images import Volume
 from tests.calibration.experiments import passing

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.analysis.task.responses import Shape
-from macaqueprep.dataset.response_file import read_shape
+from macaqueprep.dataset.task_plan import read_shape
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.dry_run import make_plan
 from macaqueprep.records.findings import Finding

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from macaqueprep import Settings
 from macaqueprep.dataset import sidecars
-from macaqueprep.dataset.circumstances import Circumstances
+from macaqueprep.dataset.field_sources import Circumstances
 from macaqueprep.pipeline.checks import check_call
 from tests.dataset.test_run_metadata import ENCODED, FOR_RUN, GRE, RUN, fmap, inspect, warnings_of
 from tests.support.datasets import make_tree

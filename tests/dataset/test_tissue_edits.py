@@ -2,7 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from macaqueprep.dataset.tissue_edits import read_edits
+from macaqueprep.dataset.manual_masks import read_edits
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.images import Grid
 from tests.support.datasets import SPHINX, save

@@ -1,15 +1,15 @@
-"""All that can be checked of one participant from names, headers and sidecars."""
+"""What names, headers and sidecars tell of a participant, and of a call's rules on behaviour."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from macaqueprep.dataset.behaviour import LackingColumn
+from macaqueprep.dataset.behaviour import FIXATION, BehaviourRules, LackingColumn, why_rejected
 from macaqueprep.dataset.field_sources import FieldScans
 from macaqueprep.dataset.images import read_anatomical_header
 from macaqueprep.dataset.run_inputs import NotARun, RunInputs, inspect_run
-from macaqueprep.dataset.scans import AnatomySet, Participant, Run, Scan
+from macaqueprep.dataset.scans import AnatomySet, Participant, RecordingFile, Run, Scan
 from macaqueprep.dataset.task_plan import TaskPlan
-from macaqueprep.errors import InputError
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.failures import failure
 from macaqueprep.records.findings import Finding, FindingOnScan
@@ -147,3 +147,51 @@ def _t2w_faults(participant: Participant) -> Iterator[Finding]:
             yield from read_anatomical_header(scan).findings
         except InputError as error:
             yield Finding("warn", "t2w", str(error))
+
+
+def check_rules(
+    participants: Sequence[CheckedParticipant], sites: Mapping[str | None, Settings]
+) -> Iterator[str]:
+    """Raises `UsageError` if no run would be left. Yields a remark for an animal that has none."""
+    outcomes = [outcome for checked in participants for outcome in checked.runs.values()]
+    lacking = [reason for checked in participants for reason in checked.lacking_columns]
+    if lacking and not any(isinstance(outcome, RunInputs) for outcome in outcomes):
+        raise UsageError(lacking[0])
+    reasons = {}
+    for checked in participants:
+        rules = BehaviourRules.of(sites[checked.participant.site])
+        runs = [run for run in checked.runs.values() if isinstance(run, RunInputs)]
+        if FIXATION in dict(rules.named()):
+            _refuse_shared_gaze(runs)
+        if runs:
+            own = [_why_lost(run, rules) for run in runs]
+            reasons[checked.participant.name] = all(own) and f"In {runs[0].run.stem}, {own[0]}."
+    if reasons and all(reasons.values()):
+        raise UsageError(
+            "--reject-run-when and --censor-when would leave no run. "
+            f"{next(iter(reasons.values()))} A rule names what is left out."
+        )
+    yield from (f"The rules leave no run of {name}. {why}" for name, why in reasons.items() if why)
+
+
+def _refuse_shared_gaze(runs: Sequence[RunInputs]) -> None:
+    """BIDS lets a file serve several runs, which suits a stimulus. Gaze is one run's own."""
+    first_users: dict[tuple[RecordingFile, ...], str] = {}
+    for run in runs:
+        names = run.behaviour.gaze_files
+        files = tuple(file for file in run.run.echoes[0].recordings if file.path.name in names)
+        if files and (first := first_users.setdefault(files, run.run.stem)) != run.run.stem:
+            raise UsageError(
+                f"{files[0].path.name} would give both {first} and {run.run.stem} their fixation, "
+                "from the same StartTime. Name it like the run that it belongs to, or give each "
+                "run a sidecar with its own StartTime."
+            )
+
+
+def _why_lost(run: RunInputs, rules: BehaviourRules) -> str | None:
+    """As far as its recordings tell."""
+    columns = run.behaviour.columns
+    if run.behaviour.censored_by(rules.censor, run.header.n_frames).all():
+        censored = f"every frame meets {' or '.join(map(str, rules.censor))}"
+        return why_rejected(columns, rules.reject) or censored
+    return why_rejected(columns, rules.reject)

@@ -1,14 +1,35 @@
-"""The sites and animals that a folder holds, and those of them that a call asks for."""
+"""The sites and animals that a folder holds, and those of them and their scans that are chosen."""
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
-from macaqueprep.errors import UsageError
+from macaqueprep.dataset.scans import Scan
+from macaqueprep.dataset.sidecars import read_sidecar
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.settings.flags import Settings
 
 SUBJECT_FOLDER = re.compile(r"sub-([A-Za-z0-9+]+)")
+
+_KINDS = {
+    "T1w": "t1w",
+    "UNIT1": "t1w",
+    "T2w": "t2w",
+    "bold": "bold",
+    "cbv": "bold",
+    "sbref": "sbref",
+}
+_SHORT_NAMES = {
+    "subject": "sub",
+    "session": "ses",
+    "acquisition": "acq",
+    "ceagent": "ce",
+    "reconstruction": "rec",
+    "direction": "dir",
+}
+_PLAIN_NAMES = ("task", "run", "echo", "part", "suffix", "datatype")
+_UNUSED_KINDS = ("flair", "roi", "pet")  # fMRIPrep's files often have them
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -59,3 +80,41 @@ def wanted_labels(present: Iterable[str], call: Settings, site: Settings) -> lis
     """Both the call and the site's table must want an animal."""
     wishes = [set(own.participant_label) for own in (call, site) if own.participant_label]
     return [label for label in present if all(label in wish for wish in wishes)]
+
+
+def read_scan_filter(path: Path | None) -> Callable[[Scan], bool]:
+    """Whether a scan is wanted. A value is a label, a list, null for absent, or "*" for present."""
+    try:
+        filters = read_sidecar(path) if path else {}
+    except InputError as error:
+        raise UsageError(f"--bids-filter-file: {error}") from error
+    kinds, names = [*dict.fromkeys(_KINDS.values()), "fmap"], [*_SHORT_NAMES, *_PLAIN_NAMES]
+    for kind, rules in filters.items():
+        if kind not in (*kinds, *_UNUSED_KINDS) or not isinstance(rules, dict):
+            raise UsageError(
+                f"--bids-filter-file has {kind!r}. Give an object for {', '.join(kinds)}."
+            )
+        if unknown := set(rules) - {*names, *_SHORT_NAMES.values()}:
+            raise UsageError(f"--bids-filter-file has {min(unknown)!r}. Give {', '.join(names)}.")
+
+    def is_wanted(scan: Scan) -> bool:
+        datatype = scan.relative_path.split("/")[-2]
+        own = {**scan.entities, "suffix": scan.suffix, "datatype": datatype}
+        return all(
+            any(_matches(own.get(_SHORT_NAMES.get(name, name)), value) for value in _listed(values))
+            for name, values in filters.get(_KINDS.get(scan.suffix, "fmap"), {}).items()
+        )
+
+    return is_wanted
+
+
+def _listed(values: object) -> list[object]:
+    return values if isinstance(values, list) else [values]
+
+
+def _matches(own: str | None, wanted: object) -> bool:
+    if own is None or wanted is None:
+        return own is wanted
+    if own.isdecimal() and str(wanted).isdecimal():
+        return int(own) == int(str(wanted))
+    return wanted in ("*", own)

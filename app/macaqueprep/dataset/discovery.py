@@ -11,10 +11,10 @@ from macaqueprep.dataset.choosing import (
     check_filter,
     chosen_sites,
     find_sites,
+    read_scan_filter,
     wanted_labels,
 )
 from macaqueprep.dataset.contrast_labels import other_weighting
-from macaqueprep.dataset.filters import read_scan_filter
 from macaqueprep.dataset.indexing import index_scans
 from macaqueprep.dataset.marked_scans import judge_marks
 from macaqueprep.dataset.other_anatomies import skipped_anatomies, with_second_inversions

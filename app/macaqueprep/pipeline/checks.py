@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from macaqueprep.dataset.checks import CheckedParticipant, check_participant
+from macaqueprep.dataset.checks import CheckedParticipant, check_participant, check_rules
 from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.reviews import read_reviews
-from macaqueprep.dataset.rule_checks import check_rules
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.scans import AnatomySet, Participant
 from macaqueprep.dataset.study_table import StudyTable, study_table

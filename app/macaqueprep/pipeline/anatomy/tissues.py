@@ -11,7 +11,7 @@ from macaqueprep.anat.quality import measure_tissues
 from macaqueprep.anat.thickness import is_fine_enough
 from macaqueprep.anat.tissues import Tissues, part_shares, tissues_of_template
 from macaqueprep.anat.volumes import local_scale, modulated_grey, region_volumes
-from macaqueprep.dataset.tissue_edits import read_edits
+from macaqueprep.dataset.manual_masks import read_edits
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces

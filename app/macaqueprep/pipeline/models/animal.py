@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from macaqueprep.analysis.thresholds import Inference
-from macaqueprep.dataset.filters import read_scan_filter
+from macaqueprep.dataset.choosing import read_scan_filter
 from macaqueprep.dataset.scans import Scan, entities_of, natural_order
 from macaqueprep.derivatives import journal
 from macaqueprep.derivatives.anatomy import StoredAnatomy
