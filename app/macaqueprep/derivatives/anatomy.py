@@ -15,7 +15,6 @@ from macaqueprep.anat.volumes import RegionVolumes
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import SurfaceWriter
-from macaqueprep.derivatives.transform_files import transform_path, write_warp
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails
@@ -187,7 +186,7 @@ class AnatomyWriter:
             (STEREOTAXIC, "T1w", np.linalg.inv(to_native)),
         ):
             itk_transforms.write_affines(
-                transform_path(self._writer, source, target, ".txt"), [matrix]
+                _transform_path(self._writer, source, target, ".txt"), [matrix]
             )
 
     def stereotaxic_atlas(self, level: Parcellation, labels: Volume) -> None:
@@ -213,7 +212,7 @@ class AnatomyWriter:
     ) -> None:
         """Both mappings hold `T2w` and `ratio`."""
         self._writer = replace(self._writer, sources=[*self._writer.sources, *sources])
-        itk_transforms.write_affines(transform_path(self._writer, "T2w", "T1w", ".txt"), [to_t2w])
+        itk_transforms.write_affines(_transform_path(self._writer, "T2w", "T1w", ".txt"), [to_t2w])
         sidecar = {"Description": "Corrected for coil bias, and aligned.", "SkullStripped": False}
         description = (
             "T1w over T2w, each at a median of 1 in the brain. Both were corrected for coil bias, "
@@ -319,3 +318,14 @@ def read_warp(files: StoredFiles, space: str) -> Warp:
         files.path(f"from-T1w_to-{space}_mode-image_xfm.h5"),
         files.path(f"from-{space}_to-T1w_mode-image_xfm.h5"),
     )
+
+
+def _transform_path(writer: Writer, source: str, target: str, extension: str) -> Path:
+    sidecar = {"Description": f"ITK transform that carries images from {source} to {target}."}
+    return writer.path(names.transform(source, target), extension, sidecar)
+
+
+def write_warp(writer: Writer, warp: Warp, fixed: str, moving: str) -> None:
+    """In both directions."""
+    itk_transforms.write_fixed_to_moving(_transform_path(writer, moving, fixed, ".h5"), warp)
+    itk_transforms.write_moving_to_fixed(_transform_path(writer, fixed, moving, ".h5"), warp)

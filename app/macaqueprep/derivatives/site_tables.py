@@ -1,18 +1,26 @@
-"""The tables that cover all sites: their own tables joined, and a row of quality for each."""
+"""The tables that cover all sites: their own tables joined, and a row of quality for each.
 
-from collections.abc import Iterable, Iterator, Mapping
+`status.tsv` has one row for each animal of each site, and is kept up to date while calls run.
+"""
+
+import csv
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from macaqueprep.dataset.choosing import subject_labels
 from macaqueprep.derivatives.quality_record import read_group_record
-from macaqueprep.derivatives.status import Row, read_status
 from macaqueprep.derivatives.stored import StoredFiles
-from macaqueprep.derivatives.writer import group_writer
+from macaqueprep.derivatives.writer import group_writer, write_table
 from macaqueprep.records import names
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.settings.flags import Settings
+
+UNFINISHED = "unfinished"
+_STATUS_COLUMNS = ("site", "participant_id", "status", "report", "reasons")
+
+Row = tuple[str, ...]
 
 _SITE_METRICS = (
     "brain_volume_ml",
@@ -23,6 +31,33 @@ _SITE_METRICS = (
     "mean_fd_mm",
     "censored_fraction",
 )
+
+
+def read_status(root: Path) -> dict[Row, Row]:
+    """By site and participant."""
+    try:
+        with (root / "status.tsv").open(encoding="utf-8", newline="") as stream:
+            lines = list(csv.reader(stream, delimiter="\t"))[1:]
+    except (FileNotFoundError, UnicodeError, csv.Error):  # the next full call rebuilds it
+        return {}
+    rows = (tuple("" if cell == "n/a" else cell for cell in line) for line in lines)
+    return {row[:2]: row for row in rows if len(row) == len(_STATUS_COLUMNS)}
+
+
+def status_row(
+    site: str, label: str, status: str, report: Path | None = None, reasons: Sequence[str] = ()
+) -> Row:
+    link = f"{site}/{report.name}" if report else ""
+    return site, f"sub-{label}", status, link, " ".join(" ".join(reasons).split())
+
+
+def update_status(root: Path, changed: Sequence[Row]) -> None:
+    """Calls that run side by side each change only their own rows, under the dataset's lock."""
+    before = read_status(root)
+    rows = before | {row[:2]: row for row in changed}
+    if rows != before:
+        table = pd.DataFrame(sorted(rows.values()), columns=_STATUS_COLUMNS)
+        write_table(root / "status.tsv", table.mask(table == ""))
 
 
 def write_site_tables(

@@ -1,12 +1,15 @@
-"""Statistical maps with their tables of clusters and regions, of an animal or a group."""
+"""Statistical maps of an animal or a group: volumes with their tables, and maps on the mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
+from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.statistic_maps import StatisticMap
 from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.thresholds import Threshold
+from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer
 from macaqueprep.records import names
 from macaqueprep.records.details import MapEntry
@@ -52,6 +55,9 @@ _TEST_COLUMNS = {
     },
     "share_significant_positive": {"Description": "The same, for positive effects alone"},
 }
+
+Split = Callable[[np.ndarray], Mapping[str, np.ndarray]]  # from tested vertices to each side's all
+SIGNIFICANT = "significant"
 
 
 def effect_meanings(units: str, is_mean_of_lags: bool) -> dict[str, str]:
@@ -134,3 +140,31 @@ def write_design(
         },
     }
     writer.table(names.DESIGN, pd.concat(tables), sidecar)
+
+
+def write_mesh_test(
+    outputs: SurfaceWriter,
+    prefix: str,
+    result: Estimate | FTest,
+    threshold: Threshold,
+    split: Split,
+    common: Sidecar,
+    further: Mapping[str, np.ndarray] | None = None,
+    meanings: Mapping[str, str] | None = None,
+) -> None:
+    z = result.z
+    maps = {
+        "z": z,
+        SIGNIFICANT: np.where(np.isnan(z), np.nan, threshold.passes(z)),
+        **(further or {}),
+    }
+    if isinstance(result, FTest):
+        maps["F"] = result.f
+    else:
+        maps |= {"effect": result.effect, "variance": result.variance, "t": result.t}
+    words = {**STATISTICS, SIGNIFICANT: "1 where the threshold is passed.", **(meanings or {})}
+    common = {**common, "ThresholdZ": round(threshold.z, 4), "Correction": threshold.method}
+    for statistic, values in maps.items():
+        sidecar = {"Description": f"{words[statistic]} NaN if untested.", **common}
+        for side, own in split(values).items():
+            outputs.statistic(side, names.statistic_map(prefix, statistic), own, sidecar)

@@ -12,15 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from macaqueprep.derivatives import dataset_files
-from macaqueprep.derivatives.citation import write_citation
-from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.citation import methods_paragraphs, write_citation
 from macaqueprep.derivatives.provenance import (
     equivalent_command,
     settings_as_json,
     shareable_command,
 )
 from macaqueprep.derivatives.quality_record import read_subject_record
-from macaqueprep.derivatives.status import UNFINISHED, status_row, update_status
+from macaqueprep.derivatives.site_tables import UNFINISHED, status_row, update_status
 from macaqueprep.errors import UsageError, is_disk_full
 from macaqueprep.execution.locks import locked
 from macaqueprep.execution.log_file import logged_to

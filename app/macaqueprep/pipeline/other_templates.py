@@ -8,12 +8,12 @@ import numpy as np
 
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomical_pose, judge_anatomy, measure_anatomy
+from macaqueprep.derivatives.anatomy import write_warp
 from macaqueprep.derivatives.dataset_files import json_value, template_reference
 from macaqueprep.derivatives.journal import state_folder
 from macaqueprep.derivatives.stored import StoredFiles, stored_template
 from macaqueprep.derivatives.template_copy import template_writer
 from macaqueprep.derivatives.template_links import TemplateLink
-from macaqueprep.derivatives.transform_files import write_warp
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import InputError, ProcessingError, UsageError
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy

@@ -13,7 +13,7 @@ from macaqueprep.dataset.checks import NO_ANATOMY
 from macaqueprep.dataset.scans import Run, entities_of, natural_order
 from macaqueprep.dataset.study_table import Row
 from macaqueprep.derivatives import journal
-from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.citation import methods_paragraphs
 from macaqueprep.derivatives.provenance import record_provenance, settings_as_json
 from macaqueprep.derivatives.quality_record import (
     read_withdrawn_record,

@@ -3,10 +3,9 @@
 import numpy as np
 
 from macaqueprep.derivatives.anatomy import StoredAnatomy
-from macaqueprep.derivatives.freesurfer import FreeSurferWriter
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_map
-from macaqueprep.derivatives.viewer_specs import write_suma_spec, write_workbench_spec
+from macaqueprep.derivatives.viewers import FreeSurferWriter, write_suma_spec, write_workbench_spec
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails

@@ -10,7 +10,7 @@ from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import check_filter
 from macaqueprep.derivatives import dataset_files
-from macaqueprep.derivatives.methods_text import group_paragraphs
+from macaqueprep.derivatives.citation import group_paragraphs
 from macaqueprep.derivatives.provenance import record_provenance
 from macaqueprep.derivatives.quality_record import read_subject_record, write_subject_record
 from macaqueprep.derivatives.stored import stored_template

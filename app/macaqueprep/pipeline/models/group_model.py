@@ -16,8 +16,12 @@ from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.thresholds import Inference, region_p_values
 from macaqueprep.dataset.participants import judge_sessions, read_participants
 from macaqueprep.dataset.scans import entities_of
-from macaqueprep.derivatives.statistics import LEVEL_COLUMNS, write_statistic_map
-from macaqueprep.derivatives.surface_statistics import SIGNIFICANT, write_mesh_test
+from macaqueprep.derivatives.statistics import (
+    LEVEL_COLUMNS,
+    SIGNIFICANT,
+    write_mesh_test,
+    write_statistic_map,
+)
 from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.errors import UsageError

@@ -13,8 +13,7 @@ from macaqueprep.dataset.choosing import (
 )
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives.provenance import record_provenance
-from macaqueprep.derivatives.site_tables import site_labels, write_site_tables
-from macaqueprep.derivatives.status import read_status
+from macaqueprep.derivatives.site_tables import read_status, site_labels, write_site_tables
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.report import GroupResult, conclude_group
 from macaqueprep.records.findings import Finding, Severity

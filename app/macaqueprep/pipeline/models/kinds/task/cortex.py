@@ -14,8 +14,12 @@ from macaqueprep.analysis.task.hypotheses import RunDesigns
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.run_model import TaskFit
-from macaqueprep.derivatives.statistics import SLOPE_UNITS, effect_meanings
-from macaqueprep.derivatives.surface_statistics import SIGNIFICANT, write_mesh_test
+from macaqueprep.derivatives.statistics import (
+    SIGNIFICANT,
+    SLOPE_UNITS,
+    effect_meanings,
+    write_mesh_test,
+)
 from macaqueprep.pipeline.models.kind import CortexSignals, RunSet
 from macaqueprep.pipeline.models.kinds.task.runs import task_model_for
 from macaqueprep.pipeline.models.kinds.task.words import FIXED_EFFECTS, random_effects_words
