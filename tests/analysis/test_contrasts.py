@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError
 from macaqueprep.analysis.task.contrasts import parse_contrast
-from macaqueprep.records.labels import distinct_labels
+from macaqueprep.records.names import distinct_labels
 
 KNOWN = ["faces", "objects", "scrambled faces", "face-left", "1", "2", "A", "a", "=cmd()", "é"]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from macaqueprep.analysis.permutation import LinearTest
 from macaqueprep.errors import InputError
-from macaqueprep.records.labels import distinct_labels
+from macaqueprep.records.names import distinct_labels
 from macaqueprep.settings.expressions import Term
 
 _LEAST_FREEDOM = 4  # with fewer, the spread between animals is hardly known

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from macaqueprep.analysis.regions import RegionMap
 from macaqueprep.errors import UsageError
-from macaqueprep.records.labels import as_label
+from macaqueprep.records.names import as_label
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.templates.model import Template

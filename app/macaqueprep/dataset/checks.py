@@ -11,8 +11,7 @@ from macaqueprep.dataset.scans import AnatomySet, Participant, RecordingFile, Ru
 from macaqueprep.dataset.task_plan import TaskPlan
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records.details import Judgement, Review
-from macaqueprep.records.failures import failure
-from macaqueprep.records.findings import Finding, FindingOnScan
+from macaqueprep.records.findings import Finding, FindingOnScan, failure
 from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.nifti import Header, read_header
 

@@ -27,7 +27,7 @@ from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import read_text
 from macaqueprep.records.findings import Finding, Severity
-from macaqueprep.records.labels import distinct_labels
+from macaqueprep.records.names import distinct_labels
 from macaqueprep.settings.expressions import column_name
 from macaqueprep.settings.flags import Settings
 

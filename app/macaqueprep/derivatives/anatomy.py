@@ -18,8 +18,7 @@ from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails
-from macaqueprep.records.labels import distinct_labels
-from macaqueprep.records.names import STEREOTAXIC
+from macaqueprep.records.names import STEREOTAXIC, distinct_labels
 from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume

@@ -27,8 +27,7 @@ from macaqueprep.pipeline.stored_animals import StoredStudy
 from macaqueprep.progress import Progress
 from macaqueprep.records import names
 from macaqueprep.records.details import Review
-from macaqueprep.records.failures import failure_recorded
-from macaqueprep.records.findings import Finding, some_of
+from macaqueprep.records.findings import Finding, failure_recorded, some_of
 from macaqueprep.records.quality import GroupRecord, SubjectRecord, read_record
 from macaqueprep.records.versions import judge_versions
 from macaqueprep.settings.flags import Settings

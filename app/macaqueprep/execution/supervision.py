@@ -13,7 +13,7 @@ from macaqueprep.pipeline.participant import process_animal
 from macaqueprep.pipeline.report import conclude_unprocessed
 from macaqueprep.pipeline.tasks import Phases, Task
 from macaqueprep.progress import Progress, Work
-from macaqueprep.records.failures import failure
+from macaqueprep.records.findings import failure
 
 logger = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from typing import Any
 from macaqueprep.errors import MacaqueprepError, ProcessingError
 from macaqueprep.execution.log_file import LOGGERS, warnings_logged
 from macaqueprep.progress import PassedOn, Work
-from macaqueprep.records.failures import explain
+from macaqueprep.records.findings import explain
 from macaqueprep.spatial.native_code import return_freed_memory
 
 logger = logging.getLogger(__name__)

@@ -27,8 +27,7 @@ from macaqueprep.pipeline.job import Animal, Job, ParticipantResult
 from macaqueprep.progress import Work
 from macaqueprep.records import names
 from macaqueprep.records.details import Review, RunDetails
-from macaqueprep.records.failures import BAD_INPUT, PassingFault, failure_recorded
-from macaqueprep.records.findings import Finding, Verdict
+from macaqueprep.records.findings import BAD_INPUT, Finding, PassingFault, Verdict, failure_recorded
 from macaqueprep.records.quality import (
     AnatomyRecord,
     GroupRecord,

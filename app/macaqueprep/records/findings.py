@@ -1,9 +1,16 @@
-"""Things the user should know about a result, and the verdict that they add up to."""
+"""Things the user should know about a result, and the verdict that they add up to.
 
+An error is turned into a finding too, so that one scan fails alone.
+"""
+
+import logging
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal
+
+from macaqueprep.errors import InputError, MacaqueprepError, explain_os_error, is_disk_full
 
 Verdict = Literal["pass", "warn", "fail"]
 Severity = Literal["note", "warn", "fail"]
@@ -18,6 +25,10 @@ _HELD_AGAIN = (
     "this too by changing the scan's note in your review, and run the participant level again."
 )
 _ACCEPTED = "Your review accepts the scan, which lifts its hold."
+
+logger = logging.getLogger(__name__)
+
+BAD_INPUT = "input"
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ def verdict_of(findings: Iterable[Finding]) -> Verdict:
     return "warn" if "warn" in severities else "pass"
 
 
-def gravity(finding: Finding) -> tuple[int, bool]:
+def _gravity(finding: Finding) -> tuple[int, bool]:
     """It rises from a note over a warning and a hold to a failure."""
     return ("note", "warn", "fail").index(finding.severity), finding.holds
 
@@ -121,6 +132,58 @@ def check_limits(metrics: Mapping[str, float], limits: Iterable[Limit]) -> list[
     worst: dict[tuple[str, str], Finding] = {}
     for limit in limits:
         finding, cause = limit.judge(metrics[limit.metric]), (limit.check, limit.advice)
-        if finding and (cause not in worst or gravity(finding) > gravity(worst[cause])):
+        if finding and (cause not in worst or _gravity(finding) > _gravity(worst[cause])):
             worst[cause] = finding
     return list(worst.values())
+
+
+@dataclass(frozen=True)
+class PassingFault(Finding):
+    """It is worth another try. A bad input, by contrast, fails the same way until it changes."""
+
+    severity: Severity = "fail"
+    check: str = "error"
+    message: str = ""
+
+
+@contextmanager
+def failure_recorded(findings: list[Finding]) -> Iterator[None]:
+    """The user gets one sentence in `findings`; the traceback goes to the log."""
+    try:
+        yield
+    except Exception as error:
+        if is_disk_full(error):  # every other scan would fail too, so the call ends
+            raise
+        logger.exception("processing failed")
+        findings.append(failure(error))
+
+
+@contextmanager
+def failure_warned_of(findings: list[Finding], product: str) -> Iterator[None]:
+    """For a product that nothing else rests on."""
+    faults: list[Finding] = []
+    with failure_recorded(faults):
+        yield
+    findings += [replace(f, severity="warn", message=f"No {product}: {f.message}") for f in faults]
+
+
+def failure(error: Exception) -> Finding:
+    if isinstance(error, InputError) and not error.may_pass:
+        return Finding("fail", BAD_INPUT, explain(error))
+    return PassingFault(message=explain(error))
+
+
+def explain(error: BaseException) -> str:
+    """One or two sentences for the user: what happened, and what to do."""
+    if isinstance(error, MacaqueprepError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "Memory ran out. Give the job more, or use a larger machine."
+    if isinstance(error, OSError):
+        return explain_os_error(error)
+    if isinstance(error, ImportError):
+        return f"A library could not be loaded ({error}). Install macaqueprep again."
+    return (
+        f"macaqueprep met a fault of its own ({type(error).__name__}: {error}). "
+        "Please report it, with the log file from logs/."
+    )

@@ -1,10 +1,14 @@
-"""The names of the files that one part writes and another reads, such as the reports.
+"""The names of the files that one part writes and another reads, and the labels in them.
 
-Each is the end of a file's name, after the scan's own entities and without its extension.
+Each name is the end of a file's, after the scan's own entities and without its extension. A label
+holds only letters and digits, as BIDS requires.
 """
 
+import hashlib
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 STEREOTAXIC = "Stereotaxic"
@@ -41,6 +45,8 @@ COMBINED = "desc-combined_"  # an only run has the very name of its animal's run
 DESIGN = "design"
 SCAN_TABLE = "desc-qc_metrics"
 SITE_TABLE = "desc-sites_metrics"
+
+_LONGEST_LABEL = 40  # with the other entities, a file's name stays under 255 bytes
 
 
 def from_entities(entities: Mapping[str, str]) -> str:
@@ -142,3 +148,26 @@ def on_hemisphere(side: str, name: str) -> str:
 
 def over_animals(statistic: str, name: str) -> str:
     return f"stat-{statistic}_{name}"
+
+
+def as_label(text: str) -> str:
+    """`scrambled faces` becomes `scrambledFaces`."""
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    first, *others = re.findall(r"[A-Za-z0-9]+", plain) or [""]
+    label = first + "".join(word[0].upper() + word[1:] for word in others)
+    return label if 0 < len(label) <= _LONGEST_LABEL else _with_digest(label, text)
+
+
+def distinct_labels(texts: Iterable[str], reserved: Iterable[str] = ()) -> dict[str, str]:
+    """A label for each text. No two differ in letter case alone, which some disks ignore."""
+    labels = {text: as_label(text) for text in texts}
+    counts = Counter(label.lower() for label in (*labels.values(), *reserved))
+    return {
+        text: label if counts[label.lower()] == 1 else _with_digest(label, text)
+        for text, label in labels.items()
+    }
+
+
+def _with_digest(label: str, text: str) -> str:
+    digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
+    return f"{label[:_LONGEST_LABEL]}X{digest}"

@@ -20,8 +20,7 @@ from macaqueprep.derivatives.kept_corrections import (
     store_corrections,
 )
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.records.failures import failure
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, failure
 from macaqueprep.resume.earlier_corrections import anatomy_scope, corrections_on_record
 from macaqueprep.settings.flags import CorrectionKind, Settings
 

@@ -24,8 +24,7 @@ from macaqueprep.files import ledger
 from macaqueprep.files.writing import write_json
 from macaqueprep.progress import Work
 from macaqueprep.records.details import Details
-from macaqueprep.records.failures import failure_recorded, failure_warned_of
-from macaqueprep.records.findings import Finding, verdict_of
+from macaqueprep.records.findings import Finding, failure_recorded, failure_warned_of, verdict_of
 from macaqueprep.records.quality import ScanRecord
 from macaqueprep.resume import archive
 from macaqueprep.resume.digests import Digests

@@ -12,7 +12,7 @@ from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import read_text
 from macaqueprep.records import names
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.labels import as_label
+from macaqueprep.records.names import as_label
 from macaqueprep.spatial.nifti import read_header
 from macaqueprep.templates.layouts import (
     AtlasFile,

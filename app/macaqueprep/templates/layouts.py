@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from macaqueprep.errors import UsageError
-from macaqueprep.records.labels import as_label
+from macaqueprep.records.names import as_label
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.nifti import read_header
 from macaqueprep.templates.model import PARTS

@@ -9,7 +9,7 @@ import numpy as np
 
 from macaqueprep.analysis.task.responses import AUTO, Event, Shape, typical_duration_s, typical_peak
 from macaqueprep.errors import UsageError
-from macaqueprep.records.labels import as_label
+from macaqueprep.records.names import as_label
 
 OMNIBUS = "omnibus"  # the label of the F test of all conditions
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?![\w.])")

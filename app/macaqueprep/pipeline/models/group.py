@@ -44,8 +44,8 @@ from macaqueprep.records.details import (
     ResultDetails,
     result_details,
 )
-from macaqueprep.records.failures import failure_recorded
-from macaqueprep.records.labels import as_label
+from macaqueprep.records.findings import failure_recorded
+from macaqueprep.records.names import as_label
 from macaqueprep.records.quality import GroupRecord, ResultRecord, SubjectRecord, TemplateCopy
 from macaqueprep.records.versions import flawed_version, judge_versions
 from macaqueprep.settings.flags import Settings

@@ -38,7 +38,7 @@ from macaqueprep.pipeline.models.kinds.task.words import (
 )
 from macaqueprep.records.details import TASK_MAPS, MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.labels import distinct_labels
+from macaqueprep.records.names import distinct_labels
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
