@@ -1,18 +1,21 @@
 """The `macaqueprep` command. Scientific libraries load only once the arguments are sound."""
 
 import argparse
+import atexit
 import logging
 import os
 import shlex
+import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
 from macaqueprep.cli.parser import build_parser, settings_from
-from macaqueprep.cli.scratch import ensure_scratch
 from macaqueprep.errors import UsageError
 from macaqueprep.settings.flags import Settings
 
@@ -102,3 +105,20 @@ def _show_group_plan(settings: Settings) -> int:
     lines = plan_group(settings)
     print(*lines, "", _DRY_RUN, sep="\n")
     return PROCESSED
+
+
+def ensure_scratch(output_dir: Path) -> None:
+    try:
+        tempfile.gettempdir()
+    except FileNotFoundError:
+        tempfile.tempdir = os.environ["TMPDIR"] = _temporary_folder(output_dir / "logs")
+    # matplotlib would find the same way out, but with a warning.
+    if "MPLCONFIGDIR" not in os.environ and not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111
+        os.environ["MPLCONFIGDIR"] = _temporary_folder(Path(tempfile.gettempdir()))
+
+
+def _temporary_folder(parent: Path) -> str:
+    parent.mkdir(parents=True, exist_ok=True)
+    folder = tempfile.mkdtemp(prefix=".macaqueprep-", dir=parent)
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
-from macaqueprep.cli.main import process
-from macaqueprep.cli.scratch import ensure_scratch
+from macaqueprep.cli.main import ensure_scratch, process
 from macaqueprep.cli.tools_parser import build_tools_parser
 from macaqueprep.errors import UsageError
 from macaqueprep.progress import Progress, Work
