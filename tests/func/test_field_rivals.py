@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from macaqueprep.func.distortion.shift_match import ANY_SIGN, ShiftMatch, choose_factor
-from macaqueprep.pipeline.bold.field_messages import describe_factor
+from macaqueprep.pipeline.bold.distortion import describe_factor
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.spatial.images import Volume
 from tests.support.awake import make_session

@@ -15,8 +15,7 @@ from macaqueprep.pipeline.job import TemplateSource
 from macaqueprep.pipeline.report import conclude
 from macaqueprep.progress import Progress
 from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCopy
-from macaqueprep.resume.digests import Digests
-from macaqueprep.resume.stamps import Stamps
+from macaqueprep.resume.digests import Digests, Stamps
 from macaqueprep.templates.loading import locate_template
 from macaqueprep_reports import anatomy_panels, scan_table
 from macaqueprep_reports.pictures import Picture

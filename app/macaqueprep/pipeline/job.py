@@ -18,11 +18,10 @@ from macaqueprep.records.findings import Verdict
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord, TemplateCopy
 from macaqueprep.resume.corrections import Corrections, recall_corrections
 from macaqueprep.resume.currency import checked_against_raw, is_same, judged, raw_digests
-from macaqueprep.resume.digests import Digests, source_digests
+from macaqueprep.resume.digests import Digests, Stamps, source_digests
 from macaqueprep.resume.keys import Keys
 from macaqueprep.resume.receipts import digests_path, has_receipt, read_receipt, resume_folder
 from macaqueprep.resume.same_animal import check_same_animal, note_origin
-from macaqueprep.resume.stamps import Stamps
 from macaqueprep.resume.steps import Store
 from macaqueprep.settings.flags import FLAGS, Settings
 from macaqueprep.spatial import large_arrays

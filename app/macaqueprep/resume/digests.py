@@ -1,8 +1,12 @@
-"""Digests of input files and of this program. A file is read again only if it has changed."""
+"""Digests of input files and of this program, and stamps of output files as they were written.
+
+A file is read again only if it has changed.
+"""
 
 import hashlib
 import json
 import time
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,9 +14,12 @@ from typing import ClassVar
 
 import msgspec
 
+from macaqueprep.files.ledger import checksum
 from macaqueprep.files.writing import write_text
 
 _SETTLED_NS = 2 * 10**9  # the coarsest clock of a file system; a newer file may change unseen
+
+Stamp = list[int]  # size, time of change, checksum
 
 
 class Digests:
@@ -77,3 +84,37 @@ def source_digests() -> dict[str, str]:
 def _file_digest(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+class Stamps:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._known: dict[str, Stamp] = {}
+
+    def take(self, names: Iterable[str]) -> dict[str, Stamp]:
+        return {name: self._stamp(name) for name in names}
+
+    def known(self, names: Iterable[str]) -> dict[str, Stamp]:
+        return {name: self._known[name] for name in names if name in self._known}
+
+    def learn(self, stamps: Mapping[str, Stamp]) -> None:
+        """What another process has found, so that those files need not be read again."""
+        self._known |= stamps
+
+    def still_hold(self, stamps: Mapping[str, Stamp]) -> bool:
+        """A file is read only if its time has changed, as it does in a copy of the folder."""
+        try:
+            for name, stamp in stamps.items():
+                self._known.setdefault(name, stamp)
+                if self._stamp(name)[::2] != stamp[::2]:
+                    return False
+        except OSError:
+            return False
+        return True
+
+    def _stamp(self, name: str) -> Stamp:
+        status = (self._root / name).stat()
+        outside = [status.st_size, status.st_mtime_ns]
+        if self._known.get(name, [])[:2] != outside:
+            self._known[name] = [*outside, checksum(self._root / name)]
+        return self._known[name]

@@ -15,8 +15,7 @@ import pandas as pd
 
 from macaqueprep.derivatives.provenance import library_versions
 from macaqueprep.derivatives.stored import StoredFiles
-from macaqueprep.resume.digests import Digests, source_digests
-from macaqueprep.resume.stamps import Stamps
+from macaqueprep.resume.digests import Digests, Stamps, source_digests
 from macaqueprep.settings.flags import Settings
 from macaqueprep.templates.model import Template
 

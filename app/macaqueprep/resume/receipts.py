@@ -11,7 +11,7 @@ from macaqueprep.files.writing import write_json
 from macaqueprep.records import names
 from macaqueprep.records.findings import Verdict
 from macaqueprep.records.quality import SubjectRecord
-from macaqueprep.resume.stamps import Stamps
+from macaqueprep.resume.digests import Stamps
 from macaqueprep.settings.flags import Settings
 
 

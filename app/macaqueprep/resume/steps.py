@@ -27,10 +27,9 @@ from macaqueprep.records.details import Details
 from macaqueprep.records.findings import Finding, failure_recorded, failure_warned_of, verdict_of
 from macaqueprep.records.quality import ScanRecord
 from macaqueprep.resume import archive
-from macaqueprep.resume.digests import Digests
+from macaqueprep.resume.digests import Digests, Stamps
 from macaqueprep.resume.keys import Deferred, Keys
 from macaqueprep.resume.receipts import digests_path
-from macaqueprep.resume.stamps import Stamps
 
 logger = logging.getLogger(__name__)
 

@@ -1,8 +1,10 @@
 """The job script that starts one Dask worker, inside the Singularity image or not."""
 
+import re
 import shlex
 import shutil
 import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Sequence
@@ -12,15 +14,20 @@ from typing import Any
 import dask
 
 from macaqueprep.errors import UsageError
-from macaqueprep.execution.cluster.sge_memory import memory_request
 from macaqueprep.execution.sizing import Layout
 from macaqueprep.pipeline.job import Job
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
 
-NO_DASHBOARD = "127.0.0.1:0"  # Dask opens a port for it even when it is off
+_NO_DASHBOARD = "127.0.0.1:0"  # Dask opens a port for it even when it is off
 _WALLTIMES = {"lsf": "12:00"}
 _OUR_OPTIONS = {"cores", "memory", "processes", "python", "n_workers", "log_directory", "name"}
+
+# Those that count memory in use come before those that also limit the address space.
+_SGE_RESOURCES = ("m_mem_free", "mem_free", "h_rss", "virtual_free", "h_vmem", "h_data")
+_BUILT_IN = "mem_free"  # every Grid Engine has it
+_NOT_OF_THE_JOB = re.compile(r"disk|tmp|scratch|fsize|swap|gpu|cuda|stack|core")
+_QCONF_TIMEOUT_S = 30
 
 
 def job_cluster(settings: Settings, layout: Layout, jobs: Sequence[Job], folder: Path) -> Any:
@@ -51,15 +58,15 @@ def job_cluster(settings: Settings, layout: Layout, jobs: Sequence[Job], folder:
     try:
         # SGE has no standard way to ask for cores, so that is left to [jobqueue].
         if kind == "sge" and not (own.get("resource_spec") or _site_default(kind, "resource_spec")):
-            own["resource_spec"] = memory_request(layout.memory_mb, own["job_extra_directives"])
+            own["resource_spec"] = _memory_request(layout.memory_mb, own["job_extra_directives"])
         own["worker_extra_args"] = [
             "--no-dashboard",
             "--dashboard-address",
-            NO_DASHBOARD,
+            _NO_DASHBOARD,
             *own["worker_extra_args"],
         ]
         own["scheduler_options"] = {
-            "dashboard_address": NO_DASHBOARD,
+            "dashboard_address": _NO_DASHBOARD,
             "dashboard": False,
             **(own.get("scheduler_options") or _site_default(kind, "scheduler_options") or {}),
         }
@@ -124,3 +131,45 @@ def _python_command(settings: Settings, jobs: Sequence[Job], folder: Path) -> li
     program = "apptainer" if shutil.which("apptainer") else "singularity"
     binds = [word for path in tops for word in ("--bind", str(path))]
     return [program, "exec", "--cleanenv", *binds, str(settings.worker_image), "python3", "-I"]
+
+
+def _memory_request(memory_mb: float, directives: Sequence[str]) -> str | None:
+    """Such as `mem_free=4096M`. None if the user's own `directives` ask for memory already."""
+    given = " ".join(directives)
+    resources = _memory_resources()
+    if set(re.findall(r"(\w+)=", given)) & {*_SGE_RESOURCES, *resources}:
+        return None
+    # Only a consumable resource is set aside for the job.
+    consumable = [name for name, kind in resources.items() if kind != "NO"]
+    choices = [name for name in _SGE_RESOURCES if name in consumable] + consumable
+    if _BUILT_IN in resources or not resources:
+        choices.append(_BUILT_IN)
+    if not choices:
+        return None
+    name = choices[0]
+    slots = re.search(r"-pe\s+\S+\s+([1-9][0-9]*)", given)
+    if slots and resources.get(name) == "YES":  # it is then granted once for each slot
+        memory_mb /= int(slots[1])
+    return f"{name}={memory_mb:.0f}M"
+
+
+def _memory_resources() -> dict[str, str]:
+    """Those that a job may ask for, each with its `consumable` column: YES, NO, JOB or HOST."""
+    try:
+        listing = subprocess.check_output(
+            ["qconf", "-sc"],
+            text=True,
+            errors="replace",
+            stderr=subprocess.DEVNULL,
+            timeout=_QCONF_TIMEOUT_S,
+        )
+    except (OSError, subprocess.SubprocessError):
+        return {}
+    resources = {}
+    for row in map(str.split, listing.splitlines()):
+        if len(row) < 6 or row[0].startswith("#"):
+            continue
+        name, _, kind, _, requestable, consumable = row[:6]
+        if kind == "MEMORY" and requestable != "NO" and not _NOT_OF_THE_JOB.search(name):
+            resources[name] = consumable
+    return resources

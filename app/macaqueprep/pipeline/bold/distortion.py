@@ -14,7 +14,7 @@ from macaqueprep.func.distortion.measured_field import (
     field_from_map,
     field_from_pair,
 )
-from macaqueprep.func.distortion.shift_match import NONE, STATED
+from macaqueprep.func.distortion.shift_match import NONE, STATED, ChosenFactor
 from macaqueprep.func.distortion.static import (
     Undistorted,
     choose_field_factor,
@@ -23,11 +23,6 @@ from macaqueprep.func.distortion.static import (
 )
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.pipeline.bold.coregistration import CoregisteredRun
-from macaqueprep.pipeline.bold.field_messages import (
-    describe_factor,
-    explain_mending,
-    explain_rejection,
-)
 from macaqueprep.pipeline.bold.motion import MeanImage
 from macaqueprep.records.details import DistortionOutcome, RunDetails
 from macaqueprep.records.findings import Finding
@@ -42,6 +37,8 @@ from macaqueprep.spatial.registration_inputs import RegistrationOptions
 _measured: dict[object, MeasuredField] = {}
 _MOST_REMEMBERED = 4
 _UNUSABLE = "its field map is unusable"
+
+_SIZES = {0.25: "a quarter of", 1 / 3: "a third of", 0.5: "half", 2.0: "twice"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +132,7 @@ def _by_field_map(
             field, encoding, chosen.factor, reference, placed, target, options
         )
     if corrected is None or corrected.metrics.is_harmful:
-        _warn(out, explain_rejection(source))
+        _warn(out, _explain_rejection(source))
         out.details.static_distortion = DistortionOutcome(False, "its field map does not fit it")
         out.metrics["field_map_factor"] = NONE
         return None
@@ -143,7 +140,7 @@ def _by_field_map(
         _warn(out, doubt)
     how = ""
     if chosen.factor != STATED:
-        _warn(out, explain_mending(source, encoding, chosen))
+        _warn(out, _explain_mending(source, encoding, chosen))
         how = f", {describe_factor(chosen.factor)}"
     out.details.static_distortion = DistortionOutcome(True, method=source.describe() + how)
     out.metrics["field_map_factor"] = chosen.factor
@@ -221,3 +218,54 @@ def _by_anatomy(
 
 def _warn(out: Output[RunDetails], message: str) -> None:
     out.findings.append(Finding("warn", "distortion", message))
+
+
+def describe_factor(factor: float) -> str:
+    """Such as "with its sign reversed and at half its stated size"."""
+    changes = ["with its sign reversed"] if factor < 0 else []
+    if abs(factor) != 1:
+        changes.append(f"at {_SIZES[abs(factor)]} its stated size")
+    return " and ".join(changes)
+
+
+def _explain_mending(source: FieldSource, encoding: PhaseEncoding, chosen: ChosenFactor) -> str:
+    sentences = [
+        f"The {source.describe()} was applied {describe_factor(chosen.factor)}, which fits the run "
+        f"clearly better (r = {chosen.match:.2f}, against {chosen.stated_match:.2f} as stated)."
+    ]
+    if chosen.factor < 0:
+        sentences.append(_sign_advice(source))
+    if abs(chosen.factor) != 1:
+        sentences.append(_size_advice(source))
+        stated_s = encoding.readout_time_s or source.estimated_readout_time_s
+        if stated_s and not source.encodings:
+            fitting_s = stated_s * abs(chosen.factor)
+            sentences.append(f"A readout of about {fitting_s:.2g} s fits, not {stated_s:.2g} s.")
+    return " ".join(sentences)
+
+
+def _explain_rejection(source: FieldSource) -> str:
+    return (
+        f"The {source.describe()} was not applied: the run matches its anatomy no better for it, "
+        "or less well, and no other sign or size clearly helps. Check that it is of the run's "
+        f"shim, and the axis of the phase encoding. {_sign_advice(source)} {_size_advice(source)}"
+    )
+
+
+def _sign_advice(source: FieldSource) -> str:
+    if source.encodings:
+        other = "that the labels of the pair are not swapped"
+    else:
+        other = "the order of the map's echo times" if source.echo_gap_s else "that of the map"
+    return f"Check the sign of PhaseEncodingDirection in the run's sidecar, and {other}."
+
+
+def _size_advice(source: FieldSource) -> str:
+    if source.encodings:
+        other = "those of the pair"
+    else:
+        other = "the map's echo times" if source.echo_gap_s else "the map's Units"
+    return (
+        "Check the run's TotalReadoutTime or EffectiveEchoSpacing, which must allow for "
+        f"acceleration, and {other}."
+    )
