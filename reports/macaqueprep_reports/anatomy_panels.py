@@ -12,9 +12,9 @@ from macaqueprep.records.quality import AnatomyRecord, AtlasLevel, ResultRecord
 from macaqueprep_reports.colours import BLUE, ORANGE
 from macaqueprep_reports.explorer import atlas_explorer
 from macaqueprep_reports.mosaic import Mosaic, brain_edges, bright_level, outline
+from macaqueprep_reports.pages import AFTER, BEFORE, Panel, Views, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
-from macaqueprep_reports.sections import AFTER, BEFORE, Panel, Views, make_panel
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import animal_panels
 from macaqueprep_reports.template_view import TemplateView

@@ -9,11 +9,10 @@ from macaqueprep.records import names
 from macaqueprep.records.quality import GroupRecord
 from macaqueprep_reports import plots
 from macaqueprep_reports.facts import metric_label
-from macaqueprep_reports.pages import Page, broken_figures, render
+from macaqueprep_reports.pages import Page, Section, broken_figures, linked, make_panel, render
 from macaqueprep_reports.reading import Files
 from macaqueprep_reports.result_panels import ResultPanels
 from macaqueprep_reports.scan_table import read_scan_table
-from macaqueprep_reports.sections import Section, linked, make_panel
 from macaqueprep_reports.template_view import TemplateView
 
 

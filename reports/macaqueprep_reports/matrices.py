@@ -11,9 +11,9 @@ from markupsafe import Markup
 from macaqueprep.records import names
 from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports import colours, pictures
+from macaqueprep_reports.pages import Panel, Views, make_panel
 from macaqueprep_reports.pictures import Picture, text
 from macaqueprep_reports.reading import Files
-from macaqueprep_reports.sections import Panel, Views, make_panel
 from macaqueprep_reports.template_view import Region, TemplateView
 
 _MOST_ROWS = 300  # past this, a cell is too small to point at

@@ -1,6 +1,7 @@
-"""From a page's template and its parts to one file of HTML."""
+"""A page: its sections, which hold panels, which hold pictures or a table; and its HTML."""
 
-from collections.abc import Callable, Iterable
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -8,9 +9,115 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from macaqueprep.records.findings import Finding
+from macaqueprep.records.quality import ScanRecord, ScopedFinding
 from macaqueprep.records.troubleshooting import ENTRIES
 from macaqueprep_reports import facts
-from macaqueprep_reports.sections import Section
+from macaqueprep_reports.pictures import Picture
+
+logger = logging.getLogger(__name__)
+
+BEFORE, AFTER = "Before", "After"
+# Findings that have no panel of their own, and the panels that show their cause best.
+_NEAREST_PANELS = {
+    "pose": ("registration",),
+    "coverage": ("tsnr", "brain-mask"),
+    "distortion": ("coregistration",),
+    "contrast-agent": ("coregistration",),
+    "events": ("design",),
+    "noise": ("design",),
+    "behaviour": ("censoring",),
+    "runs": ("random-1",),
+}
+
+Views = Mapping[str, Picture]
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    is_marked: bool = False
+    is_prose: bool = False  # may wrap
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    footnote: str = ""
+
+
+@dataclass(frozen=True)
+class Panel:
+    check: str  # findings with this keyword link here
+    title: str
+    look_for: str
+    views: Views = field(default_factory=dict)  # the reader switches between them
+    first_view: str = AFTER
+    table: Table | None = None
+    is_broken: bool = False
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The panels of one section, which need no other's. So a caller may share out the work."""
+
+    name: str
+    draw: Callable[[], Iterable[Panel]]
+    # If given, the panels follow from these values and these files alone, and may be kept.
+    inputs: object = None
+    files: Sequence[str] = ()
+
+
+Drawer = Callable[[Drawing], Iterable[Panel]]
+
+
+@dataclass(frozen=True)
+class Section:
+    id: str
+    title: str
+    scan: ScanRecord | None  # None for a section that has no verdict
+    panels: Sequence[Panel]
+
+    def anchor(self, check: str) -> str:
+        """The panel that shows a finding, or else the section."""
+        present = [panel.check for panel in self.panels]
+        wishes = (check, *_NEAREST_PANELS.get(check, ()), "rejected")
+        return next((f"{self.id}-{name}" for name in wishes if name in present), self.id)
+
+
+@dataclass(frozen=True)
+class Reason:
+    """A finding at the top of a page, with a link to what shows it."""
+
+    severity: str
+    check: str
+    message: str
+    about: str = ""
+    anchor: str = ""
+
+
+def linked(finding: Finding | ScopedFinding, about: str, section: Section | None) -> Reason:
+    anchor = section.anchor(finding.check) if section else ""
+    return Reason(finding.severity, finding.check, finding.message, about, anchor)
+
+
+def make_panel(
+    check: str,
+    title: str,
+    look_for: str,
+    draw: Callable[[], Picture | Views] | None = None,
+    tabulate: Callable[[], Table] | None = None,
+    first_view: str = AFTER,
+) -> Panel:
+    try:
+        drawn = draw() if draw else {}
+        views = {"": drawn} if isinstance(drawn, Picture) else drawn
+        first_view = first_view if first_view in views else next(iter(views), "")
+        return Panel(check, title, look_for, views, first_view, tabulate() if tabulate else None)
+    except Exception:  # the verdict must reach the reader even if a picture cannot
+        logger.exception("the figure %r could not be drawn", title)
+        return Panel(check, title, look_for, is_broken=True)
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,11 @@ from macaqueprep.records.details import (
 )
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
-from macaqueprep_reports.explorer_maps import SEED_FULL_R
+from macaqueprep_reports.explorer import SEED_FULL_R
 from macaqueprep_reports.mosaic import Mosaic
+from macaqueprep_reports.pages import Panel, Section, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
-from macaqueprep_reports.sections import Panel, Section, make_panel
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import group_panels, map_panels
 from macaqueprep_reports.template_view import TemplateView

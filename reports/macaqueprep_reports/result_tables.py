@@ -7,8 +7,8 @@ import pandas as pd
 from macaqueprep.records import names
 from macaqueprep.records.details import DesignSummary, MapEntry, TableTestEntry
 from macaqueprep.records.quality import AtlasLevel
+from macaqueprep_reports.pages import Cell, Table
 from macaqueprep_reports.reading import Files
-from macaqueprep_reports.sections import Cell, Table
 
 _MOST_CLUSTERS = 10
 _MOST_LISTED = 5

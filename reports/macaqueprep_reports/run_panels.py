@@ -10,9 +10,9 @@ from macaqueprep.records.quality import RunRecord
 from macaqueprep_reports import matrices, plots
 from macaqueprep_reports.anatomy_panels import AnatomyPanels, rejected_panel
 from macaqueprep_reports.mosaic import Mosaic, bright_level
+from macaqueprep_reports.pages import AFTER, BEFORE, Panel, Views, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files
-from macaqueprep_reports.sections import AFTER, BEFORE, Panel, Views, make_panel
 
 _MOST_TRACES = 6
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord
-from macaqueprep_reports.sections import Section
+from macaqueprep_reports.pages import Section
 
 _CLEAR_Z = 1.5
 _POSITIONS = {

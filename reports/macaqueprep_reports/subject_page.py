@@ -8,10 +8,9 @@ from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.records.reviews import rejected_scans
 from macaqueprep_reports import steps
 from macaqueprep_reports.anatomy_panels import AnatomyPanels
-from macaqueprep_reports.pages import Page, broken_figures, render
+from macaqueprep_reports.pages import Drawer, Drawing, Page, Section, broken_figures, linked, render
 from macaqueprep_reports.result_panels import ResultPanels, result_section
 from macaqueprep_reports.run_panels import run_panels
-from macaqueprep_reports.sections import Drawer, Drawing, Section, linked
 from macaqueprep_reports.template_view import TemplateView
 
 

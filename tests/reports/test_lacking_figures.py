@@ -18,8 +18,8 @@ from macaqueprep.records.quality import AnatomyRecord, SubjectRecord, TemplateCo
 from macaqueprep.resume.digests import Digests, Stamps
 from macaqueprep.templates.loading import locate_template
 from macaqueprep_reports import anatomy_panels, scan_table
+from macaqueprep_reports.pages import make_panel
 from macaqueprep_reports.pictures import Picture
-from macaqueprep_reports.sections import make_panel
 from tests.support.datasets import save
 from tests.support.measures import quality
 

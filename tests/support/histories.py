@@ -28,8 +28,8 @@ from macaqueprep.simulate.animal import Animal
 from macaqueprep.simulate.phantom import draw_phantom
 from macaqueprep.templates.export import save_template
 from macaqueprep_reports import group_page, subject_page
+from macaqueprep_reports.pages import Drawing
 from macaqueprep_reports.result_panels import ResultPanels
-from macaqueprep_reports.sections import Drawing
 from tests.support import tasks
 
 EVENTS = [(6, 10, "a"), (30, 10, "b"), (56, 10, "a")]

@@ -14,7 +14,7 @@ from macaqueprep.progress import Work
 from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.resume.digests import source_digests
 from macaqueprep.resume.steps import Store
-from macaqueprep_reports.sections import Drawing, Panel
+from macaqueprep_reports.pages import Drawing, Panel
 from macaqueprep_reports.subject_page import subject_drawings
 
 logger = logging.getLogger(__name__)
