@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Grid, Volume
+from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.spatial.pose import describe_orientation
-from macaqueprep.spatial.resampling import overlap_matrix, resample
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.similarity import local_correlation
 from macaqueprep.spatial.transforms import Warp, axis_rotations
 

@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import sparse
 
 from macaqueprep.spatial.images import Grid, Series
-from macaqueprep.spatial.resampling import overlap_matrix
-from macaqueprep.templates.model import Parcellation, Template, sided_regions, sided_rows
+from macaqueprep.spatial.overlap import overlap_matrix
+from macaqueprep.templates.hemispheres import sided_regions, sided_rows
+from macaqueprep.templates.model import Parcellation, Template
 
 LEAST_COVERAGE = 0.5  # as XCP-D
 _FRAMES_PER_CHUNK = 128

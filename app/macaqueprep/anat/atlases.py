@@ -10,7 +10,8 @@ from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.resampling import Resampler
 from macaqueprep.spatial.transforms import PointMap, apply_affine
-from macaqueprep.templates.model import Parcellation, Template, sided_rows
+from macaqueprep.templates.hemispheres import sided_rows
+from macaqueprep.templates.model import Parcellation, Template
 
 _MARGIN_MM = 3.0
 

@@ -13,7 +13,8 @@ from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Grid, Volume, smooth
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
-from macaqueprep.templates.model import Parcellation, Template, Tissue, sided_regions, sided_rows
+from macaqueprep.templates.hemispheres import sided_regions, sided_rows
+from macaqueprep.templates.model import Parcellation, Template, Tissue
 
 VOXEL_MM, MARGIN_MM = 0.5, 3.0
 _COARSEST_VOXEL_MM = 0.7  # a third of the cortex

@@ -11,7 +11,8 @@ from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.tissues import Tissues
 from macaqueprep.spatial.images import Volume, mask_points_mm, mask_volume_ml
 from macaqueprep.spatial.resampling import points_inside, resample
-from macaqueprep.templates.model import Parcellation, Template, Tissue, sided_regions, sided_rows
+from macaqueprep.templates.hemispheres import sided_regions, sided_rows
+from macaqueprep.templates.model import Parcellation, Template, Tissue
 
 _LEAST_SHARE_SEEN = 0.98  # a region that the scan cuts off has no known volume
 _FURTHEST_GREY_MM = 1.5  # from the template's grey matter, to count in a region

@@ -8,7 +8,8 @@ import numpy as np
 from macaqueprep.func.resampling import series_grid
 from macaqueprep.settings.output_spaces import ANATOMY, RUN, SpaceRequest
 from macaqueprep.spatial.images import Grid, Volume
-from macaqueprep.spatial.resampling import coarse_shares, overlap_matrix, resample
+from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import PointMap, Warp, apply_affine
 from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.templates.model import Template

@@ -3,7 +3,7 @@
 import numpy as np
 
 from macaqueprep.spatial.images import Grid, Volume
-from macaqueprep.spatial.resampling import coarse_shares, overlap_matrix
+from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
 from macaqueprep.templates.model import Hemisphere, Template, Tissue
 
 N_DEPTHS = 4  # half a millimetre apart

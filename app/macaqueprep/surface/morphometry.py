@@ -22,7 +22,8 @@ from macaqueprep.surface.geometry import (
 from macaqueprep.surface.laplace import laplace_thickness_mm
 from macaqueprep.surface.raster import inside_share
 from macaqueprep.surface.smoothing import smooth_along
-from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation, sided_regions
+from macaqueprep.templates.hemispheres import sided_regions
+from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
 
 THICKNESSES = ("thickness_mm", "tlink_mm", "tfs_mm")  # the first is tlaplace
 _SUMMED = ("area_mm2", "white_area_mm2", "pial_area_mm2", "volume_mm3")
