@@ -56,7 +56,7 @@ class TemplateView:
 
     @cached_property
     def white_matter(self) -> Image:
-        tissues = self.files.image(names.TEMPLATE_TISSUES)
+        tissues = self.files.image(names.TISSUE_CLASSES)
         return Image((tissues.data == _WHITE_MATTER).astype(np.uint8), tissues.affine)
 
     @cached_property

@@ -5,30 +5,35 @@ Each is then asked whether it shows the same brain, at one size, and with the sa
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import ndimage, optimize
-from scipy.spatial.transform import Rotation
+from scipy import ndimage
 
 from macaqueprep.anat.changes import REACH_MM, Change, find_change
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.bias import correct_bias
+from macaqueprep.spatial.greedy_engine import Metric
 from macaqueprep.spatial.images import Volume, grid_around, mask_centre_mm, mask_points_mm, smooth
 from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
+from macaqueprep.spatial.registration import register_linear
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
-from macaqueprep.spatial.similarity import local_correlation
-from macaqueprep.spatial.transforms import affine_about, rigid_part
+from macaqueprep.spatial.similarity import (
+    best_step_mm,
+    block_numbers,
+    lead_z,
+    local_correlation,
+    movement,
+    size_of_step,
+    unit_vector,
+)
+from macaqueprep.spatial.transforms import rigid_part
 
 _BLUR_MM = 0.7  # takes out noise, and the difference that interpolation makes
 _NEIGHBOURHOOD_MM = 2.5  # keeps sulci and nuclei, in which sides and animals differ
 _N_RIM_VOXELS = 2  # the skull is dark in every contrast, unlike what lies inside it
-_BLOCK_MM = 10.0  # evidence from blocks of this size is about independent
 _N_POINTS, _N_FITTED = 20_000, 4_000
-_BRAIN_RADIUS_MM = 27.0  # turns radians and log scale into millimetres for the optimiser
-_FURTHEST_STEP_MM = 6.0
-_LEAST_ERROR = 0.003  # in r; interpolation alone can favour one side of a symmetric brain so much
 _CLEAR_MIRROR_Z = 3.0
 
 _UPRIGHT_VOXEL_MM = 1.0
@@ -58,34 +63,20 @@ def _match_heads(reference: Volume, scan: Volume, brain: Volume) -> HeadMatch:
     centre_mm = mask_centre_mm(brain)
     to_voxel = reference.grid.world_to_voxel
 
-    def agreement(step_mm: np.ndarray, side: int, n_points: int) -> np.ndarray:
+    def agreement(step_mm: np.ndarray, side: int, n_points: int = _N_FITTED) -> np.ndarray:
         """Each point's part in the size of the correlation."""
-        turn = Rotation.from_rotvec(step_mm[3:6] / _BRAIN_RADIUS_MM).as_matrix()
-        linear = turn * np.exp(-step_mm[6] / _BRAIN_RADIUS_MM)
-        moved = affine_about(linear, centre_mm, centre_mm + step_mm[:3])
-        matrix = to_voxel @ np.diag([side, 1, 1, 1]) @ moved
+        matrix = to_voxel @ np.diag([side, 1, 1, 1]) @ movement(step_mm, centre_mm)
         values = kernels.sample_linear(known, points_mm[:n_points], matrix)
-        parts = _unit(seen[:n_points]) * _unit(values)
+        parts = unit_vector(seen[:n_points]) * unit_vector(values)
         return parts * np.sign(parts.sum())
 
-    def best_step(side: int) -> np.ndarray:
-        return optimize.minimize(
-            lambda step_mm: -100 * agreement(step_mm, side, _N_FITTED).sum(),
-            np.zeros(7),
-            method="L-BFGS-B",
-            bounds=[(-_FURTHEST_STEP_MM, _FURTHEST_STEP_MM)] * 7,
-            options={"eps": 0.02, "maxiter": 30, "ftol": 1e-5},
-        ).x
-
-    steps = {side: best_step(side) for side in (1, -1)}
+    steps = {n: best_step_mm(partial(agreement, side=n), np.zeros(7), 30, 1e-5) for n in (1, -1)}
     parts = {side: agreement(step_mm, side, _N_POINTS) for side, step_mm in steps.items()}
     better = max(parts, key=lambda side: parts[side].sum())
-    cells = np.unique(points_mm // _BLOCK_MM, axis=0, return_inverse=True)[1]
-    gains = np.bincount(cells.ravel(), parts[-1] - parts[1])
     return HeadMatch(
         correlation=float(parts[better].sum()),
-        mirror_z=float(gains.sum() / np.hypot(gains.std() * np.sqrt(len(gains)), _LEAST_ERROR)),
-        size=float(np.exp(steps[better][6] / _BRAIN_RADIUS_MM)),
+        mirror_z=lead_z(parts[-1] - parts[1], block_numbers(points_mm)),
+        size=size_of_step(steps[better]),
     )
 
 
@@ -94,11 +85,6 @@ def _detail(image: Volume) -> np.ndarray:
     detail = smooth(image, _BLUR_MM).data - smooth(image, _NEIGHBOURHOOD_MM).data
     spread = np.sqrt(smooth(image.with_data(detail**2), _NEIGHBOURHOOD_MM).data)
     return (detail / (spread + 0.1 * spread.mean() + 1e-20)).astype(np.float32)
-
-
-def _unit(values: np.ndarray) -> np.ndarray:
-    centred = values - values.mean(dtype=np.float64)
-    return centred / (np.linalg.norm(centred) + 1e-30)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,10 +126,8 @@ class Aligner:
         options, upright, mask = self._options, self._upright, self._mask
         flat = correct_bias(scan, self._template_mask, pose.target_to_scan)
         start = rigid_part(pose.target_to_scan, mask_centre_mm(self._template_mask))
-        if is_same_weighting:
-            to_scan = register_rigid(upright, mask, flat, start, options)
-        else:
-            to_scan = register_across_contrasts(upright, mask, flat, start, options, rigid=True)
+        metric: Metric = "correlation" if is_same_weighting else "information"
+        to_scan = register_linear(upright, mask, flat, start, options, metric)
         small, scan_sees = self._set_upright(flat, to_scan)
         both_see = scan_sees & self._in_view
         reference_to_scan = to_scan @ np.linalg.inv(self._to_reference)

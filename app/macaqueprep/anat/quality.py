@@ -27,7 +27,6 @@ _LEAST_SIGNAL = 0.1  # of the brain's level: under it, a voxel is outside the sc
 _LOOK = "Look at the template's edges over the anatomy, and at the raw file for artefacts."
 SOUND_POSE_SCORE = 0.58
 _WHOLE = 0.97
-_EX_VIVO_JACOBIAN_SHARE = 0.06
 _WINDOW_MM, _LEAST_PAIRS = 4.5, 100
 _ADULT_RATIOS = (0.6, 1.5)  # of the template's volume
 _POSE_LIMITS = (
@@ -48,7 +47,7 @@ _POSE_LIMITS = (
         fail_under=0.1,
     ),
 )
-_LIMITS = (
+_WARP_LIMITS = (
     Limit(
         "local_correlation",
         "registration",
@@ -66,15 +65,22 @@ _LIMITS = (
         warn_over=0,
         fail_over=100,
     ),
-    Limit(
-        "extreme_jacobian_share",
-        "registration",
-        "The warp squeezes or stretches {value:.3f} of the brain more than threefold",
-        f"A lesion or an implant does this: give --lesion-mask. {_LOOK}",
-        warn_over=0.03,
-        hold_over=0.03,
-        fail_over=0.1,
-    ),
+)
+_JACOBIAN_LIMIT = Limit(
+    "extreme_jacobian_share",
+    "registration",
+    "The warp squeezes or stretches {value:.3f} of the brain more than threefold",
+    f"A lesion or an implant does this: give --lesion-mask. {_LOOK}",
+    warn_over=0.03,
+    hold_over=0.03,
+    fail_over=0.1,
+)
+_JACOBIAN_LIMITS = {
+    "T1w": _JACOBIAN_LIMIT,
+    # An ex vivo brain, which comes as a T2w, has lost its shape and needs a stronger warp.
+    "T2w": replace(_JACOBIAN_LIMIT, hold_over=0.06),
+}
+_MASK_LIMITS = (
     Limit(
         "brain_volume_ratio",
         "brain-mask",
@@ -246,14 +252,7 @@ def judge_anatomical_pose(pose: Pose) -> list[Finding]:
 
 
 def judge_anatomy(metrics: AnatomyMetrics, weighting: str = "T1w") -> list[Finding]:
-    """An ex vivo brain, which comes as a T2w, has lost its shape and needs a stronger warp."""
-    limits = [
-        replace(limit, hold_over=_EX_VIVO_JACOBIAN_SHARE)
-        if (limit.metric, weighting) == ("extreme_jacobian_share", "T2w")
-        else limit
-        for limit in _LIMITS
-    ]
-    return check_limits(vars(metrics), limits)
+    return check_limits(vars(metrics), [*_WARP_LIMITS, _JACOBIAN_LIMITS[weighting], *_MASK_LIMITS])
 
 
 def unlikely_size(metrics: AnatomyMetrics) -> float | None:

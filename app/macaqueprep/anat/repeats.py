@@ -28,6 +28,10 @@ _SIDES_ADVICE = (
     "or leave that scan out with --bids-filter-file"
 )
 _SESSIONWISE = "--subject-anatomical-reference sessionwise"
+_SIZE_ADVICE = (
+    f"For a growing animal, give {_SESSIONWISE}. Otherwise one is of another animal, or has a "
+    "wrong voxel size"
+)
 _MOST_COARSER = 1.3  # in voxel length; a coarser scan would blur more than it gains
 _MOST_GROWTH = 0.03  # in brain length
 _DISPUTED_GROWTH = 0.05  # past what scanners differ by
@@ -69,12 +73,9 @@ def _judge_whole(other: Candidate, first: Candidate, aligned: Aligned) -> _Disag
     if other.scan.contrast_agent != first.scan.contrast_agent:
         return _Disagreement(other, "it has another contrast agent", is_harmless=True)
     is_same_brain = match.correlation >= _SAME_BRAIN_CORRELATION
-    size = match.size if is_same_brain else _size_by_pose(other, first)
+    size = match.size if is_same_brain else _size_by_pose(other, first.pose.target_to_scan)
     if abs(size - 1) > (_MOST_GROWTH if is_same_brain else _DISPUTED_GROWTH):
-        reason = (
-            f"its brain is {size:.2f} times as long as in {name}. For a growing animal, give "
-            f"{_SESSIONWISE}. Otherwise one is of another animal, or has a wrong voxel size"
-        )
+        reason = f"its brain is {size:.2f} times as long as in {name}. {_SIZE_ADVICE}"
         return _Disagreement(
             other, reason, dispute="brain" if abs(size - 1) > _DISPUTED_GROWTH else None
         )
@@ -121,16 +122,13 @@ def judge_t2w(
 ) -> Finding | None:
     """A T2w that contradicts the T1w casts doubt on it too, unless two sessions' T1w agree."""
     # Edges lie differently in the two contrasts, so their fits to the template must agree.
-    by_pose = np.cbrt(np.linalg.det(t2w.pose.target_to_scan) / np.linalg.det(template_to_t1w))
+    by_pose = _size_by_pose(t2w, template_to_t1w)
     is_size_borne_out = np.sign(match.size - 1) * (by_pose - 1) > _MOST_GROWTH
     if match.is_mirrored:
         reason = f"is a mirror image of the T1w, by {match.mirror_z:.0f} standard errors"
         reason += f". {_SIDES_ADVICE}"
     elif abs(match.size - 1) > _DISPUTED_GROWTH and is_size_borne_out:
-        reason = (
-            f"shows a brain {match.size:.2f} times as long as the T1w does. For a growing animal, "
-            f"give {_SESSIONWISE}. Otherwise one is of another animal, or has a wrong voxel size"
-        )
+        reason = f"shows a brain {match.size:.2f} times as long as the T1w does. {_SIZE_ADVICE}"
     else:
         return None
     n_sessions = len({PurePosixPath(source).parent for source in t1w_sources})
@@ -148,9 +146,10 @@ def _outvotes(sessions: Sequence[str | None], others: Sequence[str | None]) -> b
     return len(sessions) > len(others)
 
 
-def _size_by_pose(other: Candidate, first: Candidate) -> float:
-    own, firsts = (np.linalg.det(c.pose.target_to_scan) for c in (other, first))
-    return float(np.cbrt(own / firsts))
+def _size_by_pose(other: Candidate, template_to_reference: np.ndarray) -> float:
+    """The length of its brain over the reference's, by their fits to the template."""
+    volume_ratio = np.linalg.det(other.pose.target_to_scan) / np.linalg.det(template_to_reference)
+    return float(np.cbrt(volume_ratio))
 
 
 def _is_marked(change: Change, first: Candidate) -> bool:

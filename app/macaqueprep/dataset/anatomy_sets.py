@@ -93,14 +93,19 @@ def _is_edits(path: Path) -> bool:
     return "edit" in path.name.lower() and path.name.endswith((".nii", ".nii.gz"))
 
 
+def given_aids(scans: AnatomySet, settings: Settings) -> dict[str, tuple[object, bool]]:
+    """By flag: its value, and whether this anatomy has a file of that kind."""
+    return {
+        "--brain-mask": (settings.brain_mask, bool(scans.brain_mask)),
+        "--lesion-mask": (settings.lesion_mask, bool(scans.lesion_masks)),
+        "--tissue-edits": (settings.tissue_edits, bool(scans.tissue_edits)),
+        "--anat-init": (settings.anat_init, bool(scans.start)),
+    }
+
+
 def judge_aids(sets: Iterable[AnatomySet], settings: Settings) -> Iterator[Finding]:
     for scans in sets:
-        for flag, choice, found in (
-            ("--brain-mask", settings.brain_mask, scans.brain_mask),
-            ("--lesion-mask", settings.lesion_mask, scans.lesion_masks),
-            ("--tissue-edits", settings.tissue_edits, scans.tissue_edits),
-            ("--anat-init", settings.anat_init, scans.start),
-        ):
+        for flag, (choice, found) in given_aids(scans, settings).items():
             if isinstance(choice, Path) and not found:
                 yield Finding(
                     "note" if flag in ("--lesion-mask", "--tissue-edits") else "warn",

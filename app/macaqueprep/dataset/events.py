@@ -12,7 +12,7 @@ import numpy as np
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.dataset.tables import Table, read_table
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, some_of
 
 _SOLE_CONDITION = "task"
 _MOST_CONDITIONS = 1000  # in one file: a condition for each trial stays far below it
@@ -115,8 +115,7 @@ def _check_conditions(path: Path, names: set[str]) -> None:
 
 
 def _listed(lines: list[int]) -> str:
-    more = f" and {len(lines) - 5} more" if len(lines) > 5 else ""
-    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}{more}"
+    return f"line{'s' * (len(lines) > 1)} {some_of(lines, 5)}"
 
 
 def implied_baseline(runs: Sequence[tuple[Sequence[Event], float]]) -> str | None:

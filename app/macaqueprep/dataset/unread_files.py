@@ -29,7 +29,7 @@ from macaqueprep.dataset.stray_files import (
 )
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import InputError
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, some_of
 
 _FIELD_IN_USE = re.compile(
     r"(Repetition|Echo|Delay|Start|TotalReadout)Time|Timing|Duration|Contrast|Encoding|Discarded"
@@ -87,8 +87,7 @@ def _names_no_scan(paths: Sequence[Path]) -> str:
 
 
 def _listed(paths: Sequence[Path]) -> str:
-    more = f" and {len(paths) - _MOST_LISTED} more" if len(paths) > _MOST_LISTED else ""
-    return ", ".join(path.name for path in paths[:_MOST_LISTED]) + more
+    return some_of((path.name for path in paths), _MOST_LISTED)
 
 
 def _paths_read(scan: Scan) -> list[Path]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from macaqueprep.dataset.anatomy_sets import given_aids
 from macaqueprep.dataset.manual_files import named_entities
 from macaqueprep.dataset.scans import AnatomySet
 from macaqueprep.records.findings import Finding
@@ -54,30 +55,18 @@ def _beside_the_scans(scans: AnatomySet, settings: Settings) -> Iterator[Finding
 
 
 def _in_given_folders(scans: AnatomySet, settings: Settings) -> Iterator[Finding]:
-    folders = {
-        "--brain-mask": settings.brain_mask,
-        "--lesion-mask": settings.lesion_mask,
-        "--tissue-edits": settings.tissue_edits,
-        "--anat-init": settings.anat_init,
-    }
-    found = {
-        "--brain-mask": scans.brain_mask,
-        "--lesion-mask": scans.lesion_masks,
-        "--tissue-edits": scans.tissue_edits,
-        "--anat-init": scans.start,
-    }
-    for flag, folder in folders.items():
+    for flag, (folder, is_found) in given_aids(scans, settings).items():
         # Only lesion masks add up, so that a second one is a loss.
-        if not isinstance(folder, Path) or (found[flag] and flag != "--lesion-mask"):
+        if not isinstance(folder, Path) or (is_found and flag != "--lesion-mask"):
             continue
         missed = [
             path
             for path in _unused(scans, folder.rglob("[!.]*"))
-            if _may_serve(flag, path, is_alone=not found[flag])
-            and _may_concern(named_entities(path, folder), scans, settings, not found[flag])
+            if _may_serve(flag, path, is_alone=not is_found)
+            and _may_concern(named_entities(path, folder), scans, settings, not is_found)
         ]
         if missed:
-            yield _passed_over(missed, scans, flag, bool(found[flag]))
+            yield _passed_over(missed, scans, flag, is_found)
 
 
 def _unused(scans: AnatomySet, paths: Iterable[Path]) -> list[Path]:

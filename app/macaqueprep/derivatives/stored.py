@@ -52,8 +52,6 @@ def stored_template(root: Path, copy: TemplateCopy) -> TemplateFiles:
     for level in copy.atlases:
         name = names.atlas_labels(level.entities)
         atlases.append(AtlasFile(level.atlas, level.scale, image(name), files.path(f"{name}.tsv")))
-    images = map(
-        image, (names.TEMPLATE_HEAD, names.BRAIN_MASK, names.TEMPLATE_TISSUES, names.SIDES)
-    )
+    images = map(image, (names.TEMPLATE_HEAD, names.BRAIN_MASK, names.TISSUE_CLASSES, names.SIDES))
     head, brain_mask, tissues, hemispheres = images
     return TemplateFiles(copy.space, head, brain_mask, tissues, hemispheres, tuple(atlases))

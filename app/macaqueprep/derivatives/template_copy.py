@@ -77,7 +77,7 @@ def write_template(writer: Writer, template: Template) -> None:
     writer.volume(names.BRAIN_MASK, template.brain_mask, code, {**common, "Type": "Brain"})
     sides = template.head.with_data(np.where(template.is_left, 2, 1).astype(np.uint8))
     writer.volume(names.SIDES, sides, code, {**common, "Description": "1 right, 2 left"})
-    writer.segmentation(names.TEMPLATE_TISSUES, template.tissues, TISSUE_REGIONS, code, common)
+    writer.segmentation(names.TISSUE_CLASSES, template.tissues, TISSUE_REGIONS, code, common)
     for parcellation in template.parcellations:
         labels = template.head.with_data(parcellation.labels)
         writer.segmentation(

@@ -4,25 +4,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
-from scipy.spatial.transform import Rotation
 
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
-from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias
+from macaqueprep.spatial.similarity import (
+    best_step_mm,
+    block_numbers,
+    lead_z,
+    movement,
+    size_of_step,
+    step_of_size,
+    unit_vector,
+)
 from macaqueprep.spatial.transforms import Warp, affine_about, apply_affine
 
 _RIM_MM = 2.0
 _NEIGHBOURHOOD_MM = 2.5  # keeps sulci and nuclei, in which the two sides differ
-_BLOCK_MM = 10.0  # evidence from blocks of this size is about independent
 _MOST_POINTS, _FITTED_EVERY = 30_000, 4
-_REACH_MM = 6.0
 _STARTING_SIZES = (0.85, 0.92, 1.0, 1.08, 1.16)
-_LEAST_ERROR = (
-    0.003  # in r. Interpolation alone can favour one side of a symmetric brain this much.
-)
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,6 @@ class _RunDetail:
     values: np.ndarray
     centre_mm: np.ndarray
 
-    def moved(self, step_mm: np.ndarray) -> np.ndarray:
-        """A step is a shift, a turn and a change of size."""
-        turn = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
-        linear = turn * np.exp(-step_mm[6] / HEAD_RADIUS_MM)
-        return affine_about(linear, self.centre_mm, self.centre_mm + step_mm[:3])
-
     def agreement(
         self, features: Sequence[np.ndarray], to_voxel: np.ndarray, every: int = 1
     ) -> np.ndarray:
@@ -68,19 +63,12 @@ class _RunDetail:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best step, and the agreement after it."""
 
-        def cost(step_mm: np.ndarray) -> float:
-            matrix = to_voxel @ self.moved(step_mm)
-            return -100 * self.agreement(features, matrix, _FITTED_EVERY).sum()
+        def fitted(step_mm: np.ndarray, every: int = _FITTED_EVERY) -> np.ndarray:
+            return self.agreement(features, to_voxel @ movement(step_mm, self.centre_mm), every)
 
-        starts = (np.eye(7)[6] * HEAD_RADIUS_MM * np.log(size) for size in _STARTING_SIZES)
-        step_mm = optimize.minimize(
-            cost,
-            min(starts, key=cost),
-            method="L-BFGS-B",
-            bounds=[(-_REACH_MM, _REACH_MM)] * 7,
-            options={"eps": 0.02, "maxiter": 20, "ftol": 1e-4},
-        ).x
-        return step_mm, self.agreement(features, to_voxel @ self.moved(step_mm))
+        start_mm = max(map(step_of_size, _STARTING_SIZES), key=lambda own: fitted(own).sum())
+        step_mm = best_step_mm(fitted, start_mm)
+        return step_mm, fitted(step_mm, 1)
 
 
 def match_anatomy(
@@ -107,27 +95,17 @@ def match_anatomy(
         to_template = np.linalg.inv(average.warp.affine) @ target.upright_to_anat
         _, unwarped = run.best_fit(usual, to_usual @ to_template)
         # Warped, the template has the animal's folds without the flaws of its anatomical scan.
-        in_anatomy_mm = apply_affine(target.upright_to_anat @ run.moved(step_mm), run.points_mm)
+        to_anatomy = target.upright_to_anat @ movement(step_mm, run.centre_mm)
+        in_anatomy_mm = apply_affine(to_anatomy, run.points_mm)
         in_template = replace(run, points_mm=average.warp.moving_to_fixed(in_anatomy_mm))
         own = max(true, mirrored, in_template.agreement(usual, to_usual), key=np.sum)
         template_z = lead_z(unwarped - own, blocks)
     return AnatomyMatch(
         anatomy_match=float(run.agreement(features, to_voxel).sum()),
         mirror_z=lead_z(mirrored - true, blocks),
-        apparent_size=float(np.exp(step_mm[6] / HEAD_RADIUS_MM)),
+        apparent_size=size_of_step(step_mm),
         template_z=template_z,
     )
-
-
-def block_numbers(points_mm: np.ndarray) -> np.ndarray:
-    """For each point, the number of the block of the brain that it lies in."""
-    return np.unique(points_mm // _BLOCK_MM, axis=0, return_inverse=True)[1].ravel()
-
-
-def lead_z(gains: np.ndarray, blocks: np.ndarray) -> float:
-    """The sum of the points' gains in correlation, in standard errors between their blocks."""
-    sums = np.bincount(blocks, gains)
-    return float(gains.sum() / np.hypot(sums.std() * np.sqrt(len(sums)), _LEAST_ERROR))
 
 
 def anatomy_details(target: AnatomicalTarget, voxel_size_mm: float) -> list[np.ndarray]:
@@ -146,8 +124,3 @@ def evened_detail(image: Volume, region: np.ndarray) -> np.ndarray:
     detail = _detail(image)
     spread = np.sqrt(smooth(image.with_data(detail**2), 2 * _NEIGHBOURHOOD_MM).data)
     return detail / (spread + 0.5 * np.median(spread[region]) + 1e-20)
-
-
-def unit_vector(values: np.ndarray) -> np.ndarray:
-    centred = values - values.mean(dtype=np.float64)
-    return centred / (np.linalg.norm(centred) + 1e-30)

@@ -18,7 +18,7 @@ from macaqueprep.spatial.images import (
     smooth,
 )
 from macaqueprep.spatial.pose import Pose, find_pose, invert_contrast, refine_pose
-from macaqueprep.spatial.registration import register_across_contrasts, register_rigid
+from macaqueprep.spatial.registration import register_linear
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, antialias, points_inside, resample
 from macaqueprep.spatial.similarity import local_correlation
@@ -142,8 +142,8 @@ def _by_information(
     # Now and then the search runs off by centimetres, and with another seed it does not.
     for attempt in range(_MOST_TRIES):
         seeded = replace(options, random_seed=(options.random_seed + attempt) % (2**31 - 1))
-        matrix = register_across_contrasts(
-            target.head, target.brain_mask, flat, start, seeded, rigid=target.is_own
+        matrix = register_linear(
+            target.head, target.brain_mask, flat, start, seeded, "information", rigid=target.is_own
         )
         moved_mm = mean_apart_mm(matrix, start, points_mm)
         tries[moved_mm] = matrix
@@ -165,7 +165,7 @@ def _with_second_opinion(
     """
     start = target.anat_to_epi(matrix)
     alike = epi_weightings(target)[find_epi_pose(slab, target, options, start).weighting]
-    other = register_rigid(alike, target.brain_mask, slab, matrix, options)
+    other = register_linear(alike, target.brain_mask, slab, matrix, options, "correlation")
     points_mm = mask_points_mm(target.brain_mask)[::101]
     points_mm = points_mm[points_inside(slab.grid, points_mm, matrix)]
     if mean_apart_mm(other, matrix, points_mm) > _MOST_APART_MM:

@@ -1,6 +1,6 @@
 """A run in an output space: its frames, reference and masks, or its means over small places."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.resampling import always_in_view, resample_series
 from macaqueprep.progress import Advance
 from macaqueprep.spatial import large_arrays
-from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.resampling import Resampler, sample_at, sample_cubic_at
 
 # Of the brain's median, after bias correction. Iron-rich nuclei keep more; dropouts keep less.
@@ -95,20 +95,8 @@ def normalise_run(
     is_bright = flat > LEAST_SIGNAL * np.median(flat[brain_in_view])
     in_view &= corrections.clipped_share(points_mm).reshape(grid.shape) <= CLIPPED_SHARE
 
-    series = Series(large_arrays.zeros((len(motion), *grid.shape)), grid.affine)
-    for echo, weights in zip(echoes, corrections.echo_weights, strict=True):
-        echo_gain = gain * distorted.linear(weights.data).data.ravel()
-        resample_series(
-            echo,
-            motion,
-            grid,
-            source_mm,
-            n_threads,
-            advance,
-            warps=realignment.warps,
-            gain=echo_gain,
-            add_to=series,
-        )
+    gains = (gain * distorted.linear(own.data).data.ravel() for own in corrections.echo_weights)
+    series = _summed_echoes(echoes, gains, realignment, grid, source_mm, n_threads, advance)
     reference = corrections.reference.data
     return NormalisedRun(
         series=series,
@@ -148,17 +136,25 @@ def sample_places(
     in_view = always_in_view(echoes[0].grid, motion[realignment.best_available], source_mm)
     in_view = np.asarray(in_view.reshape(n_places, -1).all(axis=1))
     gain = gain * np.repeat(in_view, points_mm.shape[1])
-    series = Series(large_arrays.zeros((len(motion), n_places, 1, 1)), np.eye(4))
-    for echo, weights in zip(echoes, corrections.echo_weights, strict=True):
-        resample_series(
-            echo,
-            motion,
-            series.grid,
-            source_mm,
-            n_threads,
-            advance,
-            warps=realignment.warps,
-            gain=gain * sample_at(weights, source_mm),
-            add_to=series,
-        )
+    gains = (gain * sample_at(weights, source_mm) for weights in corrections.echo_weights)
+    grid = Grid((n_places, 1, 1), np.eye(4))
+    series = _summed_echoes(echoes, gains, realignment, grid, source_mm, n_threads, advance)
     return SampledPlaces(series, in_view, source_mm)
+
+
+def _summed_echoes(
+    echoes: Sequence[Series],
+    gains: Iterable[np.ndarray],
+    realignment: Realignment,
+    grid: Grid,
+    source_mm: np.ndarray,
+    n_threads: int,
+    advance: Advance,
+) -> Series:
+    motion, warps = realignment.reference_to_frame, realignment.warps
+    total = Series(large_arrays.zeros((len(motion), *grid.shape)), grid.affine)
+    for echo, gain in zip(echoes, gains, strict=True):
+        resample_series(
+            echo, motion, grid, source_mm, n_threads, advance, warps=warps, gain=gain, add_to=total
+        )
+    return total

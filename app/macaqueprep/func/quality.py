@@ -53,6 +53,8 @@ _MATCH_LIMIT = Limit(
     warn_under=0.3,
     fail_under=0.18,
 )
+# The template stands in for an anatomy only roughly, so only a weak match with its own holds a run.
+_OWN_MATCH_LIMIT = replace(_MATCH_LIMIT, hold_under=_MATCH_LIMIT.warn_under)
 _OWN_ANATOMY_LIMITS = (
     Limit(
         "mirror_z",
@@ -159,9 +161,7 @@ def judge_coregistration(shift_mm: float) -> list[Finding]:
 
 def judge_match(match: AnatomyMatch, is_own: bool) -> list[Finding]:
     further = _OWN_ANATOMY_LIMITS if can_tell_sides(match, is_own) else ()
-    # The template stands in for an anatomy only roughly, so a weak match with it proves no fault.
-    limit = replace(_MATCH_LIMIT, hold_under=_MATCH_LIMIT.warn_under) if is_own else _MATCH_LIMIT
-    return check_limits(vars(match), [limit]) + check_limits(vars(match), further)
+    return check_limits(vars(match), [_OWN_MATCH_LIMIT if is_own else _MATCH_LIMIT, *further])
 
 
 def can_tell_sides(match: AnatomyMatch, is_own: bool) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from macaqueprep.func.frame_selection import spread_evenly
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.spatial.images import Series
 
 _CHECK = "series"
@@ -267,6 +267,4 @@ def _judge_repeats(series: Series, frames: np.ndarray) -> Iterator[Finding]:
 
 def _frames(indices: Sequence[int] | np.ndarray) -> str:
     """Counted from 0, as in the confounds table."""
-    more = f" and {len(indices) - 5} more" if len(indices) > 5 else ""
-    word = "Frames" if len(indices) > 1 else "Frame"
-    return f"{word} {', '.join(map(str, indices[:5]))}{more}"
+    return f"{'Frames' if len(indices) > 1 else 'Frame'} {some_of(indices, 5)}"

@@ -25,14 +25,14 @@ from macaqueprep.records.quality import ScanRecord, TemplateCopy
 from macaqueprep.resume.steps import Output, Steps, Store
 from macaqueprep.settings.resources import usable_cpus
 from macaqueprep.spatial import itk_transforms
-from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.images import Volume, array_digest, mask_points_mm
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample, sample_at
 from macaqueprep.templates.additions import find_other_template
 from macaqueprep.templates.layouts import OtherTemplate
 from macaqueprep.templates.loading import load_atlas, load_template
-from macaqueprep.templates.model import Template, array_digest
+from macaqueprep.templates.model import Template
 
 _LEAST_IN_BRAIN = 0.8  # of an atlas's voxels
 

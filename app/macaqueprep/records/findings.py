@@ -5,7 +5,7 @@ An error is turned into a finding too, so that one scan fails alone.
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -15,7 +15,6 @@ from macaqueprep.errors import InputError, MacaqueprepError, explain_os_error, i
 Verdict = Literal["pass", "warn", "fail"]
 Severity = Literal["note", "warn", "fail"]
 
-_MOST_NAMES = 3
 _HELD = (
     "The scan is held: it enters no statistic until this is mended, or until you accept the scan "
     "in your review and run the participant level again."
@@ -86,10 +85,11 @@ def _gravity(finding: Finding) -> tuple[int, bool]:
     return ("note", "warn", "fail").index(finding.severity), finding.holds
 
 
-def some_of(names: Sequence[str]) -> str:
-    """For a message about any number of scans."""
-    more = f" and {len(names) - _MOST_NAMES} more" if names[_MOST_NAMES:] else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
+def some_of(items: Iterable[object], most: int = 3) -> str:
+    """For a message about any number of scans, files, lines or frames."""
+    names = list(map(str, items))
+    more = f" and {len(names) - most} more" if names[most:] else ""
+    return ", ".join(names[:most]) + more
 
 
 def first_failure(findings: Iterable[Finding]) -> str | None:

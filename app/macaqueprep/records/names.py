@@ -26,7 +26,6 @@ BIAS_FIELD = "stat-bias_anatmap"
 T1W_OVER_T2W = "stat-T1wOverT2w_anatmap"
 THICKNESS = "stat-thickness_anatmap"
 TEMPLATE_HEAD = "T1w"
-TEMPLATE_TISSUES = TISSUE_CLASSES
 SMOOTHED_THICKNESS = "desc-smoothed_thickness"
 DOUBTS = "desc-doubt_clusters"
 

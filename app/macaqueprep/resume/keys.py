@@ -17,6 +17,7 @@ from macaqueprep.derivatives.provenance import library_versions
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.resume.digests import Digests, Stamps, source_digests
 from macaqueprep.settings.flags import Settings
+from macaqueprep.spatial.images import array_digest
 from macaqueprep.templates.model import Template
 
 Value = TypeVar("Value")
@@ -60,8 +61,7 @@ class Keys:
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, np.ndarray):
-            digest = hashlib.sha256(np.ascontiguousarray(value).tobytes()).hexdigest()
-            return [value.dtype.str, value.shape, digest]
+            return [value.dtype.str, value.shape, array_digest(value)]
         if isinstance(value, np.dtype):
             return value.str
         if isinstance(value, pd.DataFrame):

@@ -25,7 +25,7 @@ from macaqueprep.records import names
 from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.resume.digests import place_digest
 from macaqueprep.settings.flags import Settings
-from macaqueprep.spatial.images import Volume, mask_centre_mm
+from macaqueprep.spatial.images import Volume, array_digest, mask_centre_mm
 from macaqueprep.spatial.nifti import read_frames, read_header
 
 # Of the finest detail. docs/validation.md has what one scan and two scans of one animal give.
@@ -200,7 +200,7 @@ def _fingerprint(path: Path) -> str | None:
     except InputError:
         return None
     rises = values[1:] > values[:-1]
-    return hashlib.sha256(np.packbits(rises).tobytes()).hexdigest()[:24] if rises.any() else None
+    return array_digest(np.packbits(rises))[:24] if rises.any() else None
 
 
 def _first_frame(path: Path) -> Volume:

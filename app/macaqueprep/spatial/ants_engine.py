@@ -5,10 +5,10 @@ Images go in with their voxel size alone, so results are in the lattice frame th
 """
 
 import os
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -48,19 +48,13 @@ def direct_thickness(grey: Volume, white: Volume, options: RegistrationOptions) 
 
 def register_affine(pair: ImagePair) -> np.ndarray:
     """The 4x4 matrix from fixed to moving points."""
-    with (
-        _ants(pair.options, "register the images") as ants,
-        tempfile.TemporaryDirectory() as folder,
-    ):
-        result = _register(
-            ants,
-            pair,
-            folder,
-            type_of_transform="Affine",
-            aff_iterations=(200, 100, 30),
-            aff_shrink_factors=(4, 2, 1),
-            aff_smoothing_sigmas=(2, 1, 0),
-        )
+    with _registered(
+        pair,
+        type_of_transform="Affine",
+        aff_iterations=(200, 100, 30),
+        aff_shrink_factors=(4, 2, 1),
+        aff_smoothing_sigmas=(2, 1, 0),
+    ) as (ants, result):
         transform = ants.read_transform(result["fwdtransforms"][0])
     parameters, centre_mm = np.array(transform.parameters), np.array(transform.fixed_parameters)
     return affine_about(parameters[:9].reshape(3, 3), centre_mm, centre_mm + parameters[9:])
@@ -68,19 +62,13 @@ def register_affine(pair: ImagePair) -> np.ndarray:
 
 def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     """The SyN displacement from fixed to moving points and its inverse, each (3, i, j, k)."""
-    with (
-        _ants(pair.options, "register the images") as ants,
-        tempfile.TemporaryDirectory() as folder,
-    ):
-        result = _register(
-            ants,
-            pair,
-            folder,
-            type_of_transform="SyNOnly",
-            syn_metric="CC",
-            syn_sampling=_CC_RADIUS_VOXELS,
-            reg_iterations=_SYN_ITERATIONS,
-        )
+    with _registered(
+        pair,
+        type_of_transform="SyNOnly",
+        syn_metric="CC",
+        syn_sampling=_CC_RADIUS_VOXELS,
+        reg_iterations=_SYN_ITERATIONS,
+    ) as (ants, result):
         forward, inverse = (
             np.moveaxis(ants.image_read(path).numpy(), -1, 0)
             for key in ("fwdtransforms", "invtransforms")
@@ -90,16 +78,20 @@ def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     return forward, inverse
 
 
-def _register(ants: Any, pair: ImagePair, folder: str, **arguments: Any) -> Any:
-    return ants.registration(
-        _image(ants, pair.fixed, pair.grid),
-        _image(ants, pair.moving, pair.grid),
-        mask=_image(ants, pair.mask, pair.grid),
-        mask_all_stages=True,
-        initial_transform="identity",
-        outprefix=str(Path(folder) / "ants"),
-        **arguments,
-    )
+@contextmanager
+def _registered(pair: ImagePair, **arguments: Any) -> Iterator[tuple[Any, Any]]:
+    """ANTs and its result, whose files last as long as the block."""
+    with _ants(pair.options, "register the images") as ants, TemporaryDirectory() as folder:
+        result = ants.registration(
+            _image(ants, pair.fixed, pair.grid),
+            _image(ants, pair.moving, pair.grid),
+            mask=_image(ants, pair.mask, pair.grid),
+            mask_all_stages=True,
+            initial_transform="identity",
+            outprefix=str(Path(folder) / "ants"),
+            **arguments,
+        )
+        yield ants, result
 
 
 def _image(ants: Any, data: np.ndarray, grid: Grid) -> Any:

@@ -16,16 +16,15 @@ from macaqueprep.errors import ProcessingError
 from macaqueprep.spatial.native_code import freed_memory_held, native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair
 
+Metric = Literal["correlation", "information"]
+
 _WARP_OPTIONS = "-m NCC 2x2x2 -n 80x40x10 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
 _METRICS = {"correlation": "NCC 2x2x2", "information": "NMI"}
 _LATTICE_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # greedy writes matrices in RAS, fields in LPS
 
 
 def register_linear(
-    pair: ImagePair,
-    degrees_of_freedom: Literal[6, 12],
-    metric: Literal["correlation", "information"],
-    iterations: str,
+    pair: ImagePair, degrees_of_freedom: Literal[6, 12], metric: Metric, iterations: str
 ) -> np.ndarray:
     """The 4x4 matrix from fixed to moving points."""
     flags = f"-a -dof {degrees_of_freedom} -m {_METRICS[metric]} -n {iterations} -ia-identity"

@@ -1,5 +1,6 @@
 """Voxel grids, and the arrays that live on them."""
 
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -150,3 +151,11 @@ def smooth(volume: Volume, sigma_mm: float | np.ndarray) -> Volume:
     from macaqueprep.spatial.gaussian import gaussian_filter  # the calling process loads no numba
 
     return volume.with_data(gaussian_filter(volume.data, sigma_mm / volume.grid.voxel_size_mm))
+
+
+def array_digest(*arrays: np.ndarray) -> str:
+    """SHA-256 of their bytes, one after another and each in C order."""
+    digest = hashlib.sha256()
+    for data in arrays:
+        digest.update(np.ascontiguousarray(data).data)
+    return digest.hexdigest()

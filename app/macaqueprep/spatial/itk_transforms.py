@@ -2,7 +2,8 @@
 
 import io
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -96,27 +97,19 @@ def write_moving_to_fixed(path: Path, warp: Warp) -> None:
 
 def is_fixed_to_moving(path: Path) -> bool:
     """Which of the two functions above wrote it."""
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            return bool(file["TransformGroup/2/TransformType"][0].startswith(b"Displacement"))
-    except (OSError, KeyError) as error:
-        raise InputError(f"{path.name} cannot be read. Run the participant level again.") from error
+    with _composite(path) as steps:
+        return bool(steps["2/TransformType"][0].startswith(b"Displacement"))
 
 
 def read_warp(fixed_to_moving: Path, moving_to_fixed: Path) -> Warp:
     """From the two files that the functions above wrote."""
 
     def steps(path: Path) -> list[tuple[np.ndarray, np.ndarray]]:
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                entries = (file[f"TransformGroup/{number}"] for number in (2, 1))
-                return [
-                    (e["TransformFixedParameters"][:], e["TransformParameters"][:]) for e in entries
-                ]
-        except (OSError, KeyError) as error:
-            raise InputError(
-                f"{path.name} cannot be read. Run the participant level again."
-            ) from error
+        with _composite(path) as group:
+            entries = (group["2"], group["1"])
+            return [
+                (e["TransformFixedParameters"][:], e["TransformParameters"][:]) for e in entries
+            ]
 
     ((geometry, forward), (_, linear)), (_, (_, inverse)) = map(
         steps, (fixed_to_moving, moving_to_fixed)
@@ -126,6 +119,15 @@ def read_warp(fixed_to_moving: Path, moving_to_fixed: Path) -> Warp:
     forward_mm, inverse_mm = (_vectors_mm(values, shape) for values in (forward, inverse))
     affine = _RAS_TO_LPS @ from_matvec(linear[:9].reshape(3, 3), linear[9:]) @ _RAS_TO_LPS
     return Warp(affine, Grid(shape, _RAS_TO_LPS @ in_lps), forward_mm, inverse_mm)
+
+
+@contextmanager
+def _composite(path: Path) -> Iterator[h5py.Group]:
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file["TransformGroup"]
+    except (OSError, KeyError) as error:
+        raise InputError(f"{path.name} cannot be read. Run the participant level again.") from error
 
 
 def _vectors_mm(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -21,30 +21,18 @@ _IGNORED_RIM_MM = 1.0  # the reach of the local correlation
 _MARGIN_MM = 5.0  # room for the field to fall to zero
 
 
-def register_across_contrasts(
+def register_linear(
     fixed: Volume,
     fixed_mask: Volume,
     moving: Volume,
     start: np.ndarray,
     options: RegistrationOptions,
-    rigid: bool,
+    metric: greedy_engine.Metric,
+    rigid: bool = True,
 ) -> np.ndarray:
-    """Fixed to moving points, by mutual information."""
+    """Fixed to moving points: by correlation in one contrast, or across two by information."""
     pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, options)
-    step = greedy_engine.register_linear(pair, 6 if rigid else 12, "information", "60x40")
-    return start @ _matrix_to_world(step, pair.grid)
-
-
-def register_rigid(
-    fixed: Volume,
-    fixed_mask: Volume,
-    moving: Volume,
-    start: np.ndarray,
-    options: RegistrationOptions,
-) -> np.ndarray:
-    """Fixed to moving points, for one head in one contrast."""
-    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, options)
-    step = greedy_engine.register_linear(pair, 6, "correlation", "60x40")
+    step = greedy_engine.register_linear(pair, 6 if rigid else 12, metric, "60x40")
     return start @ _matrix_to_world(step, pair.grid)
 
 

@@ -92,9 +92,7 @@ def region_table(
         indices = [region.index for region in atlas[side].regions]
         counts = areas_mm2.groupby(labels).count().reindex(indices, fill_value=0)
         parts.append(means.join(sums).reindex(indices).assign(n_vertices=counts))
-    table = table.join(pd.concat(parts, ignore_index=True))
-    # The columns of 0.1.0 keep their places.
-    return table.assign(sulcal_depth_mm=table.pop("sulcal_depth_mm"))
+    return table.join(pd.concat(parts, ignore_index=True))
 
 
 def _volumes_mm3(pair: Hemisphere) -> np.ndarray:

@@ -1,13 +1,12 @@
 """What a template is: a head, its masks and its atlases, all on one grid."""
 
-import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 
-from macaqueprep.spatial.images import Grid, Volume
+from macaqueprep.spatial.images import Grid, Volume, array_digest
 
 CEREBELLUM, VENTRICLES = PARTS = ("cerebellum", "ventricles")
 
@@ -100,10 +99,3 @@ class Template:
         return array_digest(
             self.head.affine.astype(np.float32), self.head.data, self.brain_mask.data
         )
-
-
-def array_digest(*arrays: np.ndarray) -> str:
-    digest = hashlib.sha256()
-    for data in arrays:
-        digest.update(np.ascontiguousarray(data).data)
-    return digest.hexdigest()

@@ -9,30 +9,28 @@ from functools import cache
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import linalg, optimize
-from scipy.spatial.transform import Rotation
+from scipy import linalg
 
-from macaqueprep.func.anatomy_match import (
-    anatomy_details,
-    block_numbers,
-    evened_detail,
-    lead_z,
-    unit_vector,
-)
+from macaqueprep.func.anatomy_match import anatomy_details, evened_detail
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.distortion.shifts import StaticShift
-from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias, points_inside, resample
-from macaqueprep.spatial.transforms import affine_about, apply_affine, rigid_part
+from macaqueprep.spatial.similarity import (
+    best_step_mm,
+    block_numbers,
+    lead_z,
+    movement,
+    unit_vector,
+)
+from macaqueprep.spatial.transforms import apply_affine, rigid_part
 
 # The shift on the run's grid, given the matrix from the upright anatomy to the undistorted run.
 ShiftAt = Callable[[np.ndarray], StaticShift]
 
 _RIM_MM = 2.0
 _MOST_POINTS, _FITTED_EVERY = 30_000, 5
-_REACH_MM = 6.0
 _BLUR_VOXELS = 0.5  # or any shift would gain from the noise that its interpolation removes
 
 STATED, NONE = 1.0, 0.0
@@ -109,18 +107,12 @@ class ShiftMatcher:
         centre_mm = apply_affine(start, self._points_mm.mean(axis=0))
 
         def shares(step_mm: np.ndarray, points_mm: np.ndarray, basis: np.ndarray) -> np.ndarray:
-            to_voxel = corrected.grid.world_to_voxel @ _movement(step_mm, centre_mm) @ start
+            to_voxel = corrected.grid.world_to_voxel @ movement(step_mm, centre_mm) @ start
             seen = unit_vector(kernels.sample_linear(detail, points_mm, to_voxel))
             return seen * unit_vector(basis @ (seen @ basis))
 
         few = self._points_and_basis(_FITTED_EVERY)
-        step_mm = optimize.minimize(
-            lambda step_mm: -100 * shares(step_mm, *few).sum(),
-            np.zeros(self._n_parameters),
-            method="L-BFGS-B",
-            bounds=[(-_REACH_MM, _REACH_MM)] * self._n_parameters,
-            options={"eps": 0.02, "maxiter": 20, "ftol": 1e-4},
-        ).x
+        step_mm = best_step_mm(lambda step_mm: shares(step_mm, *few), np.zeros(self._n_parameters))
         return ShiftMatch(shares(step_mm, *self._points_and_basis(1)), self._blocks)
 
     def _points_and_basis(self, every: int) -> tuple[np.ndarray, np.ndarray]:
@@ -137,16 +129,6 @@ def _scan_detail(
     detail = np.ascontiguousarray(evened_detail(scan, brain), np.float32)
     values = kernels.sample_linear(detail, points_mm, scan.grid.world_to_voxel @ upright_to_scan)
     return values * points_inside(scan.grid, points_mm, upright_to_scan)
-
-
-def _movement(step_mm: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
-    """From three translations, three rotations and, if given, six scales and shears."""
-    linear = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
-    if len(step_mm) > 6:
-        strain = np.eye(3)
-        strain[np.triu_indices(3)] += step_mm[6:] / HEAD_RADIUS_MM
-        linear = linear @ strain
-    return affine_about(linear, centre_mm, centre_mm + step_mm[:3])
 
 
 @dataclass(frozen=True)

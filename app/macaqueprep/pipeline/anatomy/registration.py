@@ -1,6 +1,5 @@
 """The steps from an animal's anatomical scans to its registered anatomy."""
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -32,6 +31,7 @@ from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.images import array_digest
 from macaqueprep.spatial.nifti import Header, read_volume
 from macaqueprep.spatial.pose import describe_orientation
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
@@ -135,7 +135,7 @@ def register_anatomy(
         details.has_own_mask = first.manual.brain_mask is not None
         details.orientation = describe_orientation(anatomy.upright_to_native)
         details.upright_to_native = anatomy.upright_to_native.round(9).tolist()
-        details.fingerprint = hashlib.sha256(anatomy.warp.forward_mm.data).hexdigest()[:16]
+        details.fingerprint = array_digest(anatomy.warp.forward_mm)[:16]
         outputs = AnatomyWriter(out.writer, template.space, details)
         call_in_threads(
             out.n_threads,

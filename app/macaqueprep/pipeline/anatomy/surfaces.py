@@ -1,7 +1,5 @@
 """The steps that fit an anatomy's cortical surfaces, and measure on them."""
 
-import hashlib
-
 import numpy as np
 import pandas as pd
 
@@ -17,6 +15,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails, SurfaceFit
 from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.resume.steps import Output
+from macaqueprep.spatial.images import array_digest
 from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.common_mesh import CommonMesh
@@ -68,7 +67,6 @@ def reconstruct_surfaces(
         out.findings.append(Finding("warn", "surfaces", f"No surfaces. {error}"))
         return None
     outputs = stored.writer(out.writer).surfaces
-    digest = hashlib.sha256()
     with out.progress.step("check and write the surfaces"):
         metrics = measure_fit(result, common, t1w)
         for side, pair in result.fitted.items():
@@ -78,11 +76,12 @@ def reconstruct_surfaces(
             outputs.doubts(side, result.doubts[side])
             outputs.mesh(side, "sphere", common.spheres[side], _SPHERE)
             outputs.mesh(side, "desc-unregistered_sphere", result.slid[side], _UNREGISTERED)
-            digest.update(pair.white.vertices_mm.tobytes() + pair.pial.vertices_mm.tobytes())
+    meshes = [mesh for pair in result.fitted.values() for mesh in (pair.white, pair.pial)]
+    digest = array_digest(*(mesh.vertices_mm for mesh in meshes))
     out.metrics |= metrics
     out.findings += [*judge_voxel_size(t1w.grid, "surfaces"), *judge_fit(metrics)]
     out.details.has_surface_doubts = verdict_of(out.findings) != "pass"
-    out.details.surfaces = SurfaceFit(digest.hexdigest()[:16], mesh_digest, t2w is not None)
+    out.details.surfaces = SurfaceFit(digest[:16], mesh_digest, t2w is not None)
     out.methods.append(
         "The template's white and pial meshes were warped to the animal and fitted to the "
         "T1-weighted image with a partial-volume model. They were then registered to the "
