@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from isal import igzip
 
+from macaqueprep.records import names
+
 Row = Mapping[str, Any]  # of a table, whose columns are known only from its file
 
 
@@ -51,7 +53,7 @@ class Files:
     def table(self, name: str) -> pd.DataFrame:
         texts = dict.fromkeys(("region", "name", "full_name"), str)  # a region may be named 32
         path = self.root / self.paths[f"{name}.tsv"]
-        return pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False, dtype=texts)
+        return pd.read_csv(path, **names.TSV_FORMAT, dtype=texts)
 
     def rows(self, name: str) -> list[Row]:
         """With None for what is missing."""

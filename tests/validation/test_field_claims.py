@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from macaqueprep.func.coregistration import coregister, find_epi_pose
-from macaqueprep.func.distortion.static import undistort_by_anatomy
+from macaqueprep.func.distortion.static import DistortedRun, undistort_by_anatomy
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
@@ -118,7 +118,9 @@ def test_a_distorted_magnitude_image_does_not_cost_the_map(simulated):
 def test_a_warp_to_the_anatomy_is_used_only_where_it_helps(simulated, peak_mm, turn, helps):
     planted, _ = with_field(simulated[0], peak_mm, np.random.default_rng(3))
     placed, axis = planted.placed, (planted.axis + turn) % 3
-    warp = undistort_by_anatomy(axis, placed.flat_reference, placed, planted.target, OPTIONS)
+    warp = undistort_by_anatomy(
+        axis, DistortedRun(placed.flat_reference, placed, planted.target, OPTIONS)
+    )
     assert warp.better_axis == (planted.axis if turn else None)
     if not turn:
         assert warp.helps_clearly == helps

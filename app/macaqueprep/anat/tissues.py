@@ -17,7 +17,10 @@ _MERGED = {
     "CSF": (Tissue.CSF, Tissue.VESSEL),
 }
 
-_REACHES_MM = {CEREBELLUM: 0.7, VENTRICLES: 1.5}  # ventricles differ more than a warp can follow
+_PART_REACHES_MM = {
+    CEREBELLUM: 0.7,
+    VENTRICLES: 1.5,
+}  # ventricles differ more than a warp can follow
 _MADE_OF = {
     CEREBELLUM: (Tissue.CORTEX, Tissue.SUBCORTEX, Tissue.WHITE),
     VENTRICLES: (Tissue.CSF,),
@@ -124,14 +127,19 @@ def tissues_of_template(template: Template) -> Tissues:
 
 
 def part_shares(tissues: Tissues, template: Template, warp: Warp) -> dict[str, Volume]:
-    """For each part that the template has, its share of each voxel of the scan."""
+    """For each part that the template has, its share of each voxel of the scan.
+
+    That is the animal's own tissue, where the template has the part.
+    """
     resampler = Resampler(template.grid, tissues.box_grid, warp.moving_to_fixed)
     classes = template_classes(template)
     shares = {}
     for name, mask in template.parts.items():
         rivals = np.isin(classes, _MADE_OF[name]) & ~mask
         own, other = (resampler.linear(data) for data in (mask, rivals))
-        near_own, near_other = (smooth(share, _REACHES_MM[name]).data for share in (own, other))
+        near_own, near_other = (
+            smooth(share, _PART_REACHES_MM[name]).data for share in (own, other)
+        )
         is_nearer = (near_own > near_other) | (own.data > 0.5)
         share = tissues.in_box(*_MADE_OF[name]).data * (is_nearer & (other.data < 0.5))
         pieces, _ = ndimage.label(share > 0.1)

@@ -108,6 +108,7 @@ def _show_group_plan(settings: Settings) -> int:
 
 
 def ensure_scratch(output_dir: Path) -> None:
+    """Somewhere for the libraries' temporary files and caches, in a read-only container too."""
     try:
         tempfile.gettempdir()
     except FileNotFoundError:

@@ -83,7 +83,10 @@ def wanted_labels(present: Iterable[str], call: Settings, site: Settings) -> lis
 
 
 def read_scan_filter(path: Path | None) -> Callable[[Scan], bool]:
-    """Whether a scan is wanted. A value is a label, a list, null for absent, or "*" for present."""
+    """Whether a scan is wanted by `--bids-filter-file`, which has fMRIPrep's format.
+
+    A value is a label, a list, null for absent, or "*" for present.
+    """
     try:
         filters = read_sidecar(path) if path else {}
     except InputError as error:

@@ -18,7 +18,9 @@ from macaqueprep.templates.model import Edit
 _OF_A_SCAN = ("sub", "ses", "acq", "ce", "rec", "run")
 
 _MOST_PAINTED_ML = 20.0  # a fifth of a brain
-_VALUES = "Paint 1 for white matter, 2 for grey matter and 3 for neither, and leave the rest 0."
+_HOW_TO_PAINT = (
+    "Paint 1 for white matter, 2 for grey matter and 3 for neither, and leave the rest 0."
+)
 
 
 def read_manual_inputs(
@@ -79,11 +81,11 @@ def read_edits(path: Path, scan: Grid, voxel_scale: float) -> Volume:
     painted = read_volume(header)
     values = np.rint(painted.data)
     if np.abs(painted.data - values).max() > 0.01 or not np.isin(values, [0, *Edit]).all():
-        raise InputError(f"{path.name} holds other values than 0 to 3. {_VALUES}")
+        raise InputError(f"{path.name} holds other values than 0 to 3. {_HOW_TO_PAINT}")
     if np.count_nonzero(values) * scan.voxel_volume_mm3 > 1000 * _MOST_PAINTED_ML:
         raise InputError(
             f"{path.name} covers over {_MOST_PAINTED_ML:g} ml, and so looks like a whole "
-            f"segmentation. Start from an empty image. {_VALUES}"
+            f"segmentation. Start from an empty image. {_HOW_TO_PAINT}"
         )
     return resample(painted.with_data(values.astype(np.uint8)), scan, method="labels")
 

@@ -33,8 +33,8 @@ from macaqueprep.settings.flags import Settings
 
 _DISCARDED_KEYS = ("NumberOfVolumesDiscardedByUser", "NumberOfVolumesDiscardedByScanner")
 
-_SHORTEST_S, _LONGEST_S = 2.0, 120.0
-_FORM = "Give two columns of plain numbers: the seconds since an impulse, and the response."
+_SHORTEST_HRF_S, _LONGEST_HRF_S = 2.0, 120.0
+_HRF_FORM = "Give two columns of plain numbers: the seconds since an impulse, and the response."
 
 
 @dataclass(frozen=True)
@@ -306,7 +306,7 @@ def _check_names(contrasts: Sequence[Contrast], labels: dict[str, str]) -> None:
 
 
 def read_shape(path: Path) -> tuple[Shape, bool]:
-    """With its largest swing upwards, and whether it had to be turned over for that."""
+    """The lab's own response, with its largest swing upwards; and whether it was turned over."""
     try:
         lines = [line.strip() for line in read_text(path).splitlines()]
     except InputError as error:
@@ -315,17 +315,21 @@ def read_shape(path: Path) -> tuple[Shape, bool]:
     has_header = bool(rows) and all(cell is None for cell in rows[0])
     rows = rows[has_header:]
     if len(rows) < 3 or any(len(row) != 2 or None in row for row in rows):
-        raise UsageError(f"--hrf {path.name} is no table of at least three rows. {_FORM}")
+        raise UsageError(f"--hrf {path.name} is no table of at least three rows. {_HRF_FORM}")
     lags_s, values = np.array(rows, float).T
-    if lags_s[0] < 0 or np.any(np.diff(lags_s) <= 0) or not _SHORTEST_S <= lags_s[-1] <= _LONGEST_S:
+    if (
+        lags_s[0] < 0
+        or np.any(np.diff(lags_s) <= 0)
+        or not _SHORTEST_HRF_S <= lags_s[-1] <= _LONGEST_HRF_S
+    ):
         raise UsageError(
             f"The times in --hrf {path.name} must rise from 0 or later, and end between "
-            f"{_SHORTEST_S:g} and {_LONGEST_S:g} s. {_FORM}"
+            f"{_SHORTEST_HRF_S:g} and {_LONGEST_HRF_S:g} s. {_HRF_FORM}"
         )
     peak = values[np.abs(values).argmax()]
     areas = np.cumsum(np.diff(lags_s) * (values[1:] + values[:-1]))
     if not np.abs(areas).max() > 0:
-        raise UsageError(f"--hrf {path.name} holds no response. {_FORM}")
+        raise UsageError(f"--hrf {path.name} holds no response. {_HRF_FORM}")
     # By area, since MION's kernel starts with a brief swing the other way.
     sign = np.sign(areas[np.abs(areas).argmax()])
     scaled = sign * values / abs(peak)

@@ -218,8 +218,9 @@ def _value(cell: str | None) -> float | str | None:
 
 
 def _judge_run_numbers(folder: Folder) -> Iterator[Doubt]:
-    """The sign is an events file without a run, together with a run without an events file.
+    """Events that are numbered otherwise than their runs, and so reach the wrong ones.
 
+    The sign is an events file without a run, together with a run without an events file.
     It is left by counting from 0, and by a converter that numbers single-band references too.
     """
     events: dict[Path, list[Companion]] = defaultdict(list)  # by folder

@@ -16,7 +16,7 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.templates.model import TISSUE_REGIONS, Template
 
-_TOLERANCE = 0.01  # of the range; rounding to 8 bits moves a value by up to 0.004
+_RESCALING_TOLERANCE = 0.01  # of the range; rounding to 8 bits moves a value by up to 0.004
 _LEAST_UNCLIPPED = 0.9  # of the brain
 
 
@@ -120,7 +120,7 @@ def _is_rescaled(head: Volume, other: Volume, brain: np.ndarray) -> bool:
     low = max(scaled.min(), other.data.min())
     high = min(scaled.max(), other.data.max())
     difference = scaled.clip(low, high) - other.data.clip(low, high)
-    return bool(np.abs(difference).max() <= _TOLERANCE * (high - low))
+    return bool(np.abs(difference).max() <= _RESCALING_TOLERANCE * (high - low))
 
 
 def _is_between_extremes(data: np.ndarray) -> np.ndarray:

@@ -27,7 +27,10 @@ _SUMA_STATES = (*_ANATOMICAL, "inflated", "sphere", "flat")
 
 
 class FreeSurferWriter:
-    """Every volume must be on `grid`. Meshes are given in the scan's coordinates."""
+    """Writes `mri/`, `surf/` and `label/`.
+
+    Every volume must be on `grid`. Meshes are given in the scan's coordinates.
+    """
 
     def __init__(self, writer: Writer, grid: Grid) -> None:
         self._writer = writer

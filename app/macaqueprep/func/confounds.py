@@ -27,7 +27,7 @@ _LEAST_STRETCH_PERCENT = 0.05  # RMS; the noise of a large region's mean is abou
 _FRAMES_PER_MODE = 6  # each mode costs a degree of freedom
 _MOST_MODES = 30
 
-_N_VOXELS = {"GM": 160, "WM": 60, "CSF": 30}
+_CARPET_VOXELS = {"GM": 160, "WM": 60, "CSF": 30}
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +210,9 @@ def _descriptions(limits: CensorLimits) -> dict[str, dict[str, object]]:
 def _distortion_modes(stretch: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """(frame, mode): principal components of (frame, point) stretch, as its RMS in percent.
 
-    They are found in the `usable` frames, or they would describe little but the censored ones.
+    A warp piles tissue up or spreads it out, and so changes the signal of whole regions at once.
+    Its fit is never exact, and the error follows the warp, so these serve as confounds. They are
+    found in the `usable` frames, or they would describe little but the censored ones.
     """
     centred = 100 * (stretch - stretch[usable].mean(axis=0)) / np.sqrt(stretch.shape[1])
     count = int(np.clip(usable.sum() // _FRAMES_PER_MODE, 1, _MOST_MODES))
@@ -220,9 +222,9 @@ def _distortion_modes(stretch: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 def carpet_sample(signals: np.ndarray, tissue_shares: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """Evenly spread columns of (frame, voxel) `signals`, named like `GM_000`."""
-    likeliest = np.argmax([tissue_shares[name] for name in _N_VOXELS], axis=0)
+    likeliest = np.argmax([tissue_shares[name] for name in _CARPET_VOXELS], axis=0)
     columns: dict[str, np.ndarray] = {}
-    for label, (name, count) in enumerate(_N_VOXELS.items()):
+    for label, (name, count) in enumerate(_CARPET_VOXELS.items()):
         voxels = np.flatnonzero(likeliest == label)
         chosen = voxels[np.linspace(0, len(voxels) - 1, min(count, len(voxels))).astype(int)]
         courses = take_columns(signals, chosen).T

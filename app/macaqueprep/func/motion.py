@@ -234,7 +234,7 @@ def binned_grid(grid: Grid, bins: np.ndarray) -> Grid:
 
 
 def smoothed(frame: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """Used as spline coefficients with no prefilter, these give a smooth, evenly blurred image."""
+    """The binned frame as spline coefficients. With no prefilter, they blur it evenly."""
     return kernels.pad_for_spline(_bin(frame, bins) if bins.max() > 1 else frame)
 
 

@@ -13,6 +13,8 @@ from pathlib import Path
 
 STEREOTAXIC = "Stereotaxic"
 FREESURFER = "freesurfer"  # a folder in anat/
+# For pandas' `read_csv`. Only `n/a` is missing, since a region may be named NA.
+TSV_FORMAT = {"sep": "\t", "na_values": ["n/a"], "keep_default_na": False}
 
 # Of an anatomy. The template's copy has some of them too.
 BRAIN_MASK = "desc-brain_mask"

@@ -87,6 +87,8 @@ def _file_digest(path: Path) -> str:
 
 
 class Stamps:
+    """Tells whether output files are still as they were written."""
+
     def __init__(self, root: Path) -> None:
         self._root = root
         self._known: dict[str, Stamp] = {}

@@ -57,7 +57,10 @@ def _envelope(points: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Cerebrum:
-    """Sulci follow the zero lines of a random wave pattern on the sphere."""
+    """Two nested surfaces, each a radius for every direction.
+
+    Sulci follow the zero lines of a random wave pattern on the sphere.
+    """
 
     seed: int
 

@@ -90,7 +90,7 @@ def better_blur(blur_voxels: float, change_if_wider: np.ndarray, excess: np.ndar
 
 
 class LevelPool:
-    """Takes a level from where the tissue is pure, and where it nowhere is, from further around."""
+    """Each tissue's brightness around each vertex: where it is pure, or else further around."""
 
     def __init__(
         self, vertices_mm: np.ndarray, neighbours: Neighbours, is_used: np.ndarray

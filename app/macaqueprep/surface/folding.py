@@ -16,7 +16,7 @@ from macaqueprep.surface.geometry import Neighbours, dot, normals, unit
 from macaqueprep.surface.morphometry import curvatures, sulcal_depth_mm
 from macaqueprep.templates.model import Hemisphere, Mesh
 
-_RADIUS_MM = 100.0  # as Workbench and FreeSurfer expect
+_SPHERE_RADIUS_MM = 100.0  # as Workbench and FreeSurfer expect
 _N_ROUNDING_STEPS, _STEP_PER_VERTEX = 20, 0.05
 
 _LEVELS = ((12, 15), (3, 15))  # coarse to fine: rings of smoothing, and iterations
@@ -40,7 +40,7 @@ def to_sphere(mesh: Mesh) -> Mesh:
     if _flipped_triangles(places, mesh.triangles).any():
         raise ProcessingError("The template's mesh cannot be laid on a sphere without folds.")
     upright = nearest_orthogonal(places.T @ centred_mm)
-    return Mesh(_RADIUS_MM * places @ upright, mesh.triangles)
+    return Mesh(_SPHERE_RADIUS_MM * places @ upright, mesh.triangles)
 
 
 def _flipped_triangles(places: np.ndarray, triangles: np.ndarray) -> np.ndarray:
@@ -130,9 +130,11 @@ def register_folds(
             stiffness += (errors**2).sum(axis=1) / (2 * _LONGEST_STEP_EDGES) ** 2
             step_mm = (slopes * errors).sum(axis=2) * (edge_mm * is_measured / stiffness)
             moves_mm = places_mm - home_mm + neighbours.mean(step_mm.T, _STEP_RINGS)
-            places_mm = _RADIUS_MM * unit(home_mm + neighbours.mean(moves_mm, _FIELD_RINGS))
+            places_mm = _SPHERE_RADIUS_MM * unit(home_mm + neighbours.mean(moves_mm, _FIELD_RINGS))
     while _flipped_triangles(places_mm, sphere.triangles).any():
-        places_mm = _RADIUS_MM * unit(home_mm + 0.9 * neighbours.mean(places_mm - home_mm, 2))
+        places_mm = _SPHERE_RADIUS_MM * unit(
+            home_mm + 0.9 * neighbours.mean(places_mm - home_mm, 2)
+        )
     return Mesh(places_mm, sphere.triangles)
 
 

@@ -130,7 +130,10 @@ def _surface_ratio(pial: Mesh) -> np.ndarray:
 
 
 def sulcal_depth_mm(middle: Mesh) -> np.ndarray:
-    """In a straight line. It is about 0 on the crown of a gyrus."""
+    """How far the surface lies under the envelope that a rolling ball leaves on it.
+
+    It is measured in a straight line, and is about 0 on the crown of a gyrus.
+    """
     grid = upright_grid(middle.vertices_mm, _ROLLING_BALL_MM + 2 * _DEPTH_VOXEL_MM, _DEPTH_VOXEL_MM)
     is_outside = inside_share(middle, grid) < 0.5
     is_swept = ndimage.distance_transform_edt(is_outside, _DEPTH_VOXEL_MM) <= _ROLLING_BALL_MM

@@ -95,6 +95,7 @@ class Ribbon:
 def draw_ribbon(
     hemispheres: Mapping[str, Hemisphere], is_measured: Mapping[str, np.ndarray], grid: Grid
 ) -> Ribbon:
+    """The cortex between the fitted surfaces, in the voxels of a scan."""
     both = both_sides(hemispheres)
     white, pial = both.white, both.pial
     in_white, in_pial = (np.clip(inside_share(mesh, grid), 0, 1) for mesh in (white, pial))

@@ -201,12 +201,12 @@ class _Overlap:
 
     def log_likelihoods(self, scores: np.ndarray, n_alone: int) -> tuple[np.ndarray, np.ndarray]:
         """Of each prior variance: from all motion, and from each direction like the task alone."""
-        together = _log_likelihoods(scores, np.sum(self.motion**2, axis=1))
+        together = _prior_log_likelihoods(scores, np.sum(self.motion**2, axis=1))
         like_the_task = np.linalg.svd(self.shared, full_matrices=False)[2][:n_alone]
         readers = like_the_task @ np.linalg.pinv(self.motion)
         errors = np.linalg.norm(readers, axis=1, keepdims=True) + 1e-12
         alone = [
-            _log_likelihoods(reader[None] @ scores / error, error**-2)
+            _prior_log_likelihoods(reader[None] @ scores / error, error**-2)
             for reader, error in zip(readers, errors, strict=True)
         ]
         return together, np.reshape(alone, (len(readers), *together.shape))
@@ -245,7 +245,7 @@ def condition_precision(matrix: np.ndarray, n_conditions: int) -> np.ndarray:
     return own.T @ own
 
 
-def _log_likelihoods(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+def _prior_log_likelihoods(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     """(prior variance, signal), from (direction, signal) t values of independent directions.
 
     `information` is each direction's sum of squares, after whitening and the other regressors.

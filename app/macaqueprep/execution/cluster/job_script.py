@@ -23,9 +23,10 @@ _NO_DASHBOARD = "127.0.0.1:0"  # Dask opens a port for it even when it is off
 _WALLTIMES = {"lsf": "12:00"}
 _OUR_OPTIONS = {"cores", "memory", "processes", "python", "n_workers", "log_directory", "name"}
 
+# Each site of Grid Engine chooses the resource that stands for memory.
 # Those that count memory in use come before those that also limit the address space.
 _SGE_RESOURCES = ("m_mem_free", "mem_free", "h_rss", "virtual_free", "h_vmem", "h_data")
-_BUILT_IN = "mem_free"  # every Grid Engine has it
+_SGE_BUILT_IN = "mem_free"  # every Grid Engine has it
 _NOT_OF_THE_JOB = re.compile(r"disk|tmp|scratch|fsize|swap|gpu|cuda|stack|core")
 _QCONF_TIMEOUT_S = 30
 
@@ -58,7 +59,9 @@ def job_cluster(settings: Settings, layout: Layout, jobs: Sequence[Job], folder:
     try:
         # SGE has no standard way to ask for cores, so that is left to [jobqueue].
         if kind == "sge" and not (own.get("resource_spec") or _site_default(kind, "resource_spec")):
-            own["resource_spec"] = _memory_request(layout.memory_mb, own["job_extra_directives"])
+            own["resource_spec"] = _sge_memory_request(
+                layout.memory_mb, own["job_extra_directives"]
+            )
         own["worker_extra_args"] = [
             "--no-dashboard",
             "--dashboard-address",
@@ -133,17 +136,17 @@ def _python_command(settings: Settings, jobs: Sequence[Job], folder: Path) -> li
     return [program, "exec", "--cleanenv", *binds, str(settings.worker_image), "python3", "-I"]
 
 
-def _memory_request(memory_mb: float, directives: Sequence[str]) -> str | None:
+def _sge_memory_request(memory_mb: float, directives: Sequence[str]) -> str | None:
     """Such as `mem_free=4096M`. None if the user's own `directives` ask for memory already."""
     given = " ".join(directives)
-    resources = _memory_resources()
+    resources = _sge_memory_resources()
     if set(re.findall(r"(\w+)=", given)) & {*_SGE_RESOURCES, *resources}:
         return None
     # Only a consumable resource is set aside for the job.
     consumable = [name for name, kind in resources.items() if kind != "NO"]
     choices = [name for name in _SGE_RESOURCES if name in consumable] + consumable
-    if _BUILT_IN in resources or not resources:
-        choices.append(_BUILT_IN)
+    if _SGE_BUILT_IN in resources or not resources:
+        choices.append(_SGE_BUILT_IN)
     if not choices:
         return None
     name = choices[0]
@@ -153,7 +156,7 @@ def _memory_request(memory_mb: float, directives: Sequence[str]) -> str | None:
     return f"{name}={memory_mb:.0f}M"
 
 
-def _memory_resources() -> dict[str, str]:
+def _sge_memory_resources() -> dict[str, str]:
     """Those that a job may ask for, each with its `consumable` column: YES, NO, JOB or HOST."""
     try:
         listing = subprocess.check_output(

@@ -45,7 +45,7 @@ _WRAPPED_SHARE = 5e-4  # of neighbouring pairs that jump by most of the range
 _PAIR_LEVELS = ((4.0, 16.0), (2.0, 10.0), (1.0, 6.0), (0.5, 4.0))
 _LEAST_SHARED = 0.7
 _LEAST_LIKENESS = 0.6  # local correlation once corrected
-_STIFFNESS = 0.02
+_PAIR_STIFFNESS = 0.02
 _SHADING_VOXELS = 8.0
 
 
@@ -249,7 +249,7 @@ def shift_from_pair(
             *(with_axis_last(a, axis) for a in (*images, weights)), ratio=readout_ratio
         )
         spacing = spacing_with_axis_last(spacing_voxels * size_mm, grid.voxel_size_mm, axis)
-        shift = improve_shift(shift, difference, spacing, _STIFFNESS)
+        shift = improve_shift(shift, difference, spacing, _PAIR_STIFFNESS)
 
         voxels = with_axis_last(shift, axis)
         corrected = [

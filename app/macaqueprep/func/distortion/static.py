@@ -43,10 +43,20 @@ _HARMFUL_DROP = 0.02  # in the match with the anatomy; smaller changes come from
 _N_ROUNDS = 2  # the shift depends on where the run lies, and that on the shift
 
 # Blur and knot spacing in mm. Finer knots would bend the run to fill its signal dropouts.
-_LEVELS = ((2.0, 28.0), (1.0, 18.0), (0.6, 12.0))
-_STIFFNESS = 1.0
+_WARP_LEVELS = ((2.0, 28.0), (1.0, 18.0), (0.6, 12.0))
+_WARP_STIFFNESS = 1.0
 _RIM_MM = 3.0
 _NEIGHBOURHOOD_MM = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class DistortedRun:
+    """A run's mean image, placed on its anatomy with the static distortion still in it."""
+
+    reference: Volume
+    placed: Coregistration
+    target: AnatomicalTarget
+    options: RegistrationOptions
 
 
 @dataclass(frozen=True)
@@ -100,34 +110,23 @@ def choose_field_factor(
 
 
 def undistort_by_field(
-    field: MeasuredField,
-    encoding: PhaseEncoding,
-    factor: float,
-    reference: Volume,
-    placed: Coregistration,
-    target: AnatomicalTarget,
-    options: RegistrationOptions,
+    field: MeasuredField, encoding: PhaseEncoding, factor: float, run: DistortedRun
 ) -> Undistorted:
     def shift(upright_to_epi: np.ndarray) -> StaticShift:
-        return field.shift(reference.grid, upright_to_epi, encoding).scaled(factor)
+        return field.shift(run.reference.grid, upright_to_epi, encoding).scaled(factor)
 
     n_rounds = 1 if field.upright_to_field is None else _N_ROUNDS
-    return _undistort(shift, n_rounds, reference, placed, target, options)
+    return _undistort(shift, n_rounds, run)
 
 
-def undistort_by_anatomy(
-    axis: int,
-    reference: Volume,
-    placed: Coregistration,
-    target: AnatomicalTarget,
-    options: RegistrationOptions,
-) -> AnatomyWarp:
+def undistort_by_anatomy(axis: int, run: DistortedRun) -> AnatomyWarp:
     """The warp is fitted to the anatomy, so it always seems to help. It must do so clearly."""
+    placed, target = run.placed, run.target
 
     def shift(upright_to_epi: np.ndarray) -> StaticShift:
         return _shift_from_anatomy(replace(placed, upright_to_epi=upright_to_epi), target, axis)
 
-    corrected = _undistort(shift, _N_ROUNDS, reference, placed, target, options)
+    corrected = _undistort(shift, _N_ROUNDS, run)
     matcher = ShiftMatcher(placed, target)
 
     def match(fitted: StaticShift, factor: float = STATED) -> ShiftMatch:
@@ -141,22 +140,18 @@ def undistort_by_anatomy(
     return AnatomyWarp(corrected, helps, rival if is_rival_better else None)
 
 
-def _undistort(
-    shift_at: ShiftAt,
-    n_rounds: int,
-    reference: Volume,
-    placed: Coregistration,
-    target: AnatomicalTarget,
-    options: RegistrationOptions,
-) -> Undistorted:
-    def match(run: Coregistration) -> float:
-        start = target.anat_to_epi(run.upright_to_epi)
-        return find_epi_pose(run.flat_reference, target, options, start).score
+def _undistort(shift_at: ShiftAt, n_rounds: int, run: DistortedRun) -> Undistorted:
+    placed, target, options = run.placed, run.target, run.options
+
+    def match(own: Coregistration) -> float:
+        start = target.anat_to_epi(own.upright_to_epi)
+        return find_epi_pose(own.flat_reference, target, options, start).score
 
     corrected = placed
     for _ in range(n_rounds):
         shift = shift_at(corrected.upright_to_epi)
-        corrected = coregister(shift.correct(reference), corrected.upright_to_epi, target, options)
+        undistorted = shift.correct(run.reference)
+        corrected = coregister(undistorted, corrected.upright_to_epi, target, options)
     voxels = shift.voxels.data[corrected.brain_mask(target).data]
     size_mm = float(voxels.std() * shift.voxels.grid.voxel_size_mm[shift.axis])
     return Undistorted(shift, corrected, StaticMetrics(match(placed), match(corrected), size_mm))
@@ -176,7 +171,7 @@ def _shift_from_anatomy(placed: Coregistration, target: AnatomicalTarget, axis: 
     predicted = epi.with_data(features @ np.linalg.lstsq(features[region], epi.data[region])[0])
 
     shift, weights = with_axis_last(np.zeros(grid.shape), axis), with_axis_last(region, axis)
-    for blur_mm, spacing_mm in _LEVELS:
+    for blur_mm, spacing_mm in _WARP_LEVELS:
         moving, fixed = (
             with_axis_last(_contrast(image, blur_mm, region), axis) for image in (epi, predicted)
         )
@@ -188,7 +183,7 @@ def _shift_from_anatomy(placed: Coregistration, target: AnatomicalTarget, axis: 
             return weights * (values - fixed), weights * slopes, 0.0
 
         spacing = spacing_with_axis_last(spacing_mm, grid.voxel_size_mm, axis)
-        shift = improve_shift(shift, residuals, spacing, _STIFFNESS)
+        shift = improve_shift(shift, residuals, spacing, _WARP_STIFFNESS)
     return StaticShift(epi.with_data(with_axis_last(shift, axis)), axis)
 
 

@@ -7,7 +7,7 @@ from macaqueprep.dataset.field_images import read_field_images
 from macaqueprep.dataset.field_sources import FieldSource
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.errors import InputError, MacaqueprepError
-from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
+from macaqueprep.func.coregistration import AnatomicalTarget
 from macaqueprep.func.distortion.measured_field import (
     MeasuredField,
     ReversePair,
@@ -16,6 +16,7 @@ from macaqueprep.func.distortion.measured_field import (
 )
 from macaqueprep.func.distortion.shift_match import NONE, STATED, ChosenFactor
 from macaqueprep.func.distortion.static import (
+    DistortedRun,
     Undistorted,
     choose_field_factor,
     undistort_by_anatomy,
@@ -29,7 +30,6 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.flags import Settings
-from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 
@@ -79,9 +79,9 @@ def correct_static_distortion(
     out.details.static_distortion = DistortionOutcome(False, given.why_no_source)
     corrected = None
     if given.is_wanted:
-        arguments = (out, given, mean.reference, run.coregistration, anatomy.load(), options)
+        distorted = DistortedRun(mean.reference, run.coregistration, anatomy.load(), options)
         with out.progress.step("static distortion"):
-            corrected = _by_field_map(*arguments) or _by_anatomy(*arguments)
+            corrected = _by_field_map(out, given, distorted) or _by_anatomy(out, given, distorted)
     if corrected is None:
         out.methods.append("Static distortion was not corrected.")
         return run
@@ -90,23 +90,16 @@ def correct_static_distortion(
 
 
 def _by_field_map(
-    out: Output[RunDetails],
-    given: StaticInputs,
-    reference: Volume,
-    placed: Coregistration,
-    target: AnatomicalTarget,
-    options: RegistrationOptions,
+    out: Output[RunDetails], given: StaticInputs, run: DistortedRun
 ) -> Undistorted | None:
     source = given.source
     if source is None:
         return None
-    encoding = given.encoding
+    encoding, placed, target = given.encoding, run.placed, run.target
 
     @cache
     def measure(own: FieldSource) -> MeasuredField | None:
-        return _measure_field(
-            out, replace(own, rivals=()), given, reference, placed, target, options
-        )
+        return _measure_field(out, replace(own, rivals=()), given, run)
 
     def is_proven(own: FieldSource) -> bool:
         field = measure(own)
@@ -128,9 +121,7 @@ def _by_field_map(
     chosen = choose_field_factor(field, encoding, placed, target, source.may_be_of_another_shim)
     corrected = None
     if chosen.factor != NONE:
-        corrected = undistort_by_field(
-            field, encoding, chosen.factor, reference, placed, target, options
-        )
+        corrected = undistort_by_field(field, encoding, chosen.factor, run)
     if corrected is None or corrected.metrics.is_harmful:
         _warn(out, _explain_rejection(source))
         out.details.static_distortion = DistortionOutcome(False, "its field map does not fit it")
@@ -149,26 +140,20 @@ def _by_field_map(
 
 
 def _measure_field(
-    out: Output[RunDetails],
-    source: FieldSource,
-    given: StaticInputs,
-    reference: Volume,
-    placed: Coregistration,
-    target: AnatomicalTarget,
-    options: RegistrationOptions,
+    out: Output[RunDetails], source: FieldSource, given: StaticInputs, run: DistortedRun
 ) -> MeasuredField | None:
     """None, with a warning, if its scans give no field."""
     # A pair's field is scaled to the run that it is for.
-    scaling = (given.encoding, round(reference.grid.voxel_volume_mm3, 3))
+    scaling = (given.encoding, round(run.reference.grid.voxel_volume_mm3, 3))
     key = (given.key, source, scaling if source.encodings else None)
+    placing = (run.placed.upright_to_epi, run.target, run.options)
     try:
         if key in _measured:
             field = _measured[key]
         elif isinstance(images := read_field_images(source), ReversePair):
-            to_epi = placed.upright_to_epi
-            field = field_from_pair(images, reference, given.encoding, to_epi, target, options)
+            field = field_from_pair(images, run.reference, given.encoding, *placing)
         else:
-            field = field_from_map(images, placed.upright_to_epi, target, options)
+            field = field_from_map(images, *placing)
     except MacaqueprepError as error:
         if isinstance(error, InputError) and error.may_pass:
             raise
@@ -183,20 +168,15 @@ def _measure_field(
 
 
 def _by_anatomy(
-    out: Output[RunDetails],
-    given: StaticInputs,
-    reference: Volume,
-    placed: Coregistration,
-    target: AnatomicalTarget,
-    options: RegistrationOptions,
+    out: Output[RunDetails], given: StaticInputs, run: DistortedRun
 ) -> Undistorted | None:
     if not given.use_syn_sdc:
         return None
-    if given.axis is None or not target.is_own:
+    if given.axis is None or not run.target.is_own:
         needs = "PhaseEncodingDirection" if given.axis is None else "the animal's own T1w"
         _warn(out, f"--use-syn-sdc had no effect: it needs {needs}.")
         return None
-    warp = undistort_by_anatomy(given.axis, reference, placed, target, options)
+    warp = undistort_by_anatomy(given.axis, run)
     if warp.better_axis is not None:
         _warn(
             out,

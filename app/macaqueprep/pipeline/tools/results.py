@@ -230,7 +230,7 @@ def _read_table(path: Path) -> pd.DataFrame:
         return str(value)[1:] if is_quoted else value
 
     texts = dict.fromkeys(_TEXT_COLUMNS, str)
-    table = pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False, dtype=texts)
+    table = pd.read_csv(path, **names.TSV_FORMAT, dtype=texts)
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map(unquoted)
     return table.rename(columns=unquoted)
