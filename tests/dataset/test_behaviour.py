@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 
 from macaqueprep import MacaqueprepError, Settings
 from macaqueprep.analysis.task.responses import Shape
-from macaqueprep.dataset.response_file import read_shape
+from macaqueprep.dataset.task_plan import read_shape
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.dry_run import make_plan
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.config_file import read_config
-from macaqueprep.settings.rules import parse_rules
+from macaqueprep.settings.expressions import parse_rules
 from tests.support import gaze
 from tests.support.datasets import make_tree, save
 

@@ -10,8 +10,7 @@ from macaqueprep.errors import InputError
 from macaqueprep.records import names
 from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.nifti import read_series, read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.nifti import read_header, read_series, read_volume
 from macaqueprep.templates.layouts import AtlasFile, TemplateFiles
 
 
@@ -36,7 +35,7 @@ class StoredFiles:
     def table(self, name: str) -> pd.DataFrame:
         path = self.path(f"{name}.tsv")
         try:
-            return pd.read_csv(path, sep="\t", na_values=["n/a"], keep_default_na=False)
+            return pd.read_csv(path, **names.TSV_FORMAT)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"{path.name} cannot be read ({error}). Run the participant level again."
@@ -53,8 +52,6 @@ def stored_template(root: Path, copy: TemplateCopy) -> TemplateFiles:
     for level in copy.atlases:
         name = names.atlas_labels(level.entities)
         atlases.append(AtlasFile(level.atlas, level.scale, image(name), files.path(f"{name}.tsv")))
-    images = map(
-        image, (names.TEMPLATE_HEAD, names.BRAIN_MASK, names.TEMPLATE_TISSUES, names.SIDES)
-    )
+    images = map(image, (names.TEMPLATE_HEAD, names.BRAIN_MASK, names.TISSUE_CLASSES, names.SIDES))
     head, brain_mask, tissues, hemispheres = images
     return TemplateFiles(copy.space, head, brain_mask, tissues, hemispheres, tuple(atlases))

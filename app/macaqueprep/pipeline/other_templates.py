@@ -8,12 +8,12 @@ import numpy as np
 
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomical_pose, judge_anatomy, measure_anatomy
+from macaqueprep.derivatives.anatomy import write_warp
 from macaqueprep.derivatives.dataset_files import json_value, template_reference
 from macaqueprep.derivatives.journal import state_folder
 from macaqueprep.derivatives.stored import StoredFiles, stored_template
 from macaqueprep.derivatives.template_copy import template_writer
 from macaqueprep.derivatives.template_links import TemplateLink
-from macaqueprep.derivatives.transform_files import write_warp
 from macaqueprep.derivatives.writer import Writer, atlas_entities
 from macaqueprep.errors import InputError, ProcessingError, UsageError
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
@@ -25,15 +25,14 @@ from macaqueprep.records.quality import ScanRecord, TemplateCopy
 from macaqueprep.resume.steps import Output, Steps, Store
 from macaqueprep.settings.resources import usable_cpus
 from macaqueprep.spatial import itk_transforms
-from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_volume
-from macaqueprep.spatial.nifti_header import read_header
+from macaqueprep.spatial.images import Volume, array_digest, mask_points_mm
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, read_header, read_volume
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample, sample_at
+from macaqueprep.templates.additions import find_other_template
 from macaqueprep.templates.layouts import OtherTemplate
 from macaqueprep.templates.loading import load_atlas, load_template
-from macaqueprep.templates.model import Template, array_digest
-from macaqueprep.templates.other_templates import find_other_template
+from macaqueprep.templates.model import Template
 
 _LEAST_IN_BRAIN = 0.8  # of an atlas's voxels
 

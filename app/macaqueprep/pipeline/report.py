@@ -13,7 +13,7 @@ from macaqueprep.dataset.checks import NO_ANATOMY
 from macaqueprep.dataset.scans import Run, entities_of, natural_order
 from macaqueprep.dataset.study_table import Row
 from macaqueprep.derivatives import journal
-from macaqueprep.derivatives.methods_text import methods_paragraphs
+from macaqueprep.derivatives.citation import methods_paragraphs
 from macaqueprep.derivatives.provenance import record_provenance, settings_as_json
 from macaqueprep.derivatives.quality_record import (
     read_withdrawn_record,
@@ -27,8 +27,7 @@ from macaqueprep.pipeline.job import Animal, Job, ParticipantResult
 from macaqueprep.progress import Work
 from macaqueprep.records import names
 from macaqueprep.records.details import Review, RunDetails
-from macaqueprep.records.failures import BAD_INPUT, PassingFault, failure_recorded
-from macaqueprep.records.findings import Finding, Verdict
+from macaqueprep.records.findings import BAD_INPUT, Finding, PassingFault, Verdict, failure_recorded
 from macaqueprep.records.quality import (
     AnatomyRecord,
     GroupRecord,

@@ -13,9 +13,10 @@ import SimpleITK as sitk
 from picsl_greedy import GreedyFloat3D
 
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial.native_memory import freed_memory_held
-from macaqueprep.spatial.native_output import native_output_to_log
+from macaqueprep.spatial.native_code import freed_memory_held, native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair
+
+Metric = Literal["correlation", "information"]
 
 _WARP_OPTIONS = "-m NCC 2x2x2 -n 80x40x10 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
 _METRICS = {"correlation": "NCC 2x2x2", "information": "NMI"}
@@ -23,10 +24,7 @@ _LATTICE_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # greedy writes matrices in R
 
 
 def register_linear(
-    pair: ImagePair,
-    degrees_of_freedom: Literal[6, 12],
-    metric: Literal["correlation", "information"],
-    iterations: str,
+    pair: ImagePair, degrees_of_freedom: Literal[6, 12], metric: Metric, iterations: str
 ) -> np.ndarray:
     """The 4x4 matrix from fixed to moving points."""
     flags = f"-a -dof {degrees_of_freedom} -m {_METRICS[metric]} -n {iterations} -ia-identity"

@@ -1,35 +1,46 @@
-"""How well a run matches undistorted images of the head, once a shift is taken out of it."""
+"""How well a run matches undistorted images of the head, once a shift is taken out of it.
 
-from collections.abc import Callable
+A field's stated sign and size are tested in that way, by trying rival factors on its shift.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import linalg, optimize
-from scipy.spatial.transform import Rotation
+from scipy import linalg
 
-from macaqueprep.func.anatomy_match import (
-    anatomy_details,
-    block_numbers,
-    evened_detail,
-    lead_z,
-    unit_vector,
-)
+from macaqueprep.func.anatomy_match import anatomy_details, evened_detail
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.distortion.shifts import StaticShift
-from macaqueprep.func.motion_parameters import HEAD_RADIUS_MM
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import antialias, points_inside, resample
-from macaqueprep.spatial.transforms import affine_about, apply_affine, rigid_part
+from macaqueprep.spatial.similarity import (
+    best_step_mm,
+    block_numbers,
+    lead_z,
+    movement,
+    unit_vector,
+)
+from macaqueprep.spatial.transforms import apply_affine, rigid_part
 
 # The shift on the run's grid, given the matrix from the upright anatomy to the undistorted run.
 ShiftAt = Callable[[np.ndarray], StaticShift]
 
 _RIM_MM = 2.0
 _MOST_POINTS, _FITTED_EVERY = 30_000, 5
-_REACH_MM = 6.0
 _BLUR_VOXELS = 0.5  # or any shift would gain from the noise that its interpolation removes
+
+STATED, NONE = 1.0, 0.0
+# Each round's best factor must clearly beat the winner so far, so the likelier fault is believed.
+# A readout time that ignores acceleration is two, three or four times too long.
+Rounds = Sequence[Sequence[float]]
+ANY_SIGN: Rounds = ((-1.0, 0.5, NONE, 2.0), (-0.5, -2.0), (1 / 3, -1 / 3, 0.25, -0.25))
+OWN_SIGN: Rounds = ((0.5, NONE),)  # for a shift whose sign no sidecar has a say in
+CLEAR_LEAD_Z = 2.0
+_LEAST_CHANGE = 0.003  # in r; interpolation and the search for the pose alone make this much
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,18 +107,12 @@ class ShiftMatcher:
         centre_mm = apply_affine(start, self._points_mm.mean(axis=0))
 
         def shares(step_mm: np.ndarray, points_mm: np.ndarray, basis: np.ndarray) -> np.ndarray:
-            to_voxel = corrected.grid.world_to_voxel @ _movement(step_mm, centre_mm) @ start
+            to_voxel = corrected.grid.world_to_voxel @ movement(step_mm, centre_mm) @ start
             seen = unit_vector(kernels.sample_linear(detail, points_mm, to_voxel))
             return seen * unit_vector(basis @ (seen @ basis))
 
         few = self._points_and_basis(_FITTED_EVERY)
-        step_mm = optimize.minimize(
-            lambda step_mm: -100 * shares(step_mm, *few).sum(),
-            np.zeros(self._n_parameters),
-            method="L-BFGS-B",
-            bounds=[(-_REACH_MM, _REACH_MM)] * self._n_parameters,
-            options={"eps": 0.02, "maxiter": 20, "ftol": 1e-4},
-        ).x
+        step_mm = best_step_mm(lambda step_mm: shares(step_mm, *few), np.zeros(self._n_parameters))
         return ShiftMatch(shares(step_mm, *self._points_and_basis(1)), self._blocks)
 
     def _points_and_basis(self, every: int) -> tuple[np.ndarray, np.ndarray]:
@@ -126,11 +131,32 @@ def _scan_detail(
     return values * points_inside(scan.grid, points_mm, upright_to_scan)
 
 
-def _movement(step_mm: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
-    """From three translations, three rotations and, if given, six scales and shears."""
-    linear = Rotation.from_rotvec(step_mm[3:6] / HEAD_RADIUS_MM).as_matrix()
-    if len(step_mm) > 6:
-        strain = np.eye(3)
-        strain[np.triu_indices(3)] += step_mm[6:] / HEAD_RADIUS_MM
-        linear = linear @ strain
-    return affine_about(linear, centre_mm, centre_mm + step_mm[:3])
+@dataclass(frozen=True)
+class ChosenFactor:
+    """`factor` multiplies the stated shift. At 0, the run is best left uncorrected."""
+
+    factor: float
+    match: float  # the correlation with that factor
+    stated_match: float
+
+
+def choose_factor(
+    match_at: Callable[[float], ShiftMatch], rounds: Rounds, needs_proof: bool = False
+) -> ChosenFactor:
+    """The stated factor, unless a rival is clearly better or the run matches better uncorrected.
+
+    A shift that `needs_proof` must also clearly beat no correction.
+    """
+    match_at = cache(match_at)
+    winner = STATED
+    for rivals in rounds:
+        best = max(rivals, key=lambda factor: match_at(factor).correlation)
+        if match_at(best).lead_over(match_at(winner)) > CLEAR_LEAD_Z:
+            winner = best
+    gain = match_at(winner).correlation - match_at(NONE).correlation
+    if needs_proof:
+        is_sound = match_at(winner).lead_over(match_at(NONE)) > CLEAR_LEAD_Z
+    else:
+        is_sound = gain > (-_LEAST_CHANGE if winner == STATED else _LEAST_CHANGE)
+    factor = winner if is_sound else NONE
+    return ChosenFactor(factor, match_at(factor).correlation, match_at(STATED).correlation)

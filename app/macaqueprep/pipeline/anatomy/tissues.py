@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.anat.partial_volume import segment_tissues
-from macaqueprep.anat.parts import part_shares
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.quality import measure_tissues
 from macaqueprep.anat.thickness import is_fine_enough
-from macaqueprep.anat.tissues import Tissues, tissues_of_template
+from macaqueprep.anat.tissues import Tissues, part_shares, tissues_of_template
 from macaqueprep.anat.volumes import local_scale, modulated_grey, region_volumes
-from macaqueprep.dataset.tissue_edits import read_edits
+from macaqueprep.dataset.manual_masks import read_edits
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
@@ -24,9 +23,9 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.rolls import Roll
 from macaqueprep.spatial.transforms import apply_affine
-from macaqueprep.surface.ribbon import draw_ribbon
+from macaqueprep.spatial.wrap_around import Roll
+from macaqueprep.surface.raster import draw_ribbon
 from macaqueprep.templates.model import PARTS, Edit, Template
 
 _MOST_REGIONS_NAMED = 12

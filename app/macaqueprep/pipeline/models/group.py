@@ -10,7 +10,7 @@ from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import check_filter
 from macaqueprep.derivatives import dataset_files
-from macaqueprep.derivatives.methods_text import group_paragraphs
+from macaqueprep.derivatives.citation import group_paragraphs
 from macaqueprep.derivatives.provenance import record_provenance
 from macaqueprep.derivatives.quality_record import read_subject_record, write_subject_record
 from macaqueprep.derivatives.stored import stored_template
@@ -44,8 +44,8 @@ from macaqueprep.records.details import (
     ResultDetails,
     result_details,
 )
-from macaqueprep.records.failures import failure_recorded
-from macaqueprep.records.labels import as_label
+from macaqueprep.records.findings import failure_recorded
+from macaqueprep.records.names import as_label
 from macaqueprep.records.quality import GroupRecord, ResultRecord, SubjectRecord, TemplateCopy
 from macaqueprep.records.versions import flawed_version, judge_versions
 from macaqueprep.settings.flags import Settings

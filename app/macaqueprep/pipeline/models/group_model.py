@@ -16,8 +16,12 @@ from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.thresholds import Inference, region_p_values
 from macaqueprep.dataset.participants import judge_sessions, read_participants
 from macaqueprep.dataset.scans import entities_of
-from macaqueprep.derivatives.statistics import LEVEL_COLUMNS, write_statistic_map
-from macaqueprep.derivatives.surface_statistics import SIGNIFICANT, write_mesh_test
+from macaqueprep.derivatives.statistics import (
+    LEVEL_COLUMNS,
+    SIGNIFICANT,
+    write_mesh_test,
+    write_statistic_map,
+)
 from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.errors import UsageError
@@ -26,8 +30,8 @@ from macaqueprep.records import names
 from macaqueprep.records.details import SurfaceMapEntry, TableTestEntry
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, SubjectRecord
+from macaqueprep.settings.expressions import parse_terms
 from macaqueprep.settings.flags import Settings
-from macaqueprep.settings.formulas import parse_terms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
