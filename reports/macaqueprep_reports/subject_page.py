@@ -72,6 +72,7 @@ def render_subject_report(
     anatomies, runs, results = _sections(root, record, drawer)
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan.name: section for section in sections if section.scan}
+    review = {**{s.name: s.details.review for s in record.scans if s.details.review}, **review}
     rejected = rejected_scans(record.anatomies, record.runs, review)
     by_rule = [by_name[run.name] for run in record.runs if run.details.rejected_by_rule]
 

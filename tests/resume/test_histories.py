@@ -127,7 +127,9 @@ def call_somehow(lab, chance):
     elif what != "none":
         lab.participant(**flags)
     if what in ("all", "group"):
-        assert not any(r.details.why_outdated for n in "12" for r in lab.record(n).results)
+        assert not any(
+            r.details.why_outdated and r.files for n in "12" for r in lab.record(n).results
+        )
     return f"{what} {flags}"
 
 
@@ -178,6 +180,12 @@ def test_corrected_events_withdraw_the_maps_of_all_sessions_at_the_next_call_for
         Results(lab.output).image("statmap", contrast="a", model="fixed", stat="z")
     assert f"{A}_events.tsv changed" in said([lab.group()])
     assert not lab.maps("group/*")
+    assert "It is withdrawn" in page(lab, "sub-1")
+    lab.participant(session_label="a", participant_label="1")
+    renewed = lab.maps(OF_ALL)
+    assert "It is withdrawn" not in page(lab, "sub-1")
+    lab.participant()
+    assert lab.maps(OF_ALL) == renewed != {}
 
 
 def test_a_call_for_one_corrected_or_new_session_renews_the_maps_of_all(lab):
@@ -244,6 +252,51 @@ def test_a_selection_of_sessions_has_names_of_its_own(first, lab):
     days = [f"2026{n:04}" for n in range(40)]
     labels = {selection_label(own) for own in (days, days[::-1], [*days[:9], *days[10:]])}
     assert (len(labels), max(map(len, labels)) < 40) == (2, True)
+
+
+def test_a_filter_that_picks_sessions_or_runs_does_not_pass_for_all(first, lab):
+    (path := lab.folder / "filter.json").write_text('{"bold": {"session": "b"}}')
+    lab.participant(bids_filter_file=path, participant_label="1")
+    assert lab.maps(OF_ALL) == first.maps(OF_ALL) and lab.maps("sub-1/ses-b/func/*")
+    assert "Not in this result" not in said([lab.group()])
+    lab.write_run("sub-2_ses-a_task-x_run-2")
+    path.write_text('{"bold": {"run": 2}}')
+    assert f"leaves out {OTHER}" in said(
+        lab.participant(bids_filter_file=path, participant_label="2")
+    )
+
+
+def test_the_group_names_an_animal_whose_runs_are_not_yet_processed(lab):
+    lab.rename("task-x", "task-y")
+    lab.participant(participant_label="2")
+    assert "sub-1" in said([lab.group()])
+    assert "No call has yet processed sub-1_ses-a_task-y" in page(lab, "sub-1")
+    with pytest.warns(UserWarning, match="lacks sub-1_ses-a_task-y"):
+        Results(lab.output).matrix(atlas="PhantomCortex", scale=1)
+
+
+def test_archived_images_are_absent_and_not_removed(first, lab):
+    next(lab.raw.rglob(f"{A}_bold.nii.gz")).unlink()
+    assert f"{A} is absent" in said([lab.group()])
+    assert lab.maps(OF_ALL) == first.maps(OF_ALL)
+
+
+def test_a_rejection_follows_its_run_to_a_new_name(lab):
+    lab.reject(C)
+    lab.rename("ses-c", "ses-z")
+    lab.group()
+    assert "no such scan" not in said(lab.participant())
+    assert list(lab.record("1").results[0].details.runs) == [A, B]
+
+
+def test_a_misfiled_session_that_was_moved_costs_its_true_animal_nothing(lab):
+    for path in (lab.raw / "sub-1/ses-c/func").iterdir():
+        (folder := lab.raw / "sub-2/ses-c/func").mkdir(parents=True, exist_ok=True)
+        path.rename(folder / path.name.replace("sub-1", "sub-2"))
+    shutil.rmtree(lab.raw / "sub-1/ses-c")
+    lab.participant(participant_label="2")
+    assert list(lab.group().held) == [C]
+    assert lab.subjects_of("count_desc-combined_relmat") == ["2"]
 
 
 def test_the_group_level_waits_for_a_running_call(lab, monkeypatch):

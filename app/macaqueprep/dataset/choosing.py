@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
 from macaqueprep.dataset.scans import Scan
@@ -109,6 +109,16 @@ def read_scan_filter(path: Path | None) -> Callable[[Scan], bool]:
         )
 
     return is_wanted
+
+
+def chosen_sessions(settings: Settings, present: Collection[str]) -> list[str]:
+    """Those that `--session-label` or else the filter names for runs. None stands for all."""
+    path = settings.bids_filter_file
+    rules = (read_sidecar(path) if path else {}).get("bold", {})
+    named = _listed(rules.get("session", rules.get("ses")))
+    if settings.session_label or None in named or "*" in named:
+        return sorted(set(settings.session_label))
+    return sorted({next((s for s in present if _matches(s, own)), str(own)) for own in named})
 
 
 def _listed(values: object) -> list[object]:

@@ -95,7 +95,14 @@ class Animal:
         """With what its raw data, if there is any, and its review now say of each entry."""
         if table:
             root = self.settings.output_dir
+            earlier = record.runs
             record = checked_against_raw(record, table, digests or self.digests(), root)
+            record.former_runs |= {
+                run.name: digest
+                for run in earlier
+                for digest in run.details.image_digests
+                if run.name in self.review and run.name not in table.rows
+            }
         return judged(record, self.review)
 
     def result(self, verdict: Verdict, reasons: Sequence[str]) -> ParticipantResult:

@@ -26,8 +26,15 @@ from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.job import Animal, Job, ParticipantResult
 from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import Review, RunDetails
-from macaqueprep.records.findings import BAD_INPUT, Finding, PassingFault, Verdict, failure_recorded
+from macaqueprep.records.details import Review, RunDetails, result_details
+from macaqueprep.records.findings import (
+    BAD_INPUT,
+    Finding,
+    PassingFault,
+    Verdict,
+    failure_recorded,
+    some_of,
+)
 from macaqueprep.records.quality import (
     AnatomyRecord,
     GroupRecord,
@@ -36,10 +43,12 @@ from macaqueprep.records.quality import (
     ScanRecord,
     SubjectRecord,
 )
+from macaqueprep.records.versions import flawed_version
 from macaqueprep.resume.currency import judged, uncovered
 from macaqueprep.resume.receipts import write_receipt
 from macaqueprep.resume.steps import Store
 from macaqueprep.settings.flags import chooses_run
+from macaqueprep.version import __version__
 
 if TYPE_CHECKING:
     from macaqueprep_reports import Page
@@ -97,6 +106,7 @@ def with_earlier_entries(job: Job, own: SubjectRecord) -> SubjectRecord:
         record.results = list(filter(stays, earlier.results))
         record.template = own.template if own.template.files else earlier.template
         record.skipped = earlier.skipped
+        record.former_runs = earlier.former_runs
     made = {scans.session for scans in job.participant.anatomies if not scans.is_stored}
 
     def was_chosen(row: Row) -> bool:
@@ -116,7 +126,7 @@ def conclude(job: Job, whole: SubjectRecord, own: Collection[str], work: Work) -
     with failure_recorded(record.dataset_findings), work.progress.step("report"):
         record.settings = settings_as_json(job.settings)
         record.command = job.command
-        record = store_record(job, record, read_withdrawn_record(store.root, job.label), store)
+        record = store_record(job, record, read_withdrawn_record(store.root, job.label), own, store)
         part = _part(record, own)
         if not (_may_pass(record) or record.lacking_figures):
             write_receipt(job.settings, job.key, part, record, store.stamps)
@@ -129,7 +139,11 @@ def _part(record: SubjectRecord, names: Collection[str]) -> SubjectRecord:
         record,
         anatomies=[scan for scan in record.anatomies if scan.name in names],
         runs=[run for run in record.runs if run.name in names],
-        results=[own for own in record.results if own.name in names or own.details.lacks],
+        results=[
+            own
+            for own in record.results
+            if own.name in names or own.details.lacks or own.details.is_withdrawn
+        ],
     )
 
 
@@ -140,14 +154,32 @@ def _may_pass(record: SubjectRecord) -> bool:
 
 
 def store_record(
-    animal: Animal, given: SubjectRecord, earlier: SubjectRecord | None, store: Store
+    animal: Animal,
+    given: SubjectRecord,
+    earlier: SubjectRecord | None,
+    own: Collection[str],
+    store: Store,
 ) -> SubjectRecord:
-    """Withdraws the results that do not hold, and writes the record and its page."""
+    """Withdraws the results that do not hold, and writes the record and its page.
+
+    A withdrawn result keeps its entry until one call has processed all its runs, as `own` says.
+    """
     root, progress = store.root, store.work.progress
     record = judged(given, animal.review)
-    for result in (own for own in record.results if own.details.why_outdated):
-        progress.say(f"{result.name}: withdrawn, since {result.details.why_outdated}.")
-    record.results = [result for result in record.results if not result.details.why_outdated]
+    known = {run.name for run in record.runs}
+    if removed := [run.name for run in (earlier.runs if earlier else ()) if run.name not in known]:
+        progress.say(f"warn: {some_of(removed)} left the dataset, and now the results too.")
+    others = {run.name for run in record.runs if not run.is_rejected} - set(own)
+    results = []
+    for result in record.results:
+        if not (why := result.details.why_outdated):
+            results.append(result)
+            continue
+        if result.files:
+            progress.say(f"{result.name}: withdrawn, since {why}.")
+        if others & set(result.details.inputs) and not flawed_version(result):
+            results.append(_withdrawn(result))
+    record.results = results
     record = judged(record, animal.review)
     stale = journal.stale_files(root, animal.owner, earlier.files if earlier else [], record.files)
     # After a passing fault, the next call can still use the scans' files that this one missed.
@@ -167,6 +199,15 @@ def store_record(
     html = page.html_for(write_subject_record(root, record)) if page.lacking else page.html
     write_text(names.report_path(root, animal.label), html)
     return record
+
+
+def _withdrawn(result: ResultRecord) -> ResultRecord:
+    """With just what it takes to make it again."""
+    asked = ("entities", "agent", "inputs", "options", "sessions", "unchosen", "request")
+    values = {name: getattr(result.details, name) for name in asked}
+    details = result_details(result.details.kind, is_withdrawn=True, **values)
+    details.macaqueprep_version = __version__
+    return ResultRecord(name=result.name, details=details)
 
 
 def conclude_unprocessed(job: Job, crash: str | None, work: Work) -> ParticipantResult:

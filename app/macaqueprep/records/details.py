@@ -249,6 +249,7 @@ class ResultDetails(Details, kw_only=True):
     runs: dict[str, str] = {}  # those of its inputs that had a fit to give
     sessions: Sequence[str] = ()  # that were chosen for it; none stands for all
     unchosen: Sequence[str] = ()  # runs of its name that its call passed over
+    is_withdrawn: bool = False  # it has no files, and is made again once its runs allow
     request: Any = None  # what its kind needs to make it again, as JSON
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
     surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on

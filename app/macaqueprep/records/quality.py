@@ -144,7 +144,9 @@ class ResultRecord(ScanRecord, kw_only=True):
     def stated_findings(self) -> list[Finding]:
         details = self.details
         doubts = []
-        if details.why_outdated:
+        if details.is_withdrawn:
+            doubts.append(f"It is withdrawn, since {details.why_outdated}.")
+        elif details.why_outdated:
             doubts.append(f"It is outdated, since {details.why_outdated}. Do not use it.")
         elif details.lacks:
             doubts.append(f"It lacks {some_of(details.lacks)}.")
@@ -252,6 +254,7 @@ class SubjectRecord(CallRecord, kw_only=True):
     # The rows of the study's table that it has no entry for.
     skipped: list[str] = []  # a call has passed them over
     unprocessed: list[str] = []  # no call has chosen them
+    former_runs: dict[str, str] = {}  # the image digest of each rejected run that has left the data
 
     @property
     def scans(self) -> list[AnatomyRecord | RunRecord]:

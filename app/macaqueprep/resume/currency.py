@@ -36,16 +36,17 @@ def checked_against_raw(
 ) -> SubjectRecord:
     """A copy without the runs that were removed or renamed, in which changed scans say so.
 
-    A folder that is missing as a whole, or a link to nothing, may only be elsewhere for now. Such
-    scans stay, as unchecked, until their outputs are taken away too.
+    A folder that is missing as a whole, one that has lost just its images, or a link to nothing,
+    may only be elsewhere for now. Such scans stay, as unchecked, until their outputs go too.
     """
     record = copy.deepcopy(stored)
     listed = {path for row in table.rows.values() for path in row.images}
 
     def is_absent(path: str) -> bool:
         place = table.root / path
-        is_removed = place.parent.is_dir() and not os.path.lexists(place)
-        return not (is_removed or os.access(place, os.R_OK))
+        if os.path.lexists(place) or not place.parent.is_dir():
+            return not os.access(place, os.R_OK)
+        return not any(place.parent.glob("*.nii*")) and any(place.parent.glob("sub-*"))
 
     def has_moved(scan: Scan, path: str) -> bool:
         present = (own for own in listed if not is_absent(own))
@@ -87,6 +88,7 @@ def uncovered(record: SubjectRecord, table: StudyTable) -> list[str]:
 def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
     """A copy in which each entry says whether it counts, whether it holds, and what it lacks."""
     record = copy.deepcopy(stored)
+    review = _under_new_names(review, record)
     mark_left_out(record.anatomies, record.runs, review)
     for anatomy in record.anatomies:
         anatomy.details.why_outdated = _why_changed(anatomy)
@@ -100,7 +102,8 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
     runs = {run.name: run for run in record.runs}
     for result in record.results:
         reasons = (_why_not_held(result, name, runs.get(name)) for name in result.details.inputs)
-        result.details.why_outdated = next(filter(None, reasons), "")
+        was_withdrawn = "some of its runs had changed" if result.details.is_withdrawn else ""
+        result.details.why_outdated = next(filter(None, reasons), was_withdrawn)
         result.details.lacks = () if flawed_version(result) else tuple(_lacking(result, record))
     record.standing = [
         *judge_scans(record),
@@ -133,6 +136,16 @@ def animal_digest(record: SubjectRecord) -> str:
         for key in ("is_unchecked", "earlier_command"):
             entry["details"].pop(key, None)
     return digest_of(entries)
+
+
+def _under_new_names(review: Review, record: SubjectRecord) -> Review:
+    """A run that was rejected stays so when it is renamed."""
+    names = {digest: run.name for run in record.runs for digest in run.details.image_digests}
+    present = {run.name for run in record.runs}
+    moved = {old: names[own] for old, own in record.former_runs.items() if own in names}
+    rejected = {old for old in moved.keys() & review.keys() if review[old].decision == "reject"}
+    carried = {moved[old]: review[old] for old in rejected - present}
+    return carried | {name: own for name, own in review.items() if name not in rejected - present}
 
 
 def _images_of(anatomy: AnatomyRecord) -> list[str]:
@@ -204,6 +217,8 @@ def judge_scans(record: SubjectRecord) -> Iterator[Finding]:
     for reason, names in reasons.items():
         message = f"These are outdated, and enter no statistic, since {reason}: {some_of(names)}."
         yield Finding("warn", "outdated", f"{message} {again}")
+    if runs := [name for name in record.unprocessed if ".nii" not in name]:
+        yield Finding("note", "outdated", f"No call has yet processed {some_of(runs)}.")
     if unchecked := [scan for scan in record.scans if scan.details.is_unchecked]:
         folders = {str(PurePosixPath(next(iter(s.files.values()))).parent): 0 for s in unchecked}
         message = (

@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 
 from macaqueprep.analysis.thresholds import Inference
-from macaqueprep.dataset.choosing import read_scan_filter
+from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter
 from macaqueprep.dataset.scans import Scan, entities_of, natural_order
 from macaqueprep.derivatives import journal
 from macaqueprep.derivatives.anatomy import StoredAnatomy
@@ -30,7 +30,7 @@ from macaqueprep.pipeline.stored_panels import draw_sections_task
 from macaqueprep.progress import Work
 from macaqueprep.records import names
 from macaqueprep.records.details import Options, ResultDetails, result_details
-from macaqueprep.records.findings import Finding
+from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.versions import flawed_version
 from macaqueprep.resume import archive
@@ -118,16 +118,32 @@ def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[R
         and run.name not in unchosen
         and chooses_run(settings, {**entities_of(run.name), "ses": run.session})
     ]
-    sessions = sorted(set(settings.session_label))
+    sessions = chosen_sessions(settings, [run.session for run in record.runs if run.session])
     for entities, runs in _sets(chosen, sessions):
         for kind in model_kinds().values():
             entries = filter(None, (r.details.fits.get(kind.name) for r in runs if r.name in own))
             if first := min(entries, key=lambda entry: not entry.digest, default=None):
                 request = msgspec.to_builtins(_Request(Inference.of(settings), kind.request(job)))
                 choices = {"sessions": sessions, "unchosen": unchosen, "request": request}
-                yield from filter(
-                    None, [_planned(job, kind, entities, runs, first.options, choices)]
-                )
+                if result := _planned(job, kind, entities, runs, first.options, choices):
+                    result.findings += _judge_filter(result, record)
+                    yield result
+
+
+def _judge_filter(result: ResultRecord, record: SubjectRecord) -> list[Finding]:
+    details = result.details
+    left_out = [
+        run.name
+        for run in record.runs
+        if run.is_usable
+        and run.name in details.unchosen
+        and (not details.sessions or run.session in details.sessions)
+    ]
+    message = (
+        f"--bids-filter-file leaves out {some_of(left_out)}, which an earlier call has processed. "
+        "If that is meant, reject them in a review. If not, run again without the filter."
+    )
+    return [Finding("warn", "outdated", message)] if left_out else []
 
 
 def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> ResultRecord | None:
@@ -155,8 +171,8 @@ def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> 
     for entities, runs in _sets(alike, details.sessions):
         if {run.name for run in runs} & set(details.inputs):
             again = _planned(animal, kind, entities, runs, details.options, choices)
-            inputs = again.details.inputs if again else details.inputs
-            return again if inputs != details.inputs and set(counting) <= set(inputs) else None
+            if again and (details.why_outdated or again.details.inputs != details.inputs):
+                return again if set(counting) <= set(again.details.inputs) else None
     return None
 
 

@@ -72,22 +72,35 @@ class Cohort:
             sets.append((entities, members))
         return sets
 
+    def lacking_runs(self, members: Members) -> list[str]:
+        """Those that no call has processed, or that the members' own results lack."""
+        lacking = [name for result in members.values() for name in result.details.lacks]
+        unprocessed = {name for animal in self.recorded for name in animal.unprocessed}
+        missing = (name for runs in self._missing(members).values() for name in runs)
+        return lacking + [name for name in missing if name in unprocessed]
+
+    def _missing(self, members: Members) -> dict[str, list[str]]:
+        """By label, the other animals' runs of this task and these sessions."""
+        details = next(iter(members.values())).details
+        missing: dict[str, list[str]] = {}
+        for animal in (animal for animal in self.recorded if animal.label not in members):
+            own_runs = () if animal.label in self.left_out else animal.runs
+            runs = (run.name for run in own_runs if run.is_usable or run.details.why_outdated)
+            for name in (*runs, *animal.unprocessed):
+                own = entities_of(name)
+                is_chosen = not details.sessions or own.get("ses") in details.sessions
+                if is_chosen and own.get("task") == details.entities.get("task"):
+                    missing.setdefault(animal.label, []).append(name)
+        return missing
+
     def judge_members(self, members: Members) -> Iterator[Finding]:
         """Who had runs of this task and is missing, and whose own result has a warning."""
         details = next(iter(members.values())).details
-        missing = [
-            f"sub-{animal.label}"
-            for animal in self.included
-            for run in animal.runs
-            if animal.label not in members
-            and run.is_usable
-            and entities_of(run.name).get("task") == details.entities.get("task")
-        ]
-        if missing:
+        if missing := [f"sub-{label}" for label in self._missing(members)]:
             message = (
                 f"Not in this result, though they have sound runs of the task: "
-                f"{', '.join(dict.fromkeys(missing))}. They lack its {details.kind}, or differ "
-                "in contrast agent, acq-, rec- or --session-label."
+                f"{', '.join(missing)}. They lack its {details.kind}, or differ in contrast agent, "
+                "acq-, rec- or --session-label."
             )
             yield Finding("warn", "left-out", message)
         if doubted := [f"sub-{n}" for n, result in members.items() if result.verdict == "warn"]:
@@ -180,7 +193,12 @@ def hold_copies(animals: Sequence[SubjectRecord], reviews: Mapping[str, Review])
         for name, scan in copies:
             judgement = scan.details.review
             is_decided = scan.is_held or (judgement and judgement.decision == "accept")
-            if not is_decided and (other := next((c for c in copies if c[0] != name), None)):
+            # One that has left the dataset was the misfiled one.
+            is_gone = scan.details.is_unchecked
+            others = (
+                c for c in copies if c[0] != name and (is_gone or not c[1].details.is_unchecked)
+            )
+            if not is_decided and (other := next(others, None)):
                 finding = copy_across_animals("This scan", other[1].name, other[0])
                 scan.findings = list(dict.fromkeys([*scan.findings, finding]))
 

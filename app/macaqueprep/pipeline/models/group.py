@@ -90,7 +90,7 @@ def bring_up_to_date(found: StoredAnimal, work: Work) -> SubjectRecord | None:
     ledger.discard(root, names.report_path(root, animal.label))
     record = run_in_turn(make_results(animal, record, planned, ()), work)
     with work.progress.step("report"):
-        store_record(animal, record, stored, store)
+        store_record(animal, record, stored, (), store)
     return read_subject_record(root, animal.label)
 
 
@@ -230,6 +230,7 @@ def _blank_result(
         entities=entities,
         space=space,
         subjects=list(members),
+        lacks=cohort.lacking_runs(members),
         **{name: getattr(first, name) for name in _SHARED_DETAILS},
     )
     name = f"{names.from_entities(entities)} {kind}".strip()

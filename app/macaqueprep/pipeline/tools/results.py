@@ -117,7 +117,9 @@ class Results:
         return self._vouched_for(fitting[0])
 
     def _lacking(self, message: str, wanted: Wanted) -> InputError:
-        """It names a held scan that may be why the file is missing."""
+        """It names a withdrawn result or a held scan that may be why the file is missing."""
+        for result in (own for own in self._record.results if own.details.is_withdrawn):
+            message += f" {result.name} is withdrawn, since {result.details.why_outdated}."
         for name, reason in self.held.items():
             own = entities_of(name)
             if all(_is_same(own[key], wanted[key]) for key in own.keys() & wanted.keys()):
