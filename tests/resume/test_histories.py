@@ -287,6 +287,9 @@ def test_a_rejection_follows_its_run_to_a_new_name(lab):
     lab.group()
     assert "no such scan" not in said(lab.participant())
     assert list(lab.record("1").results[0].details.runs) == [A, B]
+    lab.rename("ses-b", "ses-c")
+    assert f"rejects {C}, but that name now stands for another scan" in said(lab.participant())
+    assert list(lab.record("1").results[0].details.runs) == [A]
 
 
 def test_a_misfiled_session_that_was_moved_costs_its_true_animal_nothing(lab):

@@ -17,7 +17,13 @@ from macaqueprep.records.details import Review
 from macaqueprep.records.findings import Verdict
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord, TemplateCopy
 from macaqueprep.resume.corrections import Corrections, recall_corrections
-from macaqueprep.resume.currency import checked_against_raw, is_same, judged, raw_digests
+from macaqueprep.resume.currency import (
+    checked_against_raw,
+    is_same,
+    judged,
+    raw_digests,
+    with_rejected_images,
+)
 from macaqueprep.resume.digests import Digests, Stamps, source_digests
 from macaqueprep.resume.keys import Keys
 from macaqueprep.resume.receipts import digests_path, has_receipt, read_receipt, resume_folder
@@ -95,14 +101,8 @@ class Animal:
         """With what its raw data, if there is any, and its review now say of each entry."""
         if table:
             root = self.settings.output_dir
-            earlier = record.runs
+            record = with_rejected_images(record, self.review)
             record = checked_against_raw(record, table, digests or self.digests(), root)
-            record.former_runs |= {
-                run.name: digest
-                for run in earlier
-                for digest in run.details.image_digests
-                if run.name in self.review and run.name not in table.rows
-            }
         return judged(record, self.review)
 
     def result(self, verdict: Verdict, reasons: Sequence[str]) -> ParticipantResult:

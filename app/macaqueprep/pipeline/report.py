@@ -106,7 +106,7 @@ def with_earlier_entries(job: Job, own: SubjectRecord) -> SubjectRecord:
         record.results = list(filter(stays, earlier.results))
         record.template = own.template if own.template.files else earlier.template
         record.skipped = earlier.skipped
-        record.former_runs = earlier.former_runs
+        record.rejected_images = earlier.rejected_images
     made = {scans.session for scans in job.participant.anatomies if not scans.is_stored}
 
     def was_chosen(row: Row) -> bool:

@@ -254,7 +254,8 @@ class SubjectRecord(CallRecord, kw_only=True):
     # The rows of the study's table that it has no entry for.
     skipped: list[str] = []  # a call has passed them over
     unprocessed: list[str] = []  # no call has chosen them
-    former_runs: dict[str, str] = {}  # the image digest of each rejected run that has left the data
+    # For each run that the review rejects: its note, and the image that the name then stood for.
+    rejected_images: dict[str, tuple[str, str]] = {}
 
     @property
     def scans(self) -> list[AnatomyRecord | RunRecord]:

@@ -9,6 +9,8 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
+import msgspec
+
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.study_table import StudyTable
 from macaqueprep.records.details import Review
@@ -87,8 +89,8 @@ def uncovered(record: SubjectRecord, table: StudyTable) -> list[str]:
 
 def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
     """A copy in which each entry says whether it counts, whether it holds, and what it lacks."""
-    record = copy.deepcopy(stored)
-    review = _under_new_names(review, record)
+    record = copy.deepcopy(with_rejected_images(stored, review))
+    review, doubts = _under_new_names(review, record)
     mark_left_out(record.anatomies, record.runs, review)
     for anatomy in record.anatomies:
         anatomy.details.why_outdated = _why_changed(anatomy)
@@ -109,6 +111,7 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
         *judge_scans(record),
         *judge_versions(record.entries),
         *judge_review(record, review),
+        *doubts,
     ]
     return record
 
@@ -138,14 +141,38 @@ def animal_digest(record: SubjectRecord) -> str:
     return digest_of(entries)
 
 
-def _under_new_names(review: Review, record: SubjectRecord) -> Review:
-    """A run that was rejected stays so when it is renamed."""
-    names = {digest: run.name for run in record.runs for digest in run.details.image_digests}
-    present = {run.name for run in record.runs}
-    moved = {old: names[own] for old, own in record.former_runs.items() if own in names}
-    rejected = {old for old in moved.keys() & review.keys() if review[old].decision == "reject"}
-    carried = {moved[old]: review[old] for old in rejected - present}
-    return carried | {name: own for name, own in review.items() if name not in rejected - present}
+def with_rejected_images(record: SubjectRecord, review: Review) -> SubjectRecord:
+    """A rejection is of an image, since runs are renamed and renumbered."""
+    notes = {name: own.note for name, own in review.items() if own.decision == "reject"}
+    images = {
+        run.name: (notes[run.name], digest)
+        for run in record.runs
+        if run.name in notes
+        for digest in run.details.image_digests
+    }
+    images |= {
+        name: own for name, own in record.rejected_images.items() if own[0] == notes.get(name)
+    }
+    return msgspec.structs.replace(record, rejected_images=images)
+
+
+def _under_new_names(review: Review, record: SubjectRecord) -> tuple[Review, list[Finding]]:
+    """A rejected image stays so under another name. One that has taken its name is in doubt."""
+    images = {run.name: run.details.image_digests for run in record.runs}
+    changed = dict(review)
+    doubts = []
+    for name, (_, digest) in record.rejected_images.items():
+        if digest in images.get(name, ()):
+            continue
+        if new := next((other for other, own in images.items() if digest in own), None):
+            changed.setdefault(new, review[name] if name in images else changed.pop(name))
+        if images.get(name):
+            message = (
+                f"The review rejects {name}, but that name now stands for another scan. Remove the "
+                "row if this one is sound, or change its note to reject this one."
+            )
+            doubts.append(Finding("warn", "review", message))
+    return changed, doubts
 
 
 def _images_of(anatomy: AnatomyRecord) -> list[str]:
