@@ -210,12 +210,14 @@ def test_bad_frames_reach_no_kept_frame(lab, process, check_all, n_frames):
     timing = {"SliceTiming": np.linspace(0, 1.95, frames.shape[3]).tolist()}
     lab.write("task-clean", frames, events, **timing)
     for task, (places, kind) in BAD_FRAMES.items():
-        lab.write(f"task-{task}", ex.spoiled(frames, places, kind, random), events, **timing)
+        # As reconstructions of their own, since copies of the clean run would be held.
+        spoiled = ex.spoiled(frames, places, kind, random)
+        lab.write(f"task-{task}_rec-{task}", spoiled, events, **timing)
     results_of = process("--glm")
     clean = results_of("clean")
     inside, atlas = clean.responsive(active), "atlas-CHARM_scale-3"
     for task, (places, _) in BAD_FRAMES.items():
-        results, name = results_of(task), f"{n_frames} frames, bad {task}"
+        results, name = results_of(f"{task}_rec-{task}"), f"{n_frames} frames, bad {task}"
         is_censored = results.confounds["censored"].to_numpy() == 1
         bad = np.isin(np.arange(n_frames), np.arange(n_frames)[places])
         jumps = results.confounds["enorm"].to_numpy() > 0.2
@@ -229,8 +231,7 @@ def test_bad_frames_reach_no_kept_frame(lab, process, check_all, n_frames):
         check_all(f"{name}: RMS change of r", error, "<=", 0.04)
         ratio = results.map()[inside].mean() / clean.map()[inside].mean()
         check_all(f"{name}: change of the response's mean z", abs(ratio - 1), "<=", 0.06)
-        # Each is a spoiled copy of the clean run, which is rightly noticed.
-        check_all(f"{name}: warnings", results.warnings_but("duplicate") or "none", "==", "none")
+        check_all(f"{name}: warnings", results.warnings or "none", "==", "none")
 
 
 def test_blocks_that_vary_need_random_effects(lab, process, check_all, figure):

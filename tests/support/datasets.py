@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import nibabel as nib
@@ -57,6 +58,11 @@ def save(path, data, affine=None, repetition_time_s=2.0):
     path.parent.mkdir(parents=True, exist_ok=True)
     image.to_filename(path)
     return path
+
+
+def as_own_scan(data, name):
+    """With a trace of noise that follows from `name`, so that it is not held as a copy."""
+    return data * np.random.default_rng(zlib.crc32(name.encode())).normal(1, 1e-4, data.shape)
 
 
 def make_tree(root, *images, **sidecars):

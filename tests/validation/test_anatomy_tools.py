@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.cli import tools
 from macaqueprep.pipeline.tools.whereami import Locator
 from macaqueprep.templates.loading import locate_template
-from tests.support.datasets import NMT_DIR, call, real_volume, save
+from tests.support.datasets import NMT_DIR, as_own_scan, call, real_volume, save
 from tests.support.measures import dice, filled_mask, quality, table, voxels
 
 pytestmark = pytest.mark.validation
@@ -50,11 +50,8 @@ def varied(real_data, nmt, run_macaqueprep, borrow, tmp_path_factory):
 
     def write(label, end, scan, change=None, data=None):
         affine = scan.affine if change is None else change @ scan.affine
-        save(
-            root / f"sub-{label}/anat/sub-{label}_{end}.nii.gz",
-            scan.data if data is None else data,
-            affine,
-        )
+        own = as_own_scan(scan.data if data is None else data, label)
+        save(anat(root, label, f"{end}.nii.gz"), own, affine)
 
     first, retest = (
         real_volume("bids/sub-01/anat/sub-01_T1w"),
@@ -74,7 +71,7 @@ def varied(real_data, nmt, run_macaqueprep, borrow, tmp_path_factory):
     lesion = np.linalg.norm(places_mm - centre_mm, axis=-1) < LESION_RADIUS_MM
     for label in ("lesion", "unmarked"):
         write(label, "T1w", t1w, data=np.where(lesion, 0.1 * t1w.data, t1w.data))
-    write("lesion", "label-lesion_roi", t1w, data=lesion)
+    save(anat(root, "lesion", "label-lesion_roi.nii.gz"), lesion, t1w.affine)
     run_macaqueprep(root, root.parent / "out")
     return root.parent / "out"
 
@@ -135,7 +132,6 @@ def test_two_scans_of_one_animal(varied, check):
 
 
 def test_sound_scans_pass(varied, check):
-    # Not the animals' verdicts, which rightly warn that several of them share a scan.
     verdicts = {
         n: quality(varied, n)["anatomies"][0]["verdict"]
         for n in ("01", "retest", "both", "02", "t2w", "yerkes", "tilted", "lesion")

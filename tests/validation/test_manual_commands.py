@@ -27,8 +27,9 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
     gaze.write_gaze(
         bids / "sub-01/func/sub-01_task-faces_ce-mion", np.random.default_rng(0), 100, 2.0, 0.05
     )
-    for name, has_mion in (("faces_ce-mion", True), ("rest", False)):
-        run = tasks.task_run(animals[0], [], n_frames=100, voxel_size_mm=2.0, has_mion=has_mion)
+    for seed, name in enumerate(("faces_ce-mion", "rest")):
+        design = {"n_frames": 100, "voxel_size_mm": 2.0, "has_mion": "mion" in name, "seed": seed}
+        run = tasks.task_run(animals[0], [], **design)
         tasks.write_run(bids, f"sub-01_task-{name}", run, events)
     for number, scan in enumerate(scans):
         raw_writer.write_t1w(tmp_path / "BIDS_DIR", f"0{number + 1}", scan)

@@ -22,7 +22,7 @@ from macaqueprep.records.quality import SubjectRecord, read_record
 from macaqueprep.spatial.itk_transforms import write_affines
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
-from tests.support.datasets import real_volume, save
+from tests.support.datasets import as_own_scan, real_volume, save
 from tests.support.measures import dice, filled_mask, quality, voxels
 
 pytestmark = pytest.mark.validation
@@ -64,7 +64,8 @@ def scaled(factor):
 
 
 def write_t1w(root, label, data, affine, run=""):
-    return save(root / f"sub-{label}/anat/sub-{label}{run}_T1w.nii.gz", data, affine)
+    path = root / f"sub-{label}/anat/sub-{label}{run}_T1w.nii.gz"
+    return save(path, as_own_scan(data, label), affine)
 
 
 def brain_coordinates(real_data, name):
@@ -104,10 +105,8 @@ def spoiled(real_data, run_macaqueprep, tmp_path_factory):
     }.items():
         write_t1w(root, label, data, affine)
 
-    # With noise of their own, or they would be held as copies of the scans above.
     for run, (data, affine) in enumerate([flair_like(), (t1w.data, t1w.affine)], start=1):
-        own = data * np.random.default_rng(run).normal(1, 0.002, data.shape)
-        write_t1w(root, "runs", own, affine, run=f"_run-{run}")
+        write_t1w(root, "runs", data, affine, run=f"_run-{run}")
     epi, biased = real_volume("scans/sub-01_epi"), real_volume("scans/sub-01_biased_epi")
     stranger, sphinx = real_volume("scans/mion_epi"), real_volume("scans/mion_sphinx_epi")
     mirror = np.diag([-1, 1, 1, 1])
