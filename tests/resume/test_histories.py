@@ -9,11 +9,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from macaqueprep import Results
+from macaqueprep import MacaqueprepError, Results
 from macaqueprep.dataset import raw_writer
+from macaqueprep.dataset.choosing import selection_label
 from macaqueprep.derivatives.journal import with_sidecars
+from macaqueprep.execution.group_level import plan_group
+from macaqueprep.pipeline.dry_run import make_plan
 from macaqueprep.pipeline.models import animal as animal_level
-from macaqueprep.pipeline.models.animal import selection_label
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.scans import simulate_t1w
 from macaqueprep.spatial import nifti
@@ -172,10 +174,14 @@ def test_the_comparison_would_notice_a_stale_result(lab):
 def test_corrected_events_withdraw_the_maps_of_all_sessions_at_the_next_call_for_another(lab):
     lab.participant(session_label="b", participant_label="1")
     lab.correct_events(A)
+    for lines in (make_plan(lab.settings(session_label="b")).lines, plan_group(lab.settings())):
+        assert "sub-1_task-x task maps would be made again or withdrawn" in " ".join(lines)
     results = lab.participant(session_label="b", participant_label="1")
     assert f"{A}_events.tsv changed in the dataset" in said(results)
     assert not lab.maps(OF_ALL) and list(lab.output.glob("logs/superseded/sub-1/func/*statmap*"))
     assert "outdated, since sub-1 changed" in page(lab, "group")
+    with pytest.raises(MacaqueprepError, match=r"Give ses='b' .* is withdrawn"):
+        Results(lab.output, "1").table("regions", contrast="a")
     with pytest.warns(UserWarning, match="group's results are outdated"):
         Results(lab.output).image("statmap", contrast="a", model="fixed", stat="z")
     assert f"{A}_events.tsv changed" in said([lab.group()])
@@ -249,6 +255,10 @@ def test_a_selection_of_sessions_has_names_of_its_own(first, lab):
     assert "ses-" not in plain.get_filename()
     lab.group(session_label=["a", "c"])
     assert lab.subjects_of("ses-a+c*contrast-a_model-fixed_stat-z_statmap") == ["1", "2"]
+    assert "Not in this result" not in said([lab.group(session_label=["a", "c"])])
+    assert not list(lab.output.glob("group/group_task-*"))
+    with pytest.raises(MacaqueprepError, match=r"Give ses='a\+c' for one without"):
+        Results(lab.output).matrix(atlas="PhantomCortex", scale=1)
     days = [f"2026{n:04}" for n in range(40)]
     labels = {selection_label(own) for own in (days, days[::-1], [*days[:9], *days[10:]])}
     assert (len(labels), max(map(len, labels)) < 40) == (2, True)
@@ -290,6 +300,20 @@ def test_a_rejection_follows_its_run_to_a_new_name(lab):
     lab.rename("ses-b", "ses-c")
     assert f"rejects {C}, but that name now stands for another scan" in said(lab.participant())
     assert list(lab.record("1").results[0].details.runs) == [A]
+    assert "that name now stands for another scan" in said([lab.group()])
+
+
+def test_a_renamed_animal_does_not_get_its_rejected_run_back(lab):
+    lab.reject(OTHER)
+    lab.rename("sub-2", "sub-3")
+    words = "rejects scans of sub-2, which the dataset now has as sub-3"
+    with pytest.raises(MacaqueprepError, match=words):
+        lab.participant()
+    lab.reject(OTHER)
+    lab.participant(participant_label="3")
+    lab.reject(OTHER)
+    with pytest.raises(MacaqueprepError, match=words):
+        lab.group()
 
 
 def test_a_misfiled_session_that_was_moved_costs_its_true_animal_nothing(lab):

@@ -43,13 +43,13 @@ def follow(process, lines_s, share):
     time.sleep(moment_s - lines_s[n_lines])
 
 
-def test_ten_kills_at_random_moments(small, tmp_path, check):
+def test_ten_kills_at_random_moments(small, check):
     n_killed, n_broken, n_different = 0, 0, 0
     # One moment in each tenth of the call, so that no part of it is missed.
     for number, share in enumerate(
         (np.arange(10) + np.random.default_rng(0).uniform(size=10)) / 11
     ):
-        output = tmp_path / str(number)
+        output = small.output.with_name(str(number))  # as its description links to the raw data
         with calls.start(small.root, output, *small.flags) as process:
             follow(process, small.lines_s, share)
             process.kill()

@@ -66,12 +66,13 @@ def test_later_runs_take_the_first_ones_pose_unless_the_head_has_moved(day, chec
     assert re.search(r"1 of 4 runs done, 3 to do, about \d+ \w+ left", day.shown)
 
 
-def test_one_core_gives_the_same_bytes(day, tmp_path, check):
-    assert call("macaqueprep", day.root, tmp_path / "out", *day.flags, "--nprocs=1").returncode == 0
-    unequal = set(calls.differences(day.output, tmp_path / "out"))
+def test_one_core_gives_the_same_bytes(day, check):
+    alone = day.output.with_name("alone")  # as its description links to the raw data
+    assert call("macaqueprep", day.root, alone, *day.flags, "--nprocs=1").returncode == 0
+    unequal = set(calls.differences(day.output, alone))
     unequal -= {"sub-1.html", "sub-1/sub-1_desc-qc_metrics.json"}  # they show the command
     check("Files that differ between one core and two", len(unequal), "==", 0)
-    records = [quality(output, "1") for output in (day.output, tmp_path / "out")]
+    records = [quality(output, "1") for output in (day.output, alone)]
     assert all(records[0][part] == records[1][part] for part in ("anatomies", "runs", "results"))
 
 

@@ -2,10 +2,11 @@
 
 import os
 import re
+import zlib
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 
-from macaqueprep.dataset.scans import Scan
+from macaqueprep.dataset.scans import Scan, natural_order
 from macaqueprep.dataset.sidecars import read_sidecar
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.settings.flags import Settings
@@ -30,6 +31,7 @@ _SHORT_NAMES = {
 }
 _PLAIN_NAMES = ("task", "run", "echo", "part", "suffix", "datatype")
 _UNUSED_KINDS = ("flair", "roi", "pet")  # fMRIPrep's files often have them
+_LONGEST_SELECTION = 40  # characters in a file's name
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -119,6 +121,15 @@ def chosen_sessions(settings: Settings, present: Collection[str]) -> list[str]:
     if settings.session_label or None in named or "*" in named:
         return sorted(set(settings.session_label))
     return sorted({next((s for s in present if _matches(s, own)), str(own)) for own in named})
+
+
+def selection_label(sessions: Collection[str]) -> str:
+    """The `ses-` label of these sessions together, such as `02+04`."""
+    labels = sorted(set(sessions), key=lambda label: natural_order(Path(label)))
+    label = "+".join(labels)
+    if len(labels) < 3 or len(label) <= _LONGEST_SELECTION:
+        return label
+    return f"{labels[0]}+{len(labels) - 2}more{zlib.crc32(label.encode()):08x}+{labels[-1]}"
 
 
 def _listed(values: object) -> list[object]:

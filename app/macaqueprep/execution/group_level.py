@@ -26,6 +26,7 @@ from macaqueprep.pipeline.stored_animals import StoredStudy
 from macaqueprep.progress import Progress, Work
 from macaqueprep.records import names
 from macaqueprep.records.findings import Finding
+from macaqueprep.resume.currency import standing_warnings
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings, describe_correction
 
@@ -78,6 +79,8 @@ def plan_group(settings: Settings) -> list[str]:
         start = f"{site}/sub-" if site else "sub-"
         lines += [f"{start}{animal.label} is included." for animal in cohort.included]
         lines += [f"{start}{label} is left out. {why}" for label, why in cohort.left_out.items()]
+        for animal in cohort.included:
+            lines += [f"warn: {start}{animal.label}: {w}" for w in standing_warnings(animal)]
         doubts: list[Finding] = []
         if model := read_group_model(own, cohort, doubts):
             design = model.design([animal.label for animal in cohort.included])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 from macaqueprep.dataset.checks import CheckedParticipant, check_participant, check_rules
 from macaqueprep.dataset.copies import judge_copies
@@ -17,7 +18,9 @@ from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.job import Animal, Job, TemplateSource
 from macaqueprep.records.details import Review
 from macaqueprep.records.quality import SubjectRecord
-from macaqueprep.records.reviews import limit_acceptances
+from macaqueprep.records.reviews import limit_acceptances, rejects_any, review_of_renamed
+from macaqueprep.resume.currency import raw_digests
+from macaqueprep.resume.digests import Digests
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
 
@@ -107,10 +110,33 @@ def check_call(settings: Settings) -> CheckedCall:
         of_site, label = reviews[participant.site], participant.label
         if label in of_site:
             of_site[label] = limit_acceptances(of_site[label], records[participant.name])
+    for site, own in dataset.sites.items():
+        new = (p for p in dataset.participants if p.site == site and not records[p.name])
+        _refuse_reviews_of_renamed({p.label: tables[p.name] for p in new}, reviews[site], own)
     task_plan = plan_task_maps(runs, settings)
     of_rules = check_rules(checked, dataset.sites)
     remarks = (*dataset.remarks, *(doubt.message for doubt in doubts), *of_rules)
     return CheckedCall(checked, remarks, task_plan, dataset.sites, dataset.unread, reviews, tables)
+
+
+def _refuse_reviews_of_renamed(
+    new_animals: dict[str, StudyTable], reviews: dict[str, Review], settings: Settings
+) -> None:
+    """Images are read only if an animal with a rejected scan has left the dataset."""
+    gone = (label for label in reviews if not (settings.bids_dir / f"sub-{label}").exists())
+    former_labels = {
+        digest: label
+        for label in gone
+        if rejects_any(reviews[label]) and (record := latest_record(settings.output_dir, label)[0])
+        for scan in record.scans
+        for digest in scan.details.inputs.values()
+    }
+    for label, table in new_animals.items() if former_labels else ():
+        rows = [row for row in table.rows.values() if not row.is_run] or table.rows.values()
+        images = (path for row in rows for path in row.images)
+        for digest in raw_digests(table.root, images, Digests(Path())).values():
+            if digest in former_labels:
+                raise review_of_renamed(former_labels[digest], label)
 
 
 def _without_absent_scans(

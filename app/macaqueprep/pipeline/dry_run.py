@@ -11,10 +11,13 @@ from macaqueprep.dataset.behaviour import FIXATION, BehaviourRules, frames_meeti
 from macaqueprep.dataset.checks import CheckedParticipant
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.task_plan import TaskPlan
+from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.checks import check_call
+from macaqueprep.pipeline.job import Animal
 from macaqueprep.records.details import Review
 from macaqueprep.resume.corrections import recall_corrections
+from macaqueprep.resume.currency import standing_warnings
 from macaqueprep.resume.same_animal import check_same_animal
 from macaqueprep.settings import bundle
 from macaqueprep.settings.flags import Settings, describe_correction
@@ -67,6 +70,11 @@ def make_plan(settings: Settings) -> Plan:
         review = call.review_of(checked)
         lines += ["", checked.participant.name, *_describe(checked, call.task_plan, review, own)]
         lines += [f"  {line}" for line in recall_corrections(checked, own).lines()]
+        label = checked.participant.label
+        if stored := read_subject_record(own.output_dir, label):
+            animal = Animal(own, label, checked.participant.site, review)
+            record = animal.checked_against(call.tables[checked.participant.name], stored)
+            lines += [f"  stored: {text}" for text in standing_warnings(record)]
     lines += [f"fail: {site}/sub-{label}: {reason}" for site, label, reason in call.unread]
     return Plan(tuple(lines), problem)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
+from macaqueprep.errors import UsageError
 from macaqueprep.records.details import Judgement, Review
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
@@ -66,6 +67,18 @@ def rejected_scans(
     named = {name for name, judgement in review.items() if judgement.decision == "reject"}
     rejected = {anatomy.name for anatomy in anatomies if anatomy.name in named}
     return rejected | {run.name for run in runs if named & {run.name, run.details.anatomy}}
+
+
+def rejects_any(review: Review) -> bool:
+    return any(judgement.decision == "reject" for judgement in review.values())
+
+
+def review_of_renamed(former_label: str, label: str) -> UsageError:
+    """A review goes by the label, so a renamed animal would get its rejected scans back."""
+    return UsageError(
+        f"The review rejects scans of sub-{former_label}, which the dataset now has as "
+        f"sub-{label}. Give those rows the new names, or remove them."
+    )
 
 
 def judge_review(record: SubjectRecord, review: Review) -> Iterator[Finding]:

@@ -232,6 +232,14 @@ def _lacking(result: ResultRecord, record: SubjectRecord) -> Iterator[str]:
             yield name
 
 
+def standing_warnings(record: SubjectRecord) -> Iterator[str]:
+    """For a dry run: the scans and results of a judged record that no longer hold."""
+    yield from (own.message for own in judge_scans(record) if own.severity != "note")
+    for result in record.results:
+        if result.files and (why := result.details.why_outdated):
+            yield f"{result.name} would be made again or withdrawn, since {why}."
+
+
 def judge_scans(record: SubjectRecord) -> Iterator[Finding]:
     """Those of a judged record that are outdated, incomplete or unchecked."""
     again = "Run the participant level on them."

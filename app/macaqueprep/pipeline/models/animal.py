@@ -1,8 +1,7 @@
 """The level of an animal, or of some of its sessions: which results it has, and making each."""
 
 import copy
-import zlib
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import msgspec
 
 from macaqueprep.analysis.thresholds import Inference
-from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter
-from macaqueprep.dataset.scans import Scan, entities_of, natural_order
+from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter, selection_label
+from macaqueprep.dataset.scans import Scan, entities_of
 from macaqueprep.derivatives import journal
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import combined_writer
@@ -39,8 +38,6 @@ from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.flags import chooses_run
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.version import __version__
-
-_LONGEST_SELECTION = 40  # characters in a file's name
 
 Entities = dict[str, str]
 
@@ -89,15 +86,6 @@ def with_results_planned(
         return list(details.sessions), first, ranks.get(details.kind, 0)
 
     return msgspec.structs.replace(record, results=sorted(results.values(), key=order)), planned
-
-
-def selection_label(sessions: Collection[str]) -> str:
-    """The `ses-` label of these sessions together, such as `02+04`."""
-    labels = sorted(set(sessions), key=lambda label: natural_order(Path(label)))
-    label = "+".join(labels)
-    if len(labels) < 3 or len(label) <= _LONGEST_SELECTION:
-        return label
-    return f"{labels[0]}+{len(labels) - 2}more{zlib.crc32(label.encode()):08x}+{labels[-1]}"
 
 
 def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[ResultRecord]:

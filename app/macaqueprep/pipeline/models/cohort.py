@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import msgspec
 
-from macaqueprep.dataset.choosing import check_filter
+from macaqueprep.dataset.choosing import check_filter, selection_label
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.models.animal_results import without_left_out
@@ -23,9 +23,10 @@ from macaqueprep.records.quality import (
     digest_of,
 )
 from macaqueprep.records.reviews import (
-    judge_review,
     limit_acceptances,
     rejected_scans,
+    rejects_any,
+    review_of_renamed,
 )
 from macaqueprep.records.versions import flawed_version
 from macaqueprep.resume.currency import judge_scans, judged
@@ -98,8 +99,8 @@ class Cohort:
         details = next(iter(members.values())).details
         if missing := [f"sub-{label}" for label in self._missing(members)]:
             message = (
-                f"Not in this result, though they have sound runs of the task: "
-                f"{', '.join(missing)}. They lack its {details.kind}, or differ in contrast agent, "
+                f"Not in this result, though they have runs of the task: {', '.join(missing)}. "
+                f"Their {details.kind} are missing or withdrawn, or differ in contrast agent, "
                 "acq-, rec- or --session-label."
             )
             yield Finding("warn", "left-out", message)
@@ -136,20 +137,23 @@ def gather_cohort(study: StoredStudy, judged_records: dict[str, SubjectRecord | 
     sessions = [a.details.session for r in records.values() if r for a in r.anatomies]
     check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
     renamed = _renamed([record for record in records.values() if record])
+    for label in (label for label in renamed if rejects_any(study.reviews.get(label, {}))):
+        raise review_of_renamed(label, renamed[label])
     records = {label: record for label, record in records.items() if label not in renamed}
     hold_copies([record for record in records.values() if record], study.reviews)
     for label, record in records.items():
         if record:
             review = study.reviews.get(label, {})
-            records[label] = judged(record, limit_acceptances(review, record))
-            findings += judge_review(records[label] or record, review)
+            records[label] = again = judged(record, limit_acceptances(review, record))
+            findings += (own for own in again.standing if own.check in ("review", "held"))
     recorded = [_chosen_part(record, settings) for record in records.values() if record]
     left_out = {
         label: "It is not processed, or not to the end. Run the participant level on it."
         for label, record in records.items()
         if record is None
     }
-    left_out |= renamed
+    for label, new in renamed.items():
+        left_out[label] = f"It is no longer in the dataset, where sub-{new} has its scans."
     left_out |= {record.label: reason for record in recorded if (reason := _failure(record))}
     spaces = {r.label: r.template.space for r in recorded if r.label not in left_out}
     for label, space in spaces.items():
@@ -164,14 +168,14 @@ def no_animal(settings: Settings) -> UsageError:
 
 
 def _renamed(animals: Sequence[SubjectRecord]) -> dict[str, str]:
-    """The reason for each animal that the dataset now has under another label."""
+    """The new label of each animal that the dataset now has under another."""
     scans = [(animal.label, scan) for animal in animals for scan in animal.scans if scan.files]
     present = {label for label, scan in scans if not scan.details.is_unchecked}
     owners = {
         d: label for label, scan in scans if label in present for d in scan.details.image_digests
     }
     return {
-        label: f"It is no longer in the dataset, where sub-{owners[digest]} has its scans."
+        label: owners[digest]
         for label, scan in scans
         for digest in scan.details.image_digests
         if label not in present and digest in owners
@@ -295,6 +299,9 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
         for result in record.results
         if runs and not unchosen & set(result.details.runs)
     ]
+    if sessions := sorted(set(settings.session_label)):
+        whole = [_as_selection(own, sessions) for own in results if not own.details.sessions]
+        results = [*(own for own in results if own.details.sessions), *whole]
     used = {run.details.anatomy for run in runs}
     anatomies = [
         anatomy
@@ -304,6 +311,14 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
         or anatomy.details.session in (None, *settings.session_label)
     ]
     return msgspec.structs.replace(record, anatomies=anatomies, runs=runs, results=results)
+
+
+def _as_selection(result: ResultRecord, sessions: list[str]) -> ResultRecord:
+    """For an animal that has no other sessions, so that the group's result is named as chosen."""
+    result = copy.deepcopy(result)
+    result.details.sessions = sessions
+    result.details.entities = {"ses": selection_label(sessions), **result.details.entities}
+    return result
 
 
 def _failure(record: SubjectRecord) -> str | None:

@@ -1,7 +1,7 @@
 """The public reader of an output folder. It goes by the index of files in the quality records."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,11 @@ import pandas as pd
 
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.scans import entities_of
+from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.errors import InputError
 from macaqueprep.pipeline.stored_animals import StoredStudy
 from macaqueprep.records import names
+from macaqueprep.records.details import ResultDetails
 from macaqueprep.records.findings import Verdict, first_failure, some_of
 from macaqueprep.records.quality import (
     GroupRecord,
@@ -114,7 +116,31 @@ class Results:
         fitting = self._plainest(fitting)
         if len(fitting) > 1:
             raise InputError(f"Several {suffix} files fit. Choose by: {_choices(fitting, {})}.")
-        return self._vouched_for(fitting[0])
+        (file,) = fitting
+        if suffix == "relmat" or isinstance(file.owner, ResultRecord):
+            self._refuse_part_for_whole(file, wanted)
+        return self._vouched_for(file)
+
+    def _refuse_part_for_whole(self, file: _File, wanted: Wanted) -> None:
+        """Some sessions, or one run, never stand in for a result of all that is missing."""
+        part = {key: file.entities[key] for key in ("ses", "run") if key in file.entities}
+        if not part or part.keys() & wanted.keys():
+            return
+        details, record = file.owner.details, self._record
+        sessions = details.sessions if isinstance(details, ResultDetails) else ()
+        labels = details.subjects if isinstance(details, ResultDetails) else ()
+        stored = [record] if isinstance(record, SubjectRecord) else self._animals(labels)
+        for run in (run for animal in stored for run in animal.runs):
+            is_alike = entities_of(run.name).get("task") == file.entities.get("task")
+            is_inside = run.session in sessions or run.name == file.owner.name
+            counts = run.is_usable or run.details.why_outdated
+            if is_alike and counts and not (is_inside or run.details.duplicate_of):
+                choice = ", ".join(f"{key}={label!r}" for key, label in part.items())
+                message = f"No such file has all runs. Give {choice} for one without {run.name}."
+                raise self._lacking(message, wanted)
+
+    def _animals(self, labels: Iterable[str]) -> list[SubjectRecord]:
+        return [own for label in labels if (own := read_subject_record(self._root, label))]
 
     def _lacking(self, message: str, wanted: Wanted) -> InputError:
         """It names a withdrawn result or a held scan that may be why the file is missing."""
