@@ -269,11 +269,16 @@ def test_a_filter_that_picks_sessions_or_runs_does_not_pass_for_all(first, lab):
     lab.participant(bids_filter_file=path, participant_label="1")
     assert lab.maps(OF_ALL) == first.maps(OF_ALL) and lab.maps("sub-1/ses-b/func/*")
     assert "Not in this result" not in said([lab.group()])
-    lab.write_run("sub-2_ses-a_task-x_run-2")
-    path.write_text('{"bold": {"run": 2}}')
-    assert f"leaves out {OTHER}" in said(
-        lab.participant(bids_filter_file=path, participant_label="2")
-    )
+    for number in (2, 3):
+        lab.write_run(f"sub-2_ses-a_task-x_run-{number}")
+    path.write_text('{"bold": {"run": [2, 3]}}')
+    lacking = f"It lacks {OTHER}. --bids-filter-file"
+    assert lacking in said(lab.participant(bids_filter_file=path, participant_label="2"))
+    lab.reject("sub-2_ses-a_task-x_run-3")
+    lab.group()
+    assert lacking in page(lab, "sub-2")
+    with pytest.warns(UserWarning, match=f"lacks {OTHER}"):
+        Results(lab.output, "2").table("regions", contrast="a")
 
 
 def test_the_group_names_an_animal_whose_runs_are_not_yet_processed(lab):
@@ -348,6 +353,8 @@ def test_the_group_level_waits_for_a_running_call(lab, monkeypatch):
 
 
 def test_after_a_rejection_every_page_and_result_follows(first, lab):
+    lab.participant(session_label="b", participant_label="1")
+    of_session = lab.maps("sub-1/ses-b/func/*")
     lab.reject(B)
     for level, name in ((lab.participant, "sub-1"), (lab.group, "group")):
         level(reports_only=True)
@@ -356,9 +363,12 @@ def test_after_a_rejection_every_page_and_result_follows(first, lab):
     assert "1 of 3 runs were left out" in page(lab, "sub-1")
     assert "outdated, since" not in page(lab, "sub-1") + page(lab, "group")
     assert lab.maps(OF_ALL) == lab.fresh(participant_label="1").maps(OF_ALL) != first.maps(OF_ALL)
+    assert not lab.maps("sub-1/ses-b/func/*")
+    assert "withdrawn" not in " ".join(lab.record("1").reasons)
     lab.reject(B)
     lab.group()
     assert lab.maps(OF_ALL) | lab.maps("group/*") == first.maps(OF_ALL) | first.maps("group/*")
+    assert lab.maps("sub-1/ses-b/func/*") == of_session != {}
 
 
 def test_a_new_contrast_reads_no_frame(lab, monkeypatch):

@@ -44,7 +44,7 @@ from macaqueprep.records.quality import (
     SubjectRecord,
 )
 from macaqueprep.records.versions import flawed_version
-from macaqueprep.resume.currency import judged, uncovered
+from macaqueprep.resume.currency import awaits_review, judged, uncovered
 from macaqueprep.resume.receipts import write_receipt
 from macaqueprep.resume.steps import Store
 from macaqueprep.settings.flags import chooses_run
@@ -177,7 +177,8 @@ def store_record(
             continue
         if result.files:
             progress.say(f"{result.name}: withdrawn, since {why}.")
-        if others & set(result.details.inputs) and not flawed_version(result):
+        may_return = others & set(result.details.inputs) or awaits_review(result, record)
+        if may_return and not flawed_version(result):
             results.append(_withdrawn(result))
     record.results = results
     record = judged(record, animal.review)

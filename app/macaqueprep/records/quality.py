@@ -144,6 +144,8 @@ class ResultRecord(ScanRecord, kw_only=True):
     def stated_findings(self) -> list[Finding]:
         details = self.details
         doubts = []
+        if details.is_withdrawn and details.is_rejected:
+            return [Finding("note", "review", "It is withdrawn, since all its runs are rejected.")]
         if details.is_withdrawn:
             doubts.append(f"It is withdrawn, since {details.why_outdated}.")
         elif details.why_outdated:
@@ -151,6 +153,8 @@ class ResultRecord(ScanRecord, kw_only=True):
         elif details.lacks:
             doubts.append(f"It lacks {some_of(details.lacks)}.")
         advice = "Run the participant level on all of its runs, with the same flags."
+        if set(details.lacks) & set(details.unchosen):
+            advice = "--bids-filter-file left runs out. If that is meant, reject them in a review."
         return [*self.findings, *(Finding("warn", "outdated", f"{d} {advice}") for d in doubts)]
 
 

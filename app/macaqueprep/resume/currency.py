@@ -106,6 +106,8 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
         reasons = (_why_not_held(result, name, runs.get(name)) for name in result.details.inputs)
         was_withdrawn = "some of its runs had changed" if result.details.is_withdrawn else ""
         result.details.why_outdated = next(filter(None, reasons), was_withdrawn)
+        if result.details.is_withdrawn:
+            result.details.is_rejected = awaits_review(result, record)
         result.details.lacks = () if flawed_version(result) else tuple(_lacking(result, record))
     record.standing = [
         *judge_scans(record),
@@ -120,13 +122,18 @@ def is_same(first: SubjectRecord, second: SubjectRecord) -> bool:
     return digest_of(first.as_json()) == digest_of(second.as_json())
 
 
+def awaits_review(result: ResultRecord, record: SubjectRecord) -> bool:
+    """Whether the review rejects all its runs. It comes back if one of those is taken back."""
+    rejected = (run for run in record.runs if run.is_rejected and not run.details.rejected_by_rule)
+    return set(result.details.inputs) <= {run.name for run in rejected}
+
+
 def belongs_in(result: ResultRecord, name: str, session: str | None) -> bool:
     """Whether a run has the session and the name for it. Its contrast agent may still differ."""
     details, own = result.details, entities_of(name)
     named = details.entities
     return (
         (not details.sessions or session in details.sessions)
-        and name not in details.unchosen
         and all(own.get(key) == named.get(key) for key in ("task", "acq", "rec"))
         and named.get("ce") in (own.get("ce"), f"{own.get('ce', '')}MION")
     )
@@ -227,7 +234,7 @@ def _lacking(result: ResultRecord, record: SubjectRecord) -> Iterator[str]:
         may_count = own.why_outdated and not (run.is_rejected and not own.rejected_by_rule)
         if (counts or may_count) and belongs_in(result, run.name, run.session):
             yield run.name
-    for name in record.unprocessed:
+    for name in (name for name in record.unprocessed if name not in details.unchosen):
         if ".nii" not in name and belongs_in(result, name, entities_of(name).get("ses")):
             yield name
 

@@ -29,7 +29,7 @@ from macaqueprep.pipeline.stored_panels import draw_sections_task
 from macaqueprep.progress import Work
 from macaqueprep.records import names
 from macaqueprep.records.details import Options, ResultDetails, result_details
-from macaqueprep.records.findings import Finding, some_of
+from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.versions import flawed_version
 from macaqueprep.resume import archive
@@ -114,24 +114,7 @@ def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[R
                 request = msgspec.to_builtins(_Request(Inference.of(settings), kind.request(job)))
                 choices = {"sessions": sessions, "unchosen": unchosen, "request": request}
                 if result := _planned(job, kind, entities, runs, first.options, choices):
-                    result.findings += _judge_filter(result, record)
                     yield result
-
-
-def _judge_filter(result: ResultRecord, record: SubjectRecord) -> list[Finding]:
-    details = result.details
-    left_out = [
-        run.name
-        for run in record.runs
-        if run.is_usable
-        and run.name in details.unchosen
-        and (not details.sessions or run.session in details.sessions)
-    ]
-    message = (
-        f"--bids-filter-file leaves out {some_of(left_out)}, which an earlier call has processed. "
-        "If that is meant, reject them in a review. If not, run again without the filter."
-    )
-    return [Finding("warn", "outdated", message)] if left_out else []
 
 
 def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> ResultRecord | None:
