@@ -172,7 +172,9 @@ def store_record(
     others = {run.name for run in record.runs if not run.is_rejected} - set(own)
     results = []
     for result in record.results:
-        if not (why := result.details.why_outdated):
+        # One of an earlier release could not be made again from its runs, so it is only marked.
+        stays = flawed_version(result) and others >= set(result.details.inputs)
+        if not (why := result.details.why_outdated) or stays:
             results.append(result)
             continue
         if result.files:
