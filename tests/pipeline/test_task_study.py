@@ -333,9 +333,7 @@ def test_no_animal_drops_out_of_a_result_in_silence(task_study, copied):
     (copied / "sub-b/sub-b_desc-qc_metrics.json").write_text(json.dumps(record))
     reasons = run_group_level(Settings(task_study.root, copied, task_id="vis")).reasons
     (missing,) = (reason for reason in reasons if "Not in this result" in reason)
-    assert (
-        "task maps: Not in this result, though they have sound runs of the task: sub-b" in missing
-    )
+    assert "task maps: Not in this result, though they have runs of the task: sub-b" in missing
     assert any("task maps of sub-a" in reason and "have warnings" in reason for reason in reasons)
 
 

@@ -194,6 +194,7 @@ def test_corrected_events_withdraw_the_maps_of_all_sessions_at_the_next_call_for
     assert lab.maps(OF_ALL) == renewed != {}
 
 
+@pytest.mark.validation
 def test_a_call_for_one_corrected_or_new_session_renews_the_maps_of_all(lab):
     lab.correct_events(A)
     lab.write_run("sub-1_ses-d_task-x_run-1")
@@ -214,6 +215,7 @@ def test_a_deleted_session_or_animal_is_kept_and_said_until_its_outputs_go_too(f
     assert list(lab.record("1").results[0].details.runs) == [A, B]
 
 
+@pytest.mark.validation
 def test_maps_that_no_call_can_make_again_are_set_aside_and_not_overwritten(first, lab):
     shutil.rmtree(lab.raw / "sub-1/ses-c")
     assert f"It lacks {C}" in said(lab.participant(smoothing_fwhm=4, participant_label="1"))
@@ -281,6 +283,7 @@ def test_a_filter_that_picks_sessions_or_runs_does_not_pass_for_all(first, lab):
         Results(lab.output, "2").table("regions", contrast="a")
 
 
+@pytest.mark.validation
 def test_the_group_names_an_animal_whose_runs_are_not_yet_processed(lab):
     lab.rename("task-x", "task-y")
     lab.participant(participant_label="2")
@@ -321,6 +324,7 @@ def test_a_renamed_animal_does_not_get_its_rejected_run_back(lab):
         lab.group()
 
 
+@pytest.mark.validation
 def test_a_misfiled_session_that_was_moved_costs_its_true_animal_nothing(lab):
     for path in (lab.raw / "sub-1/ses-c/func").iterdir():
         (folder := lab.raw / "sub-2/ses-c/func").mkdir(parents=True, exist_ok=True)
@@ -386,6 +390,7 @@ def test_a_new_contrast_reads_no_frame(lab, monkeypatch):
     assert read == [f"{OTHER}_space-Phantom_desc-preproc_bold.nii.gz"]
 
 
+@pytest.mark.validation
 def test_a_node_that_lacks_the_anatomy_uses_the_stored_one(first, tmp_path):
     lab = histories.first_study(tmp_path, [A, B])
     t1w = simulate_t1w(Animal(histories.coarse_phantom().template, 1), Placement("sphinx"), 1.5)

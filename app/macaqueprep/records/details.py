@@ -233,7 +233,7 @@ class RunDetails(ScanDetails, kw_only=True):
 class ResultDetails(Details, kw_only=True):
     """What every kind of result has. A kind with more to tell has a class in `DETAILS_OF_KIND`."""
 
-    ALWAYS_WRITTEN = ("entities",)
+    ALWAYS_WRITTEN: ClassVar[tuple[str, ...]] = ("entities",)
 
     kind: str = ""
     entities: dict[str, str] = {}
@@ -267,6 +267,8 @@ class ResultDetails(Details, kw_only=True):
 
 
 class TaskDetails(ResultDetails, kw_only=True):
+    ALWAYS_WRITTEN = ("entities", "maps")
+
     designs: dict[str, DesignSummary] = {}  # by run
     random_maps: Sequence[MapEntry] = ()
     task_model: dict[str, str] = {}  # by topic, what departs from the default model

@@ -100,7 +100,7 @@ class ScanRecord(Struct, kw_only=True):
                 name: round(value, 5) if math.isfinite(value) else None
                 for name, value in self.metrics.items()
             },
-            "details": _plain(self.details) | always,
+            "details": _plain(self.details) | _plain(always),
             "files": self.files,
             "methods": self.methods,
         }
