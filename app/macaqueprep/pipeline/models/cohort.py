@@ -100,7 +100,7 @@ class Cohort:
         if missing := [f"sub-{label}" for label in self._missing(members)]:
             message = (
                 f"Not in this result, though they have runs of the task: {', '.join(missing)}. "
-                f"Their {details.kind} are missing or withdrawn, or differ in contrast agent, "
+                "Their own result is missing or withdrawn, or differs in contrast agent, "
                 "acq-, rec- or --session-label."
             )
             yield Finding("warn", "left-out", message)
