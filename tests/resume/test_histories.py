@@ -261,9 +261,18 @@ def test_a_selection_of_sessions_has_names_of_its_own(first, lab):
     assert not list(lab.output.glob("group/group_task-*"))
     with pytest.raises(MacaqueprepError, match=r"Give ses='a\+c' for one without"):
         Results(lab.output).matrix(atlas="PhantomCortex", scale=1)
+    lab.group(session_label="a", participant_label="2")  # which has no other session
+    assert len(Results(lab.output).matrix(atlas="PhantomCortex", scale=1)) > 1
     days = [f"2026{n:04}" for n in range(40)]
     labels = {selection_label(own) for own in (days, days[::-1], [*days[:9], *days[10:]])}
     assert (len(labels), max(map(len, labels)) < 40) == (2, True)
+
+
+def test_a_run_that_another_entity_names_is_no_stand_in(lab):
+    for direction in ("AP", "PA"):
+        lab.write_run(f"sub-2_ses-b_task-y_dir-{direction}")
+    lab.participant(participant_label="2")
+    assert len(Results(lab.output, "2").matrix(atlas="PhantomCortex", scale=1, dir="PA")) > 1
 
 
 def test_a_filter_that_picks_sessions_or_runs_does_not_pass_for_all(first, lab):

@@ -245,9 +245,9 @@ class ResultDetails(Details, kw_only=True):
     whole_fov: bool = False
     maps: Sequence[MapEntry] = ()
     surface_maps: Sequence[SurfaceMapEntry] = ()
+    sessions: Sequence[str] = ()  # that were chosen for it; none stands for all
     # Of an animal.
     runs: dict[str, str] = {}  # those of its inputs that had a fit to give
-    sessions: Sequence[str] = ()  # that were chosen for it; none stands for all
     unchosen: Sequence[str] = ()  # runs of its name that its call passed over
     is_withdrawn: bool = False  # it has no files, and is made again once its runs allow
     request: Any = None  # what its kind needs to make it again, as JSON

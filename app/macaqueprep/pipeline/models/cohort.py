@@ -301,7 +301,8 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
     ]
     if sessions := sorted(set(settings.session_label)):
         whole = [_as_selection(own, sessions) for own in results if not own.details.sessions]
-        results = [*(own for own in results if own.details.sessions), *whole]
+        named = (own for own in results if own.details.sessions)
+        results = [*(own for own in named if set(own.details.sessions) <= set(sessions)), *whole]
     used = {run.details.anatomy for run in runs}
     anatomies = [
         anatomy

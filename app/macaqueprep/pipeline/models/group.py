@@ -229,6 +229,7 @@ def _blank_result(
         macaqueprep_version=__version__,
         entities=entities,
         space=space,
+        sessions=first.sessions,
         subjects=list(members),
         lacks=cohort.lacking_runs(members),
         **{name: getattr(first, name) for name in _SHARED_DETAILS},

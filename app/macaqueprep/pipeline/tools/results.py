@@ -117,7 +117,8 @@ class Results:
         if len(fitting) > 1:
             raise InputError(f"Several {suffix} files fit. Choose by: {_choices(fitting, {})}.")
         (file,) = fitting
-        if suffix == "relmat" or isinstance(file.owner, ResultRecord):
+        details = file.owner.details
+        if details.sessions if isinstance(details, ResultDetails) else suffix == "relmat":
             self._refuse_part_for_whole(file, wanted)
         return self._vouched_for(file)
 
@@ -131,7 +132,8 @@ class Results:
         labels = details.subjects if isinstance(details, ResultDetails) else ()
         stored = [record] if isinstance(record, SubjectRecord) else self._animals(labels)
         for run in (run for animal in stored for run in animal.runs):
-            is_alike = entities_of(run.name).get("task") == file.entities.get("task")
+            own = entities_of(run.name)
+            is_alike = own.get("task") == file.entities.get("task") and _fits(own, wanted)
             is_inside = run.session in sessions or run.name == file.owner.name
             counts = run.is_usable or run.details.why_outdated
             if is_alike and counts and not (is_inside or run.details.duplicate_of):
@@ -147,8 +149,7 @@ class Results:
         for result in (own for own in self._record.results if own.details.is_withdrawn):
             message += f" {result.name} is withdrawn, since {result.details.why_outdated}."
         for name, reason in self.held.items():
-            own = entities_of(name)
-            if all(_is_same(own[key], wanted[key]) for key in own.keys() & wanted.keys()):
+            if _fits(entities_of(name), wanted):
                 return InputError(f"{message} {name}: {reason}")
         return InputError(message)
 
@@ -233,6 +234,10 @@ def _is_same(label: str | None, wanted: str | int | None) -> bool:
     if label is None or wanted is None or isinstance(wanted, str):
         return label == wanted
     return label.isdecimal() and int(label) == wanted
+
+
+def _fits(of_scan: Mapping[str, str], wanted: Wanted) -> bool:
+    return all(_is_same(of_scan[key], wanted[key]) for key in of_scan.keys() & wanted.keys())
 
 
 def _without(entities: Mapping[str, str], *keys: str) -> dict[str, str]:
