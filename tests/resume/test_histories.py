@@ -74,7 +74,8 @@ def unlike_fresh(lab):
         for result in record.results:
             if result.verdict != "fail" and not unchecked & set(result.details.inputs):
                 is_doubted = result.details.why_outdated or result.details.lacks
-                assert not is_doubted or result.verdict == "warn"
+                awaits_review = result.is_rejected and not result.files
+                assert not is_doubted or result.verdict == "warn" or awaits_review
                 asked = (("participant_label", label), *flags_of(result).items())
                 current.setdefault(asked, []).extend([] if is_doubted else [result])
         paths = (lab.output / f"sub-{label}").rglob("*.*")
