@@ -1,3 +1,4 @@
+import os
 from types import SimpleNamespace
 
 import numpy as np
@@ -53,6 +54,20 @@ def one_blas_thread():
     """As in the product. Beside another worker, BLAS's threads would only wait for each other."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def own_cores(request):
+    """Each worker of the slow checks keeps to its share, since threads that compete waste time."""
+    worker = getattr(request.config, "workerinput", None)
+    is_slow = request.path.parent.name in ("validation", "calibration")
+    if not (worker and is_slow and hasattr(os, "sched_setaffinity")):
+        yield
+        return
+    cores, number = sorted(os.sched_getaffinity(0)), int(worker["workerid"].removeprefix("gw"))
+    os.sched_setaffinity(0, cores[number :: worker["workercount"]] or cores)
+    yield
+    os.sched_setaffinity(0, cores)
 
 
 @pytest.fixture(scope="session")
