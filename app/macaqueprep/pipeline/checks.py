@@ -18,7 +18,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.job import Animal, Job, TemplateSource
 from macaqueprep.records.details import Review
 from macaqueprep.records.quality import SubjectRecord
-from macaqueprep.records.reviews import limit_acceptances, rejects_any, review_of_renamed
+from macaqueprep.records.reviews import limit_acceptances, rejection_notes, review_of_renamed
 from macaqueprep.resume.currency import raw_digests
 from macaqueprep.resume.digests import Digests
 from macaqueprep.settings.config_file import read_config
@@ -127,7 +127,8 @@ def _refuse_reviews_of_renamed(
     former_labels = {
         digest: label
         for label in gone
-        if rejects_any(reviews[label]) and (record := latest_record(settings.output_dir, label)[0])
+        if rejection_notes(reviews[label])
+        and (record := latest_record(settings.output_dir, label)[0])
         for scan in record.scans
         for digest in scan.details.inputs.values()
     }

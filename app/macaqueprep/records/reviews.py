@@ -64,13 +64,14 @@ def rejected_scans(
     anatomies: Sequence[AnatomyRecord], runs: Sequence[RunRecord], review: Review
 ) -> set[str]:
     """By name. A run falls with its anatomy."""
-    named = {name for name, judgement in review.items() if judgement.decision == "reject"}
+    named = rejection_notes(review).keys()
     rejected = {anatomy.name for anatomy in anatomies if anatomy.name in named}
     return rejected | {run.name for run in runs if named & {run.name, run.details.anatomy}}
 
 
-def rejects_any(review: Review) -> bool:
-    return any(judgement.decision == "reject" for judgement in review.values())
+def rejection_notes(review: Review) -> dict[str, str]:
+    """By the name of each scan that the review rejects."""
+    return {name: own.note for name, own in review.items() if own.decision == "reject"}
 
 
 def review_of_renamed(former_label: str, label: str) -> UsageError:

@@ -22,7 +22,7 @@ from macaqueprep.records.quality import (
     SubjectRecord,
     digest_of,
 )
-from macaqueprep.records.reviews import judge_review, mark_left_out
+from macaqueprep.records.reviews import judge_review, mark_left_out, rejection_notes
 from macaqueprep.records.versions import flawed_version, judge_versions
 from macaqueprep.resume.digests import Digests
 
@@ -150,7 +150,7 @@ def animal_digest(record: SubjectRecord) -> str:
 
 def with_rejected_images(record: SubjectRecord, review: Review) -> SubjectRecord:
     """A rejection is of an image, since runs are renamed and renumbered."""
-    notes = {name: own.note for name, own in review.items() if own.decision == "reject"}
+    notes = rejection_notes(review)
     images = {
         run.name: (notes[run.name], digest)
         for run in record.runs

@@ -25,7 +25,7 @@ from macaqueprep.records.quality import (
 from macaqueprep.records.reviews import (
     limit_acceptances,
     rejected_scans,
-    rejects_any,
+    rejection_notes,
     review_of_renamed,
 )
 from macaqueprep.records.versions import flawed_version
@@ -137,7 +137,7 @@ def gather_cohort(study: StoredStudy, judged_records: dict[str, SubjectRecord | 
     sessions = [a.details.session for r in records.values() if r for a in r.anatomies]
     check_filter("session", settings.session_label, [*sessions, *(run.get("ses") for run in runs)])
     renamed = _renamed([record for record in records.values() if record])
-    for label in (label for label in renamed if rejects_any(study.reviews.get(label, {}))):
+    for label in (label for label in renamed if rejection_notes(study.reviews.get(label, {}))):
         raise review_of_renamed(label, renamed[label])
     records = {label: record for label, record in records.items() if label not in renamed}
     hold_copies([record for record in records.values() if record], study.reviews)
