@@ -11,14 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import N_ROUNDS, Row, timed
 from macaqueprep.analysis.smoothing import smoothed_signals
-from macaqueprep.analysis.task import pooling
 from macaqueprep.analysis.task.design import RunTiming, build_design
-from macaqueprep.analysis.task.pooling import pool_runs
+from macaqueprep.analysis.task.over_runs import TaskRuns
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.task.run_model import fit_task
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.func.resampling import series_grid
-from macaqueprep.spatial.images import Series
+from macaqueprep.spatial.images import Series, mask_points_mm
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.support import tasks
@@ -54,8 +54,10 @@ def measure(n_threads: int) -> Iterator[Row]:
                 signals = smoothed_signals(run, [mask], _FWHM_MM, n_threads)
                 fit, _ = fit_task(design, signals, [mask], signals[:, :_N_REGIONS], n_threads)
                 fits.append(fit.voxels)
-            pooling.over_runs(pooling.run_estimates(fits, {"a": 1, "b": -1})).estimate.z  # noqa: B018
-            return pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0].z
+            around = Neighbourhoods.around(mask_points_mm(mask))
+            found = TaskRuns(fits, [None] * len(fits), around).contrast({"a": 1, "b": -1})
+        assert found
+        return found.estimate.z
 
     def theirs() -> nib.Nifti1Image:
         model = FirstLevelModel(

@@ -133,8 +133,9 @@ def _maps(
         for entry in sorted(details.volume_maps, key=lambda own: getattr(own, "is_f_test", False)):
             if isinstance(entry, SeedEntry):
                 yield {"name": f"{scope}: seed {entry.label}", **_of_seed(files, entry)}
-            else:
+            elif not entry.is_copy:
                 kind = " (random effects)" if entry.n_runs else " (F)" if entry.is_f_test else ""
+                kind = " (sessions differ)" if "desc-sessionsDiffer" in entry.prefix else kind
                 yield {"name": f"{scope}: {entry.label}{kind}", **_of_test(files, entry, levels)}
 
 

@@ -27,7 +27,7 @@ _NEAREST_PANELS = {
     "events": ("design",),
     "noise": ("design",),
     "behaviour": ("censoring",),
-    "runs": ("random-1",),
+    "runs": ("random-1", "map-1"),
 }
 
 Views = Mapping[str, Picture]

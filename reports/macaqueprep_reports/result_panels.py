@@ -192,9 +192,9 @@ def _time_courses(files: Files, entry: MapEntry, scales: Mapping[str, int | None
 
 
 def _in_reading_order(details: TaskDetails) -> list[tuple[str, MapEntry]]:
-    """An animal's random effects come first where it has enough runs to trust them."""
-    fixed = [(f"map-{n}", entry) for n, entry in enumerate(details.maps, start=1)]
-    random = [(f"random-{n}", e) for n, e in enumerate(details.random_maps, start=1)]
+    """The tests over runs of 0.2.0 come first where there are enough runs to trust them."""
+    fixed = [(f"map-{n}", e) for n, e in enumerate(details.maps, start=1) if not e.is_copy]
+    random = [(f"random-{n}", e) for n, e in enumerate(details.random_maps, 1) if not e.is_copy]
     leading = [pair for pair in random if pair[1].leads]
     return [*leading, *fixed, *(pair for pair in random if not pair[1].leads)]
 
@@ -205,13 +205,14 @@ def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
     where = "in significant clusters, formed at" if entry.corrects_clusters else "beyond"
     look_for = (
         f"Voxels {where} z = {entry.threshold_z:.2f} are opaque and outlined, and weaker ones "
-        f"fade. That threshold gives {entry.correction}. The test has "
+        f"fade. That threshold gives {entry.correction}. A typical voxel's test has "
         f"{entry.degrees_of_freedom:.0f} degrees of freedom."
     )
     if entry.term:
         title = f"{label}: the effect of {entry.term} ({entry.n_subjects} animals)"
-    elif entry.model:
-        title += f" ({entry.model} effects, {entry.n_subjects} animals)"
+    elif entry.model_words:
+        kind = "where they agree" if entry.model == "agreement" else f"{entry.model} effects"
+        title += f" ({kind}, {entry.n_subjects} animals)" if entry.model else ""
         look_for = f"{entry.model_words}. {look_for}"
     elif entry.n_runs:
         title += f" (random effects, {entry.n_runs} runs)"

@@ -1,53 +1,134 @@
+"""Contrasts over an animal's runs and sessions, from simulated time series."""
+
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
 
-from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.task import diagnostics, pooling
+from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.contrasts import Contrast
+from macaqueprep.analysis.task.over_runs import UnrepeatedSessions, run_estimate
 from macaqueprep.analysis.task.pooling import pool_runs
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.responses import Event, typical_peak
 from macaqueprep_reports.result_panels import _in_reading_order
+from tests.calibration.experiments import passing
 from tests.calibration.made_up_designs import fit_events
+from tests.calibration.varying_responses import (
+    DIFFERENCE,
+    RESPONDS,
+    fit_blocks,
+    fit_run_of_two,
+    fixed_z,
+    together,
+)
 
 
-def test_the_test_is_scipys_over_the_runs_that_have_each_signal():
-    effects = np.random.default_rng(0).normal(1, 1, (6, 4))
-    effects[:2, 1] = effects[:3, 2] = np.nan
-    effects[:, 3] = 2
-    found = pooling.over_runs([Estimate(row, np.ones(4), 50) for row in effects]).estimate
-    expected = stats.ttest_1samp(effects[:, :2], 0, alternative="greater", nan_policy="omit")
-    np.testing.assert_allclose(stats.norm.sf(found.z[:2]), expected.pvalue)
-    assert found.degrees_of_freedom[:2].tolist() == [5, 3]
-    assert np.isnan(found.z[2:]).all()  # too few runs; the same run many times
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
 
 
-def test_only_runs_that_can_tell_a_contrast_count():
-    random = np.random.default_rng(0)
+def even(random, names, percent=3.0):
+    return fit_blocks(random, names, np.full((len(names), 1), percent))
+
+
+def test_only_runs_that_can_tell_a_contrast_count(random):
     a = [Event("a", onset_s, 20) for onset_s in (10, 110)]
     designs = (a, [*a, Event("b", 60, 0.002)], [*a, *(Event("b", e.onset_s, 20) for e in a)])
     fits = [fit_events(random, random.normal(size=(100, 30)), e, 2.0, False)[0] for e in designs]
-    (only,) = pooling.run_estimates(fits, {"a": 1, "b": -1})
+    lacking, only, tied = (run_estimate(fit, DIFFERENCE) for fit in fits)
     (expected,) = pool_runs(fits[1:2], ["a", "b"], np.array([[1.0, -1]])).contrasts
     np.testing.assert_allclose(only.z, expected.z, atol=1e-3)
-    assert len(pooling.run_estimates(fits, {"a": 1, "b": 1})) == 2
+    assert lacking is tied is None
+    assert run_estimate(fits[2], {"a": 1, "b": 1})
 
 
-@pytest.mark.parametrize(("spread", "severities"), [(0, []), (1, ["warn", "note"])])
-def test_runs_that_differ_beyond_their_noise_cast_doubt_on_fixed_effects(spread, severities):
-    random, variances = np.random.default_rng(0), np.ones(500)
-    runs = [Estimate(random.normal(3, np.hypot(1, spread), 500), variances, 99) for _ in range(5)]
-    excess = pooling.excess_variance(runs, variances > 0)
-    assert excess == pytest.approx(1 + spread**2, rel=0.1)
-    said = [f for leads in (False, True) for f in diagnostics.judge_variation("a", excess, leads)]
-    assert [finding.severity for finding in said] == severities
+@pytest.mark.parametrize("n_runs", [1, 3])
+def test_blocks_that_vary_make_no_difference_in_a_contrast_or_an_f_test(random, n_runs):
+    studies = [[fit_run_of_two(random, 0.2) for _ in range(n_runs)] for _ in range(3)]
+    z = np.array([together(fits).contrast(DIFFERENCE).estimate.z for fits in studies])
+    of_f = np.array([together(fits).f_test([DIFFERENCE]).z for fits in studies])
+    assert passing(np.array([fixed_z(fits) for fits in studies])[:, RESPONDS], 0.05) > 0.2
+    assert max(passing(z[:, RESPONDS], 0.05), np.mean(of_f[:, RESPONDS] > 1.645)) < 0.07
+    assert 0.03 < passing(z[:, ~RESPONDS], 0.05) < 0.07
 
 
-def test_random_effects_lead_the_report_once_they_can_be_trusted():
+def test_where_nothing_varies_little_power_is_lost_and_an_aborted_run_costs_none(random):
+    fits = [fit_run_of_two(random, more=0.6) for _ in range(3)]
+    whole = together(fits).contrast(DIFFERENCE).estimate.z[RESPONDS].mean()
+    assert whole > 0.9 * fixed_z(fits)[RESPONDS].mean() > 2.5
+    aborted = fit_blocks(random, "ab", np.array([[3.6], [3.0]]), n_frames=38)
+    with_it = together([*fits, aborted]).contrast(DIFFERENCE)
+    assert len(with_it.runs) == 4
+    assert with_it.estimate.z[RESPONDS].mean() > 0.98 * whole
+
+
+def test_a_change_of_gain_is_no_contrast_when_some_runs_lack_a_condition(random):
+    fits = [even(random, names) for names in ("abab", "baba", "abab")]
+    fits += [even(random, names, 4.2) for names in ("acac", "caca", "acac")]
+    within, between = (together(fits).contrast(w) for w in (DIFFERENCE, {"b": 1, "c": -1}))
+    assert (within.runs, within.compares, between.compares) == ([0, 1, 2], "conditions", "runs")
+    for found in (within, between):
+        assert abs(found.estimate.effect[RESPONDS].mean()) < 0.1
+        assert passing(found.estimate.z[RESPONDS], 0.05) < 0.08
+    assert np.mean(together(fits).f_test([DIFFERENCE]).z[RESPONDS] > 1.645) < 0.08
+    said = [f.message for own in (within, between) for f in diagnostics.judge_pooling("d", own, 6)]
+    assert "3 of 6 runs" in said[0] and "compares different runs" in said[1]
+
+
+def test_conditions_of_different_days_get_the_error_of_days_or_no_map(random):
+    gains = {"aaaa": (3.0, 4.0), "bbbb": (2.2, 3.4)}
+    fits = [even(random, names, p) for names, own in gains.items() for p in own for _ in range(2)]
+    found = together(fits, list("11223344")).contrast(DIFFERENCE)
+    assert found.compares == "sessions"
+    assert found.estimate.effect[RESPONDS].mean() == pytest.approx(0.7, abs=0.1)
+    assert np.abs(found.estimate.z[RESPONDS]).max() < 1.96 < fixed_z(fits)[RESPONDS].mean()
+    with pytest.raises(UnrepeatedSessions):
+        together(fits, list("11113333")).contrast(DIFFERENCE)
+
+
+def test_sessions_that_disagree_are_found_there_and_nowhere_else(random):
+    fits = [fit_run_of_two(random, more=more) for more in (0, 0, 1.5, 1.5)]
+    z = together(fits, list("1122")).contrast(DIFFERENCE).sessions_differ.z
+    assert np.mean(z[RESPONDS] > 3.1) > 0.8
+    assert np.mean(z[~RESPONDS] > 1.645) < 0.07
+    assert together(fits).contrast(DIFFERENCE).sessions_differ is None
+
+
+def test_a_lone_block_is_said_to_have_only_the_error_of_noise(random):
+    lone, repeated = (together([even(random, n)]).contrast(DIFFERENCE) for n in ("ab", "abab"))
+    assert [own.is_noise_only for own in (lone, repeated)] == [True, False]
+    assert "noise alone" in next(diagnostics.judge_pooling("d", lone, 1)).message
+
+
+def test_signals_without_data_stay_unknown_and_change_no_other(random):
+    fits = [fit_run_of_two(random, 0.2) for _ in range(2)]
+    places = np.where(np.arange(len(RESPONDS)) < 196, -1, np.arange(len(RESPONDS)))
+    whole, cut = (
+        together(own).contrast(DIFFERENCE).estimate
+        for own in (fits, [f.take(places) for f in fits])
+    )
+    assert np.isnan(cut.z[:196]).all()
+    np.testing.assert_allclose(cut.effect[1000:], whole.effect[1000:], atol=0.03)
+    empty = replace(fits[1], noise_variance=np.full(len(RESPONDS), np.inf))
+    alone, beside = (
+        together(own).contrast(DIFFERENCE).estimate for own in (fits[:1], [fits[0], empty])
+    )
+    np.testing.assert_allclose(beside.z, alone.z, atol=0.05)
+
+
+def test_one_lost_trial_hardly_changes_the_scale():
+    events = [Event("a", 30.0 * n, 8 if n % 2 else 1.5) for n in range(20)]
+    assert typical_peak(events[:-1], False) == pytest.approx(typical_peak(events, False), rel=0.04)
+
+
+def test_an_earlier_releases_random_effects_lead_its_report_and_a_copy_is_not_shown():
+    def entry(leads=None, is_copy=False):
+        return SimpleNamespace(leads=leads, is_copy=is_copy)
+
     details = SimpleNamespace(
-        maps=[None], random_maps=[SimpleNamespace(leads=v) for v in (False, True)]
+        maps=[entry()], random_maps=[entry(False), entry(True), entry(is_copy=True)]
     )
     assert [name for name, _ in _in_reading_order(details)] == ["random-2", "map-1", "random-1"]
 

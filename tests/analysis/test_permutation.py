@@ -93,21 +93,6 @@ def test_five_runs_cannot_be_permuted_and_the_words_say_what_was_done():
     )
 
 
-@pytest.mark.parametrize("n_runs", [6, 9])
-@pytest.mark.validation
-def test_clusters_over_runs_of_unlike_noise_hold_their_error_rate(n_runs, check):
-    random, errors = np.random.default_rng(4), []
-    for _ in range(400):
-        values = smooth_maps(random, n_runs) * random.uniform(0.5, 2, (n_runs, 1))
-        errors.append(LinearTest(values).cluster_p(NEIGHBOURS, 0.01).min() <= 0.05)
-    check(
-        f"Clusters over {n_runs} made-up runs: error off 5%",
-        abs(np.mean(errors) - 0.05),
-        "<=",
-        0.03,
-    )
-
-
 @pytest.mark.validation
 @pytest.mark.parametrize(("n_first", "spread"), [(6, 1), (6, 2), (4, 1), (4, 2)])
 def test_a_group_effect_beside_a_strong_confound_holds_its_error_rate(n_first, spread, check):

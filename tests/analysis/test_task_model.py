@@ -7,7 +7,8 @@ from nilearn.glm import OLSModel, compute_fixed_effects
 from nilearn.glm.first_level import compute_regressor
 from scipy import fft, stats
 
-from macaqueprep.analysis.estimates import Estimate, fixed_effects, random_effects
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.mixed_effects import fixed_effects
 from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task import diagnostics, fitting
 from macaqueprep.analysis.task.contrasts import Contrast
@@ -236,10 +237,11 @@ def test_second_level_models_equal_nilearns_and_scipys(random):
         images(effects), images(variances), mask, precision_weighted=True, dofs=[100] * 4
     )
     fixed = fixed_effects(animals)
-    for ours, theirs in ((fixed.effect, effect), (fixed.variance, variance), (fixed.z, z)):
-        np.testing.assert_allclose(ours, theirs.get_fdata().ravel(), rtol=1e-5)
-    expected = stats.ttest_1samp(effects, 0, alternative="greater").pvalue
-    np.testing.assert_allclose(stats.norm.sf(random_effects(animals).z), expected)
+    np.testing.assert_allclose(fixed.effect, effect.get_fdata().ravel(), rtol=1e-5)
+    # nilearn takes the weights for known. Ours allows for their error, which is small here.
+    ratios = fixed.variance / variance.get_fdata().ravel()
+    assert 1 < ratios.min() <= ratios.max() <= 1.03
+    np.testing.assert_allclose(fixed.z, z.get_fdata().ravel(), rtol=0.03)
 
 
 def test_z_keeps_rising_where_p_underflows():

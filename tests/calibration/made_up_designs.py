@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from macaqueprep.analysis.smoothing import smoother_within
-from macaqueprep.analysis.task import diagnostics, pooling
+from macaqueprep.analysis.task import diagnostics
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
 from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
@@ -105,18 +105,3 @@ def further_tests(random, noise, repetition_time_s, is_mion):
         "mean of lags": 2 * stats.norm.sf(np.abs(of_lags.contrasts[0].z)),
         "any lag": stats.norm.sf(of_lags.f_tests[0].z),
     }
-
-
-def varying_blocks(random, n_runs, is_mion, n_signals=2000):
-    """z of `a - b` as fixed and as random effects, where every block varies by 20% around 3%."""
-    fits, times_s = [], 2.0 * np.arange(130) + 1
-    for _ in range(n_runs):
-        names = random.permutation(list("aabb")).tolist()
-        events = [Event(name, 10 + 60 * n, 30) for n, name in enumerate(names)]
-        courses = [tasks.response([e.onset_s], 30, 3, is_mion)(times_s) for e in events]
-        percent = np.transpose(courses) @ random.normal(1, 0.2, (4, n_signals))
-        percent += 0.7 * tasks.coloured_noise(random, percent.shape, 0.6, 0.8)
-        fits.append(fit_events(random, percent, events, 2.0, is_mion)[0])
-    runs = pooling.run_estimates(fits, {"a": 1, "b": -1})
-    fixed = pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0]
-    return fixed.z, pooling.over_runs(runs).estimate.z

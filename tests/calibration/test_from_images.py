@@ -2,7 +2,6 @@
 
 import itertools
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -234,7 +233,7 @@ def test_bad_frames_reach_no_kept_frame(lab, process, check_all, n_frames):
         check_all(f"{name}: warnings", results.warnings or "none", "==", "none")
 
 
-def test_blocks_that_vary_need_random_effects(lab, process, check_all, figure):
+def test_blocks_that_vary_make_no_difference(lab, process, check_all):
     random, active, n_runs = seeded(lab, 7), lab.back_of_cortex(0.25), 13
     for number in range(n_runs):
         run = lab.frames(90)
@@ -250,13 +249,7 @@ def test_blocks_that_vary_need_random_effects(lab, process, check_all, figure):
     results_of = process("--contrast", "difference=a - b")
     results = results_of("vary")
     inside = results.responsive(active)
-    found = SimpleNamespace(
-        fixed=results.map("difference")[inside],
-        random=results.map("difference", model="model-random_")[inside],
-    )
+    rate = ex.passing(results.map("difference")[inside], 0.05)
     name = "Blocks that vary by 20%, 13 runs, from images: responsive voxels at p < 0.05"
-    figure(f"{name}, fixed effects", ex.passing(found.fixed, 0.05))
-    check_all(f"{name}, random effects", ex.passing(found.random, 0.05), "<=", 0.065)
-    assert ex.passing(found.random, 0.05) >= 0.035
-    effects = (results.map("a", "effect", model)[inside].mean() for model in ("model-random_", ""))
-    check_all("Its random effect over the fixed one", next(effects) / next(effects), ">=", 0.97)
+    check_all(name, rate, "<=", 0.065)
+    check_all(name, rate, ">=", 0.035)

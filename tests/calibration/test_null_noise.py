@@ -92,18 +92,6 @@ def test_simulated_noise(check, noise, kind):
     hold(check, name, *rates.mean(axis=0)[:2])
 
 
-@pytest.mark.validation
-@pytest.mark.parametrize("agent", ["BOLD", "MION"])
-@pytest.mark.parametrize("n_runs", [6, 13])
-def test_blocks_that_vary(check, figure, n_runs, agent):
-    random = np.random.default_rng(n_runs)
-    experiments = [null.varying_blocks(random, n_runs, agent == "MION") for _ in range(10)]
-    fixed, over_runs = np.hstack(experiments)
-    name = f"{agent} blocks that vary by 20%, {n_runs} runs"
-    figure(f"{name}, fixed effects: at p < 0.05", passing(fixed, 0.05))
-    hold(check, f"{name}, random effects", passing(over_runs, 0.05), passing(over_runs, 0.001))
-
-
 @pytest.mark.parametrize("noise", ["1/f", "breathing"])
 def test_a_few_slow_designs_keep_their_rate(noise):
     random = np.random.default_rng(1)
@@ -122,11 +110,6 @@ def test_a_regular_wave_near_the_tasks_frequency_is_warned_of():
         _, (peak,) = null.fit_events(random, random.normal(waves), events, 2.0, False)
         warned.append(any(diagnostics.judge_noise("run", {"a": peak})))
     assert warned == [True, False]
-
-
-def test_only_random_effects_hold_when_blocks_vary():
-    fixed, over_runs = null.varying_blocks(np.random.default_rng(0), 6, False)
-    assert 0.035 < passing(over_runs, 0.05) < 0.065 < 0.1 < passing(fixed, 0.05)
 
 
 def test_a_strong_response_that_varies_is_no_peak_of_the_noise():

@@ -54,19 +54,11 @@ def test_an_awake_day(day, template, template_dir, check, figure):
     ]
     check("Awake day: error of fixation, worst frame", np.abs(errors).max(), "<", 0.02)
     in_patch, near_jaw = results.shares(day.patch) > 0, results.shares(day.jaw) > 0
-    for model in ("", "model-random_"):
-        top = results.map("faceArea", "cluster", model) == 1
-        check(
-            f"Awake day, {model}: share of the top cluster in the patch",
-            in_patch[top].mean(),
-            ">",
-            0.7,
-        )
-        n_false = sum(
-            np.count_nonzero(results.map(n, "cluster", model)[near_jaw])
-            for n in ("faceArea", "faces", "objects")
-        )
-        check(f"Awake day, {model}: voxels by the jaw that pass", n_false, "==", 0)
+    top = results.map("faceArea", "cluster") == 1
+    check("Awake day: share of the top cluster in the patch", in_patch[top].mean(), ">", 0.7)
+    names = ("faceArea", "faces", "objects")
+    n_false = sum(np.count_nonzero(results.map(name, "cluster")[near_jaw]) for name in names)
+    check("Awake day: voxels by the jaw that pass", n_false, "==", 0)
     assert validator_errors(output) == []
 
     # The same day with its rewards unmodelled shows that there was an artefact to remove.
@@ -86,9 +78,7 @@ def test_clusters_on_designs_that_the_runs_know_nothing_of(day, template, templa
         flags = ("--glm", "--correction", "cluster", "--smoothing-fwhm", 4)
         rules = ("--reject-run-when", "fixation<0.85", "--censor-when", "fixation<0.5")
         maps = quality(process(day.lab, template_dir, *flags, *rules), "1")["results"][0]["details"]
-        errors += [
-            entry["n_clusters"] > 0 for entry in maps["random_maps"] if entry["corrects_clusters"]
-        ]
+        errors += [entry["n_clusters"] > 0 for entry in maps["maps"] if entry["corrects_clusters"]]
     assert len(errors) == 200
     check("Clusters over 9 runs, whole command: family-wise error", np.mean(errors), "<=", 0.08)
     check("Clusters over 9 runs, whole command: family-wise error", np.mean(errors), ">=", 0.02)

@@ -77,27 +77,24 @@ def test_a_large_response_is_kept_and_makes_no_motion(still):
     assert "moves with the task" not in still.results.warnings
 
 
-@pytest.mark.parametrize("model", ["", "model-random_"])
-def test_equal_activity_of_unequal_length_makes_no_contrast(still, check, model):
-    z = still.results.map("difference", model=model)[still.inside]
-    name = (
-        f"Still phantom, {'random' if model else 'fixed'} effects: voxels that differ at p < 0.05"
-    )
+def test_equal_activity_of_unequal_length_makes_no_contrast(still, check):
+    z = still.results.map("difference")[still.inside]
+    name = "Still phantom: voxels that differ at p < 0.05"
     check(name, ex.passing(z, 0.05), "<", 0.07, floor=0.09)
     check(name, ex.passing(z, 0.05), ">", 0.03, floor=0.02)
 
 
-def test_four_runs_get_random_effects_that_do_not_yet_lead_the_report(still):
-    effects = [still.results.map("a", "effect", m)[still.inside] for m in ("", "model-random_")]
-    assert effects[1].mean() == pytest.approx(effects[0].mean(), rel=0.03)
+def test_four_runs_are_also_named_random_effects_and_shown_once(still):
+    effects = [still.results.map("a", "effect", m) for m in ("", "model-random_")]
+    np.testing.assert_array_equal(*effects)
     path = next(still.output.glob("sub-1/func/*contrast-a_model-random_stat-z_statmap.json"))
     sidecar = json.loads(path.read_text())
-    assert (sidecar["DegreesOfFreedom"], sidecar["EventDuration"]) == (N_RUNS - 1, 24)
+    assert (sidecar["Model"][:25], sidecar["EventDuration"]) == ("Mixed effects over 4 runs", 24)
     page = Page(still.output / "sub-1.html")
     maps = [name for name in page.values("id", "figure") if "-map-" in name or "-random-" in name]
-    assert (maps[0], maps[-1]) == ("result-1-map-1", "result-1-random-3")
+    assert maps == [f"result-1-map-{number}" for number in (1, 2, 3, 4)]
     assert "could not be drawn" not in page.text
-    assert "one-sample t test of each run's contrast" in " ".join(still.record["methods"])
+    assert "combined by mixed effects" in " ".join(still.record["methods"])
 
 
 def test_noise_frames_at_the_end_cost_only_themselves(still):

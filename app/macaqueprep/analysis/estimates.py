@@ -1,6 +1,5 @@
-"""An effect with its uncertainty, and how those of several animals are combined."""
+"""An effect with its uncertainty, and an F test."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,6 +25,13 @@ class Estimate:
         both_tails = _log_tail(self.effect**2 / self.variance, 1, self.degrees_of_freedom)
         return -np.sign(self.effect) * special.ndtri_exp(both_tails - np.log(2))
 
+    def take(self, signals: np.ndarray) -> "Estimate":
+        freedom = np.broadcast_to(self.degrees_of_freedom, self.effect.shape)
+        return Estimate(self.effect[signals], self.variance[signals], freedom[signals])
+
+    def scaled(self, factor: float) -> "Estimate":
+        return Estimate(self.effect * factor, self.variance * factor**2, self.degrees_of_freedom)
+
 
 @dataclass(frozen=True, eq=False)
 class FTest:
@@ -47,20 +53,11 @@ def _log_tail(f: np.ndarray, n_tested: np.ndarray | int, freedom: np.ndarray | f
         return np.where(p < _SMALLEST_P, far, np.log(np.minimum(p, 1 - 1e-15)))
 
 
-def fixed_effects(animals: Sequence[Estimate]) -> Estimate:
-    """The precision-weighted mean, whose error is that of the scans: it speaks of these animals."""
-    precision = np.sum([1 / animal.variance for animal in animals], axis=0)
-    effect = np.sum([animal.effect / animal.variance for animal in animals], axis=0) / precision
-    return Estimate(effect, 1 / precision, sum(animal.degrees_of_freedom for animal in animals))
-
-
-def random_effects(animals: Sequence[Estimate]) -> Estimate:
-    """A one-sample t test, whose error is the spread between animals."""
-    effects = np.array([animal.effect for animal in animals], float)
-    variance = effects.var(axis=0, ddof=1) / len(animals)
-    is_known = np.ptp(effects, axis=0) > 0
-    return Estimate(
-        np.where(is_known, effects.mean(axis=0), np.nan),
-        np.where(is_known, variance, np.nan),
-        len(animals) - 1,
+def allow_for_weighting(parts: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Satterthwaite's degrees of freedom, and Meier's factor for weights that are estimates."""
+    total = parts.sum(axis=0)
+    shares = parts / np.where(total > 0, total, np.nan)
+    return (
+        1 / np.sum(shares**2 / freedoms, axis=0),
+        1 + 4 * np.sum(shares * (1 - shares) / freedoms, axis=0),
     )

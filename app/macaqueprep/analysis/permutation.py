@@ -14,6 +14,7 @@ from macaqueprep.analysis.estimates import Estimate
 _MOST_DRAWS = 2048  # all those of twelve units; a corrected p of 0.05 is then known to 0.005
 _VALUES_PER_BATCH = 2**22
 _LEAST_COUNTED_T = 1.5  # a smaller one gets a p of 1, which spares most of the counting
+_TORN_P = 0.01  # of the spread between units
 _TIE = 1 - 1e-5  # single precision must not part a statistic from its own permutation
 
 
@@ -138,13 +139,7 @@ class LinearTest:
 
     @cached_property
     def _signs(self) -> np.ndarray:
-        """(draw, unit) signs: all if they are few, and always the data as they are."""
-        n_units = len(self.values)
-        if 2 ** (n_units - 1) <= _MOST_DRAWS:
-            signs = [(1, *others) for others in itertools.product((1, -1), repeat=n_units - 1)]
-            return np.array(signs, np.float32)
-        drawn = np.random.default_rng(0).choice((1, -1), (_MOST_DRAWS - 1, n_units))
-        return np.vstack([np.ones(n_units), drawn]).astype(np.float32)
+        return _sign_flips(len(self.values))
 
     @cached_property
     def _schemes(self) -> list[np.ndarray]:
@@ -170,6 +165,70 @@ class LinearTest:
                 tested = np.ascontiguousarray(column) @ units
                 explained += tested**2
             yield tested * np.sqrt(freedom.astype(np.float32) / np.maximum(1 - explained, 1e-4))
+
+
+@dataclass(frozen=True, eq=False)
+class FlippedUnits:
+    """The (unit, signal) parts of a mixed-effects `estimate`, whose signs chance can flip.
+
+    Each flip keeps the weights. Its error follows its own spread between units, as far as the
+    estimate's degrees of freedom come from that spread and not from elsewhere.
+    """
+
+    effects: np.ndarray
+    variances: np.ndarray  # infinite where a unit has no value
+    estimate: Estimate
+
+    @property
+    def n_units(self) -> int:
+        return len(self.effects)
+
+    @property
+    def n_draws(self) -> int:
+        return min(2 ** (self.n_units - 1), _MOST_DRAWS)
+
+    def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
+        """For each signal, the family-wise p of its cluster's mass. It is 1 outside any cluster."""
+        freedom = np.nan_to_num(self.estimate.degrees_of_freedom, nan=1)
+        least_t = stats.t.isf(voxel_p / 2, freedom)
+        members, masses = _cluster_masses(np.nan_to_num(self.estimate.t) / least_t, neighbours)
+        p = np.ones(len(least_t))
+        if len(members):
+            null = self._null_heights(freedom, least_t, voxel_p)
+            largest = [_cluster_masses(own, neighbours)[1].max(initial=0) for own in null]
+            p[members] = _share_as_large(np.array(largest), masses)
+        return p
+
+    def _null_heights(
+        self, freedom: np.ndarray, least_t: np.ndarray, voxel_p: float
+    ) -> Iterator[np.ndarray]:
+        """Each flip's t over the least that forms a cluster."""
+        weights = 1 / self.variances
+        root = np.sqrt(weights.sum(axis=0) + 1e-30)
+        parts = (weights * self.effects / root).astype(np.float32)
+        squares = np.sum(weights * self.effects**2, axis=0)
+        counts = np.maximum(np.count_nonzero(weights, axis=0) - 1, 1)
+        prior = np.maximum(freedom - counts, 1e-6)
+        spread = prior + np.maximum(squares - parts.sum(axis=0) ** 2, 0)
+        scale = np.nan_to_num(np.sqrt(spread / self.estimate.variance) / root / least_t)
+        # A flip that tears a true response apart is judged by its own spread alone.
+        steps = np.arange(1, self.n_units + 1)
+        torn = np.maximum(stats.chi2.isf(_TORN_P, steps)[counts - 1], 1.001 * (spread - prior))
+        own_scale = np.sqrt(counts) / stats.t.isf(voxel_p / 2, steps)[counts - 1]
+        for signs in _sign_flips(self.n_units):
+            mean = signs @ parts
+            left = np.maximum(squares - mean**2, 1e-12)
+            usual = scale / np.sqrt(prior + left)
+            yield mean * np.where(left > torn, np.minimum(own_scale / np.sqrt(left), usual), usual)
+
+
+def _sign_flips(n_units: int) -> np.ndarray:
+    """(draw, unit) signs: all if they are few, and always the data as they are."""
+    if 2 ** (n_units - 1) <= _MOST_DRAWS:
+        signs = [(1, *others) for others in itertools.product((1, -1), repeat=n_units - 1)]
+        return np.array(signs, np.float32)
+    drawn = np.random.default_rng(0).choice((1, -1), (_MOST_DRAWS - 1, n_units))
+    return np.vstack([np.ones(n_units), drawn]).astype(np.float32)
 
 
 def _share_as_large(null: np.ndarray, observed: np.ndarray) -> np.ndarray:

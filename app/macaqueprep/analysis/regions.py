@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.spatial.images import Grid, Series
 from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
@@ -29,6 +30,10 @@ class RegionMap:
         for parcellation in self.parcellations:
             yield parcellation, slice(first, first + n_sides * len(parcellation.regions))
             first += n_sides * len(parcellation.regions)
+
+    @property
+    def neighbourhoods(self) -> Neighbourhoods:
+        return Neighbourhoods.of_zones(self.table["atlas"].to_numpy(str))
 
     def joined(self) -> "RegionMap":
         """One row for both sides of each region."""

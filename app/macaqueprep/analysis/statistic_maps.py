@@ -8,7 +8,7 @@ import pandas as pd
 
 from macaqueprep.analysis.clusters import Clusters, find_clusters
 from macaqueprep.analysis.estimates import Estimate, FTest
-from macaqueprep.analysis.permutation import LinearTest, voxel_neighbours
+from macaqueprep.analysis.permutation import FlippedUnits, LinearTest, voxel_neighbours
 from macaqueprep.analysis.regions import RegionMap
 from macaqueprep.analysis.thresholds import (
     Inference,
@@ -37,17 +37,19 @@ class MapMaker:
     inference: Inference
 
     def contrast(
-        self, voxels: Estimate, regions: Estimate, test: LinearTest | None = None
+        self, voxels: Estimate, regions: Estimate, test: LinearTest | FlippedUnits | None = None
     ) -> StatisticMap:
         """`test` is that which gave `voxels`, if its runs or animals can be permuted."""
 
         def statistics(estimate: Estimate) -> dict[str, np.ndarray]:
             return {"effect": estimate.effect, "variance": estimate.variance, "z": estimate.z}
 
-        freedom = np.where(np.isnan(regions.effect), np.nan, regions.degrees_of_freedom)
+        def freedom(estimate: Estimate) -> np.ndarray:
+            return np.where(np.isnan(estimate.effect), np.nan, estimate.degrees_of_freedom)
+
         result = self._make(
-            {**statistics(voxels), "t": voxels.t},
-            {**statistics(regions), "degrees_of_freedom": freedom},
+            {**statistics(voxels), "t": voxels.t, "dof": freedom(voxels)},
+            {**statistics(regions), "degrees_of_freedom": freedom(regions)},
             float(np.nanmedian(voxels.degrees_of_freedom)),
             test,
         )
@@ -67,7 +69,7 @@ class MapMaker:
         voxels: dict[str, np.ndarray],
         regions: dict[str, np.ndarray],
         freedom: float,
-        test: LinearTest | None,
+        test: LinearTest | FlippedUnits | None,
     ) -> StatisticMap:
         has_sign = "effect" in voxels
         z = voxels["z"]

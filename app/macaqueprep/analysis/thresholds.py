@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse, stats
 
-from macaqueprep.analysis.permutation import LinearTest
+from macaqueprep.analysis.permutation import FlippedUnits, LinearTest
 from macaqueprep.settings.flags import Correction, Settings
 
 
@@ -41,10 +41,10 @@ class Inference:
 
     @property
     def least_units(self) -> int:
-        """The runs or animals that a correction of clusters needs."""
+        """The runs, sessions or animals that a correction of clusters needs."""
         return 1 + math.ceil(-math.log2(self.alpha))
 
-    def permutes(self, test: LinearTest | None) -> bool:
+    def permutes(self, test: LinearTest | FlippedUnits | None) -> bool:
         """With too few runs or animals, no permutation is rare enough to reach `alpha`."""
         return self.correction == "cluster" and test is not None and test.n_draws * self.alpha >= 1
 
@@ -52,7 +52,7 @@ class Inference:
         self,
         z: np.ndarray,
         is_two_sided: bool,
-        test: LinearTest | None,
+        test: LinearTest | FlippedUnits | None,
         neighbours: Callable[[], sparse.csr_array],
         signals: str = "voxels",
     ) -> Threshold:
@@ -69,7 +69,7 @@ class Inference:
             return Threshold(
                 height, True, method, test.cluster_p(neighbours(), self.voxel_p), self.alpha
             )
-        if test and self.permutes_heights:
+        if isinstance(test, LinearTest) and self.permutes_heights:
             height = test.critical_z(self.alpha)
             rate = f"a family-wise error rate of {self.alpha:g} for the largest t"
             if self.correction == "fdr":

@@ -83,6 +83,19 @@ _REFERENCES = {
         "journal": "NeuroImage",
         "doi": "10.1016/j.neuroimage.2011.08.076",
     },
+    "Worsley et al., 2002": {
+        "author": "Worsley, K. J. and Liao, C. H. and Aston, J. and Petre, V. and Duncan, G. H. "
+        "and Morales, F. and Evans, A. C.",
+        "title": "A general statistical analysis for fMRI data",
+        "journal": "NeuroImage",
+        "doi": "10.1006/nimg.2001.0933",
+    },
+    "Nichols et al., 2005": {
+        "author": "Nichols, T. and Brett, M. and Andersson, J. and Wager, T. and Poline, J.-B.",
+        "title": "Valid conjunction inference with the minimum statistic",
+        "journal": "NeuroImage",
+        "doi": "10.1016/j.neuroimage.2004.12.005",
+    },
     "Winkler et al., 2014": {
         "author": "Winkler, A. M. and Ridgway, G. R. and Webster, M. A. and Smith, S. M. and "
         "Nichols, T. E.",

@@ -20,6 +20,7 @@ STATISTICS = {
     "variance": "The variance of the effect, in squared percent.",
     "z": "The standard normal score with the same p value as the t or F statistic.",
     "t": "The effect over its standard error.",
+    "dof": "The degrees of freedom of t. They are fewer where the response varies.",
     "F": "The F statistic.",
     "pFDR": "The false discovery rate over the whole map, by permutation.",
     "pFWE": "The family-wise p over the whole map, by permutation of the largest t.",

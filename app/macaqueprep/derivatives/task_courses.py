@@ -21,7 +21,7 @@ _COURSE_COLUMNS = {
         "Units": "s",
     },
     "effect": {"Description": f"The response at that time, {_PERCENT}", "Units": "%"},
-    "standard_error": {"Description": "Of the effect, with runs as fixed effects", "Units": "%"},
+    "standard_error": {"Description": "Of the effect, by mixed effects", "Units": "%"},
 }
 
 

@@ -91,17 +91,18 @@ class MapEntry(Struct, frozen=True, omit_defaults=True):
     n_clusters: int
     is_f_test: bool = False  # 0.1.0 had only one, and did not mark it
     corrects_clusters: bool = False  # voxels past `threshold_z` count only in the listed clusters
+    model_words: str = ""
+    is_copy: bool = False  # of the map with the plain name, under the name of its model
     # Of an animal's contrast.
     variance_inflation: float | None = None
     weights: dict[str, float] = {}
     event_duration_s: float | None = None
     is_mean_of_lags: bool = False
-    # Of random effects over an animal's runs.
+    # Of 0.2.0's t test over an animal's runs.
     n_runs: int | None = None
     leads: bool | None = None
     # Of a group.
     model: str = ""
-    model_words: str = ""
     n_subjects: int | None = None
     term: str = ""  # of a group model, in words
     units: str = "%"

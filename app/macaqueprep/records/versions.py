@@ -10,7 +10,7 @@ _FLAWS = {
     "0.1.0": "Its task maps and correlations can lose real effects and show false ones.",
     "0.2.0": (
         "It did not test events, field maps, contrast agents or gaze against the data, so a fault "
-        "in them can have passed."
+        "in them can have passed. Its task maps overstate responses that vary."
     ),
 }
 

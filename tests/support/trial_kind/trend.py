@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from macaqueprep.analysis.estimates import Estimate, fixed_effects
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.mixed_effects import fixed_effects
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.derivatives.statistics import write_statistic_map
 from macaqueprep.pipeline.models.animal_results import AnimalMap, read_task_map

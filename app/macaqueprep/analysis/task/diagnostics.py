@@ -10,6 +10,7 @@ from macaqueprep.analysis.task.event_clock import count_outside
 from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.fitting import condition_precision
 from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
+from macaqueprep.analysis.task.over_runs import Contrasted
 from macaqueprep.analysis.task.responses import Event, Shape
 from macaqueprep.records.details import ConditionSummary, DesignSummary
 from macaqueprep.records.findings import Finding, Limit
@@ -32,7 +33,6 @@ _MOST_INFLATION = 10.0  # the usual limit: the error is then over three times as
 # Of the peaks of compared responses. Real responses add up less than linearly, brief ones most.
 _NOTED_PEAK_RATIO, _MOST_PEAK_RATIO = 1.1, 2.0
 _MOST_NOISE_PEAK = 1.5  # smooth noise stays near 1
-_MOST_EXCESS_VARIANCE = 1.5  # it takes p < 0.05 to 11% false positives
 
 
 def judge_onsets(run: str, events: Sequence[Event], length_s: float) -> Iterator[Finding]:
@@ -112,8 +112,8 @@ def judge_designs(designs: Mapping[str, Design]) -> Iterator[Finding]:
         if design.degrees_of_freedom < TRUSTED_FREEDOM:
             message = (
                 f"{run} leaves {design.degrees_of_freedom} degrees of freedom, too few to estimate "
-                "the autocorrelation of its noise. Its p values may be too small. The "
-                "random-effects test over runs is still valid."
+                "the autocorrelation of its noise. Its p values may be too small, unless "
+                "several runs are combined."
             )
             yield Finding("warn", "noise", message)
     yield from _judge_durations(events)
@@ -167,19 +167,40 @@ def judge_noise(run: str, peaks: Mapping[str, float]) -> Iterator[Finding]:
         message = (
             f"The noise of {run} has a narrow peak at the frequency of {names}, as aliased "
             "breathing can. Part of it cannot be told from a response, so p values may be too "
-            "small. Test over runs, or change the timing of the task or the TR."
+            "small. Combine several runs, or change the timing of the task or the TR."
         )
         yield Finding("warn", "noise", message)
 
 
-def judge_variation(label: str, excess_variance: float, random_leads: bool) -> Iterator[Finding]:
-    if excess_variance > _MOST_EXCESS_VARIANCE:
+def judge_pooling(label: str, found: Contrasted, n_runs: int) -> Iterator[Finding]:
+    """What a contrast over `n_runs` rests on, where that is not all their blocks."""
+    if found.compares != "conditions":
         message = (
-            f"Where the task evokes a response, {label} varies {excess_variance:.1f} times as much "
-            "between runs as their noise explains. Its fixed-effects p values are too small. "
-            "Report the random effects, which need four runs or more."
+            f"No run has all the conditions of {label}, so it compares different {found.compares}. "
+            f"Its error holds the variation between {found.compares}. Anything else that changed "
+            "with the conditions, such as the dose of MION, cannot be told from them."
         )
-        yield Finding("note" if random_leads else "warn", "runs", message)
+        yield Finding("warn" if found.is_noise_only else "note", "runs", message)
+    elif len(found.runs) < n_runs:
+        message = (
+            f"{label} is from the {len(found.runs)} of {n_runs} runs that have its conditions."
+        )
+        yield Finding("note", "runs", message)
+    if found.is_noise_only:
+        message = (
+            f"Nothing in {label} is repeated in a way that shows how much the response varies, so "
+            "its error is that of the noise alone. More runs would give the whole error."
+        )
+        yield Finding("note", "runs", message)
+
+
+def unrepeated_sessions(label: str) -> Finding:
+    message = (
+        f"There is no map of {label}: its conditions are from different sessions, and some from "
+        "only one. It cannot be told from a difference between days. That would take two "
+        "sessions or more of each, or all its conditions on one day."
+    )
+    return Finding("warn", "design", message)
 
 
 def judge_contrast(

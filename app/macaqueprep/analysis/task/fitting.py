@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from macaqueprep.analysis.motion_regressors import LEAST_FOLLOWING_MM, MOST_PERCENT_PER_MM
+from macaqueprep.analysis.task.blocks import BlockFit, block_shapes, effect_loads, uncorrelated
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.noise import CosineBasis, Pool, estimate_spectra, whitened_basis
 from macaqueprep.spatial import large_arrays
@@ -38,6 +39,7 @@ class RunFit:
     noise_model: np.ndarray  # for each signal, its place in `precisions`
     precisions: np.ndarray  # (noise model, condition, condition), at a noise variance of 1
     degrees_of_freedom: int
+    blocks: BlockFit | None = None  # None with time courses
 
     def take(self, signals: np.ndarray) -> "RunFit":
         """The fit of these signals, where -1 stands for one with no data."""
@@ -46,6 +48,7 @@ class RunFit:
             effects=self.effects[signals],
             noise_variance=np.where(signals >= 0, self.noise_variance[signals], np.inf),
             noise_model=self.noise_model[signals],
+            blocks=self.blocks and self.blocks.take(signals),
         )
 
 
@@ -64,6 +67,7 @@ def joined_fits(fits: Sequence[RunFit]) -> RunFit:
     firsts = np.cumsum([0, *(len(fit.precisions) for fit in fits)])
     return replace(
         fits[0],
+        blocks=BlockFit.joined([fit.blocks for fit in fits if fit.blocks]),
         effects=np.concatenate([fit.effects for fit in fits]),
         noise_variance=np.concatenate([fit.noise_variance for fit in fits]),
         noise_model=np.concatenate([fit.noise_model + firsts[n] for n, fit in enumerate(fits)]),
@@ -77,12 +81,14 @@ def fit_run(
     """`signals` is (frame, signal), in scanner units. Each is scaled to percent of its mean."""
     cosines = CosineBasis(design.kept)
     coefficients = percent_coefficients(signals, cosines, n_threads)
-    responses, bounded_mm, shapes = (
+    blocks = block_shapes(design)
+    responses, bounded_mm, shapes, differences = (
         cosines.transform(columns)
         for columns in (
             design.matrix[:, : len(design.conditions)],
             design.bounded_motion_mm,
             design.other_shapes,
+            blocks.columns,
         )
     )
     fixed = cosines.fixed_basis(design.fixed_regressors)
@@ -100,11 +106,19 @@ def fit_run(
     n_alone = _count_like_the_task(of_responses.T @ bounded_mm, int(design.kept.sum()))
     alone = np.empty((n_alone, *together.shape), np.float32)
 
+    regressors = (fixed, responses, bounded_mm, shapes)
+    typical = _WhitenedModel(*regressors, differences, np.exp(np.log(spectra.powers).mean(axis=0)))
+    rotation = uncorrelated(blocks, typical.block_covariance)
+    by_block = np.empty((differences.shape[1], n_signals), np.float32)
+    block_variances = np.empty((len(spectra.powers), len(by_block)))
+
     def fit_class(index: int) -> _Overlap:
-        model = _WhitenedModel(fixed, responses, bounded_mm, shapes, spectra.powers[index])
+        model = _WhitenedModel(*regressors, differences @ rotation, spectra.powers[index])
+        block_variances[index] = np.diag(model.block_covariance)
         members = np.flatnonzero(spectra.classes == index)
         for part in np.array_split(members, len(members) // _SIGNALS_PER_FIT + 1):
-            by_response[:, part], by_motion[:, part], left = model.project(coefficients[:, part])
+            *parts, left = model.project(coefficients[:, part])
+            by_response[:, part], by_motion[:, part], by_block[:, part] = parts
             variances[part] = np.maximum(left / design.degrees_of_freedom, _LEAST_VARIANCE)
             scores = by_motion[:, part] / np.sqrt(variances[part])
             together[:, part], alone[..., part] = model.overlap.log_likelihoods(scores, n_alone)
@@ -125,6 +139,11 @@ def fit_run(
         )
         precisions.append(precision)
     variances[variances <= _LEAST_VARIANCE] = np.inf
+    classes, priors = np.divmod(kinds, len(_PRIOR_VARIANCES))
+    block_fit = None
+    if not design.model.is_fir:
+        loads = effect_loads(blocks, typical.block_leaks)
+        block_fit = BlockFit(blocks.conditions, by_block.T, block_variances[classes], loads)
     fit = RunFit(
         design.conditions,
         effects,
@@ -132,11 +151,11 @@ def fit_run(
         chosen,
         np.array(precisions),
         design.degrees_of_freedom,
+        block_fit,
     )
     # Whitening moves weight away from a peak, so only one under most of the response counts.
     shares = (responses - fixed @ (fixed.T @ responses)) ** 2
     peaks = shares.sum(axis=0) / (1 / spectra.peaks @ shares + 1e-30)
-    classes, priors = np.divmod(kinds, len(_PRIOR_VARIANCES))
     powers = spectra.powers[classes] / spectra.powers[classes].mean(axis=1, keepdims=True)
     return fit, FittedNoise(coefficients, powers, np.asarray(_PRIOR_VARIANCES)[priors], peaks)
 
@@ -171,6 +190,7 @@ class _WhitenedModel:
         responses: np.ndarray,
         motion_mm: np.ndarray,
         other_shapes: np.ndarray,
+        block_differences: np.ndarray,
         power: np.ndarray,
     ) -> None:
         self._weights = np.sqrt(np.mean(power) / power)[:, None]
@@ -180,15 +200,23 @@ class _WhitenedModel:
         of_motion, motion = _split(motion_mm, np.hstack([of_fixed, of_responses]))
         self.overlap = _Overlap(responses, of_responses.T @ motion_mm, motion)
         basis = np.hstack([of_responses, of_motion, of_fixed])
-        self._basis = np.hstack([basis, _split(other_shapes * self._weights, basis)[0]])
+        basis = np.hstack([basis, _split(other_shapes * self._weights, basis)[0]])
+        white = block_differences * self._weights
+        self.block_leaks = self.overlap.per_condition @ of_responses.T @ white
+        of_blocks, blocks = _split(white, basis)
+        # The ridge gives what cannot be told a huge variance.
+        ridge = _RANK_TOLERANCE * np.diag(np.sum(white**2, axis=0) + 1e-18)
+        self.block_covariance = np.linalg.inv(blocks.T @ blocks + ridge)
+        self._per_block = self.block_covariance @ blocks.T @ of_blocks.T
+        self._basis = basis
 
-    def project(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The signals' parts along the responses and the motion, and their residual squares."""
+    def project(self, coefficients: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The parts along responses and motion, the blocks' differences, and residual squares."""
         white = coefficients * self._weights
         parts = self._basis.T @ white
         left = np.einsum("fs,fs->s", white, white) - np.einsum("ps,ps->s", parts, parts)
         by_response, by_motion, _ = np.split(parts, np.cumsum(self.overlap.shared.shape))
-        return by_response, by_motion, left
+        return by_response, by_motion, self._per_block @ white, left
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,10 +248,10 @@ class _Overlap:
         cleaned = by_response - shared @ motion_covariance @ motion.T @ by_motion
         covariance = np.eye(len(shared)) + shared @ motion_covariance @ shared.T
         precision = self.responses.T @ np.linalg.solve(covariance, self.responses)
-        return (self._per_condition @ cleaned).T, precision
+        return (self.per_condition @ cleaned).T, precision
 
     @cached_property
-    def _per_condition(self) -> np.ndarray:
+    def per_condition(self) -> np.ndarray:
         return np.linalg.pinv(self.responses)
 
 

@@ -1,6 +1,6 @@
 """The user's contrasts, as weights on the columns of a set of runs' designs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,9 +9,8 @@ import numpy as np
 from macaqueprep.analysis.task import fir
 from macaqueprep.analysis.task.contrasts import Contrast, FContrast, ScaledContrast, scale_contrast
 from macaqueprep.analysis.task.design import Design
+from macaqueprep.analysis.task.over_runs import Weights
 from macaqueprep.analysis.task.responses import Event, typical_duration_s, typical_peak
-
-Weights = Mapping[str, float]  # by column
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,26 +1,20 @@
-"""Contrasts over several runs, as fixed effects or as random effects.
+"""The conditions' weights pooled over runs by their precision, as if nothing varied but noise.
 
-Fixed effects pool the conditions' weights, not each run's contrast, so a run that lacks a condition
-still informs the others, and two conditions can be compared that share no run. They take every
-block for the same. But attention and anaesthesia vary, and only the spread between runs shows by
-how much: random effects are a one-sample t test of each run's own estimate.
+F tests start from this, since a run that lacks a condition still informs the others. So does the
+group level for the results of an earlier release.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from macaqueprep.analysis.estimates import Estimate, FTest
-from macaqueprep.analysis.permutation import LinearTest
+from macaqueprep.analysis.estimates import Estimate, FTest, allow_for_weighting
 from macaqueprep.analysis.task.fitting import RunFit
 
 _RIDGE = 1e-10  # of the diagonal. It makes what the data cannot tell show as a huge variance.
 _VALUES_PER_PIECE = 2**22
-
-LEAST_RUNS = 4  # with fewer, no voxel can pass a correction
-RUNS_TO_LEAD = 8  # under this, a corrected t test finds little
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +73,8 @@ def _pool(
     is_estimable = parts.sum(axis=0) > 0.99 * variances
     ranks = np.array([np.sum(covariance[:, p[:, None], p] * own, (1, 2)) for p, own in blocks])
     freedoms = np.array([fit.degrees_of_freedom for fit in fits])
-    freedom, inflation = _allow_for_weighting(parts, freedoms[:, None, None])
-    f_freedom, f_inflation = _allow_for_weighting(ranks, freedoms[:, None])
+    freedom, inflation = allow_for_weighting(parts, freedoms[:, None, None])
+    f_freedom, f_inflation = allow_for_weighting(ranks, freedoms[:, None])
     return (
         np.where(is_estimable, effects @ weights.T, np.nan),
         np.where(is_estimable, variances * inflation, np.nan),
@@ -110,52 +104,7 @@ def _f_test(
     ranks = np.array(
         [np.sum((own @ spread[:, p]) * (spread[:, p] @ precision), (1, 2)) for p, own in blocks]
     )
-    freedom, inflation = _allow_for_weighting(ranks, freedoms[:, None])
+    freedom, inflation = allow_for_weighting(ranks, freedoms[:, None])
     f = np.einsum("si,sij,sj->s", tested, precision, tested) / (len(rows) * inflation)
     is_estimable = ranks.sum(axis=0) > len(rows) - 0.01
     return np.where(is_estimable, f, np.nan), np.full(len(f), len(rows)), freedom
-
-
-def _allow_for_weighting(parts: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Satterthwaite's degrees of freedom, and Meier's factor for weights that are estimates."""
-    total = parts.sum(axis=0)
-    shares = parts / np.where(total > 0, total, np.nan)
-    return (
-        1 / np.sum(shares**2 / freedoms, axis=0),
-        1 + 4 * np.sum(shares * (1 - shares) / freedoms, axis=0),
-    )
-
-
-def run_estimates(fits: Sequence[RunFit], weights: Mapping[str, float]) -> list[Estimate]:
-    """Of each run that can tell the contrast by itself. `weights` are by condition."""
-    estimates = []
-    for fit in (fit for fit in fits if set(weights) <= set(fit.conditions)):
-        # In units of each regressor's own size, so that a brief event does not look like none.
-        sizes = np.sqrt(np.einsum("mii->mi", fit.precisions)) + 1e-30
-        precisions = fit.precisions / (sizes[:, :, None] * sizes[:, None, :])
-        contrast = np.array([weights.get(name, 0) for name in fit.conditions])
-        scaled = contrast / sizes
-        spread = np.einsum("mij,mj->mi", np.linalg.pinv(precisions, 1e-10, hermitian=True), scaled)
-        if np.allclose(precisions[0] @ spread[0], scaled[0], atol=1e-4 * np.abs(scaled[0]).max()):
-            variance = np.sum(spread * scaled, axis=1)[fit.noise_model] * fit.noise_variance
-            effect = np.where(np.isfinite(variance), fit.effects @ contrast, np.nan)
-            estimates.append(Estimate(effect, variance, fit.degrees_of_freedom))
-    return estimates
-
-
-def over_runs(runs: Sequence[Estimate]) -> LinearTest:
-    """Each signal is tested over the runs that have it, if they are enough."""
-    return LinearTest(np.array([run.effect for run in runs]), least_units=LEAST_RUNS)
-
-
-def excess_variance(runs: Sequence[Estimate], chosen: np.ndarray) -> float:
-    """Over the `chosen` signals, how many times more the runs differ than their noise explains.
-
-    It is Cochran's Q over its degrees of freedom, so 1 if every run has the same true effect.
-    """
-    effects = np.array([run.effect[chosen] for run in runs])
-    precisions = np.array([1 / run.variance[chosen] for run in runs])
-    effects = np.nan_to_num(effects)
-    mean = np.sum(effects * precisions, axis=0) / (precisions.sum(axis=0) + 1e-30)
-    freedom = np.maximum(np.count_nonzero(precisions, axis=0) - 1, 0).sum()
-    return float(np.sum(precisions * (effects - mean) ** 2) / max(freedom, 1))

@@ -1,5 +1,6 @@
 """The signal that a train of events should cause, with or without MION."""
 
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -57,12 +58,14 @@ def predict(
 
 
 def typical_duration_s(events: Sequence[Event]) -> float:
-    """The median, or the longer of the two in the middle."""
-    return sorted(event.duration_s for event in events)[len(events) // 2]
+    """The mean. A median would leap from one length to another when a single event is lost."""
+    if not any(event.duration_s for event in events):
+        return 0.0
+    return round(statistics.fmean(event.duration_s or _IMPULSE_S for event in events), 6)
 
 
 def typical_peak(events: Sequence[Event], is_mion: bool, shape: Shape = AUTO) -> float:
-    """The size of `predict` for one lone event of these events' median duration."""
+    """The size of `predict` for one lone event of these events' mean duration."""
     typical = Event("", 0, min(typical_duration_s(events), _LENGTH_S))
     times_s = np.arange(0, 2 * _LENGTH_S, 5 * _STEP_S)
     return float(np.abs(predict([typical], times_s, is_mion, shape)).max())

@@ -24,6 +24,7 @@ class TaskFit:
     design: Design
     voxels: RunFit
     regions: RunFit
+    is_brain: np.ndarray  # for each voxel
     noise_peaks: dict[str, float]  # by condition: the noise at its frequencies, over that nearby
 
 
@@ -86,7 +87,7 @@ def fit_task(
     of_regions = fit_run(regions, design, None, n_threads)
     noise_peaks = dict(zip(design.conditions, fitted[0][1].peaks.tolist(), strict=True))
     of_voxels = joined_fits([fit for fit, _ in fitted]).take(order)
-    fit = TaskFit(design, of_voxels, of_regions[0], noise_peaks)
+    fit = TaskFit(design, of_voxels, of_regions[0], parts[0].data[mask], noise_peaks)
     if not design.model.has_single_trials:
         return fit, None
     trials = np.hstack([fit_trials(design, *own) for own in fitted])[:, order]

@@ -250,6 +250,7 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     stored = [
         (
             run.name,
+            run.session,
             run.details.sources,
             run.details.fits[kind.name].digest,
             _fit_files(run, kind, root),
@@ -279,7 +280,7 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
 
 def _read_run_set(
     work: Work,
-    stored: Sequence[tuple[str, Sequence[str], str, StoredFiles]],
+    stored: Sequence[tuple[str, str | None, Sequence[str], str, StoredFiles]],
     label: str,
     analysis: Analysis,
     is_mion: bool,
@@ -287,12 +288,13 @@ def _read_run_set(
 ) -> RunSet[Any]:
     fit_name = f"{names.run_fit(label)}.npz"
     runs, masks = [], []
-    for name, sources, digest, files in stored:
+    for name, session, sources, digest, files in stored:
         masks.append(read_model_inputs(files)[0].coverage.mask)
         if digest and fit_digest(files.path(fit_name)) != digest:
             raise InputError(f"The stored fit of {name} was changed. Process that run again.")
         if digest:
-            runs.append(FittedRun(name, sources, masks[-1], *archive.read(files, fit_name)))
+            fits = archive.read(files, fit_name)
+            runs.append(FittedRun(name, session, sources, masks[-1], *fits))
     return RunSet(runs, masks, analysis, is_mion, inference)
 
 

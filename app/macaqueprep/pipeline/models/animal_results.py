@@ -27,6 +27,7 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid, unmask
 
 _FIT_FILE = "desc-task_fit.npz"
+_FIT_ARRAYS = [field.name for field in fields(RunFit) if field.name != "blocks"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +37,7 @@ class AnimalMap:
     regions: Estimate
 
     def voxels_at(self, shared: Volume) -> Estimate:
-        places = nearest_places(self.mask, shared)
-        own = self.voxels
-        return Estimate(own.effect[places], own.variance[places], own.degrees_of_freedom)
+        return self.voxels.take(nearest_places(self.mask, shared))
 
 
 def without_left_out(result: ResultRecord, runs: Mapping[str, RunRecord]) -> ResultRecord | None:
@@ -104,6 +103,7 @@ def read_task_map(
     """With the regions of these atlases, in their order. An animal may have had others too."""
     files = StoredFiles(root, result.files)
     table = files.table(names.region_tests(entry.prefix))
+    freedom: np.ndarray | float
     if result.kept_runs:
         effect, variance, freedom, regions = _pooled_anew(root, result.kept_runs, entry.weights)
     else:
@@ -113,6 +113,9 @@ def read_task_map(
         regions = table[["effect", "variance", "degrees_of_freedom"]].to_numpy(float).T
     rows = np.concatenate([np.flatnonzero(table["atlas"].astype(str) == name) for name in atlases])
     known = variance.data > 0
+    of_voxels = names.statistic_map(entry.prefix, "dof")
+    if f"{of_voxels}.nii.gz" in result.files:  # an earlier release gave one for all
+        freedom = files.volume(of_voxels).data[known].astype(float)
     voxels = Estimate(effect.data[known].astype(float), variance.data[known].astype(float), freedom)
     return AnimalMap(variance.with_data(known), voxels, Estimate(*regions[:, rows]))
 
@@ -136,7 +139,7 @@ def _pooled_anew(
 
 def _read_fit(root: Path, run: RunRecord) -> tuple[Volume, RunFit, RunFit]:
     def part(kind: str) -> RunFit:
-        values = {field.name: arrays[f"{kind}_{field.name}"] for field in fields(RunFit)}
+        values = {name: arrays[f"{kind}_{name}"] for name in _FIT_ARRAYS}
         plain = {name: values[name].tolist() for name in ("conditions", "degrees_of_freedom")}
         return RunFit(**(values | plain))
 

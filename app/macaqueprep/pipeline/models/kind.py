@@ -131,6 +131,7 @@ class Fitted:
 @dataclass(frozen=True, eq=False)
 class FittedRun(Generic[Fit]):
     name: str
+    session: str | None
     sources: Sequence[str]
     mask: Volume
     fit: Fit

@@ -1,15 +1,17 @@
-"""Second-level maps: fixed effects always, and random effects where there are enough animals."""
+"""The task maps of several animals: of these animals if they are few, or of their population."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import msgspec
 import numpy as np
 
-from macaqueprep.analysis.estimates import fixed_effects, random_effects
+from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.influence import sole_responder
-from macaqueprep.analysis.permutation import LinearTest
-from macaqueprep.analysis.statistic_maps import MapMaker
+from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE, agreement, fixed_effects, mixed_effects
+from macaqueprep.analysis.permutation import FlippedUnits
+from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
 from macaqueprep.analysis.task.contrasts import OMNIBUS
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import effect_meanings, write_statistic_map
 from macaqueprep.pipeline.models.animal_results import read_task_map
@@ -17,19 +19,21 @@ from macaqueprep.pipeline.models.cohort import Members, agreeing
 from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.records.details import MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
+from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 
-_MODELS = {
-    "fixed": (fixed_effects, 2, "Fixed effects, which speak of these animals only"),
-    # Two animals leave one degree of freedom, at which no voxel can pass a correction.
-    "random": (random_effects, 3, "Random effects, which speak of the population"),
+_WORDS = {
+    "fixed": "The animals' results weighted by their precision. It speaks of these animals only",
+    "random": "Mixed effects over animals. It speaks of their population",
+    "agreement": "The least clear animal, where all have one sign. It shows what every one has",
 }
 _SENTENCES = {
-    "fixed": "Task effects were pooled by their precision, as fixed effects.",
-    "random": "Random effects were tested by a one-sample t test, using nilearn "
-    "(Abraham et al., 2014).",
+    "fixed": "The animals' task effects were pooled by their precision, which speaks of these "
+    "animals only. Where they agree was tested by their least statistic (Nichols et al., 2005).",
+    "random": "The animals' task effects were combined by mixed effects (after Worsley et al., "
+    "2002).",
 }
-_FEW_FOR_RANDOM = 8  # under this, a corrected one-sample test finds almost nothing
+_LEAST_FOR_RANDOM = 3  # two animals leave one degree of freedom, at which nothing can pass
 _LEAST_SHARED = 0.75  # of the voxels that any animal has
 
 
@@ -52,10 +56,10 @@ def combine_animals(group: AnimalSet) -> None:
         entries = _entries_of(label, members, record.findings)
         if len(entries) > 1:
             _combine(label, entries, group)
-    if len(members) < _FEW_FOR_RANDOM:
+    if len(members) < LEAST_SAMPLE:
         message = (
-            f"With {len(members)} animals, random effects have little or no power. Report the "
-            "fixed effects as such, beside each animal's own map: one animal can drive them."
+            f"With {len(members)} animals, the maps speak of these animals and not of their "
+            "population. Show each beside the map of where all agree: one animal can drive a mean."
         )
         record.findings.append(Finding("note", "maps", message))
 
@@ -94,38 +98,43 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
     shared = union.with_data(union.data.copy())
     shared.data[union.data] = is_shared
     maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), inference)
-    voxels = [animal.voxels_at(shared) for animal in animals]
-    regions = [animal.regions for animal in animals]
+    first = sorted(entries.values(), key=lambda e: e.event_duration_s or 0)[len(entries) // 2]
+    scaled = list(zip(animals, (_scale_to(first, own) for own in entries.values()), strict=True))
+    voxels = [animal.voxels_at(shared).scaled(factor) for animal, factor in scaled]
+    regions = [animal.regions.scaled(factor) for animal, factor in scaled]
     if decider := sole_responder(voxels):
         message = (
-            f"sub-{list(entries)[decider.animal]} alone decides the fixed effects of {label}: in "
+            f"sub-{list(entries)[decider.animal]} alone decides the mean of {label}: in "
             f"{decider.share:.0%} of the clear voxels, the others have under a quarter of the "
             "effect. Check each animal's events and contrast agent, and report their own maps."
         )
         record.findings.append(Finding("warn", "maps", message))
-    first = next(iter(entries.values()))
     common = {
         "Contrast": first.what,
+        "EventDuration": first.event_duration_s,
         "SpatialReference": template_reference(atlases.template.space),
     }
     start = f"{record.details.space}contrast-{label}_"
     meanings = effect_meanings(first.units, first.is_mean_of_lags)
-    for model, (combine, least_animals, words) in _MODELS.items():
-        if len(animals) < least_animals:
-            continue
-        sidecar = {**common, "Model": words, "Subjects": list(entries)}
-        test = LinearTest(np.array([own.effect for own in voxels])) if model == "random" else None
-        result = maker.contrast(combine(voxels), combine(regions), test)
-        entry = write_statistic_map(
-            group.writer, label, f"{start}model-{model}_", result, sidecar, meanings
-        )
+    plain = "random" if len(animals) >= LEAST_SAMPLE else "fixed"
+    results = dict(_results(voxels, regions, maker))
+    named = {"": plain, **{_entities(model): model for model in results}}
+    written = []
+    for entities, model in named.items():
+        sidecar = {**common, "Model": _WORDS[model], "Subjects": list(entries)}
+        given = (label, start + entities, results[model], sidecar, meanings)
         entry = msgspec.structs.replace(
-            entry, model=model, model_words=words, n_subjects=len(animals), units=first.units
+            write_statistic_map(group.writer, *given),
+            model=model,
+            model_words=_WORDS[model],
+            n_subjects=len(animals),
+            units=first.units,
+            is_copy=bool(entities) and model == plain,
         )
-        record.details.maps = [*record.details.maps, entry]
-        record.methods.append(_SENTENCES[model])
-        which = "Random-effects maps" if entry.corrects_clusters else "Maps"
-        record.methods.append(f"{which} were thresholded by {entry.correction.split(',')[0]}.")
+        written.append(entry)
+    record.details.maps = [*record.details.maps, *written]
+    correction = written[0].correction.split(",")[0]
+    record.methods += [_SENTENCES[plain], f"Maps were thresholded by {correction}."]
     if inference.correction == "cluster" and len(animals) < inference.least_units:
         message = (
             f"--correction cluster needs {inference.least_units} animals. The false discovery rate "
@@ -137,3 +146,30 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
             n: (v.effect, r.effect) for n, v, r in zip(entries, voxels, regions, strict=True)
         }
         tests.of_maps(label, start, effects, shared, atlases, first.units, common)
+
+
+def _scale_to(reference: MapEntry, own: MapEntry) -> float:
+    """An effect is the response to an event of the animal's own mean length, which may differ.
+
+    The weights of one contrast differ only by that scale.
+    """
+    if own.is_mean_of_lags or not (own.weights and reference.weights):
+        return 1.0
+    return max(map(abs, reference.weights.values())) / max(map(abs, own.weights.values()))
+
+
+def _entities(model: str) -> str:
+    return "desc-agreement_" if model == "agreement" else f"model-{model}_"
+
+
+def _results(
+    voxels: Sequence[Estimate], regions: Sequence[Estimate], maker: MapMaker
+) -> Iterator[tuple[str, StatisticMap]]:
+    if len(voxels) < LEAST_SAMPLE:
+        yield "agreement", maker.contrast(agreement(voxels), agreement(regions))
+    yield "fixed", maker.contrast(fixed_effects(voxels), fixed_effects(regions))
+    if len(voxels) >= _LEAST_FOR_RANDOM:
+        mixed = mixed_effects(voxels, Neighbourhoods.around(mask_points_mm(maker.mask)))
+        of_regions = mixed_effects(regions, maker.tested_regions.neighbourhoods).estimate
+        flips = FlippedUnits(mixed.effects, mixed.variances, mixed.estimate)
+        yield "random", maker.contrast(mixed.estimate, of_regions, flips)

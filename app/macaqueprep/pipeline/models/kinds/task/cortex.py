@@ -1,19 +1,20 @@
 """The task model on the common mesh: of one run, and of runs together."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from macaqueprep.analysis.estimates import Estimate, FTest
-from macaqueprep.analysis.permutation import LinearTest, linked
-from macaqueprep.analysis.task import pooling
+from macaqueprep.analysis.permutation import linked
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.task.fitting import RunFit, fit_run
 from macaqueprep.analysis.task.hypotheses import RunDesigns
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
-from macaqueprep.analysis.task.pooling import pool_runs
+from macaqueprep.analysis.task.over_runs import Contrasted, TaskRuns, UnrepeatedSessions
 from macaqueprep.analysis.task.run_model import TaskFit
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.statistics import (
     SIGNIFICANT,
     SLOPE_UNITS,
@@ -21,8 +22,8 @@ from macaqueprep.derivatives.statistics import (
     write_mesh_test,
 )
 from macaqueprep.pipeline.models.kind import CortexSignals, RunSet
-from macaqueprep.pipeline.models.kinds.task.runs import task_model_for
-from macaqueprep.pipeline.models.kinds.task.words import FIXED_EFFECTS, random_effects_words
+from macaqueprep.pipeline.models.kinds.task.runs import RANDOM_NAME_RUNS, task_model_for
+from macaqueprep.pipeline.models.kinds.task.words import mixed_effects_words
 from macaqueprep.records import names
 from macaqueprep.records.details import ResultDetails, RunDetails, SurfaceMapEntry
 from macaqueprep.resume.keys import Deferred
@@ -48,7 +49,14 @@ def combine_on_cortex(
     run_set, mesh = stored.load(), stored_mesh.load()
     inference, common = run_set.inference, run_set.analysis.sidecar
     fitted, outputs, entities = run_set.on_cortex(out, mesh)
-    fits = [run.on_cortex for run in fitted]
+    middles_mm = [
+        pair.middle.vertices_mm[mesh.is_cortex[s]] for s, pair in mesh.hemispheres.items()
+    ]
+    runs = TaskRuns(
+        [run.on_cortex for run in fitted],
+        [run.session for run in fitted],
+        Neighbourhoods.around(np.vstack(middles_mm)),
+    )
     designs = RunDesigns([run.fit.design for run in fitted])
     plan = task_model_for(request, designs)
     scaled = [designs.scaled(contrast) for contrast in plan.contrasts_for(designs.conditions)[0]]
@@ -58,47 +66,44 @@ def combine_on_cortex(
     def write(
         label: str,
         what: str,
-        result: Estimate | FTest,
-        test: LinearTest | None = None,
+        result: Estimate | FTest | None,
+        found: Contrasted | None = None,
         units: str = "%",
     ) -> None:
-        if np.isnan(result.z).all():
+        if result is None or np.isnan(result.z).all():
             return
         has_sign = isinstance(result, Estimate)
+        flips = found.flips if found else None
         threshold = inference.threshold(
-            result.z, has_sign, test, partial(_neighbours, mesh), "vertices"
+            result.z, has_sign, flips, partial(_neighbours, mesh), "vertices"
         )
-        prefix = f"contrast-{label}_model-random_" if test else f"contrast-{label}_"
-        model = random_effects_words(len(test.values)) if test else FIXED_EFFECTS
-        sidecar = {"Contrast": what, "Model": model, **common}
+        sessions = [runs.sessions[n] for n in found.runs] if found else runs.sessions
+        sidecar = {"Contrast": what, "Model": mixed_effects_words(sessions), **common}
         meanings = effect_meanings(units, designs.is_fir)
-        write_mesh_test(outputs, prefix, result, threshold, mesh.split, sidecar, None, meanings)
-        shown = names.statistic_map(entities + prefix, "effect" if has_sign else "z")
+        prefix = f"contrast-{label}_"
+        has_copy = found and len(sessions) >= RANDOM_NAME_RUNS
+        for name in (prefix, f"{prefix}model-random_") if has_copy else (prefix,):
+            write_mesh_test(outputs, name, result, threshold, mesh.split, sidecar, None, meanings)
         entry = SurfaceMapEntry(
-            f"{label} (random effects)" if test else label,
+            label,
             f"{what}. Coloured where it passes {threshold.method}.",
-            shown,
+            names.statistic_map(entities + prefix, "effect" if has_sign else "z"),
             f"effect ({units})" if has_sign else "z",
             names.statistic_map(entities + prefix, SIGNIFICANT),
         )
-        leads = inference.permutes(test) or (test and len(test.values) >= pooling.RUNS_TO_LEAD)
-        entries.insert(sum("random" in e.values for e in entries) if leads else len(entries), entry)
+        entries.append(entry)
 
     with out.progress.step("task maps on the surface"):
-        weights = designs.matrix([own.weights for own in scaled])
-        f_weights = [designs.matrix(designs.f_rows(contrast)) for contrast in f_contrasts]
-        pooled = pool_runs(fits, designs.columns, weights, f_weights)
-        for own, estimate in zip(scaled, pooled.contrasts, strict=True):
-            what = designs.describe(own.contrast)
+        for own in scaled:
             units = SLOPE_UNITS if designs.is_slope(own.contrast) else "%"
-            write(own.contrast.label, what, estimate, None, units)
-            runs = pooling.run_estimates(fits, own.weights)
-            if len(runs) >= pooling.LEAST_RUNS:
-                test = pooling.over_runs(runs)
-                write(own.contrast.label, what, test.estimate, test, units)
-        for contrast, f_test in zip(f_contrasts, pooled.f_tests, strict=True):
-            write(contrast.label, contrast.describe(), f_test)
-        write(OMNIBUS, "F test of all conditions", pooled.omnibus)
+            with suppress(UnrepeatedSessions):  # the volume's result has said so
+                if found := runs.contrast(own.weights):
+                    what = designs.describe(own.contrast)
+                    write(own.contrast.label, what, found.estimate, found, units)
+        for contrast in f_contrasts:
+            with suppress(UnrepeatedSessions):
+                write(contrast.label, contrast.describe(), runs.f_test(designs.f_rows(contrast)))
+        write(OMNIBUS, "F test of all conditions", runs.omnibus())
     out.details.surface_maps = entries
     out.methods.append(f"The model was also fitted {run_set.cortex_words}.")
 

@@ -2,23 +2,27 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
+from macaqueprep.analysis.estimates import Estimate, FTest
+from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE
 from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
-from macaqueprep.analysis.task import diagnostics, fir, pooling
+from macaqueprep.analysis.task import diagnostics, fir
 from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, ScaledContrast
 from macaqueprep.analysis.task.design import Design
-from macaqueprep.analysis.task.fitting import RunFit
-from macaqueprep.analysis.task.hypotheses import RunDesigns, Weights
-from macaqueprep.analysis.task.pooling import Pooled, pool_runs
+from macaqueprep.analysis.task.hypotheses import RunDesigns
+from macaqueprep.analysis.task.over_runs import TaskRuns, UnrepeatedSessions
 from macaqueprep.analysis.task.responses import Shape
 from macaqueprep.analysis.task.run_model import TaskFit
 from macaqueprep.analysis.thresholds import Inference
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.dataset.task_plan import TaskModel
 from macaqueprep.derivatives.statistics import (
     SLOPE_UNITS,
@@ -31,41 +35,31 @@ from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.errors import ProcessingError
 from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.models.kind import RunSet
-from macaqueprep.pipeline.models.kinds.task.words import (
-    FIXED_EFFECTS,
-    random_effects_words,
-    task_sentences,
-)
+from macaqueprep.pipeline.models.kinds.task.words import mixed_effects_words, task_sentences
 from macaqueprep.records.details import TASK_MAPS, MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.names import distinct_labels
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
-from macaqueprep.spatial.masks import nearest_places
+from macaqueprep.spatial.images import mask_points_mm
+from macaqueprep.spatial.masks import carry_values, nearest_places
 
-_LEAST_RESPONDING_VOXELS = 50  # fewer may have passed by chance, and say little about the runs
+RANDOM_NAME_RUNS = 4  # from so many on, a contrast is also written as `model-random`
+_MOST_NAMED_PLACES = 3
 
 
 @dataclass(frozen=True, eq=False)
 class _Maps:
-    """Pools, thresholds and writes the maps of one set of runs, from their fits on one grid."""
+    """Thresholds and writes the maps of one set of runs."""
 
     designs: RunDesigns
-    voxel_fits: Sequence[RunFit]
-    region_fits: Sequence[RunFit]
+    voxels: TaskRuns
+    regions: TaskRuns
     maker: MapMaker
     writer: Writer
     space: SpaceRequest
     sidecar: Sidecar
-
-    def pool(
-        self, rows: Sequence[Weights], f_tests: Sequence[Sequence[Weights]]
-    ) -> tuple[Pooled, Pooled]:
-        """Of voxels, and of regions."""
-        designs = self.designs
-        tests = (designs.columns, designs.matrix(rows), [designs.matrix(own) for own in f_tests])
-        return pool_runs(self.voxel_fits, *tests), pool_runs(self.region_fits, *tests)
 
     def write(
         self,
@@ -76,16 +70,26 @@ class _Maps:
         meanings: Mapping[str, str] | None = None,
     ) -> MapEntry:
         prefix = f"{self.space.entities}contrast-{label}_{entities}"
-        sidecar = {"Model": FIXED_EFFECTS, **sidecar, **self.sidecar}
-        return write_statistic_map(self.writer, label, prefix, result, sidecar, meanings)
+        sidecar = {"Model": mixed_effects_words(self.voxels.sessions), **sidecar, **self.sidecar}
+        entry = write_statistic_map(self.writer, label, prefix, result, sidecar, meanings)
+        return replace(entry, model_words=sidecar["Model"])
+
+    def write_f_test(
+        self, label: str, entities: str, what: str, test: Callable[[TaskRuns], FTest | None]
+    ) -> MapEntry | None:
+        if (voxels := test(self.voxels)) is None:
+            return None
+        unknown = np.full(len(self.maker.tested_regions.table), np.nan)
+        regions = test(self.regions) or FTest(unknown, unknown, unknown)
+        return self.write(label, entities, self.maker.f_test(voxels, regions), {"Contrast": what})
 
     def write_contrast(
-        self, scaled: ScaledContrast, entities: str, result: StatisticMap, model: str
+        self, scaled: ScaledContrast, entities: str, result: StatisticMap, runs: Sequence[int]
     ) -> MapEntry:
         contrast = scaled.contrast
         sidecar = {
             "Contrast": self.designs.describe(contrast),
-            "Model": model,
+            "Model": mixed_effects_words([self.voxels.sessions[n] for n in runs]),
             "EventDuration": scaled.duration_s,
         }
         units = SLOPE_UNITS if self.designs.is_slope(contrast) else "%"
@@ -127,10 +131,17 @@ def combine_runs(
     out.details.task_model = plan.model_facts(analysis.confounds)
     with out.progress.step(f"{TASK_MAPS} of all runs"):
         sided, chosen = analysis.atlases.sided(mask.grid), analysis.atlases.chosen(mask.grid)
+        runs = run_set.runs
+        sessions = [run.session for run in runs]
+        is_brain = np.any([carry_values(r.fit.is_brain, r.mask, mask) > 0 for r in runs], axis=0)
         maps = _Maps(
             together,
-            [run.fit.voxels.take(nearest_places(run.mask, mask)) for run in run_set.runs],
-            [run.fit.regions for run in run_set.runs],
+            TaskRuns(
+                [run.fit.voxels.take(nearest_places(run.mask, mask)) for run in runs],
+                sessions,
+                Neighbourhoods.around(mask_points_mm(mask), is_brain),
+            ),
+            TaskRuns([run.fit.regions for run in runs], sessions, chosen.neighbourhoods),
             MapMaker(mask, sided, chosen, run_set.inference),
             run_set.writer(out),
             analysis.space,
@@ -142,7 +153,7 @@ def combine_runs(
             },
         )
         _describe_designs(out, designs, plan, maps)
-        _pool_and_write(out, plan, maps)
+        _test_and_write(out, plan, maps)
     out.findings += _judge_correction(out.details, run_set.inference)
     out.methods += task_sentences(out.details, run_set.is_mion, plan, analysis)
 
@@ -179,102 +190,111 @@ def _describe_designs(
     write_design(maps.writer, designs, peaks, labels)
 
 
-def _pool_and_write(out: Output[TaskDetails], plan: TaskModel, maps: _Maps) -> None:
+def _test_and_write(out: Output[TaskDetails], plan: TaskModel, maps: _Maps) -> None:
     designs = maps.designs
     contrasts, findings = plan.contrasts_for(designs.conditions)
     f_contrasts, of_f_tests = plan.f_contrasts_for(designs.conditions)
     out.findings += [*findings, *of_f_tests]
-    scaled = [designs.scaled(contrast) for contrast in contrasts]
-    rows = [own.weights for own in scaled]
-    voxels, regions = maps.pool(rows, [designs.f_rows(contrast) for contrast in f_contrasts])
-    if np.isnan(voxels.omnibus.f).all():
+    omnibus = maps.write_f_test(OMNIBUS, "", "F test of all conditions", TaskRuns.omnibus)
+    if omnibus is None:
         raise ProcessingError("No voxel varies over time, so there are no task maps.")
-    weights = designs.matrix(rows)
-    inflations = diagnostics.variance_inflation(designs.designs, designs.columns, weights)
+    entries = [omnibus]
+    for contrast in contrasts:
+        with _refusal_noted(out.findings, contrast.label):
+            entries += _write_contrast(out.findings, designs.scaled(contrast), maps)
+    for own in f_contrasts:
+        with _refusal_noted(out.findings, own.label):
+            test = partial(TaskRuns.f_test, rows=designs.f_rows(own))
+            if entry := maps.write_f_test(own.label, "", own.describe(), test):
+                entries.append(entry)
+            else:
+                out.findings.append(diagnostics.inestimable(own.label, designs.is_fir))
+    out.details.maps = [entry for entry in entries if not entry.is_copy]
+    out.details.random_maps = [entry for entry in entries if entry.is_copy]
 
-    omnibus = maps.maker.f_test(voxels.omnibus, regions.omnibus)
-    fixed = [maps.write(OMNIBUS, "", omnibus, {"Contrast": "F test of all conditions"})]
-    random: list[MapEntry] = []
-    responds = omnibus.threshold.passes(omnibus.images["z"].data[maps.maker.mask.data])
-    for n, own in enumerate(scaled):
-        contrast = own.contrast
-        if np.isnan(voxels.contrasts[n].effect).all():
-            out.findings.append(diagnostics.inestimable(contrast.label, designs.is_fir))
-            continue
-        out.findings += diagnostics.judge_contrast(
-            contrast, inflations[n], designs.peaks, designs.impulses
+
+@contextmanager
+def _refusal_noted(findings: list[Finding], label: str) -> Iterator[None]:
+    try:
+        yield
+    except UnrepeatedSessions:
+        findings.append(diagnostics.unrepeated_sessions(label))
+
+
+def _write_contrast(
+    findings: list[Finding], scaled: ScaledContrast, maps: _Maps
+) -> Iterator[MapEntry]:
+    designs, contrast = maps.designs, scaled.contrast
+    voxels, regions = (runs.contrast(scaled.weights) for runs in (maps.voxels, maps.regions))
+    if not (voxels and regions) or np.isnan(voxels.estimate.effect).all():
+        findings.append(diagnostics.inestimable(contrast.label, designs.is_fir))
+        return
+    weights = designs.matrix([scaled.weights])
+    (inflation,) = diagnostics.variance_inflation(designs.designs, designs.columns, weights)
+    findings += diagnostics.judge_contrast(contrast, inflation, designs.peaks, designs.impulses)
+    findings += diagnostics.judge_pooling(contrast.label, voxels, len(designs.designs))
+    result = maps.maker.contrast(voxels.estimate, regions.estimate, voxels.flips)
+    entry = maps.write_contrast(scaled, "", result, voxels.runs)
+    yield replace(
+        entry,
+        variance_inflation=round(float(inflation), 2),
+        weights=dict(zip(designs.columns, weights[0].tolist(), strict=True)),
+    )
+    if len(voxels.runs) >= RANDOM_NAME_RUNS:
+        copy = maps.write_contrast(scaled, "model-random_", result, voxels.runs)
+        yield replace(copy, is_copy=True)
+    if designs.is_fir:
+        yield from filter(None, [_write_lags(contrast, entry.prefix, maps)])
+    if voxels.sessions_differ and regions.sessions_differ:
+        result = maps.maker.f_test(voxels.sessions_differ, regions.sessions_differ)
+        sidecar = {
+            "Contrast": f"F test of whether {designs.describe(contrast)} differs between sessions",
+            "Model": "The sessions' own results, against the variation within them",
+        }
+        findings += _judge_sessions(contrast.label, result)
+        yield maps.write(contrast.label, "desc-sessionsDiffer_", result, sidecar)
+
+
+def _judge_sessions(label: str, differences: StatisticMap) -> Iterator[Finding]:
+    if len(table := differences.clusters.table):
+        names = table.sort_values("n_voxels", ascending=False)["name"].dropna().unique()
+        places = ", ".join(names[:_MOST_NAMED_PLACES]) or "no named region"
+        message = (
+            f"The sessions disagree about {label} in {table['volume_mm3'].sum():.0f} mm3, most "
+            f"widely in {places}. Its map is their mean."
         )
-        result = maps.maker.contrast(voxels.contrasts[n], regions.contrasts[n])
-        fixed.append(
-            replace(
-                maps.write_contrast(own, "", result, FIXED_EFFECTS),
-                variance_inflation=round(float(inflations[n]), 2),
-                weights=dict(zip(designs.columns, weights[n].tolist(), strict=True)),
-            )
-        )
-        if designs.is_fir:
-            fixed.append(_write_lags(contrast, fixed[-1].prefix, maps))
-        if len(designs.designs) > 1:
-            random += _test_over_runs(out.findings, own, responds, maps)
-    for f_contrast, *tests in zip(f_contrasts, voxels.f_tests, regions.f_tests, strict=True):
-        if np.isnan(tests[0].f).all():
-            out.findings.append(diagnostics.inestimable(f_contrast.label, designs.is_fir))
-        else:
-            sidecar = {"Contrast": f_contrast.describe()}
-            fixed.append(maps.write(f_contrast.label, "", maps.maker.f_test(*tests), sidecar))
-    out.details.maps = fixed
-    out.details.random_maps = random
+        yield Finding("note", "runs", message)
 
 
-def _write_lags(contrast: Contrast, prefix: str, maps: _Maps) -> MapEntry:
+def _write_lags(contrast: Contrast, prefix: str, maps: _Maps) -> MapEntry | None:
     """The contrast's time courses. Returns the F test for a response of any shape."""
     rows = list(maps.designs.lags(contrast).values())
-    voxels, regions = maps.pool(rows, [rows])
+
+    def courses(runs: TaskRuns) -> list[Estimate]:
+        unknown = np.full(len(runs.fits[0].effects), np.nan)
+        found = map(runs.contrast, rows)
+        return [own.estimate if own else Estimate(unknown, unknown, unknown) for own in found]
+
     write_time_courses(
         maps.writer,
         prefix,
         maps.designs.lag_times_s(contrast),
-        (voxels.contrasts, maps.maker.mask),
-        (regions.contrasts, maps.maker.tested_regions),
+        (courses(maps.voxels), maps.maker.mask),
+        (courses(maps.regions), maps.maker.tested_regions),
         {"Contrast": contrast.describe(), **maps.sidecar},
     )
-    result = maps.maker.f_test(voxels.f_tests[0], regions.f_tests[0])
-    sidecar = {"Contrast": f"F test of {contrast.describe()} at any lag"}
-    return maps.write(contrast.label, "desc-anyLag_", result, sidecar)
-
-
-def _test_over_runs(
-    findings: list[Finding], scaled: ScaledContrast, responds: np.ndarray, maps: _Maps
-) -> list[MapEntry]:
-    """Random effects, and a doubt about the fixed ones if the runs disagree where it `responds`."""
-    label = scaled.contrast.label
-    runs = pooling.run_estimates(maps.voxel_fits, scaled.weights)
-    leads = len(runs) >= pooling.RUNS_TO_LEAD
-    if len(runs) > 1 and responds.sum() >= _LEAST_RESPONDING_VOXELS:
-        excess = pooling.excess_variance(runs, responds)
-        findings += diagnostics.judge_variation(label, excess, leads)
-    if len(maps.voxel_fits) < pooling.LEAST_RUNS:
-        return []
-    test = pooling.over_runs(runs) if runs else None
-    if test is None or np.isnan(test.estimate.effect).all():
-        message = (
-            f"{label} has no random-effects map. That needs {pooling.LEAST_RUNS} runs which "
-            "differ, and which each have all of its conditions."
-        )
-        findings.append(Finding("note", "runs", message))
-        return []
-    regions = pooling.over_runs(pooling.run_estimates(maps.region_fits, scaled.weights))
-    result = maps.maker.contrast(test.estimate, regions.estimate, test)
-    entry = maps.write_contrast(scaled, "model-random_", result, random_effects_words(len(runs)))
-    return [replace(entry, n_runs=len(runs), leads=leads or entry.corrects_clusters)]
+    what = f"F test of {contrast.describe()} at any lag"
+    return maps.write_f_test(
+        contrast.label, "desc-anyLag_", what, partial(TaskRuns.f_test, rows=rows)
+    )
 
 
 def _judge_correction(details: TaskDetails, inference: Inference) -> Iterator[Finding]:
-    corrected = {entry.label for entry in details.random_maps if entry.corrects_clusters}
-    lacking = [e.label for e in details.maps if not (e.is_f_test or e.label in corrected)]
+    lacking = [e.label for e in details.maps if not (e.is_f_test or e.corrects_clusters)]
     if inference.correction == "cluster" and lacking:
         message = (
             f"--correction cluster needs {inference.least_units} runs that each have a contrast's "
-            f"conditions. The false discovery rate is used instead for {', '.join(lacking)}."
+            f"conditions or, from {LEAST_SAMPLE} sessions on, as many sessions. The false "
+            f"discovery rate is used instead for {', '.join(lacking)}."
         )
         yield Finding("warn", "runs", message)

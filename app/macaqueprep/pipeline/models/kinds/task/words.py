@@ -1,13 +1,13 @@
 """A task model in words, for sidecars, the report and the methods text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE
 from macaqueprep.analysis.task.model_options import ModelOptions
 from macaqueprep.dataset.task_plan import TaskModel
 from macaqueprep.pipeline.models.kind import Analysis
 from macaqueprep.records.details import TaskDetails
 
-FIXED_EFFECTS = "Fixed effects over runs, whitened by the noise's own spectrum"
 _SHAPES = {
     "mion": "the MION response (Jung et al., 2021)",
     "block": "the BOLD response of AFNI's BLOCK model",
@@ -24,16 +24,22 @@ _MOTION_MODELS = {
 }
 
 
-def random_effects_words(n_runs: int) -> str:
-    return f"Random effects: a one-sample t test over {n_runs} runs"
+def mixed_effects_words(sessions: Sequence[str | None]) -> str:
+    """From the session of each run that a result draws on."""
+    n_runs, n_sessions = len(sessions), len(set(sessions))
+    if n_runs == 1:
+        return "Mixed effects over the blocks of one run. It speaks of this run"
+    over = f"Mixed effects over {n_runs} runs"
+    if n_sessions == 1:
+        return f"{over} of one session. It speaks of this day"
+    if n_sessions < LEAST_SAMPLE:
+        return f"{over} of {n_sessions} sessions. With so few, it speaks only of these days"
+    return f"{over} of {n_sessions} sessions. It speaks of this animal on any such day"
 
 
 def task_sentences(
     details: TaskDetails, is_mion: bool, plan: TaskModel, options: Analysis
 ) -> list[str]:
-    over_runs = "Runs were combined as precision-weighted fixed effects"
-    if details.random_maps:
-        over_runs += ", and as random effects by a one-sample t test of each run's contrast"
     return [
         f"For task statistics, voxels were {options.smoothing_words}, and scaled to percent of "
         "their mean.",
@@ -42,7 +48,9 @@ def task_sentences(
         "spectrum estimated from the residuals around each voxel, together with Legendre "
         f"polynomials{_MOTION_MODELS[options.motion_regressors]}",
         *_further_sentences(plan, options.confounds, options.whole_fov),
-        f"{over_runs}.",
+        "Contrasts were formed within each run, and combined by mixed effects. The variance "
+        f"between blocks, runs and, from {LEAST_SAMPLE} on, sessions was estimated with the help "
+        "of neighbouring voxels (after Worsley et al., 2002).",
         *_threshold_sentences(details),
     ]
 
@@ -91,12 +99,13 @@ def _response_sentences(model: ModelOptions, is_mion: bool) -> list[str]:
 
 
 def _threshold_sentences(details: TaskDetails) -> list[str]:
-    by_cluster = [entry for entry in details.random_maps if entry.corrects_clusters]
-    plain = " or ".join(dict.fromkeys(entry.correction.split(",")[0] for entry in details.maps))
+    by_cluster = [entry for entry in details.maps if entry.corrects_clusters]
+    others = (entry for entry in details.maps if not entry.corrects_clusters)
+    plain = " or ".join(dict.fromkeys(entry.correction.split(",")[0] for entry in others))
     if not by_cluster:
         return [f"Maps were thresholded by {plain}."]
     return [
-        f"Random-effects maps were thresholded by {by_cluster[0].correction.split(',')[0]}, by "
-        "flipping the signs of runs.",
+        f"Contrasts were thresholded by {by_cluster[0].correction.split(',')[0]}, by flipping "
+        f"the signs of runs or, from {LEAST_SAMPLE} on, of sessions.",
         f"Other maps were thresholded by {plain}.",
     ]

@@ -1,0 +1,215 @@
+"""The one step that combines runs, sessions and animals, for any kind of signal.
+
+Each unit weighs by its own precision and by the variance between units, so a poor one does no
+harm. The error holds the noise and every level's variation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from macaqueprep.analysis.estimates import Estimate, FTest, allow_for_weighting
+from macaqueprep.analysis.variation import (
+    Differences,
+    Neighbourhoods,
+    Variation,
+    estimate_variation,
+)
+
+LEAST_SAMPLE = 4  # sessions or animals. A result from fewer speaks only of those.
+_SAMPLES_NEARBY = 4  # of variation that is not shared, in a neighbourhood: a cautious count
+_NEGLIGIBLE_SHARE = 0.02  # of the error variance. Noise alone makes so much look shared.
+_MOST_GAIN_SD = 0.5  # of a block's response, as a share of its mean
+_STRICT_P = 0.001
+_FREEDOMS = np.geomspace(1, 1e5, 200)
+_CRITICAL_T2 = stats.t.isf(_STRICT_P / 2, _FREEDOMS) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """What a run tells of the variation between its own blocks or events."""
+
+    differences: Differences
+    load: float  # what the run's variance gains for a variance of 1 between blocks
+    response: Estimate  # that a contrast's conditions have in common, and which cancels in it
+
+
+@dataclass(frozen=True, eq=False)
+class Combined:
+    estimate: Estimate
+    sessions_differ: FTest | None  # whether they do by more than their runs and blocks explain
+    # (unit, signal), of the level that the result generalises over. Unknown is 0 and infinite.
+    effects: np.ndarray
+    variances: np.ndarray
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def mixed_effects(
+    units: Sequence[Estimate],
+    neighbourhoods: Neighbourhoods,
+    sessions: Sequence[str | None] = (),
+    blocks: Sequence[Blocks] = (),
+    least_sessions: int = LEAST_SAMPLE,
+) -> Combined:
+    """For runs, `sessions` and `blocks` have an entry for each. A signal needs one unit.
+
+    The variation between sessions counts only if there are `least_sessions`.
+    """
+    effects, noise = _stacked(units)
+    responses_t = [_fixed_t(effects, noise)]
+    if blocks:
+        responses_t.append(_fixed_t(*_stacked([own.response for own in blocks])))
+
+    def variation_in(parts: Sequence[Differences]) -> Variation:
+        return estimate_variation(Differences.joined(parts), responses_t, neighbourhoods)
+
+    groups = _groups(sessions, len(units), least_sessions)
+    variances = noise
+    of_blocks = None
+    loads = np.array([[own.load] for own in blocks])
+    if any(len(own.differences.values) for own in blocks):
+        of_runs = [Differences.between(effects[g], noise[g], loads[g]) for g in groups]
+        of_blocks = variation_in([*(own.differences for own in blocks), *of_runs])
+        variances = variances + loads * of_blocks.variance
+    of_units = None
+    if len(groups) < len(units):
+        of_units = variation_in([Differences.between(effects[g], variances[g]) for g in groups])
+        variances = variances + of_units.variance
+    weights = 1 / variances
+    totals = np.array([weights[group].sum(axis=0) for group in groups])
+    means = np.nan_to_num([np.sum(_shares(weights[g]) * effects[g], axis=0) for g in groups])
+    top = effects, variances
+    of_sessions = None
+    between = Differences.between(means, 1 / totals)
+    if len(groups) >= least_sessions:
+        of_sessions = variation_in([between])
+        top = means, 1 / totals + of_sessions.variance
+        for group, total in zip(groups, totals, strict=True):
+            weights[group] /= 1 + total * of_sessions.variance
+
+    shares = _shares(weights)
+    levels = [(of_blocks, np.sum(shares**2 * loads, axis=0))] if of_blocks else []
+    levels += [(of_units, np.sum(shares**2, axis=0))] if of_units else []
+    parts = shares**2 * np.where(np.isfinite(noise), noise, 0)
+    of_noise = allow_for_weighting(parts, _freedoms(units, parts))
+    variance, doubt = _error(parts.sum(axis=0), *of_noise, levels)
+    differ = None
+    if len(groups) > 1:
+        squares = between.values**2 / between.noise
+        count = np.isfinite(squares).sum(axis=0)
+        f = np.nansum(squares, axis=0) / np.where(count, count, np.nan)
+        differ = FTest(f, np.maximum(count, 1), 1 / doubt)
+    if of_sessions:
+        levels.append((of_sessions, np.sum(_shares(1 / top[1]) ** 2, axis=0)))
+        variance, doubt = _error(parts.sum(axis=0), *of_noise, levels)
+    if of_blocks:
+        common = np.sum(shares * _stacked([own.response for own in blocks])[0], axis=0)
+        doubt = _stricter(doubt, of_blocks, levels[0][1] / variance, common)
+    return Combined(Estimate(np.sum(shares * effects, axis=0), variance, 1 / doubt), differ, *top)
+
+
+def _error(
+    noise: np.ndarray,
+    noise_freedom: np.ndarray,
+    inflation: np.ndarray,
+    levels: Sequence[tuple[Variation, np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of a weighted mean, and 1 over its degrees of freedom.
+
+    Each level comes with what the mean gains for a variance of 1 in it.
+    """
+    variance = noise * inflation + sum(own.variance * load for own, load in levels)
+    doubt = (noise * inflation / variance) ** 2 / noise_freedom
+    return variance, doubt + sum(_doubt(own, load / variance) for own, load in levels)
+
+
+def fixed_effects(units: Sequence[Estimate]) -> Estimate:
+    """The precision-weighted mean. It has the units' own errors, and so speaks only of these."""
+    effects, variances = _stacked(units)
+    shares = _shares(1 / variances)
+    parts = shares**2 * np.where(shares > 0, variances, 0)
+    freedom, inflation = allow_for_weighting(parts, _freedoms(units, parts))
+    return Estimate(np.sum(shares * effects, axis=0), parts.sum(axis=0) * inflation, freedom)
+
+
+def agreement(units: Sequence[Estimate]) -> Estimate:
+    """Where all have one sign, the least clear of them; elsewhere, an effect of 0.
+
+    Its p value is that of the test that every one has the effect (Nichols et al., 2005).
+    """
+    effects, variances = _stacked(units)
+    weakest = np.abs([own.z for own in units]).argmin(axis=0)[None]
+    effect, variance, freedom = (
+        np.take_along_axis(values, weakest, axis=0)[0]
+        for values in (effects, variances, _freedoms(units, 1 / variances))
+    )
+    is_known = np.isfinite(variances).all(axis=0)
+    effect *= np.ptp(np.sign(effects), axis=0) == 0
+    return Estimate(*(np.where(is_known, part, np.nan) for part in (effect, variance, freedom)))
+
+
+def _freedoms(units: Sequence[Estimate], parts: np.ndarray) -> np.ndarray:
+    given = [np.broadcast_to(unit.degrees_of_freedom, parts.shape[1]) for unit in units]
+    return np.where(parts > 0, given, 1)
+
+
+def _stacked(units: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
+    """Effects and variances as (unit, signal), with 0 and infinity where a unit has none."""
+    effects = np.array([unit.effect for unit in units], float)
+    variances = np.array([unit.variance for unit in units], float)
+    is_known = np.isfinite(effects) & np.isfinite(variances) & (variances > 0)
+    return np.where(is_known, effects, 0), np.where(is_known, variances, np.inf)
+
+
+def _shares(weights: np.ndarray) -> np.ndarray:
+    totals = weights.sum(axis=0)
+    return weights / np.where(totals > 0, totals, np.nan)
+
+
+def _fixed_t(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    return np.sum(effects / variances, axis=0) / np.sqrt(np.sum(1 / variances, axis=0) + 1e-30)
+
+
+def _groups(sessions: Sequence[str | None], n_units: int, least: int) -> list[np.ndarray]:
+    """The units of each session. A few sessions of one run each are taken as one session."""
+    groups = [np.flatnonzero([own == name for own in sessions]) for name in dict.fromkeys(sessions)]
+    is_one = not groups or len(groups) == n_units < least
+    return [np.arange(n_units)] if is_one else groups
+
+
+def _doubt(variation: Variation, share_per_variance: np.ndarray) -> np.ndarray:
+    """What a level adds to 1 over the degrees of freedom.
+
+    Satterthwaite's squared shares hold for many samples. With few, a small share may be a large
+    one that came out small by chance, so the shared part is not squared.
+    """
+    shared = variation.shared * share_per_variance
+    apart = variation.variance * share_per_variance - shared
+    return (_beyond_chance(shared) + apart**2 / _SAMPLES_NEARBY) / variation.degrees_of_freedom
+
+
+def _beyond_chance(share: np.ndarray) -> np.ndarray:
+    return np.maximum(share - _NEGLIGIBLE_SHARE, 0) / (1 - _NEGLIGIBLE_SHARE)
+
+
+def _stricter(
+    doubt: np.ndarray, blocks: Variation, share_per_variance: np.ndarray, response: np.ndarray
+) -> np.ndarray:
+    """Two strong responses can differ by their blocks' gains, however alike a few blocks look.
+
+    Banerjee's (1961) critical value holds at any ratio of two variances. It is used up to that
+    which the largest plausible variation of the `response` would need.
+    """
+
+    def critical_t2(freedom: np.ndarray) -> np.ndarray:
+        return np.exp(np.interp(np.log(freedom), np.log(_FREEDOMS), np.log(_CRITICAL_T2)))
+
+    usual = critical_t2(1 / doubt)
+    share = _beyond_chance(blocks.shared * share_per_variance)
+    safe = share * critical_t2(blocks.degrees_of_freedom) + (1 - share) * _CRITICAL_T2[-1]
+    enough = _CRITICAL_T2[-1] * (1 + (_MOST_GAIN_SD * response) ** 2 * share_per_variance)
+    needed = np.minimum(safe, enough)
+    stricter = np.interp(np.log(needed), np.log(_CRITICAL_T2[::-1]), 1 / _FREEDOMS[::-1])
+    return np.where(needed > usual, stricter, doubt)

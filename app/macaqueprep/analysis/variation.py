@@ -1,0 +1,206 @@
+"""How much a true effect varies between blocks, runs, sessions or animals, beyond their noise.
+
+A few units say little about that in one voxel, so its neighbours are asked too (after Worsley et
+al., 2002). They tell variation from noise. But they are new samples of the variation only as far
+as they vary apart: a lapse of attention lowers a whole area's response at once. That shared part
+is measured by itself, and keeps the few degrees of freedom that the units give.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, stats
+
+_SPACING_MM = 8.0  # between neighbourhoods, each of which reaches as far to every side
+_SLOPE_RIDGE = 4.0  # in t^4: twice the variance that noise alone gives t^2
+_CHANCE_P = 0.02  # a smaller gain is put down to noise
+_MEDIAN_SQUARE = 0.455  # of a standard normal score
+_OWN_P = 0.003  # past this, a signal varies more than its neighbours explain
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhoods:
+    weights: sparse.csr_array  # (neighbourhood, signal); those of each signal add up to 1
+    checks: np.ndarray  # 1 or -1 for each signal, in patches that cancel within a neighbourhood
+    zones: np.ndarray  # for each neighbourhood
+
+    @classmethod
+    def around(cls, points_mm: np.ndarray, zones: np.ndarray | int = 0) -> "Neighbourhoods":
+        """Of voxels or vertices at these (signal, 3) places: the corners of a coarse lattice.
+
+        Signals with different numbers in `zones`, such as in and around the brain, are kept apart.
+        """
+        steps, within = np.divmod(points_mm / _SPACING_MM, 1)
+        corners = np.array(list(itertools.product((0, 1), repeat=3)))[:, None]
+        places = (steps - steps.min(axis=0) + corners).astype(int).reshape(-1, 3).T
+        signals = np.tile(np.arange(len(points_mm)), len(corners))
+        lattice = tuple(places.max(axis=1) + 1)
+        numbers = np.ravel_multi_index(tuple(places), lattice)
+        numbers += np.broadcast_to(zones, len(points_mm))[signals] * np.prod(lattice)
+        used, rows = np.unique(numbers, return_inverse=True)
+        shares = np.where(corners, within, 1 - within).prod(axis=2).ravel()
+        weights = sparse.csr_array((shares, (rows, signals)))
+        return cls(weights, (-1.0) ** steps.sum(axis=1), used // np.prod(lattice))
+
+    @classmethod
+    def of_zones(cls, zones: np.ndarray) -> "Neighbourhoods":
+        """For regions, where all that have one label, such as their atlas, are neighbours."""
+        used, rows = np.unique(zones, return_inverse=True)
+        signals = np.arange(len(rows))
+        weights = sparse.csr_array((np.ones(len(rows)), (rows, signals)))
+        return cls(weights, (-1.0) ** (signals // 2), np.arange(len(used)))  # a pair of sides alike
+
+    def means(self, values: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+        """From (row, signal) to (row, neighbourhood)."""
+        sums = self.weights @ np.vstack([np.where(is_known, values, 0), is_known]).T
+        return (sums[:, :-1] / (sums[:, -1:] + 1e-12)).T
+
+    def n_samples(self, scores: np.ndarray, is_known: np.ndarray) -> np.ndarray:
+        """How many independent samples of noise each has, from (row, signal) standard scores.
+
+        Sums over the `checks` show how smooth the noise is, and hardly see what is shared.
+        """
+        totals, squares = self.weights @ is_known, self.weights.power(2) @ is_known + 1e-30
+        sums = self.weights @ (scores * self.checks).T
+        n_signals = totals**2 / squares
+        for is_own in (self.zones == zone for zone in np.unique(self.zones)):
+            is_full = is_own & (n_signals >= np.median(n_signals[is_own]))
+            typical = np.median(sums[is_full] ** 2 / squares[is_full, None]) / _MEDIAN_SQUARE
+            n_signals[is_own] /= max(typical, 1)
+        return np.maximum(n_signals, 1)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From a value for each neighbourhood to one for each signal."""
+        return self._by_signal @ values
+
+    @cached_property
+    def _by_signal(self) -> sparse.csr_array:
+        return self.weights.T.tocsr()
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """Independent contrasts among units, as (difference, signal). NaN where one is unknown."""
+
+    values: np.ndarray
+    noise: np.ndarray  # the variance that each has if the units do not vary
+    loads: np.ndarray  # what each gains for a variance of 1 between units
+
+    @classmethod
+    def joined(cls, parts: Sequence["Differences"]) -> "Differences":
+        columns = zip(*((part.values, part.noise, part.loads) for part in parts), strict=True)
+        return cls(*map(np.vstack, columns))
+
+    @classmethod
+    def between(
+        cls, effects: np.ndarray, variances: np.ndarray, loads: np.ndarray | float = 1.0
+    ) -> "Differences":
+        """Each unit against the mean of the more precise ones. Unknown is infinite variance."""
+        order = np.argsort(-np.median(1 / variances, axis=1), kind="stable")
+        effects, variances = effects[order], variances[order]
+        weights, loads = 1 / variances, np.broadcast_to(loads, effects.shape)[order]
+        sums, totals, squares = (
+            np.cumsum(weights * part, axis=0)[:-1] for part in (effects, 1, weights * loads)
+        )
+        totals = np.where((totals > 0) & (weights[1:] > 0), totals, np.nan)
+        return cls(
+            effects[1:] - sums / totals, variances[1:] + 1 / totals, loads[1:] + squares / totals**2
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """A value for each signal."""
+
+    variance: np.ndarray  # between units
+    shared: np.ndarray  # the part of it for which the neighbours are no further samples
+    degrees_of_freedom: np.ndarray  # that the units give
+
+
+def estimate_variation(
+    differences: Differences, responses_t: Sequence[np.ndarray], neighbourhoods: Neighbourhoods
+) -> Variation:
+    """Variation is often a share of the response, so it may follow these t maps to their edges."""
+    is_given = np.isfinite(differences.values) & np.isfinite(differences.noise)
+    is_known = is_given.any(axis=0)
+    sensitivity = np.where(is_given, differences.loads / differences.noise, 0)
+    scores = np.where(is_given, differences.values / np.sqrt(differences.noise), 0)
+    # Variances are pooled in units of the noise, which differs from place to place.
+    unit = np.where(is_known, sensitivity.max(axis=0), 1)
+    sensitivity /= unit
+    sizes = np.sum(np.square(responses_t), axis=0)
+
+    n_samples = neighbourhoods.n_samples(
+        scores[is_given.mean(axis=1) >= is_given.mean() / 2], is_known
+    )
+
+    ratio = np.zeros(len(unit))
+    for _ in range(2):  # of Fisher scoring on the restricted likelihood
+        weights = sensitivity / (1 + sensitivity * ratio) ** 2
+        total = np.sum(weights * sensitivity, axis=0) + 1e-30
+        weights /= total
+        own = np.sum(weights * (scores**2 - 1), axis=0)
+        chance = np.sum(weights**2, axis=0)
+        ratio = _following(own, chance, sizes, is_known, neighbourhoods, n_samples)
+    freedom = np.maximum(1 / (np.sum((weights * sensitivity) ** 2, axis=0) + 1e-30), 1)
+    freedom = np.minimum(freedom, len(scores))
+    counts = np.arange(1, len(scores) + 1)
+
+    def limit(p: float) -> np.ndarray:
+        """That a mean square passes by chance, over its expected size."""
+        return np.interp(freedom, counts, stats.chi2.isf(p, counts) / counts)
+
+    noise = weights.sum(axis=0)
+    given = (scores * np.sqrt(weights), noise * limit(_CHANCE_P), is_known)
+    shared = np.max([_common_gain(t, *given, neighbourhoods, n_samples) for t in responses_t], 0)
+    lone = np.maximum(own + noise - limit(_OWN_P) * (ratio + noise), 0)
+    return Variation(
+        np.where(is_known, ratio + lone, 0) / unit,
+        np.where(is_known, np.minimum(shared, ratio) + lone, 0) / unit,
+        freedom,
+    )
+
+
+def _following(
+    own: np.ndarray,
+    chance: np.ndarray,
+    sizes: np.ndarray,
+    is_known: np.ndarray,
+    neighbourhoods: Neighbourhoods,
+    n_samples: np.ndarray,
+) -> np.ndarray:
+    """Each neighbourhood's line through the signals' `own` variances over their `sizes`.
+
+    `chance` is about the squared error that noise gives a mean of `own`, for each sample.
+    """
+    rows = np.array([sizes, own, sizes**2, sizes * own, chance])
+    x, y, xx, xy, error = neighbourhoods.means(rows, is_known)
+    error /= n_samples
+    spread = np.maximum(xx - x**2, 0) + _SLOPE_RIDGE
+    slope = _past(np.maximum(xy - x * y, 0) / spread, error / spread)
+    floor = y - slope * x
+    slope = np.where(floor < 0, np.minimum(slope, np.maximum(xy, 0) / (xx + _SLOPE_RIDGE)), slope)
+    floor = _past(np.maximum(floor, 0), error)
+    return neighbourhoods.spread(floor) + sizes * neighbourhoods.spread(slope)
+
+
+def _past(values: np.ndarray, squared_limit: np.ndarray) -> np.ndarray:
+    """0 up to the limit, and nearly the values themselves well past it."""
+    return values * np.maximum(1 - squared_limit / (values**2 + 1e-60), 0)
+
+
+def _common_gain(
+    t: np.ndarray,
+    deviations: np.ndarray,
+    chance: np.ndarray,
+    is_known: np.ndarray,
+    neighbourhoods: Neighbourhoods,
+    n_samples: np.ndarray,
+) -> np.ndarray:
+    """The squares of the (difference, signal) deviations that scale a whole neighbourhood's `t`."""
+    means = neighbourhoods.means(np.vstack([t**2, t**2 * chance, deviations * t]), is_known)
+    squares = _past(np.sum(means[2:] ** 2, axis=0), (means[1] / n_samples) ** 2)
+    return t**2 * neighbourhoods.spread(squares / (means[0] ** 2 + 1e-30))
