@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 from nilearn.mass_univariate import permuted_ols
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from macaqueprep import MacaqueprepError
+from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.group_design import GroupModel
-from macaqueprep.analysis.permutation import LinearTest, voxel_neighbours
+from macaqueprep.analysis.mixed_effects import mixed_effects
+from macaqueprep.analysis.permutation import FlippedUnits, voxel_neighbours
 from macaqueprep.analysis.thresholds import Inference
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.dataset.participants import read_participants
 from macaqueprep.settings.expressions import parse_terms
 
@@ -57,21 +60,17 @@ def test_a_group_test_is_that_of_nilearn():
     assert passes.any() and np.array_equal(passes, test.corrected_p() <= 0.05)
 
 
-def test_a_mean_is_tested_over_the_runs_that_know_it():
-    values = np.random.default_rng(1).normal(1, 1, (7, 3))
-    values[:2, 1] = values[:4, 2] = np.nan
-    test = LinearTest(values, least_units=4)
-    assert test.estimate.t[:2] == pytest.approx(
-        stats.ttest_1samp(values, 0, nan_policy="omit")[0][:2]
-    )
-    assert np.isnan([test.estimate.t[2], test.corrected_p()[2]]).all()
+def over_runs(values):
+    units = [Estimate(row, np.ones(len(row)), 100) for row in values]
+    found = mixed_effects(units, Neighbourhoods.around(1.5 * np.argwhere(np.ones(SHAPE))))
+    return FlippedUnits(found.effects, found.variances, found.estimate)
 
 
 def test_a_wide_weak_cluster_passes_and_clusters_of_two_signs_stay_apart():
     values = smooth_maps(np.random.default_rng(2), 10).reshape(10, *SHAPE)
     values[:, 1:5, 1:7, 1:6] += 1.8
     values[:, 5, 3, 3] -= 4
-    test = LinearTest(values.reshape(10, -1))
+    test = over_runs(values.reshape(10, -1))
     p = test.cluster_p(NEIGHBOURS, 0.001).reshape(SHAPE)
     assert np.mean(p[1:5, 1:7, 1:6] <= 0.05) > 0.5
     assert p[4, 3, 3] < p[5, 3, 3] < 1
@@ -80,7 +79,7 @@ def test_a_wide_weak_cluster_passes_and_clusters_of_two_signs_stay_apart():
 
 def test_five_runs_cannot_be_permuted_and_the_words_say_what_was_done():
     for n_runs, words in ((5, "false discovery"), (6, "32 permutations")):
-        test = LinearTest(smooth_maps(np.random.default_rng(3), n_runs))
+        test = over_runs(smooth_maps(np.random.default_rng(3), n_runs))
         assert (
             words
             in Inference("cluster")
@@ -109,6 +108,29 @@ def test_a_group_effect_beside_a_strong_confound_holds_its_error_rate(n_first, s
     for method, rate in zip(("largest t", "FDR"), np.mean(errors, axis=0), strict=True):
         check(f"{name}, {method}", rate, "<=", 0.08)
         assert rate >= 0.02
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("n_first", [2, 3])
+def test_a_tiny_group_that_varies_twice_as_much_holds_its_error_rate(n_first, check, figure):
+    """It does so everywhere, in a tenth of the map, or by one factor that all signals share."""
+    random = np.random.default_rng(7)
+    design = design_of("group", group=["x"] * n_first + ["y"] * (12 - n_first))
+
+    def passes(where, effect=0):
+        values = smooth_maps(random, 12)[:, :300]
+        if where == "shared":
+            values = 0.3 * values + random.normal(size=(12, 1))
+        values[:n_first, : {"patch": 30, "nowhere": 0}.get(where)] *= 2
+        values[:n_first, :30] += effect
+        return next(design.tests(values))[1].corrected_p() <= 0.05
+
+    name = f"Groups of {n_first} and {12 - n_first}"
+    for where in ("everywhere", "patch", "shared"):
+        rate = np.mean([passes(where).any() for _ in range(400)])
+        check(f"{name}, twice the SD, {where}: family-wise error", rate, "<=", 0.08)
+    found = np.mean([passes("nowhere", 6)[:30] for _ in range(50)])
+    figure(f"{name}, equal SDs: share found of an effect of 6 SDs", found)
 
 
 @pytest.mark.validation

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from macaqueprep.func.despiking import despike
 from macaqueprep.func.distortion.dynamic import without_noise
-from macaqueprep.func.frame_selection import outlier_fractions
+from macaqueprep.func.frame_selection import find_outliers
 from macaqueprep.spatial.images import Series
 
 BRAIN = np.ones((8, 8, 8), bool)
@@ -31,7 +31,7 @@ def bad_stretches(draw):
 def test_only_the_bad_frames_have_outliers(is_bad, gain):
     frames = drifting(len(is_bad))
     frames[is_bad] *= gain
-    fractions = outlier_fractions(Series(frames, np.eye(4)), BRAIN, 0, 2.0, 1)
+    fractions = find_outliers(Series(frames, np.eye(4)), BRAIN, 0, 2.0, 1).fractions
     assert fractions[is_bad].min() > 0.9
     assert fractions[~is_bad].max() < (0.02 if len(is_bad) > 30 else 0.04)
 
@@ -51,7 +51,7 @@ def test_despiking_gives_kept_frames_the_same_values_whatever_the_others_hold(is
 def test_a_head_that_settles_in_a_new_place_loses_no_long_stretch():
     frames = drifting(300)
     frames[200:, :4] += 60
-    fractions = outlier_fractions(Series(frames, np.eye(4)), BRAIN, 0, 2.0, 1)
+    fractions = find_outliers(Series(frames, np.eye(4)), BRAIN, 0, 2.0, 1).fractions
     assert np.sum(fractions > 0.02) < 10
 
 

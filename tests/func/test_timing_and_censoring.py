@@ -8,7 +8,7 @@ from macaqueprep.func.frame_selection import (
     CensorLimits,
     censored_frames,
     count_non_steady_frames,
-    outlier_fractions,
+    find_outliers,
 )
 from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.spatial.images import Series
@@ -57,7 +57,7 @@ def test_outlier_fraction_counts_a_planted_spike_and_ignores_drift():
     series = noisy_series()
     series.frames[:] += np.linspace(0, 300, 100, dtype=np.float32).reshape(-1, 1, 1, 1)
     series.frames[50, :3] += 200
-    fractions = outlier_fractions(series, np.ones((12, 12, 12), bool), 2, 2.0, n_threads=2)
+    fractions = find_outliers(series, np.ones((12, 12, 12), bool), 2, 2.0, n_threads=2).fractions
     assert np.isnan(fractions[:2]).all()
     assert fractions[50] == pytest.approx(0.25, abs=0.01)
     assert np.delete(fractions, 50)[2:].max() < 0.01

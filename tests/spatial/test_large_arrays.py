@@ -11,7 +11,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter, read_cortex_series
 from macaqueprep.derivatives.writer import Writer
 from macaqueprep.func.despiking import despike
-from macaqueprep.func.frame_selection import outlier_fractions
+from macaqueprep.func.frame_selection import find_outliers
 from macaqueprep.func.slice_timing import correct_slice_timing
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series
@@ -62,7 +62,7 @@ def test_filters_give_the_same_numbers_in_a_file_as_in_memory(small_limits):
     fractions = []
     for frames in (in_memory, in_file):
         series = Series(frames, np.eye(4))
-        fractions.append(outlier_fractions(series, mask, 3, 2.0, 2))
+        fractions.append(find_outliers(series, mask, 3, 2.0, 2).fractions)
         despike(series, 3, 2)
         correct_slice_timing(series, delays, np.arange(300) != 40, 2)
     assert (in_memory != before).mean() > 0.9

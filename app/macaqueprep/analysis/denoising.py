@@ -1,6 +1,6 @@
 """Named nuisance models, each fitted as one regression on the frames that are kept."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -98,9 +98,16 @@ class NuisanceModel:
 
 
 def nuisance_model(
-    confounds: pd.DataFrame, drift: np.ndarray, repetition_time_s: float, choice: Denoising
+    confounds: pd.DataFrame,
+    drift: np.ndarray,
+    repetition_time_s: float,
+    choice: Denoising,
+    pass_band_hz: tuple[float, float] | None = None,
 ) -> NuisanceModel:
-    """`drift` has the constant first, and a row for each frame from the first steady one on."""
+    """`drift` has the constant first, and a row for each frame from the first steady one on.
+
+    `pass_band_hz` is what an earlier filter has left of the run.
+    """
     kept = confounds["censored"].to_numpy() == 0
     steady = confounds.iloc[len(kept) - len(drift) :]
 
@@ -130,9 +137,10 @@ def nuisance_model(
         parts["CompCor"] = steady.filter(regex=first).to_numpy(float)
     if choice.confounds:
         parts["your confounds"] = chosen_columns(steady, choice.confounds).to_numpy()
-    if choice.band_hz:
-        waves = list(_waves_outside(choice.band_hz, len(steady), repetition_time_s))
-        parts["band-pass"] = np.reshape(waves, (-1, len(steady))).T
+    if bands := [band for band in (choice.band_hz, pass_band_hz) if band]:
+        band_hz = max(band[0] for band in bands), min(band[1] for band in bands)
+        kind = "band-pass" if choice.band_hz else "earlier filter"
+        parts[kind] = waves_outside(band_hz, len(steady), repetition_time_s)
     parts = {kind: columns[rows] for kind, columns in parts.items()}
     small_mm = motion_mm[:, :0]
     if choice.motion_regressors == "all":
@@ -188,13 +196,13 @@ def _squares_mm(motion_mm: np.ndarray) -> np.ndarray:
     return centred**2 * np.sqrt(len(centred)) / (np.linalg.norm(centred, axis=0) + 1e-30)
 
 
-def _waves_outside(
+def waves_outside(
     band_hz: tuple[float, ...], n_frames: int, repetition_time_s: float
-) -> Iterator[np.ndarray]:
+) -> np.ndarray:
     """A filter as regressors, as in AFNI: it then spreads no censored frame, and its cost shows."""
+    waves = []
     for cycles in range(1, n_frames // 2 + 1):
         if not band_hz[0] <= cycles / (n_frames * repetition_time_s) <= band_hz[1]:
             phases = 2 * np.pi * cycles * np.arange(n_frames) / n_frames
-            yield np.cos(phases)
-            if 2 * cycles < n_frames:
-                yield np.sin(phases)
+            waves += [np.cos(phases), np.sin(phases)][: 1 + (2 * cycles < n_frames)]
+    return np.reshape(waves, (-1, n_frames)).T

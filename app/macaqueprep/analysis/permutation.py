@@ -1,4 +1,4 @@
-"""A t test over runs or animals, and what the largest statistic would be by chance."""
+"""What the largest statistic or cluster would be by chance, over runs, sessions or animals."""
 
 import itertools
 from collections.abc import Iterator
@@ -14,26 +14,36 @@ from macaqueprep.analysis.estimates import Estimate
 _MOST_DRAWS = 2048  # all those of twelve units; a corrected p of 0.05 is then known to 0.005
 _VALUES_PER_BATCH = 2**22
 _LEAST_COUNTED_T = 1.5  # a smaller one gets a p of 1, which spares most of the counting
+_MOST_CELLS = 4  # distinct values of a column that codes groups, or their interaction
+_MOST_RATIO = 100.0  # of two variances in one signal, so that no freak decides their mean
+# So few animals may vary more than they show, or only in a small part of the brain.
+_TINY_GROUP, _TINY_GROUP_SPREAD = 3, 1.5
 _TORN_P = 0.01  # of the spread between units
 _TIE = 1 - 1e-5  # single precision must not part a statistic from its own permutation
 
 
 @dataclass(frozen=True, eq=False)
+class _Draws:
+    """Ways to rearrange (unit, signal) `residuals`, as they change the model."""
+
+    residuals: np.ndarray
+    bases: np.ndarray  # (draw, column, unit)
+    variances: np.ndarray  # (draw, unit): of the place that each unit's residual is put in
+
+
+@dataclass(frozen=True, eq=False)
 class LinearTest:
-    """`values` is (unit, signal), where a unit is a run or an animal.
+    """`values` is (animal, signal), and `design` is (animal, column) with a constant.
 
-    With no `design`, the mean is tested against 0, over the units that know the signal. With a
-    (unit, column) design that holds a constant, its first column is tested where all units know it.
-
-    Chance is drawn by flipping the signs of what the other columns leave (Winkler et al., 2014).
-    With a design it is also drawn by shuffling the units, and the larger p counts. Shuffling alone
-    errs in a quarter of all studies where four animals vary twice as much as eight others, and
-    flipping alone takes a small sample to be symmetric.
+    The first column is tested, where all animals know the signal. Chance is drawn by flipping the
+    signs of what the other columns leave (Winkler et al., 2014), and also by shuffling it, and the
+    larger p counts. Flipping alone takes a small sample to be symmetric. Plain shuffling errs in
+    a quarter of all studies where four animals vary twice as much as eight others, so a small
+    group keeps its larger spread.
     """
 
     values: np.ndarray
-    design: np.ndarray | None = None
-    least_units: int = 2
+    design: np.ndarray
 
     @property
     def n_draws(self) -> int:
@@ -42,14 +52,8 @@ class LinearTest:
     @cached_property
     def estimate(self) -> Estimate:
         residuals, freedom = self._residuals
-        if self.design is None:
-            counts = freedom + 1
-            effect = residuals.sum(axis=0) / counts
-            scale = 1 / counts
-        else:
-            reader = np.linalg.pinv(self.design)[0]
-            effect = reader @ residuals
-            scale = reader @ reader
+        reader = np.linalg.pinv(self.design)[0]
+        effect, scale = reader @ residuals, reader @ reader
         squares = np.sum(residuals**2, axis=0)
         left = squares - effect**2 / scale
         is_tested = left > 1e-12 * np.nansum(np.square(self.values, dtype=float), axis=0)
@@ -103,7 +107,7 @@ class LinearTest:
     def _chances(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [self._chance(draws) for draws in self._schemes]
 
-    def _chance(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _chance(self, draws: _Draws) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's largest t; and for each signal, the share of all t that reach its own."""
         observed = _TIE * np.abs(self.estimate.t)
         heights = np.sort(observed[observed > _LEAST_COUNTED_T])
@@ -113,7 +117,7 @@ class LinearTest:
             largest.append(t.max(axis=1))
             reached = np.searchsorted(heights, t[t > _LEAST_COUNTED_T], "right")
             counts += np.bincount(reached, minlength=len(counts))
-        n_draws = len(draws) * max(int(np.sum(~np.isnan(observed))), 1)
+        n_draws = len(draws.bases) * max(int(np.sum(~np.isnan(observed))), 1)
         shares = np.append(np.maximum(np.cumsum(counts[::-1])[::-1][1:], 1) / n_draws, 1)
         p = np.where(observed > _LEAST_COUNTED_T, shares[np.searchsorted(heights, observed)], 1)
         return np.concatenate(largest), np.where(np.isnan(observed), np.nan, p)
@@ -121,20 +125,14 @@ class LinearTest:
     @cached_property
     def _residuals(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the model without the tested column, and 0 if unknown; and the degrees of freedom."""
-        is_known = np.isfinite(self.values)
-        counts = is_known.sum(axis=0)
-        least = self.least_units if self.design is None else len(self.values)
-        values = np.where(is_known & (counts >= least), self.values, 0).astype(float)
-        if self.design is None:
-            return values, np.maximum(counts - 1, 1)
+        values = np.where(np.isfinite(self.values).all(axis=0), self.values, 0).astype(float)
         others = self._basis[:, :-1]
-        freedom = np.full(len(counts), len(values) - self.design.shape[1])
+        freedom = np.full(values.shape[1], len(values) - self.design.shape[1])
         return values - others @ (others.T @ values), freedom
 
     @cached_property
     def _basis(self) -> np.ndarray:
         """Orthonormal, with what the tested column adds to the others last."""
-        assert self.design is not None
         return np.linalg.qr(np.roll(self.design, -1, axis=1))[0]
 
     @cached_property
@@ -142,29 +140,55 @@ class LinearTest:
         return _sign_flips(len(self.values))
 
     @cached_property
-    def _schemes(self) -> list[np.ndarray]:
-        """Each is (draw, column, unit): the model's basis, as each draw changes it."""
-        if self.design is None:
-            return [self._signs[:, None]]
+    def _spreads(self) -> np.ndarray:
+        """For each animal: 1, or in a small group its SD over that of the others, if that is more.
+
+        All signals together give it, since so few animals say little in one.
+        """
+        weights = np.linalg.pinv(self.design)[0] ** 2
+        is_heavy = weights > 1.001 * weights.mean()
+        has_groups = len(np.unique(self.design[:, 0].round(9))) <= _MOST_CELLS
+        is_tested = np.isfinite(self.estimate.effect)
+        if not (has_groups and is_tested.any() and 0 < 2 * is_heavy.sum() < len(weights)):
+            return np.ones(len(weights))
+        residuals = self._residuals[0][:, is_tested]
+        squares = (residuals - self._basis @ (self._basis.T @ residuals)) ** 2
+        freedoms = 1 - np.sum(self._basis**2, axis=1)
+        few, others = (
+            squares[own].sum(axis=0) / freedoms[own].sum() for own in (is_heavy, ~is_heavy)
+        )
+        freedom = max(freedoms[~is_heavy].sum(), 3)
+        ratio = np.mean(np.minimum(few / (others + 1e-30), _MOST_RATIO)) * (freedom - 2) / freedom
+        is_tiny = is_heavy.sum() <= min(_TINY_GROUP, len(weights) / 3)
+        return np.where(is_heavy, max(np.sqrt(ratio), _TINY_GROUP_SPREAD if is_tiny else 1), 1)
+
+    @cached_property
+    def _schemes(self) -> list[_Draws]:
+        residuals, basis, spreads = self._residuals[0], self._basis.T, self._spreads
+        flips = _Draws(residuals, self._signs[:, None] * basis, np.ones_like(self._signs))
         orders = np.tile(np.arange(len(self.values)), (_MOST_DRAWS, 1))
         orders[1:] = np.random.default_rng(0).permuted(orders[1:], axis=1)
-        basis = self._basis.T.astype(np.float32)
-        return [self._signs[:, None] * basis, basis[:, orders].swapaxes(0, 1)]
+        others = np.linalg.qr(basis[:-1].T / spreads[:, None])[0]
+        alike = residuals / spreads[:, None]
+        alike -= others @ (others.T @ alike)
+        return [
+            flips,
+            _Draws(alike, (basis * spreads)[:, orders].swapaxes(0, 1), spreads[orders] ** 2),
+        ]
 
-    def _null_t(self, scheme: np.ndarray) -> Iterator[np.ndarray]:
+    def _null_t(self, draws: _Draws) -> Iterator[np.ndarray]:
         """(draw, signal), in batches. It is 0 for a signal that is not tested."""
-        residuals, freedom = self._residuals
-        lengths = np.linalg.norm(residuals, axis=0) + 1e-30
-        units = (residuals / lengths * np.isfinite(self.estimate.effect)).astype(np.float32)
-        if self.design is None:  # whose one column is as long as the signal has units
-            units /= np.sqrt(freedom + 1, dtype=np.float32)
-        n_batches = len(scheme) * units.shape[1] // _VALUES_PER_BATCH + 1
-        for draws in np.array_split(scheme, min(n_batches, len(scheme))):
-            explained = np.zeros((len(draws), units.shape[1]), np.float32)
-            for column in draws.swapaxes(0, 1):
-                tested = np.ascontiguousarray(column) @ units
-                explained += tested**2
-            yield tested * np.sqrt(freedom.astype(np.float32) / np.maximum(1 - explained, 1e-4))
+        lengths = np.linalg.norm(draws.residuals, axis=0) + 1e-30
+        units = (draws.residuals / lengths * np.isfinite(self.estimate.effect)).astype(np.float32)
+        squares, freedom = units**2, self._residuals[1].astype(np.float32)
+        n_draws = len(draws.bases)
+        n_batches = min(n_draws * units.shape[1] // _VALUES_PER_BATCH + 1, n_draws)
+        for batch in np.array_split(np.arange(n_draws), n_batches):
+            left = draws.variances[batch].astype(np.float32) @ squares
+            for column in draws.bases[batch].swapaxes(0, 1):
+                tested = np.ascontiguousarray(column, np.float32) @ units
+                left -= tested**2
+            yield tested * np.sqrt(freedom / np.maximum(left, 1e-4))
 
 
 @dataclass(frozen=True, eq=False)

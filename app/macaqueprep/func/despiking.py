@@ -1,6 +1,7 @@
 """Squeezing spikes in each voxel's time course, by the rule of AFNI's 3dDespike."""
 
 import numpy as np
+from scipy import ndimage
 
 from macaqueprep.spatial.compiled import kernel
 from macaqueprep.spatial.images import Series
@@ -12,12 +13,17 @@ _SIGMA_PER_MAD = float(np.sqrt(np.pi / 2))
 
 
 def despike(
-    series: Series, n_non_steady: int, n_threads: int = 1, trusted: np.ndarray | None = None
+    series: Series,
+    n_non_steady: int,
+    n_threads: int = 1,
+    trusted: np.ndarray | None = None,
+    is_response: np.ndarray | None = None,
 ) -> None:
     """Works in place, on the steady frames. Values within 2.5 sigma of a smooth fit stay exact.
 
     The fit and sigma come from the `trusted` frames alone, by default all steady ones. A spoiled
-    frame would bend the fit, which would then pull its sound neighbours.
+    frame would bend the fit, which would then pull its sound neighbours. Trusted frames at or
+    beside the peak of a response stay exact.
     """
     steady = series.frames.reshape(len(series), -1)[n_non_steady:]
     is_good = np.ones(len(steady), bool) if trusted is None else trusted[n_non_steady:]
@@ -41,7 +47,11 @@ def despike(
         _squeeze(values, good, residuals, sigmas)
         _squeeze(values, bad, values[bad] - means - bridged.T @ (weights + change), sigmas)
 
+    is_peak = np.zeros(len(steady), bool) if is_response is None else is_response[n_non_steady:]
+    is_spared = ndimage.binary_dilation(is_peak) & is_good
+    spared = steady[is_spared]
     map_over_voxels(squeeze, steady, n_threads, in_place=True)
+    steady[is_spared] = spared
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from macaqueprep.func.drift import legendre_drift
+from macaqueprep.func.response_peaks import find_response_peaks
 from macaqueprep.settings.flags import DEFAULT_CENSOR_MOTION, DEFAULT_CENSOR_OUTLIERS
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.large_arrays import take_columns
@@ -46,21 +47,30 @@ def typical_frame(series: Series, n_non_steady: int) -> Volume:
     return Volume(np.median(series.frames[chosen], axis=0), series.affine)
 
 
-def outlier_fractions(
+@dataclass(frozen=True, eq=False)
+class Outliers:
+    """Each has an entry for each frame."""
+
+    fractions: np.ndarray  # of the brain's voxels. NaN before the steady state.
+    is_response: np.ndarray  # a strong response peaks there, and its voxels are not counted
+
+
+def find_outliers(
     series: Series, mask: np.ndarray, n_non_steady: int, repetition_time_s: float, n_threads: int
-) -> np.ndarray:
-    """The share of brain voxels that are outliers in each frame. NaN before the steady state."""
+) -> Outliers:
     steady = series.frames.reshape(len(series), -1)[n_non_steady:]
     drift = legendre_drift(len(steady), repetition_time_s)
     voxels = np.flatnonzero(mask)
     screened = take_columns(steady, voxels[:: len(voxels) // _N_SCREENED_VOXELS + 1])
     is_sound = ~_spoiled_frames(screened, drift)
-    counts = map_over_voxels(
-        lambda values, _: _count_outliers(values, drift, is_sound),
-        take_columns(steady, voxels),
-        n_threads,
+    values = take_columns(steady, voxels)
+    signs = np.hstack(
+        map_over_voxels(lambda part, _: _outlier_signs(part, drift, is_sound), values, n_threads)
     )
-    return np.concatenate([np.full(n_non_steady, np.nan), np.sum(counts, axis=0) / len(voxels)])
+    peaks = find_response_peaks(values, signs, drift, repetition_time_s)
+    counts = np.count_nonzero((signs != 0) & (signs != peaks[:, None]), axis=1)
+    fractions = np.concatenate([np.full(n_non_steady, np.nan), counts / len(voxels)])
+    return Outliers(fractions, np.pad(peaks != 0, (n_non_steady, 0)))
 
 
 def _spoiled_frames(values: np.ndarray, drift: np.ndarray) -> np.ndarray:
@@ -71,24 +81,26 @@ def _spoiled_frames(values: np.ndarray, drift: np.ndarray) -> np.ndarray:
     """
     median = np.median(values, axis=0)
     distances = np.sqrt(np.mean((values - median) ** 2, axis=1))
-    fractions = _count_outliers(values, drift, np.ones(len(values), bool)) / values.shape[1]
+    fractions = np.mean(_outlier_signs(values, drift, np.ones(len(values), bool)) != 0, axis=1)
     stands_out = fractions > DEFAULT_CENSOR_OUTLIERS
     is_other_image = distances > _OTHER_IMAGE * np.sqrt(np.mean(median**2))
     return (distances > _FAR * np.median(distances)) & (stands_out | is_other_image)
 
 
-def _count_outliers(values: np.ndarray, drift: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
-    """For each frame of (frame, voxel) values, against the trend and spread of the sound ones."""
+def _outlier_signs(values: np.ndarray, drift: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
+    """1, -1 or 0 for (frame, voxel) values, against the trend and spread of the sound frames."""
     sound = np.flatnonzero(is_sound)
     # A polynomial runs wild past the frames that it was fitted to, so it is held there.
     drift = drift[np.clip(np.arange(len(drift)), sound[0], sound[-1])]
     fitter = np.linalg.pinv(drift * is_sound[:, None], rcond=1e-6).astype(np.float32)
     residuals = np.ascontiguousarray((values - values[sound[0]]).T)
     residuals -= residuals @ fitter.T @ drift.T.astype(np.float32)
-    distances = np.abs(residuals - _median_of(residuals, sound))
+    residuals -= _median_of(residuals, sound)
+    distances = np.abs(residuals)
     mads = _median_of(distances, sound)
     limit_in_mads = -special.ndtri(_OUTLIER_PROBABILITY / len(values)) * np.sqrt(np.pi / 2)
-    return ((distances > np.float32(limit_in_mads) * mads) & (mads > 0)).sum(axis=0)
+    is_outlier = (distances > np.float32(limit_in_mads) * mads) & (mads > 0)
+    return (is_outlier.view(np.int8) - 2 * (is_outlier & (residuals < 0)).view(np.int8)).T
 
 
 def _median_of(values: np.ndarray, frames: np.ndarray) -> np.ndarray:

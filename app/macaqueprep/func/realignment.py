@@ -46,6 +46,7 @@ class Realignment:
     phase_encode_column: int | None = None  # of `parameters`, when there are warps
     warp_stretch: np.ndarray | None = None  # (frame, point)
     excluded: np.ndarray | None = None  # by the user's own rules
+    is_response: np.ndarray | None = None  # a strong response peaks there, which is no spike
 
     @property
     def enorm(self) -> np.ndarray:

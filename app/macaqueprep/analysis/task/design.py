@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.denoising import chosen_columns, orthonormal_basis
+from macaqueprep.analysis.denoising import chosen_columns, orthonormal_basis, waves_outside
 from macaqueprep.analysis.motion_regressors import (
     MOTION_PATTERN,
     displacements_mm,
@@ -154,11 +154,13 @@ def build_design(
     model: ModelOptions = DEFAULT_MODEL,
     nuisance_events: Sequence[Event] = (),
     further_confounds: Sequence[str] = (),
+    pass_band_hz: tuple[float, float] | None = None,
 ) -> Design:
     """`drift` has the constant first, and a row for each frame from the first steady one on.
 
     Time runs from the first frame in the file, so leaving out dummy frames moves no onset. In a
-    series that `is_inverted`, the response has the opposite of its usual sign.
+    series that `is_inverted`, the response has the opposite of its usual sign. `pass_band_hz`
+    is what an earlier filter has left of the series.
     """
     kept = confounds["censored"].to_numpy() == 0
     events = tuple(event for event in events if event.onset_s < timing.length_s)
@@ -184,6 +186,10 @@ def build_design(
         covariates |= _movement_columns(name, own, timing)
     for column, values in chosen_columns(confounds, further_confounds).items():
         covariates[f"confound_{column}"] = values.to_numpy()
+    if pass_band_hz:
+        waves = waves_outside(pass_band_hz, len(drift), timing.repetition_time_s)
+        for number, wave in enumerate(waves.T, start=1):
+            covariates[f"filtered_{number}"] = np.pad(wave, (len(kept) - len(drift), 0))
     trends = np.pad(drift[:, 1:], ((len(kept) - len(drift), 0), (0, 0)))
     names = [f"drift_{degree}" for degree in range(1, drift.shape[1])]
     return Design(

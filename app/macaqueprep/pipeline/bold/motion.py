@@ -8,7 +8,7 @@ import numpy as np
 
 from macaqueprep.func.distortion.dynamic import DynamicDistortion, decide_axis
 from macaqueprep.func.echoes import echo_weights
-from macaqueprep.func.frame_selection import CensorLimits, outlier_fractions
+from macaqueprep.func.frame_selection import CensorLimits, Outliers, find_outliers
 from macaqueprep.func.motion import estimate_motion, motion_parameters
 from macaqueprep.func.realignment import HeadFrame, Realignment, find_jolted
 from macaqueprep.func.resampling import aligned_mean
@@ -32,11 +32,9 @@ def count_outliers(
     head: HeadFrame,
     n_non_steady: int,
     repetition_time_s: float,
-) -> np.ndarray:
+) -> Outliers:
     series = echoes.load().first
-    return outlier_fractions(
-        series, head.brain_mask, n_non_steady, repetition_time_s, out.n_threads
-    )
+    return find_outliers(series, head.brain_mask, n_non_steady, repetition_time_s, out.n_threads)
 
 
 def estimate_head_motion(
@@ -44,12 +42,13 @@ def estimate_head_motion(
     echoes: Deferred[Echoes],
     head: HeadFrame,
     n_non_steady: int,
-    outliers: np.ndarray,
+    outliers: Outliers,
     limits: CensorLimits,
 ) -> Realignment:
     series = echoes.load().first
-    reference = int(np.nanargmin(outliers))
-    trusted = outliers <= max(limits.outlier_fraction, np.nanmedian(outliers))
+    fractions = outliers.fractions
+    reference = int(np.nanargmin(fractions + outliers.is_response))
+    trusted = fractions <= max(limits.outlier_fraction, np.nanmedian(fractions))
     with out.progress.step("motion") as advance:
         matrices = estimate_motion(
             series, series.frames[reference], head.brain_mask, out.n_threads, advance, trusted
@@ -59,7 +58,8 @@ def estimate_head_motion(
         "That fit allowed for local changes of brightness.",
     ]
     parameters = motion_parameters(matrices, head.centre_mm, head.axes)
-    return Realignment(n_non_steady, reference, matrices, parameters, outliers, limits)
+    motion = Realignment(n_non_steady, reference, matrices, parameters, fractions, limits)
+    return replace(motion, is_response=outliers.is_response)
 
 
 def estimate_frame_distortion(

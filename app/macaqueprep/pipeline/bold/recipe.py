@@ -49,7 +49,11 @@ from macaqueprep.pipeline.bold.resampling import (
     write_run_series,
 )
 from macaqueprep.pipeline.bold.session import NoReferenceFits, Session, SessionReference
-from macaqueprep.pipeline.bold.signal import check_contrast_agent, leave_out_clipped_voxels
+from macaqueprep.pipeline.bold.signal import (
+    check_contrast_agent,
+    find_earlier_filter,
+    leave_out_clipped_voxels,
+)
 from macaqueprep.pipeline.bold.stored_run import (
     ModelInputs,
     keep_unasked_series,
@@ -85,6 +89,7 @@ class CorrectedRun:
     codes: SpaceCodes
     sampler: FrameSampler
     motion: Realignment
+    pass_band_hz: tuple[float, float] | None  # of a filter that the raw run had been through
 
 
 def preprocess_run_task(
@@ -171,7 +176,8 @@ def estimate_run(
     motion = step(censor_by_rules, motion, run.behaviour, rules.censor)
     frames = step.defer(filter_raw_frames, echoes, filters, motion)
     sampler = FrameSampler(frames, filters, estimate, run.header.grid, anatomy.grids)
-    corrected = CorrectedRun(run_facts(run, despikes), codes, sampler, motion)
+    band_hz = step(find_earlier_filter, echoes, head, n_dummy, tr_s)
+    corrected = CorrectedRun(run_facts(run, despikes), codes, sampler, motion, band_hz)
     return corrected, session.as_reference(pose, placed, matches)
 
 
@@ -212,7 +218,11 @@ def measure_run(
     keep_unasked_series(folder, fingerprint, None if is_output else series, tr_s)
     rival_s = contradicting_repetition_time_s(given.header, tr_s)
     frames = (confounds, run.motion.n_non_steady, rival_s)
-    return run, ModelInputs(given.run.stem, run.facts, *frames, coverage), fingerprint
+    return (
+        run,
+        ModelInputs(given.run.stem, run.facts, *frames, coverage, run.pass_band_hz),
+        fingerprint,
+    )
 
 
 def _write_outputs(

@@ -13,7 +13,7 @@ from macaqueprep.dataset.timing import FrameTiming
 from macaqueprep.derivatives.runs import RunFacts, RunWriter, SpaceCodes
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.func.despiking import despike
-from macaqueprep.func.frame_selection import outlier_fractions
+from macaqueprep.func.frame_selection import find_outliers
 from macaqueprep.func.motion import HEAD_RADIUS_MM
 from macaqueprep.func.normalisation import NormalisedRun, normalise_run
 from macaqueprep.func.output_grids import AnalysisGrid, OutputGrids
@@ -116,10 +116,10 @@ def censor_frames(
     """Outliers are counted anew where warps were undone, which should not censor their frames."""
     if motion.warps is not None:
         run = resampled.load()
-        fractions = outlier_fractions(
+        found = find_outliers(
             run.series, run.brain_mask.data, motion.n_non_steady, repetition_time_s, out.n_threads
         )
-        motion = replace(motion, outlier_fraction=fractions)
+        motion = replace(motion, outlier_fraction=found.fractions, is_response=found.is_response)
     limits = motion.limits
     out.methods += [
         "All transforms were composed, and each frame was interpolated once with cubic B-splines.",
@@ -151,7 +151,8 @@ def filter_in_time(
     series = Series(large_arrays.copy(given.frames), given.affine)
     if filters.despikes:
         with work.progress.step("despike"):
-            despike(series, motion.n_non_steady, work.n_threads, motion.best_available)
+            given_frames = (motion.best_available, motion.is_response)
+            despike(series, motion.n_non_steady, work.n_threads, *given_frames)
     if filters.slice_delays:
         with work.progress.step("slice timing"):
             # A voxel mixed from two slices has, to first order, the same mix of their times.

@@ -1,6 +1,8 @@
-"""The steps that test whether a run's intensities are in range, and which way they respond."""
+"""The steps that test a run's intensities: their range, their spectrum and their sign."""
 
 from dataclasses import replace
+
+import numpy as np
 
 from macaqueprep.dataset.response_sign import GIVE_THE_SIGN, Response
 from macaqueprep.func.clipping import find_clipping, judge_clipping
@@ -11,6 +13,7 @@ from macaqueprep.func.contrast_agent import (
     white_to_grey_ratio,
 )
 from macaqueprep.func.coregistration import AnatomicalTarget
+from macaqueprep.func.earlier_filter import find_pass_band_hz
 from macaqueprep.func.realignment import HeadFrame
 from macaqueprep.pipeline.bold.coregistration import CoregisteredRun, RunEstimate
 from macaqueprep.pipeline.bold.frames import Echoes
@@ -32,6 +35,27 @@ def leave_out_clipped_voxels(
     out.metrics["clipped_share"] = float(clipping.voxels.data[head.brain_mask].mean())
     out.methods.append("Voxels at the end of the scanner's range were left out of the analysis.")
     return replace(estimate, corrections=replace(corrections, clipped=clipping.voxels))
+
+
+def find_earlier_filter(
+    out: Output[RunDetails],
+    echoes: Deferred[Echoes],
+    head: HeadFrame,
+    n_non_steady: int,
+    repetition_time_s: float,
+) -> tuple[float, float] | None:
+    """The band in hertz that the raw run was filtered to, if it was."""
+    frames = echoes.load().first.frames[n_non_steady:]
+    values = frames.reshape(len(frames), -1)
+    if band_hz := find_pass_band_hz(values, np.flatnonzero(head.brain_mask), repetition_time_s):
+        band = f"{band_hz[0]:.2g} to {band_hz[1]:.2g} Hz"
+        message = (
+            f"This run was already filtered, to about {band}. The models leave out the other "
+            "frequencies, and count fewer degrees of freedom. Unfiltered data would be better."
+        )
+        out.findings.append(Finding("note", "confounds", message))
+        out.methods.append("Frequencies that an earlier filter had removed were left out.")
+    return band_hz
 
 
 def check_contrast_agent(

@@ -58,6 +58,7 @@ class ModelInputs:
     n_non_steady: int
     header_repetition_time_s: float | None  # if it contradicts the one that is used
     coverage: Coverage
+    pass_band_hz: tuple[float, float] | None = None  # of a filter before ours
 
     @property
     def drift(self) -> np.ndarray:

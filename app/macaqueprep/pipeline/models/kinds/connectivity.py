@@ -94,7 +94,8 @@ def plan_denoising(
     out: Output[RunDetails], run: ModelInputs, denoising: Denoising, has_other_fit: bool
 ) -> NuisanceModel | None:
     """None if it would leave too few degrees of freedom. That fails a run with no other result."""
-    model = nuisance_model(run.confounds, run.drift, run.facts.repetition_time_s, denoising)
+    tr_s = run.facts.repetition_time_s
+    model = nuisance_model(run.confounds, run.drift, tr_s, denoising, run.pass_band_hz)
     out.metrics["degrees_of_freedom"] = model.degrees_of_freedom
     out.details.denoising = denoising.describe()
     out.details.motion_regressors = denoising.motion_regressors

@@ -86,6 +86,7 @@ def fit_task_model(
         model,
         given.nuisance,
         analysis.confounds,
+        inputs.pass_band_hz,
     )
     voxels = run.voxels.load()
     with out.progress.step("timing of the events"):

@@ -1,0 +1,52 @@
+"""Finding a filter in time that another program has already applied to a run.
+
+The frequencies that it emptied hold neither noise nor response, so no model may count them.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+_N_VOXELS = 2000
+_LEAST_FRAMES = 32
+_STEEP_FALL = 30.0  # of power within an octave. Even a random walk's falls only four times.
+_DEEP_DIP = 4.0  # of power at the slowest frequencies, where real noise is strongest
+_PASSED = 0.5  # of the power inside the band
+
+
+def find_pass_band_hz(
+    values: np.ndarray, voxels: np.ndarray, repetition_time_s: float
+) -> tuple[float, float] | None:
+    """From these of the raw (steady frame, voxel) values. None if their spectrum is whole."""
+    sample = values[:, voxels[:: len(voxels) // _N_VOXELS + 1]].astype(float)
+    sample = sample[:, np.ptp(sample, axis=0) > 0]
+    if len(sample) < _LEAST_FRAMES or not sample.size:
+        return None
+    squares = fft.dct(sample - sample.mean(axis=0), axis=0)[1:] ** 2
+    power = np.median(squares / squares.mean(axis=0), axis=1)
+    step_hz = 1 / (2 * len(sample) * repetition_time_s)
+    n_passed = _count_up_to_fall(power)
+    n_removed = _count_slow_dip(power[:n_passed])
+    if (n_removed, n_passed) == (0, len(power)):
+        return None
+    low_hz = (n_removed + 0.5) * step_hz if n_removed else 0.0
+    return round(low_hz, 5), round((n_passed + 1.5 * (n_passed == len(power))) * step_hz, 5)
+
+
+def _count_up_to_fall(power: np.ndarray) -> int:
+    smooth = ndimage.median_filter(power, 3, mode="nearest")
+    above = np.maximum.accumulate(smooth[::-1])[::-1]
+    for place in range(16, int(0.95 * len(power))):
+        level = np.median(power[place // 4 : place // 2])
+        if level > _STEEP_FALL * above[place]:
+            return int(np.flatnonzero(smooth >= _PASSED * level)[-1]) + 1
+    return len(power)
+
+
+def _count_slow_dip(power: np.ndarray) -> int:
+    """Two frequencies that are missing are only a trend that was removed, as the models do too."""
+    level = np.median(power)
+    if np.median(power[:3]) * _DEEP_DIP > level:
+        return 0
+    smooth = ndimage.median_filter(power, 3, mode="nearest")
+    count = int(np.argmax(smooth >= _PASSED * level))
+    return count if count > 2 else 0
