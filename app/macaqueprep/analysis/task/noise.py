@@ -22,6 +22,7 @@ TRUSTED_FREEDOM = 20  # with fewer, two bands cannot follow the slope of slow no
 _LEAST_FREEDOM = 5  # with fewer, the noise is taken to be white
 _FIRST_BAND_FREEDOM = 6.0  # each further band is as wide as all before it
 _N_SAMPLED_SIGNALS = 1000  # they give the whole run's power at one frequency to 5%
+_ALIKE_LOG_POWER = 0.3
 _N_ROUNDS = 5
 _STEEPEST_SLOPE = -2.0  # of log power on log frequency, as in a random walk
 _PEAK_SDS = 3.0
@@ -79,7 +80,7 @@ def estimate_spectra(
 
     A regression takes noise with it, so each frequency's residual power is set against what the
     regressors leave of it. The three (frequency, column) arrays are orthonormal together, but for
-    columns of 0. `pool` may share estimates among neighbours.
+    columns of 0. `pool` shares estimates among neighbours. Without it, the signals are regions.
     """
     present = np.flatnonzero(coefficients.any(axis=0))
     model = _real_columns(responses, nuisance)
@@ -250,12 +251,38 @@ def _departures(
         return halves @ residuals.squares(values)
 
     sums = np.hstack(map_over_voxels(measure, coefficients, n_threads))
+    freedoms = halves @ residuals.freedom + 1e-9
+    departures = np.zeros((sums.shape[1], len(bands.centres)))
     if pool:
         has_data = np.zeros(sums.shape[1], np.float32)
         has_data[present] = 1
         sums = np.array([pool(row) for row in sums]) / (pool(has_data) + 1e-12)
-    first, second = np.split(sums[:, present].T + 1e-9, 2, axis=1)
-    first_freedom, second_freedom = np.split(halves @ residuals.freedom + 1e-9, 2)
+        departures[present] = _reliable_logs(sums[:, present], freedoms)
+        return departures
+    own = sums[:, present]
+    of_alike = _reliable_logs(_means_of_alike(own, coefficients[:, present]), freedoms)
+    own = own / np.exp(np.tile(of_alike, 2).T)
+    departures[present] = of_alike + _reliable_logs(own * freedoms.sum() / own.sum(axis=0), freedoms)
+    return departures
+
+
+def _means_of_alike(values: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    """Of (row, region) values, over the regions that have about as much fast noise.
+
+    A large region averages its thermal noise away and keeps its slow activity, so its spectrum is
+    far steeper than a small one's.
+    """
+    fast = np.log(np.mean(coefficients[len(coefficients) // 2 :] ** 2, axis=0) + 1e-12)
+    order = np.argsort(fast, kind="stable")
+    starts, ends = np.searchsorted(fast[order], [fast - _ALIKE_LOG_POWER, fast + _ALIKE_LOG_POWER])
+    sums = np.pad(np.cumsum(values[:, order], axis=1, dtype=float), ((0, 0), (1, 0)))
+    return (sums[:, ends] - sums[:, starts]) / (ends - starts)
+
+
+def _reliable_logs(sums: np.ndarray, freedoms: np.ndarray) -> np.ndarray:
+    """(signal, band), from (half band, signal) squares and each half's degrees of freedom."""
+    first, second = np.split(sums.T + 1e-9, 2, axis=1)
+    first_freedom, second_freedom = np.split(freedoms, 2)
     freedom = first_freedom + second_freedom
     ratios = (first + second) / freedom
     apart = np.log(first * second_freedom / (second * first_freedom))
@@ -264,9 +291,7 @@ def _departures(
     reliable *= chance_sd
     # Power that is uncertain gives z heavy tails, as few degrees of freedom give t.
     caution = errors * chance_sd**2
-    departures = np.zeros((sums.shape[1], len(freedom)))
-    departures[present] = reliable + np.log(np.mean(ratios / np.exp(reliable), axis=0)) + caution
-    return departures
+    return reliable + np.log(np.mean(ratios / np.exp(reliable), axis=0)) + caution
 
 
 def _reliable_part(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
