@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from macaqueprep.analysis.task import diagnostics
-from macaqueprep.analysis.task.contrasts import Contrast
+from macaqueprep.analysis.task.contrasts import Contrast, scale_contrast
 from macaqueprep.analysis.task.over_runs import UnrepeatedSessions, run_estimate
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.task.responses import Event, typical_peak
+from macaqueprep.pipeline.models.kinds.task.animals import _scale_to
 from macaqueprep_reports.result_panels import _in_reading_order
 from tests.calibration.experiments import passing
 from tests.calibration.made_up_designs import fit_events
@@ -18,10 +19,12 @@ from tests.calibration.varying_responses import (
     DIFFERENCE,
     RESPONDS,
     fit_blocks,
+    fit_moving_runs,
     fit_run_of_two,
     fixed_z,
     together,
 )
+from tests.support import tasks
 
 
 @pytest.fixture
@@ -118,9 +121,28 @@ def test_signals_without_data_stay_unknown_and_change_no_other(random):
     np.testing.assert_allclose(beside.z, alone.z, atol=0.05)
 
 
+def test_a_faint_trace_of_motion_does_not_add_up_over_runs(random):
+    fits = fit_moving_runs(random, 12, 5, motion_mm=0.015, percent=0.4)
+    found = together(fits).contrast({"a": 1}).estimate
+    fixed = pool_runs(fits, ["a"], np.eye(1)).contrasts[0]
+    assert passing(found.z[~RESPONDS], 0.05) < 0.07 < 0.1 < passing(fixed.z[~RESPONDS], 0.05)
+    assert found.z[RESPONDS].mean() > 0.85 * fixed.z[RESPONDS].mean()
+
+
 def test_one_lost_trial_hardly_changes_the_scale():
     events = [Event("a", 30.0 * n, 8 if n % 2 else 1.5) for n in range(20)]
     assert typical_peak(events[:-1], False) == pytest.approx(typical_peak(events, False), rel=0.04)
+
+
+def test_animals_whose_events_differ_in_length_are_put_on_one_scale():
+    def entry(duration_s):
+        scaled = scale_contrast(Contrast("a", {"a": 2}), [Event("a", 0, duration_s)], True)
+        return SimpleNamespace(weights=scaled.weights, is_mean_of_lags=False)
+
+    times_s = np.arange(0, 40, 0.1)
+    brief, long = (-tasks.response([0], s, 1, True, 8)(times_s).min() for s in (1.5, 8))
+    assert brief * _scale_to(entry(8), entry(1.5)) == pytest.approx(long, rel=0.03)
+    assert long / brief > 2.5
 
 
 def test_an_earlier_releases_random_effects_lead_its_report_and_a_copy_is_not_shown():

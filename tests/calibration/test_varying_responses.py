@@ -6,8 +6,9 @@ import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import io, stats
+from scipy import io, ndimage, stats
 
+from macaqueprep.analysis.regions import map_regions
 from macaqueprep.analysis.smoothing import smoother_within
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
@@ -17,6 +18,7 @@ from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.thresholds import find_threshold
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.func.drift import legendre_drift
+from macaqueprep.func.output_grids import series_grid
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from tests.calibration import made_up_designs as null
 from tests.calibration.experiments import passing
@@ -24,6 +26,7 @@ from tests.calibration.varying_responses import (
     DIFFERENCE,
     RESPONDS,
     fit_blocks,
+    fit_moving_runs,
     fit_run_of_two,
     fixed_z,
     together,
@@ -115,6 +118,47 @@ def test_a_poor_run_costs_nothing(check, fault, variation):
         found += [np.sum(mixed_z(own) > 3.29) for own in (fits, [*fits, poor])]
     name = f"A ninth run, {fault}, variation {variation:.0%}: found, over that without it"
     check(name, found[1] / found[0], ">=", 0.95)
+
+
+@pytest.mark.parametrize("agent", AGENTS)
+def test_motion_that_follows_the_task_in_twelve_runs(check, agent):
+    random, rates, kept = np.random.default_rng(5), [], []
+    for motion_mm, percent_per_mm in ((0.04, 0), (0.04, 1), (0.04, 4), (0.015, 5), (0.1, 1)):
+        fits = fit_moving_runs(random, 12, percent_per_mm, AGENTS[agent], motion_mm, 1.0)
+        found = together(fits).contrast({"a": 1}).estimate
+        rates.append(passing(found.z[~RESPONDS], 0.05))
+        kept.append(found.effect[RESPONDS].mean())
+    name = f"{agent}, motion that correlates 0.5 with the task"
+    check(f"{name}: the worst rate at p < 0.05", max(rates), "<=", 0.07)
+    check(f"{name}: largest error of the effect", np.abs(np.array(kept) - 1).max(), "<", 0.1)
+
+
+def test_large_regions_in_slow_smooth_activity(nmt, check):
+    """It is 0.3% and 12 mm wide, in thermal noise of 1.5%. MION's slow blocks are the hardest."""
+    random, grid = np.random.default_rng(6), series_grid(nmt.brain_mask, 1.5)
+    regions = map_regions(nmt, grid)
+    means = regions.overlap_mm3.multiply(
+        1 / (regions.overlap_mm3.sum(axis=1)[:, None] + 1e-9)
+    ).tocsr()
+    sizes, directions = np.linalg.eigh((means @ means.T).toarray())
+    thermal = (directions * np.sqrt(sizes.clip(0))).T
+    maps = (
+        ndimage.gaussian_filter(random.standard_normal(grid.shape, "f4"), 3.5) for _ in range(400)
+    )
+    smooth, z = np.array([means @ own.ravel() / own.std() for own in maps]), []
+    for _ in range(200):
+        slow = smooth[random.choice(len(smooth), 150, replace=False)]
+        for frame in range(1, len(slow)):
+            slow[frame] = 0.9 * slow[frame - 1] + 0.436 * slow[frame]
+        percent = 1.5 * random.normal(size=slow.shape) @ thermal + 0.3 * slow
+        fit = null.fit_events(random, percent, null.made_up_events(random, "MION", 300), 2.0, True)[
+            0
+        ]
+        z.append(TaskRuns([fit], [None], regions.neighbourhoods).contrast({"a": 1}).estimate.z)
+    for level in (1, 2, 3, 6):
+        own = np.array(z)[:, regions.table.query(f"atlas == 'CHARM' and scale == {level}").index]
+        rate = passing(own[np.isfinite(own)], 0.05)
+        check(f"CHARM {level} in slow activity, MION: at p < 0.05", rate, "<=", 0.07)
 
 
 @pytest.mark.parametrize("kind", null.KINDS)

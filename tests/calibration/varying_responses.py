@@ -65,3 +65,24 @@ def together(fits, sessions=None):
 def fixed_z(fits):
     """Of the difference, as if nothing varied."""
     return pool_runs(fits, ["a", "b"], np.array([[1.0, -1]])).contrasts[0].z
+
+
+def fit_moving_runs(random, n_runs, percent_per_mm, is_mion=False, motion_mm=0.04, percent=0.0):
+    """The head's height correlates 0.5 with the task. Each voxel follows it by its own slope."""
+    timing, drift = RunTiming(N_FRAMES, TR_S, TR_S / 2), legendre_drift(N_FRAMES, TR_S)
+    onsets_s, fits = [20, 72, 124, 176], []
+    events = [Event("a", onset_s, BLOCK_S) for onset_s in onsets_s]
+    course = tasks.response(onsets_s, BLOCK_S, 1, is_mion)(timing.times_s)
+    slopes = percent_per_mm * fields(random, 1, 0.8)
+    for _ in range(n_runs):
+        confounds = tasks.confounds(random, N_FRAMES)
+        confounds[tasks.MOTION] *= 0.2
+        own = ndimage.gaussian_filter1d(random.normal(size=N_FRAMES), 1.5)
+        height_mm = motion_mm * (0.5 * course / course.std() + 0.87 * own / own.std())
+        confounds["trans_z"] = height_mm
+        signals = 100 + 0.7 * fields(random, N_FRAMES, 0.57) + height_mm[:, None] * slopes
+        signals += np.outer(course, percent * RESPONDS)
+        design = build_design(events, timing, is_mion, confounds, drift)
+        pool = smoother_within(CUBE, POOLING_FWHM_MM)
+        fits.append(fit_run(signals.astype(np.float32), design, pool)[0])
+    return fits

@@ -307,6 +307,21 @@ def test_outside_tools_take_the_output(task_study):
     )  # the response and noise models differ
 
 
+def test_a_few_animals_speak_of_themselves_beside_where_all_agree(task_study, template):
+    prefix = task_study.output / f"group/group_task-vis_ce-mion_{MAPS}-faces"
+    plain, fixed, random, agreeing = (
+        within(task_study.masks["vis_ce-mion"], template, f"{prefix}_{own}stat-z_statmap.nii.gz")
+        for own in ("", "model-fixed_", "model-random_", "desc-agreement_")
+    )
+    np.testing.assert_array_equal(plain, fixed)
+    assert plain.mean() > max(random.mean(), agreeing.mean()) > 1
+    own = task_study.output / f"sub-noisy/func/sub-noisy_task-vis_ce-mion_{MAPS}-faces_regions.tsv"
+    regions = table(f"{prefix}_desc-agreement_regions.tsv")["z"].abs()
+    assert not (regions > table(own)["z"].abs() + 1e-3).any()
+    sidecar = json.loads(prefix.with_name(f"{prefix.name}_stat-z_statmap.json").read_text())
+    assert "these animals only" in sidecar["Model"]
+
+
 def test_a_narrower_group_leaves_no_stale_map(task_study, copied):
     result = run_group_level(Settings(task_study.root, copied, participant_label=["a", "b"]))
     assert (result.included, result.left_out) == (("a", "b"), {})

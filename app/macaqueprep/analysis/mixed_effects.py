@@ -39,6 +39,7 @@ class Blocks:
 @dataclass(frozen=True, eq=False)
 class Combined:
     estimate: Estimate
+    shares: np.ndarray  # (unit, signal): each one's part in the estimate
     sessions_differ: FTest | None  # whether they do by more than their runs and blocks explain
     # (unit, signal), of the level that the result generalises over. Unknown is 0 and infinite.
     effects: np.ndarray
@@ -107,7 +108,8 @@ def mixed_effects(
     if of_blocks:
         common = np.sum(shares * _stacked([own.response for own in blocks])[0], axis=0)
         doubt = _stricter(doubt, of_blocks, levels[0][1] / variance, common)
-    return Combined(Estimate(np.sum(shares * effects, axis=0), variance, 1 / doubt), differ, *top)
+    estimate = Estimate(np.sum(shares * effects, axis=0), variance, 1 / doubt)
+    return Combined(estimate, shares, differ, *top)
 
 
 def _error(

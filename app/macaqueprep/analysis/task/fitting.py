@@ -40,6 +40,10 @@ class RunFit:
     precisions: np.ndarray  # (noise model, condition, condition), at a noise variance of 1
     degrees_of_freedom: int
     blocks: BlockFit | None = None  # None with time courses
+    # What regressing the motion in full would take from `effects`; and for each noise model, the
+    # (condition, condition) covariance of that at a noise variance of 1.
+    spared: np.ndarray | None = None
+    spared_covariances: np.ndarray | None = None
 
     def take(self, signals: np.ndarray) -> "RunFit":
         """The fit of these signals, where -1 stands for one with no data."""
@@ -49,6 +53,7 @@ class RunFit:
             noise_variance=np.where(signals >= 0, self.noise_variance[signals], np.inf),
             noise_model=self.noise_model[signals],
             blocks=self.blocks and self.blocks.take(signals),
+            spared=None if self.spared is None else self.spared[signals],
         )
 
 
@@ -65,13 +70,12 @@ class FittedNoise:
 def joined_fits(fits: Sequence[RunFit]) -> RunFit:
     """Of one design, on several sets of signals, which follow one another."""
     firsts = np.cumsum([0, *(len(fit.precisions) for fit in fits)])
+    names = ("effects", "noise_variance", "precisions", "spared", "spared_covariances")
     return replace(
         fits[0],
         blocks=BlockFit.joined([fit.blocks for fit in fits if fit.blocks]),
-        effects=np.concatenate([fit.effects for fit in fits]),
-        noise_variance=np.concatenate([fit.noise_variance for fit in fits]),
         noise_model=np.concatenate([fit.noise_model + firsts[n] for n, fit in enumerate(fits)]),
-        precisions=np.concatenate([fit.precisions for fit in fits]),
+        **{name: np.concatenate([getattr(fit, name) for fit in fits]) for name in names},
     )
 
 
@@ -130,7 +134,8 @@ def fit_run(
         priors = _choose_priors(together, alone, variances, pool)
     kinds, chosen = np.unique(spectra.classes * len(_PRIOR_VARIANCES) + priors, return_inverse=True)
     effects = np.empty((n_signals, len(design.conditions)), np.float32)
-    precisions = []
+    spared = np.empty_like(effects)
+    precisions, spared_covariances = [], []
     for number, kind in enumerate(kinds):
         index, prior = divmod(kind, len(_PRIOR_VARIANCES))
         members = np.flatnonzero(chosen == number)
@@ -138,6 +143,9 @@ def fit_run(
             by_response[:, members], by_motion[:, members], _PRIOR_VARIANCES[prior]
         )
         precisions.append(precision)
+        reader = overlaps[index].spared_reader(_PRIOR_VARIANCES[prior])
+        spared[members] = (reader @ by_motion[:, members]).T
+        spared_covariances.append(reader @ reader.T)
     variances[variances <= _LEAST_VARIANCE] = np.inf
     classes, priors = np.divmod(kinds, len(_PRIOR_VARIANCES))
     block_fit = None
@@ -152,6 +160,8 @@ def fit_run(
         np.array(precisions),
         design.degrees_of_freedom,
         block_fit,
+        spared,
+        np.array(spared_covariances),
     )
     # Whitening moves weight away from a peak, so only one under most of the response counts.
     shares = (responses - fixed @ (fixed.T @ responses)) ** 2
@@ -249,6 +259,14 @@ class _Overlap:
         covariance = np.eye(len(shared)) + shared @ motion_covariance @ shared.T
         precision = self.responses.T @ np.linalg.solve(covariance, self.responses)
         return (self.per_condition @ cleaned).T, precision
+
+    def spared_reader(self, prior_variance: float) -> np.ndarray:
+        """(condition, motion basis): gives `solve`'s effects less those with no limit on motion."""
+        motion = self.motion
+        limited = np.linalg.solve(
+            motion.T @ motion + np.eye(len(motion)) / prior_variance, motion.T
+        )
+        return self.per_condition @ self.shared @ (np.linalg.pinv(motion) - limited)
 
     @cached_property
     def per_condition(self) -> np.ndarray:

@@ -262,7 +262,9 @@ def _departures(
     own = sums[:, present]
     of_alike = _reliable_logs(_means_of_alike(own, coefficients[:, present]), freedoms)
     own = own / np.exp(np.tile(of_alike, 2).T)
-    departures[present] = of_alike + _reliable_logs(own * freedoms.sum() / own.sum(axis=0), freedoms)
+    departures[present] = of_alike + _reliable_logs(
+        own * freedoms.sum() / own.sum(axis=0), freedoms
+    )
     return departures
 
 

@@ -14,6 +14,7 @@ from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE, Blocks, fixed_effects, mixed_effects
 from macaqueprep.analysis.permutation import FlippedUnits
 from macaqueprep.analysis.task.fitting import RunFit
+from macaqueprep.analysis.task.motion_bias import motion_bias
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.variation import Differences, Neighbourhoods
 
@@ -106,10 +107,17 @@ class TaskRuns:
         combined = mixed_effects(
             list(told.values()), self.neighbourhoods, sessions, known, least_sessions
         )
+        estimate, effects = combined.estimate, combined.effects
+        if len(told) > 1:
+            given = [(self.fits[n], _vector(self.fits[n], weights)) for n in told]
+            bias, variance = motion_bias(given, combined.shares, self.neighbourhoods)
+            effects = effects - bias
+            freedom = estimate.degrees_of_freedom
+            estimate = Estimate(estimate.effect - bias, estimate.variance + variance, freedom)
         return Contrasted(
-            combined.estimate,
+            estimate,
             list(told),
-            flips=FlippedUnits(combined.effects, combined.variances, combined.estimate),
+            flips=FlippedUnits(effects, combined.variances, estimate),
             sessions_differ=combined.sessions_differ,
             is_noise_only=len(told) == 1 and not any(len(b.differences.values) for b in known),
         )

@@ -6,7 +6,7 @@ left some runs out, they are pooled here as that release pooled them.
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from pathlib import Path
 from zipfile import BadZipFile
 
@@ -27,7 +27,7 @@ from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid, unmask
 
 _FIT_FILE = "desc-task_fit.npz"
-_FIT_ARRAYS = [field.name for field in fields(RunFit) if field.name != "blocks"]
+_FIT_ARRAYS = [field.name for field in fields(RunFit) if field.default is MISSING]
 
 
 @dataclass(frozen=True, eq=False)
