@@ -29,7 +29,7 @@ def awake(tmp_path_factory):
 
 
 def test_the_awake_tutorial_finds_the_planted_patch(awake, check):
-    clusters = Results(awake, "01").table("clusters", contrast="faceArea", model="random")
+    clusters = Results(awake, "01").table("clusters", contrast="faceArea")
     peak_mm = clusters.loc[0, ["peak_x_mm", "peak_y_mm", "peak_z_mm"]].to_numpy(float)
     distance_mm = np.linalg.norm(peak_mm - FACE_PATCH_MM)
     check("Awake tutorial: its peak from the patch's centre (mm)", distance_mm, "<", 5)

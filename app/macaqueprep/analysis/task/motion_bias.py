@@ -26,14 +26,14 @@ def motion_bias(
     spared, variances = np.swapaxes([_spared(*contrast) for contrast in contrasts], 0, 1)
     shares = np.nan_to_num(shares)
     mean, variance = np.sum(shares * spared, axis=0), np.sum(shares**2 * variances, axis=0)
-    is_known = variance > 0
+    is_known = np.count_nonzero(shares * variances, axis=0) > 1
     # The difference between two runs has no bias, and shows how smooth the noise is.
     first, second = np.argsort(-np.sum(shares**2 * variances, axis=1), kind="stable")[:2]
     apart = (spared[first] - spared[second]) / np.sqrt(variances[first] + variances[second] + 1e-30)
     n_samples = neighbourhoods.n_samples(apart[None], is_known)
     (ratios,) = neighbourhoods.means(mean[None] ** 2 / (variance + 1e-30), is_known)
     is_clear = ratios > 1 + _CLEAR_SDS * np.sqrt(2 / n_samples)
-    share = neighbourhoods.spread(np.where(is_clear, 1 - 1 / np.maximum(ratios, 1), 0))
+    share = is_known * neighbourhoods.spread(np.where(is_clear, 1 - 1 / np.maximum(ratios, 1), 0))
     return share * mean, share * variance
 
 
