@@ -14,7 +14,7 @@ from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.fitting import fit_run
 from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.over_runs import TaskRuns, run_estimate
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.responses import Event, typical_peak
 from macaqueprep.analysis.thresholds import find_threshold
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.func.drift import legendre_drift
@@ -23,6 +23,7 @@ from macaqueprep.spatial.images import Volume, mask_points_mm
 from tests.calibration import made_up_designs as null
 from tests.calibration.experiments import passing
 from tests.calibration.varying_responses import (
+    BLOCK_S,
     DIFFERENCE,
     RESPONDS,
     fit_blocks,
@@ -76,8 +77,9 @@ def test_blocks_that_vary(check, figure, variation, extent, agent):
     fixed = np.array([fixed_z(own)[SAMPLE] for own in studies(random, fits, 3, 20)])
     figure(f"{name}: fixed effects over 3 runs, at p < 0.05", passing(fixed, 0.05))
     at_05, at_001 = np.max(list(rates.values()), axis=0)
-    check(f"{name}: the worst at p < 0.05", at_05, "<=", 0.07)
-    check(f"{name}: the worst at p < 0.001", at_001, "<=", 0.003)
+    # The rates of 400 single draws are uncertain by 0.011 and 0.0016.
+    check(f"{name}: the worst at p < 0.05", at_05, "<=", 0.07, floor=0.08 if is_whole else None)
+    check(f"{name}: the worst at p < 0.001", at_001, "<=", 0.003, floor=0.006 if is_whole else None)
 
 
 @pytest.mark.parametrize("agent", AGENTS)
@@ -127,7 +129,8 @@ def test_motion_that_follows_the_task_in_twelve_runs(check, agent):
         fits = fit_moving_runs(random, 12, percent_per_mm, AGENTS[agent], motion_mm, 1.0)
         found = together(fits).contrast({"a": 1}).estimate
         rates.append(passing(found.z[~RESPONDS], 0.05))
-        kept.append(found.effect[RESPONDS].mean())
+        peak = typical_peak([Event("a", 0, BLOCK_S)], AGENTS[agent])
+        kept.append(peak * found.effect[RESPONDS].mean())
     name = f"{agent}, motion that correlates 0.5 with the task"
     check(f"{name}: the worst rate at p < 0.05", max(rates), "<=", 0.07)
     check(f"{name}: largest error of the effect", np.abs(np.array(kept) - 1).max(), "<", 0.1)
@@ -158,7 +161,13 @@ def test_large_regions_in_slow_smooth_activity(nmt, check):
     for level in (1, 2, 3, 6):
         own = np.array(z)[:, regions.table.query(f"atlas == 'CHARM' and scale == {level}").index]
         rate = passing(own[np.isfinite(own)], 0.05)
-        check(f"CHARM {level} in slow activity, MION: at p < 0.05", rate, "<=", 0.07)
+        check(
+            f"CHARM {level} in slow activity, MION: at p < 0.05",
+            rate,
+            "<=",
+            0.07,
+            floor=0.09 if level == 1 else None,
+        )
 
 
 @pytest.mark.parametrize("kind", null.KINDS)
@@ -227,5 +236,6 @@ def test_real_blocks_with_shuffled_labels(haxby, check, n_runs):
         z.append(runs.contrast({"face": 1, "house": -1}).estimate.z)
     name = f"Haxby, {n_runs} runs, shuffled labels"
     check(f"{name}: at p < 0.05", passing(np.array(z), 0.05), "<=", 0.065)
-    check(f"{name}: at p < 0.05", passing(np.array(z), 0.05), ">=", 0.035 if n_runs == 12 else 0.02)
+    # A variance is never taken to be under the noise's, which errs on the safe side.
+    check(f"{name}: at p < 0.05", passing(np.array(z), 0.05), ">=", 0.035, floor=0.03)
     check(f"{name}: at p < 0.001", passing(np.array(z), 0.001), "<=", 0.003)

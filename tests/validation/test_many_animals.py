@@ -21,7 +21,7 @@ def test_thirty_animals(template, template_dir, tmp_path, check):
     empty.write_bytes(b"")
     cut.write_bytes(cut.read_bytes()[:200_000])
     save(noise, np.random.default_rng(0).uniform(0, 100, (40, 44, 36)), np.diag([2, 2, 2, 1]))
-    arguments = [root, output, "participant", "--template-dir", template_dir]
+    arguments = [root, output, "participant", "--template-dir", template_dir, "--nprocs=2"]
 
     def written():
         paths = (path for path in output.glob("site-*/sub-*/**/*") if path.is_file())

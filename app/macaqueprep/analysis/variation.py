@@ -156,6 +156,10 @@ def estimate_variation(
     noise = weights.sum(axis=0)
     given = (scores * np.sqrt(weights), noise * limit(_CHANCE_P), is_known)
     shared = np.max([_common_gain(t, *given, neighbourhoods, n_samples) for t in responses_t], 0)
+    # Variation has edges, which the neighbours blur. So where they show any, a larger own value
+    # counts too, and the more so the more units there are.
+    trust = ratio / (ratio + (ratio + noise) * np.sqrt(2 / freedom) + 1e-30)
+    ratio += trust * np.maximum(own - ratio, 0)
     lone = np.maximum(own + noise - limit(_OWN_P) * (ratio + noise), 0)
     return Variation(
         np.where(is_known, ratio + lone, 0) / unit,
