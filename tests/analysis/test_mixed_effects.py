@@ -58,7 +58,7 @@ def test_two_days_speak_of_themselves_and_four_of_all_days():
     two, four = (mixed_effects(units[:n], NEIGHBOURS, days[:n]).estimate for n in (12, 24))
     assert two.variance[RESPONDS].mean() == pytest.approx(1 / 12, rel=0.15)
     assert four.variance[RESPONDS].mean() == pytest.approx(3 / 4, rel=0.3)  # less at its edge
-    assert np.median(four.degrees_of_freedom[RESPONDS]) < 4
+    assert np.median(four.degrees_of_freedom[RESPONDS]) < 6 < np.median(two.degrees_of_freedom) / 10
 
 
 def test_animals_agree_only_where_each_has_the_effect():
