@@ -69,7 +69,9 @@ def still(tmp_path_factory, template, template_dir):
 
 def test_a_large_response_is_kept_and_makes_no_motion(still):
     assert still.results.map("a", "effect")[still.inside].mean() > 0.6 * ex.PERCENT
-    assert still.results.map("a")[still.inside].mean() > 12
+    # The warped run's response differs a little, which costs z degrees of freedom and t hardly any.
+    assert still.results.map("a", "t")[still.inside].mean() > 12
+    assert still.results.map("a")[still.inside].mean() > 7
     assert ex.passing(still.results.map("a")[still.edge], 0.05) < 0.07
     designs = still.record["results"][0]["details"]["designs"].values()
     partners = {c["closest_regressor"] for d in designs for c in d["conditions"].values()}

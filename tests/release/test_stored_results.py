@@ -84,12 +84,24 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
     assert old.warning in succeed("macaqueprep", old.bids, output, "group")
     assert old.warning in Page(output / "group.html").text
     for name in differences(output, theirs):
-        if name.endswith((".gz", ".tsv")) and (theirs / name).exists():  # others are new
+        if "_contrast-" in name and (theirs / name).exists():
+            # The effects are the same. Their error allows for weights that are estimates.
+            assert "stat-effect_statmap.nii" not in name or np.allclose(
+                voxels(output / name), voxels(theirs / name), atol=1e-6
+            )
+            if name.endswith("stat-z_statmap.nii.gz"):
+                np.testing.assert_allclose(voxels(output / name), voxels(theirs / name), 0.08, 1e-4)
+            if name.endswith("_regions.tsv"):
+                before, now = (table(folder / name) for folder in (theirs, output))
+                np.testing.assert_allclose(now["effect"], before["effect"], 1e-5, 1e-8)
+                np.testing.assert_allclose(now["variance"], before["variance"], 0.06)
+        elif name.endswith((".gz", ".tsv")) and (theirs / name).exists():  # others are new
             assert name.endswith(("_regions.tsv", "_metrics.tsv")), name  # with more columns
             before, now = (table(folder / name) for folder in (theirs, output))
             pd.testing.assert_frame_equal(now[before.columns], before)
     assert ("is outdated, since" in Page(output / "sub-1.html").text) == bool(rejected)
-    is_as_before = np.array_equal(voxels(output / GROUP_MAP), voxels(old.pristine / GROUP_MAP))
+    name = GROUP_MAP.replace("stat-z", "stat-effect")
+    is_as_before = np.allclose(voxels(output / name), voxels(old.pristine / name), atol=1e-6)
     assert is_as_before == (rejected is None)
 
 
