@@ -85,7 +85,7 @@ def draw_awake(browser, folder):
     report = folder / "out/sub-01.html"
     keep("awake-report", shot(browser, report))
     keep("awake-coregistration", shot(browser, report, view("run-1-coregistration")))
-    keep("awake-map", shot(browser, report, "figure:has(h3:text-matches('^faceArea.*random'))"))
+    keep("awake-map", shot(browser, report, "figure:has(h3:text-matches('^faceArea'))"))
     keep("awake-peak", Image.open(folder / "faceArea.png"))
 
 

@@ -252,4 +252,4 @@ def test_blocks_that_vary_make_no_difference(lab, process, check_all):
     rate = ex.passing(results.map("difference")[inside], 0.05)
     name = "Blocks that vary by 20%, 13 runs, from images: responsive voxels at p < 0.05"
     check_all(name, rate, "<=", 0.065)
-    check_all(name, rate, ">=", 0.035, floor=0.015)  # variation in patches errs on the safe side
+    check_all(name, rate, ">=", 0.035)
