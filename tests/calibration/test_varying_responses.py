@@ -77,8 +77,8 @@ def test_blocks_that_vary(check, figure, variation, extent, agent):
     fixed = np.array([fixed_z(own)[SAMPLE] for own in studies(random, fits, 3, 20)])
     figure(f"{name}: fixed effects over 3 runs, at p < 0.05", passing(fixed, 0.05))
     at_05, at_001 = np.max(list(rates.values()), axis=0)
-    # The rates of 400 single draws are uncertain by 0.011 and 0.0016.
-    check(f"{name}: the worst at p < 0.05", at_05, "<=", 0.07, floor=0.08 if is_whole else None)
+    check(f"{name}: the worst at p < 0.05", at_05, "<=", 0.07)
+    # One unlucky study of 300 adds 0.003.
     check(f"{name}: the worst at p < 0.001", at_001, "<=", 0.003, floor=0.006 if is_whole else None)
 
 
