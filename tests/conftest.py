@@ -61,6 +61,7 @@ def own_cores(request):
     """Each worker of the slow checks keeps to its share, since threads that compete waste time."""
     worker = getattr(request.config, "workerinput", None)
     is_slow = request.path.parent.name in ("validation", "calibration")
+    is_slow &= not getattr(request.module, "NEEDS_ALL_CORES", False)
     if not (worker and is_slow and hasattr(os, "sched_setaffinity")):
         yield
         return

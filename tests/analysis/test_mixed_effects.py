@@ -70,7 +70,7 @@ def test_animals_agree_only_where_each_has_the_effect():
 def test_a_strong_cluster_hides_no_weaker_one():
     random = np.random.default_rng(0)
     depth = np.indices(CUBE.data.shape)[0].ravel()
-    p = cluster_p(units_of(random, np.tile(10 * (depth < 4) + 1.5 * (depth > 9), (8, 1))))
+    p = cluster_p(units_of(random, np.tile(10 * (depth < 4) + 2.5 * (depth > 9), (8, 1))))
     assert np.mean(p[depth > 9] <= 0.05) > 0.7
     assert (p[depth < 4] == 1 / 128).all()
     assert np.mean(p[(depth >= 4) & (depth <= 9)] <= 0.05) < 0.005

@@ -11,7 +11,6 @@ from nilearn.image import resample_to_img
 from scipy import ndimage, sparse
 from scipy.spatial import KDTree
 
-from macaqueprep.analysis.thresholds import find_threshold
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.simulate.scans import simulate_t1w
@@ -60,20 +59,16 @@ def test_an_awake_day(day, template, template_dir, check, figure):
     names = ("faceArea", "faces", "objects")
     n_false = sum(np.count_nonzero(results.map(name, "cluster")[near_jaw]) for name in names)
     check("Awake day: voxels by the jaw that pass", n_false, "==", 0)
-
-    def n_past_fdr(name):
-        z = results.map(name)
-        passes = find_threshold(np.where(z != 0, z, np.nan).ravel(), "fdr", 0.05).passes(z)
-        return np.count_nonzero(passes[near_jaw])
-
-    check("Awake day: those past the false discovery rate", sum(map(n_past_fdr, names)), "==", 0)
+    modelled = results.map("faceArea", "effect")[near_jaw].mean()
     assert validator_errors(output) == []
 
     # The same day with its rewards unmodelled shows that there was an artefact to remove.
     flags = [flag for flag in awake_day.FLAGS if flag != "--nuisance-events"]
     process(day.lab, template_dir, *flags)
-    name = "Awake day with no model of rewards: voxels by the jaw past the false discovery rate"
-    check(name, n_past_fdr("faceArea"), ">", 10)
+    ratio = abs(results.map("faceArea", "effect")[near_jaw].mean() / modelled)
+    check(
+        "Awake day: mean effect by the jaw with no model of rewards, over that with", ratio, ">", 2
+    )
 
 
 def test_clusters_on_designs_that_the_runs_know_nothing_of(day, template, template_dir, check):

@@ -11,6 +11,7 @@ from tests.support.measures import table
 
 pytestmark = pytest.mark.validation
 
+NEEDS_ALL_CORES = True  # so that animals run side by side
 BROKEN = ("site-a/sub-03", "site-b/sub-07", "site-c/sub-10")
 
 
@@ -21,7 +22,7 @@ def test_thirty_animals(template, template_dir, tmp_path, check):
     empty.write_bytes(b"")
     cut.write_bytes(cut.read_bytes()[:200_000])
     save(noise, np.random.default_rng(0).uniform(0, 100, (40, 44, 36)), np.diag([2, 2, 2, 1]))
-    arguments = [root, output, "participant", "--template-dir", template_dir, "--nprocs=2"]
+    arguments = [root, output, "participant", "--template-dir", template_dir]
 
     def written():
         paths = (path for path in output.glob("site-*/sub-*/**/*") if path.is_file())

@@ -18,7 +18,6 @@ _MOST_CELLS = 4  # distinct values of a column that codes groups, or their inter
 _MOST_RATIO = 100.0  # of two variances in one signal, so that no freak decides their mean
 # So few animals may vary more than they show, or only in a small part of the brain.
 _TINY_GROUP, _TINY_GROUP_SPREAD = 3, 1.5
-_TORN_P = 0.01  # of the spread between units
 _TIE = 1 - 1e-5  # single precision must not part a statistic from its own permutation
 
 
@@ -195,8 +194,8 @@ class LinearTest:
 class FlippedUnits:
     """The (unit, signal) parts of a mixed-effects `estimate`, whose signs chance can flip.
 
-    Each flip keeps the weights. Its error follows its own spread between units, as far as the
-    estimate's degrees of freedom come from that spread and not from elsewhere.
+    Flipping is exact only for a statistic that each flip can have anew. So clusters are weighed by
+    a weighted t test over the units, and keep the signals where the estimate passes too.
     """
 
     effects: np.ndarray
@@ -213,37 +212,26 @@ class FlippedUnits:
 
     def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
         """For each signal, the family-wise p of its cluster's mass. It is 1 outside any cluster."""
-        freedom = np.nan_to_num(self.estimate.degrees_of_freedom, nan=1)
-        least_t = stats.t.isf(voxel_p / 2, freedom)
-        members, masses = _cluster_masses(np.nan_to_num(self.estimate.t) / least_t, neighbours)
-        p = np.ones(len(least_t))
+        flips = self._heights(voxel_p)
+        observed = next(flips)
+        members, masses = _cluster_masses(observed, neighbours)
+        p = np.ones(len(observed))
         if len(members):
-            null = self._null_heights(freedom, least_t, voxel_p)
-            largest = [_cluster_masses(own, neighbours)[1].max(initial=0) for own in null]
-            p[members] = _share_as_large(np.array(largest), masses)
-        return p
+            largest = [_cluster_masses(own, neighbours)[1].max(initial=0) for own in flips]
+            p[members] = _share_as_large(np.array([masses.max(), *largest]), masses)
+        return np.where(np.sign(observed) * self.estimate.z >= stats.norm.isf(voxel_p / 2), p, 1)
 
-    def _null_heights(
-        self, freedom: np.ndarray, least_t: np.ndarray, voxel_p: float
-    ) -> Iterator[np.ndarray]:
-        """Each flip's t over the least that forms a cluster."""
+    def _heights(self, voxel_p: float) -> Iterator[np.ndarray]:
+        """Each flip's t over the least that forms a cluster. The first flips nothing."""
         weights = 1 / self.variances
-        root = np.sqrt(weights.sum(axis=0) + 1e-30)
-        parts = (weights * self.effects / root).astype(np.float32)
-        squares = np.sum(weights * self.effects**2, axis=0)
-        counts = np.maximum(np.count_nonzero(weights, axis=0) - 1, 1)
-        prior = np.maximum(freedom - counts, 1e-6)
-        spread = prior + np.maximum(squares - parts.sum(axis=0) ** 2, 0)
-        scale = np.nan_to_num(np.sqrt(spread / self.estimate.variance) / root / least_t)
-        # A flip that tears a true response apart is judged by its own spread alone.
+        lengths = np.sqrt(weights.sum(axis=0) * np.sum(weights * self.effects**2, axis=0)) + 1e-30
+        parts = (weights * self.effects / lengths).astype(np.float32)
+        freedom = np.count_nonzero(weights, axis=0) - 1
         steps = np.arange(1, self.n_units + 1)
-        torn = np.maximum(stats.chi2.isf(_TORN_P, steps)[counts - 1], 1.001 * (spread - prior))
-        own_scale = np.sqrt(counts) / stats.t.isf(voxel_p / 2, steps)[counts - 1]
+        scales = np.append(0, np.sqrt(steps) / stats.t.isf(voxel_p / 2, steps))[freedom.clip(0)]
         for signs in _sign_flips(self.n_units):
-            mean = signs @ parts
-            left = np.maximum(squares - mean**2, 1e-12)
-            usual = scale / np.sqrt(prior + left)
-            yield mean * np.where(left > torn, np.minimum(own_scale / np.sqrt(left), usual), usual)
+            cosines = signs @ parts
+            yield scales * cosines / np.sqrt(np.maximum(1 - cosines**2, 1e-4))
 
 
 def _sign_flips(n_units: int) -> np.ndarray:

@@ -107,17 +107,16 @@ class TaskRuns:
         combined = mixed_effects(
             list(told.values()), self.neighbourhoods, sessions, known, least_sessions
         )
-        estimate, effects = combined.estimate, combined.effects
+        estimate = combined.estimate
         if len(told) > 1:
             given = [(self.fits[n], _vector(self.fits[n], weights)) for n in told]
             bias, variance = motion_bias(given, combined.shares, self.neighbourhoods)
-            effects = effects - bias
             freedom = estimate.degrees_of_freedom
             estimate = Estimate(estimate.effect - bias, estimate.variance + variance, freedom)
         return Contrasted(
             estimate,
             list(told),
-            flips=FlippedUnits(effects, combined.variances, estimate),
+            flips=FlippedUnits(combined.effects, combined.variances, estimate),
             sessions_differ=combined.sessions_differ,
             is_noise_only=len(told) == 1 and not any(len(b.differences.values) for b in known),
         )
