@@ -61,7 +61,8 @@ def mixed_effects(
     effects, noise = _stacked(units)
     responses_t = [_fixed_t(effects, noise)]
     if blocks:
-        responses_t.append(_fixed_t(*_stacked([own.response for own in blocks])))
+        responses, response_noise = _stacked([own.response for own in blocks])
+        responses_t.append(_fixed_t(responses, response_noise))
 
     def variation_in(parts: Sequence[Differences]) -> Variation:
         return estimate_variation(Differences.joined(parts), responses_t, neighbourhoods)
@@ -106,7 +107,7 @@ def mixed_effects(
         levels.append((of_sessions, np.sum(_shares(1 / top[1]) ** 2, axis=0)))
         variance, doubt = _error(parts.sum(axis=0), *of_noise, levels)
     if of_blocks:
-        common = np.sum(shares * _stacked([own.response for own in blocks])[0], axis=0)
+        common = np.sum(shares * responses, axis=0)
         doubt = _stricter(doubt, of_blocks, levels[0][1] / variance, common)
     estimate = Estimate(np.sum(shares * effects, axis=0), variance, 1 / doubt)
     return Combined(estimate, shares, differ, *top)

@@ -208,7 +208,7 @@ class FlippedUnits:
 
     @property
     def n_draws(self) -> int:
-        return min(2 ** (self.n_units - 1), _MOST_DRAWS)
+        return len(_sign_flips(self.n_units))
 
     def cluster_p(self, neighbours: sparse.csr_array, voxel_p: float) -> np.ndarray:
         """For each signal, the family-wise p of its cluster's mass. It is 1 outside any cluster."""

@@ -254,7 +254,7 @@ class _Overlap:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The (signal, condition) effects, and their precision at a noise variance of 1."""
         motion, shared = self.motion, self.shared
-        motion_covariance = np.linalg.inv(motion.T @ motion + np.eye(len(motion)) / prior_variance)
+        motion_covariance = self._motion_covariance(prior_variance)
         cleaned = by_response - shared @ motion_covariance @ motion.T @ by_motion
         covariance = np.eye(len(shared)) + shared @ motion_covariance @ shared.T
         precision = self.responses.T @ np.linalg.solve(covariance, self.responses)
@@ -262,11 +262,12 @@ class _Overlap:
 
     def spared_reader(self, prior_variance: float) -> np.ndarray:
         """(condition, motion basis): gives `solve`'s effects less those with no limit on motion."""
+        limited = self._motion_covariance(prior_variance) @ self.motion.T
+        return self.per_condition @ self.shared @ (np.linalg.pinv(self.motion) - limited)
+
+    def _motion_covariance(self, prior_variance: float) -> np.ndarray:
         motion = self.motion
-        limited = np.linalg.solve(
-            motion.T @ motion + np.eye(len(motion)) / prior_variance, motion.T
-        )
-        return self.per_condition @ self.shared @ (np.linalg.pinv(motion) - limited)
+        return np.linalg.inv(motion.T @ motion + np.eye(len(motion)) / prior_variance)
 
     @cached_property
     def per_condition(self) -> np.ndarray:

@@ -53,8 +53,8 @@ class TaskRuns:
         """Whether any row is not 0: the pooled F, over how much more than noise the rows vary."""
         names = {name for row in rows for name, weight in row.items() if weight}
         whole = [n for n, fit in enumerate(self.fits) if names <= set(fit.conditions)]
-        is_omnibus = all(len(row) == 1 for row in rows)
-        runs = self._of(whole) if whole and not is_omnibus else self
+        mixes_columns = any(len(row) != 1 for row in rows)
+        runs = self._of(whole) if whole and mixes_columns else self
         columns = sorted({name for fit in runs.fits for name in fit.conditions} | names)
         matrix = np.array([[row.get(name, 0.0) for name in columns] for row in rows])
         pooled = pool_runs(runs.fits, columns, matrix, [matrix])
