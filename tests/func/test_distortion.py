@@ -7,11 +7,12 @@ from scipy import ndimage
 
 from macaqueprep.errors import ProcessingError
 from macaqueprep.func.distortion import measured_field
-from macaqueprep.func.distortion.dynamic import DynamicDistortion, decide_axis
+from macaqueprep.func.distortion.dynamic import DynamicDistortion, judge_axis
 from macaqueprep.func.distortion.frame_fit import FrameFit
 from macaqueprep.func.distortion.measured_field import shift_from_pair
 from macaqueprep.func.distortion.shift_fit import sample_shifted
 from macaqueprep.func.motion import estimate_motion
+from macaqueprep.func.resampling import resample_series
 from macaqueprep.simulate.animal import Placement
 from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.spline_basis import SplineBasis, evaluate, gram, project
@@ -117,20 +118,56 @@ def test_the_fit_of_a_frame_of_noise_neither_worsens_nor_mends_it(session, axis)
         assert 0.5 * before < after <= before
 
 
-@pytest.mark.parametrize(
-    ("given_axis", "seen", "is_forced", "axis", "severities"),
-    [
-        (1, 1, False, 1, []),
-        (1, None, False, None, []),
-        (1, None, True, 1, []),
-        (None, 2, False, 2, ["note"]),
-        (None, None, True, None, ["warn"]),
-        (1, 0, False, None, ["warn"]),
-    ],
-)
-def test_sidecar_data_and_flag_decide_the_axis(given_axis, seen, is_forced, axis, severities):
-    chosen, _, findings = decide_axis(given_axis, seen, is_forced)
-    assert (chosen, [finding.severity for finding in findings]) == (axis, severities)
+@pytest.mark.parametrize(("given_axis", "severities"), [(1, []), (None, ["note"]), (0, ["warn"])])
+def test_the_user_hears_if_the_sidecar_does_not_give_the_axis_that_is_seen(given_axis, severities):
+    assert [finding.severity for finding in judge_axis(given_axis, 1)] == severities
+
+
+def false_response(session, size_voxels, course, percent):
+    """Frames that are warped by this course, and whose bright voxels at one end respond to blocks.
+
+    Returns a function of their corrections: the RMS effect of the blocks, in percent, in the same
+    frames without the response and the noise, away from that end.
+    """
+    is_on = np.arange(len(course)) // 6 % 2 == 1
+    shift = size_voxels * random_field(session.brain, 1.5, 20, np.random.default_rng(1))
+    warped = np.array([distort(session.image, a * shift, session.axis) for a in course])
+    along = np.indices(session.image.shape)[session.axis]
+    responds = session.brain & (along < np.quantile(along[session.brain], 0.3))
+    responds &= session.image > np.median(session.image[session.brain])
+    quiet = session.brain & (along > np.quantile(along[session.brain], 0.4))
+    series = as_series(session, warped * (1 + percent / 100 * np.multiply.outer(is_on, responds)))
+    motion = estimate_motion(series, series.frames[0], session.brain)
+    no_outliers = np.zeros(len(course), bool)
+    design = np.column_stack([is_on, np.ones(len(course))])
+
+    def left(fit):
+        grid = series.grid
+        given = (fit.reference_to_frame if fit else motion, grid, grid.points_mm())
+        frames = resample_series(Series(warped, series.affine), *given, warps=fit and fit.warps)
+        effect, level = np.linalg.lstsq(design, frames.frames[:, quiet])[0]
+        return 100 * effect.std() / level.mean()
+
+    return DynamicDistortion(series, motion, series.frames[0], session.brain, 2, no_outliers), left
+
+
+@pytest.mark.parametrize("given_axis", [None, 0])
+def test_a_warp_that_no_frame_shows_is_found_in_all_together(session, given_axis):
+    dynamic, left = false_response(session, 0.03, np.arange(36) // 6 % 2, percent=0)
+    assert dynamic.distorted_axis(np.ones(36)) is None
+    fit = dynamic.estimate_faint(np.ones(36, bool), given_axis)
+    assert fit.warps.axis == session.axis != 0
+    assert left(fit) < 0.25 * left(None)
+
+
+def test_a_wide_response_is_no_faint_warp(session):
+    dynamic, _ = false_response(session, 0, np.zeros(36), percent=5)
+    assert dynamic.estimate_faint(np.ones(36, bool), session.axis) is None
+
+
+def test_a_wide_response_adds_nothing_to_the_warps_of_single_frames(session):
+    dynamic, left = false_response(session, 0.2, (-1.0) ** np.arange(36), percent=5)
+    assert left(dynamic.estimate(session.axis, np.ones(36, bool))) < 0.1
 
 
 def test_a_pair_with_unequal_readouts_and_a_moved_head_gives_the_shift(session):

@@ -8,6 +8,8 @@ out, and the others may take only as much signal as a movement of their size can
 import numpy as np
 import pandas as pd
 
+from macaqueprep.spatial.spline_basis import MM_PER_PERCENT_STRETCH
+
 MOTION_PATTERN = r"^(trans|rot)_[xyz]$"  # of the confounds table's columns
 WARP_PATTERN = r"^distortion_mode_\d+$"
 # An uncorrected movement changes the signal at a sharp edge by about this much.
@@ -18,14 +20,13 @@ _LEAST_MOVEMENT_MM = 0.005  # RMS. The estimate itself is uncertain by about hal
 _BEND_MM = 0.5  # at about a third of a voxel, the second order matters as much as the first
 _N_MULTIPLIED, _MOST_PRODUCTS = 6, 4  # the largest directions; each product costs some power
 _MM_PER_RADIAN = 20.0  # how far a typical point of the brain lies from the axis of a turn
-_MM_PER_PERCENT_STRETCH = 0.1  # about the shift of a smooth warp that stretches so much
 
 
 def displacements_mm(confounds: pd.DataFrame) -> pd.DataFrame:
     """The six motion parameters and any modes of the per-frame warps."""
     table = confounds.filter(regex=f"{MOTION_PATTERN}|{WARP_PATTERN}").astype(float)
     table.loc[:, table.columns.str.startswith("rot_")] *= _MM_PER_RADIAN
-    table.loc[:, table.columns.str.match(WARP_PATTERN)] *= _MM_PER_PERCENT_STRETCH
+    table.loc[:, table.columns.str.match(WARP_PATTERN)] *= MM_PER_PERCENT_STRETCH
     return table
 
 

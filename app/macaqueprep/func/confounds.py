@@ -15,6 +15,7 @@ from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.expressions import Rule
 from macaqueprep.spatial.large_arrays import take_columns
+from macaqueprep.spatial.spline_basis import MM_PER_PERCENT_STRETCH
 
 _PURE_SHARE = 0.9  # of a voxel, so that little grey matter signal gets into a noise regressor
 _LEAST_VOXELS = 30  # where fewer are pure, the purest this many serve
@@ -79,14 +80,12 @@ def compute_confounds(
         return np.pad(values, (realignment.n_non_steady, 0))
 
     descriptions = _descriptions(realignment.limits)
-    if realignment.warp_stretch is not None:
-        for n, mode in enumerate(
-            _distortion_modes(realignment.warp_stretch, realignment.best_available).T
-        ):
+    if (warps := realignment.warp_shift_and_stretch) is not None:
+        for n, mode in enumerate(_distortion_modes(warps, realignment.best_available).T):
             columns[f"distortion_mode_{n:02d}"] = mode
             descriptions[f"distortion_mode_{n:02d}"] = {
-                "Description": "A principal component of the stretch that the frame's warp undid, "
-                "as its RMS in the brain",
+                "Description": "A principal component of the frames' warps, as its RMS stretch in "
+                f"the brain. A shift of {MM_PER_PERCENT_STRETCH:g} mm counts as 1%.",
                 "Units": "%",
             }
     steady = signals[realignment.n_non_steady :]
@@ -207,14 +206,16 @@ def _descriptions(limits: CensorLimits) -> dict[str, dict[str, object]]:
     }
 
 
-def _distortion_modes(stretch: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """(frame, mode): principal components of (frame, point) stretch, as its RMS in percent.
+def _distortion_modes(shift_and_stretch: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """(frame, mode): principal components of the warps, as RMS stretch in percent.
 
     A warp piles tissue up or spreads it out, and so changes the signal of whole regions at once.
     Its fit is never exact, and the error follows the warp, so these serve as confounds. They are
     found in the `usable` frames, or they would describe little but the censored ones.
     """
-    centred = 100 * (stretch - stretch[usable].mean(axis=0)) / np.sqrt(stretch.shape[1])
+    shift_mm, stretch = shift_and_stretch.swapaxes(0, 1)
+    percent = np.hstack([shift_mm / MM_PER_PERCENT_STRETCH, 100 * stretch])
+    centred = (percent - percent[usable].mean(axis=0)) / np.sqrt(stretch.shape[1])
     count = int(np.clip(usable.sum() // _FRAMES_PER_MODE, 1, _MOST_MODES))
     _, sizes, patterns = randomized_svd(centred[usable], count, random_state=0)
     return centred @ patterns[sizes > _LEAST_STRETCH_PERCENT * np.sqrt(usable.sum())].T

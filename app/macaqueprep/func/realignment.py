@@ -43,8 +43,8 @@ class Realignment:
     limits: CensorLimits
     warps: FrameWarps | None = None
     warp_size_mm: np.ndarray | None = None
-    phase_encode_column: int | None = None  # of `parameters`, when there are warps
-    warp_stretch: np.ndarray | None = None  # (frame, point)
+    phase_encode_column: int | None = None  # of `parameters`, if single frames show warps
+    warp_shift_and_stretch: np.ndarray | None = None  # (frame, 2, point)
     excluded: np.ndarray | None = None  # by the user's own rules
     is_response: np.ndarray | None = None  # a strong response peaks there, which is no spike
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 Factors = Sequence[np.ndarray]  # for each axis, (position, spline)
+MM_PER_PERCENT_STRETCH = 0.1  # about the shift of a smooth warp that stretches so much
 
 
 @dataclass(frozen=True, eq=False)

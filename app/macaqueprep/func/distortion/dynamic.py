@@ -1,11 +1,13 @@
 """Distortion that changes from frame to frame, as an awake animal's body moves in the field."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from macaqueprep.func.distortion.frame_fit import FrameFit
+from macaqueprep.func.distortion.pooled import Changes, find_faint_warps, without_responses
 from macaqueprep.func.distortion.shifts import FrameWarps
 from macaqueprep.func.frame_selection import spread_evenly
 from macaqueprep.func.resampling import aligned_mean
@@ -18,6 +20,9 @@ from macaqueprep.spatial.threads import map_in_threads
 
 _KNOT_SPACING_MM = 11.0  # the sources are far from the brain, so their field is smooth in it
 _MOST_CELLS = 260  # bounds the size of the normal equations for a large brain
+_FAINT_SPACING = 1.45  # times that of the knots, since a faint warp shows less of its shape
+_MOST_LINEAR_VOXELS = 0.02  # RMS. After a larger change, what is left is fitted again.
+_MOST_PASSES = 3
 _RIM_VOXELS = 2.0
 _N_SAMPLED_FRAMES = 32
 _FRAMES_PER_BATCH = 64  # between batches, the caller may change the number of threads
@@ -34,7 +39,7 @@ class DynamicFit:
     reference_to_frame: np.ndarray  # the rigid part, fitted together with the warps
     warps: FrameWarps
     size_mm: np.ndarray  # root mean square shift of each frame
-    stretch: np.ndarray  # (frame, point): the slope of the shift, all over the brain
+    shift_and_stretch: np.ndarray  # (frame, 2, point), all over the brain
 
 
 class DynamicDistortion:
@@ -47,7 +52,10 @@ class DynamicDistortion:
         reference: np.ndarray,
         brain_mask: np.ndarray,
         n_threads: int = 1,
+        is_outlier: np.ndarray | None = None,
     ) -> None:
+        """Only an outlier can be spoiled: a wide response too is a misfit that no warp mends."""
+        self._is_outlier = np.ones(len(series), bool) if is_outlier is None else is_outlier
         self._series, self._motion, self._reference = series, motion, reference
         self.n_threads = n_threads
         sizes_mm = series.grid.voxel_size_mm
@@ -57,6 +65,7 @@ class DynamicDistortion:
             _KNOT_SPACING_MM, np.cbrt(np.prod((last - first) * sizes_mm) / _MOST_CELLS)
         )
         self._basis = SplineBasis.over(first, last, spacing_mm / sizes_mm)
+        self._faint_basis = SplineBasis.over(first, last, _FAINT_SPACING * spacing_mm / sizes_mm)
         self._no_warp = np.zeros(np.prod(self._basis.shape), np.float32)
 
     def distorted_axis(self, suspicion: np.ndarray) -> int | None:
@@ -107,18 +116,67 @@ class DynamicDistortion:
         # Other frames get no warp: their contrast differs, or they are no image of the head.
         is_warped = steady & is_sound if (steady & is_sound).any() else steady
         warps = np.zeros_like(fitted)
-        modes, variances = levels[1].noise_modes(self._reference.shape)
+        modes, variances = levels[1].noise_modes()
         kept = calm(is_warped, np.where(is_warped[:, None, None], rigid, self._motion))
         variances *= np.median(noise[kept])
+        self._improve(levels[1:], kept, rigid, fitted, partial(without_responses, fit=levels[1]))
         warps[is_warped] = without_noise(fitted[is_warped], modes, variances, kept[is_warped])
-        rigid = np.array(
-            [levels[1].rigid_after(*pair) for pair in zip(rigid, warps - fitted, strict=True)]
-        )
+        steps = (warps - fitted) @ levels[1].rigid_per_warp.T
+        rigid = np.array([levels[1].moved(*pair) for pair in zip(rigid, steps, strict=True)])
         rigid[~is_warped] = self._motion[~is_warped]
-        size_voxels = np.array([levels[0].size_voxels(warp) for warp in warps])
-        size_mm = size_voxels * self._series.grid.voxel_size_mm[axis]
-        stretch = np.array([levels[0].stretch(warp) for warp in warps])
-        return DynamicFit(rigid, FrameWarps(self._basis, axis, warps), size_mm, stretch)
+        return self._measured(rigid, FrameWarps(self._basis, axis, warps), levels[0])
+
+    def estimate_faint(self, usable: np.ndarray, given_axis: int | None) -> DynamicFit | None:
+        """For a run in which no single frame shows a warp. Only the `usable` frames get one."""
+        basis = self._faint_basis
+        if usable.sum() < _LEAST_CALM_FRAMES:
+            return None
+        reference = aligned_mean(self._series, self._motion, usable, self.n_threads).data
+        prepare = partial(FrameFit, reference, self._mask, basis, binning=1)
+        fits = map_in_threads(prepare, range(3), self.n_threads)
+        rigid = self._motion.copy()
+        warps = np.zeros((len(rigid), np.prod(basis.shape)), np.float32)
+        axis = self._improve(
+            fits, usable, rigid, warps, lambda left, _: find_faint_warps(left, fits, given_axis)
+        )
+        if axis is None:
+            return None
+        return self._measured(rigid, FrameWarps(basis, axis, warps), fits[axis])
+
+    def _improve(
+        self,
+        fits: Sequence[FrameFit],
+        chosen: np.ndarray,
+        rigid: np.ndarray,
+        warps: np.ndarray,
+        find_changes: Callable[[np.ndarray, np.ndarray], Changes | None],
+    ) -> int | None:
+        """Changes the `chosen` frames' corrections in place, and gives the axis if it did."""
+        frames, fit, axis = np.flatnonzero(chosen), fits[0], None
+        residuals = np.empty((len(frames), fit.n_voxels), np.float32)
+
+        def fill(row: int) -> None:
+            index = frames[row]
+            residuals[row] = fit.residuals(self._series.frames[index], rigid[index], warps[index])
+
+        for _ in range(_MOST_PASSES if len(frames) >= _LEAST_CALM_FRAMES else 0):
+            map_in_threads(fill, range(len(frames)), self.n_threads)
+            changes = find_changes(residuals, warps[frames])
+            if changes is None or axis not in (None, changes.axis):
+                break
+            axis = changes.axis
+            fit = next(own for own in fits if own.axis == axis)
+            rigid[frames] = list(map(fit.moved, rigid[frames], changes.rigid_steps))
+            warps[frames] += changes.coefficients
+            if max(map(fit.size_voxels, changes.coefficients)) < _MOST_LINEAR_VOXELS:
+                break
+        return axis
+
+    def _measured(self, rigid: np.ndarray, warps: FrameWarps, fit: FrameFit) -> DynamicFit:
+        size_voxels = np.array([fit.size_voxels(warp) for warp in warps.coefficients])
+        size_mm = size_voxels * self._series.grid.voxel_size_mm[warps.axis]
+        sampled = np.array([fit.shift_and_stretch(warp) for warp in warps.coefficients])
+        return DynamicFit(rigid, warps, size_mm, sampled)
 
     def _levels(self, reference: np.ndarray, axis: int) -> list[FrameFit]:
         def prepare(binning: int) -> FrameFit:
@@ -148,7 +206,7 @@ class DynamicDistortion:
         for place in np.flatnonzero(after > _WORST_MISFIT * np.median(after)):
             frame, motion = self._series.frames[frames[place]], self._motion[frames[place]]
             before[place] = np.mean(fine.residuals(frame, motion, self._no_warp) ** 2)
-        return [rigid, warps, after, ~_is_spoiled(after, before)]
+        return [rigid, warps, after, ~(_is_spoiled(after, before) & self._is_outlier[frames])]
 
     def _misfits(self, frames: np.ndarray) -> np.ndarray:
         """(axis, frame): what is left after a warp along each axis."""
@@ -216,30 +274,19 @@ def _signal_to_noise(excess: np.ndarray) -> np.ndarray:
     return np.outer(of_frame / (of_frame.mean() + 1e-30), of_mode)
 
 
-def decide_axis(
-    given: int | None, seen: int | None, is_forced: bool
-) -> tuple[int | None, str, list[Finding]]:
-    """The axis to correct along or None, the reason, and anything that the user should know."""
-    if given is not None and is_forced:
-        return given, "asked for", []
-    if seen is None:
-        message = (
-            "--dynamic-distortion on had no effect: neither the sidecar nor the data tell the "
-            "axis. Add PhaseEncodingDirection."
-        )
-        findings = [Finding("warn", "distortion", message)] if is_forced else []
-        return None, "the frames show none beyond noise", findings
+def judge_axis(given: int | None, seen: int) -> list[Finding]:
+    """What the user should know of the axis along which single frames are clearly warped."""
     if given is None:
         message = (
             "No sidecar gives PhaseEncodingDirection. The frames are warped along "
             f"{'ijk'[seen]}, so that axis was taken."
         )
-        return seen, "the frames show it", [Finding("note", "distortion", message)]
+        return [Finding("note", "distortion", message)]
     if given != seen:
         message = (
             f"The frames are warped along {'ijk'[seen]}, but PhaseEncodingDirection says "
-            f"{'ijk'[given]}, so they were not corrected. Was the image reoriented without its "
-            "sidecar? Then correct PhaseEncodingDirection."
+            f"{'ijk'[given]}. They were corrected along {'ijk'[seen]}. Was the image reoriented "
+            "without its sidecar? Then correct PhaseEncodingDirection, which a field map needs."
         )
-        return None, "the sidecar and the data disagree", [Finding("warn", "distortion", message)]
-    return seen, "the frames show it", []
+        return [Finding("warn", "distortion", message)]
+    return []

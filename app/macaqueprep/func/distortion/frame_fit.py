@@ -8,10 +8,12 @@ the slope, so that only edges, and never brightness, tell where tissue has gone.
 Derivatives come from the reference, so the normal equations are inverted once for all frames.
 """
 
+import copy
+import math
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, ndimage, sparse
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.func.motion import binned_grid, choose_bins, smoothed
@@ -28,7 +30,8 @@ _SIZE = 1e-5  # just enough to hand a uniform shift to the rigid part
 _CLIP_SCALE = 6.0  # in mean absolute residuals; a spike counts as no more than this
 _LEAST_SEEN = 0.7  # of the voxels that a fit began with
 _N_RIGID = 6
-_N_STRETCH_POINTS = 1500  # about twice the number of splines
+_PATCH_VOXELS = 1.5  # the SD of the neighbourhood in which a misfit is judged
+_N_SAMPLED_POINTS = 1500  # about twice the number of splines
 
 
 class FrameFit:
@@ -37,7 +40,7 @@ class FrameFit:
     def __init__(
         self, reference: np.ndarray, mask: Volume, basis: SplineBasis, axis: int, binning: int
     ) -> None:
-        grid = mask.grid
+        self.axis, grid = axis, mask.grid
         self._bins = choose_bins(grid, binning)
         coarse = binned_grid(grid, self._bins)
         self._to_voxel, self._axis_mm = coarse.world_to_voxel, grid.affine[:3, axis]
@@ -49,6 +52,7 @@ class FrameFit:
         box = coarse.subgrid(first, last - first + 1)
         self._box_shape = box.shape
         self._voxels = np.flatnonzero(resample(region, box, method="labels").data)
+        self.n_voxels = len(self._voxels)
         self._points_mm = box.points_mm()[self._voxels]
         positions = [
             (np.arange(a, b + 1) + 0.5) * n - 0.5
@@ -62,7 +66,9 @@ class FrameFit:
         self._along = (gradient @ self._axis_mm).astype(np.float32)
         turning = np.cross(self._points_mm - self._centre_mm, gradient)
         self._rigid = np.ascontiguousarray(np.hstack([gradient, turning]).T, np.float32)
-        self._prepare_solver(basis)
+        self._frame_shape = reference.shape
+        self._bending = _BENDING * basis.roughness(2) + _SIZE * np.eye(math.prod(basis.shape))
+        self._prepare_solver(np.float32(1))
 
     def refine(
         self,
@@ -87,7 +93,7 @@ class FrameFit:
             slope[_N_RIGID:] -= np.hstack([self._warp_bending @ warp, self._gain_bending @ gain])
             step = self._solver @ slope
             warp_step, gain_step = np.split(step[_N_RIGID:], 2)
-            rigid, warp, gain = self._moved(rigid, step), warp + warp_step, gain + gain_step
+            rigid, warp, gain = self.moved(rigid, step), warp + warp_step, gain + gain_step
             if np.sqrt(warp_step**2 @ self._shares) < tolerance_voxels:
                 return rigid, warp, plain
         # The steps never settle on a frame that is no image of the head, and may run away.
@@ -96,6 +102,35 @@ class FrameFit:
     def residuals(self, frame: np.ndarray, rigid: np.ndarray, warp: np.ndarray) -> np.ndarray:
         sampled = self._sampled(smoothed(frame, self._bins), rigid, warp)
         return _clipped_residuals(self._reference, *sampled)
+
+    def weighted(self, weights: np.ndarray) -> "FrameFit":
+        """A fit in which each voxel counts by its weight: 1 over the variance of its residuals."""
+        other = copy.copy(self)
+        other._prepare_solver(weights.astype(np.float32))
+        return other
+
+    def linear_fit(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For small residuals: the rigid step, the warp, and what they and a gain leave."""
+        step = self._solver @ self._slope(residuals)
+        warp = np.split(step[_N_RIGID:], 2)[0]
+        return step[:_N_RIGID], warp, residuals - self._explained(step)
+
+    def explained(self, rigid_step: np.ndarray, warp: np.ndarray) -> np.ndarray:
+        """The residuals that so small a correction takes away."""
+        return self._explained(np.concatenate([rigid_step, warp, 0 * warp], dtype=np.float32))
+
+    def readers(self, mixes: np.ndarray) -> np.ndarray:
+        """(mix, voxel): what gives each mix of the warp's coefficients from small residuals."""
+        steps = mixes.astype(np.float32) @ self._solver[_N_RIGID : _N_RIGID + mixes.shape[1]]
+        return np.array([self._weights * self._explained(step) for step in steps])
+
+    def nearby(self, values: np.ndarray) -> np.ndarray:
+        """The mean around each voxel."""
+        sums, shares = (
+            ndimage.gaussian_filter(self._boxed(own), _PATCH_VOXELS, truncate=2).ravel()
+            for own in (values, np.ones_like(values))
+        )
+        return sums[self._voxels] / shares[self._voxels]
 
     def misfit(self, residuals: np.ndarray) -> float:
         """The residuals' sum of squares, less what a smooth gain explains."""
@@ -110,37 +145,45 @@ class FrameFit:
         """The root mean square shift."""
         return float(np.sqrt(np.mean(self._at_voxels(warp, self._values) ** 2)))
 
-    def stretch(self, warp: np.ndarray) -> np.ndarray:
-        """The slope of the shift, at a sample of points."""
-        sample = self._voxels[:: len(self._voxels) // _N_STRETCH_POINTS + 1]
-        return evaluate(warp, self._slopes).ravel()[sample]
+    def shift_and_stretch(self, warp: np.ndarray) -> np.ndarray:
+        """(2, point): the shift in millimetres and its slope, at a sample of points."""
+        sample = self._voxels[:: len(self._voxels) // _N_SAMPLED_POINTS + 1]
+        shift, slope = (evaluate(warp, f).ravel()[sample] for f in (self._values, self._slopes))
+        return np.array([shift * np.float32(np.linalg.norm(self._axis_mm)), slope])
 
-    def rigid_after(self, rigid: np.ndarray, warp_change: np.ndarray) -> np.ndarray:
-        """The rigid matrix that fits best once the warp has been changed a little."""
-        return self._moved(rigid, self._rigid_per_warp @ warp_change)
-
-    def noise_modes(self, frame_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def noise_modes(self) -> tuple[np.ndarray, np.ndarray]:
         """Warps, as columns, whose amounts are estimated independently of one another; and the
-        variance of each amount when the residuals are white noise with a mean square of 1."""
+        variance of each amount when the weighted residuals are noise with a mean square of 1."""
         held_back, modes = linalg.eigh(self._warp_penalty, np.linalg.inv(self._covariance))
-        # Smoothing makes neighbouring residuals alike. How much that adds is measured on noise.
-        white = np.random.default_rng(0).standard_normal((4, *frame_shape), np.float32)
-        noise = [
-            kernels.sample_spline(smoothed(w, self._bins), self._points_mm, self._to_voxel)
-            for w in white
-        ]
         to_warp = self._solver[_N_RIGID : _N_RIGID + len(modes)]
-        warps = np.array([to_warp @ self._slope(n / n.std()) for n in noise])
+        warps = np.array([to_warp @ self._slope(n / np.sqrt(self._weights)) for n in self._noise])
         shares = np.clip(1 - held_back, 1e-6, 1)
         return modes, shares * np.mean(np.linalg.solve(modes, warps.T) ** 2) / shares.mean()
 
     @cached_property
-    def _rigid_per_warp(self) -> np.ndarray:
+    def _noise(self) -> list[np.ndarray]:
+        """Smoothing makes neighbouring residuals alike. How much that adds is measured on these."""
+        white = np.random.default_rng(0).standard_normal((4, *self._frame_shape), np.float32)
+        noise = [
+            kernels.sample_spline(smoothed(w, self._bins), self._points_mm, self._to_voxel)
+            for w in white
+        ]
+        return [own / own.std() for own in noise]
+
+    @property
+    def rigid_per_warp(self) -> np.ndarray:
+        """Gives the rigid step that fits best once the warp has been changed a little."""
         return np.linalg.solve(self._covariance, self._rigid_with_warp.T).T
 
-    def _moved(self, rigid: np.ndarray, step: np.ndarray) -> np.ndarray:
+    def moved(self, rigid: np.ndarray, step: np.ndarray) -> np.ndarray:
         turn = Rotation.from_rotvec(step[3:_N_RIGID].astype(float)).as_matrix()
         return rigid @ affine_about(turn, self._centre_mm, self._centre_mm + step[:3])
+
+    def _explained(self, step: np.ndarray) -> np.ndarray:
+        warp, gain = np.split(step[_N_RIGID:], 2)
+        by_edges = self._along * self._at_voxels(warp, self._values)
+        by_level = self._reference * self._at_voxels(warp + gain, self._slopes)
+        return step[:_N_RIGID] @ self._rigid + by_edges + by_level
 
     def _at_voxels(self, coefficients: np.ndarray, factors: Factors) -> np.ndarray:
         return evaluate(coefficients, factors).ravel()[self._voxels]
@@ -164,6 +207,7 @@ class FrameFit:
         return _clipped_residuals(self._reference, levelled, in_view)
 
     def _slope(self, residuals: np.ndarray) -> np.ndarray:
+        residuals = residuals * self._weights
         by_edges, by_level = (
             self._boxed(residuals * self._along),
             self._boxed(residuals * self._reference),
@@ -178,10 +222,11 @@ class FrameFit:
         box.ravel()[self._voxels] = values
         return box
 
-    def _prepare_solver(self, basis: SplineBasis) -> None:
+    def _prepare_solver(self, weights: np.ndarray | np.float32) -> None:
+        self._weights = weights
         level, along = (
-            self._boxed(self._reference.astype(float)),
-            self._boxed(self._along.astype(float)),
+            self._boxed(own.astype(float) * np.sqrt(weights))
+            for own in (self._reference, self._along)
         )
         warp, gain = [(along, self._values), (level, self._slopes)], [(level, self._slopes)]
         warp_warp, warp_gain, gain_gain = (
@@ -196,9 +241,8 @@ class FrameFit:
         self._shares = (
             project(self._boxed(np.ones(len(self._voxels))), self._values) / len(self._voxels)
         ).astype(np.float32)
-        bending = _BENDING * basis.roughness(2) + _SIZE * np.eye(count)
         warp_penalty, gain_penalty = (
-            np.diag(block) @ self._shares * bending for block in (warp_warp, gain_gain)
+            np.diag(block) @ self._shares * self._bending for block in (warp_warp, gain_gain)
         )
         hessian += linalg.block_diag(np.zeros((_N_RIGID, _N_RIGID)), warp_penalty, gain_penalty)
         hessian += 1e-9 * np.diag(np.diag(hessian)) + 1e-20 * np.eye(len(hessian))

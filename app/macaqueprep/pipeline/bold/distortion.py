@@ -64,7 +64,9 @@ class StaticInputs:
         elif run.has_unusable_field_map:
             why = _UNUSABLE
         encoding = run.acquisition.phase_encoding
-        axis = motion.warps.axis if encoding.axis is None and motion.warps else encoding.axis
+        axis = encoding.axis
+        if axis is None and motion.warps and motion.phase_encode_column is not None:
+            axis = motion.warps.axis
         return cls(run.field_source, why, encoding, settings.use_syn_sdc, axis, key)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from macaqueprep.func.distortion.dynamic import DynamicDistortion, decide_axis
+from macaqueprep.func.distortion.dynamic import DynamicDistortion, judge_axis
 from macaqueprep.func.echoes import echo_weights
 from macaqueprep.func.frame_selection import CensorLimits, Outliers, find_outliers
 from macaqueprep.func.motion import estimate_motion, motion_parameters
@@ -14,6 +14,7 @@ from macaqueprep.func.realignment import HeadFrame, Realignment, find_jolted
 from macaqueprep.func.resampling import aligned_mean
 from macaqueprep.pipeline.bold.frames import Echoes
 from macaqueprep.records.details import DistortionOutcome, RunDetails
+from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.flags import DynamicDistortionMode
@@ -76,20 +77,34 @@ def estimate_frame_distortion(
     series = echoes.load().first
     with out.progress.step("per-frame distortion") as advance:
         reference = series.frames[rigid.reference_frame]
+        is_outlier = ~(rigid.outlier_fraction <= rigid.limits.outlier_fraction)
         dynamic = DynamicDistortion(
-            series, rigid.reference_to_frame, reference, head.brain_mask, out.n_threads
+            series, rigid.reference_to_frame, reference, head.brain_mask, out.n_threads, is_outlier
         )
         is_settled = mode == "on" and given_axis is not None
         seen_axis = None if is_settled else dynamic.distorted_axis(rigid.outlier_fraction)
-        axis, why, findings = decide_axis(given_axis, seen_axis, mode == "on")
-        out.findings += findings
+        axis = given_axis if is_settled else seen_axis
         if axis is None:
-            out.details.dynamic_distortion = DistortionOutcome(False, why)
-            return rigid
-        column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
-        rigid = replace(rigid, phase_encode_column=column)
-        fit = dynamic.estimate(axis, rigid.steady, advance, partial(find_jolted, rigid, head))
-    out.details.dynamic_distortion = DistortionOutcome(True, why, axis="ijk"[axis])
+            fit = dynamic.estimate_faint(rigid.kept, given_axis)
+            why = "the frames show a faint one together"
+        else:
+            out.findings += judge_axis(given_axis, axis)
+            column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
+            rigid = replace(rigid, phase_encode_column=column)
+            fit = dynamic.estimate(axis, rigid.steady, advance, partial(find_jolted, rigid, head))
+            why = "asked for" if is_settled else "the frames show it"
+    if fit is None:
+        out.details.dynamic_distortion = DistortionOutcome(
+            False, "the frames show none beyond noise"
+        )
+        if mode == "on":
+            message = (
+                "--dynamic-distortion on had no effect: neither the sidecar nor the data tell the "
+                "axis. Add PhaseEncodingDirection."
+            )
+            out.findings.append(Finding("warn", "distortion", message))
+        return rigid
+    out.details.dynamic_distortion = DistortionOutcome(True, why, axis="ijk"[fit.warps.axis])
     out.metrics["dynamic_distortion_mm"] = float(fit.size_mm[rigid.steady].mean())
     out.methods.append(
         "As in Pypreclin (Tasserie et al., 2020), each frame was also corrected for its own "
@@ -102,7 +117,7 @@ def estimate_frame_distortion(
         parameters=motion_parameters(fit.reference_to_frame, head.centre_mm, head.axes),
         warps=fit.warps,
         warp_size_mm=fit.size_mm,
-        warp_stretch=fit.stretch,
+        warp_shift_and_stretch=fit.shift_and_stretch,
     )
 
 
