@@ -24,7 +24,7 @@ from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
 from macaqueprep_reports.explorer import SEED_FULL_R
 from macaqueprep_reports.mosaic import Mosaic
-from macaqueprep_reports.pages import Panel, Section, make_panel
+from macaqueprep_reports.pages import Cell, Panel, Section, Table, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.slices import Slices
@@ -41,6 +41,30 @@ def result_section(number: int, result: ResultRecord, panels: Sequence[Panel]) -
     if details.kind == GROUP_MODEL:
         title += f": {result.name}"
     return Section(f"result-{number}", title, result, panels)
+
+
+def sessions_section(results: Sequence[ResultRecord]) -> Section:
+    """Of the results that each session has by itself."""
+    rows = [
+        [
+            " ".join(f"{key}-{value}" for key, value in result.details.entities.items()),
+            result.details.kind,
+            str(len(result.details.runs)),
+            " ".join(own.message for own in result.stated_findings if own.severity != "note"),
+        ]
+        for result in results
+    ]
+    panel = Panel(
+        "sessions",
+        "Results of single sessions",
+        "Their files are in each session's folder, with the names that the animal's have. For "
+        "figures and stereotaxic maps of a session, run the same call with --session-label.",
+        table=Table(
+            ["Session", "Result", "Runs", "Warnings"],
+            [[Cell(text, is_prose=True) for text in row] for row in rows],
+        ),
+    )
+    return Section("sessions", "Each session by itself", None, [panel])
 
 
 class ResultPanels:

@@ -9,7 +9,7 @@ from macaqueprep.records.reviews import rejected_scans
 from macaqueprep_reports import steps
 from macaqueprep_reports.anatomy_panels import AnatomyPanels
 from macaqueprep_reports.pages import Drawer, Drawing, Page, Section, broken_figures, linked, render
-from macaqueprep_reports.result_panels import ResultPanels, result_section
+from macaqueprep_reports.result_panels import ResultPanels, result_section, sessions_section
 from macaqueprep_reports.run_panels import run_panels
 from macaqueprep_reports.template_view import TemplateView
 
@@ -20,7 +20,9 @@ def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
     scans = {scan.name: AnatomyPanels(root, template, scan) for scan in record.anatomies}
     first = next((own for own in scans.values() if own.is_own), next(iter(scans.values())))
     of_results = ResultPanels(root, template, lambda: first.head_in_template, record.anatomies)
-    combined = [list(r.details.runs) for r in record.results if r.details.kind == CONNECTIVITY]
+    combined = [
+        list(r.details.runs) for r in record.named_results if r.details.kind == CONNECTIVITY
+    ]
     standard = [*template.files.paths.values()]
     others = [path for files in template.others.values() for path in files.paths.values()]
     drawings = []
@@ -28,8 +30,8 @@ def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
         own = scans[scan.name]
         files = sorted([*scan.files.values(), *standard, *others])
         drawings.append(Drawing(scan.name, own.panels, (scan.details, template.levels), files))
-        drawings.append(Drawing(scan.name, partial(own.explorer, record.results)))
-    for result in record.results:
+        drawings.append(Drawing(scan.name, partial(own.explorer, record.named_results)))
+    for result in record.named_results:
         files = [path for entry in (result, *record.anatomies) for path in entry.files.values()]
         inputs = (result.as_json()["details"], template.levels)
         files = sorted([*files, *standard])
@@ -57,7 +59,11 @@ def _sections(root: Path, record: SubjectRecord, drawer: Drawer) -> list[list[Se
         )
         for n, scan in enumerate(record.anatomies, start=1)
     ]
-    results = [result_section(n, r, next(drawn)) for n, r in enumerate(record.results, start=1)]
+    results = [
+        result_section(n, r, next(drawn)) for n, r in enumerate(record.named_results, start=1)
+    ]
+    if brief := [result for result in record.results if result.details.is_brief]:
+        results.append(sessions_section(brief))
     runs = [
         Section(f"run-{n}", run.name.removeprefix(f"sub-{record.label}_"), run, next(drawn))
         for n, run in enumerate(record.runs, start=1)

@@ -436,3 +436,34 @@ def test_a_kind_of_model_in_one_module_reaches_every_level_and_leaves_with_it(la
     lab.participant()
     lab.group()
     assert not [p for p in lab.output.rglob("*trend*") if "logs" not in p.parts]
+
+
+def test_each_session_has_the_result_that_a_call_on_it_alone_gives(lab):
+    own = lab.maps("sub-1/ses-b/func/*_space-Phantom*")
+    assert own
+    assert not lab.maps("sub-1/ses-b/func/*Stereotaxic*")
+    assert not lab.maps("sub-2/ses-a/func/*"), "an only session has the animal's result"
+    assert "ses-b task-x task maps 1" in page(lab, "sub-1")
+    assert not list(lab.output.glob("group/*ses-*"))
+    lab.participant(session_label=("b",), participant_label=("1",))
+    assert lab.maps("sub-1/ses-b/func/*_space-Phantom*") == own
+    lab.participant()
+    assert lab.maps("sub-1/ses-b/func/*Stereotaxic*"), "what a call asked for stays"
+
+
+def test_a_rejected_session_loses_its_result_quietly_until_it_is_taken_back(lab):
+    before = lab.maps("sub-1/ses-b/func/*")
+    lab.reject(B)
+    lab.group()
+    assert not lab.maps("sub-1/ses-b/func/*")
+    assert lab.maps("sub-1/ses-a/func/*")
+    assert "withdrawn" not in " ".join(lab.record("1").reasons)
+    lab.reject(B)
+    lab.group()
+    assert lab.maps("sub-1/ses-b/func/*") == before
+
+
+def test_the_group_level_can_choose_a_session_that_no_call_has_named(lab):
+    lab.group(session_label=("a",))
+    assert lab.subjects_of("ses-a_task-x*stat-z_statmap") == ["1", "2"]
+    assert lab.subjects_of("ses-a_task-x*stat-z_desc-agreement_relmat") == ["1", "2"]

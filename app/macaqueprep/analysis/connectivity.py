@@ -1,17 +1,97 @@
-"""Pearson correlations on the frames that are kept, and their mean over runs or animals."""
+"""Pearson correlations on the frames that are kept, with their errors."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
+from scipy.spatial import distance
 
+from macaqueprep.analysis.denoising import NuisanceModel
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.mixed_effects import Combined, mixed_effects
+from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.records.findings import Finding
-from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.masks import carry_values, unmask
 from macaqueprep.spatial.threads import map_over_voxels
 
 _LARGEST_R = 1 - 1e-7  # keeps Fisher's z finite on the diagonal
 _NEAR_ONE = 0.85  # the median r of real resting macaques is far lower
+_LEAST_LEFT = 0.2  # of a frequency. In a band that is filtered out, nothing is left to count.
 _FEW_REGIONS = 20  # whole lobes can really correlate that well
+
+
+@dataclass(frozen=True, eq=False)
+class Correlations:
+    """Of one run. NaN where a signal is missing."""
+
+    r: np.ndarray
+    z_variance: np.ndarray  # of Fisher's z
+    degrees_of_freedom: int
+
+    @property
+    def fisher_z(self) -> Estimate:
+        return Estimate(as_fisher_z(self.r), self.z_variance, self.degrees_of_freedom)
+
+    def rows(self) -> list["Correlations"]:
+        rows = zip(self.r, self.z_variance, strict=True)
+        return [Correlations(*row, self.degrees_of_freedom) for row in rows]
+
+    def of_pairs(self) -> Estimate:
+        """For a matrix."""
+        pairs = (pairs_of(self.r), pairs_of(self.z_variance))
+        return Correlations(*pairs, self.degrees_of_freedom).fisher_z
+
+
+def correlations_with_errors(
+    first: np.ndarray, second: np.ndarray, model: NuisanceModel, n_threads: int = 1
+) -> Correlations:
+    """Between the columns of two denoised (frame, signal) arrays.
+
+    Slow signals correlate by chance far more than their number of frames suggests. The variance is
+    Bartlett's (1935): the sum, over lags, of the product of the two autocorrelations.
+    """
+    kept, freedom = model.kept, model.degrees_of_freedom
+    n_lags = round(2 * np.sqrt(kept.sum()))
+    length = fft.next_fast_len(len(kept) + n_lags, real=True)
+
+    def power(columns: np.ndarray) -> np.ndarray:
+        """From (kept frame, signal) to (signal, frequency)."""
+        units = np.zeros((columns.shape[1], len(kept)), np.float32)
+        units[:, kept] = _unit_columns(columns).T
+        return np.abs(fft.rfft(units, length)) ** 2
+
+    lags = np.minimum(np.arange(length), length - np.arange(length))
+    n_pairs = np.maximum(fft.irfft(np.abs(fft.rfft(kept * 1.0, length)) ** 2, length), 1)
+    taper = np.where(lags < n_lags, np.cos(np.pi / 2 * lags / n_lags) ** 2, 0) / n_pairs
+
+    def smooth(powers: np.ndarray) -> np.ndarray:
+        return fft.rfft(fft.irfft(powers, length) * taper).real
+
+    # Each regressor takes samples from the frequencies that it has.
+    taken = smooth(power(model.basis).sum(axis=0))
+    weights = smooth(power(first[kept])) / np.maximum(1 - taken, _LEAST_LEFT) / length
+    weights[:, 1 : (length + 1) // 2] *= 2  # for the negative frequencies
+    sums = map_over_voxels(lambda values, _: weights @ power(values[kept]).T, second, n_threads)
+    n_independent = np.minimum(1 / np.hstack(sums), freedom)
+    variance = 1 / np.maximum(n_independent - 2, 1)
+    r = correlate(first, second, n_threads)
+    return Correlations(r.astype(np.float32), variance.astype(np.float32), freedom)
+
+
+def combine_pairs(units: Sequence[Estimate], sessions: Sequence[str | None] = ()) -> Combined:
+    """All connections of a matrix help to tell how much each varies between the units."""
+    if not len(units[0].effect):
+        nothing = np.empty((len(units), 0))  # an atlas may have only one region
+        return Combined(units[0], nothing, None, nothing, nothing)
+    return mixed_effects(units, Neighbourhoods.of_zones(np.zeros(len(units[0].effect))), sessions)
+
+
+def pairs_of(matrix: np.ndarray) -> np.ndarray:
+    return matrix[np.triu_indices(len(matrix), 1)]
+
+
+def as_matrix(pairs: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    return distance.squareform(pairs) + np.diag(diagonal)
 
 
 def correlate(first: np.ndarray, second: np.ndarray, n_threads: int = 1) -> np.ndarray:
@@ -55,14 +135,6 @@ def mean_fisher_z(
         total = total + weight * np.where(is_known, z, 0)
         weights, count = weights + weight * is_known, count + is_known
     return total / np.where(count > 0, weights, np.nan), count
-
-
-def mean_correlation_map(
-    parts: Iterable[tuple[np.ndarray, Volume, float]], union: Volume
-) -> Volume:
-    """Each part has r for the voxels of its own mask, and a weight."""
-    fisher_z, _ = mean_fisher_z((carry_values(r, mask, union), weight) for r, mask, weight in parts)
-    return unmask(to_correlation(fisher_z), union)
 
 
 def as_fisher_z(correlations: np.ndarray) -> np.ndarray:

@@ -26,8 +26,12 @@ class Estimate:
         return -np.sign(self.effect) * special.ndtri_exp(both_tails - np.log(2))
 
     def take(self, signals: np.ndarray) -> "Estimate":
+        """-1 stands for a signal of which nothing is known."""
         freedom = np.broadcast_to(self.degrees_of_freedom, self.effect.shape)
-        return Estimate(self.effect[signals], self.variance[signals], freedom[signals])
+        effect, variance = (
+            np.where(signals >= 0, own[signals], np.nan) for own in (self.effect, self.variance)
+        )
+        return Estimate(effect, variance, freedom[signals])
 
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(self.effect * factor, self.variance * factor**2, self.degrees_of_freedom)

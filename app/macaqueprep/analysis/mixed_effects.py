@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 
 from macaqueprep.analysis.estimates import Estimate, FTest, allow_for_weighting
+from macaqueprep.analysis.permutation import FlippedUnits
 from macaqueprep.analysis.variation import (
     Differences,
     Neighbourhoods,
@@ -44,6 +45,10 @@ class Combined:
     # (unit, signal), of the level that the result generalises over. Unknown is 0 and infinite.
     effects: np.ndarray
     variances: np.ndarray
+
+    @property
+    def flips(self) -> FlippedUnits:
+        return FlippedUnits(self.effects, self.variances, self.estimate)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -113,6 +118,19 @@ def mixed_effects(
     return Combined(estimate, shares, differ, *top)
 
 
+def mixed_effects_words(sessions: Sequence[str | None]) -> str:
+    """From the session of each run that a result draws on."""
+    n_runs, n_sessions = len(sessions), len(set(sessions))
+    if n_runs == 1:
+        return "The estimate of one run. It speaks of this run"
+    over = f"Mixed effects over {n_runs} runs"
+    if n_sessions == 1:
+        return f"{over} of one session. It speaks of this day"
+    if n_sessions < LEAST_SAMPLE:
+        return f"{over} of {n_sessions} sessions. With so few, it speaks only of these days"
+    return f"{over} of {n_sessions} sessions. It speaks of this animal on any such day"
+
+
 def _error(
     noise: np.ndarray,
     noise_freedom: np.ndarray,
@@ -135,6 +153,16 @@ def fixed_effects(units: Sequence[Estimate]) -> Estimate:
     parts = shares**2 * np.where(shares > 0, variances, 0)
     freedom, inflation = allow_for_weighting(parts, _freedoms(units, parts))
     return Estimate(np.sum(shares * effects, axis=0), parts.sum(axis=0) * inflation, freedom)
+
+
+def plain_mean(units: Sequence[Estimate]) -> Estimate:
+    """Each weighs the same. It has the units' own errors, and so speaks only of these."""
+    effects = np.array([unit.effect for unit in units], float)
+    shares = _shares(np.isfinite(effects) * 1.0)
+    parts = np.where(shares > 0, shares**2 * [unit.variance for unit in units], 0)
+    freedom, _ = allow_for_weighting(parts, _freedoms(units, parts))
+    variance = np.where(np.isfinite(effects).any(axis=0), parts.sum(axis=0), np.nan)
+    return Estimate(np.sum(shares * np.nan_to_num(effects), axis=0), variance, freedom)
 
 
 def agreement(units: Sequence[Estimate]) -> Estimate:

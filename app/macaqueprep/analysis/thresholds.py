@@ -52,8 +52,8 @@ class Inference:
         self,
         z: np.ndarray,
         is_two_sided: bool,
-        test: LinearTest | FlippedUnits | None,
-        neighbours: Callable[[], sparse.csr_array],
+        test: LinearTest | FlippedUnits | None = None,
+        neighbours: Callable[[], sparse.csr_array] | None = None,
         signals: str = "voxels",
     ) -> Threshold:
         """A map that cannot be permuted gets the false discovery rate in place of clusters."""
@@ -61,7 +61,7 @@ class Inference:
         height = float(stats.norm.isf(self.voxel_p / (1 + is_two_sided)))
         if self.correction == "none":
             return Threshold(height, is_two_sided, f"an uncorrected p < {self.voxel_p:g}, {sides}")
-        if test and self.permutes(test):
+        if test and neighbours and self.permutes(test):
             method = (
                 f"a family-wise error rate of {self.alpha:g} for the mass of clusters formed at "
                 f"p < {self.voxel_p:g} ({test.n_draws} permutations), {sides}"

@@ -141,7 +141,7 @@ def methods_paragraphs(space: str, records: Sequence[SubjectRecord]) -> list[str
         return []
     anatomies = [scan for record in records for scan in record.anatomies]
     runs = [run for record in records for run in record.runs if run.details.censor_limits]
-    results = [result for record in records for result in record.results if result.files]
+    results = [result for record in records for result in record.named_results if result.files]
     template = f"the {space} template"
     if is_nmt(space):
         template = f"NMT v2 ({space}; Seidlitz et al., 2018; Jung et al., 2021)"

@@ -2,20 +2,38 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from macaqueprep.analysis.connectivity import as_matrix
 from macaqueprep.analysis.denoising import Denoising, NuisanceModel
+from macaqueprep.analysis.estimates import Estimate, FTest
+from macaqueprep.analysis.permutation import FlippedUnits, voxel_neighbours
 from macaqueprep.analysis.regions import LEAST_COVERAGE
 from macaqueprep.analysis.seeds import Seed
+from macaqueprep.analysis.thresholds import Inference, Threshold
 from macaqueprep.derivatives.runs import RunFacts, template_space_fields
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_frames
 from macaqueprep.templates.model import Parcellation
+
+FISHER_Z_MEANINGS = {
+    "effect": "The mean Fisher z.",
+    "variance": "The variance of the mean Fisher z.",
+    "dof": "The degrees of freedom of that variance.",
+    "significant": "1 where the threshold is passed.",
+}
+_TESTS = {
+    names.COMBINED: "The normal score of the test that the correlation is 0.",
+    names.SESSIONS_DIFFER: "The normal score of the F test that it is the same in all sessions.",
+    names.AGREEMENT: "The normal score of the least clear animal, or 0 if their signs differ.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,3 +128,64 @@ def write_matrix(
 def write_seed_map(writer: Writer, name: str, correlations: Volume, sidecar: Sidecar) -> None:
     known = correlations.with_data(np.nan_to_num(correlations.data))
     writer.volume(name, known, TEMPLATE_SPACE_CODE, sidecar)
+
+
+def write_matrix_test(
+    writer: Writer,
+    atlas: str,
+    regions: list[str],
+    inference: Inference,
+    common: Sidecar,
+    desc: str,
+    pairs: Estimate | FTest,
+) -> np.ndarray:
+    """Returns which pairs pass the threshold."""
+    z = pairs.z
+    if np.isnan(z).all():
+        return np.zeros(len(z), bool)
+    threshold = inference.threshold(z, isinstance(pairs, Estimate), signals="connections")
+    for statistic, values, sidecar in _statistics(pairs, z, desc, threshold, common):
+        matrix = as_matrix(values, np.full(len(regions), np.nan))
+        write_matrix(writer, names.matrix(atlas, statistic, desc), matrix, regions, sidecar)
+    return threshold.passes(z)
+
+
+def write_seed_test(
+    writer: Writer,
+    space: str,
+    label: str,
+    mask: Volume,
+    inference: Inference,
+    common: Sidecar,
+    desc: str,
+    voxels: Estimate | FTest,
+    flips: FlippedUnits | None = None,
+) -> None:
+    z = voxels.z
+    if np.isnan(z).all():
+        return
+    neighbours = partial(voxel_neighbours, mask.data)
+    threshold = inference.threshold(z, isinstance(voxels, Estimate), flips, neighbours)
+    passes = {"significant": threshold.passes(z)}
+    for statistic, values, sidecar in _statistics(voxels, z, desc, threshold, common, **passes):
+        name = names.seed_map(space, label, desc, statistic)
+        write_seed_map(writer, name, unmask(values, mask), sidecar)
+
+
+def _statistics(
+    result: Estimate | FTest,
+    z: np.ndarray,
+    desc: str,
+    threshold: Threshold,
+    common: Sidecar,
+    **further: np.ndarray,
+) -> Iterator[tuple[str, np.ndarray, Sidecar]]:
+    """Each with its values and its sidecar."""
+    values = {"z": z.round(3), **further}
+    if isinstance(result, Estimate) and desc == names.COMBINED:
+        freedom = np.where(np.isnan(z), np.nan, np.round(result.degrees_of_freedom, 1))
+        values |= {"variance": result.variance, "dof": freedom}
+    words = {**FISHER_Z_MEANINGS, "z": _TESTS[desc]}
+    common = {**common, "ThresholdZ": round(threshold.z, 4), "Correction": threshold.method}
+    for name, own in values.items():
+        yield name, own, {"Description": words[name], **common}

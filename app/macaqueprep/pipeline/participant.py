@@ -65,7 +65,7 @@ def make_results(
     batches = [
         runs[n : n + _RUNS_DRAWN_TOGETHER] for n in range(0, len(runs), _RUNS_DRAWN_TOGETHER)
     ]
-    alone = [own for own in record.results if len(own.details.runs) == 1]
+    alone = [own for own in record.named_results if len(own.details.runs) == 1]
     for names in (*([scan.name] for scan in record.anatomies if scan.name in scans), *batches):
         tasks.append(Task(_DRAW, (animal, only(names, alone), names)))
     made = {result.name: result for result in (yield tasks)[: len(planned)]} if tasks else {}

@@ -180,7 +180,7 @@ def store_record(
         if result.files:
             progress.say(f"{result.name}: withdrawn, since {why}.")
         may_return = others & set(result.details.inputs) or awaits_review(result, record)
-        if may_return and not flawed_version(result):
+        if may_return and not (flawed_version(result) or result.details.is_brief):
             results.append(_withdrawn(result))
     record.results = results
     record = judged(record, animal.review)

@@ -250,6 +250,7 @@ class ResultDetails(Details, kw_only=True):
     # Of an animal.
     runs: dict[str, str] = {}  # those of its inputs that had a fit to give
     unchosen: Sequence[str] = ()  # runs of its name that its call passed over
+    is_brief: bool = False  # a session's own, which no call named: it has no figures, and no group
     is_withdrawn: bool = False  # it has no files, and is made again once its runs allow
     request: Any = None  # what its kind needs to make it again, as JSON
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in

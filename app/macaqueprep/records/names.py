@@ -43,6 +43,8 @@ EVIDENCE = "_evidence.npz"  # the end of a file that a held run keeps, since its
 
 # Of a result.
 COMBINED = "desc-combined_"  # an only run has the very name of its animal's runs together
+SESSIONS_DIFFER = "desc-sessionsDiffer_"
+AGREEMENT = "desc-agreement_"
 DESIGN = "design"
 SCAN_TABLE = "desc-qc_metrics"
 SITE_TABLE = "desc-sites_metrics"
@@ -112,9 +114,9 @@ def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") ->
     return f"{atlas}_stat-{statistic}_{desc}relmat"
 
 
-def seed_map(space: str, label: str, desc: str = "") -> str:
+def seed_map(space: str, label: str, desc: str = "", statistic: str = "pearsoncorrelation") -> str:
     """`space` is like `space-NMT31Sym_`."""
-    return f"{space}seed-{label}_stat-pearsoncorrelation_{desc}boldmap"
+    return f"{space}seed-{label}_stat-{statistic}_{desc}boldmap"
 
 
 def statistic_map(prefix: str, statistic: str) -> str:

@@ -270,6 +270,11 @@ class SubjectRecord(CallRecord, kw_only=True):
         return [*self.scans, *self.results]
 
     @property
+    def named_results(self) -> list[ResultRecord]:
+        """Those that a call asked for, without the brief ones of their sessions."""
+        return [result for result in self.results if not result.details.is_brief]
+
+    @property
     def held(self) -> dict[str, str]:
         """The reason for each held scan, by its name."""
         return {scan.name: scan.why_held for scan in self.scans if scan.is_held}
@@ -281,7 +286,9 @@ class SubjectRecord(CallRecord, kw_only=True):
     def findings(self) -> list[ScopedFinding]:
         """The gravest come first."""
         scoped = [_scoped(DATASET, finding) for finding in self.own_findings]
-        scoped += super().findings()
+        # A session's doubts are those of the whole, or come of its few runs. Its table has them.
+        brief = {result.name for result in self.results if result.details.is_brief}
+        scoped += (f for f in super().findings() if f.about not in brief or f.severity == "fail")
         return sorted(scoped, key=lambda f: (_ORDER.index(f.severity), not f.holds))
 
     def as_json(self) -> dict[str, Any]:

@@ -242,7 +242,7 @@ def _lacking(result: ResultRecord, record: SubjectRecord) -> Iterator[str]:
 def standing_warnings(record: SubjectRecord) -> Iterator[str]:
     """For a dry run: the scans and results of a judged record that no longer hold."""
     yield from (own.message for own in judge_scans(record) if own.severity != "note")
-    for result in record.results:
+    for result in record.named_results:
         if result.files and (why := result.details.why_outdated):
             yield f"{result.name} would be made again or withdrawn, since {why}."
 

@@ -49,6 +49,12 @@ class CommonMesh:
         """The BIDS `den-` label."""
         return f"{round(len(self.is_cortex['L']) / 1000)}k"
 
+    @property
+    def cortex_points_mm(self) -> np.ndarray:
+        """Of the middle surface: the left, and then the right."""
+        sides = self.hemispheres.items()
+        return np.vstack([pair.middle.vertices_mm[self.is_cortex[side]] for side, pair in sides])
+
     def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """From the cortex's vertices, left and then right, to whole meshes with NaN on the wall."""
         is_cortex = np.concatenate(list(self.is_cortex.values()))

@@ -48,6 +48,10 @@ class Parcellation:
     labels: np.ndarray
     regions: tuple[Region, ...]  # every table row, even one that has no voxel on this grid
 
+    @property
+    def title(self) -> str:
+        return f"{self.atlas} level {self.level}" if self.level else self.atlas
+
     def fingerprint(self) -> str:
         return array_digest(self.labels, np.array([f"{r.index} {r.name}" for r in self.regions]))
 

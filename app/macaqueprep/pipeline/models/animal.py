@@ -71,12 +71,20 @@ def with_results_planned(
     """Besides those `asked` for, each result whose runs have changed, if it can be made again."""
     results = {result.name: result for result in asked}
     planned = list(asked)
-    for earlier in (own for own in record.results if own.name not in results):
+    for earlier in (own for own in record.named_results if own.name not in results):
         again = _made_again(animal, earlier, record)
         if again and again.name not in results:
             planned.append(again)
         if again or earlier.details.inputs:
             results.setdefault((again or earlier).name, again or earlier)
+    renewed = {(own.details.kind, name) for own in planned for name in own.details.inputs}
+    for brief in [own for whole in planned for own in _of_each_session(animal, whole, record)]:
+        if brief.name not in results or results[brief.name].details.why_outdated:
+            results[brief.name] = brief
+            planned.append(brief)
+    for earlier in (own for own in record.results if own.details.is_brief):
+        if not any((earlier.details.kind, name) in renewed for name in earlier.details.inputs):
+            results.setdefault(earlier.name, earlier)
     places = {run.name: number for number, run in enumerate(record.runs)}
     ranks = {name: kind.rank for name, kind in model_kinds().items()}
 
@@ -115,6 +123,22 @@ def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[R
                 choices = {"sessions": sessions, "unchosen": unchosen, "request": request}
                 if result := _planned(job, kind, entities, runs, first.options, choices):
                     yield result
+
+
+def _of_each_session(
+    animal: Animal, whole: ResultRecord, record: SubjectRecord
+) -> Iterator[ResultRecord]:
+    """For a planned result that has several."""
+    details = whole.details
+    runs = [run for run in record.runs if run.name in details.inputs]
+    sessions = dict.fromkeys(r.session for r in runs if r.session and r.name in details.runs)
+    for session in sessions if len(sessions) > 1 else ():
+        entities = {"ses": session} | {k: v for k, v in details.entities.items() if k != "ses"}
+        choices = {name: getattr(details, name) for name in ("unchosen", "request")}
+        choices |= {"sessions": [session], "is_brief": True}
+        own = [run for run in runs if run.session == session]
+        kind = model_kinds()[details.kind]
+        yield from filter(None, [_planned(animal, kind, entities, own, details.options, choices)])
 
 
 def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> ResultRecord | None:
@@ -262,7 +286,7 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     step(kind.combine_runs, runs, request.of_kind)
     anatomies = {anatomy.name: anatomy for anatomy in plan.anatomies}
     own = anatomies[plan.runs[-1].details.anatomy or ""]
-    if details.volume_maps and own.files:
+    if details.volume_maps and own.files and not details.is_brief:
         with step.optional("maps in stereotaxic space"):
             frame = step.share(read_frame, StoredAnatomy.of(root, own, plan.template.space))
             files = StoredFiles(root, dict(step.record.files))

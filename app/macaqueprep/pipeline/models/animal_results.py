@@ -13,7 +13,12 @@ from zipfile import BadZipFile
 import msgspec
 import numpy as np
 
-from macaqueprep.analysis.connectivity import mean_correlation_map, mean_fisher_z, to_correlation
+from macaqueprep.analysis.connectivity import (
+    as_fisher_z,
+    mean_fisher_z,
+    pairs_of,
+    to_correlation,
+)
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.fitting import RunFit
@@ -24,7 +29,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import ConnectivityDetails, MapEntry, SeedEntry, TaskDetails
 from macaqueprep.records.quality import ResultRecord, RunRecord, ScanRecord
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid, unmask
+from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
 
 _FIT_FILE = "desc-task_fit.npz"
 _FIT_ARRAYS = [field.name for field in fields(RunFit) if field.default is MISSING]
@@ -78,23 +83,46 @@ def read_matrix(root: Path, result: ResultRecord, atlas: str) -> np.ndarray:
     return to_correlation(fisher_z)
 
 
+def read_connections(root: Path, result: ResultRecord, atlas: str, r: np.ndarray) -> Estimate:
+    """The Fisher z of each pair in the result's matrix `r`. An earlier release gave no errors."""
+    files = StoredFiles(root, result.files)
+
+    def read(statistic: str) -> np.ndarray:
+        name = names.matrix(atlas, statistic, names.COMBINED)
+        has_it = f"{name}.tsv" in result.files
+        return pairs_of(files.table(name).iloc[:, 1:].to_numpy(float) if has_it else np.nan * r)
+
+    return Estimate(as_fisher_z(pairs_of(r)), read("variance"), read("dof"))
+
+
+def read_seed_estimate(
+    root: Path, result: ResultRecord, seed: SeedEntry, r: Volume, union: Volume
+) -> Estimate:
+    """The same for the result's map `r`, at the voxels of `union`."""
+    files, mask = StoredFiles(root, result.files), r.with_data(r.data != 0)
+
+    def read(statistic: str) -> np.ndarray:
+        name = names.seed_map(result.details.space, seed.label, names.COMBINED, statistic)
+        has_it = f"{name}.nii.gz" in result.files
+        return (files.volume(name).data if has_it else np.nan * r.data)[mask.data].astype(float)
+
+    estimate = Estimate(as_fisher_z(r.data[mask.data]), read("variance"), read("dof"))
+    return estimate.take(nearest_places(mask, union))
+
+
 def read_seed_map(root: Path, result: ResultRecord, seed: SeedEntry) -> Volume:
     if not result.kept_runs:
         return StoredFiles(root, result.files).volume(seed.file)
     runs = [run for run in result.kept_runs if _seed_map(seed) in run.files]
     name = _seed_map(seed).removesuffix(".nii.gz")
-    return mean_seed_map(
-        [StoredFiles(root, run.files).volume(name) for run in runs],
-        [run.metrics["degrees_of_freedom"] for run in runs],
-    )
-
-
-def mean_seed_map(maps: list[Volume], weights: list[float]) -> Volume:
-    """As in the files, 0 stands for unknown."""
+    maps = [StoredFiles(root, run.files).volume(name) for run in runs]
     masks = [image.with_data(image.data != 0) for image in maps]
     union = union_on_finest_grid(masks)
-    parts = [(i.data[m.data], m, w) for i, m, w in zip(maps, masks, weights, strict=True)]
-    return union.with_data(np.nan_to_num(mean_correlation_map(parts, union).data))
+    fisher_z, _ = mean_fisher_z(
+        (carry_values(image.data[mask.data], mask, union), run.metrics["degrees_of_freedom"])
+        for image, mask, run in zip(maps, masks, runs, strict=True)
+    )
+    return union.with_data(np.nan_to_num(unmask(to_correlation(fisher_z), union).data))
 
 
 def read_task_map(

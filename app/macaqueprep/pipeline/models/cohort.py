@@ -67,6 +67,8 @@ class Cohort:
                     members.setdefault(record.label, result)
         sets = []
         for meaning, members in alike.items():
+            if all(result.details.is_brief for result in members.values()):
+                continue
             entities = dict(next(iter(members.values())).details.entities)
             if meaning[0] == "MION" and ("BOLD", entities.get("ce"), *meaning[2:]) in alike:
                 entities["ce"] = f"{entities.get('ce', '')}MION"
@@ -239,7 +241,9 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
         findings += [
             replace(f, message=f"sub-{animal.label}: {f.message}") for f in judge_scans(animal)
         ]
-        used = {run for own in animal.results if not own.is_left_out for run in own.details.runs}
+        used = {
+            run for own in animal.named_results if not own.is_left_out for run in own.details.runs
+        }
         usable = {run.name for run in animal.runs if run.is_usable}
         used |= {run.name for run in animal.runs if run.details.duplicate_of in usable}
         if unused := [r.name for r in animal.runs if r.is_usable and r.name not in used]:
@@ -300,9 +304,13 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
         if runs and not unchosen & set(result.details.runs)
     ]
     if sessions := sorted(set(settings.session_label)):
-        whole = [_as_selection(own, sessions) for own in results if not own.details.sessions]
-        named = (own for own in results if own.details.sessions)
-        results = [*(own for own in named if set(own.details.sessions) <= set(sessions)), *whole]
+        whole = [own for own in results if not own.details.sessions]
+        named = [own for own in results if own.details.sessions]
+        exact = [own for own in named if list(own.details.sessions) == sessions]
+        results = [
+            *(own for own in named if set(own.details.sessions) < set(sessions)),
+            *(_as_selection(own, sessions) for own in (*exact, *whole)),
+        ]
     used = {run.details.anatomy for run in runs}
     anatomies = [
         anatomy
@@ -315,9 +323,9 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
 
 
 def _as_selection(result: ResultRecord, sessions: list[str]) -> ResultRecord:
-    """For an animal that has no other sessions, so that the group's result is named as chosen."""
+    """Of just these sessions, so that the group has it, and names it as chosen."""
     result = copy.deepcopy(result)
-    result.details.sessions = sessions
+    result.details.sessions, result.details.is_brief = sessions, False
     result.details.entities = {"ses": selection_label(sessions), **result.details.entities}
     return result
 

@@ -8,7 +8,9 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 import numpy as np
+from scipy import sparse
 
+from macaqueprep.analysis.permutation import linked
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.behaviour import BehaviourRules
@@ -31,6 +33,7 @@ from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.masks import union_on_finest_grid
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.surface.geometry import edges_among
 from macaqueprep.surface.smoothing import Diffusion
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
@@ -172,6 +175,13 @@ class RunSet(Generic[Fit]):
         fwhm_mm = self.analysis.smoothing_fwhm_mm
         smoothing = f"smoothed along it by {fwhm_mm:g} mm FWHM" if fwhm_mm else "not smoothed"
         return f"at each vertex of the cortex, from series that were {smoothing}"
+
+
+def mesh_neighbours(mesh: CommonMesh) -> sparse.csr_array:
+    """Which vertices of the cortex share an edge."""
+    is_cortex = np.concatenate(list(mesh.is_cortex.values()))
+    meshes = [pair.middle for pair in mesh.hemispheres.values()]
+    return linked(edges_among(meshes, is_cortex), int(is_cortex.sum()))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,6 @@ import numpy as np
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.influence import sole_responder
 from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE, agreement, fixed_effects, mixed_effects
-from macaqueprep.analysis.permutation import FlippedUnits
 from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.variation import Neighbourhoods
@@ -19,6 +18,7 @@ from macaqueprep.pipeline.models.cohort import Members, agreeing
 from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.records.details import MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
+from macaqueprep.records.names import AGREEMENT
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 
@@ -159,7 +159,7 @@ def _scale_to(reference: MapEntry, own: MapEntry) -> float:
 
 
 def _entities(model: str) -> str:
-    return "desc-agreement_" if model == "agreement" else f"model-{model}_"
+    return AGREEMENT if model == "agreement" else f"model-{model}_"
 
 
 def _results(
@@ -171,5 +171,4 @@ def _results(
     if len(voxels) >= _LEAST_FOR_RANDOM:
         mixed = mixed_effects(voxels, Neighbourhoods.around(mask_points_mm(maker.mask)))
         of_regions = mixed_effects(regions, maker.tested_regions.neighbourhoods).estimate
-        flips = FlippedUnits(mixed.effects, mixed.variances, mixed.estimate)
-        yield "random", maker.contrast(mixed.estimate, of_regions, flips)
+        yield "random", maker.contrast(mixed.estimate, of_regions, mixed.flips)

@@ -4,10 +4,9 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from macaqueprep.analysis.estimates import Estimate, FTest
-from macaqueprep.analysis.permutation import linked
+from macaqueprep.analysis.mixed_effects import mixed_effects_words
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.task.fitting import RunFit, fit_run
 from macaqueprep.analysis.task.hypotheses import RunDesigns
@@ -21,15 +20,13 @@ from macaqueprep.derivatives.statistics import (
     effect_meanings,
     write_mesh_test,
 )
-from macaqueprep.pipeline.models.kind import CortexSignals, RunSet
+from macaqueprep.pipeline.models.kind import CortexSignals, RunSet, mesh_neighbours
 from macaqueprep.pipeline.models.kinds.task.runs import RANDOM_NAME_RUNS, task_model_for
-from macaqueprep.pipeline.models.kinds.task.words import mixed_effects_words
 from macaqueprep.records import names
 from macaqueprep.records.details import ResultDetails, RunDetails, SurfaceMapEntry
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.surface.common_mesh import CommonMesh
-from macaqueprep.surface.geometry import edges_among
 
 
 def fit_on_cortex(out: Output[RunDetails], stored: Deferred[CortexSignals], fit: TaskFit) -> RunFit:
@@ -49,13 +46,10 @@ def combine_on_cortex(
     run_set, mesh = stored.load(), stored_mesh.load()
     inference, common = run_set.inference, run_set.analysis.sidecar
     fitted, outputs, entities = run_set.on_cortex(out, mesh)
-    middles_mm = [
-        pair.middle.vertices_mm[mesh.is_cortex[s]] for s, pair in mesh.hemispheres.items()
-    ]
     runs = TaskRuns(
         [run.on_cortex for run in fitted],
         [run.session for run in fitted],
-        Neighbourhoods.around(np.vstack(middles_mm)),
+        Neighbourhoods.around(mesh.cortex_points_mm),
     )
     designs = RunDesigns([run.fit.design for run in fitted])
     plan = task_model_for(request, designs)
@@ -75,7 +69,7 @@ def combine_on_cortex(
         has_sign = isinstance(result, Estimate)
         flips = found.flips if found else None
         threshold = inference.threshold(
-            result.z, has_sign, flips, partial(_neighbours, mesh), "vertices"
+            result.z, has_sign, flips, partial(mesh_neighbours, mesh), "vertices"
         )
         sessions = [runs.sessions[n] for n in found.runs] if found else runs.sessions
         sidecar = {"Contrast": what, "Model": mixed_effects_words(sessions), **common}
@@ -106,9 +100,3 @@ def combine_on_cortex(
         write(OMNIBUS, "F test of all conditions", runs.omnibus())
     out.details.surface_maps = entries
     out.methods.append(f"The model was also fitted {run_set.cortex_words}.")
-
-
-def _neighbours(mesh: CommonMesh) -> sparse.csr_array:
-    is_cortex = np.concatenate(list(mesh.is_cortex.values()))
-    meshes = [pair.middle for pair in mesh.hemispheres.values()]
-    return linked(edges_among(meshes, is_cortex), int(is_cortex.sum()))

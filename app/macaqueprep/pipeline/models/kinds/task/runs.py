@@ -12,7 +12,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from macaqueprep.analysis.estimates import Estimate, FTest
-from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE
+from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE, mixed_effects_words
 from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
 from macaqueprep.analysis.task import diagnostics, fir
 from macaqueprep.analysis.task.contrasts import OMNIBUS, Contrast, ScaledContrast
@@ -35,10 +35,10 @@ from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.errors import ProcessingError
 from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.models.kind import RunSet
-from macaqueprep.pipeline.models.kinds.task.words import mixed_effects_words, task_sentences
+from macaqueprep.pipeline.models.kinds.task.words import task_sentences
 from macaqueprep.records.details import TASK_MAPS, MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.names import distinct_labels
+from macaqueprep.records.names import SESSIONS_DIFFER, distinct_labels
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
@@ -47,6 +47,7 @@ from macaqueprep.spatial.masks import carry_values, nearest_places
 
 RANDOM_NAME_RUNS = 4  # from so many on, a contrast is also written as `model-random`
 _MOST_NAMED_PLACES = 3
+_LEAST_NAMED_VOXELS, _LEAST_NAMED_SHARE = 8, 0.1  # of the largest cluster; chance makes specks
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,11 +253,15 @@ def _write_contrast(
             "Model": "The sessions' own results, against the variation within them",
         }
         findings += _judge_sessions(contrast.label, result)
-        yield maps.write(contrast.label, "desc-sessionsDiffer_", result, sidecar)
+        yield maps.write(contrast.label, SESSIONS_DIFFER, result, sidecar)
 
 
 def _judge_sessions(label: str, differences: StatisticMap) -> Iterator[Finding]:
-    if len(table := differences.clusters.table):
+    table = differences.clusters.table
+    least = max(
+        _LEAST_NAMED_VOXELS, _LEAST_NAMED_SHARE * table["n_voxels"].to_numpy().max(initial=0)
+    )
+    if len(table := table[table["n_voxels"] >= least]):
         names = table.sort_values("n_voxels", ascending=False)["name"].dropna().unique()
         places = ", ".join(names[:_MOST_NAMED_PLACES]) or "no named region"
         message = (

@@ -1,6 +1,6 @@
 """A task model in words, for sidecars, the report and the methods text."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE
 from macaqueprep.analysis.task.model_options import ModelOptions
@@ -22,19 +22,6 @@ _MOTION_MODELS = {
     "all": f", the six motion parameters and {_WARP_MODES}.",
     "none": ". Motion was not regressed.",
 }
-
-
-def mixed_effects_words(sessions: Sequence[str | None]) -> str:
-    """From the session of each run that a result draws on."""
-    n_runs, n_sessions = len(sessions), len(set(sessions))
-    if n_runs == 1:
-        return "Mixed effects over the blocks of one run. It speaks of this run"
-    over = f"Mixed effects over {n_runs} runs"
-    if n_sessions == 1:
-        return f"{over} of one session. It speaks of this day"
-    if n_sessions < LEAST_SAMPLE:
-        return f"{over} of {n_sessions} sessions. With so few, it speaks only of these days"
-    return f"{over} of {n_sessions} sessions. It speaks of this animal on any such day"
 
 
 def task_sentences(

@@ -1,0 +1,188 @@
+"""The correlations of several animals."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from macaqueprep.analysis.connectivity import (
+    as_fisher_z,
+    as_matrix,
+    combine_pairs,
+)
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.mixed_effects import (
+    LEAST_SAMPLE,
+    agreement,
+    mixed_effects,
+    plain_mean,
+)
+from macaqueprep.analysis.regions import Atlases, region_means
+from macaqueprep.analysis.variation import Neighbourhoods
+from macaqueprep.derivatives.connectivity import (
+    write_matrix,
+    write_matrix_test,
+    write_seed_map,
+    write_seed_test,
+)
+from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import Sidecar, atlas_entities
+from macaqueprep.pipeline.models.animal_results import (
+    read_connections,
+    read_matrix,
+    read_seed_estimate,
+    read_seed_map,
+)
+from macaqueprep.pipeline.models.cohort import agreeing
+from macaqueprep.pipeline.models.group_model import ModelTests
+from macaqueprep.pipeline.models.kind import (
+    AnimalSet,
+)
+from macaqueprep.records import names
+from macaqueprep.records.details import (
+    ConnectivityDetails,
+    SeedEntry,
+)
+from macaqueprep.records.findings import Finding
+from macaqueprep.spatial.images import Series, Volume, mask_points_mm
+from macaqueprep.spatial.masks import carry_values, union_on_finest_grid, unmask
+from macaqueprep.templates.model import Parcellation
+
+_SENTENCES = {
+    True: "The animals' correlations were combined as Fisher z, by mixed effects.",
+    False: "Correlations were averaged as Fisher z, each animal weighing the same.",
+}
+_WORDS = {
+    True: "Mixed effects over animals. It speaks of their population",
+    False: "The mean of the animals, with their own errors. It speaks of these animals only",
+}
+
+
+def combine_animals(group: AnimalSet) -> None:
+    members, template = group.members, group.atlases.template
+    details = group.record.details
+    assert isinstance(details, ConnectivityDetails)
+    details.denoising = next(iter(members.values())).details.options["denoising"]
+    common: Sidecar = {"Subjects": list(members), "Denoising": details.denoising}
+    for parcellation in template.parcellations:
+        _combine_matrices(parcellation, group, common)
+    common = {**common, "SpatialReference": template_reference(template.space)}
+    seeds: dict[str, dict[str, SeedEntry]] = {}
+    for animal, result in members.items():
+        for seed in (own for own in result.details.volume_maps if isinstance(own, SeedEntry)):
+            seeds.setdefault(seed.label, {})[animal] = seed
+    details.seeds = [_combine_seed(label, own, group, common) for label, own in seeds.items()]
+
+
+def _is_sample(animals: Sequence[Estimate]) -> bool:
+    """Whether they can speak of their population. An earlier release stored no errors."""
+    return len(animals) >= LEAST_SAMPLE and _have_errors(animals)
+
+
+def _have_errors(animals: Sequence[Estimate]) -> bool:
+    return all((np.isnan(own.effect) | np.isfinite(own.variance)).all() for own in animals)
+
+
+def _combine_matrices(level: Parcellation, group: AnimalSet, common: Sidecar) -> None:
+    members, writer, root = group.members, group.writer, group.writer.root
+    atlas = atlas_entities(level)
+    first = StoredFiles(root, next(iter(members.values())).files)
+    regions = first.table(names.matrix(atlas, desc=names.COMBINED))["region"].astype(str).tolist()
+    matrices = {animal: read_matrix(root, result, atlas) for animal, result in members.items()}
+    if group.tests and len(regions) > 1:
+        _test_connections(group.tests, level, regions, matrices)
+    animals = [read_connections(root, members[n], atlas, r) for n, r in matrices.items()]
+    is_sample = _is_sample(animals)
+    estimate = combine_pairs(animals).estimate if is_sample else plain_mean(animals)
+    group.record.methods = list(dict.fromkeys([*group.record.methods, _SENTENCES[is_sample]]))
+    common = {**common, "Model": _WORDS[is_sample]}
+    counts = np.isfinite(list(matrices.values())).sum(axis=0)
+    diagonal = np.where(np.diag(counts), 1, np.nan)
+    for statistic, values, description in (
+        ("fisherz", as_matrix(estimate.effect, np.nan * diagonal), "The animals' mean Fisher z."),
+        (
+            "pearsoncorrelation",
+            as_matrix(np.tanh(estimate.effect), diagonal),
+            "The mean Fisher z, as Pearson's r.",
+        ),
+        ("count", counts, "The number of animals that have both regions."),
+    ):
+        name = names.matrix(atlas, statistic, names.COMBINED)
+        write_matrix(writer, name, values, regions, {"Description": description, **common})
+    if _have_errors(animals):
+        write = partial(write_matrix_test, writer, atlas, regions, group.inference, common)
+        write(names.COMBINED, estimate)
+        if 1 < len(animals) < LEAST_SAMPLE:
+            write(names.AGREEMENT, agreement(animals))
+
+
+def _test_connections(
+    tests: ModelTests, level: Parcellation, regions: list[str], matrices: Mapping[str, np.ndarray]
+) -> None:
+    rows, columns = np.triu_indices(len(regions), 1)
+    pairs = {"region": np.array(regions)[rows], "other_region": np.array(regions)[columns]}
+    heads = pd.DataFrame({"atlas": level.atlas, "scale": level.level, **pairs})
+    values = {animal: as_fisher_z(matrix[rows, columns]) for animal, matrix in matrices.items()}
+    title = f"Connections of {level.title}"
+    tests.of_table(
+        title, f"{atlas_entities(level)}_desc-model_connections", heads, values, "Fisher z"
+    )
+
+
+def _test_seed_maps(
+    tests: ModelTests,
+    seed: SeedEntry,
+    maps: Mapping[str, Volume],
+    atlases: Atlases,
+    common: Sidecar,
+) -> None:
+    """A region's value is the mean of its voxels' Fisher z."""
+    masks = {animal: image.with_data(image.data != 0) for animal, image in maps.items()}
+    union = union_on_finest_grid(list(masks.values()))
+    weights = atlases.chosen(union.grid).overlap_mm3
+    values = {}
+    for animal, mask in masks.items():
+        voxels = carry_values(as_fisher_z(maps[animal].data[mask.data]), mask, union)
+        image = unmask(voxels, union).data
+        regions, _ = region_means(Series(image[None], union.affine), ~np.isnan(image), weights)
+        values[animal] = (voxels, regions[0])
+    prefix = f"{tests.record.details.space}seed-{seed.label}_"
+    sidecar = {**common, "Contrast": f"Correlation with {seed.what}"}
+    tests.of_maps(seed.label, prefix, values, union, atlases, "Fisher z", sidecar)
+
+
+def _combine_seed(
+    label: str, seeds: dict[str, SeedEntry], group: AnimalSet, common: Sidecar
+) -> SeedEntry:
+    members, record, writer = group.members, group.record, group.writer
+    if lacking := [f"sub-{animal}" for animal in members if animal not in seeds]:
+        message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
+        record.findings.append(Finding("warn", "maps", message))
+    seeds = agreeing(seeds, lambda seed: seed.what, f"seed named {label}", record.findings)
+    maps = [read_seed_map(writer.root, members[animal], seed) for animal, seed in seeds.items()]
+    seed = next(iter(seeds.values()))
+    union = union_on_finest_grid([image.with_data(image.data != 0) for image in maps])
+    animals = [
+        read_seed_estimate(writer.root, members[animal], own, image, union)
+        for (animal, own), image in zip(seeds.items(), maps, strict=True)
+    ]
+    estimate, flips = plain_mean(animals), None
+    if is_sample := _is_sample(animals):
+        mixed = mixed_effects(animals, Neighbourhoods.around(mask_points_mm(union)))
+        estimate, flips = mixed.estimate, mixed.flips
+    space = record.details.space
+    name = names.seed_map(space, label, names.COMBINED)
+    sidecar = {"Seed": seed.what, **common, "Model": _WORDS[is_sample], "Subjects": list(seeds)}
+    described = {"Description": "The animals' mean Fisher z, as Pearson's r.", **sidecar}
+    write_seed_map(writer, name, unmask(np.tanh(estimate.effect), union), described)
+    if _have_errors(animals):
+        write = partial(write_seed_test, writer, space, label, union, group.inference, sidecar)
+        write(names.COMBINED, estimate, flips)
+        if 1 < len(animals) < LEAST_SAMPLE:
+            write(names.AGREEMENT, agreement(animals))
+    if group.tests:
+        by_animal = dict(zip(seeds, maps, strict=True))
+        _test_seed_maps(group.tests, seed, by_animal, group.atlases, common)
+    return SeedEntry(label, seed.what, name)

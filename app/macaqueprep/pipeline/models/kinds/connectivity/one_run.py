@@ -1,0 +1,141 @@
+"""One run's denoising, and its correlations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from macaqueprep.analysis.connectivity import (
+    Correlations,
+    correlations_with_errors,
+    judge_matrices,
+)
+from macaqueprep.analysis.denoising import Denoising, NuisanceModel, denoise, nuisance_model
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.regions import region_means
+from macaqueprep.analysis.seeds import CHECK_SEEDS, Seed, resolve_seeds, seed_weights
+from macaqueprep.derivatives.connectivity import AnalysisWriter
+from macaqueprep.pipeline.bold.stored_run import ModelInputs
+from macaqueprep.pipeline.job import Job
+from macaqueprep.pipeline.models.kind import (
+    CortexSignals,
+    Fitted,
+    StoredRun,
+)
+from macaqueprep.records.details import (
+    RunDetails,
+)
+from macaqueprep.records.findings import Finding, Severity, verdict_of
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output, Steps
+from macaqueprep.spatial import large_arrays
+from macaqueprep.spatial.masks import unmask
+from macaqueprep.spatial.resampling import resample
+
+
+@dataclass(frozen=True, eq=False)
+class RunConnectivity:
+    denoising: str  # in words
+    model: NuisanceModel
+    matrices: list[Correlations]  # for each level of each atlas
+    seeds: dict[str, str]  # what each that was asked for is, in words
+    seed_maps: dict[str, Correlations]  # for each voxel of the mask
+    seed_signals: dict[str, np.ndarray]  # denoised
+
+
+def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
+    settings, analysis = job.settings, run.analysis
+    denoising = Denoising(
+        settings.denoise_strategy,
+        settings.band_pass,
+        analysis.motion_regressors,
+        analysis.confounds,
+    )
+    seeds = resolve_seeds(settings.seed, analysis.atlases.template)
+    has_other_fit = any(entry.digest for entry in step.details.fits.values())
+    model = step(plan_denoising, run.inputs, denoising, has_other_fit)
+    fit = model and step(correlate_regions, run, seeds, model, denoising, settings.write_denoised)
+    options = {f"--seed {seed.label}: {seed.describe()}": True for seed in seeds}
+    return Fitted(fit, {"denoising": denoising.describe(), **options})
+
+
+def plan_denoising(
+    out: Output[RunDetails], run: ModelInputs, denoising: Denoising, has_other_fit: bool
+) -> NuisanceModel | None:
+    """None if it would leave too few degrees of freedom. That fails a run with no other result."""
+    tr_s = run.facts.repetition_time_s
+    model = nuisance_model(run.confounds, run.drift, tr_s, denoising, run.pass_band_hz)
+    out.metrics["degrees_of_freedom"] = model.degrees_of_freedom
+    out.details.denoising = denoising.describe()
+    out.details.motion_regressors = denoising.motion_regressors
+    out.details.frames_spent = model.budget()
+    doubts = model.judge()
+    is_possible = verdict_of(doubts) != "fail"
+    if has_other_fit and not is_possible:
+        outcome = "The run has no region series or correlations. Its task maps are not affected."
+        doubts = [Finding("warn", doubt.check, f"{doubt.message} {outcome}") for doubt in doubts]
+    out.findings += doubts
+    out.details.is_denoised = is_possible
+    return model if is_possible else None
+
+
+def correlate_regions(
+    out: Output[RunDetails],
+    run: StoredRun,
+    seeds: Sequence[Seed],
+    model: NuisanceModel,
+    denoising: Denoising,
+    write_denoised: bool,
+) -> RunConnectivity:
+    analysis, coverage = run.analysis, run.inputs.coverage
+    mask, atlases = coverage.mask, analysis.atlases
+    outputs = AnalysisWriter(
+        out.writer, run.inputs.facts, analysis.space, denoising, model, analysis.smoothing_fwhm_mm
+    )
+    regions = atlases.chosen(mask.grid)
+    means, shares = run.regions.load()
+    voxels = run.voxels.load() if seeds or write_denoised else np.empty((len(means), 0))
+    matrices = []
+    seed_maps = {}
+    with out.progress.step("denoising and connectivity"):
+        brain = resample(atlases.template.brain_mask, mask.grid, method="mask")
+        weights = seed_weights(seeds, brain, atlases.sided(mask.grid))
+        of_seeds, _ = region_means(run.series.load(), coverage.has_signal.data, weights)
+        means, voxels = means.copy(order="K"), large_arrays.copy(voxels)
+        for values in (means, of_seeds, voxels):
+            denoise(values, model, out.n_threads)
+        for parcellation, rows in regions.levels():
+            matrices.append(correlations_with_errors(means[:, rows], means[:, rows], model))
+            table = regions.table[rows].assign(coverage=shares[rows])
+            outputs.regions(parcellation, table, means[:, rows], matrices[-1].r)
+        out.findings += judge_matrices([own.r for own in matrices])
+        found = correlations_with_errors(of_seeds, voxels, model, out.n_threads)
+        for seed, own in zip(seeds, found.rows(), strict=True):
+            if np.isnan(own.r).all():
+                message = f"There is no map of the seed {seed.label}: under half of it has signal."
+                severity: Severity = "note" if seed in CHECK_SEEDS else "warn"
+                out.findings.append(Finding(severity, "coverage", message))
+            else:
+                seed_maps[seed.label] = own
+                outputs.seed_map(seed, unmask(own.r, mask))
+        if write_denoised:
+            outputs.denoised_series(voxels, mask)
+    signals = {s.label: of_seeds[:, n] for n, s in enumerate(seeds) if s.label in seed_maps}
+    described = {seed.label: seed.describe() for seed in seeds}
+    return RunConnectivity(denoising.describe(), model, matrices, described, seed_maps, signals)
+
+
+def correlate_on_cortex(
+    out: Output[RunDetails], stored: Deferred[CortexSignals], fit: RunConnectivity
+) -> dict[str, Estimate] | None:
+    """Fisher z, with the seeds and the denoising of the volume."""
+    if not fit.seed_signals:
+        return None
+    cortex = stored.load()
+    with out.progress.step("seeds on the surface"):
+        signals = large_arrays.copy(cortex.signals)
+        denoise(signals, fit.model, out.n_threads)
+        seeds = np.column_stack(list(fit.seed_signals.values()))
+        found = correlations_with_errors(seeds, signals, fit.model, out.n_threads)
+    estimates = (own.fisher_z.take(cortex.places) for own in found.rows())
+    return dict(zip(fit.seed_signals, estimates, strict=True))
