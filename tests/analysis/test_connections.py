@@ -49,7 +49,9 @@ def days(random, n_days, n_runs, day_sd):
     return combine_pairs(runs, np.repeat(np.arange(n_days), n_runs).tolist())
 
 
-@pytest.mark.parametrize(("n_days", "n_runs"), [(4, 3), (8, 1)])
+@pytest.mark.parametrize(
+    ("n_days", "n_runs"), [(4, 3), pytest.param(8, 1, marks=pytest.mark.validation)]
+)
 def test_connections_that_vary_between_days_are_no_finding(n_days, n_runs):
     random = np.random.default_rng(1)
     found = [days(random, n_days, n_runs, 0.6) for _ in range(8)]

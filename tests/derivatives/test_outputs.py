@@ -74,6 +74,9 @@ def test_exact_functional_files(study):
     names.append("space-Phantom_stat-tsnr_desc-raw_boldmap.nii.gz")
     names += ["desc-model_inputs.npz", "desc-connectivity_fit.npz"]
     tables = ("stat-mean_timeseries", "stat-pearsoncorrelation_relmat", "stat-coverage_bold")
+    # Those of its session, in which it is the only run.
+    tables += ("stat-pearsoncorrelation_desc-combined_relmat",)
+    tables += tuple(f"stat-{name}_desc-combined_statmat" for name in ("z", "variance", "dof"))
     assert_exactly(study.output, RUN, names + [f"{a}_{end}.tsv" for a in ATLASES for end in tables])
 
 

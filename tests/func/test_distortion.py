@@ -151,7 +151,7 @@ def false_response(session, size_voxels, course, percent):
     return DynamicDistortion(series, motion, series.frames[0], session.brain, 2, no_outliers), left
 
 
-@pytest.mark.parametrize("given_axis", [None, 0])
+@pytest.mark.parametrize("given_axis", [0, pytest.param(None, marks=pytest.mark.validation)])
 def test_a_warp_that_no_frame_shows_is_found_in_all_together(session, given_axis):
     dynamic, left = false_response(session, 0.03, np.arange(36) // 6 % 2, percent=0)
     assert dynamic.distorted_axis(np.ones(36)) is None

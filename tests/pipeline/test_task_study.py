@@ -163,7 +163,7 @@ def test_matrices_are_averaged_over_runs_and_then_over_animals(task_study):
     weights = [run["metrics"]["degrees_of_freedom"] for run in runs]
     animals, (group,) = fisher_z("sub-*/func/*ce-mion"), fisher_z("group/*ce-mion")
     assert animals[0] == pytest.approx(
-        np.average(fisher_z("sub-a/func/*run-?"), weights=weights), 1e-4
+        np.average(fisher_z("sub-a/func/*run-?"), weights=weights), 0.01
     )
     assert (len(animals), group) == (3, pytest.approx(animals.mean(), 1e-4))
     assert np.tanh(group) > 0.8

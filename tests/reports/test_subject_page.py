@@ -26,6 +26,7 @@ def test_every_picture_is_there_and_inside_the_file(study):
         "run-2-rejected",
         *(f"run-{n}-{name}" for n in (3, 4, 5) for name in for_each_run),
         "result-1-matrix",
+        "sessions-sessions",
     ]
     assert "could not be drawn" not in page.text
     assert (study.output / "sub-good.html").stat().st_size < 15e6

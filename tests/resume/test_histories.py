@@ -181,7 +181,7 @@ def test_corrected_events_withdraw_the_maps_of_all_sessions_at_the_next_call_for
     assert f"{A}_events.tsv changed in the dataset" in said(results)
     assert not lab.maps(OF_ALL) and list(lab.output.glob("logs/superseded/sub-1/func/*statmap*"))
     assert "outdated, since sub-1 changed" in page(lab, "group")
-    with pytest.raises(MacaqueprepError, match=r"Give ses='b' .* is withdrawn"):
+    with pytest.raises(MacaqueprepError, match=r"Choose by: ses .* is withdrawn"):
         Results(lab.output, "1").table("regions", contrast="a")
     with pytest.warns(UserWarning, match="group's results are outdated"):
         Results(lab.output).image("statmap", contrast="a", model="fixed", stat="z")
@@ -441,14 +441,14 @@ def test_a_kind_of_model_in_one_module_reaches_every_level_and_leaves_with_it(la
 def test_each_session_has_the_result_that_a_call_on_it_alone_gives(lab):
     own = lab.maps("sub-1/ses-b/func/*_space-Phantom*")
     assert own
-    assert not lab.maps("sub-1/ses-b/func/*Stereotaxic*")
     assert not lab.maps("sub-2/ses-a/func/*"), "an only session has the animal's result"
-    assert "ses-b task-x task maps 1" in page(lab, "sub-1")
+    assert "Each session by itself" in page(lab, "sub-1")
     assert not list(lab.output.glob("group/*ses-*"))
     lab.participant(session_label=("b",), participant_label=("1",))
     assert lab.maps("sub-1/ses-b/func/*_space-Phantom*") == own
     lab.participant()
-    assert lab.maps("sub-1/ses-b/func/*Stereotaxic*"), "what a call asked for stays"
+    named = {tuple(result.details.sessions) for result in lab.record("1").named_results}
+    assert named == {(), ("b",)}
 
 
 def test_a_rejected_session_loses_its_result_quietly_until_it_is_taken_back(lab):
@@ -466,4 +466,4 @@ def test_a_rejected_session_loses_its_result_quietly_until_it_is_taken_back(lab)
 def test_the_group_level_can_choose_a_session_that_no_call_has_named(lab):
     lab.group(session_label=("a",))
     assert lab.subjects_of("ses-a_task-x*stat-z_statmap") == ["1", "2"]
-    assert lab.subjects_of("ses-a_task-x*stat-z_desc-agreement_relmat") == ["1", "2"]
+    assert lab.subjects_of("ses-a_task-x*stat-z_desc-agreement_statmat") == ["1", "2"]

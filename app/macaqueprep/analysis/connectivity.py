@@ -51,6 +51,9 @@ def correlations_with_errors(
     Bartlett's (1935): the sum, over lags, of the product of the two autocorrelations.
     """
     kept, freedom = model.kept, model.degrees_of_freedom
+    r = correlate(first, second, n_threads).astype(np.float32)
+    if not r.size:
+        return Correlations(r, r, freedom)
     n_lags = round(2 * np.sqrt(kept.sum()))
     length = fft.next_fast_len(len(kept) + n_lags, real=True)
 
@@ -74,8 +77,7 @@ def correlations_with_errors(
     sums = map_over_voxels(lambda values, _: weights @ power(values[kept]).T, second, n_threads)
     n_independent = np.minimum(1 / np.hstack(sums), freedom)
     variance = 1 / np.maximum(n_independent - 2, 1)
-    r = correlate(first, second, n_threads)
-    return Correlations(r.astype(np.float32), variance.astype(np.float32), freedom)
+    return Correlations(r, variance.astype(np.float32), freedom)
 
 
 def combine_pairs(units: Sequence[Estimate], sessions: Sequence[str | None] = ()) -> Combined:

@@ -146,7 +146,7 @@ def write_matrix_test(
     threshold = inference.threshold(z, isinstance(pairs, Estimate), signals="connections")
     for statistic, values, sidecar in _statistics(pairs, z, desc, threshold, common):
         matrix = as_matrix(values, np.full(len(regions), np.nan))
-        write_matrix(writer, names.matrix(atlas, statistic, desc), matrix, regions, sidecar)
+        write_matrix(writer, names.matrix_test(atlas, statistic, desc), matrix, regions, sidecar)
     return threshold.passes(z)
 
 
@@ -168,7 +168,7 @@ def write_seed_test(
     threshold = inference.threshold(z, isinstance(voxels, Estimate), flips, neighbours)
     passes = {"significant": threshold.passes(z)}
     for statistic, values, sidecar in _statistics(voxels, z, desc, threshold, common, **passes):
-        name = names.seed_map(space, label, desc, statistic)
+        name = names.seed_test(space, label, statistic, desc)
         write_seed_map(writer, name, unmask(values, mask), sidecar)
 
 

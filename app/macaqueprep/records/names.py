@@ -114,9 +114,17 @@ def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") ->
     return f"{atlas}_stat-{statistic}_{desc}relmat"
 
 
-def seed_map(space: str, label: str, desc: str = "", statistic: str = "pearsoncorrelation") -> str:
+def seed_map(space: str, label: str, desc: str = "") -> str:
     """`space` is like `space-NMT31Sym_`."""
-    return f"{space}seed-{label}_stat-{statistic}_{desc}boldmap"
+    return f"{space}seed-{label}_stat-pearsoncorrelation_{desc}boldmap"
+
+
+def matrix_test(atlas: str, statistic: str, desc: str = COMBINED) -> str:
+    return f"{atlas}_stat-{statistic}_{desc}statmat"
+
+
+def seed_test(space: str, label: str, statistic: str, desc: str = COMBINED) -> str:
+    return f"{space}seed-{label}_stat-{statistic}_{desc}statmap"
 
 
 def statistic_map(prefix: str, statistic: str) -> str:

@@ -131,8 +131,11 @@ class DynamicDistortion:
         basis = self._faint_basis
         if usable.sum() < _LEAST_CALM_FRAMES:
             return None
-        reference = aligned_mean(self._series, self._motion, usable, self.n_threads).data
-        prepare = partial(FrameFit, reference, self._mask, basis, binning=1)
+        some = np.isin(
+            np.arange(len(usable)), spread_evenly(np.flatnonzero(usable), _N_SAMPLED_FRAMES // 2)
+        )
+        reference = aligned_mean(self._series, self._motion, some, self.n_threads).data
+        prepare = partial(FrameFit, reference, self._mask, basis, binning=1, awaits_weights=True)
         fits = map_in_threads(prepare, range(3), self.n_threads)
         rigid = self._motion.copy()
         warps = np.zeros((len(rigid), np.prod(basis.shape)), np.float32)

@@ -38,8 +38,15 @@ class FrameFit:
     """The fit at one resolution, along one axis, against one reference."""
 
     def __init__(
-        self, reference: np.ndarray, mask: Volume, basis: SplineBasis, axis: int, binning: int
+        self,
+        reference: np.ndarray,
+        mask: Volume,
+        basis: SplineBasis,
+        axis: int,
+        binning: int,
+        awaits_weights: bool = False,
     ) -> None:
+        """One that `awaits_weights` can measure, but only what `weighted` gives can fit."""
         self.axis, grid = axis, mask.grid
         self._bins = choose_bins(grid, binning)
         coarse = binned_grid(grid, self._bins)
@@ -68,7 +75,8 @@ class FrameFit:
         self._rigid = np.ascontiguousarray(np.hstack([gradient, turning]).T, np.float32)
         self._frame_shape = reference.shape
         self._bending = _BENDING * basis.roughness(2) + _SIZE * np.eye(math.prod(basis.shape))
-        self._prepare_solver(np.float32(1))
+        if not awaits_weights:
+            self._prepare_solver(np.float32(1))
 
     def refine(
         self,

@@ -88,7 +88,7 @@ def read_connections(root: Path, result: ResultRecord, atlas: str, r: np.ndarray
     files = StoredFiles(root, result.files)
 
     def read(statistic: str) -> np.ndarray:
-        name = names.matrix(atlas, statistic, names.COMBINED)
+        name = names.matrix_test(atlas, statistic)
         has_it = f"{name}.tsv" in result.files
         return pairs_of(files.table(name).iloc[:, 1:].to_numpy(float) if has_it else np.nan * r)
 
@@ -102,7 +102,7 @@ def read_seed_estimate(
     files, mask = StoredFiles(root, result.files), r.with_data(r.data != 0)
 
     def read(statistic: str) -> np.ndarray:
-        name = names.seed_map(result.details.space, seed.label, names.COMBINED, statistic)
+        name = names.seed_test(result.details.space, seed.label, statistic)
         has_it = f"{name}.nii.gz" in result.files
         return (files.volume(name).data if has_it else np.nan * r.data)[mask.data].astype(float)
 

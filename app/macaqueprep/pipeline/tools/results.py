@@ -115,7 +115,8 @@ class Results:
             raise self._lacking(f"No {suffix} file fits. There are: {choices}.", wanted)
         fitting = self._plainest(fitting)
         if len(fitting) > 1:
-            raise InputError(f"Several {suffix} files fit. Choose by: {_choices(fitting, {})}.")
+            choices = _choices(fitting, {})
+            raise self._lacking(f"Several {suffix} files fit. Choose by: {choices}.", wanted)
         (file,) = fitting
         details = file.owner.details
         if details.sessions if isinstance(details, ResultDetails) else suffix == "relmat":
