@@ -91,6 +91,10 @@ def _result_facts(details: ResultDetails) -> Iterator[tuple[str, str]]:
         yield from details.task_model.items()
     if details.whole_fov:
         yield "Field of view", "Includes the surroundings of the brain"
+    if model := details.session_model:
+        yield "Session model", model.formula
+    if details.gains:
+        yield "Gain of each session", ", ".join(f"{n}: {g:.2f}" for n, g in details.gains.items())
     if details.group_model:
         yield "Group model", details.group_model
     if isinstance(details, ConnectivityDetails):

@@ -92,7 +92,7 @@ class ResultPanels:
         }
         files = Files(self._root, result.files)
         of_kind = kinds.get(result.details.kind, self._of_any_kind)
-        parts = (of_kind, self._on_mesh, self._of_group_model) if result.files else ()
+        parts = (of_kind, self._on_mesh, self._of_model) if result.files else ()
         return [panel for part in parts for panel in part(result.details, files)]
 
     def _of_any_kind(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
@@ -152,11 +152,14 @@ class ResultPanels:
             cortex = Files(self._root, anatomy.files)
             yield from map_panels(details.surface_maps, files, cortex, "", to_upright)
 
-    def _of_group_model(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+    def _of_model(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        model = details.session_model
         if details.model_tables:
             yield make_panel(
                 "model",
-                f"Group model: {details.group_model}",
+                f"Session model: {model.formula}"
+                if model
+                else f"Group model: {details.group_model}",
                 "Each term is adjusted for the others. Within a row, p is corrected over all "
                 "regions or connections. It is not corrected for the number of rows.",
                 tabulate=lambda: result_tables.model_tests(
@@ -233,7 +236,9 @@ def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
         f"{entry.degrees_of_freedom:.0f} degrees of freedom."
     )
     if entry.term:
-        title = f"{label}: the effect of {entry.term} ({entry.n_subjects} animals)"
+        title = f"{label}: the effect of {entry.term}"
+        title += f" ({entry.n_subjects} animals)" if entry.n_subjects else ""
+        look_for = f"{entry.model_words}. {look_for}" if entry.model_words else look_for
     elif entry.model_words:
         kind = "where they agree" if entry.model == "agreement" else f"{entry.model} effects"
         title += f" ({kind}, {entry.n_subjects} animals)" if entry.model else ""

@@ -120,7 +120,7 @@ def model_tests(files: Files, entries: Sequence[TableTestEntry], alpha: float) -
         f"Corrected p \N{LESS-THAN OR EQUAL TO} {alpha:g}",
         "The clearest, with their effects",
     ]
-    return Table(header, rows, "The tables in group/ have every test.")
+    return Table(header, rows, "The tables beside the other results have every test.")
 
 
 def _places(table: pd.DataFrame) -> pd.Series:

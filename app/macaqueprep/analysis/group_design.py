@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,21 +70,12 @@ class GroupModel:
         matrix = np.column_stack([*columns.values(), np.ones(len(animals))])
         if len(animals) < matrix.shape[1] + _LEAST_FREEDOM:
             raise UnfitDesign(_too_few(len(animals), matrix.shape[1]))
-        units = matrix / (np.linalg.norm(matrix, axis=0) + 1e-30)
-        _, sizes, mixes = np.linalg.svd(units)
-        if sizes[-1] < 1e-6:
-            tied = [
-                words for words, share in zip(columns, mixes[-1], strict=False) if abs(share) > 1e-3
-            ]
+        if tied := tied_columns(columns, matrix):
             raise UnfitDesign(
                 f"In these animals, {' and '.join(tied)} cannot be told apart. Drop a term."
             )
         self._check_permutations(matrix)
-        labels = distinct_labels(words.replace(" - ", " vs ") for words in columns)
-        effects = [
-            Effect(label, words) for words, label in zip(columns, labels.values(), strict=True)
-        ]
-        return GroupDesign(animals, effects, matrix)
+        return GroupDesign(animals, named_effects(columns), matrix)
 
     def _check_permutations(self, matrix: np.ndarray) -> None:
         counts = list(Counter(map(tuple, matrix.round(9))).values())
@@ -108,19 +99,44 @@ def _too_few(n_animals: int, n_columns: int) -> str:
 
 
 def _coded(name: str, values: Sequence[float | str]) -> dict[str, np.ndarray]:
-    """Centred, so that beside an interaction a main effect is that of the average animal."""
     counts = Counter(values)
     if len(counts) < 2:
         raise UnfitDesign(f"All these animals have the same {name}. Drop that term.")
-    if not isinstance(values[0], str):
-        return {name: np.array(values) - np.mean(np.array(values))}
-    if lone := [level for level, count in counts.items() if count < 2]:
+    if lone := [level for level, count in counts.items() if count < 2 and isinstance(level, str)]:
         raise UnfitDesign(
             f"Only one animal has {lone[0]!r} as its {name}, and a level needs two. "
             "Check the spelling."
         )
+    return coded_columns(name, values, [_REFERENCE_LEVELS])
+
+
+def coded_columns(
+    name: str, values: Sequence[float | str], references: Sequence[Sequence[str]]
+) -> dict[str, np.ndarray]:
+    """By their words. Centred, so that beside an interaction a main effect is the average one.
+
+    Levels are compared with the first that is among the `references`, or else in the alphabet.
+    """
+    if not isinstance(values[0], str):
+        return {name: np.array(values) - np.mean(np.array(values))}
     first, *others = sorted(
-        map(str, counts), key=lambda n: (n.lower() not in _REFERENCE_LEVELS, n.lower())
+        map(str, set(values)),
+        key=lambda level: (*(level.lower() not in own for own in references), level.lower()),
     )
     members = {level: np.array([value == level for value in values], float) for level in others}
     return {f"{name} {level} - {first}": own - own.mean() for level, own in members.items()}
+
+
+def named_effects(columns: Iterable[str]) -> list[Effect]:
+    """From the words of each."""
+    words = list(columns)
+    labels = distinct_labels(own.replace(" - ", " vs ") for own in words)
+    return [Effect(label, own) for own, label in zip(words, labels.values(), strict=True)]
+
+
+def tied_columns(words: Iterable[str], matrix: np.ndarray) -> list[str]:
+    """Those of the first columns that cannot be told apart, if any."""
+    units = matrix / (np.linalg.norm(matrix, axis=0) + 1e-30)
+    _, sizes, mixes = np.linalg.svd(units)
+    pairs = zip(words, mixes[-1], strict=False)
+    return [own for own, share in pairs if abs(share) > 1e-3] if sizes[-1] < 1e-6 else []

@@ -17,6 +17,7 @@ from macaqueprep.analysis.variation import (
     Neighbourhoods,
     Variation,
     estimate_variation,
+    usual_precisions,
 )
 
 LEAST_SAMPLE = 4  # sessions or animals. A result from fewer speaks only of those.
@@ -116,6 +117,53 @@ def mixed_effects(
         doubt = _stricter(doubt, of_blocks, levels[0][1] / variance, common)
     estimate = Estimate(np.sum(shares * effects, axis=0), variance, 1 / doubt)
     return Combined(estimate, shares, differ, *top)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def mixed_regression(
+    units: Sequence[Estimate],
+    design: np.ndarray,
+    neighbourhoods: Neighbourhoods,
+    response: Estimate,
+) -> list[Estimate]:
+    """The weight of each column of a (unit, column) design of full rank, where all units are known.
+
+    The units' variation around the design may follow the map of the `response`.
+    """
+    effects, noise = _stacked(units)
+    is_known = np.isfinite(noise).all(axis=0)
+    if not is_known.any():
+        return [Estimate(*np.full((3, len(is_known)), np.nan))] * design.shape[1]
+    differences = Differences.around(effects, noise, design)
+    sizes = [np.nan_to_num(response.t), _fixed_t(effects, noise)]
+    variation = estimate_variation(differences, sizes, neighbourhoods)
+    noise = np.where(is_known, noise, 1)
+    weights = 1 / (noise + variation.variance)
+    covariances = np.linalg.inv(np.einsum("ui,uj,us->sij", design, design, weights, optimize=True))
+    estimates = []
+    for row in covariances.swapaxes(0, 1):
+        shares = design @ row.T * weights
+        parts = shares**2 * noise
+        of_noise = allow_for_weighting(parts, _freedoms(units, parts))
+        levels = [(variation, np.sum(shares**2, axis=0))]
+        variance, doubt = _error(parts.sum(axis=0), *of_noise, levels)
+        found = (np.sum(shares * effects, axis=0), variance, 1 / doubt)
+        estimates.append(Estimate(*(np.where(is_known, own, np.nan) for own in found)))
+    return estimates
+
+
+def fitted_weight(units: Sequence[Estimate], design: np.ndarray, column: int) -> Estimate:
+    """With the units' own errors alone. The (unit, column) design must be able to tell it."""
+    if design.shape[1] == 1:
+        return fixed_effects(units)
+    effects, noise = _stacked(units)
+    scales = np.sqrt(usual_precisions(noise))
+    shares = (np.linalg.pinv(design * scales[:, None], 1e-8)[column] * scales)[:, None]
+    is_known = np.isfinite(noise).all(axis=0)
+    parts = shares**2 * np.where(is_known, noise, np.nan)
+    freedom, _ = allow_for_weighting(parts, _freedoms(units, parts))
+    effect = np.where(is_known, np.sum(shares * effects, axis=0), np.nan)
+    return Estimate(effect, parts.sum(axis=0), freedom)
 
 
 def mixed_effects_words(sessions: Sequence[str | None]) -> str:

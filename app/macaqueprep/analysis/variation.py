@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 _SPACING_MM = 8.0  # between neighbourhoods, each of which reaches as far to every side
 _SLOPE_RIDGE = 4.0  # in t^4: twice the variance that noise alone gives t^2
@@ -109,6 +109,26 @@ class Differences:
         return cls(
             effects[1:] - sums / totals, variances[1:] + 1 / totals, loads[1:] + squares / totals**2
         )
+
+    @classmethod
+    def around(
+        cls, effects: np.ndarray, variances: np.ndarray, design: np.ndarray
+    ) -> "Differences":
+        """What a (unit, column) design leaves. They are independent at the usual precisions."""
+        is_known = np.isfinite(variances).all(axis=0)
+        scales = np.sqrt(usual_precisions(variances))
+        mixes = linalg.null_space((design * scales[:, None]).T).T * scales
+        mixes = np.linalg.eigh(mixes @ mixes.T)[1].T @ mixes
+        noise = np.where(is_known, mixes**2 @ np.where(is_known, variances, 0), np.nan)
+        return cls(mixes @ effects, noise, np.sum(mixes**2, axis=1)[:, None] * np.ones_like(noise))
+
+
+def usual_precisions(variances: np.ndarray) -> np.ndarray:
+    """For each unit, over the signals that all know. Unknown is an infinite variance."""
+    is_known = np.isfinite(variances).all(axis=0)
+    return (
+        np.median(1 / variances[:, is_known], axis=1) if is_known.any() else np.ones(len(variances))
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,38 +1,19 @@
-"""The columns of `participants.tsv` that a group model names, as quantities or as groups."""
+"""The columns of `participants.tsv` that a group model names."""
 
 import difflib
 import re
-import statistics
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from macaqueprep.dataset.companions import SIDECAR, TEXT_TABLE, is_hidden, resembles, split_name
-from macaqueprep.dataset.sidecars import as_number, read_sidecars
+from macaqueprep.dataset.model_columns import read_column
+from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.dataset.tables import NoHeader, Table, read_table
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.records.findings import Finding
-from macaqueprep.settings.expressions import column_name
 
 _ID = "participant_id"
 _STEM = "participants"
-
-_SEXES = {"m": "male", "f": "female"}  # BIDS allows both spellings
-_NO_VALUE = re.compile(
-    r"[-\u2010-\u2015\u2212?._/*]+|n\W? ?[adk]\.?|<na>|#\w+.*[!?]|null|unk(nown|own)?|missing"
-    r"|tb[acd]|undefined|not (known|available|applicable|recorded|reported|measured)",
-    re.I,
-)
-_CONTROL = re.compile(r"(control|ctrl|ctl|cntrl|cntl|con|cont)s?\.?")
-_STARTS_AS_NUMBER = re.compile(r"(ca?\.|[<>=~\u2264\u2265\u2212+-])* ?[.,]?\d")
-# Words in a column's name that tell its kind, where participants.json does not.
-_OF_QUANTITIES = {"age", "weight", "mass", "volume", "years", "months", "weeks", "days", "kg", "mg"}
-_OF_GROUPS = {"group", "sex", "site", "cohort", "condition", "treatment", "genotype", "species"}
-_LONGEST_LEVEL = 30  # characters, since a level's name enters the names of files
-_OLDEST_YEARS = 44  # macaques in captivity reach about 40
-_GRAMS_PER_KG_AT_LEAST = 100  # no two macaques differ so much in weight
-_STAND_INS = {-99, -999, -9999, 99, 999, 9999}
 
 
 def read_participants(
@@ -48,7 +29,7 @@ def read_participants(
         values = {}
         for column in columns:
             _check_column(table, column)
-            pairs = zip(labels, _read_column(table, column, dictionary), strict=True)
+            pairs = zip(labels, read_column(table, column, dictionary), strict=True)
             values[column] = {label: cell for label, cell in pairs if cell is not None}
     except InputError as error:
         raise UsageError(f"--group-model: {error}") from error
@@ -154,168 +135,3 @@ def _check_column(table: Table, column: str) -> None:
             f"--group-model names {column!r}, which is no column of {table.name}.{hint} "
             f"It has: {', '.join(known)}. A model reads no sessions.tsv or scans.tsv."
         )
-
-
-def _read_column(
-    table: Table, column: str, dictionary: Mapping[str, Any]
-) -> Sequence[float | str | None]:
-    """All numbers or all words, with None for a missing value. What could be either is refused.
-
-    `dictionary` is the content of `participants.json`.
-    """
-    entry = _field(dictionary, column)
-    levels = _levels(_field(entry, "levels"))
-    units = str(_field(entry, "units") or "").strip().lower()
-    gaps = {code for code, meaning in levels.items() if _NO_VALUE.fullmatch(meaning)}
-    cells = [None if cell and _code(cell) in gaps else cell for cell in table.columns[column]]
-    table = replace(table, columns={**table.columns, column: cells})
-    levels = {code: meaning for code, meaning in levels.items() if code not in gaps}
-    unlisted = [cell for cell in cells if cell and _code(cell) not in levels]
-    _refuse_placeholders(table, column, unlisted)
-    numeric = [cell for cell in unlisted if _STARTS_AS_NUMBER.match(cell)]
-    if levels and numeric:
-        raise InputError(
-            f"{_place(table, column, numeric[0])}, which is not among the Levels that "
-            "participants.json gives for it. Add it there, or remove the Levels for a slope."
-        )
-    has_number = any(_as_number(cell) is not None for cell in numeric)
-    if has_number or len(set(numeric)) > 1 or (numeric and units):
-        return _quantities(table, column, units)
-    if not levels:
-        _refuse_two_spellings(table, column, unlisted)
-    return _groups(cells, levels, _SEXES if column == "sex" else {})
-
-
-def _field(entry: object, name: str) -> Any:
-    pairs = entry.items() if isinstance(entry, Mapping) else ()
-    return next((value for key, value in pairs if column_name(key) == name), None)
-
-
-def _levels(given: object) -> dict[str, str]:
-    """The meaning of each code. BIDS gives it as text, or as an object with a Description."""
-    if isinstance(given, list):
-        return {_code(str(code)): "" for code in given}
-    levels = {}
-    for code, meaning in given.items() if isinstance(given, dict) else ():
-        words = _field(meaning, "description") if isinstance(meaning, dict) else meaning
-        levels[_code(code)] = " ".join(str(words or "").split())
-    return levels
-
-
-def _as_number(cell: str) -> float | None:
-    return as_number(cell.replace(",", "."))
-
-
-def _code(cell: str) -> str:
-    """The same for `1`, `01` and `1.0`, as spreadsheets turn one into another."""
-    number = _as_number(cell)
-    return cell.strip().casefold() if number is None else f"{number:.15g}"
-
-
-def _place(table: Table, column: str, cell: str | None) -> str:
-    line = table.lines[table.columns[column].index(cell)]
-    return f"Line {line} of {table.name} has {cell!r} as its {column}"
-
-
-def _as_levels(column: str) -> str:
-    return f'{{"{column}": {{"Levels": {{"1": "control", "2": "lesion"}}}}}}'
-
-
-def _refuse_placeholders(table: Table, column: str, cells: Sequence[str]) -> None:
-    for cell in cells:
-        if _NO_VALUE.fullmatch(cell) and not (cell == "-" and "+" in cells):
-            raise InputError(
-                f"{_place(table, column, cell)}. If the value is missing, write n/a. If that is a "
-                "group, give it a name of its own."
-            )
-
-
-def _refuse_two_spellings(table: Table, column: str, cells: Sequence[str]) -> None:
-    spellings: dict[str, str] = {}
-    for cell in cells:
-        word = cell.casefold()
-        plain = (
-            "control" if _CONTROL.fullmatch(word) else re.sub(r"(?<=\w{3})(s|ed)$|[ _.]", "", word)
-        )
-        if (first := spellings.setdefault(plain, cell)).casefold() != word:
-            raise InputError(
-                f"{_place(table, column, cell)}, and an earlier line has {first!r}. Spell one "
-                "group in one way. If they are two, list both as Levels in participants.json."
-            )
-
-
-def _quantities(table: Table, column: str, units: str) -> list[float | None]:
-    cells = table.columns[column]
-    if odd := next((c for c in cells if c and _as_number(c.replace("\u2212", "-")) is None), None):
-        raise InputError(
-            f"{_place(table, column, odd)}, in a column that looks like numbers. For a slope, give "
-            "plain numbers in one unit, or n/a. For groups, list each value in participants.json, "
-            f"as in {_as_levels(column)}."
-        )
-    numbers = table.numbers(column)
-    known = [number for number in numbers if number is not None]
-    if not units and _look_like_codes(column, known):
-        codes = ", ".join(f"{number:g}" for number in sorted(set(known)))
-        raise InputError(
-            f"The {column} of {table.name} is {codes}, which could be groups or a quantity. Say "
-            f"which in participants.json: {_as_levels(column)} with every code for groups, or "
-            f'{{"{column}": {{"Units": "mg/kg"}}}} with its own unit for a slope.'
-        )
-    for row, number in enumerate(numbers):
-        others = [other for other in known if other != number]
-        if number is not None and others and (fault := _impossible(column, units, number, others)):
-            animal = table.columns["participant_id"][row]
-            raise InputError(f"{_place(table, column, cells[row])}, for {animal}. {fault}")
-    return numbers
-
-
-def _impossible(column: str, units: str, number: float, others: Sequence[float]) -> str | None:
-    """Why one value cannot be of a kind with the others, and the remedy."""
-    usual = statistics.median(others)
-    # BIDS takes an age to be in years. Where most are too high for that, all have another unit.
-    is_in_years = units.startswith("y") or (not units and 0 < usual <= _OLDEST_YEARS / 2)
-    if column == "age" and is_in_years and not 0 <= number <= _OLDEST_YEARS:
-        return (
-            "No macaque has that age in years. Give every age in years, or n/a. If they are all in "
-            "another unit, give that as its Units in participants.json."
-        )
-    is_of_the_body = bool(re.fullmatch(r"(body_?)?(age|weight|mass)(_(kg|years|months))?", column))
-    if is_of_the_body and min(others) > 2 and number <= 0:
-        return "If the value is missing, write n/a."
-    if is_of_the_body and "age" not in column and number > _GRAMS_PER_KG_AT_LEAST * usual > 0:
-        return "It has another unit than the others. Give all in one."
-    if number in _STAND_INS and abs(number) > 10 * max(map(abs, others)) > 0:
-        return "If the value is missing, write n/a."
-    return None
-
-
-def _look_like_codes(column: str, numbers: Sequence[float]) -> bool:
-    """Two codes do no harm, since their slope is tested just as their difference would be."""
-    distinct = sorted(set(numbers))
-    words = set(column.split("_"))
-    if len(distinct) < 3 or words & _OF_QUANTITIES or any(number % 1 for number in distinct):
-        return False
-    are_counted_off = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
-    are_repeated = 2 * len(distinct) <= len(numbers) + 1
-    return are_counted_off or are_repeated or bool(words & _OF_GROUPS)
-
-
-def _groups(
-    cells: Sequence[str | None], levels: Mapping[str, str], synonyms: Mapping[str, str]
-) -> list[str | None]:
-    """A code without letters goes by its meaning, if that is short and no other code's."""
-    meanings = [meaning.casefold() for meaning in levels.values()]
-    names = {
-        code: meaning
-        for code, meaning in levels.items()
-        if not re.search(r"[^\W\d]", code)
-        and 0 < len(meaning) <= _LONGEST_LEVEL
-        and meanings.count(meaning.casefold()) == 1
-    }
-    spellings = dict(synonyms)
-
-    def name_of(cell: str) -> str:
-        name = names.get(_code(cell), cell)
-        return spellings.setdefault(_code(name), name.casefold() if synonyms else name)
-
-    return [cell and name_of(cell) for cell in cells]

@@ -115,6 +115,21 @@ def write_statistic_map(
     )
 
 
+def write_connection_tests(
+    writer: Writer, name: str, table: pd.DataFrame, levels: Mapping[str, str], common: Sidecar
+) -> None:
+    """Of a session model. `levels` has the words for each column of correlations."""
+    columns = {
+        "term": "A column of sessions.tsv or scans.tsv, or the difference of two of its levels",
+        "effect": "The change of Fisher z for each unit of the term, or between its levels",
+        "p": "Uncorrected and two-sided",
+        "p_corrected": "Over one term's connections in this table: by Bonferroni if the maps are, "
+        "and otherwise as a false discovery rate",
+        **{column: f"Pearson's r in the runs with {words}" for column, words in levels.items()},
+    }
+    writer.table(name, table, {**common, **{n: {"Description": own} for n, own in columns.items()}})
+
+
 def write_design(
     writer: Writer,
     designs: Mapping[str, Design],

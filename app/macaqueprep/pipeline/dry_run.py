@@ -15,6 +15,7 @@ from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.checks import check_call
 from macaqueprep.pipeline.job import Animal
+from macaqueprep.pipeline.models.session_model import asked_model, gain_seed
 from macaqueprep.records.details import Review
 from macaqueprep.resume.corrections import recall_corrections
 from macaqueprep.resume.currency import standing_warnings
@@ -57,13 +58,20 @@ def make_plan(settings: Settings) -> Plan:
     )
     for own in call.sites.values():
         check_spaces(own.output_spaces, space, [other.space for other in others])
-    if files and (settings.seed or settings.atlas):
-        resolve_seeds(settings.seed, load_template(files))
+    if files and (settings.seed or settings.atlas or settings.gain_region):
+        loaded = load_template(files)
+        resolve_seeds(settings.seed, loaded)
+        gain_seed(settings.gain_region, loaded)
     lines = [f"Template: {template}", f"Output: {settings.output_dir}"]
     lines += [f"Other template: {other.space}, from {other.paths()[0]}" for other in others]
     lines += [f"warn: {remark}" for remark in (*(files.remarks if files else ()), *call.remarks)]
     if call.task_plan:
         lines += _describe_task_model(call.task_plan, settings)
+    for name, design in call.session_designs.items():
+        lines += [f"Session model of {name}: {line}" for line in design.describe()]
+    if (model := asked_model(settings)) and model.gain_region:
+        by = model.gain_contrast or "all conditions"
+        lines.append(f"Each session's gain is divided out, by {by} in {model.gain_region}")
     for checked in call.participants:
         own = call.sites[checked.participant.site]
         check_same_animal(checked.participant, own)

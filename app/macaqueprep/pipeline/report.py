@@ -26,7 +26,7 @@ from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.job import Animal, Job, ParticipantResult
 from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import Review, RunDetails, result_details
+from macaqueprep.records.details import RESULT_CHOICES, Review, RunDetails, result_details
 from macaqueprep.records.findings import (
     BAD_INPUT,
     Finding,
@@ -206,7 +206,7 @@ def store_record(
 
 def _withdrawn(result: ResultRecord) -> ResultRecord:
     """With just what it takes to make it again."""
-    asked = ("entities", "agent", "inputs", "options", "sessions", "unchosen", "request")
+    asked = ("entities", "agent", "inputs", "options", *RESULT_CHOICES)
     values = {name: getattr(result.details, name) for name in asked}
     details = result_details(result.details.kind, is_withdrawn=True, **values)
     details.macaqueprep_version = __version__

@@ -15,6 +15,7 @@ from macaqueprep.derivatives.template_copy import (
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.derivatives.writer import atlas_entities
 from macaqueprep.pipeline.job import Job, TemplateSource
+from macaqueprep.pipeline.models.session_model import gain_seed
 from macaqueprep.pipeline.other_templates import link_template
 from macaqueprep.progress import Work
 from macaqueprep.records.details import Details
@@ -61,6 +62,7 @@ def check_template(source: TemplateSource, sites: Sequence[Settings], work: Work
     """The checks that need the template's images. Writes nothing."""
     template = loaded_template(source)
     resolve_seeds(sites[0].seed, template.whole)
+    gain_seed(sites[0].gain_region, template.whole)
     if source.files.meshes:
         _ = template.mesh  # unusable meshes raise
     for site in sites:

@@ -131,6 +131,19 @@ class SeedEntry(Struct, frozen=True):
     file: str
 
 
+RunValues = dict[str, dict[str, float | str]]  # by run and column
+
+
+class SessionModel(Struct, frozen=True, omit_defaults=True):
+    """What `--session-model` asks of a result, and what the animal's tables said."""
+
+    formula: str
+    gain_region: str = ""  # empty if no gain is divided out
+    gain_contrast: str = ""
+    values: RunValues = {}
+    why_unread: str = ""
+
+
 class FitEntry(Struct, frozen=True, omit_defaults=True):
     """What one kind of model made of one run. Runs are combined only if they share its options."""
 
@@ -255,17 +268,21 @@ class ResultDetails(Details, kw_only=True):
     request: Any = None  # what its kind needs to make it again, as JSON
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
     surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on
+    session_model: SessionModel | None = None
+    has_other_values: bool = False  # its tables no longer say what `session_model` has
+    gains: dict[str, float] = {}  # by session, if they were divided out
     # Of a group.
     subjects: Sequence[str] = ()
     group_model: str = ""
-    alpha: float | None = None  # of the group model
+    # Of a group model, or of a session model.
+    alpha: float | None = None
     model_maps: Sequence[MapEntry] = ()
     model_tables: Sequence[TableTestEntry] = ()
 
     @property
     def volume_maps(self) -> list[MapEntry | SeedEntry]:
         """Those that are also carried to an animal's own space."""
-        return list(self.maps)
+        return [*self.maps, *self.model_maps]
 
 
 class TaskDetails(ResultDetails, kw_only=True):
@@ -277,7 +294,7 @@ class TaskDetails(ResultDetails, kw_only=True):
 
     @property
     def volume_maps(self) -> list[MapEntry | SeedEntry]:
-        return [*self.random_maps, *self.maps]
+        return [*self.random_maps, *self.maps, *self.model_maps]
 
 
 class ConnectivityDetails(ResultDetails, kw_only=True):
@@ -286,9 +303,10 @@ class ConnectivityDetails(ResultDetails, kw_only=True):
 
     @property
     def volume_maps(self) -> list[MapEntry | SeedEntry]:
-        return list(self.seeds)
+        return [*self.seeds, *self.model_maps]
 
 
+RESULT_CHOICES = ("sessions", "unchosen", "request", "session_model")  # kept, to make it again
 DETAILS_OF_KIND: dict[str, type[ResultDetails]] = {
     TASK_MAPS: TaskDetails,
     CONNECTIVITY: ConnectivityDetails,

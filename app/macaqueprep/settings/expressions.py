@@ -65,19 +65,20 @@ def _parse(flag: str, text: str) -> Rule:
     return Rule(column_name(match[1]), match[2], limit)
 
 
-def parse_terms(text: str) -> list[Term]:
+def parse_terms(text: str, flag: str = "--group-model") -> list[Term]:
     """An interaction, written `a * b` or `a:b`, always brings its main effects."""
     from formulaic import Formula  # which loads pandas
 
+    table = "participants.tsv" if flag == "--group-model" else "sessions.tsv or scans.tsv"
     plain = text.strip().removeprefix("~").replace(":", "*")
     if not re.fullmatch(rf"{_TERM}(\+{_TERM})*", plain):
         raise UsageError(
-            f"--group-model {text!r} is not understood. Give columns of participants.tsv with "
+            f"{flag} {text!r} is not understood. Give columns of {table} with "
             "+ between them, or * for an interaction: 'age + sex * group'."
         )
     # In backticks, a name is only ever a column, even with a space or a hyphen in it.
     formula = Formula(re.sub(_NAME, lambda name: f"`{column_name(name[0])}`", plain))
     terms = [tuple(f.expr for f in term.factors) for term in formula if "1" not in term.factors]
     if not terms:
-        raise UsageError(f"--group-model {text!r} names no column of participants.tsv.")
+        raise UsageError(f"{flag} {text!r} names no column of {table}.")
     return terms

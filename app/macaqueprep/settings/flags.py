@@ -677,6 +677,35 @@ class Settings:
             see="inference.md#the-whole-field-of-view",
         ),
     ] = False
+    session_model: Annotated[
+        str | None,
+        Flag(
+            INFERENCE,
+            "Within each animal, test these columns of sessions.tsv and scans.tsv, as in "
+            "'drug + week'.",
+            "TERMS",
+            see="studies.md#comparing-days",
+        ),
+    ] = None
+    gain_region: Annotated[
+        str | None,
+        Flag(
+            INFERENCE,
+            "For --session-model, divide each day's task effects by its gain in this region. Name "
+            "it as a --seed, or give brain.",
+            "REGION",
+            see="studies.md#the-gain-of-each-day",
+        ),
+    ] = None
+    gain_contrast: Annotated[
+        str | None,
+        Flag(
+            INFERENCE,
+            "Measure that gain by this contrast, and not by the mean of the conditions.",
+            "NAME",
+            see="studies.md#the-gain-of-each-day",
+        ),
+    ] = None
     group_model: Annotated[
         str | None,
         Flag(
@@ -801,11 +830,17 @@ class Settings:
         parse_rules("--reject-run-when", self.reject_run_when)
         if self.group_model is not None:
             parse_terms(self.group_model)
+        if self.session_model is not None:
+            parse_terms(self.session_model, "--session-model")
         self._check_combinations()
 
     def _check_combinations(self) -> None:
         if self.scheduler and self.cluster:
             raise UsageError("Give --scheduler for a cluster that runs, or --cluster to start one.")
+        if (self.gain_region or self.gain_contrast) and not (self.session_model and self.glm):
+            raise UsageError("--gain-region and --gain-contrast need --session-model and --glm.")
+        if self.session_model and self.anat_only:
+            raise UsageError("--session-model needs the runs that --anat-only leaves out.")
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
         if self.hrf == "fir" and (self.hrf_derivative or self.single_trial):

@@ -11,6 +11,7 @@ import msgspec
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter, selection_label
 from macaqueprep.dataset.scans import Scan, entities_of
+from macaqueprep.dataset.session_columns import with_values
 from macaqueprep.derivatives import journal
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import combined_writer
@@ -23,12 +24,13 @@ from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES, admitted,
 from macaqueprep.pipeline.models.kind import Analysis, FittedRun, ModelKind, RunSet, atlas_option
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.run import fit_digest, read_model_inputs
+from macaqueprep.pipeline.models.session_model import asked_model, fit_session_model
 from macaqueprep.pipeline.models.stereotaxic import carry_to_stereotaxic, read_frame
 from macaqueprep.pipeline.report import with_earlier_entries
 from macaqueprep.pipeline.stored_panels import draw_sections_task
 from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import Options, ResultDetails, result_details
+from macaqueprep.records.details import RESULT_CHOICES, Options, ResultDetails, result_details
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.versions import flawed_version
@@ -120,7 +122,12 @@ def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[R
             entries = filter(None, (r.details.fits.get(kind.name) for r in runs if r.name in own))
             if first := min(entries, key=lambda entry: not entry.digest, default=None):
                 request = msgspec.to_builtins(_Request(Inference.of(settings), kind.request(job)))
-                choices = {"sessions": sessions, "unchosen": unchosen, "request": request}
+                choices: dict[str, Any] = {
+                    "sessions": sessions,
+                    "unchosen": unchosen,
+                    "request": request,
+                }
+                choices["session_model"] = asked_model(settings) if kind.measures else None
                 if result := _planned(job, kind, entities, runs, first.options, choices):
                     yield result
 
@@ -156,7 +163,7 @@ def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> 
         and (run.is_usable or run.details.why_outdated)
         and not (run.is_rejected or run.details.duplicate_of)
     ]
-    choices = {name: getattr(details, name) for name in ("sessions", "unchosen", "request")}
+    choices = {name: getattr(details, name) for name in RESULT_CHOICES}
     alike = [
         run
         for run in record.runs
@@ -230,6 +237,8 @@ def _planned(
         options=options,
         **choices,
     )
+    if model := details.session_model:
+        details.session_model = with_values(model, animal.settings.bids_dir, animal.label, fitted)
     stem = names.from_entities({"sub": animal.label, **entities})
     record = ResultRecord(name=f"{stem} {kind.name}", findings=findings, details=details)
     if fitted or findings:
@@ -284,6 +293,8 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     given = (analysis, details.agent == "MION", request.inference)
     runs = step.defer(_read_run_set, stored, kind.label, *given)
     step(kind.combine_runs, runs, request.of_kind)
+    if details.session_model:
+        step(fit_session_model, runs, kind.name, request.of_kind, details.session_model)
     anatomies = {anatomy.name: anatomy for anatomy in plan.anatomies}
     own = anatomies[plan.runs[-1].details.anatomy or ""]
     if details.volume_maps and own.files and not details.is_brief:

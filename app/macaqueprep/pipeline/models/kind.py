@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 from scipy import sparse
 
+from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.permutation import linked
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.thresholds import Inference
@@ -37,6 +38,7 @@ from macaqueprep.surface.geometry import edges_among
 from macaqueprep.surface.smoothing import Diffusion
 from macaqueprep.templates.layouts import TemplateFiles
 from macaqueprep.templates.loading import load_template
+from macaqueprep.templates.model import Parcellation
 
 Fit = TypeVar("Fit")
 
@@ -185,6 +187,27 @@ def mesh_neighbours(mesh: CommonMesh) -> sparse.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
+class MapMeasure:
+    """What each run says of one contrast or seed, by the run's name. Some runs may lack it."""
+
+    label: str
+    entities: str  # like `contrast-faces_`
+    what: str
+    units: str
+    voxels: dict[str, Estimate]  # of the result's mask
+    regions: dict[str, Estimate]
+
+
+@dataclass(frozen=True, eq=False)
+class PairMeasure:
+    """Each run's Fisher z for the pairs of one atlas level's regions."""
+
+    level: Parcellation
+    regions: list[str]
+    pairs: dict[str, Estimate]
+
+
+@dataclass(frozen=True, eq=False)
 class AnimalSet:
     """The animals of one result of the group. They share their options."""
 
@@ -214,6 +237,10 @@ class ModelKind:
     combine_on_cortex: (
         Callable[[Output[Any], Deferred[RunSet[Any]], Any, Deferred[CommonMesh]], None] | None
     ) = None
+    # Each run's own estimates, for a session model. It is given what `request` gave.
+    measures: Callable[[RunSet[Any], Any], Iterable[MapMeasure | PairMeasure]] | None = None
+    # The voxels of each run that show its gain, by a contrast's name or else by all conditions.
+    gain_reference: Callable[[RunSet[Any], Any, str], dict[str, Estimate]] | None = None
     # Faults that only several runs show. Each finding holds the run whose name it comes with.
     judge_runs: Callable[[Path, Sequence[RunRecord]], Iterable[tuple[str, Finding]]] | None = None
     rank: int = 100  # the lowest is fitted first, and comes first in the report

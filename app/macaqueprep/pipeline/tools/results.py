@@ -31,7 +31,7 @@ Wanted = Mapping[str, str | int | None]
 
 _IMAGES = (".nii.gz", ".nii", ".gii")
 _TABLES = (".tsv",)
-_VARIANTS = ("model", "desc", "res")  # a file without these is the plain one, and the default
+_VARIANTS = ("model", "desc", "res", "term")  # a file without these is the plain one
 _TEXT_COLUMNS = ("region", "other_region", "name", "full_name")  # a region may be named 32
 _MOST_CHOICES = 12
 

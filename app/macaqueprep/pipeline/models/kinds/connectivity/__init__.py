@@ -3,7 +3,11 @@
 from macaqueprep.pipeline.models.kind import ModelKind
 from macaqueprep.pipeline.models.kinds.connectivity.animals import combine_animals
 from macaqueprep.pipeline.models.kinds.connectivity.one_run import correlate_on_cortex, fit_run
-from macaqueprep.pipeline.models.kinds.connectivity.runs import combine_on_cortex, combine_runs
+from macaqueprep.pipeline.models.kinds.connectivity.runs import (
+    combine_on_cortex,
+    combine_runs,
+    measures,
+)
 from macaqueprep.records.details import CONNECTIVITY
 
 MODEL = ModelKind(
@@ -14,5 +18,6 @@ MODEL = ModelKind(
     combine_animals,
     fit_on_cortex=correlate_on_cortex,
     combine_on_cortex=combine_on_cortex,
+    measures=measures,
     rank=20,
 )

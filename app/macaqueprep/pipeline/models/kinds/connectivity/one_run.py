@@ -40,6 +40,7 @@ class RunConnectivity:
     matrices: list[Correlations]  # for each level of each atlas
     seeds: dict[str, str]  # what each that was asked for is, in words
     seed_maps: dict[str, Correlations]  # for each voxel of the mask
+    seed_regions: dict[str, Correlations]  # for each region
     seed_signals: dict[str, np.ndarray]  # denoised
 
 
@@ -122,7 +123,10 @@ def correlate_regions(
             outputs.denoised_series(voxels, mask)
     signals = {s.label: of_seeds[:, n] for n, s in enumerate(seeds) if s.label in seed_maps}
     described = {seed.label: seed.describe() for seed in seeds}
-    return RunConnectivity(denoising.describe(), model, matrices, described, seed_maps, signals)
+    with_regions = correlations_with_errors(of_seeds, means, model).rows()
+    of_regions = {seed.label: row for seed, row in zip(seeds, with_regions, strict=True)}
+    found_by_seed = (described, seed_maps, of_regions, signals)
+    return RunConnectivity(denoising.describe(), model, matrices, *found_by_seed)
 
 
 def correlate_on_cortex(

@@ -18,6 +18,8 @@ from macaqueprep.derivatives.connectivity import (
 from macaqueprep.derivatives.statistics import write_mesh_test
 from macaqueprep.derivatives.writer import Sidecar, atlas_entities
 from macaqueprep.pipeline.models.kind import (
+    MapMeasure,
+    PairMeasure,
     RunSet,
     mesh_neighbours,
 )
@@ -78,17 +80,42 @@ def combine_runs(
         out.methods.append(f"For seed maps, voxels were {analysis.smoothing_words}.")
 
 
+def measures(run_set: RunSet[RunConnectivity], request: None) -> Iterator[MapMeasure | PairMeasure]:
+    yield from _seed_measures(run_set)
+    yield from _pair_measures(run_set)
+
+
+def _pair_measures(run_set: RunSet[RunConnectivity]) -> Iterator[PairMeasure]:
+    regions = run_set.analysis.atlases.chosen(run_set.mask.grid)
+    for number, (level, rows) in enumerate(regions.levels()):
+        pairs = {run.name: run.fit.matrices[number].of_pairs() for run in run_set.runs}
+        yield PairMeasure(level, regions.table["region"][rows].tolist(), pairs)
+
+
+def _seed_measures(run_set: RunSet[RunConnectivity]) -> Iterator[MapMeasure]:
+    for label, what in run_set.runs[0].fit.seeds.items():
+        if runs := [run for run in run_set.runs if label in run.fit.seed_maps]:
+            voxels = {
+                run.name: run.fit.seed_maps[label].fisher_z.take(
+                    nearest_places(run.mask, run_set.mask)
+                )
+                for run in runs
+            }
+            regions = {run.name: run.fit.seed_regions[label].fisher_z for run in runs}
+            words = f"Correlation with {what}"
+            yield MapMeasure(label, f"seed-{label}_", words, "Fisher z", voxels, regions)
+
+
 def _combine_matrices(
     out: Output[ConnectivityDetails], run_set: RunSet[RunConnectivity], sidecar: Sidecar
 ) -> None:
     writer, runs, inference = run_set.writer(out), run_set.runs, run_set.inference
-    regions = run_set.analysis.atlases.chosen(run_set.mask.grid)
     differing = {}
-    for level, (parcellation, rows) in enumerate(regions.levels()):
-        atlas, titles = atlas_entities(parcellation), regions.table["region"][rows].tolist()
-        matrices = [run.fit.matrices[level] for run in runs]
-        combined = combine_pairs([own.of_pairs() for own in matrices], [r.session for r in runs])
-        is_present = np.any([np.isfinite(np.diag(own.r)) for own in matrices], axis=0)
+    for number, measure in enumerate(_pair_measures(run_set)):
+        atlas, titles = atlas_entities(measure.level), measure.regions
+        combined = combine_pairs(list(measure.pairs.values()), [run.session for run in runs])
+        diagonals = [np.diag(run.fit.matrices[number].r) for run in runs]
+        is_present = np.isfinite(diagonals).any(axis=0)
         r = as_matrix(np.tanh(combined.estimate.effect), np.where(is_present, 1, np.nan))
         name = names.matrix(atlas, desc=names.COMBINED)
         write_matrix(writer, name, r, titles, {"Description": _MEAN, **sidecar})
@@ -97,7 +124,7 @@ def _combine_matrices(
         if combined.sessions_differ:
             passes = write(names.SESSIONS_DIFFER, combined.sessions_differ)
             if passes.sum() > max(_LEAST_DIFFERING * len(passes), 1):
-                differing[parcellation.title] = passes
+                differing[measure.level.title] = passes
     if differing:
         title = max(differing, key=lambda title: differing[title].mean())
         message = (
@@ -112,11 +139,10 @@ def _combine_seeds(
 ) -> Iterator[SeedEntry]:
     writer, mask, space = run_set.writer(out), run_set.mask, run_set.analysis.space.entities
     neighbourhoods = Neighbourhoods.around(mask_points_mm(mask))
-    for label, what in run_set.runs[0].fit.seeds.items():
-        if not (runs := [run for run in run_set.runs if label in run.fit.seed_maps]):
-            continue
-        units = [r.fit.seed_maps[label].fisher_z.take(nearest_places(r.mask, mask)) for r in runs]
-        combined = mixed_effects(units, neighbourhoods, [run.session for run in runs])
+    for measure in _seed_measures(run_set):
+        label, what = measure.label, run_set.runs[0].fit.seeds[measure.label]
+        sessions = [run.session for run in run_set.runs if run.name in measure.voxels]
+        combined = mixed_effects(list(measure.voxels.values()), neighbourhoods, sessions)
         sidecar = {**common, "Seed": what}
         name = names.seed_map(space, label, names.COMBINED)
         r = unmask(np.tanh(combined.estimate.effect), mask)

@@ -1,0 +1,236 @@
+"""The design of a model of one animal's days, and its tests.
+
+A column that is the same all day compares sessions. One that changes within a day compares that
+day's runs, and the days are then the samples of that difference.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.group_design import (
+    Effect,
+    UnfitDesign,
+    coded_columns,
+    named_effects,
+    tied_columns,
+)
+from macaqueprep.analysis.mixed_effects import fitted_weight, fixed_effects, mixed_regression
+from macaqueprep.analysis.variation import Neighbourhoods
+from macaqueprep.records.findings import Finding, some_of
+from macaqueprep.settings.expressions import Term
+
+_LEAST_FREEDOM = 3  # with fewer, nothing but a huge effect could pass
+_REFERENCE_LEVELS = (
+    ("none", "baseline", "pre", "before", "off", "no"),
+    ("control", "ctrl", "sham", "saline", "vehicle", "placebo", "awake", "intact"),
+)
+_LIKE_THE_ORDER = 0.8  # a correlation with the order of the sessions
+_MOST_INFLATION = 10.0  # the usual limit
+_MEAN = ""  # in place of a column's words
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """Of one number from each of some days: their mean, or one column's effect within them."""
+
+    column: int  # of `SessionDesign.within`
+    days: list[int]
+    design: (
+        np.ndarray | None
+    )  # (day, column). None if the days are too few, and runs are the units.
+    effects: dict[int, Effect]  # by column of the design
+
+    @property
+    def words(self) -> str:
+        how = "Runs compared within their day, in" if self.column else "A comparison of"
+        if self.design is None:
+            return f"{how} {len(self.days)} session(s). With so few, it speaks only of these days"
+        return f"{how} {len(self.days)} sessions. It speaks of this animal on any such day"
+
+
+@dataclass(frozen=True, eq=False)
+class SessionDesign:
+    days: list[np.ndarray]  # the places of each session's runs
+    within: np.ndarray  # (run, column): a constant, and what changes within a day
+    comparisons: list[_Comparison]
+    findings: list[Finding]
+
+    def describe(self) -> list[str]:
+        """A line for each effect."""
+        return [f"{e.words}. {own.words}" for own in self.comparisons for e in own.effects.values()]
+
+    def tests(
+        self, runs: Sequence[Estimate], neighbourhoods: Neighbourhoods
+    ) -> Iterator[tuple[Effect, Estimate, str]]:
+        """Each effect is tested beside all others. The words say what its result speaks of."""
+        response = fixed_effects(runs)
+        for own in self.comparisons:
+            days = [self.days[n] for n in own.days]
+            if own.design is None:
+                units, design = self._by_run(runs, own.column)
+            else:
+                design = own.design
+                units = [
+                    fitted_weight([runs[n] for n in day], self.within[day], own.column)
+                    for day in days
+                ]
+            weights = mixed_regression(units, design, neighbourhoods, response)
+            yield from (
+                (effect, weights[column], own.words) for column, effect in own.effects.items()
+            )
+
+    def _by_run(self, runs: Sequence[Estimate], column: int) -> tuple[list[Estimate], np.ndarray]:
+        places, design = _run_design(self.days, self.within, column)
+        return [runs[n] for n in places], design
+
+
+def session_design(
+    terms: Sequence[Term],
+    sessions: Sequence[str | None],
+    values: Sequence[Mapping[str, float | str]],
+) -> SessionDesign:
+    """From each run's session and its columns, in the order of time. Raises `UnfitDesign`."""
+    if not values:
+        raise UnfitDesign("No run has a value in every column.")
+    labels = list(dict.fromkeys(sessions))
+    days = [np.flatnonzero([own == label for own in sessions]) for label in labels]
+    cells = {name: [run[name] for run in values] for name in values[0]}
+    varies = {n for n, own in cells.items() if any(len({own[r] for r in d}) > 1 for d in days)}
+    coded = {
+        name: _coded(name, own if name in varies else [own[d[0]] for d in days], name in varies)
+        for name, own in cells.items()
+    }
+    within = {_MEAN: np.ones(len(sessions))}
+    between: dict[str, dict[str, np.ndarray]] = {}  # by the column within, and then by effect
+    for term in terms:
+        for parts in itertools.product(*(coded[name].items() for name in term)):
+            inner = [part for part, name in zip(parts, term, strict=True) if name in varies]
+            outer = [part for part, name in zip(parts, term, strict=True) if name not in varies]
+            within.setdefault(_words(inner), _product(inner, len(sessions)))
+            between.setdefault(_words(inner), {})[_words(parts)] = _product(outer, len(days))
+    all_words = [words for own in between.values() for words in own]
+    effects = dict(zip(all_words, named_effects(all_words), strict=True))
+    matrix = np.column_stack(list(within.values()))
+    comparisons, findings = [], []
+    for inner_words, columns in between.items():
+        column = list(within).index(inner_words)
+        able = [n for n, day in enumerate(days) if _can_tell(matrix[day], column)]
+        design = _day_design(columns, able, inner_words)
+        if design is None:
+            _check_runs(inner_words, days, matrix, column)
+        named = dict(enumerate(effects[words] for words in columns))
+        comparisons.append(_Comparison(column, able, design, named))
+        if idle := [f"ses-{label}" for n, label in enumerate(labels) if n not in able]:
+            message = (
+                f"{some_of(idle)} add(s) nothing to {' or '.join(columns)}, since "
+                f"{' and '.join(sorted(varies))} does not change within such a day."
+            )
+            findings.append(Finding("warn" if len(idle) > len(able) else "note", "model", message))
+        if design is not None:
+            findings += _judge(list(columns), design)
+    return SessionDesign(days, matrix, comparisons, findings)
+
+
+def _words(parts: Sequence[tuple[str, np.ndarray]]) -> str:
+    return " x ".join(words for words, _ in parts)
+
+
+def _product(parts: Sequence[tuple[str, np.ndarray]], n_rows: int) -> np.ndarray:
+    return np.prod([np.ones(n_rows), *(column for _, column in parts)], axis=0)
+
+
+def _coded(name: str, values: Sequence[float | str], is_of_runs: bool) -> dict[str, np.ndarray]:
+    counts = Counter(values)
+    if len(counts) < 2:
+        raise UnfitDesign(f"All these runs have the same {name}. Drop that term.")
+    lone = [value for value, count in counts.items() if count < 2]
+    if lone and (isinstance(lone[0], str) or len(counts) == 2):
+        unit = "run" if is_of_runs else "session"
+        raise UnfitDesign(
+            f"Only one {unit} has {lone[0]!r} as its {name}, so that cannot be told from an odd "
+            f"{unit}. It takes two or more of each."
+        )
+    return coded_columns(name, values, _REFERENCE_LEVELS)
+
+
+def _can_tell(design: np.ndarray, column: int) -> bool:
+    return bool(np.isclose((np.linalg.pinv(design, 1e-8) @ design)[column, column], 1))
+
+
+def _day_design(
+    columns: Mapping[str, np.ndarray], days: Sequence[int], inner_words: str
+) -> np.ndarray | None:
+    """With the tested columns first. None if the runs may stand in for too few days."""
+    design = np.column_stack(list(columns.values()))
+    if not inner_words:  # otherwise the effect within days is the constant
+        design = np.column_stack([design, np.ones(len(design))])
+    design, least = design[list(days)], design.shape[1] + _LEAST_FREEDOM
+    if len(days) < least and list(columns) == [inner_words]:
+        return None
+    if len(days) < least:
+        raise UnfitDesign(
+            f"Only {len(days)} session(s) can show {' and '.join(columns)}. That takes {least} or "
+            f"more, to leave {_LEAST_FREEDOM} degrees of freedom. Further runs do not help."
+        )
+    if tied := tied_columns(columns, design):
+        raise UnfitDesign(
+            f"In these sessions, {' and '.join(tied)} cannot be told apart. Drop a term, or add "
+            "sessions in which they do not go together."
+        )
+    return design
+
+
+def _run_design(
+    days: Sequence[np.ndarray], within: np.ndarray, column: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs that have another on their day; and that column, with a basis of all others."""
+    days = [day for day in days if len(day) > 1]
+    places = np.concatenate(days)
+    others = [*(np.isin(places, day) for day in days), *np.delete(within, column, 1)[places].T]
+    basis = linalg.orth(np.column_stack(others).astype(float), 1e-8)
+    return places, np.column_stack([within[places, column], basis])
+
+
+def _check_runs(words: str, days: Sequence[np.ndarray], within: np.ndarray, column: int) -> None:
+    places, design = _run_design(days, within, column)
+    if not _can_tell(design, 0):
+        raise UnfitDesign(
+            f"No session has runs that show {words} apart from the other terms. If two treatments "
+            "are on different days, give one column for the day's treatment and one for before and "
+            "after, as in 'phase * drug'."
+        )
+    if (lacking := design.shape[1] + _LEAST_FREEDOM - len(places)) > 0:
+        raise UnfitDesign(
+            f"Only {len(places)} runs can be compared within their day for {words}. That takes "
+            f"{lacking} more, to leave {_LEAST_FREEDOM} degrees of freedom."
+        )
+
+
+def _judge(words: Sequence[str], design: np.ndarray) -> Iterator[Finding]:
+    """The design is of days, in their order."""
+    tested = {own: column for own, column in zip(words, design.T, strict=False) if np.ptp(column)}
+    if not tested:
+        return
+    order = np.arange(len(design))
+    correlations = np.corrcoef([*tested.values(), order])
+    factors = np.diag(np.linalg.inv(correlations[:-1, :-1]))
+    like_order = np.abs(correlations[-1, :-1]) > _LIKE_THE_ORDER
+    for own, factor, is_like_order in zip(tested, factors, like_order, strict=True):
+        if factor > _MOST_INFLATION:
+            message = (
+                f"{own} is strongly correlated with other terms of the model. That makes its "
+                f"variance {factor:.0f} times larger, so a real effect may be missed."
+            )
+            yield Finding("warn", "model", message)
+        if is_like_order and like_order.sum() == 1 and len(set(tested[own])) == 2:
+            message = (
+                f"{own} follows the order of the sessions, so a drift over time would look the "
+                "same. To tell them apart, add a column such as week to the model."
+            )
+            yield Finding("note", "model", message)

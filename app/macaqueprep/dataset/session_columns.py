@@ -1,0 +1,127 @@
+"""The columns of an animal's `sessions.tsv` and `scans.tsv`, for each of its runs."""
+
+import difflib
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from macaqueprep.dataset.companions import SIDECAR, TEXT_TABLE, is_hidden, split_name
+from macaqueprep.dataset.model_columns import read_column
+from macaqueprep.dataset.scans import entities_of
+from macaqueprep.dataset.sidecars import read_sidecars
+from macaqueprep.dataset.tables import Table, read_table
+from macaqueprep.errors import InputError
+from macaqueprep.records.details import RunValues, SessionModel
+from macaqueprep.settings.expressions import parse_terms
+
+_KEYS = {"sessions": "session_id", "scans": "filename"}
+
+
+class _Cell(NamedTuple):
+    text: str
+    table: str
+    line: int
+
+
+def with_values(
+    model: SessionModel, bids_dir: Path, label: str, runs: Collection[str]
+) -> SessionModel:
+    """As the animal's tables now have them. If its raw data is elsewhere, as they were."""
+    if not (bids_dir / f"sub-{label}").is_dir():
+        return replace(model, values={n: own for n, own in model.values.items() if n in runs})
+    try:
+        return replace(model, values=_model_values(bids_dir, label, model, runs), why_unread="")
+    except InputError as error:
+        return replace(model, values={}, why_unread=str(error))
+
+
+def _model_values(
+    bids_dir: Path, label: str, model: SessionModel, runs: Iterable[str]
+) -> RunValues:
+    """Of the model's columns, for those runs that have them all. Raises `InputError`."""
+    terms = parse_terms(model.formula, "--session-model")
+    names = list(dict.fromkeys(column for term in terms for column in term))
+    values = read_session_columns(bids_dir, label, list(runs), names)
+    return {run: own for run, own in values.items() if len(own) == len(names)}
+
+
+def read_session_columns(
+    bids_dir: Path, label: str, runs: Sequence[str], columns: Sequence[str]
+) -> RunValues:
+    """A column is all numbers or all words. A run's own value goes before its session's."""
+    folder = bids_dir / f"sub-{label}"
+    tables = [
+        (kind, read_table(path, key))
+        for kind, key in _KEYS.items()
+        for path in _files(folder, kind, TEXT_TABLE)
+    ]
+    if not tables:
+        raise InputError(f"{folder.name} has neither {folder.name}_sessions.tsv nor a scans.tsv.")
+    dictionary = read_sidecars(
+        path for kind in _KEYS for own in (bids_dir, folder) for path in _files(own, kind, SIDECAR)
+    )
+    values: RunValues = {run: {} for run in runs}
+    for column in columns:
+        cells = _cells_of(column, tables, runs)
+        sources = list(dict.fromkeys(cell.table for cell in cells.values()))
+        name = sources[0] if len(sources) == 1 else f"a sessions.tsv or scans.tsv of {folder.name}"
+        merged: dict[str, list[str | None]] = {"filename": list(cells)}
+        merged[column] = [cell.text for cell in cells.values()]
+        table = Table(name, [cell.line for cell in cells.values()], merged, list(merged))
+        for run, value in zip(cells, read_column(table, column, dictionary), strict=True):
+            if value is not None:
+                values[run][column] = value
+    return values
+
+
+def _files(folder: Path, kind: str, extension: re.Pattern[str]) -> Iterator[Path]:
+    """In the folder, and then in those of its sessions."""
+    for path in (*sorted(folder.glob("*.*")), *sorted(folder.glob("ses-*/*.*"))):
+        stem, own = split_name(path)
+        is_named = stem.rpartition("_")[2].lower() in (kind, kind.removesuffix("s"))
+        if is_named and extension.fullmatch(own) and not is_hidden(path):
+            yield path
+
+
+def _cells_of(
+    column: str, tables: Sequence[tuple[str, Table]], runs: Sequence[str]
+) -> dict[str, _Cell]:
+    """By run."""
+    having = [(kind, table) for kind, table in tables if column in table.columns]
+    if not having:
+        known = list(dict.fromkeys(n for k, t in tables for n in t.columns if n != _KEYS[k]))
+        hint = "".join(f" Did you mean {n}?" for n in difflib.get_close_matches(column, known, 1))
+        raise InputError(
+            f"{column!r} is no column of {tables[0][1].name}, or of any other sessions.tsv "
+            f"and scans.tsv.{hint} They have: {', '.join(known) or 'none'}."
+        )
+    found: dict[tuple[str, str], _Cell] = {}
+    for kind, table in having:
+        rows = zip(table.columns[_KEYS[kind]], table.columns[column], table.lines, strict=True)
+        for owner, text, line in rows:
+            if not (owner and text):
+                continue
+            first = found.setdefault((kind, _key(kind, owner)), _Cell(text, table.name, line))
+            if first.text.casefold() != text.casefold():
+                raise InputError(
+                    f"{owner} has {first.text!r} as its {column} in line {first.line} of "
+                    f"{first.table}, and {text!r} in line {line} of {table.name}. Remove one."
+                )
+    cells = {
+        run: found.get(("scans", _key("scans", run)))
+        or found.get(("sessions", _key("sessions", entities_of(run).get("ses", ""))))
+        for run in runs
+    }
+    return {run: cell for run, cell in cells.items() if cell}
+
+
+def _key(kind: str, name: str) -> str:
+    """The same for `ses-01` and the `1` that a spreadsheet makes of it, and for a run's echoes."""
+    name = name.strip().casefold()
+    if kind == "sessions":
+        label = name.removeprefix("ses-")
+        return str(int(label)) if label.isdecimal() else label
+    return re.sub(r"^.*[/\\]|_(echo|part)-[^_]+|(_bold|_cbv)?(\.nii(\.gz)?)?$", "", name)
