@@ -145,6 +145,43 @@ def time_courses(courses: pd.DataFrame, scales: Mapping[str, int | None]) -> Pic
     return as_picture(figure)
 
 
+def run_effects(
+    effects: pd.DataFrame, measures: Sequence[str], scales: Mapping[str, int | None]
+) -> Picture:
+    """A dot for each run, by session and measure, in the regions that respond most clearly."""
+    is_shown = effects["scale"].fillna(0) == effects["atlas"].map(scales).fillna(0)
+    chosen = effects[is_shown & effects["measure"].isin(measures)].fillna({"session_id": ""})
+    scores = (chosen["effect"] / chosen["standard_error"]) ** 2
+    groups = chosen.assign(score=scores).groupby(["atlas", "region"], sort=False)
+    ranked = sorted((rows for _, rows in groups), key=lambda rows: -rows["score"].mean())
+    days = list(dict.fromkeys(chosen["session_id"]))
+    figure = Figure(figsize=(15, 6), dpi=100, layout="constrained")
+    slots = figure.subplots(2, 3, sharex=True).ravel()
+    shifts = np.linspace(-0.4, 0.4, len(measures) + 2)[1:-1]
+    for axes, rows in zip(slots, ranked, strict=False):
+        for shift, measure in zip(shifts, measures, strict=True):
+            own = rows[rows["measure"] == measure]
+            axes.plot(own["session_id"].map(days.index) + shift, own["effect"], "o", alpha=0.7)
+        axes.axhline(0, color="black", linewidth=0.8)
+        title = f"{rows['region'].iloc[0]} ({rows['atlas'].iloc[0]})"
+        axes.set_title(title, size=11, parse_math=False)
+        step = len(days) // 12 + 1
+        labels = [day.removeprefix("ses-") for day in days[::step]]
+        axes.set_xticks(
+            range(0, len(days), step), labels, rotation=45 * (max(map(len, labels)) > 3)
+        )
+        axes.set_xlim(-0.5, len(days) - 0.5)
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in slots[len(ranked) :]:
+        axes.set_axis_off()
+    figure.legend(
+        slots[0].lines[: len(measures)], measures, loc="outside right upper", frameon=False
+    )
+    figure.supxlabel("session", size=11)
+    figure.supylabel("effect (%)", size=11)
+    return as_picture(figure)
+
+
 def region_volumes(volumes_mm3: pd.DataFrame) -> Picture:
     """A row for each animal, and a column for each region."""
     volumes_mm3 = volumes_mm3.dropna(axis=1, how="all")

@@ -51,7 +51,9 @@ class Files:
         return [a.data for a in nib.GiftiImage.from_filename(self.root / self.paths[name]).darrays]
 
     def table(self, name: str) -> pd.DataFrame:
-        texts = dict.fromkeys(("region", "name", "full_name"), str)  # a region may be named 32
+        texts = dict.fromkeys(
+            ("region", "name", "full_name", "measure"), str
+        )  # a region may be named 32
         path = self.root / self.paths[f"{name}.tsv"]
         return pd.read_csv(path, **names.TSV_FORMAT, dtype=texts)
 

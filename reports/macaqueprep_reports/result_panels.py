@@ -31,6 +31,8 @@ from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import group_panels, map_panels
 from macaqueprep_reports.template_view import TemplateView
 
+_RUN_EFFECTS = names.run_effects("task")
+_MOST_PLOTTED = 10  # as many as there are colours
 _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
 
 
@@ -121,6 +123,19 @@ class ResultPanels:
             entry for entry in details.maps if files.has_table(names.time_courses(entry.prefix))
         ]
         scales = {level.atlas: level.scale for level in self._template.shown_levels}
+        alone = [
+            e.label
+            for e in details.maps
+            if e.units == "%" and sum(map(bool, e.weights.values())) == 1
+        ]
+        if len(details.runs) > 1 and alone and files.has_table(_RUN_EFFECTS):
+            yield make_panel(
+                "runs",
+                "Effects by condition and day",
+                "Each dot is one run, in the six regions that respond most clearly. Look for a run "
+                "or a day that stands apart. The table desc-task_effects has every region.",
+                lambda: plots.run_effects(files.table(_RUN_EFFECTS), alone[:_MOST_PLOTTED], scales),
+            )
         for number, entry in enumerate(with_lags[:_MOST_MAP_PICTURES], start=1):
             yield make_panel(
                 f"course-{number}",
@@ -237,6 +252,7 @@ def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
     )
     if entry.term:
         title = f"{label}: the effect of {entry.term}"
+        title += ", where they agree" if entry.model == "agreement" else ""
         title += f" ({entry.n_subjects} animals)" if entry.n_subjects else ""
         look_for = f"{entry.model_words}. {look_for}" if entry.model_words else look_for
     elif entry.model_words:

@@ -10,6 +10,7 @@ from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports.pages import Cell, Table
 from macaqueprep_reports.reading import Files
 
+_FURTHER_PEAKS = "Further peaks (mm)"
 _MOST_CLUSTERS = 10
 _MOST_LISTED = 5
 _MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
@@ -71,6 +72,12 @@ def clusters(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> Tab
         columns["Stereotaxic (mm)"] = _places(
             files.table(names.in_stereotaxic(name)).head(_MOST_CLUSTERS)
         )
+    if files.has_table(names.peaks(entry.prefix)):
+        peaks = files.table(names.peaks(entry.prefix))
+        further = peaks[peaks.duplicated("cluster")].groupby("cluster").head(_MOST_LISTED)
+        texts = _places(further).groupby(further["cluster"].to_numpy()).agg("; ".join)
+        if shown["cluster"].isin(texts.index).any():
+            columns[_FURTHER_PEAKS] = shown["cluster"].map(texts).fillna("")
     columns["z"] = shown["peak_zscore"].map("{:.1f}".format)
     if table["peak_effect"].notna().any():
         pattern = "{:.2f}%" if entry.units == "%" else "{:.3g}"
@@ -82,7 +89,7 @@ def clusters(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> Tab
     columns |= {atlas: shown[column].fillna("") for atlas, column in finest.items()}
     rows = [
         [
-            Cell(str(text), is_prose=title in finest)
+            Cell(str(text), is_prose=title in (*finest, _FURTHER_PEAKS))
             for title, text in zip(columns, row, strict=True)
         ]
         for row in zip(*columns.values(), strict=True)

@@ -44,13 +44,15 @@ def test_clusters_are_named_for_the_region_of_any_level_that_they_fill(template,
     z = 5.0 * lobe - 8.0 * patch
     z[0, 0, 0], z[-1] = 4, np.nan
     peak = np.argwhere(patch)[len(np.argwhere(patch)) // 2]
-    z[*peak] = -9
+    z[*peak] = -40
     found = find_clusters(template.head.with_data(z), z / 2, np.abs(z) >= 3, regions)
     first, largest = found.table.iloc[0], found.table.loc[found.table["n_voxels"].idxmax()]
-    assert (first["name"], first["peak_zscore"], first["peak_effect"]) == ("top21_R", -9, -4.5)
+    assert (first["name"], first["peak_zscore"], first["peak_effect"]) == ("top21_R", -40, -20)
     assert first["PhantomCortex_1"] == "top_R 100%"
     np.testing.assert_allclose(
-        first.filter(regex="_mm$").tolist(), nib.affines.apply_affine(template.grid.affine, peak)
+        first.filter(regex="^peak.*_mm$").tolist(),
+        nib.affines.apply_affine(template.grid.affine, peak),
+        atol=0.3,
     )
     assert (largest["name"], largest["mean_effect"]) == ("back_L", 2.5)
     assert pd.isna(found.table["name"].iloc[-1])

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, sparse
 
+from macaqueprep.analysis.peaks import find_peaks
 from macaqueprep.analysis.regions import RegionMap
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.transforms import apply_affine
@@ -18,45 +19,79 @@ _CORE_HEIGHT = 0.5  # of the peak z. Smoothing spreads a cluster's skirt over it
 @dataclass(frozen=True, eq=False)
 class Clusters:
     numbers: Volume  # each voxel's cluster, or 0
-    table: pd.DataFrame  # a row for each cluster, the highest peak first
+    table: pd.DataFrame  # a row for each cluster, that with the highest z first
     shares: pd.DataFrame  # a row for each cluster and each region that it touches
+    peaks: pd.DataFrame  # a row for each local maximum, by cluster
 
 
 def find_clusters(
-    z: Volume, effect: np.ndarray | None, passes: np.ndarray, regions: RegionMap
+    z: Volume,
+    effect: np.ndarray | None,
+    passes: np.ndarray,
+    regions: RegionMap,
+    error: np.ndarray | float = 0.0,
 ) -> Clusters:
-    """Voxels of one sign that share a face form a cluster. `regions` has the two sides apart."""
-    numbers, peaks = _number_clusters(z.data, passes)
+    """Voxels of one sign that share a face form a cluster. `regions` has the two sides apart.
+
+    `error` is the standard error of the effect. An F test has neither, and its z stands in.
+    """
+    numbers, highest = _number_clusters(z.data, passes)
     voxels, heights = np.flatnonzero(numbers), np.abs(z.data).ravel()
     owners = numbers.ravel()[voxels] - 1
-    n_voxels = np.bincount(owners, minlength=len(peaks))
+    n_voxels, voxel_mm3 = np.bincount(owners, minlength=len(highest)), z.grid.voxel_volume_mm3
 
-    def overlaps_mm3(chosen: np.ndarray) -> sparse.csr_array:
-        members = (np.ones(chosen.sum()), (owners[chosen], voxels[chosen]))
-        return sparse.csr_array(members, (len(peaks), z.data.size)) @ regions.overlap_mm3.T
+    def overlaps_mm3(rows: np.ndarray, chosen: np.ndarray, n_rows: int) -> sparse.csr_array:
+        members = (np.ones(len(chosen)), (rows, chosen))
+        return sparse.csr_array(members, (n_rows, z.data.size)) @ regions.overlap_mm3.T
 
-    volumes_mm3 = n_voxels * z.grid.voxel_volume_mm3
-    shares = _shares(overlaps_mm3(np.ones(len(voxels), bool)), volumes_mm3, regions)
-    is_core = heights[voxels] >= _CORE_HEIGHT * heights[peaks][owners]
-    peaks_mm = apply_affine(z.affine, np.column_stack(np.unravel_index(peaks, z.data.shape)))
+    def named(rows: np.ndarray, chosen: np.ndarray, n_rows: int) -> list[str | None]:
+        sizes_mm3 = np.bincount(rows, minlength=n_rows) * voxel_mm3
+        return _names(overlaps_mm3(rows, chosen, n_rows), sizes_mm3, regions)
+
+    def places(kind: str, places_voxels: np.ndarray) -> dict[str, np.ndarray]:
+        places_mm = apply_affine(z.affine, places_voxels).astype(float).round(2)
+        return {f"{kind}_{axis}_mm": places_mm[:, n] for n, axis in enumerate("xyz")}
+
     effects = np.full(z.data.size, np.nan) if effect is None else effect.ravel()
-    table = pd.DataFrame(
+    sizes, error = (z.data, 1.0) if effect is None else (effect, error)
+    found = list(find_peaks(numbers, z.data, sizes, np.broadcast_to(error, z.data.shape)))
+    at_voxels = np.reshape([peak.place_voxels for peak in found], (-1, 3))
+    nearest = np.ravel_multi_index(tuple(np.rint(at_voxels).astype(int).T), z.data.shape)
+    tops = np.concatenate([voxels[:0], *(peak.top for peak in found)])
+    of_tops = np.repeat(np.arange(len(found)), np.array([len(peak.top) for peak in found], int))
+    peaks = pd.DataFrame(
         {
-            "cluster": np.arange(1, len(peaks) + 1),
-            "name": _names(
-                overlaps_mm3(is_core),
-                np.bincount(owners, is_core, len(peaks)) * z.grid.voxel_volume_mm3,
-                regions,
-            ),
-            **{f"peak_{axis}_mm": peaks_mm[:, n].round(3) for n, axis in enumerate("xyz")},
-            "peak_zscore": z.data.ravel()[peaks],
-            "peak_effect": effects[peaks],
-            "mean_effect": np.bincount(owners, effects[voxels], len(peaks)) / n_voxels,
-            "n_voxels": n_voxels,
-            "volume_mm3": volumes_mm3,
+            "cluster": np.array([peak.cluster for peak in found], int),
+            "name": named(of_tops, tops, len(found)),
+            **places("peak", at_voxels),
+            "peak_zscore": z.data.ravel()[nearest],
+            "peak_effect": effects[nearest],
         }
     )
-    return Clusters(z.with_data(numbers), table.assign(**_listed(shares, table, regions)), shares)
+    is_core = heights[voxels] >= _CORE_HEIGHT * heights[highest][owners]
+    masses = np.where(numbers, np.abs(sizes), 0)
+    centres = ndimage.center_of_mass(masses, numbers, np.arange(1, len(highest) + 1))
+    table = peaks.drop_duplicates("cluster").reset_index(drop=True)
+    table = table.assign(
+        name=pd.Series(named(owners[is_core], voxels[is_core], len(highest))),
+        mean_effect=np.bincount(owners, effects[voxels], len(highest)) / n_voxels,
+        n_voxels=n_voxels,
+        volume_mm3=n_voxels * voxel_mm3,
+    )
+    shares = _shares(overlaps_mm3(owners, voxels, len(highest)), n_voxels * voxel_mm3, regions)
+    table = table.assign(
+        **_listed(shares, table, regions), **places("centre", np.reshape(centres, (-1, 3)))
+    )
+    return Clusters(z.with_data(numbers), table, shares, peaks)
+
+
+def without_specks(
+    z: np.ndarray, passes: np.ndarray, least_voxels: int, sure_z: float
+) -> np.ndarray:
+    """`passes`, but for small clusters in which no voxel reaches `sure_z`."""
+    numbers, highest = _number_clusters(z, passes)
+    is_large = np.bincount(numbers.ravel())[1:] >= least_voxels
+    return np.append(False, is_large | (np.abs(z.ravel()[highest]) >= sure_z))[numbers]
 
 
 def _number_clusters(z: np.ndarray, passes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,13 @@
 """A test's results made ready to read: maps, a corrected threshold, clusters and regions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.clusters import Clusters, find_clusters
+from macaqueprep.analysis.clusters import Clusters, find_clusters, without_specks
 from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.permutation import FlippedUnits, LinearTest, voxel_neighbours
 from macaqueprep.analysis.regions import RegionMap
@@ -14,6 +15,7 @@ from macaqueprep.analysis.thresholds import (
     Inference,
     Threshold,
     corrected_p_values,
+    find_threshold,
     region_p_values,
 )
 from macaqueprep.spatial.images import Volume
@@ -64,6 +66,12 @@ class MapMaker:
             None,
         )
 
+    def conjunction(self, voxels: Sequence[Estimate], regions: Sequence[Estimate]) -> StatisticMap:
+        """The least z, which tests that every one is positive (Nichols et al., 2005)."""
+        least = [{"z": np.min([own.z for own in parts], axis=0)} for parts in (voxels, regions)]
+        freedom = min(float(np.nanmedian(own.degrees_of_freedom)) for own in voxels)
+        return self._make(least[0], least[1], freedom, None)
+
     def _make(
         self,
         voxels: dict[str, np.ndarray],
@@ -79,7 +87,12 @@ class MapMaker:
         passes = threshold.passes(z)
         effect = images["effect"].data if has_sign else None
         on_grid = unmask(passes, self.mask).data > 0
-        clusters = find_clusters(images["z"], effect, on_grid, self.sided_regions)
+        if threshold.cluster_p is None:
+            sure_z = find_threshold(z, "bonferroni", self.inference.alpha, has_sign).z
+            least = self.inference.least_cluster_voxels
+            on_grid = without_specks(images["z"].data, on_grid, least, sure_z)
+        error = np.sqrt(images["variance"].data) if has_sign else 1.0
+        clusters = find_clusters(images["z"], effect, on_grid, self.sided_regions, error)
         if threshold.cluster_p is not None:
             numbers, firsts = np.unique(clusters.numbers.data[self.mask.data], return_index=True)
             clusters.table["p_corrected"] = threshold.cluster_p[firsts[numbers > 0]]

@@ -34,10 +34,12 @@ class Inference:
     voxel_p: float = 0.001
     # For a group model, whose t is too large if the smaller group varies more.
     permutes_heights: bool = False
+    least_cluster_voxels: int = 1
 
     @classmethod
     def of(cls, settings: Settings) -> "Inference":
-        return cls(settings.correction, settings.alpha, settings.voxel_p)
+        given = (settings.correction, settings.alpha, settings.voxel_p)
+        return cls(*given, least_cluster_voxels=settings.min_cluster_voxels)
 
     @property
     def least_units(self) -> int:

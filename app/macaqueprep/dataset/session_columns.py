@@ -1,8 +1,9 @@
-"""The columns of an animal's `sessions.tsv` and `scans.tsv`, for each of its runs."""
+"""What the study's tables say of each of an animal's runs."""
 
 import difflib
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ from macaqueprep.errors import InputError
 from macaqueprep.records.details import RunValues, SessionModel
 from macaqueprep.settings.expressions import parse_terms
 
-_KEYS = {"sessions": "session_id", "scans": "filename"}
+_KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
+_OF_AN_ANIMAL = ("sessions", "scans")
 
 
 class _Cell(NamedTuple):
@@ -38,6 +40,27 @@ def with_values(
         return replace(model, values={}, why_unread=str(error))
 
 
+def study_columns(bids_dir: Path, label: str, runs: Sequence[str], earlier: RunValues) -> RunValues:
+    """All that the tables say of each run, as text; or the `earlier`, if the raw data is elsewhere.
+
+    No model needs these, so a table or a column that cannot be read is passed over.
+    """
+    folder = bids_dir / f"sub-{label}"
+    if not folder.is_dir():
+        return {run: own for run, own in earlier.items() if run in runs}
+    tables = []
+    for kind, key in _KEYS.items():
+        for path in _files(bids_dir if kind == "participants" else folder, kind, TEXT_TABLE):
+            with suppress(InputError):
+                tables.append((kind, read_table(path, key)))
+    values: RunValues = {}
+    for column in dict.fromkeys(n for _, t in tables for n in t.columns if n not in _KEYS.values()):
+        with suppress(InputError):
+            for run, cell in _cells_of(column, tables, runs).items():
+                values.setdefault(run, {})[column] = cell.text
+    return values
+
+
 def _model_values(
     bids_dir: Path, label: str, model: SessionModel, runs: Iterable[str]
 ) -> RunValues:
@@ -54,14 +77,17 @@ def read_session_columns(
     """A column is all numbers or all words. A run's own value goes before its session's."""
     folder = bids_dir / f"sub-{label}"
     tables = [
-        (kind, read_table(path, key))
-        for kind, key in _KEYS.items()
+        (kind, read_table(path, _KEYS[kind]))
+        for kind in _OF_AN_ANIMAL
         for path in _files(folder, kind, TEXT_TABLE)
     ]
     if not tables:
         raise InputError(f"{folder.name} has neither {folder.name}_sessions.tsv nor a scans.tsv.")
     dictionary = read_sidecars(
-        path for kind in _KEYS for own in (bids_dir, folder) for path in _files(own, kind, SIDECAR)
+        path
+        for kind in _OF_AN_ANIMAL
+        for own in (bids_dir, folder)
+        for path in _files(own, kind, SIDECAR)
     )
     values: RunValues = {run: {} for run in runs}
     for column in columns:
@@ -113,6 +139,7 @@ def _cells_of(
     cells = {
         run: found.get(("scans", _key("scans", run)))
         or found.get(("sessions", _key("sessions", entities_of(run).get("ses", ""))))
+        or found.get(("participants", _key("participants", run.partition("_")[0])))
         for run in runs
     }
     return {run: cell for run, cell in cells.items() if cell}
@@ -121,6 +148,8 @@ def _cells_of(
 def _key(kind: str, name: str) -> str:
     """The same for `ses-01` and the `1` that a spreadsheet makes of it, and for a run's echoes."""
     name = name.strip().casefold()
+    if kind == "participants":
+        return name.removeprefix("sub-")
     if kind == "sessions":
         label = name.removeprefix("ses-")
         return str(int(label)) if label.isdecimal() else label

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,7 @@ from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import read_text
 from macaqueprep.records.findings import Finding, Severity
-from macaqueprep.records.names import distinct_labels
+from macaqueprep.records.names import as_label, distinct_labels
 from macaqueprep.settings.expressions import column_name
 from macaqueprep.settings.flags import Settings
 
@@ -63,6 +63,7 @@ class TaskModel:
     baseline: tuple[str, ...] = ()
     nuisance_events: tuple[str, ...] = ()
     modulators: tuple[str, ...] = ()
+    conjunctions: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the labels of each
 
     def contrasts_for(self, conditions: Sequence[str]) -> tuple[list[Contrast], list[Finding]]:
         """The user's contrasts that these conditions allow, then each against baseline."""
@@ -144,7 +145,10 @@ def plan_task_maps(runs: Mapping[Run, float | None], settings: Settings) -> Task
     f_contrasts = [
         parse_f_contrast(text, [*conditions, *rest]).against(rest) for text in settings.f_contrast
     ]
-    _check_names([*contrasts, *(Contrast(f.label, {}) for f in f_contrasts)], labels)
+    maps = {**labels, **{contrast.label: contrast.label for contrast in contrasts}}
+    conjunctions = [_conjunction(text, maps) for text in settings.conjunction]
+    others = [*(own.label for own in f_contrasts), *(label for label, _ in conjunctions)]
+    _check_names([*contrasts, *(Contrast(label, {}) for label in others)], labels)
     _check_tasks(by_run, {c.label: set(c.weights) for c in contrasts}, "--contrast")
     _check_tasks(by_run, {f.label: f.conditions for f in f_contrasts}, "--f-contrast")
     hrf = settings.hrf
@@ -158,8 +162,22 @@ def plan_task_maps(runs: Mapping[Run, float | None], settings: Settings) -> Task
         tuple(sorted(baseline)),
         tuple(sorted(nuisance)),
         modulators,
+        dict(conjunctions),
         runs=by_run,
     )
+
+
+def _conjunction(text: str, maps: Mapping[str, str]) -> tuple[str, tuple[str, ...]]:
+    """Its label, and those of its parts. `maps` has the label for each name."""
+    name, _, parts = text.rpartition("=")
+    known = {as_label(own).lower(): label for key, label in maps.items() for own in (key, label)}
+    chosen = [known.get(as_label(part).lower(), "") for part in parts.split("&")]
+    if not (name.strip() and all(chosen) and len(set(chosen)) > 1):
+        raise UsageError(
+            f"--conjunction {text!r} is not understood. Give a name, =, and two or more of these "
+            f"with & between them: {', '.join(dict.fromkeys(maps.values()))}."
+        )
+    return as_label(name), tuple(dict.fromkeys(chosen))
 
 
 def _no_map(label: str, missing: Sequence[str]) -> Finding:

@@ -34,13 +34,15 @@ LEVEL_COLUMNS = {
     **REGION_COLUMNS,
 }
 CLUSTER_COLUMNS = {
-    "cluster": {"Description": "Voxels of one sign that share a face, numbered by their peaks"},
+    "cluster": {"Description": "Voxels of one sign that share a face, numbered by their highest z"},
     "name": {"Description": "The region, of any level, that best matches the cluster's upper half"},
-    "peak_zscore": {"Description": "z at the peak, whose place in the template is peak_*_mm"},
+    "peak_zscore": {"Description": "z at the peak of the effect, which lies at peak_*_mm"},
     "peak_effect": {"Description": "The effect at the peak, in the effect map's units"},
     "mean_effect": {"Description": "The cluster's mean effect, in the same units"},
+    **{f"centre_{a}_mm": {"Description": "Of mass, by the effect", "Units": "mm"} for a in "xyz"},
     "p_corrected": {"Description": "Family-wise, by permutation of the largest cluster mass"},
 }
+_PEAK_NAME = {"name": {"Description": "The region, of any level, that best matches the peak's top"}}
 _SHARE_COLUMNS = {
     "share_of_cluster": {"Description": "How much of the cluster lies in the region"},
     "share_of_region": {"Description": "How much of the region lies in the cluster"},
@@ -97,6 +99,7 @@ def write_statistic_map(
     )
     for name, table, columns in (
         (names.clusters(prefix), clusters.table, CLUSTER_COLUMNS),
+        (names.peaks(prefix), clusters.peaks, CLUSTER_COLUMNS | _PEAK_NAME),
         (f"{prefix}overlaps", clusters.shares, {**LEVEL_COLUMNS, **_SHARE_COLUMNS}),
         (names.region_tests(prefix), result.regions, {**LEVEL_COLUMNS, **tests}),
     ):
@@ -110,7 +113,7 @@ def write_statistic_map(
         correction=result.threshold.method,
         degrees_of_freedom=round(result.degrees_of_freedom, 1),
         n_clusters=len(clusters.table),
-        is_f_test="F" in result.images,
+        is_f_test="effect" not in result.images,
         corrects_clusters=result.threshold.cluster_p is not None,
     )
 

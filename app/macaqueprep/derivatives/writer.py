@@ -1,7 +1,7 @@
 """Writing images and tables with their sidecars, under one prefix."""
 
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,13 +10,14 @@ import pandas as pd
 
 from macaqueprep.derivatives.journal import note_begun
 from macaqueprep.files.private_paths import shareable, without_folders
-from macaqueprep.files.writing import write_json, write_text
+from macaqueprep.files.writing import atomic_path, write_json, write_text
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import write_volume
 from macaqueprep.templates.model import Parcellation, Region
 
 Sidecar = Mapping[str, object]
+_TSV = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
 _NUMBER, _WIDE = "%.8g", 30
 
 
@@ -53,6 +54,17 @@ class Writer:
     def table(self, name: str, table: pd.DataFrame, sidecar: Sidecar) -> None:
         write_table(self.path(name, ".tsv", sidecar), table)
 
+    def long_table(self, name: str, parts: Iterable[pd.DataFrame], sidecar: Sidecar) -> None:
+        """The parts have the same columns. Only one is in memory at a time."""
+        with (
+            atomic_path(self.path(name, ".tsv", sidecar)) as path,
+            path.open("w", encoding="utf-8") as file,
+        ):
+            for part in parts:
+                _as_plain_text(part).to_csv(
+                    file, header=not file.tell(), float_format="%.6g", **_TSV
+                )
+
     def segmentation(
         self,
         name: str,
@@ -75,16 +87,15 @@ def group_writer(root: Path, record: ResultRecord) -> Writer:
 
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
-    options = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
     table = _as_plain_text(table)
     first, others = table.iloc[:, :1], table.iloc[:, 1:]
     if others.shape[1] < _WIDE or any(dtype.kind != "f" for dtype in others.dtypes):
-        return write_text(path, table.to_csv(float_format=_NUMBER, **options))
+        return write_text(path, table.to_csv(float_format=_NUMBER, **_TSV))
     # A matrix or a set of series, which numpy writes five times as fast as pandas.
     np.savetxt(numbers := io.StringIO(), others.to_numpy(float), _NUMBER, "\t")
-    starts = first.to_csv(float_format=_NUMBER, header=False, **options).split("\n")[:-1]
+    starts = first.to_csv(float_format=_NUMBER, header=False, **_TSV).split("\n")[:-1]
     rows = zip(starts, numbers.getvalue().replace("nan", "n/a").splitlines(True), strict=True)
-    return write_text(path, table.head(0).to_csv(**options) + "".join(map("\t".join, rows)))
+    return write_text(path, table.head(0).to_csv(**_TSV) + "".join(map("\t".join, rows)))
 
 
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -99,7 +110,8 @@ def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     table = table.rename(columns=quote)
     for place, dtype in enumerate(table.dtypes):
         if dtype.kind == "O":
-            table.isetitem(place, table.iloc[:, place].map(quote))
+            column = table.iloc[:, place]
+            table.isetitem(place, column.map({value: quote(value) for value in column.unique()}))
     return table
 
 

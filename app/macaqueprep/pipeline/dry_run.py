@@ -183,6 +183,7 @@ def _describe_behaviour(inputs: RunInputs, rules: BehaviourRules) -> Iterator[st
 def _describe_task_model(plan: TaskPlan, settings: Settings) -> Iterator[str]:
     yield from (f"Contrast {c.label}: {c.describe()}" for c in plan.contrasts)
     yield from (f"Contrast {f.label}: {f.describe()}" for f in plan.f_contrasts)
+    yield from (f"Conjunction {n}: {' and '.join(own)}" for n, own in plan.conjunctions.items())
     yield from (f"{topic}: {words}" for topic, words in plan.model_facts(()).items())
     if plan.model.has_single_trials:
         yield "Single trials: a map and region values for each event"

@@ -89,7 +89,7 @@ class MapEntry(Struct, frozen=True, omit_defaults=True):
     correction: str
     degrees_of_freedom: float
     n_clusters: int
-    is_f_test: bool = False  # 0.1.0 had only one, and did not mark it
+    is_f_test: bool = False  # or a conjunction: it has no effect. 0.1.0 did not mark its one.
     corrects_clusters: bool = False  # voxels past `threshold_z` count only in the listed clusters
     model_words: str = ""
     is_copy: bool = False  # of the map with the plain name, under the name of its model
@@ -269,7 +269,8 @@ class ResultDetails(Details, kw_only=True):
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
     surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on
     session_model: SessionModel | None = None
-    has_other_values: bool = False  # its tables no longer say what `session_model` has
+    study_columns: RunValues | None = None  # as text, if it has a long table
+    has_other_values: bool = False  # its tables no longer say what those two have
     gains: dict[str, float] = {}  # by session, if they were divided out
     # Of a group.
     subjects: Sequence[str] = ()
@@ -306,7 +307,8 @@ class ConnectivityDetails(ResultDetails, kw_only=True):
         return [*self.seeds, *self.model_maps]
 
 
-RESULT_CHOICES = ("sessions", "unchosen", "request", "session_model")  # kept, to make it again
+# What a result keeps, so that it can be made again.
+RESULT_CHOICES = ("sessions", "unchosen", "request", "session_model", "study_columns")
 DETAILS_OF_KIND: dict[str, type[ResultDetails]] = {
     TASK_MAPS: TaskDetails,
     CONNECTIVITY: ConnectivityDetails,

@@ -110,6 +110,10 @@ def run_fit(label: str) -> str:
     return f"desc-{label}_fit"
 
 
+def run_effects(label: str) -> str:
+    return f"desc-{label}_effects"
+
+
 def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") -> str:
     return f"{atlas}_stat-{statistic}_{desc}relmat"
 
@@ -134,6 +138,10 @@ def statistic_map(prefix: str, statistic: str) -> str:
 
 def clusters(prefix: str) -> str:
     return f"{prefix}clusters"
+
+
+def peaks(prefix: str) -> str:
+    return f"{prefix}peaks"
 
 
 def region_tests(prefix: str) -> str:

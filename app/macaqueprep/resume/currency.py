@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 import msgspec
 
 from macaqueprep.dataset.scans import entities_of
-from macaqueprep.dataset.session_columns import with_values
+from macaqueprep.dataset.session_columns import study_columns, with_values
 from macaqueprep.dataset.study_table import StudyTable
 from macaqueprep.records.details import Review
 from macaqueprep.records.findings import Finding, some_of
@@ -77,9 +77,11 @@ def checked_against_raw(
             changed += details.changed_inputs if details.is_unchecked else absent
         details.changed_inputs = tuple(dict.fromkeys(changed))
     for result in record.results:
-        if model := result.details.session_model:
-            read = with_values(model, table.root, record.label, result.details.runs)
-            result.details.has_other_values = read != model
+        own, given = result.details, (table.root, record.label, list(result.details.runs))
+        model, columns = own.session_model, own.study_columns
+        own.has_other_values = (model is not None and with_values(model, *given) != model) or (
+            columns is not None and study_columns(*given, columns) != columns
+        )
     record.runs = [run for run in record.runs if run.name in table.rows or run.details.is_unchecked]
     record.unprocessed = [name for name in uncovered(record, table) if name not in record.skipped]
     return record
@@ -111,7 +113,7 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
         reasons = (_why_not_held(result, name, runs.get(name)) for name in result.details.inputs)
         otherwise = "some of its runs had changed" if result.details.is_withdrawn else ""
         if result.details.has_other_values and not otherwise:
-            otherwise = "its columns of sessions.tsv or scans.tsv changed"
+            otherwise = "its rows of participants.tsv, sessions.tsv or scans.tsv changed"
         result.details.why_outdated = next(filter(None, reasons), otherwise)
         if result.details.is_withdrawn:
             result.details.is_rejected = awaits_review(result, record)

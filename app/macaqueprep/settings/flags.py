@@ -577,6 +577,18 @@ class Settings:
             is_call_wide=True,
         ),
     ] = ()
+    conjunction: Annotated[
+        Sequence[str],
+        Flag(
+            TASKS,
+            "Add a map of where several are all positive, such as 'selective=overObjects & "
+            "overPlaces'. Each is the name of a --contrast or a condition.",
+            "NAME=MAPS",
+            is_repeated=True,
+            is_call_wide=True,
+            see="inference.md#conjunctions",
+        ),
+    ] = ()
     baseline: Annotated[
         Sequence[str],
         Flag(
@@ -677,6 +689,16 @@ class Settings:
             see="inference.md#the-whole-field-of-view",
         ),
     ] = False
+    min_cluster_voxels: Annotated[
+        int,
+        Flag(
+            INFERENCE,
+            "List no cluster of fewer voxels, unless one of them passes Bonferroni's correction.",
+            "N",
+            allowed=Range(lambda count: count >= 1, "1 or more"),
+            see="inference.md#clusters-and-peaks",
+        ),
+    ] = 5
     session_model: Annotated[
         str | None,
         Flag(

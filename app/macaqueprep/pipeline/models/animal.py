@@ -11,7 +11,7 @@ import msgspec
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter, selection_label
 from macaqueprep.dataset.scans import Scan, entities_of
-from macaqueprep.dataset.session_columns import with_values
+from macaqueprep.dataset.session_columns import study_columns, with_values
 from macaqueprep.derivatives import journal
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import combined_writer
@@ -23,6 +23,7 @@ from macaqueprep.pipeline.job import Animal, Job
 from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES, admitted, separating_entities
 from macaqueprep.pipeline.models.kind import Analysis, FittedRun, ModelKind, RunSet, atlas_option
 from macaqueprep.pipeline.models.kinds import model_kinds
+from macaqueprep.pipeline.models.long_table import write_long_table
 from macaqueprep.pipeline.models.run import fit_digest, read_model_inputs
 from macaqueprep.pipeline.models.session_model import asked_model, fit_session_model
 from macaqueprep.pipeline.models.stereotaxic import carry_to_stereotaxic, read_frame
@@ -237,6 +238,9 @@ def _planned(
         options=options,
         **choices,
     )
+    if kind.measures and not details.is_brief:
+        given = (animal.settings.bids_dir, animal.label, list(fitted), details.study_columns or {})
+        details.study_columns = study_columns(*given)
     if model := details.session_model:
         details.session_model = with_values(model, animal.settings.bids_dir, animal.label, fitted)
     stem = names.from_entities({"sub": animal.label, **entities})
@@ -295,6 +299,9 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     step(kind.combine_runs, runs, request.of_kind)
     if details.session_model:
         step(fit_session_model, runs, kind.name, request.of_kind, details.session_model)
+    if details.study_columns is not None:
+        site = root.name if root.name.startswith("site-") else None
+        step(write_long_table, runs, kind.name, request.of_kind, site, details.study_columns)
     anatomies = {anatomy.name: anatomy for anatomy in plan.anatomies}
     own = anatomies[plan.runs[-1].details.anatomy or ""]
     if details.volume_maps and own.files and not details.is_brief:

@@ -30,6 +30,7 @@ from macaqueprep.pipeline.models.group_model import ModelTests, read_group_model
 from macaqueprep.pipeline.models.group_tables import write_quality_table, write_volume_tables
 from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.pipeline.models.kinds import model_kinds
+from macaqueprep.pipeline.models.long_table import join_long_tables
 from macaqueprep.pipeline.models.morphometry import combine_surfaces, with_surfaces
 from macaqueprep.pipeline.participant import make_results
 from macaqueprep.pipeline.report import GroupResult, conclude_group, rebuild_page, store_record
@@ -163,6 +164,7 @@ def process_group(
             given = (members, atlases, inference, tests_for(record), record)
             with failure_recorded(record.findings), progress.step(record.name):
                 kind.combine_animals(AnimalSet(*given, group_writer(root, record)))
+                join_long_tables(kind.label, members, group_writer(root, record))
     if with_surfaces(cohort):
         record = ResultRecord(name=SURFACES, details=ResultDetails(kind=SURFACES, space=space))
         results.append(record)

@@ -8,6 +8,7 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from macaqueprep.analysis.estimates import Estimate
@@ -205,6 +206,18 @@ class PairMeasure:
     level: Parcellation
     regions: list[str]
     pairs: dict[str, Estimate]
+
+    @property
+    def heads(self) -> pd.DataFrame:
+        return pair_heads(self.level, self.regions)
+
+
+def pair_heads(level: Parcellation, regions: Sequence[str]) -> pd.DataFrame:
+    """A row that names each pair."""
+    first, second = np.array(regions)[np.array(np.triu_indices(len(regions), 1))]
+    return pd.DataFrame(
+        {"atlas": level.atlas, "scale": level.level, "region": first, "other_region": second}
+    )
 
 
 @dataclass(frozen=True, eq=False)

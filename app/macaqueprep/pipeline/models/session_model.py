@@ -68,7 +68,7 @@ def gain_seed(region: str | None, template: Template) -> Seed | None:
     try:
         return resolve_seeds([f"gain={region}"], template)[-1]
     except UsageError as error:
-        raise UsageError(str(error).replace("--seed 'gain=", "--gain-region '")) from error
+        raise UsageError(str(error).replace("--seed", "--gain-region")) from error
 
 
 def fit_session_model(
@@ -188,9 +188,6 @@ class _Tests:
         runs, design = found
         units = [measure.pairs[run] for run in runs]
         alike = Neighbourhoods.of_zones(np.zeros(len(units[0].effect)))
-        first, second = np.array(measure.regions)[
-            np.array(np.triu_indices(len(measure.regions), 1))
-        ]
         levels = {
             f"r_{effect.label}": (effect.words, np.tanh(mean.effect))
             for effect, mean, _ in self._levels(runs, units, alike)
@@ -199,8 +196,6 @@ class _Tests:
         for effect, estimate, _ in design.tests(units, alike):
             p = region_p_values(estimate.z, True)
             columns = {
-                "region": first,
-                "other_region": second,
                 "term": effect.words,
                 "effect": estimate.effect,
                 "standard_error": np.sqrt(estimate.variance),
@@ -209,7 +204,7 @@ class _Tests:
                 "p": p,
                 "p_corrected": corrected_p_values(p, self.run_set.inference.correction),
             }
-            tables.append(pd.DataFrame(columns | {n: r for n, (_, r) in levels.items()}))
+            tables.append(measure.heads.assign(**columns, **{n: r for n, (_, r) in levels.items()}))
         name = f"{atlas_entities(measure.level)}_desc-model_connections"
         table = pd.concat(tables).dropna(subset="effect")
         words = {column: own for column, (own, _) in levels.items()}

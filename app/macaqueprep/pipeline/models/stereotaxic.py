@@ -26,6 +26,7 @@ from macaqueprep.spatial.transforms import Warp, apply_affine
 
 _MOST_SEED_PEAKS = 50
 _PEAK = [f"peak_{axis}_mm" for axis in "xyz"]
+_CENTRE = [f"centre_{axis}_mm" for axis in "xyz"]
 _PLACES = {
     **{
         name: {"Description": "In the animal's stereotaxic space (RAS)", "Units": "mm"}
@@ -104,7 +105,9 @@ class _Carrier:
         """Each is found in the template, and carried as a point."""
         in_template_mm = table[_PEAK].to_numpy(float)
         table = table.copy()
-        table[_PEAK] = self._frame.from_template(in_template_mm).astype(float).round(2)
+        for columns in (own for own in (_PEAK, _CENTRE) if own[0] in table):
+            carried_mm = self._frame.from_template(table[columns].to_numpy(float))
+            table[columns] = carried_mm.astype(float).round(2)
         table[[f"template_{axis}_mm" for axis in "xyz"]] = in_template_mm
         described = {column: text for column, text in CLUSTER_COLUMNS.items() if column in table}
         sidecar = {**described, **_PLACES, **sidecar, "SpatialReference": self._frame.reference}
@@ -118,6 +121,8 @@ def _carry_test(carrier: _Carrier, files: StoredFiles, entry: MapEntry) -> None:
         "Correction": entry.correction,
     }
     words = STATISTICS | effect_meanings(entry.units, entry.is_mean_of_lags)
+    if entry.term:
+        words["effect"] = f"The effect of {entry.term}, in {entry.units}."
     for statistic in ("z",) if entry.is_f_test else ("z", "effect"):
         name = names.statistic_map(entry.prefix, statistic)
         description = f"{words[statistic]} Interpolated from the template; 0 if untested."
@@ -125,15 +130,16 @@ def _carry_test(carrier: _Carrier, files: StoredFiles, entry: MapEntry) -> None:
     name = names.statistic_map(entry.prefix, "cluster")
     sidecar = {"Description": "The number of each voxel's cluster, or 0.", **common}
     carrier.image(name, files.volume(name), sidecar, is_labels=True)
-    name = names.clusters(entry.prefix)
     sidecar = {"Description": "Sizes and z are those in the template.", **common}
-    carrier.peaks(name, files.table(name), sidecar)
+    for name in (names.clusters(entry.prefix), names.peaks(entry.prefix)):
+        carrier.peaks(name, files.table(name), sidecar)
 
 
 def _carry_seed(carrier: _Carrier, r: Volume, seed: SeedEntry, atlases: Atlases) -> None:
     description = "Pearson's r, interpolated from the template; 0 if unknown."
     carrier.image(seed.file, r, {"Description": description, "Seed": seed.what})
-    found = find_clusters(r, None, np.abs(r.data) >= SEED_OPAQUE_R, atlases.sided(r.grid)).table
+    passes = np.abs(r.data) >= SEED_OPAQUE_R
+    found = find_clusters(r, r.data, passes, atlases.sided(r.grid)).table
     table = found.drop(columns=["peak_effect", "mean_effect"]).rename(
         columns={"peak_zscore": "peak_r"}
     )

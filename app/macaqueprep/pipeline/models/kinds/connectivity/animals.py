@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from macaqueprep.analysis.connectivity import (
     as_fisher_z,
     as_matrix,
     combine_pairs,
+    pairs_of,
 )
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import (
@@ -39,6 +39,7 @@ from macaqueprep.pipeline.models.cohort import agreeing
 from macaqueprep.pipeline.models.group_model import ModelTests
 from macaqueprep.pipeline.models.kind import (
     AnimalSet,
+    pair_heads,
 )
 from macaqueprep.records import names
 from macaqueprep.records.details import (
@@ -121,10 +122,8 @@ def _combine_matrices(level: Parcellation, group: AnimalSet, common: Sidecar) ->
 def _test_connections(
     tests: ModelTests, level: Parcellation, regions: list[str], matrices: Mapping[str, np.ndarray]
 ) -> None:
-    rows, columns = np.triu_indices(len(regions), 1)
-    pairs = {"region": np.array(regions)[rows], "other_region": np.array(regions)[columns]}
-    heads = pd.DataFrame({"atlas": level.atlas, "scale": level.level, **pairs})
-    values = {animal: as_fisher_z(matrix[rows, columns]) for animal, matrix in matrices.items()}
+    heads = pair_heads(level, regions)
+    values = {animal: as_fisher_z(pairs_of(matrix)) for animal, matrix in matrices.items()}
     title = f"Connections of {level.title}"
     tests.of_table(
         title, f"{atlas_entities(level)}_desc-model_connections", heads, values, "Fisher z"

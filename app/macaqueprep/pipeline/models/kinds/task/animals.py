@@ -13,14 +13,17 @@ from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import effect_meanings, write_statistic_map
+from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import Sidecar
 from macaqueprep.pipeline.models.animal_results import read_task_map
 from macaqueprep.pipeline.models.cohort import Members, agreeing
 from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.records.details import MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.names import AGREEMENT
-from macaqueprep.spatial.images import mask_points_mm
-from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
+from macaqueprep.records.names import AGREEMENT, statistic_map
+from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
 _WORDS = {
     "fixed": "The animals' results weighted by their precision. It speaks of these animals only",
@@ -56,6 +59,8 @@ def combine_animals(group: AnimalSet) -> None:
         entries = _entries_of(label, members, record.findings)
         if len(entries) > 1:
             _combine(label, entries, group)
+            for of_term in _terms_of(entries, members):
+                _combine(label, of_term, group)
     if len(members) < LEAST_SAMPLE:
         message = (
             f"With {len(members)} animals, the maps speak of these animals and not of their "
@@ -78,6 +83,20 @@ def _entries_of(label: str, members: Members, findings: list[Finding]) -> dict[s
     return agreeing(
         entries, lambda entry: entry.what.casefold(), f"contrast named {label}", findings
     )
+
+
+def _terms_of(entries: Mapping[str, MapEntry], members: Members) -> list[dict[str, MapEntry]]:
+    """For each term of a session model that several have, their maps of it."""
+    alike: dict[tuple[str, str], dict[str, MapEntry]] = {}
+    for animal, plain in entries.items():
+        details = members[animal].details
+        for own in (own for own in details.model_maps if own.label == plain.label):
+            assert details.session_model
+            model = details.session_model.formula.replace(" ", "").casefold()
+            scale = {"weights": plain.weights, "event_duration_s": plain.event_duration_s}
+            entry = msgspec.structs.replace(own, **scale, is_mean_of_lags=plain.is_mean_of_lags)
+            alike.setdefault((model, own.term.casefold()), {})[animal] = entry
+    return [own for own in alike.values() if len(own) > 1]
 
 
 def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> None:
@@ -116,6 +135,10 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
     }
     start = f"{record.details.space}contrast-{label}_"
     meanings = effect_meanings(first.units, first.is_mean_of_lags)
+    if first.term:
+        start += first.prefix[first.prefix.index("term-") :]
+        common["Term"] = first.term
+        meanings = {"effect": f"The effect of {first.term} within the animals, in {first.units}."}
     plain = "random" if len(animals) >= LEAST_SAMPLE else "fixed"
     results = dict(_results(voxels, regions, maker))
     named = {"": plain, **{_entities(model): model for model in results}}
@@ -129,10 +152,12 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
             model_words=_WORDS[model],
             n_subjects=len(animals),
             units=first.units,
+            term=first.term,
             is_copy=bool(entities) and model == plain,
         )
         written.append(entry)
     record.details.maps = [*record.details.maps, *written]
+    _write_counts(start, entries, union, group, {**common, "Subjects": list(entries)})
     correction = written[0].correction.split(",")[0]
     record.methods += [_SENTENCES[plain], f"Maps were thresholded by {correction}."]
     if inference.correction == "cluster" and len(animals) < inference.least_units:
@@ -141,11 +166,37 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
             f"is used instead for {label}."
         )
         record.findings.append(Finding("warn", "maps", message))
-    if tests:
+    if tests and not first.term:
         effects = {
             n: (v.effect, r.effect) for n, v, r in zip(entries, voxels, regions, strict=True)
         }
         tests.of_maps(label, start, effects, shared, atlases, first.units, common)
+
+
+def _write_counts(
+    start: str, entries: Mapping[str, MapEntry], union: Volume, group: AnimalSet, common: Sidecar
+) -> None:
+    """How many animals pass their own threshold, as Jung et al. (2021) suggest."""
+    signs = []
+    for animal, entry in entries.items():
+        result = group.members[animal]
+        if result.kept_runs:  # its stored clusters still hold a run that was left out since
+            return
+        files = StoredFiles(group.writer.root, result.files)
+        z, clusters = (files.volume(statistic_map(entry.prefix, n)) for n in ("z", "cluster"))
+        tested = z.with_data(z.data != 0)
+        signs.append(
+            carry_values((np.sign(z.data) * (clusters.data > 0))[tested.data], tested, union)
+        )
+    for sign, entities, word in ((1, "", "positive"), (-1, "desc-negative_", "negative")):
+        counts = unmask(np.sum(np.equal(signs, sign), axis=0), union)
+        description = f"The number of animals that have a {word} cluster here in their own map."
+        group.writer.volume(
+            statistic_map(start + entities, "count"),
+            counts.with_data(np.nan_to_num(counts.data)),
+            TEMPLATE_SPACE_CODE,
+            {"Description": description, **common},
+        )
 
 
 def _scale_to(reference: MapEntry, own: MapEntry) -> float:
@@ -165,8 +216,7 @@ def _entities(model: str) -> str:
 def _results(
     voxels: Sequence[Estimate], regions: Sequence[Estimate], maker: MapMaker
 ) -> Iterator[tuple[str, StatisticMap]]:
-    if len(voxels) < LEAST_SAMPLE:
-        yield "agreement", maker.contrast(agreement(voxels), agreement(regions))
+    yield "agreement", maker.contrast(agreement(voxels), agreement(regions))
     yield "fixed", maker.contrast(fixed_effects(voxels), fixed_effects(regions))
     if len(voxels) >= _LEAST_FOR_RANDOM:
         mixed = mixed_effects(voxels, Neighbourhoods.around(mask_points_mm(maker.mask)))

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -210,6 +210,8 @@ def _test_and_write(out: Output[TaskDetails], plan: TaskModel, maps: _Maps) -> N
                 entries.append(entry)
             else:
                 out.findings.append(diagnostics.inestimable(own.label, designs.is_fir))
+    for label, parts in plan.conjunctions.items():
+        entries += _write_conjunction(out.findings, label, parts, contrasts, maps)
     out.details.maps = [entry for entry in entries if not entry.is_copy]
     out.details.random_maps = [entry for entry in entries if entry.is_copy]
 
@@ -254,6 +256,31 @@ def _write_contrast(
         }
         findings += _judge_sessions(contrast.label, result)
         yield maps.write(contrast.label, SESSIONS_DIFFER, result, sidecar)
+
+
+def _write_conjunction(
+    findings: list[Finding],
+    label: str,
+    parts: Sequence[str],
+    contrasts: Sequence[Contrast],
+    maps: _Maps,
+) -> Iterator[MapEntry]:
+    weights = [maps.designs.scaled(own).weights for own in contrasts if own.label in parts]
+    voxels: list[Estimate] = []
+    regions: list[Estimate] = []
+    with suppress(UnrepeatedSessions):  # its own map has said so
+        voxels, regions = (
+            [found.estimate for own in weights if (found := runs.contrast(own))]
+            for runs in (maps.voxels, maps.regions)
+        )
+    if len(voxels) == len(regions) == len(parts):
+        what = f"Where {' and '.join(parts)} are all positive"
+        meanings = {"z": "The least z of those maps, for a one-sided test."}
+        result = maps.maker.conjunction(voxels, regions)
+        yield maps.write(label, "", result, {"Contrast": what}, meanings)
+    elif weights:  # otherwise it is another task's
+        message = f"There is no map of {label}: this task lacks one of {', '.join(parts)}."
+        findings.append(Finding("warn", "events", message))
 
 
 def _judge_sessions(label: str, differences: StatisticMap) -> Iterator[Finding]:

@@ -68,6 +68,8 @@ def _further_sentences(
         )
     for contrast in plan.f_contrasts:
         yield f"The map {contrast.label} was an {contrast.describe()}."
+    for label, parts in plan.conjunctions.items():
+        yield f"The map {label} was the least z of {' and '.join(parts)} (Nichols et al., 2005)."
 
 
 def _response_sentences(model: ModelOptions, is_mion: bool) -> list[str]:
