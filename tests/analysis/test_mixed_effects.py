@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.mixed_effects import agreement, mixed_effects
+from macaqueprep.analysis.mixed_effects import agreement, mixed_effects, slight_sessions
 from macaqueprep.analysis.permutation import FlippedUnits, voxel_neighbours
 from macaqueprep.analysis.variation import Neighbourhoods
 from tests.calibration.experiments import passing
@@ -105,3 +105,10 @@ def test_days_that_vary(n_days, extent, check):
             z.append(found.take(np.flatnonzero(RESPONDS)[::5]).z)
         rates.append(passing(np.array(z), 0.05))
     check(f"{n_days} days that vary, {extent}: the worst rate at p < 0.05", max(rates), "<=", 0.07)
+
+
+def test_an_aborted_run_on_a_further_day_does_not_make_the_days_a_sample():
+    assert slight_sessions(list("aabbccd"), [80] * 6 + [30]) == ["d"]
+    assert slight_sessions(list("aabbccd"), [80] * 7) == []
+    assert slight_sessions(list("abcde"), [80] * 4 + [30]) == []
+    assert slight_sessions(list("abc"), [80, 80, 30]) == []

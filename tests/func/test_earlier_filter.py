@@ -7,6 +7,7 @@ from scipy import signal
 
 from macaqueprep.analysis.denoising import Denoising, denoise, nuisance_model
 from macaqueprep.analysis.task.design import RunTiming, build_design
+from macaqueprep.analysis.task.diagnostics import judge_filter
 from macaqueprep.analysis.task.fitting import fit_run
 from macaqueprep.analysis.task.over_runs import run_estimate
 from macaqueprep.analysis.task.responses import Event
@@ -66,3 +67,27 @@ def test_real_runs_are_not_taken_for_filtered(real_data):
         values = data.reshape(-1, data.shape[3]).T
         bright = np.flatnonzero(values.mean(axis=0) > values.mean())
         assert find_pass_band_hz(values, bright, 2.0) is None, path.name
+
+
+@pytest.mark.parametrize("kind", ["gentle", "high"])
+@pytest.mark.parametrize(
+    ("is_mion", "rest_s", "slow"), [(True, 40, 0.5), (False, 30, 0), (False, 30, 1)]
+)
+def test_long_blocks_at_the_soft_edge_of_a_filter_keep_their_size(kind, is_mion, rest_s, slow):
+    """Roughly, and with a warning: only their harmonics are left."""
+    random, timing = np.random.default_rng(1), RunTiming(150, 2.0, 1.0)
+    events = [Event(name, 16 + n * (30 + rest_s), 30) for n, name in enumerate("abba")]
+    course = tasks.response([e.onset_s for e in events], 30, 2, is_mion)(timing.times_s)
+    noise = random.normal(size=(150, len(VOXELS)))
+    noise += slow * tasks.coloured_noise(random, noise.shape, 0.6)
+    responds, whole = VOXELS < 300, 100 + noise
+    whole[:, responds] += course[:, None]
+    confounds, drift = tasks.confounds(random, 150), legendre_drift(150, 2.0)
+
+    def effects(series):
+        band_hz = find_pass_band_hz(series, VOXELS, 2.0)
+        design = build_design(events, timing, is_mion, confounds, drift, pass_band_hz=band_hz)
+        assert bool(list(judge_filter("run", design))) == bool(band_hz)
+        return fit_run(series, design)[0].effects[responds].mean(axis=0)
+
+    np.testing.assert_allclose(effects(filtered(whole, kind, 2.0)), effects(whole), rtol=0.15)

@@ -21,6 +21,7 @@ from macaqueprep.analysis.variation import (
 )
 
 LEAST_SAMPLE = 4  # sessions or animals. A result from fewer speaks only of those.
+_LEAST_RUNS = 0.6  # of the usual length, for a session to count towards that
 _SAMPLES_NEARBY = 4  # of variation that is not shared, in a neighbourhood: a cautious count
 _NEGLIGIBLE_SHARE = 0.02  # of the error variance. Noise alone makes so much look shared.
 _MOST_GAIN_SD = 0.5  # of a block's response, as a share of its mean
@@ -164,6 +165,18 @@ def fitted_weight(units: Sequence[Estimate], design: np.ndarray, column: int) ->
     freedom, _ = allow_for_weighting(parts, _freedoms(units, parts))
     effect = np.where(is_known, np.sum(shares * effects, axis=0), np.nan)
     return Estimate(effect, parts.sum(axis=0), freedom)
+
+
+def slight_sessions(sessions: Sequence[str | None], n_frames: Sequence[int]) -> list[str | None]:
+    """From each run's: the sessions that have far less than one run, if they would tip the count.
+
+    A test over sessions has far fewer degrees of freedom, which an aborted run must not cause.
+    """
+    totals = {
+        day: np.dot([own == day for own in sessions], n_frames) for day in dict.fromkeys(sessions)
+    }
+    slight = [day for day, total in totals.items() if total < _LEAST_RUNS * np.median(n_frames)]
+    return slight if len(totals) - len(slight) < LEAST_SAMPLE <= len(totals) else []
 
 
 def mixed_effects_words(sessions: Sequence[str | None]) -> str:

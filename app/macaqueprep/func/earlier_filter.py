@@ -4,12 +4,13 @@ The frequencies that it emptied hold neither noise nor response, so no model may
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, signal
 
 _N_VOXELS = 2000
 _LEAST_FRAMES = 32
 _STEEP_FALL = 30.0  # of power within an octave. Even a random walk's falls only four times.
 _DEEP_DIP = 4.0  # of power at the slowest frequencies, where real noise is strongest
+_NEARLY_WHOLE = 0.95  # of the power, above a dip. Slow responses have most of their weight there.
 _PASSED = 0.5  # of the power inside the band
 
 
@@ -25,10 +26,10 @@ def find_pass_band_hz(
     power = np.median(squares / squares.mean(axis=0), axis=1)
     step_hz = 1 / (2 * len(sample) * repetition_time_s)
     n_passed = _count_up_to_fall(power)
-    n_removed = _count_slow_dip(power[:n_passed])
+    n_removed = _count_slow_dip(sample, n_passed // 2)
     if (n_removed, n_passed) == (0, len(power)):
         return None
-    low_hz = (n_removed + 0.5) * step_hz if n_removed else 0.0
+    low_hz = (2 * n_removed + 1) * step_hz if n_removed else 0.0
     return round(low_hz, 5), round((n_passed + 1.5 * (n_passed == len(power))) * step_hz, 5)
 
 
@@ -42,11 +43,16 @@ def _count_up_to_fall(power: np.ndarray) -> int:
     return len(power)
 
 
-def _count_slow_dip(power: np.ndarray) -> int:
-    """Two frequencies that are missing are only a trend that was removed, as the models do too."""
+def _count_slow_dip(sample: np.ndarray, most_cycles: int) -> int:
+    """The cycles in a run up to which the power is lowered, however gently it then rises.
+
+    A filter rings at both ends of a run, which would fill the dip. So the ends are faded out.
+    """
+    squares = signal.periodogram(sample, window="hann", detrend="linear", axis=0)[1][1:]
+    power = np.median(squares / squares.mean(axis=0), axis=1)[:most_cycles]
     level = np.median(power)
-    if np.median(power[:3]) * _DEEP_DIP > level:
+    if power[0] * _DEEP_DIP > level:
         return 0
-    smooth = ndimage.median_filter(power, 3, mode="nearest")
-    count = int(np.argmax(smooth >= _PASSED * level))
-    return count if count > 2 else 0
+    # Slow noise is strong, and hides the upper part of the edge. It ends near the first crest.
+    nearby = power[: 3 * (np.argmax(power >= _PASSED * level) + 1)]
+    return int(np.argmax(nearby >= _NEARLY_WHOLE * nearby.max()))

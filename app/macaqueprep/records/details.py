@@ -98,6 +98,7 @@ class MapEntry(Struct, frozen=True, omit_defaults=True):
     weights: dict[str, float] = {}
     event_duration_s: float | None = None
     is_mean_of_lags: bool = False
+    has_impulses: bool = False  # events with no duration
     # Of 0.2.0's t test over an animal's runs.
     n_runs: int | None = None
     leads: bool | None = None

@@ -4,6 +4,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from macaqueprep.analysis.denoising import orthonormal_basis
 from macaqueprep.analysis.task.contrasts import Contrast
 from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.event_clock import count_outside
@@ -15,6 +16,7 @@ from macaqueprep.analysis.task.responses import Event, Shape
 from macaqueprep.records.details import ConditionSummary, DesignSummary
 from macaqueprep.records.findings import Finding, Limit
 
+_MOST_FILTERED = 0.7  # of the sum of squares of a response
 FREEDOM_LIMIT = Limit(
     "degrees_of_freedom",
     "design",
@@ -172,6 +174,28 @@ def judge_noise(run: str, peaks: Mapping[str, float]) -> Iterator[Finding]:
         yield Finding("warn", "noise", message)
 
 
+def judge_filter(stem: str, design: Design) -> Iterator[Finding]:
+    """If an earlier filter has taken most of a response."""
+    waves = design.covariates.filter(regex=r"^filtered_\d+$")
+    if waves.empty or design.model.is_fir:
+        return
+    responses = design.responses.to_numpy()[design.kept]
+    responses = responses - responses.mean(axis=0)
+    before, after = (
+        np.sum(responses**2, axis=0)
+        - np.sum((orthonormal_basis(table.to_numpy()[design.kept]).T @ responses) ** 2, axis=0)
+        for table in (design.drift, design.drift.join(waves))
+    )
+    if (taken := 1 - after / before).max() > _MOST_FILTERED:
+        message = (
+            f"An earlier filter has taken {taken.max():.0%} of the response to "
+            f"{design.conditions[taken.argmax()]} in {stem}. What is left depends on the "
+            "response's shape, so effects can be off by a fifth and contrasts can be false. Use "
+            "unfiltered runs."
+        )
+        yield Finding("warn", "design", message)
+
+
 def judge_pooling(label: str, found: Contrasted, n_runs: int) -> Iterator[Finding]:
     """What a contrast over `n_runs` rests on, where that is not all their blocks."""
     if found.compares != "conditions":
@@ -180,7 +204,11 @@ def judge_pooling(label: str, found: Contrasted, n_runs: int) -> Iterator[Findin
             f"Its error holds the variation between {found.compares}. Anything else that changed "
             "with the conditions, such as the dose of MION, cannot be told from them."
         )
-        yield Finding("warn" if found.is_noise_only else "note", "runs", message)
+        if found.is_in_order:
+            message += " One side was scanned before the other, so any drift is in this map."
+        yield Finding(
+            "warn" if found.is_noise_only or found.is_in_order else "note", "runs", message
+        )
     elif len(found.runs) < n_runs:
         message = (
             f"{label} is from the {len(found.runs)} of {n_runs} runs that have its conditions."

@@ -30,6 +30,7 @@ class Contrasted:
     flips: FlippedUnits | None = None
     sessions_differ: FTest | None = None
     is_noise_only: bool = False  # nothing was repeated, so no variation could be measured
+    is_in_order: bool = False  # all runs of one side come before those of another
 
 
 class UnrepeatedSessions(Exception):
@@ -131,9 +132,10 @@ class TaskRuns:
         if not whole and min(map(len, days)) < 2:
             raise UnrepeatedSessions
         used = sorted({n for runs in sides for n in runs})
+        is_in_order = min(map(max, sides)) < max(map(min, sides))
         if not whole:
             total = self._sum(sides, used, least_sessions=2)
-            return Contrasted(total, used, "sessions") if total else None
+            return Contrasted(total, used, "sessions", is_in_order=is_in_order) if total else None
         used = [n for n in used if self.sessions[n] in whole]
         of_days = (self._sum(sides, [n for n in used if self.sessions[n] == day]) for day in whole)
         if not (estimates := list(filter(None, of_days))):
@@ -142,7 +144,7 @@ class TaskRuns:
         if len(estimates) >= LEAST_SAMPLE:
             estimate = mixed_effects(estimates, self.neighbourhoods).estimate
         is_lone = min(map(len, sides)) < 2
-        return Contrasted(estimate, used, "runs", is_noise_only=is_lone)
+        return Contrasted(estimate, used, "runs", is_noise_only=is_lone, is_in_order=is_in_order)
 
     def _sides(self, weights: Weights) -> dict[tuple[int, ...], dict[str, float]]:
         """The parts of a contrast, by the runs that have them.

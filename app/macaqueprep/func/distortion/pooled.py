@@ -10,12 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import fft, linalg
 from sklearn.utils.extmath import randomized_svd
 
 from macaqueprep.func.distortion.frame_fit import FrameFit
 
 _N_SMOOTH = 30  # modes along each axis, in which a warp is looked for
 _MOST_COURSES = 8
+_SLOW_SHARE = 0.25  # of the frequencies: periods of eight frames or more
 _DRIFT_DEGREE = 2  # every model takes this out, and its own pattern would hide a warp
 _BEYOND_CHANCE = 1.7  # times the largest component of noise
 _AXIS_ADVANTAGE = 2.0  # over the axis that fits worst. A shear fits two axes equally well.
@@ -79,9 +81,7 @@ def find_faint_warps(
     variances = _variances_after_drift(residuals, fits[0])
     axes = [_WarpModes(fit, variances) for fit in fits]
     scores = np.hstack([own.smooth_scores(residuals) for own in axes])
-    courses, sizes, _ = np.linalg.svd(scores, full_matrices=False)
-    chance = _largest_by_chance(*scores.shape)
-    courses = courses[:, sizes**2 > chance][:, :_MOST_COURSES]
+    courses = _courses_like_warps(scores, given_axis)
     images = courses.T @ residuals
     noise = _noise_beside(images, variances, len(residuals), fits[0])
     is_warp = np.ones(len(images), bool)
@@ -90,7 +90,9 @@ def find_faint_warps(
             return None
         axes = _reweighted(axes, images, noise)
         evidence = np.array([np.sum(own.smooth_scores(images) ** 2, axis=1) for own in axes])
-        is_warp = evidence.sum(axis=0) > chance
+        is_warp = evidence.sum(axis=0) > _largest_by_chance(*scores.shape)
+        if given_axis is not None:
+            is_warp |= evidence[given_axis] > _largest_slow_by_chance(len(scores))
     is_clear = evidence > _AXIS_ADVANTAGE * evidence.min(axis=0)
     for axis, number in np.argwhere(is_clear):
         is_clear[axis, number] = axes[axis].explains_brightness(images[number])
@@ -127,6 +129,26 @@ def without_responses(residuals: np.ndarray, warps: np.ndarray, fit: FrameFit) -
         axes = _reweighted(axes, images, noise)
     rigid, after = zip(*map(axes[0].reliable_part, images), strict=True)
     return Changes(fit.axis, courses @ rigid, courses @ (after - before))
+
+
+def _courses_like_warps(scores: np.ndarray, given_axis: int | None) -> np.ndarray:
+    """(frame, course), orthonormal.
+
+    Noise has less room in slow courses along one known axis, so a fainter warp shows there.
+    """
+    courses, sizes, _ = np.linalg.svd(scores, full_matrices=False)
+    courses = courses[:, sizes**2 > _largest_by_chance(*scores.shape)][:, :_MOST_COURSES]
+    slow = fft.idct(np.eye(len(scores), round(_SLOW_SHARE * len(scores))), axis=0, norm="ortho")
+    if given_axis is None or slow.shape[1] <= courses.shape[1]:
+        return courses
+    slow = slow @ linalg.null_space(courses.T @ slow) if courses.size else slow
+    mixes, sizes, _ = np.linalg.svd(slow.T @ np.hsplit(scores, 3)[given_axis])
+    is_real = sizes[:1] ** 2 > _largest_slow_by_chance(len(scores))
+    return np.hstack([courses, slow @ mixes[:, :1][:, is_real]], dtype=np.float32)
+
+
+def _largest_slow_by_chance(n_frames: int) -> float:
+    return _largest_by_chance(round(_SLOW_SHARE * n_frames), _N_SMOOTH)
 
 
 def _largest_by_chance(n_frames: int, n_samples: float) -> float:

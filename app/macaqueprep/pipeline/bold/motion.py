@@ -20,6 +20,8 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.settings.flags import DynamicDistortionMode
 from macaqueprep.spatial.images import Volume
 
+_LEAST_SEEN_MM = 0.02  # RMS, in the most warped frame. No single frame shows less.
+
 
 @dataclass(frozen=True, eq=False)
 class MeanImage:
@@ -84,15 +86,18 @@ def estimate_frame_distortion(
         is_settled = mode == "on" and given_axis is not None
         seen_axis = None if is_settled else dynamic.distorted_axis(rigid.outlier_fraction)
         axis = given_axis if is_settled else seen_axis
-        if axis is None:
+        fit = None
+        if axis is not None:
+            column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
+            warped = replace(rigid, phase_encode_column=column)
+            fit = dynamic.estimate(axis, rigid.steady, advance, partial(find_jolted, warped, head))
+        # A strong response can pass for an axis. It then leaves no warp.
+        if fit and (is_settled or fit.size_mm.max() > _LEAST_SEEN_MM):
+            out.findings += judge_axis(given_axis, fit.warps.axis)
+            rigid, why = warped, "asked for" if is_settled else "the frames show it"
+        else:
             fit = dynamic.estimate_faint(rigid.kept, given_axis)
             why = "the frames show a faint one together"
-        else:
-            out.findings += judge_axis(given_axis, axis)
-            column = int(np.abs(series.affine[:3, axis] @ head.axes).argmax())
-            rigid = replace(rigid, phase_encode_column=column)
-            fit = dynamic.estimate(axis, rigid.steady, advance, partial(find_jolted, rigid, head))
-            why = "asked for" if is_settled else "the frames show it"
     if fit is None:
         out.details.dynamic_distortion = DistortionOutcome(
             False, "the frames show none beyond noise"

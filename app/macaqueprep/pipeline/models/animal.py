@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
+from macaqueprep.analysis.mixed_effects import slight_sessions
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter, selection_label
 from macaqueprep.dataset.scans import Scan, entities_of
@@ -37,7 +39,8 @@ from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.versions import flawed_version
 from macaqueprep.resume import archive
 from macaqueprep.resume.currency import belongs_in
-from macaqueprep.resume.steps import Steps
+from macaqueprep.resume.keys import Deferred
+from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.settings.flags import chooses_run
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.version import __version__
@@ -297,6 +300,7 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     given = (analysis, details.agent == "MION", request.inference)
     runs = step.defer(_read_run_set, stored, kind.label, *given)
     step(kind.combine_runs, runs, request.of_kind)
+    step(note_slight_sessions, runs)
     if details.session_model:
         step(fit_session_model, runs, kind.name, request.of_kind, details.session_model)
     if details.study_columns is not None:
@@ -320,6 +324,12 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
                 details.surface_anatomy = own.name
 
 
+def note_slight_sessions(out: Output[ResultDetails], runs: Deferred[RunSet[Any]]) -> None:
+    for run in (run for run in runs.load().runs if run.day):
+        message = f"{run.name} is too short to stand for its day, so it counts with ses-{run.day}."
+        out.findings.append(Finding("note", "runs", message))
+
+
 def _read_run_set(
     work: Work,
     stored: Sequence[tuple[str, str | None, Sequence[str], str, StoredFiles]],
@@ -331,12 +341,17 @@ def _read_run_set(
     fit_name = f"{names.run_fit(label)}.npz"
     runs, masks = [], []
     for name, session, sources, digest, files in stored:
-        masks.append(read_model_inputs(files)[0].coverage.mask)
+        inputs = read_model_inputs(files)[0]
+        masks.append(inputs.coverage.mask)
         if digest and fit_digest(files.path(fit_name)) != digest:
             raise InputError(f"The stored fit of {name} was changed. Process that run again.")
         if digest:
-            fits = archive.read(files, fit_name)
-            runs.append(FittedRun(name, session, sources, masks[-1], *fits))
+            fit, on_cortex = archive.read(files, fit_name)
+            n_kept = int(np.sum(inputs.confounds["censored"] == 0))
+            runs.append(FittedRun(name, session, sources, masks[-1], fit, on_cortex, n_kept))
+    slight = slight_sessions([run.session for run in runs], [run.n_kept for run in runs])
+    host = next((run.session for run in reversed(runs) if run.session not in slight), None)
+    runs = [replace(run, day=host) if run.session in slight else run for run in runs]
     return RunSet(runs, masks, analysis, is_mion, inference)
 
 

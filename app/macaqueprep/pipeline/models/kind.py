@@ -142,6 +142,12 @@ class FittedRun(Generic[Fit]):
     mask: Volume
     fit: Fit
     on_cortex: Any  # None if it was not fitted there
+    n_kept: int  # frames
+    day: str | None = None  # the session that it counts with, if not its own
+
+    @property
+    def counted_session(self) -> str | None:
+        return self.day or self.session
 
 
 @dataclass(frozen=True, eq=False)

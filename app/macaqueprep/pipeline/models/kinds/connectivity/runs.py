@@ -61,7 +61,7 @@ def combine_runs(
     out.metrics["degrees_of_freedom"] = freedom
     out.details.denoising = first.denoising
     sidecar = {
-        "Model": mixed_effects_words([run.session for run in run_set.runs]),
+        "Model": mixed_effects_words([run.counted_session for run in run_set.runs]),
         "Denoising": first.denoising,
         "MotionRegressors": analysis.motion_regressors,
         "DegreesOfFreedom": freedom,
@@ -113,7 +113,9 @@ def _combine_matrices(
     differing = {}
     for number, measure in enumerate(_pair_measures(run_set)):
         atlas, titles = atlas_entities(measure.level), measure.regions
-        combined = combine_pairs(list(measure.pairs.values()), [run.session for run in runs])
+        combined = combine_pairs(
+            list(measure.pairs.values()), [run.counted_session for run in runs]
+        )
         diagonals = [np.diag(run.fit.matrices[number].r) for run in runs]
         is_present = np.isfinite(diagonals).any(axis=0)
         r = as_matrix(np.tanh(combined.estimate.effect), np.where(is_present, 1, np.nan))
@@ -141,7 +143,7 @@ def _combine_seeds(
     neighbourhoods = Neighbourhoods.around(mask_points_mm(mask))
     for measure in _seed_measures(run_set):
         label, what = measure.label, run_set.runs[0].fit.seeds[measure.label]
-        sessions = [run.session for run in run_set.runs if run.name in measure.voxels]
+        sessions = [run.counted_session for run in run_set.runs if run.name in measure.voxels]
         combined = mixed_effects(list(measure.voxels.values()), neighbourhoods, sessions)
         sidecar = {**common, "Seed": what}
         name = names.seed_map(space, label, names.COMBINED)
@@ -167,7 +169,7 @@ def combine_on_cortex(
     for label, what in run_set.runs[0].fit.seeds.items():
         if not (runs := [run for run in fitted if label in run.on_cortex]):
             continue
-        sessions = [run.session for run in runs]
+        sessions = [run.counted_session for run in runs]
         combined = mixed_effects([r.on_cortex[label] for r in runs], neighbourhoods, sessions)
         estimate = combined.estimate
         sidecar = {"Seed": what, "Model": mixed_effects_words(sessions), **run_set.analysis.sidecar}

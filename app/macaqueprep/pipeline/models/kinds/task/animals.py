@@ -93,8 +93,8 @@ def _terms_of(entries: Mapping[str, MapEntry], members: Members) -> list[dict[st
         for own in (own for own in details.model_maps if own.label == plain.label):
             assert details.session_model
             model = details.session_model.formula.replace(" ", "").casefold()
-            scale = {"weights": plain.weights, "event_duration_s": plain.event_duration_s}
-            entry = msgspec.structs.replace(own, **scale, is_mean_of_lags=plain.is_mean_of_lags)
+            scale = ("weights", "event_duration_s", "is_mean_of_lags", "has_impulses")
+            entry = msgspec.structs.replace(own, **{name: getattr(plain, name) for name in scale})
             alike.setdefault((model, own.term.casefold()), {})[animal] = entry
     return [own for own in alike.values() if len(own) > 1]
 
@@ -118,7 +118,15 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
     shared.data[union.data] = is_shared
     maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), inference)
     first = sorted(entries.values(), key=lambda e: e.event_duration_s or 0)[len(entries) // 2]
-    scaled = list(zip(animals, (_scale_to(first, own) for own in entries.values()), strict=True))
+    factors = [_scale_to(first, own) for own in entries.values()]
+    if 0 < len(brief := [f"sub-{n}" for n, e in entries.items() if e.has_impulses]) < len(entries):
+        factors = [1.0] * len(entries)
+        message = (
+            f"The events of {label} have no duration in {', '.join(brief)}, and have one in the "
+            "others. They are taken to be the same events. If they are not, give their durations."
+        )
+        record.findings.append(Finding("warn", "maps", message))
+    scaled = list(zip(animals, factors, strict=True))
     voxels = [animal.voxels_at(shared).scaled(factor) for animal, factor in scaled]
     regions = [animal.regions.scaled(factor) for animal, factor in scaled]
     if decider := sole_responder(voxels):

@@ -48,7 +48,7 @@ def combine_on_cortex(
     fitted, outputs, entities = run_set.on_cortex(out, mesh)
     runs = TaskRuns(
         [run.on_cortex for run in fitted],
-        [run.session for run in fitted],
+        [run.counted_session for run in fitted],
         Neighbourhoods.around(mesh.cortex_points_mm),
     )
     designs = RunDesigns([run.fit.design for run in fitted])

@@ -100,6 +100,7 @@ def fit_task_model(
         return None, [left_out(inputs.stem, reason)]
     listed = [event for event in given.events if not event.is_modulator]
     findings = list(diagnostics.judge_onsets(inputs.stem, listed, timing.length_s))
+    findings += diagnostics.judge_filter(inputs.stem, design)
     means, _ = run.regions.load()
     with out.progress.step("task model"):
         fit, trials = fit_task(design, voxels, coverage.parts, means, out.n_threads)

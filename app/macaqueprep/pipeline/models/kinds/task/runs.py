@@ -98,9 +98,9 @@ class _Maps:
         entry = self.write(
             contrast.label, entities, result, sidecar, effect_meanings(units, is_fir)
         )
-        return replace(
-            entry, event_duration_s=scaled.duration_s, units=units, is_mean_of_lags=is_fir
-        )
+        has_impulses = bool(self.designs.impulses & set(contrast.weights))
+        kind = {"is_mean_of_lags": is_fir, "has_impulses": has_impulses}
+        return replace(entry, event_duration_s=scaled.duration_s, units=units, **kind)
 
 
 def request_of(job: Job) -> TaskModel | None:
@@ -133,7 +133,7 @@ def combine_runs(
     with out.progress.step(f"{TASK_MAPS} of all runs"):
         sided, chosen = analysis.atlases.sided(mask.grid), analysis.atlases.chosen(mask.grid)
         runs = run_set.runs
-        sessions = [run.session for run in runs]
+        sessions = [run.counted_session for run in runs]
         is_brain = np.any([carry_values(r.fit.is_brain, r.mask, mask) > 0 for r in runs], axis=0)
         maps = _Maps(
             together,
