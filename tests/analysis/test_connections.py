@@ -6,6 +6,7 @@ from scipy import io
 
 from macaqueprep.analysis.connectivity import combine_pairs, correlations_with_errors, pairs_of
 from macaqueprep.analysis.denoising import Denoising, denoise, nuisance_model
+from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.func.drift import legendre_drift
 from tests.calibration.experiments import passing
 from tests.support import tasks
@@ -106,3 +107,14 @@ def test_regions_of_different_macaques_are_not_connected(real_data, check, n_run
     name = f"Connections between real animals, {n_runs} run(s)"
     check(f"{name}: at p < 0.05", passing(z, 0.05), "<=", 0.07)
     check(f"{name}: at p < 0.001", passing(z, 0.001), "<=", 0.003)
+
+
+@pytest.mark.parametrize("sd", [1, 2])
+def test_a_lone_connection_that_varies_errs_no_more_than_the_manual_says(sd):
+    random, is_varying = np.random.default_rng(5), np.arange(30_000) % 30 == 0
+    effects = random.normal(size=(5, len(is_varying))) * np.hypot(1, sd * is_varying)
+    z = combine_pairs(
+        [Estimate(own, 1 + 0 * own, 100) for own in effects], list("abcde")
+    ).estimate.z
+    assert passing(z[is_varying], 0.05) < 0.17
+    assert passing(z, 0.05) < 0.055

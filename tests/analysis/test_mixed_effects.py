@@ -112,3 +112,9 @@ def test_an_aborted_run_on_a_further_day_does_not_make_the_days_a_sample():
     assert slight_sessions(list("aabbccd"), [80] * 7) == []
     assert slight_sessions(list("abcde"), [80] * 4 + [30]) == []
     assert slight_sessions(list("abc"), [80, 80, 30]) == []
+
+
+def test_a_stub_of_a_run_is_no_further_unit_for_the_flips():
+    random = np.random.default_rng(0)
+    runs = [Estimate(random.normal(0, sd, 500), np.full(500, sd**2), 60) for sd in [1.0] * 5 + [3]]
+    assert mixed_effects(runs, Neighbourhoods.of_zones(np.zeros(500))).flips.n_units == 5

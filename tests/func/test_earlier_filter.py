@@ -91,3 +91,12 @@ def test_long_blocks_at_the_soft_edge_of_a_filter_keep_their_size(kind, is_mion,
         return fit_run(series, design)[0].effects[responds].mean(axis=0)
 
     np.testing.assert_allclose(effects(filtered(whole, kind, 2.0)), effects(whole), rtol=0.15)
+
+
+@pytest.mark.parametrize("n_frames", [110, 120, 140, 200, 400])
+def test_a_soft_edge_is_found_at_any_length_and_a_wide_response_is_none(n_frames):
+    noise = np.random.default_rng(n_frames).normal(size=(n_frames, len(VOXELS)))
+    course = tasks.response(np.arange(10, 2 * n_frames, 40), 2, 6, False)(2.0 * np.arange(n_frames))
+    whole = 100 + noise + np.outer(course, VOXELS % 3 > 0)
+    assert find_pass_band_hz(whole, VOXELS, 2.0) is None
+    assert 0.01 < find_pass_band_hz(filtered(whole, "gentle", 2.0), VOXELS, 2.0)[0] < 0.03

@@ -26,7 +26,7 @@ CHANGES = [
     {"glm": True},
     {"contrast": "d=a - b"},
     {"correction": "bonferroni"},
-    {"alpha": 0.01},
+    {"alpha": 0.01, "conjunction": "both=a & b", "min_cluster_voxels": 2},
     {"correction": "none", "voxel_p": 0.01, "f_contrast": "f=a; b", "single_trial": True},
     {"hrf": "spm", "hrf_derivative": True, "modulator": "size", "nuisance_events": "juice"},
     {
@@ -59,7 +59,8 @@ CHANGES = [
     {"coreg_init": "header", "use_syn_sdc": False},
     {"atlas": "ATLAS"},
     {"session_label": "a", "FRESH": True},
-    {"task_id": "x"},
+    # With one session it cannot be fitted, and its result says so.
+    {"task_id": "x", "session_model": "drug", "gain_region": "brain", "gain_contrast": "a"},
     {"cifti_output": True},
     {"cifti_output": False, "surfaces": True, "surface_fwhm": 3},
     {"tissue_edits": "EDITS", "freesurfer_output": True},
@@ -71,6 +72,8 @@ CHANGES = [
         "glm": False,
         "contrast": (),
         "f_contrast": (),
+        "conjunction": (),
+        **dict.fromkeys(("session_model", "gain_region", "gain_contrast")),
         "baseline": (),
         "surfaces": False,
         "FRESH": True,

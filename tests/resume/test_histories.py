@@ -88,7 +88,11 @@ def unlike_fresh(lab):
         if set(flags["session_label"]) <= present:
             fresh = lab.fresh(**flags)
             theirs = {r.name: fresh.contents(r) for r in fresh.record(asked[0][1]).results}
-            unlike += [own.name for own in results if lab.contents(own) != theirs.get(own.name)]
+            for own in results:
+                expected = theirs.get(own.name, {})
+                if own.details.is_brief:  # a call that names the session writes more
+                    expected = {name: expected.get(name) for name in own.files}
+                unlike += [own.name] * (lab.contents(own) != expected)
     return unlike, sum(map(len, current.values()))
 
 
@@ -169,6 +173,8 @@ def test_the_comparison_would_notice_a_stale_result(lab):
     (path,) = lab.output.glob("sub-2/func/*contrast-a_stat-z_statmap.nii.gz")
     shutil.copy(next(lab.output.glob("sub-1/func/*contrast-a_stat-z_statmap.nii.gz")), path)
     lab.correct_events(A)  # so that only the small animal is compared
+    lab.correct_events(B)
+    lab.correct_events(C)
     assert unlike_fresh(lab)[0] == ["sub-2_task-x task maps"]
 
 

@@ -126,6 +126,7 @@ def test_results_that_a_later_failure_contradicts_are_set_aside(
     assert not [*output.glob("sub-good/anat/*"), *output.glob("sub-good/ses-las/func/*")]
     before = [*study.output.glob("sub-good/anat/*"), *study.output.glob("sub-good/ses-las/func/*")]
     before += study.output.glob("sub-good/func/*")  # which drew on that run too
+    before += study.output.glob("sub-good/ses-[rs]*/func/*desc-combined*")  # and on that anatomy
     assert set(output.glob("logs/superseded/**/*.old")) == {
         output / "logs/superseded" / f"{path.relative_to(study.output)}.old" for path in before
     }

@@ -173,7 +173,9 @@ class Lab:
 
     def maps(self, pattern):
         return {
-            path.name: path.read_bytes() for path in self.output.glob(f"{pattern}statmap.nii.gz")
+            path.name: path.read_bytes()
+            for path in self.output.glob(f"{pattern}statmap.nii.gz")
+            if "_contrast-" in path.name
         }
 
     def subjects_of(self, pattern):

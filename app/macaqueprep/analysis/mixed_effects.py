@@ -22,6 +22,7 @@ from macaqueprep.analysis.variation import (
 
 LEAST_SAMPLE = 4  # sessions or animals. A result from fewer speaks only of those.
 _LEAST_RUNS = 0.6  # of the usual length, for a session to count towards that
+_LEAST_FLIPPED = 1 / 3  # of the usual weight
 _SAMPLES_NEARBY = 4  # of variation that is not shared, in a neighbourhood: a cautious count
 _NEGLIGIBLE_SHARE = 0.02  # of the error variance. Noise alone makes so much look shared.
 _MOST_GAIN_SD = 0.5  # of a block's response, as a share of its mean
@@ -50,7 +51,10 @@ class Combined:
 
     @property
     def flips(self) -> FlippedUnits:
-        return FlippedUnits(self.effects, self.variances, self.estimate)
+        """Without a stub of a run, whose sign changes next to nothing and so is no further draw."""
+        weights = np.median(1 / self.variances, axis=1)
+        is_sound = weights >= _LEAST_FLIPPED * np.median(weights)
+        return FlippedUnits(self.effects[is_sound], self.variances[is_sound], self.estimate)
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -141,9 +141,9 @@ def write_matrix_test(
 ) -> np.ndarray:
     """Returns which pairs pass the threshold."""
     z = pairs.z
-    if np.isnan(z).all():
-        return np.zeros(len(z), bool)
-    threshold = inference.threshold(z, isinstance(pairs, Estimate), signals="connections")
+    threshold = Threshold(0, True, "none, since no connection is known")
+    if not np.isnan(z).all():
+        threshold = inference.threshold(z, isinstance(pairs, Estimate), signals="connections")
     for statistic, values, sidecar in _statistics(pairs, z, desc, threshold, common):
         matrix = as_matrix(values, np.full(len(regions), np.nan))
         write_matrix(writer, names.matrix_test(atlas, statistic, desc), matrix, regions, sidecar)

@@ -35,6 +35,9 @@ logs/
 *_statmap.*
 *_clusters.*
 *_overlaps.*
+*_peaks.*
+*_effects.*
+*_statmat.*
 *_regions.*
 *_design.*
 *_fit.*

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -101,17 +102,18 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     """A spreadsheet would run a cell that starts like a formula; an apostrophe prevents that."""
 
-    def quote(value: object) -> object:
-        if not isinstance(value, str):
-            return value
+    @cache
+    def quoted(value: str) -> str:
         text = without_folders(value)
         return f"'{text}" if text.startswith(tuple("=+-@")) else text
+
+    def quote(value: object) -> object:
+        return quoted(value) if isinstance(value, str) else value
 
     table = table.rename(columns=quote)
     for place, dtype in enumerate(table.dtypes):
         if dtype.kind == "O":
-            column = table.iloc[:, place]
-            table.isetitem(place, column.map({value: quote(value) for value in column.unique()}))
+            table.isetitem(place, table.iloc[:, place].map(quote))
     return table
 
 

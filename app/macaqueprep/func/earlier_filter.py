@@ -9,7 +9,7 @@ from scipy import fft, ndimage, signal
 _N_VOXELS = 2000
 _LEAST_FRAMES = 32
 _STEEP_FALL = 30.0  # of power within an octave. Even a random walk's falls only four times.
-_DEEP_DIP = 4.0  # of power at the slowest frequencies, where real noise is strongest
+_DIPS = np.array([0.25, 0.5])  # of the power at one and two cycles a run, where noise is strongest
 _NEARLY_WHOLE = 0.95  # of the power, above a dip. Slow responses have most of their weight there.
 _PASSED = 0.5  # of the power inside the band
 
@@ -51,7 +51,7 @@ def _count_slow_dip(sample: np.ndarray, most_cycles: int) -> int:
     squares = signal.periodogram(sample, window="hann", detrend="linear", axis=0)[1][1:]
     power = np.median(squares / squares.mean(axis=0), axis=1)[:most_cycles]
     level = np.median(power)
-    if power[0] * _DEEP_DIP > level:
+    if np.all(power[:2] > _DIPS * level):
         return 0
     # Slow noise is strong, and hides the upper part of the edge. It ends near the first crest.
     nearby = power[: 3 * (np.argmax(power >= _PASSED * level) + 1)]

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from macaqueprep.analysis.session_design import SessionDesign
 from macaqueprep.dataset.checks import CheckedParticipant, check_participant, check_rules
 from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
@@ -17,7 +16,6 @@ from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.derivatives.quality_record import latest_record
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.job import Animal, Job, TemplateSource
-from macaqueprep.pipeline.models.session_model import foreseen_tests
 from macaqueprep.records.details import Review
 from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.records.reviews import limit_acceptances, rejection_notes, review_of_renamed
@@ -36,7 +34,7 @@ class CheckedCall:
     unread: tuple[tuple[str, str, str], ...]
     reviews: dict[str | None, dict[str, Review]]  # by site and label
     tables: dict[str, StudyTable]  # by the participant's name
-    session_designs: dict[str, SessionDesign]  # by the name of a result that can have one
+    session_tests: list[str]  # a line for each effect of the session model, in each result
 
     def review_of(self, checked: CheckedParticipant) -> Review:
         return self.reviews[checked.participant.site].get(checked.participant.label, {})
@@ -118,30 +116,34 @@ def check_call(settings: Settings) -> CheckedCall:
         _refuse_reviews_of_renamed({p.label: tables[p.name] for p in new}, reviews[site], own)
     task_plan = plan_task_maps(runs, settings)
     of_rules = check_rules(checked, dataset.sites)
-    designs, of_model = _check_session_model(checked, dataset.sites, settings)
+    tests, of_model = _check_session_model(checked, dataset.sites, settings)
     remarks = (*dataset.remarks, *(doubt.message for doubt in doubts), *of_rules, *of_model)
     return CheckedCall(
-        checked, remarks, task_plan, dataset.sites, dataset.unread, reviews, tables, designs
+        checked, remarks, task_plan, dataset.sites, dataset.unread, reviews, tables, tests
     )
 
 
 def _check_session_model(
     checked: Sequence[CheckedParticipant], sites: Mapping[str | None, Settings], settings: Settings
-) -> tuple[dict[str, SessionDesign], list[str]]:
-    """It is refused if no result could have it, unless the call is on some sessions only."""
-    designs, remarks, causes = {}, [], []
+) -> tuple[list[str], list[str]]:
+    """Its tests and remarks. A call on all sessions is refused if no result could have it."""
+    if not settings.session_model:
+        return [], []
+    from macaqueprep.pipeline.models.session_model import foreseen_tests  # which loads numba
+
+    tests, remarks, causes = [], [], []
     for entry in checked:
         site, runs = entry.participant.site, [run.stem for run in entry.runs]
         for name, own in foreseen_tests(sites[site], entry.participant.label, runs).items():
             name = f"{site}/{name}" if site else name
-            if isinstance(own, SessionDesign):
-                designs[name] = own
+            if not isinstance(own, Exception):
+                tests += [f"{name}: {line}" for line in own.describe()]
                 remarks += [f"{name}: {f.message}" for f in own.findings if f.severity != "note"]
             else:
                 causes.append(f"{name}: {own}")
-    if causes and not (designs or settings.session_label):
+    if causes and not (tests or settings.session_label):
         raise UsageError(f"--session-model is refused. {causes[0]}")
-    return designs, [*remarks, *(f"--session-model cannot be fitted to {own}" for own in causes)]
+    return tests, [*remarks, *(f"--session-model cannot be fitted to {own}" for own in causes)]
 
 
 def _refuse_reviews_of_renamed(

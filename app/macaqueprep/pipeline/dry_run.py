@@ -67,8 +67,7 @@ def make_plan(settings: Settings) -> Plan:
     lines += [f"warn: {remark}" for remark in (*(files.remarks if files else ()), *call.remarks)]
     if call.task_plan:
         lines += _describe_task_model(call.task_plan, settings)
-    for name, design in call.session_designs.items():
-        lines += [f"Session model of {name}: {line}" for line in design.describe()]
+    lines += [f"Session model of {line}" for line in call.session_tests]
     if (model := asked_model(settings)) and model.gain_region:
         by = model.gain_contrast or "all conditions"
         lines.append(f"Each session's gain is divided out, by {by} in {model.gain_region}")

@@ -117,7 +117,7 @@ class TaskRuns:
         return Contrasted(
             estimate,
             list(told),
-            flips=FlippedUnits(combined.effects, combined.variances, estimate),
+            flips=replace(combined.flips, estimate=estimate),
             sessions_differ=combined.sessions_differ,
             is_noise_only=len(told) == 1 and not any(len(b.differences.values) for b in known),
         )

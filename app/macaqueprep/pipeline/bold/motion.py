@@ -21,6 +21,7 @@ from macaqueprep.settings.flags import DynamicDistortionMode
 from macaqueprep.spatial.images import Volume
 
 _LEAST_SEEN_MM = 0.02  # RMS, in the most warped frame. No single frame shows less.
+_LEAST_AGAINST_SIDECAR_MM = 0.1  # the same, for an axis that the sidecar does not give
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +84,11 @@ def estimate_frame_distortion(
         dynamic = DynamicDistortion(
             series, rigid.reference_to_frame, reference, head.brain_mask, out.n_threads, is_outlier
         )
+        suspicion = np.where(
+            rigid.is_response is not None and rigid.is_response, np.nan, rigid.outlier_fraction
+        )
         is_settled = mode == "on" and given_axis is not None
-        seen_axis = None if is_settled else dynamic.distorted_axis(rigid.outlier_fraction)
+        seen_axis = None if is_settled else dynamic.distorted_axis(suspicion)
         axis = given_axis if is_settled else seen_axis
         fit = None
         if axis is not None:
@@ -92,7 +96,8 @@ def estimate_frame_distortion(
             warped = replace(rigid, phase_encode_column=column)
             fit = dynamic.estimate(axis, rigid.steady, advance, partial(find_jolted, warped, head))
         # A strong response can pass for an axis. It then leaves no warp.
-        if fit and (is_settled or fit.size_mm.max() > _LEAST_SEEN_MM):
+        least_mm = _LEAST_SEEN_MM if axis == given_axis else _LEAST_AGAINST_SIDECAR_MM
+        if fit and (is_settled or fit.size_mm.max() > least_mm):
             out.findings += judge_axis(given_axis, fit.warps.axis)
             rigid, why = warped, "asked for" if is_settled else "the frames show it"
         else:
