@@ -118,3 +118,12 @@ def test_a_stub_of_a_run_is_no_further_unit_for_the_flips():
     random = np.random.default_rng(0)
     runs = [Estimate(random.normal(0, sd, 500), np.full(500, sd**2), 60) for sd in [1.0] * 5 + [3]]
     assert mixed_effects(runs, Neighbourhoods.of_zones(np.zeros(500))).flips.n_units == 5
+
+
+def test_days_of_one_run_each_are_said_to_differ_where_they_do():
+    effects = np.random.default_rng(0).normal(size=(3, 2000))
+    effects[0, :100] += 8
+    runs = [Estimate(own, np.ones(2000), 60) for own in effects]
+    z = mixed_effects(runs, Neighbourhoods.of_zones(np.zeros(2000)), list("abc")).sessions_differ.z
+    assert z[:100].min() > 3
+    assert 0.03 < np.mean(z[100:] > 1.645) < 0.07

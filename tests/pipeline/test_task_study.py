@@ -192,7 +192,9 @@ def test_pages_show_every_result_and_keep_text_as_text(task_study):
     subject, group = (Page(task_study.output / name) for name in ("sub-a.html", "group.html"))
     names = ("design", "stimuli", "map-1", "map-2", "map-3", "map-4")
     expected = [*(f"result-3-{name}" for name in names), "result-4-matrix", "result-4-seed-frontL"]
-    assert subject.values("id", "figure")[-8:] == expected
+    figures = subject.values("id", "figure")
+    assert [name for name in figures if name != "result-3-runs"][-8:] == expected
+    assert "result-3-runs" in figures
     for page in (subject, group):
         assert "could not be drawn" not in page.text
         assert "=<b>objects" in page.text

@@ -120,8 +120,9 @@ def judge_matrices(matrices: Sequence[np.ndarray]) -> list[Finding]:
         return []
     message = (
         f"Nearly all regions correlate with each other (median r {median:.2f}), so one signal "
-        "dominates the whole brain. Look at the carpet plot for jumps, lost scale factors, or "
-        "bursts under deep anaesthesia. --denoise-strategy gsr removes such a signal."
+        "dominates the whole brain. Look at the carpet plot for jumps, lost scale factors, bursts "
+        "under deep anaesthesia, or a wide response to a task. --denoise-strategy gsr removes "
+        "such a signal."
     )
     return [Finding("warn", "connectivity", message)]
 

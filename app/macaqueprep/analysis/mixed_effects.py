@@ -5,7 +5,7 @@ harm. The error holds the noise and every level's variation.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -57,7 +57,6 @@ class Combined:
         return FlippedUnits(self.effects[is_sound], self.variances[is_sound], self.estimate)
 
 
-@np.errstate(divide="ignore", invalid="ignore")
 def mixed_effects(
     units: Sequence[Estimate],
     neighbourhoods: Neighbourhoods,
@@ -67,8 +66,28 @@ def mixed_effects(
 ) -> Combined:
     """For runs, `sessions` and `blocks` have an entry for each. A signal needs one unit.
 
-    The variation between sessions counts only if there are `least_sessions`.
+    The variation between sessions counts only if there are `least_sessions`. Fewer, of one run
+    each, are taken as one session, since nothing else would show how runs vary.
     """
+    groups = [np.flatnonzero([own == name for own in sessions]) for name in dict.fromkeys(sessions)]
+    given = (units, neighbourhoods, blocks, least_sessions)
+    if groups and not len(groups) == len(units) < least_sessions:
+        return _combine(groups, *given)
+    combined = _combine([np.arange(len(units))], *given)
+    if len(groups) < 2:
+        return combined
+    return replace(combined, sessions_differ=_combine(groups, *given).sessions_differ)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _combine(
+    groups: Sequence[np.ndarray],
+    units: Sequence[Estimate],
+    neighbourhoods: Neighbourhoods,
+    blocks: Sequence[Blocks],
+    least_sessions: int,
+) -> Combined:
+    """`groups` has the units of each session."""
     effects, noise = _stacked(units)
     responses_t = [_fixed_t(effects, noise)]
     if blocks:
@@ -78,7 +97,6 @@ def mixed_effects(
     def variation_in(parts: Sequence[Differences]) -> Variation:
         return estimate_variation(Differences.joined(parts), responses_t, neighbourhoods)
 
-    groups = _groups(sessions, len(units), least_sessions)
     variances = noise
     of_blocks = None
     loads = np.array([[own.load] for own in blocks])
@@ -266,13 +284,6 @@ def _shares(weights: np.ndarray) -> np.ndarray:
 
 def _fixed_t(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
     return np.sum(effects / variances, axis=0) / np.sqrt(np.sum(1 / variances, axis=0) + 1e-30)
-
-
-def _groups(sessions: Sequence[str | None], n_units: int, least: int) -> list[np.ndarray]:
-    """The units of each session. A few sessions of one run each are taken as one session."""
-    groups = [np.flatnonzero([own == name for own in sessions]) for name in dict.fromkeys(sessions)]
-    is_one = not groups or len(groups) == n_units < least
-    return [np.arange(n_units)] if is_one else groups
 
 
 def _doubt(variation: Variation, share_per_variance: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Writing images and tables with their sidecars, under one prefix."""
 
 import io
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
@@ -19,6 +20,7 @@ from macaqueprep.templates.model import Parcellation, Region
 
 Sidecar = Mapping[str, object]
 _TSV = {"sep": "\t", "index": False, "na_rep": "n/a", "lineterminator": "\n"}
+_NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?(e[-+]\d+)?")
 _NUMBER, _WIDE = "%.8g", 30
 
 
@@ -105,7 +107,8 @@ def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:
     @cache
     def quoted(value: str) -> str:
         text = without_folders(value)
-        return f"'{text}" if text.startswith(tuple("=+-@")) else text
+        is_formula = text.startswith(tuple("=+-@")) and not _NEGATIVE_NUMBER.fullmatch(text)
+        return f"'{text}" if is_formula else text
 
     def quote(value: object) -> object:
         return quoted(value) if isinstance(value, str) else value

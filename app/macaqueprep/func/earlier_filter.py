@@ -11,6 +11,7 @@ _LEAST_FRAMES = 32
 _STEEP_FALL = 30.0  # of power within an octave. Even a random walk's falls only four times.
 _DIPS = np.array([0.25, 0.5])  # of the power at one and two cycles a run, where noise is strongest
 _NEARLY_WHOLE = 0.95  # of the power, above a dip. Slow responses have most of their weight there.
+_HIGHEST_CREST = 3.0  # times the usual power. A higher one is a response.
 _PASSED = 0.5  # of the power inside the band
 
 
@@ -54,5 +55,7 @@ def _count_slow_dip(sample: np.ndarray, most_cycles: int) -> int:
     if np.all(power[:2] > _DIPS * level):
         return 0
     # Slow noise is strong, and hides the upper part of the edge. It ends near the first crest.
-    nearby = power[: 3 * (np.argmax(power >= _PASSED * level) + 1)]
-    return int(np.argmax(nearby >= _NEARLY_WHOLE * nearby.max()))
+    rising = power[1:]
+    nearby = rising[: 3 * (np.argmax(rising >= _PASSED * level) + 2) - 1]
+    crest = min(nearby.max(), _HIGHEST_CREST * level)
+    return 1 + int(np.argmax(nearby >= _NEARLY_WHOLE * crest))
