@@ -66,6 +66,7 @@ def test_days_that_agree_are_not_said_to_differ():
     assert np.mean([days(random, 3, 2, 0).sessions_differ.z > 1.645 for _ in range(8)]) < 0.07
 
 
+@pytest.mark.validation
 def test_a_planted_connection_keeps_its_size_and_a_poor_run_takes_nothing():
     random = np.random.default_rng(3)
     is_linked = np.arange(N_REGIONS) < 12

@@ -160,6 +160,7 @@ def test_a_warp_that_no_frame_shows_is_found_in_all_together(session, given_axis
     assert left(fit) < 0.25 * left(None)
 
 
+@pytest.mark.validation
 def test_a_wide_response_is_no_faint_warp(session):
     dynamic, _ = false_response(session, 0, np.zeros(36), percent=5)
     assert dynamic.estimate_faint(np.ones(36, bool), session.axis) is None

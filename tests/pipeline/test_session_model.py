@@ -1,5 +1,6 @@
-"""`--session-model` through the whole command, on six days of a coarse phantom."""
+"""`--session-model` through the whole command, on six days of two coarse phantoms."""
 
+import itertools
 import json
 
 import numpy as np
@@ -12,6 +13,8 @@ from tests.support import histories, tasks
 from tests.support.histories import EVENTS
 from tests.support.pages import Page
 
+pytestmark = pytest.mark.validation
+
 PHASES = ["Before"] * 3 + ["after"] * 3
 GAINS = [1.0, 1.3, 0.75, 1.25, 0.8, 1.0]
 FLAGS = {"session_model": "phase", "gain_region": "back_L"}
@@ -20,7 +23,9 @@ LEVEL = {"atlas": "PhantomCortex", "scale": 1}
 
 def write_sessions(lab, phases=PHASES):
     rows = "".join(f"{day};{phase}\r\n" for day, phase in enumerate(phases, start=1))
-    (lab.raw / "sub-1/sub-1_sessions.tsv").write_text(f"Our days\r\nsession_id;Phase\r\n{rows}")
+    for animal in ("sub-1", "sub-2"):
+        path = lab.raw / animal / f"{animal}_sessions.tsv"
+        path.write_text(f"Our days\r\nsession_id;Phase\r\n{rows}")
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +46,8 @@ def first(tmp_path_factory):
             values = tasks.coloured_noise(random, (200,), 0.3)
             return lambda times_s: 2 * np.interp(times_s, 2 * np.arange(200), values)
 
-        for day, (phase, gain) in enumerate(zip(PHASES, GAINS, strict=True), start=1):
+        days = enumerate(zip(PHASES, GAINS, strict=True), start=1)
+        for animal, (day, (phase, gain)) in itertools.product((1, 2), days):
             is_cut, shared = phase == "after", slow()
             response = [
                 tasks.response([onset for onset, _, _ in EVENTS], 10, gain * percent, False)
@@ -54,10 +60,14 @@ def first(tmp_path_factory):
                 (front & ~is_left, slow() if is_cut else shared),
             ]
             run = tasks.task_run(
-                Animal(template, 1), signals, n_frames=50, voxel_size_mm=2.5, seed=day
+                Animal(template, animal),
+                signals,
+                n_frames=50,
+                voxel_size_mm=2.5,
+                seed=day + 10 * (animal - 1),
             )
             events = [(onset, length, "a") for onset, length, _ in EVENTS]
-            tasks.write_run(lab.raw, f"sub-1_ses-0{day}_task-x", run, events)
+            tasks.write_run(lab.raw, f"sub-{animal}_ses-0{day}_task-x", run, events)
         write_sessions(lab)
         lab.participant(**FLAGS)
         yield lab
@@ -128,6 +138,7 @@ def test_the_long_table_has_each_runs_effect_beside_the_studys_columns(lab):
     lab.group()
     for results in (Results(lab.output, "1"), Results(lab.output)):
         table = results.table("effects", desc="task")
+        table = table[table["participant_id"] == "sub-1"]
         rows = table[(table["region"] == "back_L") & (table["scale"] == 1)]
         assert rows["session_id"].tolist() == [f"ses-0{day}" for day in range(1, 7)]
         assert rows[["phase", "age", "note"]].to_numpy().tolist() == [
@@ -137,3 +148,21 @@ def test_the_long_table_has_each_runs_effect_beside_the_studys_columns(lab):
     table = Results(lab.output, "1").table("effects", desc="connectivity")
     link = table[(table["region"] == "front_L") & (table["other_region"] == "front_R")]
     assert (np.tanh(link["effect"]) > 0.9).tolist() == [True] * 3 + [False] * 3
+
+
+def test_the_group_shows_where_both_animals_lose_the_response(lab):
+    lab.group()
+    which = {"contrast": "a", "term": "phaseAfterVsBefore"}
+    group = Results(lab.output)
+    table = (
+        group.table("regions", desc="agreement", **which).query("scale == 1").set_index("region")
+    )
+    assert table.loc["back_R", "z"] < -2.5 < table.loc["back_L", "z"]
+    passing = [
+        (own.image("statmap", stat="cluster", **which).get_fdata() > 0)
+        & (own.image("statmap", stat="z", **which).get_fdata() < 0)
+        for own in (Results(lab.output, label) for label in "12")
+    ]
+    counts = group.image("statmap", stat="count", desc="negative", **which).get_fdata()
+    np.testing.assert_array_equal(counts, np.sum(passing, axis=0))
+    assert np.sum(counts == 2) > 20

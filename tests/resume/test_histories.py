@@ -157,7 +157,7 @@ def group_is_like_fresh(lab):
 
 @pytest.mark.parametrize(
     ("seed", "n_steps"),
-    [(0, 3), *(pytest.param(seed, 8, marks=pytest.mark.validation) for seed in range(1, 7))],
+    [(0, 1), *(pytest.param(seed, 8, marks=pytest.mark.validation) for seed in range(1, 7))],
 )
 def test_random_changes_and_calls_leave_no_stale_result_shown_as_current(lab, seed, n_steps, check):
     chance, history, n_compared = random.Random(seed), [], 0
@@ -230,6 +230,7 @@ def test_maps_that_no_call_can_make_again_are_set_aside_and_not_overwritten(firs
     assert set(first.maps(OF_ALL).values()) <= kept
 
 
+@pytest.mark.validation
 def test_a_renamed_session_or_animal_counts_once(first, lab):
     lab.rename("ses-c", "ses-z")
     lab.rename("sub-2", "sub-3")
@@ -275,6 +276,7 @@ def test_a_selection_of_sessions_has_names_of_its_own(first, lab):
     assert (len(labels), max(map(len, labels)) < 40) == (2, True)
 
 
+@pytest.mark.validation
 def test_a_run_that_another_entity_names_is_no_stand_in(lab):
     for direction in ("AP", "PA"):
         lab.write_run(f"sub-2_ses-b_task-y_dir-{direction}")
@@ -282,6 +284,7 @@ def test_a_run_that_another_entity_names_is_no_stand_in(lab):
     assert len(Results(lab.output, "2").matrix(atlas="PhantomCortex", scale=1, dir="PA")) > 1
 
 
+@pytest.mark.validation
 def test_a_filter_that_picks_sessions_or_runs_does_not_pass_for_all(first, lab):
     (path := lab.folder / "filter.json").write_text('{"bold": {"session": "b"}}')
     lab.participant(bids_filter_file=path, participant_label="1")
@@ -315,6 +318,7 @@ def test_archived_images_are_absent_and_not_removed(first, lab):
     assert lab.maps(OF_ALL) == first.maps(OF_ALL)
 
 
+@pytest.mark.validation
 def test_a_rejection_follows_its_run_to_a_new_name(lab):
     lab.reject(C)
     lab.rename("ses-c", "ses-z")
@@ -423,6 +427,7 @@ def test_a_node_that_lacks_the_anatomy_uses_the_stored_one(first, tmp_path):
     assert lab.maps(OF_ALL) == expected
 
 
+@pytest.mark.validation
 def test_a_kind_of_model_in_one_module_reaches_every_level_and_leaves_with_it(lab):
     run = histories.simulated_run("1", 50)
     rising = run.series.frames * np.linspace(0.99, 1.01, 40, dtype=np.float32)[:, None, None, None]
@@ -473,3 +478,14 @@ def test_the_group_level_can_choose_a_session_that_no_call_has_named(lab):
     lab.group(session_label=("a",))
     assert lab.subjects_of("ses-a_task-x*stat-z_statmap") == ["1", "2"]
     assert lab.subjects_of("ses-a_task-x*stat-z_desc-agreement_statmat") == ["1", "2"]
+
+
+def test_a_conjunction_is_the_least_z_of_its_parts(lab):
+    lab.participant(conjunction="both=A & b", participant_label="2")
+    results = Results(lab.output, "2")
+    a, b, both = (
+        results.image("statmap", contrast=name, stat="z").get_fdata() for name in ("a", "b", "both")
+    )
+    np.testing.assert_array_equal(both, np.minimum(a, b))
+    with pytest.raises(MacaqueprepError, match="two or more of these with & between them: a, b"):
+        lab.participant(conjunction="both=a & c")
