@@ -131,8 +131,8 @@ def _quantities(table: Table, column: str, units: str) -> list[float | None]:
     if odd := next((c for c in cells if c and _as_number(c.replace("\u2212", "-")) is None), None):
         raise InputError(
             f"{_place(table, column, odd)}, in a column that looks like numbers. For a slope, give "
-            "plain numbers in one unit, dates as 2026-01-31, or n/a. For groups, list each value in "
-            f"{_sidecar(table)}, as in {_as_levels(column)}."
+            "plain numbers in one unit, dates as 2026-01-31, or n/a. For groups, list each value "
+            f"in {_sidecar(table)}, as in {_as_levels(column)}."
         )
     numbers = table.numbers(column)
     known = [number for number in numbers if number is not None]
