@@ -20,7 +20,7 @@ def render_group_report(root: Path, record: GroupRecord) -> Page:
     tables, *results = record.results
     files = Files(root, tables.files)
     sections = []
-    if record.template:  # sites may each have their own
+    if record.template:
         template = TemplateView(root, record.template)
         sections += _volumes(files, template)
         sections += ResultPanels(root, template, lambda: template.head).sections(results)

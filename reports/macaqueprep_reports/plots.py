@@ -8,6 +8,8 @@ import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from macaqueprep.records.details import SiteEffectsEntry
+from macaqueprep_reports.colours import REGIONS
 from macaqueprep_reports.pictures import Picture, raster
 
 _AXIS_COLOURS = {"x": "#0072b2", "y": "#e69f00", "z": "#000000"}
@@ -179,6 +181,27 @@ def run_effects(
     )
     figure.supxlabel("session", size=11)
     figure.supylabel("effect (%)", size=11)
+    return as_picture(figure)
+
+
+def site_effects(entry: SiteEffectsEntry) -> Picture:
+    figure = Figure(figsize=(15, 5), dpi=100, layout="constrained")
+    slots = figure.subplots(1, 2, sharex=True, sharey=True)
+    sites = list(dict.fromkeys(entry.sites))
+    for axes, title, places in zip(
+        slots, ("Before", "After"), (entry.before, entry.after), strict=True
+    ):
+        for number, site in enumerate(sites):
+            turn, colour = divmod(number, len(REGIONS))
+            style = {"color": REGIONS[colour], "markeredgecolor": "black", "markersize": 9}
+            axes.plot(*np.array(places)[np.equal(entry.sites, site)].T, "os^Dv"[turn % 5], **style)
+        axes.set_title(title, size=12)
+        axes.set_xlabel("first component", size=11)
+        axes.spines[["top", "right"]].set_visible(False)
+    slots[0].set_ylabel("second component", size=11)
+    legend = figure.legend(slots[0].lines, sites, loc="outside right upper", frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return as_picture(figure)
 
 

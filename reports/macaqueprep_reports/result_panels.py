@@ -41,7 +41,7 @@ def result_section(number: int, result: ResultRecord, panels: Sequence[Panel]) -
     entities = " ".join(f"{key}-{value}" for key, value in details.entities.items())
     title = f"{details.kind.capitalize()}: {entities}".rstrip(": ")
     if details.kind == GROUP_MODEL:
-        title += f": {result.name}"
+        title = f"{title}: {result.name}" if details.group_model else result.name.capitalize()
     return Section(f"result-{number}", title, result, panels)
 
 
@@ -94,7 +94,11 @@ class ResultPanels:
         }
         files = Files(self._root, result.files)
         of_kind = kinds.get(result.details.kind, self._of_any_kind)
-        parts = (of_kind, self._on_mesh, self._of_model) if result.files else ()
+        parts = (
+            (of_kind, self._on_mesh, self._of_own_regions, self._of_sites, self._of_model)
+            if result.files
+            else ()
+        )
         return [panel for part in parts for panel in part(result.details, files)]
 
     def _of_any_kind(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
@@ -123,6 +127,7 @@ class ResultPanels:
             entry for entry in details.maps if files.has_table(names.time_courses(entry.prefix))
         ]
         scales = {level.atlas: level.scale for level in self._template.shown_levels}
+        scales |= {names.OWN: None}
         alone = [
             e.label
             for e in details.maps
@@ -166,6 +171,36 @@ class ResultPanels:
             to_upright = np.linalg.inv(np.array(anatomy.details.upright_to_native))[:3, :3]
             cortex = Files(self._root, anatomy.files)
             yield from map_panels(details.surface_maps, files, cortex, "", to_upright)
+
+    def _of_own_regions(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        def draw() -> Picture:
+            centres_mm = np.array([own.centre_mm for own in details.own_region_entries[:3]])
+            ranks = {n + 1: n for n in range(len(details.own_region_entries))}
+            labels = files.image(details.own_region_image)
+            return self._mosaic(centres_mm).regions(labels, ranks).picture()
+
+        if details.own_region_entries:
+            yield make_panel(
+                "regions",
+                "Own regions",
+                "Check that each lies where you meant it, and on that side. In the tables, their "
+                "atlas is named own. No region is measured in the runs that defined it.",
+                draw if details.own_region_image else None,
+                lambda: result_tables.own_regions(files, details),
+            )
+
+    def _of_sites(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        if entries := details.site_effects:
+            shown = entries[2 if len(entries) > 2 else 0]  # of connections, the third level
+            yield make_panel(
+                "site-effects",
+                "Site effects, before and after",
+                f"{shown.title}. Each dot is an animal, on the two main axes along which animals "
+                "differ. On the right, each site's own mean is taken away, as a model does. Look "
+                "there for a site that spreads far more than the others, and for a stray animal.",
+                lambda: plots.site_effects(shown),
+                lambda: result_tables.site_effects(files, entries, details.alpha or 0),
+            )
 
     def _of_model(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         model = details.session_model

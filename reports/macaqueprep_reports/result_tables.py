@@ -5,7 +5,13 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from macaqueprep.records import names
-from macaqueprep.records.details import DesignSummary, MapEntry, TableTestEntry
+from macaqueprep.records.details import (
+    DesignSummary,
+    MapEntry,
+    ResultDetails,
+    SiteEffectsEntry,
+    TableTestEntry,
+)
 from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports.pages import Cell, Table
 from macaqueprep_reports.reading import Files
@@ -13,6 +19,7 @@ from macaqueprep_reports.reading import Files
 _FURTHER_PEAKS = "Further peaks (mm)"
 _MOST_CLUSTERS = 10
 _MOST_LISTED = 5
+_MOST_EFFECTS = 3  # columns of them
 _MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
 
 
@@ -128,6 +135,45 @@ def model_tests(files: Files, entries: Sequence[TableTestEntry], alpha: float) -
         "The clearest, with their effects",
     ]
     return Table(header, rows, "The tables beside the other results have every test.")
+
+
+def own_regions(files: Files, details: ResultDetails) -> Table:
+    """With their effects in the first few maps, and in those of a model's terms."""
+    entries = details.own_region_entries
+    header = ["Region", "From", "mm³", "Centre (mm)"]
+    rows = [
+        [
+            Cell(own.name),
+            Cell(own.what, is_prose=True),
+            Cell(f"{own.volume_mm3:.0f}"),
+            Cell(", ".join(f"{mm:.1f}" for mm in own.centre_mm)),
+        ]
+        for own in entries
+    ]
+    plain = [e for e in details.maps if not (e.is_f_test or e.is_copy or e.model == "agreement")]
+    terms = details.model_maps if plain else ()
+    for entry in (*plain[:_MOST_EFFECTS], *terms[:_MOST_EFFECTS]):
+        table = files.table(names.region_tests(entry.prefix))
+        tests = table[table["atlas"] == names.OWN].set_index("region")
+        header.append(": ".join(filter(None, (entry.label, entry.term))))
+        for row, own in zip(
+            rows, tests.reindex([e.name for e in entries]).itertuples(), strict=True
+        ):
+            text = f"{own.effect:.2f} ± {own.variance**0.5:.2f}" if pd.notna(own.effect) else "n/a"
+            row.append(Cell(text))
+    return Table(header, rows, "Each effect is given with its standard error." * bool(plain))
+
+
+def site_effects(files: Files, entries: Sequence[SiteEffectsEntry], alpha: float) -> Table:
+    rows = []
+    for entry in entries:
+        table = files.table(entry.file).dropna(subset="share_of_site")
+        count = f"{(table['p_fdr'] <= alpha).sum()} of {len(table)}"
+        rows.append(
+            [Cell(entry.title), Cell(f"{table['share_of_site'].median():.0%}"), Cell(count)]
+        )
+    header = ["Measure", "Variance that site explains, median", "In which the sites differ"]
+    return Table(header, rows, "The tables named bySite have each site's mean.")
 
 
 def _places(table: pd.DataFrame) -> pd.Series:

@@ -7,11 +7,10 @@ import pandas as pd
 import pytest
 
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.analysis.influence import heaviest_animal, overturning_animal, sole_responder
-from macaqueprep.pipeline.models.group_model import ModelTests
+from macaqueprep.pipeline.models.model_tests import ModelTests
 from macaqueprep.records.quality import ResultRecord
-from macaqueprep.settings.expressions import parse_terms
+from tests.support.group_models import model_of
 
 
 def design_of(*columns):
@@ -60,13 +59,11 @@ def test_a_result_names_the_animal_whose_age_reverses_its_slope(youngest, slope,
     ages = np.array([4, 4.3, 3.7, 1.6, 1.9, 4.2, 3.8])
     sizes = 75 + 6.25 * ages + np.random.default_rng(0).normal(0, 0.02, 7)
     ages[3] = youngest
-    model = GroupModel(
-        "age", parse_terms("age"), {"age": dict(zip("abcdefg", ages, strict=True))}, 0.05
-    )
+    model, visits = model_of("age", "abcdefg", age=ages)
     writer = Mock()
     record = ResultRecord(name="volumes")
     heads = pd.DataFrame({"atlas": ["CHARM"], "scale": 1})
-    values = dict(zip("abcdefg", sizes[:, None], strict=True))
+    values = dict(zip(visits, sizes[:, None], strict=True))
     ModelTests(model, None, writer, record).of_table("Volumes", "name", heads, values, "ml")
     assert writer.table.call_args.args[1]["effect"].item() == pytest.approx(slope, abs=0.05)
     assert len(record.findings) == n_named

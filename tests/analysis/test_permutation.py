@@ -7,13 +7,13 @@ from scipy import ndimage
 
 from macaqueprep import MacaqueprepError
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.analysis.mixed_effects import mixed_effects
 from macaqueprep.analysis.permutation import FlippedUnits, voxel_neighbours
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.analysis.variation import Neighbourhoods
-from macaqueprep.dataset.participants import read_participants
+from macaqueprep.dataset.participants import participants_column
 from macaqueprep.settings.expressions import parse_terms
+from tests.support.group_models import fitter
 
 SHAPE = (10, 10, 8)
 NEIGHBOURS = voxel_neighbours(np.ones(SHAPE, bool))
@@ -26,19 +26,12 @@ def smooth_maps(random, n_units):
     return maps.reshape(n_units, -1) / maps.std()
 
 
-def design_of(formula, **columns):
-    values = {
-        name: dict(zip("abcdefghijklmnop", own, strict=False)) for name, own in columns.items()
-    }
-    return GroupModel(formula, parse_terms(formula), values, 0.05).design("abcdefghijklmnop")
-
-
 def test_a_group_test_is_that_of_nilearn():
     random = np.random.default_rng(0)
     age, group = random.uniform(3, 15, 12), ["lesion", "sham"] * 6
     values = smooth_maps(random, 12) + 0.3 * age[:, None]
     values[::2, :40] += 3
-    _, (effect, test) = design_of("age + group", age=age, group=group).tests(values)
+    _, (effect, test) = fitter("age + group", age=age, group=group)(values)
     is_lesion = np.tile([[1.0], [0]], (6, 1))
     theirs = permuted_ols(
         is_lesion, values, age[:, None], n_perm=2000, random_state=0, output_type="dict"
@@ -101,8 +94,8 @@ def test_a_group_effect_beside_a_strong_confound_holds_its_error_rate(n_first, s
     for _ in range(400):
         age = random.uniform(3, 12, 12) + 3 * is_first
         values = smooth_maps(random, 12) * np.where(is_first, spread, 1)[:, None] + age[:, None]
-        design = design_of("group + age", age=age, group=np.where(is_first, "x", "y").tolist())
-        test = next(design.tests(values))[1]
+        tests = fitter("group + age", age=age, group=np.where(is_first, "x", "y").tolist())
+        test = next(tests(values))[1]
         errors.append([test.corrected_p().min() <= 0.05, test.fdr_p().min() <= 0.05])
     name = f"Groups of {n_first} and {12 - n_first}, SDs {spread} and 1: family-wise error"
     for method, rate in zip(("largest t", "FDR"), np.mean(errors, axis=0), strict=True):
@@ -115,7 +108,7 @@ def test_a_group_effect_beside_a_strong_confound_holds_its_error_rate(n_first, s
 def test_a_tiny_group_that_varies_twice_as_much_holds_its_error_rate(n_first, check, figure):
     """It does so everywhere, in a tenth of the map, or by one factor that all signals share."""
     random = np.random.default_rng(7)
-    design = design_of("group", group=["x"] * n_first + ["y"] * (12 - n_first))
+    tests = fitter("group", group=["x"] * n_first + ["y"] * (12 - n_first))
 
     def passes(where, effect=0):
         values = smooth_maps(random, 12)[:, :300]
@@ -123,7 +116,7 @@ def test_a_tiny_group_that_varies_twice_as_much_holds_its_error_rate(n_first, ch
             values = 0.3 * values + random.normal(size=(12, 1))
         values[:n_first, : {"patch": 30, "nowhere": 0}.get(where)] *= 2
         values[:n_first, :30] += effect
-        return next(design.tests(values))[1].corrected_p() <= 0.05
+        return next(tests(values))[1].corrected_p() <= 0.05
 
     name = f"Groups of {n_first} and {12 - n_first}"
     for where in ("everywhere", "patch", "shared"):
@@ -138,10 +131,8 @@ def test_a_tiny_group_that_varies_twice_as_much_holds_its_error_rate(n_first, ch
 def test_the_smallest_designs_hold_their_error_rate(formula, n_animals, check):
     random, errors = np.random.default_rng(6), []
     for _ in range(600):
-        design = design_of(formula, age=random.uniform(3, 15, n_animals), group="xy" * 4)
-        errors.append(
-            next(design.tests(smooth_maps(random, n_animals)))[1].corrected_p().min() <= 0.05
-        )
+        tests = fitter(formula, age=random.uniform(3, 15, n_animals), group="xy" * 4)
+        errors.append(next(tests(smooth_maps(random, n_animals)))[1].corrected_p().min() <= 0.05)
     check(f"{formula}, {n_animals} animals: family-wise error", np.mean(errors), "<=", 0.08)
 
 
@@ -150,7 +141,7 @@ def test_an_interaction_and_three_levels_give_their_planted_sizes():
     group = np.array(["Control", "b", "a"] * 5)
     values = 0.1 * age + 2 * (group == "a") + 0.3 * (age - age.mean()) * (group == "b")
     values = values[:, None] + np.random.default_rng(0).normal(0, 0.01, (15, 4))
-    tests = design_of("age * group", age=age, group=group.tolist()).tests(values)
+    tests = fitter("age * group", age=age, group=group.tolist())(values)
     assert {effect.words: test.estimate.effect.mean() for effect, test in tests} == pytest.approx(
         {
             "age": 0.2,
@@ -184,7 +175,7 @@ def test_an_interaction_and_three_levels_give_their_planted_sizes():
 )
 def test_a_design_that_cannot_answer_is_refused_with_its_reason(formula, columns, words):
     with pytest.raises(MacaqueprepError, match=words):
-        design_of(formula, **columns)
+        fitter(formula, **columns)
 
 
 def test_a_formula_keeps_its_names_whole_and_an_interaction_brings_its_main_effects():
@@ -200,11 +191,11 @@ def test_participants_are_read_as_labs_write_them(tmp_path):
         "sub-c;7;f;sham;>9",
     ]
     (tmp_path / "participants.tsv").write_text("\n".join(rows))
-    assert read_participants(tmp_path, ["age", "sex", "group"], []) == {
+    assert {n: participants_column(tmp_path, n, []).values for n in ("age", "sex", "group")} == {
         "age": {"a": 4.5, "c": 7},
         "sex": {"a": "male", "b": "male", "c": "female"},
         "group": {"a": "Lesion", "b": "Lesion", "c": "sham"},
     }
     for column, words in (("weight", "has '>9' as its weight"), ("grup", "Did you mean group")):
         with pytest.raises(MacaqueprepError, match=words):
-            read_participants(tmp_path, [column], [])
+            participants_column(tmp_path, column, [])

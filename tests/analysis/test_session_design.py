@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from macaqueprep.analysis.design_columns import UnfitDesign
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import UnfitDesign
 from macaqueprep.analysis.mixed_effects import fixed_effects
 from macaqueprep.analysis.session_design import session_design
 from macaqueprep.analysis.task.gain import session_gains

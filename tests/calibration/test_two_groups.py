@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from macaqueprep.analysis.group_design import GroupModel
 from macaqueprep.dataset import raw_writer
-from macaqueprep.settings.expressions import parse_terms
 from macaqueprep.templates.loading import load_meshes, locate_template
 from tests.support import cortex
 from tests.support.datasets import NMT_DIR, call
+from tests.support.group_models import fitter
 from tests.support.measures import table
 
 pytestmark = pytest.mark.validation
@@ -119,17 +118,14 @@ def test_made_up_columns_hold_their_error_rate_on_the_animals_own_measures(herd,
     name = "sub-{0}/anat/sub-{0}_atlas-CHARM_scale-4_desc-volume_morph.tsv"
     volumes = np.array([table(herd.output / name.format(n))["volume_mm3"] for n in LABELS])
     known = table(herd.root / "participants.tsv")
-    values = {column: dict(zip(LABELS, known[column], strict=True)) for column in ("age", "group")}
     random, errors = np.random.default_rng(1), {}
     while len(errors.get("volumes, FDR", ())) < 200:
-        values["made_up"] = dict(
-            zip(LABELS, random.permutation(list("xy" * 6)).tolist(), strict=True)
-        )
-        if len(set(zip(values["made_up"].values(), known["group"], strict=True))) == 2:
+        made_up = random.permutation(list("xy" * 6))
+        if len(set(zip(made_up, known["group"], strict=True))) == 2:
             continue
-        design = GroupModel("", parse_terms("made_up + age + group"), values, 0.05).design(LABELS)
+        tests = fitter("made_up + age + group", made_up=made_up, **known[["age", "group"]])
         for kind, measures in (("vertices", thickness[:, ::20]), ("volumes", volumes)):
-            test = next(design.tests(measures))[1]
+            test = next(tests(measures))[1]
             for method, p in (("largest t", test.corrected_p()), ("FDR", test.fdr_p())):
                 errors.setdefault(f"{kind}, {method}", []).append(np.nanmin(p) <= 0.05)
     for kind, own in errors.items():

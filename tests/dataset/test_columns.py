@@ -5,11 +5,11 @@ import json
 import numpy as np
 import pytest
 
-from macaqueprep.analysis.group_design import GroupModel
-from macaqueprep.dataset.participants import judge_sessions, read_participants
+from macaqueprep.dataset.group_columns import ListedAnimal, read_group_column
+from macaqueprep.dataset.participants import participants_column
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import MacaqueprepError
-from macaqueprep.settings.expressions import parse_terms
+from tests.support.group_models import fitter
 
 NAMES = {"1": "lesion", "2": "control", "3": "vehicle"}
 
@@ -18,7 +18,7 @@ def column_of(folder, name, cells, entry=None, file="participants.tsv"):
     rows = [f"sub-{number}\t{cell}" for number, cell in enumerate(cells.split())]
     (folder / file).write_text("\n".join([f"participant_id\t{name}", *rows]))
     (folder / "participants.json").write_text(json.dumps({name.title(): entry or {}}))
-    return read_participants(folder, [name], [])[name]
+    return participants_column(folder, name, []).values
 
 
 @pytest.mark.parametrize(
@@ -31,10 +31,9 @@ def column_of(folder, name, cells, entry=None, file="participants.tsv"):
     ],
 )
 def test_coded_groups_give_the_planted_differences_as_words_do(tmp_path, cells, levels):
-    values = {"group": column_of(tmp_path, "group", cells, {"Levels": levels})}
-    design = GroupModel("group", parse_terms("group"), values, 0.05).design("01234567")
+    tests = fitter("group", group=column_of(tmp_path, "group", cells, {"Levels": levels}).values())
     sizes = np.array([85, 85.1, 84.9, 100.1, 99.9, 100.1, 99.9])[:, None]
-    assert {e.words: test.estimate.effect[0] for e, test in design.tests(sizes)} == pytest.approx(
+    assert {e.words: test.estimate.effect[0] for e, test in tests(sizes)} == pytest.approx(
         {"group lesion - control": -15, "group vehicle - control": 0}, abs=1e-6
     )
 
@@ -89,21 +88,56 @@ def test_what_is_clear_is_read(tmp_path, name, cells, entry, expected):
 def test_participants_may_be_a_csv_but_two_tables_must_agree(tmp_path):
     (tmp_path / "participants.xlsx").touch()
     with pytest.raises(MacaqueprepError, match=r"participants\.xlsx is not read"):
-        read_participants(tmp_path, ["age"], [])
+        participants_column(tmp_path, "age", [])
     assert column_of(tmp_path, "age", "4 5", file="Participants.CSV") == {"0": 4, "1": 5}
     assert column_of(tmp_path, "age", "4 5") == {"0": 4, "1": 5}
     with pytest.raises(MacaqueprepError, match="differ in their age"):
         column_of(tmp_path, "age", "4 6")
 
 
-def test_sessions_in_different_groups_are_not_averaged(tmp_path):
+def test_a_sessions_value_goes_before_its_animals(tmp_path):
+    column_of(tmp_path, "age", "3 9")
     (tmp_path / "sub-1").mkdir()
-    rows = "session_id\tgroup\tage\nses-a\tcontrol\t4\nses-b\tlesion\t6"
-    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text(rows)
-    assert not list(judge_sessions(tmp_path, "1", {"b"}, ["group", "age"]))
-    assert "age as 4 and 6" in next(judge_sessions(tmp_path, "1", {"a", "b"}, ["age"])).message
-    with pytest.raises(MacaqueprepError, match="control and lesion"):
-        list(judge_sessions(tmp_path, "1", {"a", "b"}, ["group"]))
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text("session_id\tAge\nses-a\t4\nses-b\tn/a")
+    animals = {label: ListedAnimal(tmp_path, label, "ab") for label in "01"}
+    assert read_group_column(animals, "age", []) == {
+        ("0", "a"): 3,
+        ("0", "b"): 3,
+        ("1", "a"): 4,
+        ("1", "b"): 9,
+    }
+    with pytest.raises(MacaqueprepError, match="Did you mean age"):
+        read_group_column(animals, "aeg", [])
+
+
+def of_two_sites(folder, name, *tables):
+    animals = {}
+    for site, (cells, entry) in zip("ab", tables, strict=True):
+        (own := folder / f"site-{site}").mkdir()
+        column_of(own, name, cells, entry)
+        animals |= {f"{site}{n}": ListedAnimal(own, n, [None]) for n in "01"}
+    return list(read_group_column(animals, name, []).values())
+
+
+def test_each_site_is_read_with_its_own_codes(tmp_path):
+    codes = {"Levels": {"1": "Lesion", "2": "control"}}
+    found = of_two_sites(tmp_path, "group", ("1 2", codes), ("CONTROL lesion", None))
+    assert found == ["Lesion", "control", "control", "Lesion"]
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second", "words"),
+    [
+        ("age", ("4 6", None), ("10 14", {"Units": "months"}), "several units"),
+        ("age", ("4 6", None), ("60 72", None), "site-b: participants.tsv has 66 as its usual"),
+        ("weight", ("4 6", None), ("5000 7000", None), "another unit"),
+        ("group", ("ctrl lesion", None), ("control lesion", None), "in one way"),
+        ("sex", ("1 2", None), ("M F", None), "has numbers as its sex"),
+    ],
+)
+def test_sites_that_mean_other_things_by_a_column_are_refused(tmp_path, name, first, second, words):
+    with pytest.raises(MacaqueprepError, match=words):
+        of_two_sites(tmp_path, name, first, second)
 
 
 def onsets_of(folder, onsets, duration="20"):

@@ -38,11 +38,12 @@ class LinearTest:
     signs of what the other columns leave (Winkler et al., 2014), and also by shuffling it, and the
     larger p counts. Flipping alone takes a small sample to be symmetric. Plain shuffling errs in
     a quarter of all studies where four animals vary twice as much as eight others, so a small
-    group keeps its larger spread.
+    group keeps its larger spread. Shuffling cannot change a mean, so that is only flipped.
     """
 
     values: np.ndarray
     design: np.ndarray
+    blocks: np.ndarray  # a number for each animal. It is shuffled only with those that share it.
 
     @property
     def n_draws(self) -> int:
@@ -165,8 +166,12 @@ class LinearTest:
     def _schemes(self) -> list[_Draws]:
         residuals, basis, spreads = self._residuals[0], self._basis.T, self._spreads
         flips = _Draws(residuals, self._signs[:, None] * basis, np.ones_like(self._signs))
+        if not np.ptp(self.design[:, 0]):
+            return [flips]
         orders = np.tile(np.arange(len(self.values)), (_MOST_DRAWS, 1))
-        orders[1:] = np.random.default_rng(0).permuted(orders[1:], axis=1)
+        random = np.random.default_rng(0)
+        for is_member in (self.blocks == block for block in np.unique(self.blocks)):
+            orders[1:, is_member] = random.permuted(orders[1:, is_member], axis=1)
         others = np.linalg.qr(basis[:-1].T / spreads[:, None])[0]
         alike = residuals / spreads[:, None]
         alike -= others @ (others.T @ alike)

@@ -1,6 +1,7 @@
 """Region means that weight each EPI voxel by the share of it that the region fills."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,10 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from macaqueprep.analysis.variation import Neighbourhoods
-from macaqueprep.spatial.images import Grid, Series
+from macaqueprep.records.names import OWN
+from macaqueprep.spatial.images import Grid, Series, Volume
 from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
-from macaqueprep.templates.model import Parcellation, Template
+from macaqueprep.templates.model import Parcellation, Region, Template
 
 LEAST_COVERAGE = 0.5  # as XCP-D
 _FRAMES_PER_CHUNK = 128
@@ -28,8 +30,9 @@ class RegionMap:
     def levels(self) -> Iterator[tuple[Parcellation, slice]]:
         n_sides, first = self.table["hemisphere"].nunique(), 0
         for parcellation in self.parcellations:
-            yield parcellation, slice(first, first + n_sides * len(parcellation.regions))
-            first += n_sides * len(parcellation.regions)
+            size = len(parcellation.regions) * (1 if parcellation.atlas == OWN else n_sides)
+            yield parcellation, slice(first, first + size)
+            first += size
 
     @property
     def neighbourhoods(self) -> Neighbourhoods:
@@ -47,11 +50,64 @@ class RegionMap:
 
 
 @dataclass(frozen=True, eq=False)
+class RegionLabels:
+    """Regions that do not overlap, on any grid that is parallel to the template's."""
+
+    labels: Volume
+    names: Sequence[str]  # of the labels from 1 on. One whose name is empty is passed over.
+
+    def masks(self) -> Iterator[tuple[str, Volume]]:
+        for label, name in enumerate(self.names, start=1):
+            if name:
+                yield name, self.labels.with_data(self.labels.data == label)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnLevel:
+    """An animal's own regions, as one more level. They may overlap, and have no sides."""
+
+    names: Sequence[str]
+    parts: Sequence[RegionLabels] = ()  # a name that none of them has is a region with no voxel
+
+    @property
+    def parcellation(self) -> Parcellation:
+        regions = tuple(Region(n, name, name) for n, name in enumerate(self.names, start=1))
+        return Parcellation(OWN, None, np.empty(0), regions)
+
+    def overlap_mm3(self, grid: Grid) -> sparse.csr_array:
+        """(region, voxel)."""
+        rows = {name: row for row, name in enumerate(self.names)}
+        total = sparse.csr_array((len(rows), math.prod(grid.shape)))
+        for part in self.parts:
+            labels = part.labels
+            places = np.array([-1, *(rows.get(name, -1) for name in part.names)])[
+                labels.data
+            ].ravel()
+            voxels = np.flatnonzero(places >= 0)
+            sizes_mm3 = np.full(len(voxels), labels.grid.voxel_volume_mm3)
+            members = sparse.csr_array(
+                (sizes_mm3, (places[voxels], voxels)), (len(rows), len(places))
+            )
+            total += members @ overlap_matrix(labels.grid, grid)
+        return total
+
+    def added_to(self, regions: RegionMap, grid: Grid) -> RegionMap:
+        names = list(self.names)
+        rows = pd.DataFrame({"atlas": OWN, "region": names, "name": names})
+        return RegionMap(
+            (*regions.parcellations, self.parcellation),
+            pd.concat([regions.table, rows.assign(index=rows.index + 1)], ignore_index=True),
+            sparse.vstack([regions.overlap_mm3, self.overlap_mm3(grid)], format="csr"),
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Atlases:
     """The template's regions on any grid. The latest grid is remembered, since runs share it."""
 
     template: Template
     hemispheres: str  # separate or joined
+    own: OwnLevel | None = None
     _latest: list[tuple[Grid, RegionMap]] = field(default_factory=list, compare=False)
 
     def sided(self, grid: Grid) -> RegionMap:
@@ -60,8 +116,9 @@ class Atlases:
         return self._latest[0][1]
 
     def chosen(self, grid: Grid) -> RegionMap:
-        """With the sides apart or joined, as the user asked."""
-        return self.sided(grid).joined() if self.hemispheres == "joined" else self.sided(grid)
+        """With the sides apart or joined, as the user asked, and with any own regions."""
+        regions = self.sided(grid).joined() if self.hemispheres == "joined" else self.sided(grid)
+        return self.own.added_to(regions, grid) if self.own else regions
 
 
 def map_regions(template: Template, grid: Grid) -> RegionMap:

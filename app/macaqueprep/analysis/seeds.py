@@ -14,6 +14,7 @@ from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.templates.model import Template
 
+OWN_SEED = "the animal's own region"  # and then its name
 _RADIUS_VOXELS = 2
 _FURTHEST_FROM_BRAIN_MM = 1.0
 
@@ -115,5 +116,8 @@ def _region(label: str | None, text: str, template: Template) -> Seed:
         spellings = {name.lower(): name for name in known}
         near = [spellings[name] for name in difflib.get_close_matches(text.lower(), spellings, 5)]
         hint = f"Did you mean {' or '.join(near)}?" if near else "Give an abbreviation, or X,Y,Z."
-        raise UsageError(f"--seed {text!r} is no region of {template.space}'s atlases. {hint}")
+        raise UsageError(
+            f"--seed {text!r} is no region of {template.space}'s atlases. {hint} An animal's own "
+            "regions are seeds with no flag."
+        )
     return RegionSeed(label or as_label(text), *known[text])

@@ -4,7 +4,6 @@ A column that is the same all day compares sessions. One that changes within a d
 day's runs, and the days are then the samples of that difference.
 """
 
-import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,27 +11,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import (
+from macaqueprep.analysis.design_columns import (
+    SESSION_REFERENCES,
+    Columns,
     Effect,
     UnfitDesign,
+    can_tell,
     coded_columns,
+    judge_inflation,
     named_effects,
+    split_terms,
     tied_columns,
 )
+from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import fitted_weight, fixed_effects, mixed_regression
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.settings.expressions import Term
 
 _LEAST_FREEDOM = 3  # with fewer, nothing but a huge effect could pass
-_REFERENCE_LEVELS = (
-    ("none", "baseline", "pre", "before", "off", "no"),
-    ("control", "ctrl", "sham", "saline", "vehicle", "placebo", "awake", "intact"),
-)
 _LIKE_THE_ORDER = 0.8  # a correlation with the order of the sessions
-_MOST_INFLATION = 10.0  # the usual limit
-_MEAN = ""  # in place of a column's words
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,21 +104,13 @@ def session_design(
         name: _coded(name, own if name in varies else [own[d[0]] for d in days], name in varies)
         for name, own in cells.items()
     }
-    within = {_MEAN: np.ones(len(sessions))}
-    between: dict[str, dict[str, np.ndarray]] = {}  # by the column within, and then by effect
-    for term in terms:
-        for parts in itertools.product(*(coded[name].items() for name in term)):
-            inner = [part for part, name in zip(parts, term, strict=True) if name in varies]
-            outer = [part for part, name in zip(parts, term, strict=True) if name not in varies]
-            within.setdefault(_words(inner), _product(inner, len(sessions)))
-            between.setdefault(_words(inner), {})[_words(parts)] = _product(outer, len(days))
-    all_words = [words for own in between.values() for words in own]
-    effects = dict(zip(all_words, named_effects(all_words), strict=True))
+    within, between = split_terms(terms, coded, varies, len(sessions), len(days))
+    effects = named_effects(words for own in between.values() for words in own)
     matrix = np.column_stack(list(within.values()))
     comparisons, findings = [], []
     for inner_words, columns in between.items():
         column = list(within).index(inner_words)
-        able = [n for n, day in enumerate(days) if _can_tell(matrix[day], column)]
+        able = [n for n, day in enumerate(days) if can_tell(matrix[day], column)]
         design = _day_design(columns, able, inner_words)
         if design is None:
             _check_runs(inner_words, days, matrix, column)
@@ -137,15 +127,7 @@ def session_design(
     return SessionDesign(days, matrix, comparisons, findings)
 
 
-def _words(parts: Sequence[tuple[str, np.ndarray]]) -> str:
-    return " x ".join(words for words, _ in parts)
-
-
-def _product(parts: Sequence[tuple[str, np.ndarray]], n_rows: int) -> np.ndarray:
-    return np.prod([np.ones(n_rows), *(column for _, column in parts)], axis=0)
-
-
-def _coded(name: str, values: Sequence[float | str], is_of_runs: bool) -> dict[str, np.ndarray]:
+def _coded(name: str, values: Sequence[float | str], is_of_runs: bool) -> Columns:
     counts = Counter(values)
     if len(counts) < 2:
         raise UnfitDesign(f"All these runs have the same {name}. Drop that term.")
@@ -156,11 +138,7 @@ def _coded(name: str, values: Sequence[float | str], is_of_runs: bool) -> dict[s
             f"Only one {unit} has {lone[0]!r} as its {name}, so that cannot be told from an odd "
             f"{unit}. It takes two or more of each."
         )
-    return coded_columns(name, values, _REFERENCE_LEVELS)
-
-
-def _can_tell(design: np.ndarray, column: int) -> bool:
-    return bool(np.isclose((np.linalg.pinv(design, 1e-8) @ design)[column, column], 1))
+    return coded_columns(name, values, SESSION_REFERENCES)
 
 
 def _day_design(
@@ -199,7 +177,7 @@ def _run_design(
 
 def _check_runs(words: str, days: Sequence[np.ndarray], within: np.ndarray, column: int) -> None:
     places, design = _run_design(days, within, column)
-    if not _can_tell(design, 0):
+    if not can_tell(design, 0):
         raise UnfitDesign(
             f"No session has runs that show {words} apart from the other terms. If two treatments "
             "are on different days, give one column for the day's treatment and one for before and "
@@ -214,20 +192,13 @@ def _check_runs(words: str, days: Sequence[np.ndarray], within: np.ndarray, colu
 
 def _judge(words: Sequence[str], design: np.ndarray) -> Iterator[Finding]:
     """The design is of days, in their order."""
+    yield from judge_inflation(words, design)
     tested = {own: column for own, column in zip(words, design.T, strict=False) if np.ptp(column)}
     if not tested:
         return
-    order = np.arange(len(design))
-    correlations = np.corrcoef([*tested.values(), order])
-    factors = np.diag(np.linalg.inv(correlations[:-1, :-1]))
+    correlations = np.corrcoef([*tested.values(), np.arange(len(design))])
     like_order = np.abs(correlations[-1, :-1]) > _LIKE_THE_ORDER
-    for own, factor, is_like_order in zip(tested, factors, like_order, strict=True):
-        if factor > _MOST_INFLATION:
-            message = (
-                f"{own} is strongly correlated with other terms of the model. That makes its "
-                f"variance {factor:.0f} times larger, so a real effect may be missed."
-            )
-            yield Finding("warn", "model", message)
+    for own, is_like_order in zip(tested, like_order, strict=True):
         if is_like_order and like_order.sum() == 1 and len(set(tested[own])) == 2:
             message = (
                 f"{own} follows the order of the sessions, so a drift over time would look the "

@@ -36,7 +36,7 @@ def _demo(parser: Any) -> None:
     )
     parser.add_argument(
         "--tutorial",
-        choices=["awake", "rest"],
+        choices=["awake", "rest", "study"],
         help="only write the simulated data and the template of this tutorial",
     )
     _add_template_flags(parser)

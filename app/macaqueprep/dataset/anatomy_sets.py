@@ -121,7 +121,7 @@ def check_aids(
     n_sites_with: Mapping[str, int],
 ) -> None:
     """No anatomy may get another's mask or start. One file of --coreg-init may serve all runs."""
-    for name in ("brain_mask", "lesion_mask", "tissue_edits", "anat_init", "coreg_init"):
+    for name in ("brain_mask", "lesion_mask", "tissue_edits", "anat_init", "coreg_init", "regions"):
         users: dict[Path, list[Participant]] = {}
         for participant in participants:
             if isinstance(path := getattr(sites[participant.site], name), Path):
@@ -129,7 +129,7 @@ def check_aids(
         flag = f"--{name.replace('_', '-')}"
         for path, group in users.items():
             n_anatomies = sum(len(participant.anatomies) for participant in group)
-            if path.is_file() and n_anatomies > 1 and name != "coreg_init":
+            if path.is_file() and n_anatomies > 1 and name not in ("coreg_init", "regions"):
                 raise UsageError(
                     f"{flag} is one file, for {n_anatomies} anatomies. Choose one "
                     "with --participant-label, or give a folder of files named like "

@@ -1,16 +1,19 @@
 """A column that a model names, as a quantity or as groups."""
 
+import difflib
 import re
 import statistics
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from macaqueprep.dataset.sidecars import as_number
 from macaqueprep.dataset.tables import Table
 from macaqueprep.errors import InputError
 from macaqueprep.settings.expressions import column_name
+
+Key = TypeVar("Key")
 
 _SEXES = {"m": "male", "f": "female"}  # BIDS allows both spellings
 _NO_VALUE = re.compile(
@@ -31,16 +34,94 @@ _GRAMS_PER_KG_AT_LEAST = 100  # no two macaques differ so much in weight
 _STAND_INS = {-99, -999, -9999, 99, 999, 9999}
 
 
-def read_column(
+class NoColumn(InputError):
+    """A table is missing, or lacks the column."""
+
+    def __init__(self, message: str, has_hint: bool = False) -> None:
+        super().__init__(message)
+        self.has_hint = has_hint
+
+    @classmethod
+    def among(cls, known: Sequence[str], column: str, tables: str) -> "NoColumn":
+        hint = "".join(f" Did you mean {n}?" for n in difflib.get_close_matches(column, known, 1))
+        listed = ", ".join(known) or "none"
+        return cls(f"{column!r} is no column of {tables}.{hint} There are: {listed}.", bool(hint))
+
+
+@dataclass(frozen=True)
+class Column(Generic[Key]):
+    """As one table has it."""
+
+    table: str
+    units: str  # empty if its sidecar gives none
+    values: Mapping[Key, float | str]
+
+    @classmethod
+    def read(
+        cls, table: Table, name: str, dictionary: Mapping[str, Any], keys: Sequence[Key]
+    ) -> "Column[Key]":
+        """`keys` has one for each row. `dictionary` is the content of the table's sidecar."""
+        pairs = zip(keys, _read_column(table, name, dictionary), strict=True)
+        values = {key: value for key, value in pairs if value is not None}
+        return cls(table.name, _units(dictionary, name), values)
+
+
+def on_one_scale(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float | str]:
+    """One column of several tables. Raises `InputError` unless they mean the same by it."""
+    sources = [source for source in sources if source.values]
+    kinds = {isinstance(value, str): own.table for own in sources for value in own.values.values()}
+    if len(kinds) > 1:
+        raise InputError(
+            f"{kinds[False]} has numbers as its {name}, and {kinds[True]} has words. Give both "
+            "alike, or name the numbers as Levels in the sidecar."
+        )
+    if True in kinds:
+        return _in_one_spelling(name, sources)
+    usual = "year" if name == "age" else ""  # as BIDS says
+    units = {re.sub(r"^yr?$", "year", s.units.removesuffix("s")) or usual: s.table for s in sources}
+    if len(stated := [f"{table} in {unit!r}" for unit, table in units.items() if unit]) > 1:
+        raise InputError(f"The {name} has several units: {', '.join(stated)}. Give it in one.")
+    medians = [statistics.median(map(float, source.values.values())) for source in sources]
+    for source, median in zip(sources, medians, strict=True):
+        least = [min(medians)] * (median > min(medians))
+        if least and (fault := _impossible(name, source.units, median, least)):
+            raise InputError(f"{source.table} has {median:g} as its usual {name}. {fault}")
+    return {key: value for source in sources for key, value in source.values.items()}
+
+
+def _in_one_spelling(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float | str]:
+    """Two spellings within one table have been judged already."""
+    spellings: dict[str, str] = {}
+    firsts: dict[str, tuple[str, str]] = {}
+    for source in sources:
+        own = {str(word).casefold(): str(word) for word in source.values.values()}
+        for folded, word in own.items():
+            first, table = firsts.setdefault(_stem(word), (word, source.table))
+            if first.casefold() not in own and folded not in spellings:
+                raise InputError(
+                    f"{source.table} has {word!r} as its {name}, and {table} has {first!r}. Spell "
+                    "one group in one way."
+                )
+            spellings.setdefault(folded, word)
+    pairs = (pair for source in sources for pair in source.values.items())
+    return {key: spellings[str(word).casefold()] for key, word in pairs}
+
+
+def _units(dictionary: Mapping[str, Any], column: str) -> str:
+    return str(_field(_field(dictionary, column), "units") or "").strip().lower()
+
+
+def _stem(word: str) -> str:
+    word = word.casefold()
+    return "control" if _CONTROL.fullmatch(word) else re.sub(r"(?<=\w{3})(s|ed)$|[ _.]", "", word)
+
+
+def _read_column(
     table: Table, column: str, dictionary: Mapping[str, Any]
 ) -> Sequence[float | str | None]:
-    """All numbers or all words, with None for a missing value. What could be either is refused.
-
-    `dictionary` is the content of the table's sidecar.
-    """
-    entry = _field(dictionary, column)
-    levels = _levels(_field(entry, "levels"))
-    units = str(_field(entry, "units") or "").strip().lower()
+    """All numbers or all words, with None for a missing value. What could be either is refused."""
+    levels = _levels(_field(_field(dictionary, column), "levels"))
+    units = _units(dictionary, column)
     gaps = {code for code, meaning in levels.items() if _NO_VALUE.fullmatch(meaning)}
     cells = [None if cell and _code(cell) in gaps else cell for cell in table.columns[column]]
     table = replace(table, columns={**table.columns, column: cells})
@@ -115,11 +196,7 @@ def _refuse_placeholders(table: Table, column: str, cells: Sequence[str]) -> Non
 def _refuse_two_spellings(table: Table, column: str, cells: Sequence[str]) -> None:
     spellings: dict[str, str] = {}
     for cell in cells:
-        word = cell.casefold()
-        plain = (
-            "control" if _CONTROL.fullmatch(word) else re.sub(r"(?<=\w{3})(s|ed)$|[ _.]", "", word)
-        )
-        if (first := spellings.setdefault(plain, cell)).casefold() != word:
+        if (first := spellings.setdefault(_stem(cell), cell)).casefold() != cell.casefold():
             raise InputError(
                 f"{_place(table, column, cell)}, and an earlier line has {first!r}. Spell one "
                 f"group in one way. If they are two, list both as Levels in {_sidecar(table)}."

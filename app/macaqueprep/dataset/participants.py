@@ -1,72 +1,29 @@
-"""The columns of `participants.tsv` that a group model names."""
+"""A column of `participants.tsv` that a group model names."""
 
-import difflib
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from macaqueprep.dataset.companions import SIDECAR, TEXT_TABLE, is_hidden, resembles, split_name
-from macaqueprep.dataset.model_columns import read_column
+from macaqueprep.dataset.model_columns import Column, NoColumn
 from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.dataset.tables import NoHeader, Table, read_table
-from macaqueprep.errors import InputError, UsageError
+from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
 
 _ID = "participant_id"
 _STEM = "participants"
 
 
-def read_participants(
-    bids_dir: Path, columns: Sequence[str], findings: list[Finding]
-) -> dict[str, dict[str, float | str]]:
-    """By column, and by the label of each animal that has a value: all numbers, or all words."""
+def participants_column(bids_dir: Path, column: str, findings: list[Finding]) -> Column[str]:
+    """By the label of each animal that has a value. Raises `InputError`."""
     alike = sorted(p for p in bids_dir.glob("*") if not is_hidden(p) and _is_alike(p))
-    try:
-        table = _the_table(bids_dir, alike, columns, findings)
-        sidecars = [path for path in alike if _is_named(path, SIDECAR)]
-        dictionary = read_sidecars(sorted(sidecars, key=_is_standard), findings)
-        labels = _labels(table)
-        values = {}
-        for column in columns:
-            _check_column(table, column)
-            pairs = zip(labels, read_column(table, column, dictionary), strict=True)
-            values[column] = {label: cell for label, cell in pairs if cell is not None}
-    except InputError as error:
-        raise UsageError(f"--group-model: {error}") from error
-    return values
-
-
-def judge_sessions(
-    bids_dir: Path, label: str, sessions: Collection[str], columns: Sequence[str]
-) -> Iterator[Finding]:
-    """A model has one value for each animal, whatever its `sessions.tsv` says of `sessions`.
-
-    Raises `UsageError` if sessions in different groups would be averaged.
-    """
-    for path in sorted(bids_dir.glob(f"sub-{label}/sub-*_[sS]ession*")):
-        if not TEXT_TABLE.fullmatch(split_name(path)[1]):
-            continue
-        try:
-            table = read_table(path, "session_id")
-        except NoHeader:
-            continue
-        except InputError as error:
-            yield Finding("warn", "model", f"{error} It is not compared with participants.tsv.")
-            continue
-        is_used = [(n or "").removeprefix("ses-") in sessions for n in table.columns["session_id"]]
-        for column in (column for column in columns if column in table.columns):
-            pairs = zip(table.columns[column], is_used, strict=True)
-            cells = sorted({cell.casefold() for cell, used in pairs if cell and used})
-            if len(cells) < 2:
-                continue
-            fact = (
-                f"{path.name} gives the {column} as {' and '.join(cells)}, but the model averages "
-                "an animal's sessions and takes its value from participants.tsv."
-            )
-            advice = "choose one session with --session-label, at both levels."
-            if not all(cell[0].isdigit() for cell in cells):
-                raise UsageError(f"--group-model is refused. {fact} So {advice}")
-            yield Finding("warn", "model", f"{fact} Give the mean there, or {advice}")
+    table = _the_table(bids_dir, alike, column, findings)
+    sidecars = [path for path in alike if _is_named(path, SIDECAR)]
+    dictionary = read_sidecars(sorted(sidecars, key=_is_standard), findings)
+    if column not in (known := [name for name in table.columns if name != _ID]):
+        raise NoColumn.among(known, column, f"{table.name}, or of any sessions.tsv")
+    return Column.read(table, column, dictionary, _labels(table))
 
 
 def _is_alike(path: Path) -> bool:
@@ -84,7 +41,7 @@ def _is_standard(path: Path) -> bool:
 
 
 def _the_table(
-    bids_dir: Path, alike: Sequence[Path], columns: Sequence[str], findings: list[Finding]
+    bids_dir: Path, alike: Sequence[Path], column: str, findings: list[Finding]
 ) -> Table:
     """`participants.tsv`, or else the same as `.csv` or `.txt`. Several of them must agree."""
     paths = sorted((p for p in alike if _is_named(p, TEXT_TABLE)), key=_is_standard, reverse=True)
@@ -92,7 +49,7 @@ def _the_table(
     if not paths:
         hint = f" {unread[0]} is not read: save it under that name, with tabs." if unread else ""
         wanted = bids_dir / "participants.tsv"
-        raise UsageError(f"--group-model needs {wanted}, with a row for each animal.{hint}")
+        raise NoColumn(f"It needs {wanted}, with a row for each animal.{hint}", bool(hint))
     table = read_table(paths[0], _ID)
     findings += table.findings
     for path in paths[1:]:
@@ -101,12 +58,12 @@ def _the_table(
         except NoHeader:
             unread.append(path.name)
             continue
-        for column in (name for name in columns if name in table.columns and name in other.columns):
-            if _by_animal(table, column) != _by_animal(other, column):
-                raise InputError(
-                    f"{table.name} and {other.name} differ in their {column}. Remove the one that "
-                    "is outdated."
-                )
+        is_shared = column in table.columns and column in other.columns
+        if is_shared and _by_animal(table, column) != _by_animal(other, column):
+            raise InputError(
+                f"{table.name} and {other.name} differ in their {column}. Remove the one that is "
+                "outdated."
+            )
     if unread:
         message = f"The animals' values are those of {table.name}. Not read: {', '.join(unread)}."
         findings.append(Finding("warn", "model", message))
@@ -125,13 +82,3 @@ def _labels(table: Table) -> list[str]:
 def _by_animal(table: Table, column: str) -> dict[str, str]:
     pairs = zip(_labels(table), table.columns[column], strict=True)
     return {label: cell.casefold().replace(",", ".") for label, cell in pairs if cell}
-
-
-def _check_column(table: Table, column: str) -> None:
-    known = [name for name in table.columns if name != _ID]
-    if column not in known:
-        hint = "".join(f" Did you mean {n}?" for n in difflib.get_close_matches(column, known, 1))
-        raise UsageError(
-            f"--group-model names {column!r}, which is no column of {table.name}.{hint} "
-            f"It has: {', '.join(known)}. A model reads no sessions.tsv or scans.tsv."
-        )

@@ -1,6 +1,5 @@
 """What the study's tables say of each of an animal's runs."""
 
-import difflib
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -10,7 +9,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from macaqueprep.dataset.companions import SIDECAR, TEXT_TABLE, is_hidden, split_name
-from macaqueprep.dataset.model_columns import read_column
+from macaqueprep.dataset.model_columns import Column, NoColumn
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.dataset.tables import Table, read_table
@@ -75,21 +74,39 @@ def read_session_columns(
     bids_dir: Path, label: str, runs: Sequence[str], columns: Sequence[str]
 ) -> RunValues:
     """A column is all numbers or all words. A run's own value goes before its session's."""
+    values: RunValues = {run: {} for run in runs}
+    for name, column in zip(
+        columns, _read(bids_dir, label, _OF_AN_ANIMAL, runs, columns), strict=True
+    ):
+        for run, value in column.values.items():
+            values[run][name] = value
+    return values
+
+
+def sessions_column(
+    bids_dir: Path, label: str, sessions: Iterable[str | None], column: str
+) -> Column[str]:
+    """From `sessions.tsv` alone, by session."""
+    labels = {f"sub-{label}_ses-{session}": session for session in sessions if session}
+    (own,) = _read(bids_dir, label, ["sessions"], list(labels), [column])
+    return Column(own.table, own.units, {labels[name]: v for name, v in own.values.items()})
+
+
+def _read(
+    bids_dir: Path, label: str, kinds: Sequence[str], runs: Sequence[str], columns: Sequence[str]
+) -> Iterator[Column[str]]:
+    """From the animal's tables of these kinds, by run."""
     folder = bids_dir / f"sub-{label}"
     tables = [
         (kind, read_table(path, _KEYS[kind]))
-        for kind in _OF_AN_ANIMAL
+        for kind in kinds
         for path in _files(folder, kind, TEXT_TABLE)
     ]
     if not tables:
-        raise InputError(f"{folder.name} has neither {folder.name}_sessions.tsv nor a scans.tsv.")
+        raise NoColumn(f"{folder.name} has neither {folder.name}_sessions.tsv nor a scans.tsv.")
     dictionary = read_sidecars(
-        path
-        for kind in _OF_AN_ANIMAL
-        for own in (bids_dir, folder)
-        for path in _files(own, kind, SIDECAR)
+        path for kind in kinds for own in (bids_dir, folder) for path in _files(own, kind, SIDECAR)
     )
-    values: RunValues = {run: {} for run in runs}
     for column in columns:
         cells = _cells_of(column, tables, runs)
         sources = list(dict.fromkeys(cell.table for cell in cells.values()))
@@ -97,10 +114,7 @@ def read_session_columns(
         merged: dict[str, list[str | None]] = {"filename": list(cells)}
         merged[column] = [cell.text for cell in cells.values()]
         table = Table(name, [cell.line for cell in cells.values()], merged, list(merged))
-        for run, value in zip(cells, read_column(table, column, dictionary), strict=True):
-            if value is not None:
-                values[run][column] = value
-    return values
+        yield Column.read(table, column, dictionary, list(cells))
 
 
 def _files(folder: Path, kind: str, extension: re.Pattern[str]) -> Iterator[Path]:
@@ -119,11 +133,8 @@ def _cells_of(
     having = [(kind, table) for kind, table in tables if column in table.columns]
     if not having:
         known = list(dict.fromkeys(n for k, t in tables for n in t.columns if n != _KEYS[k]))
-        hint = "".join(f" Did you mean {n}?" for n in difflib.get_close_matches(column, known, 1))
-        raise InputError(
-            f"{column!r} is no column of {tables[0][1].name}, or of any other sessions.tsv "
-            f"and scans.tsv.{hint} They have: {', '.join(known) or 'none'}."
-        )
+        kinds = " and ".join(dict.fromkeys(f"{kind}.tsv" for kind, _ in tables))
+        raise NoColumn.among(known, column, f"{tables[0][1].name}, or of any other {kinds}")
     found: dict[tuple[str, str], _Cell] = {}
     for kind, table in having:
         rows = zip(table.columns[_KEYS[kind]], table.columns[column], table.lines, strict=True)

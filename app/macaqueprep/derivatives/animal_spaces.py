@@ -17,7 +17,7 @@ from macaqueprep.derivatives.template_links import TemplateLink, links_in
 from macaqueprep.errors import UsageError
 from macaqueprep.records import names
 from macaqueprep.records.names import STEREOTAXIC
-from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord
+from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.itk_transforms import read_affine
@@ -89,6 +89,7 @@ class AnimalSpaces:
         session: str | None,
         run: str | None,
         spaces: Sequence[str],
+        record: SubjectRecord | None = None,  # of a call that has not yet written it
     ) -> None:
         self._root = root
         self._session = session
@@ -101,7 +102,7 @@ class AnimalSpaces:
             label = label.removeprefix("sub-")
         else:  # between standard spaces, any animal's record serves
             label = _only(labels if self._needs_animal else labels[:1], "--participant-label")
-        if (record := read_subject_record(root, label)) is None:
+        if (record := record or read_subject_record(root, label)) is None:
             raise UsageError(f"sub-{label} is not processed. Run the participant level on it.")
         self.record = record
 

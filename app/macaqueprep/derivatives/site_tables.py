@@ -91,7 +91,7 @@ def _animal_tables(root: Path) -> Iterator[tuple[str, pd.DataFrame]]:
     record = read_group_record(root)
     for entry in record.results if record else ():
         for name in entry.files:
-            if name.endswith(("_morph.tsv", f"{names.SCAN_TABLE}.tsv")):
+            if name.endswith(("_morph.tsv", f"{names.SCAN_TABLE}.tsv")) and "Model_" not in name:
                 yield (
                     name.removesuffix(".tsv"),
                     StoredFiles(root, entry.files).table(name.removesuffix(".tsv")),

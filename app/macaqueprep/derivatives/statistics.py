@@ -8,7 +8,7 @@ import pandas as pd
 from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.statistic_maps import StatisticMap
 from macaqueprep.analysis.task.design import Design
-from macaqueprep.analysis.thresholds import Threshold
+from macaqueprep.analysis.thresholds import Threshold, region_p_values
 from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer
 from macaqueprep.records import names
@@ -116,6 +116,32 @@ def write_statistic_map(
         is_f_test="effect" not in result.images,
         corrects_clusters=result.threshold.cluster_p is not None,
     )
+
+
+def estimate_columns(estimate: Estimate) -> dict[str, np.ndarray]:
+    """For a model's table of tests."""
+    return {
+        "effect": estimate.effect,
+        "standard_error": np.sqrt(estimate.variance),
+        "t": estimate.t,
+        "degrees_of_freedom": np.asarray(estimate.degrees_of_freedom),
+        "p": region_p_values(estimate.z, True),
+    }
+
+
+def write_site_effects(
+    writer: Writer, name: str, table: pd.DataFrame, units: str, common: Sidecar
+) -> None:
+    columns = {
+        "n_animals": "Those that have it",
+        "mean": f"Over the animals of all sites, in {units}. Each site's own mean follows.",
+        "sd": "Over the animals of all sites",
+        "share_of_site": "Of the variance between animals that a model's other terms leave, "
+        "beyond what chance gives. n/a unless every animal has a value.",
+        "p_fdr": "The false discovery rate of an F test of whether the sites differ. It takes all "
+        "sites to vary alike.",
+    }
+    writer.table(name, table, {**common, **{n: {"Description": own} for n, own in columns.items()}})
 
 
 def write_connection_tests(

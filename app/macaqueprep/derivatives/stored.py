@@ -35,7 +35,7 @@ class StoredFiles:
     def table(self, name: str) -> pd.DataFrame:
         path = self.path(f"{name}.tsv")
         try:
-            return pd.read_csv(path, **names.TSV_FORMAT)
+            return pd.read_csv(path, **names.TSV_FORMAT, dtype={"region": str})  # one may be 01
         except (OSError, ValueError) as error:
             raise InputError(
                 f"{path.name} cannot be read ({error}). Run the participant level again."

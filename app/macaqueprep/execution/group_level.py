@@ -19,8 +19,8 @@ from macaqueprep.pipeline.models.group import (
     chosen_labels,
     process_group,
 )
-from macaqueprep.pipeline.models.group_model import read_group_model
-from macaqueprep.pipeline.models.sites import combine_sites, site_settings
+from macaqueprep.pipeline.models.group_model import all_visits, read_group_model
+from macaqueprep.pipeline.models.sites import combine_sites, pooled_cohort, site_settings
 from macaqueprep.pipeline.report import GroupResult
 from macaqueprep.pipeline.stored_animals import StoredStudy
 from macaqueprep.progress import Progress, Work
@@ -48,61 +48,100 @@ def run_with_progress(settings: Settings, progress: Progress, command: str) -> G
     command = shareable_command(command, settings)
     sites = site_settings(settings)
     if not sites:
-        return _run_site(_plain(settings), progress, command)
+        return _run_site(_plain(settings), progress, command)[0]
     root = settings.output_dir
+    if settings.group_model:
+        _describe_pooled(settings, _stored_sites(settings, sites))  # which may refuse the call
     with locked(root, "group", progress):
         ledger.discard(root, names.group_report_path(root))
     outcomes: dict[str, GroupResult | UsageError] = {}
+    cohorts = {}
     for site, own in sites.items():
         progress.scope = site
         try:
-            outcomes[site] = _run_site(own, progress, command)
+            is_shared = own.group_model == settings.group_model
+            outcomes[site], cohorts[site] = _run_site(own, progress, command, is_shared)
         except UsageError as error:
             outcomes[site] = error
-    progress.scope = ""
-    with locked(root, "group", progress), progress.step("tables and page of all sites"):
-        return combine_sites(root, sites, outcomes, command)
+    progress.scope = "all sites"
+    with (
+        logged_to(dataset_files.log_path(root)),
+        locked(root, "group", progress),
+        threadpool_limits(settings.n_threads),
+    ):
+        return combine_sites(settings, sites, outcomes, cohorts, progress, command)
 
 
 def plan_group(settings: Settings) -> list[str]:
     """For a dry run."""
-    lines = []
-    sites = site_settings(settings)
-    for site, own in (sites or {"": _plain(settings)}).items():
-        try:
-            cohort = _cohort_as_stored(own)
-        except UsageError as error:
-            if not sites:
-                raise
-            lines.append(f"{site} is left out. {error}")
-            continue
-        start = f"{site}/sub-" if site else "sub-"
-        lines += [f"{start}{animal.label} is included." for animal in cohort.included]
-        lines += [f"{start}{label} is left out. {why}" for label, why in cohort.left_out.items()]
-        for animal in cohort.included:
-            lines += [f"warn: {start}{animal.label}: {w}" for w in standing_warnings(animal)]
-        doubts: list[Finding] = []
-        if model := read_group_model(own, cohort, doubts):
-            design = model.design([animal.label for animal in cohort.included])
-            effects = "; ".join(effect.words for effect in design.effects)
-            lines.append(f"Group model, over {len(design.animals)} animals: {effects}.")
-            lines += [f"warn: {doubt.message}" for doubt in doubts]
+    if not (sites := site_settings(settings)):
+        lines = _describe(own := _plain(settings), _cohort_as_stored(own))
+    else:
+        lines, cohorts = [], _stored_sites(settings, sites)
+        for site, cohort in cohorts.items():
+            if isinstance(cohort, UsageError):
+                lines.append(f"{site} is left out. {cohort}")
+            else:
+                lines += _describe(sites[site], cohort, site)
+        lines += _describe_pooled(settings, cohorts)
     return [*lines, f"Threshold of maps: {describe_correction(settings)}."]
+
+
+def _describe(settings: Settings, cohort: Cohort, site: str = "") -> list[str]:
+    start = f"{site}/sub-" if site else "sub-"
+    lines = [f"{start}{animal.label} is included." for animal in cohort.included]
+    lines += [f"{start}{label} is left out. {why}" for label, why in cohort.left_out.items()]
+    for animal in cohort.included:
+        lines += [f"warn: {start}{animal.label}: {w}" for w in standing_warnings(animal)]
+    return lines + _describe_model(settings, cohort, f" of {site}" if site else "")
+
+
+def _describe_model(settings: Settings, cohort: Cohort, whose: str) -> list[str]:
+    doubts: list[Finding] = []
+    model = read_group_model(settings, cohort, doubts)
+    tests = model.design(all_visits(cohort)).describe() if model else ()
+    lines = [f"Group model{whose}, {line}." for line in tests]
+    return lines + [f"{doubt.severity}: {doubt.message}" for doubt in doubts]
+
+
+def _describe_pooled(settings: Settings, stored: dict[str, Cohort | UsageError]) -> list[str]:
+    """Raises `UsageError` if the sites together cannot answer the model."""
+    cohorts = {site: own for site, own in stored.items() if isinstance(own, Cohort)}
+    if pooled := pooled_cohort(cohorts, settings):
+        line = f"{len(pooled.sites)} sites are pooled, and each has a mean of its own in any model."
+        return [line, *_describe_model(settings, pooled, " of all sites")]
+    for site, cohort in (pair for pair in cohorts.items() if pair[1].included):
+        own = replace(settings, bids_dir=settings.bids_dir / site)
+        read_group_model(own, replace(cohort, is_one_of_sites=False), [])
+    return []
+
+
+def _stored_sites(settings: Settings, sites: dict[str, Settings]) -> dict[str, Cohort | UsageError]:
+    cohorts: dict[str, Cohort | UsageError] = {}
+    for site, own in sites.items():
+        try:
+            cohorts[site] = _cohort_as_stored(own, own.group_model == settings.group_model)
+        except UsageError as error:
+            cohorts[site] = error
+    return cohorts
 
 
 def _plain(settings: Settings) -> Settings:
     return read_config(settings.config).for_site(settings, None)
 
 
-def _cohort_as_stored(settings: Settings) -> Cohort:
+def _cohort_as_stored(settings: Settings, shares_model: bool = False) -> Cohort:
     labels = chosen_labels(settings)
     study = StoredStudy.of(settings, read_reviews(settings.output_dir))
     cohort = gather_cohort(study, {label: study.read(label).record for label in labels})
+    cohort = replace(cohort, is_one_of_sites=shares_model)
     check_cohort(cohort, settings)
     return cohort
 
 
-def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResult:
+def _run_site(
+    settings: Settings, progress: Progress, command: str, shares_model: bool = False
+) -> tuple[GroupResult, Cohort]:
     root = settings.output_dir
     labels = chosen_labels(settings)
     doubts: list[Finding] = []
@@ -122,7 +161,9 @@ def _run_site(settings: Settings, progress: Progress, command: str) -> GroupResu
                     records[label] = bring_up_to_date(study.read(label), work)
             progress.scope = scope
         cohort = gather_cohort(study, records)
-        cohort = replace(cohort, review_findings=[*doubts, *cohort.review_findings])
+        doubts += cohort.review_findings
+        cohort = replace(cohort, review_findings=doubts, is_one_of_sites=shares_model)
         check_cohort(cohort, settings)
         with threadpool_limits(settings.n_threads):
-            return process_group(cohort, study.group_inputs(records), settings, progress, command)
+            inputs = study.group_inputs(records)
+            return process_group(cohort, inputs, settings, progress, command), cohort

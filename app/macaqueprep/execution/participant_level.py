@@ -138,6 +138,8 @@ def run_with_progress(
         _cite(own, files.space, [result for result in results if result.site == folder], progress)
         if labels := [job.label for job in waiting if job.site == folder]:
             mark_group_outdated(own, labels, progress)
+    if any(job.site for job in waiting):
+        mark_group_outdated(settings, [], progress)
     return results
 
 

@@ -59,13 +59,15 @@ def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult
         raise _nothing_to_rebuild(settings, "group")
     folders = [f for f in _site_folders(settings).values() if names.group_record_path(f).exists()]
     faults: list[Finding] = []
-    of_sites: list[Finding] = []  # the page of all sites holds no statistic of its own
+    of_sites: list[Finding] = []
     with logged_to(dataset_files.log_path(root)):
         for folder in (*folders, root):
             page = names.group_report_path(folder)
             with _rebuilding(folder, "group", page, faults, progress):
                 record = read_for_sharing(names.group_record_path(folder), GroupRecord)
-                if record.inputs:
+                if record.inputs and folder == root and folders:
+                    record.changed_inputs = StoredStudy(settings, {}, {}).changed_inputs(record)
+                elif record.inputs:
                     every = replace(settings, participant_label=())
                     study = _study(every, folder, read_reviews(folder), progress)
                     record.changed_inputs = study.changed_inputs(record)
@@ -81,14 +83,19 @@ def rebuild_group_reports(settings: Settings, progress: Progress) -> GroupResult
 
 
 def mark_group_outdated(settings: Settings, labels: Sequence[str], progress: Progress) -> None:
-    """In the group's record and on its page, if these animals of one site have changed."""
+    """In the group's record and on its page, if these animals of one site have changed.
+
+    For the top of a folder of sites, the `labels` are empty, and the sites' own marks count.
+    """
     root = settings.output_dir
     if not names.group_record_path(root).exists():
         return
     with locked(root, "group", progress), suppress(InputError):
         record = read_record(names.group_record_path(root), GroupRecord)
         study = StoredStudy(settings, read_reviews(root), {})
-        changed = study.changed_inputs(record, labels) if record.inputs else ["an animal"]
+        changed = (
+            study.changed_inputs(record, labels) if record.inputs else ["an animal"] * bool(labels)
+        )
         if changed:
             progress.say(f"warn: {some_of(changed)} changed, so run the group level again.")
         if changed and not record.changed_inputs:

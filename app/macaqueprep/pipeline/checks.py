@@ -1,27 +1,32 @@
 """Checking a whole call before any image is read, and what that tells the user."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.dataset.checks import CheckedParticipant, check_participant, check_rules
+from macaqueprep.dataset.choosing import subject_labels
 from macaqueprep.dataset.copies import judge_copies
 from macaqueprep.dataset.discovery import discover
+from macaqueprep.dataset.region_images import check_names, region_images, unused_images
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.run_inputs import RunInputs
-from macaqueprep.dataset.scans import AnatomySet, Participant
+from macaqueprep.dataset.scans import AnatomySet, Participant, Run, entities_of
 from macaqueprep.dataset.study_table import StudyTable, study_table
 from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
 from macaqueprep.derivatives.quality_record import latest_record
-from macaqueprep.errors import UsageError
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.pipeline.job import Animal, Job, TemplateSource
 from macaqueprep.records.details import Review
+from macaqueprep.records.findings import some_of
 from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.records.reviews import limit_acceptances, rejection_notes, review_of_renamed
 from macaqueprep.resume.currency import raw_digests
 from macaqueprep.resume.digests import Digests
 from macaqueprep.settings.config_file import read_config
+from macaqueprep.settings.expressions import parse_localiser
 from macaqueprep.settings.flags import Settings
 
 
@@ -35,6 +40,7 @@ class CheckedCall:
     reviews: dict[str | None, dict[str, Review]]  # by site and label
     tables: dict[str, StudyTable]  # by the participant's name
     session_tests: list[str]  # a line for each effect of the session model, in each result
+    own_regions: list[str]  # a line for each localiser, and for each animal that has images
 
     def review_of(self, checked: CheckedParticipant) -> Review:
         return self.reviews[checked.participant.site].get(checked.participant.label, {})
@@ -117,10 +123,59 @@ def check_call(settings: Settings) -> CheckedCall:
     task_plan = plan_task_maps(runs, settings)
     of_rules = check_rules(checked, dataset.sites)
     tests, of_model = _check_session_model(checked, dataset.sites, settings)
-    remarks = (*dataset.remarks, *(doubt.message for doubt in doubts), *of_rules, *of_model)
+    regions, of_regions = _check_drawn_regions(participants, dataset.sites)
+    regions += _check_localisers(settings, runs, task_plan, filter(None, records.values()))
+    remarks = (*dataset.remarks, *(d.message for d in doubts), *of_rules, *of_model, *of_regions)
     return CheckedCall(
-        checked, remarks, task_plan, dataset.sites, dataset.unread, reviews, tables, tests
+        checked, remarks, task_plan, dataset.sites, dataset.unread, reviews, tables, tests, regions
     )
+
+
+def _check_drawn_regions(
+    participants: Sequence[Participant], sites: Mapping[str | None, Settings]
+) -> tuple[list[str], list[str]]:
+    """Lines for a dry run, and remarks."""
+    lines, remarks = [], []
+    for own in (own for own in participants if sites[own.site].regions):
+        try:
+            found = check_names(region_images(sites[own.site].regions, own.label, own.site))
+        except InputError as error:
+            raise UsageError(f"--regions: {error}") from error
+        if found:
+            lines.append(f"{own.name}: {some_of(found, 20)}")
+        else:
+            remarks.append(f"--regions has no image for {own.name}.")
+    for folder in dict.fromkeys(own.regions for own in sites.values() if own.regions):
+        labels = (n for own in sites.values() for n in subject_labels(own.bids_dir))
+        if unused := unused_images(folder, labels):
+            remarks.append(f"--regions: {some_of(unused)} is for no animal, or is no NIfTI file.")
+    return lines, remarks
+
+
+def _check_localisers(
+    settings: Settings, runs: Iterable[Run], plan: TaskPlan | None, stored: Iterable[SubjectRecord]
+) -> Iterator[str]:
+    """Each must name a map that this call makes, or that an earlier one has made."""
+    maps: dict[str | None, set[str]] = {}
+    for run in runs if plan and settings.localiser else ():
+        assert plan
+        made = {own.label for own in plan.contrasts_for(sorted(plan.events_of(run).conditions))[0]}
+        maps.setdefault(entities_of(run.stem).get("task"), set()).update(made)
+    for own in maps.values():
+        own |= {n for n, parts in (plan.conjunctions if plan else {}).items() if set(parts) <= own}
+    for details in (result.details for record in stored for result in record.named_results):
+        if (task := details.entities.get("task")) not in maps or settings.session_label:
+            maps.setdefault(task, set()).update(e.label for e in details.maps if e.label != OMNIBUS)
+    for task, label in map(parse_localiser, settings.localiser):
+        if label.lower() not in (own.lower() for own in maps.get(task, ())):
+            known = [f"{name}:{own}" for name, labels in maps.items() for own in sorted(labels)]
+            raise UsageError(
+                f"--localiser {task}:{label} names no map. Give its --contrast in the same call. "
+                f"There are: {some_of(known, 12) or 'none'}."
+            )
+        radius_mm = settings.localiser_radius
+        shape = f"spheres of {radius_mm:g} mm radius at the peaks" if radius_mm else "the clusters"
+        yield f"each animal: {shape} of {label} in task-{task}, cross-validated within that task"
 
 
 def _check_session_model(

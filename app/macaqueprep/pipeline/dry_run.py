@@ -68,6 +68,7 @@ def make_plan(settings: Settings) -> Plan:
     if call.task_plan:
         lines += _describe_task_model(call.task_plan, settings)
     lines += [f"Session model of {line}" for line in call.session_tests]
+    lines += [f"Own regions of {line}" for line in call.own_regions]
     if (model := asked_model(settings)) and model.gain_region:
         by = model.gain_contrast or "all conditions"
         lines.append(f"Each session's gain is divided out, by {by} in {model.gain_region}")

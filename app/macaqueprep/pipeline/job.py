@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from macaqueprep.dataset.checks import CheckedParticipant, check_participant
+from macaqueprep.dataset.region_images import region_images
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.scans import Participant, Run
 from macaqueprep.dataset.study_table import StudyTable, files_of, relative_paths
@@ -208,6 +209,7 @@ class Job(Animal):
             # Its runs name the field maps that they use. The other candidates are not read.
             replace(self.checked, participant=replace(self.participant, field_scans=())),
             self.task_plan,
+            [own.paths for own in region_images(settings.regions, self.label, self.site)],
             {scan: (own.decision, own.note) for scan, own in self.review.items()},
         )
         digests.save()

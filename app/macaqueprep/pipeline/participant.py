@@ -60,7 +60,12 @@ def make_results(
         own = [run for run in record.runs if run.name in runs]
         return msgspec.structs.replace(record, runs=own, results=results)
 
-    tasks = [Task(_COMBINE, (animal, only(own.details.inputs, [own]))) for own in planned]
+    def needs(result: ResultRecord) -> set[str]:
+        regions = result.details.own_regions
+        localisers = regions.localisers if regions else ()
+        return {*result.details.inputs, *(run for own in localisers for run in own.runs)}
+
+    tasks = [Task(_COMBINE, (animal, only(needs(own), [own]))) for own in planned]
     runs = [run.name for run in record.runs if run.name in scans]
     batches = [
         runs[n : n + _RUNS_DRAWN_TOGETHER] for n in range(0, len(runs), _RUNS_DRAWN_TOGETHER)

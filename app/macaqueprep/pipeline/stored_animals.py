@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from macaqueprep.dataset.choosing import subject_labels
+from macaqueprep.dataset.choosing import output_sites, subject_labels
 from macaqueprep.dataset.indexing import index_scans
+from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.scans import Folder
 from macaqueprep.dataset.study_table import StudyTable, study_table
-from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.derivatives.quality_record import read_group_record, read_subject_record
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.job import Animal
 from macaqueprep.records.details import Review
@@ -19,7 +20,9 @@ from macaqueprep.resume.currency import animal_digest
 from macaqueprep.resume.digests import Digests
 from macaqueprep.settings.flags import Settings
 
-_ANIMALS, _PARTICIPANTS = "the list of animals", "participants.tsv"
+_ANIMALS, _SITES = "the list of animals", "the list of sites"
+_PARTICIPANTS = "participants.tsv or a sessions.tsv"
+_TABLES = ("[pP]articipants*", "[sS]ession*", "sub-*/*[sS]ession*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +67,26 @@ class StoredStudy:
             inputs[_PARTICIPANTS] = self._participants_digest()
         return inputs
 
+    def site_inputs(self, sites: Iterable[str]) -> dict[str, str]:
+        """The same for the results of several sites together, which follow their own."""
+        root = self.settings.output_dir
+        records = {site: read_group_record(root / site) for site in sites}
+        inputs = {
+            site: digest_of(own.inputs) if own and not own.changed_inputs else ""
+            for site, own in records.items()
+        }
+        return inputs | (
+            {} if self.settings.site_label else {_SITES: digest_of(output_sites(root))}
+        )
+
     def changed_inputs(self, group: GroupRecord, labels: Iterable[str] | None = None) -> list[str]:
         """Those of its inputs that no longer hold. Of its animals, only these are looked at."""
+        if sites := [name for name in group.inputs if name.startswith("site-")]:
+            now = self.site_inputs(sites)
+            now |= {site: "" for site in sites if labels is None and self._has_changed(site)}
+            return [
+                name for name, digest in now.items() if group.inputs.get(name, digest) != digest
+            ]
         if labels is None:
             labels = [name[4:] for name in group.inputs if name.startswith("sub-")]
         records = {label: self.read(label).record for label in labels}
@@ -76,11 +97,14 @@ class StoredStudy:
             now[_PARTICIPANTS] = self._participants_digest()
         return [name for name, digest in now.items() if group.inputs.get(name, digest) != digest]
 
+    def _has_changed(self, site: str) -> bool:
+        root = self.settings.output_dir / site
+        study = StoredStudy(Settings(root, root), read_reviews(root), {})
+        return not (record := read_group_record(root)) or bool(study.changed_inputs(record))
+
     def _participants_digest(self) -> str:
-        digests = Digests(Path())
-        return digest_of(
-            list(map(digests.of, sorted(self.settings.bids_dir.glob("[pP]articipants*"))))
-        )
+        paths = (path for pattern in _TABLES for path in self.settings.bids_dir.glob(pattern))
+        return digest_of(list(map(Digests(Path()).of, sorted(filter(Path.is_file, paths)))))
 
 
 def labels_in(folder: Path) -> list[str]:

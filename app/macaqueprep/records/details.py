@@ -126,6 +126,17 @@ class TableTestEntry(Struct, frozen=True):
     file: str
 
 
+class SiteEffectsEntry(Struct, frozen=True):
+    """How the sites differ in one table. The lists have an entry for each animal."""
+
+    title: str
+    file: str
+    sites: Sequence[str]
+    # On the two leading principal components, with and without the fitted effects of the sites.
+    before: Sequence[Sequence[float]]
+    after: Sequence[Sequence[float]]
+
+
 class SeedEntry(Struct, frozen=True):
     label: str
     what: str
@@ -143,6 +154,41 @@ class SessionModel(Struct, frozen=True, omit_defaults=True):
     gain_contrast: str = ""
     values: RunValues = {}
     why_unread: str = ""
+
+
+class DrawnRegions(Struct, frozen=True, omit_defaults=True):
+    """One image of `--regions`."""
+
+    file: str
+    digest: str = ""  # of its copy in the template
+    tasks: Sequence[str] = ()  # for each region, the one whose runs defined it, if any
+    drawn_on: str = ""  # the run, if it is in one's space
+    fault: str = ""  # why it is not used
+
+
+class Localiser(Struct, frozen=True, omit_defaults=True):
+    """One `--localiser`, and what its result is made from."""
+
+    task: str
+    label: str
+    radius_mm: float | None
+    result: str  # its name
+    runs: dict[str, str] = {}  # empty while that result is missing or outdated
+    order: Sequence[str] = ()  # in which the runs are dealt to two halves
+    options: Options = {}
+    request: Any = None
+
+
+class OwnRegions(Struct, frozen=True):
+    drawn: Sequence[DrawnRegions]
+    localisers: Sequence[Localiser]
+
+
+class OwnRegionEntry(Struct, frozen=True):
+    name: str
+    what: str
+    volume_mm3: float
+    centre_mm: Sequence[float]
 
 
 class FitEntry(Struct, frozen=True, omit_defaults=True):
@@ -273,9 +319,13 @@ class ResultDetails(Details, kw_only=True):
     study_columns: RunValues | None = None  # as text, if it has a long table
     has_other_values: bool = False  # its tables no longer say what those two have
     gains: dict[str, float] = {}  # by session, if they were divided out
+    own_regions: OwnRegions | None = None
+    own_region_entries: Sequence[OwnRegionEntry] = ()  # a group's are the animals' means
+    own_region_image: str = ""
     # Of a group.
     subjects: Sequence[str] = ()
     group_model: str = ""
+    site_effects: Sequence[SiteEffectsEntry] = ()
     # Of a group model, or of a session model.
     alpha: float | None = None
     model_maps: Sequence[MapEntry] = ()
@@ -309,7 +359,14 @@ class ConnectivityDetails(ResultDetails, kw_only=True):
 
 
 # What a result keeps, so that it can be made again.
-RESULT_CHOICES = ("sessions", "unchosen", "request", "session_model", "study_columns")
+RESULT_CHOICES = (
+    "sessions",
+    "unchosen",
+    "request",
+    "session_model",
+    "study_columns",
+    "own_regions",
+)
 DETAILS_OF_KIND: dict[str, type[ResultDetails]] = {
     TASK_MAPS: TaskDetails,
     CONNECTIVITY: ConnectivityDetails,

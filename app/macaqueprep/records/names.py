@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 STEREOTAXIC = "Stereotaxic"
+OWN = "own"  # the atlas of an animal's own regions
 FREESURFER = "freesurfer"  # a folder in anat/
 # For pandas' `read_csv`. Only `n/a` is missing, since a region may be named NA.
 TSV_FORMAT = {"sep": "\t", "na_values": ["n/a"], "keep_default_na": False}
@@ -56,6 +57,12 @@ def from_entities(entities: Mapping[str, str]) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
+def animal_name(label: str) -> str:
+    """`01` becomes `sub-01`, and `site-amu/01` becomes `site-amu/sub-01`."""
+    site, slash, own = label.rpartition("/")
+    return f"{site}{slash}sub-{own}"
+
+
 def record_path(root: Path, label: str) -> Path:
     return root / f"sub-{label}" / f"sub-{label}_desc-qc_metrics.json"
 
@@ -98,6 +105,14 @@ def atlas_labels(atlas: str) -> str:
     return f"{atlas}_dseg"
 
 
+def level_title(atlas: str, level: int | None) -> str:
+    return f"{atlas} level {level}" if level else "own regions" if atlas == OWN else atlas
+
+
+def own_regions(space: str, kind_label: str) -> str:
+    return f"{space}atlas-{OWN}_desc-{kind_label}_dseg"
+
+
 def region_volumes(atlas: str) -> str:
     return f"{atlas}_desc-volume_morph"
 
@@ -112,6 +127,11 @@ def run_fit(label: str) -> str:
 
 def run_effects(label: str) -> str:
     return f"desc-{label}_effects"
+
+
+def by_site(model_table: str) -> str:
+    """Of the table of site effects that goes with a group model's."""
+    return model_table.replace("Model_", "BySite_").replace("desc-model_", "desc-bySite_")
 
 
 def matrix(atlas: str, statistic: str = "pearsoncorrelation", desc: str = "") -> str:

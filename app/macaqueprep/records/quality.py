@@ -22,6 +22,7 @@ from macaqueprep.records.details import (
 )
 from macaqueprep.records.findings import Finding, Severity, Verdict, some_of, verdict_of
 from macaqueprep.records.migrations import migrate
+from macaqueprep.records.names import level_title
 from macaqueprep.version import __version__
 
 FORMAT_VERSION = 1
@@ -165,7 +166,7 @@ class AtlasLevel(Struct, frozen=True):
 
     @property
     def title(self) -> str:
-        return f"{self.atlas} level {self.scale}" if self.scale else self.atlas
+        return level_title(self.atlas, self.scale)
 
 
 class TemplateCopy(Struct, frozen=True):
@@ -299,7 +300,7 @@ class GroupRecord(CallRecord, kw_only=True):
     included: list[str] = []
     left_out: dict[str, str] = {}  # the reason for each
     held: dict[str, str] = {}  # the reason for each held scan
-    template: TemplateCopy | None = None  # None for all sites together, which may each have theirs
+    template: TemplateCopy | None = None  # None at the top of sites that are not pooled
     results: list[ResultRecord]  # the first is about the group as a whole, and has its tables
     inputs: dict[str, str] = {}  # a digest of each animal's record, and of each table that was read
     changed_inputs: list[str] = []  # those that were since found not to hold

@@ -21,6 +21,7 @@ _CHECKS = {
     "Events": ("events", "stimuli"),
     "The task model": ("design", "noise", "runs"),
     "Recordings and gaze": ("behaviour",),
+    "Own regions": ("regions",),
     "Held scans": ("held",),
     "Reviews": ("review",),
     "Results of earlier calls": ("outdated", "unchecked", "version"),

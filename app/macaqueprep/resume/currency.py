@@ -11,10 +11,10 @@ from pathlib import Path, PurePosixPath
 
 import msgspec
 
-from macaqueprep.dataset.scans import entities_of
+from macaqueprep.dataset.scans import entities_of, natural_order
 from macaqueprep.dataset.session_columns import study_columns, with_values
 from macaqueprep.dataset.study_table import StudyTable
-from macaqueprep.records.details import Review
+from macaqueprep.records.details import Localiser, OwnRegions, Review
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.quality import (
     AnatomyRecord,
@@ -28,6 +28,7 @@ from macaqueprep.records.versions import flawed_version, judge_versions
 from macaqueprep.resume.digests import Digests
 
 Scan = AnatomyRecord | RunRecord
+OTHER_LOCALISER = "the maps of its localiser changed"
 
 
 def raw_digests(root: Path, paths: Iterable[str], digests: Digests) -> dict[str, str]:
@@ -118,6 +119,8 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
         if result.details.is_withdrawn:
             result.details.is_rejected = awaits_review(result, record)
         result.details.lacks = () if flawed_version(result) else tuple(_lacking(result, record))
+    for result in [own for own in record.results if has_other_localiser(own, record.results)]:
+        result.details.why_outdated = result.details.why_outdated or OTHER_LOCALISER
     record.standing = [
         *judge_scans(record),
         *judge_versions(record.entries),
@@ -125,6 +128,34 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
         *doubts,
     ]
     return record
+
+
+def with_localisers(asked: OwnRegions, results: Iterable[ResultRecord]) -> OwnRegions:
+    """Each as its result is now made, or planned."""
+    current = {own.name: own.details for own in results if not own.details.why_outdated}
+
+    def renewed(own: Localiser) -> Localiser:
+        plain = Localiser(own.task, own.label, own.radius_mm, own.result)
+        if not ((source := current.get(own.result)) and source.request):
+            return plain
+        # Like runs are dealt in turn, or the halves could stand for two treatments.
+        values = source.session_model.values if source.session_model else {}
+        order = sorted(
+            source.runs,
+            key=lambda run: (
+                [value for value in values.get(run, {}).values() if isinstance(value, str)],
+                natural_order(Path(run)),
+            ),
+        )
+        given = {"options": source.options, "request": source.request}
+        return msgspec.structs.replace(plain, runs=source.runs, order=order, **given)
+
+    return OwnRegions(asked.drawn, list(map(renewed, asked.localisers)))
+
+
+def has_other_localiser(result: ResultRecord, results: Iterable[ResultRecord]) -> bool:
+    own = result.details.own_regions
+    return own is not None and digest_of(with_localisers(own, results)) != digest_of(own)
 
 
 def is_same(first: SubjectRecord, second: SubjectRecord) -> bool:

@@ -150,7 +150,9 @@ class Steps(Generic[Kind]):
             stamps = self.store.stamps.take(journal.with_sidecars(writer.written.values()))
             archive.save(path, (key, stamps, _additions(out), value))
             # Read back, so that a resumed call goes on from the very same values.
-            stored = archive.load(path, self.store.root)[2:]
+            stored_key, _, *stored = archive.load(path, self.store.root)
+            if stored_key != key:  # several results may share a step, and ask it other things
+                stored = [_additions(out), value]
         additions, value = stored
         self._add(additions)
         return value

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from macaqueprep.errors import UsageError
+from macaqueprep.records.names import as_label
 
 _COMPARISONS = {
     "<": operator.lt,
@@ -65,11 +66,26 @@ def _parse(flag: str, text: str) -> Rule:
     return Rule(column_name(match[1]), match[2], limit)
 
 
+def parse_localiser(text: str) -> tuple[str, str]:
+    """The label of a task, and that of one of its maps."""
+    task, _, name = (part.strip() for part in text.partition(":"))
+    if not (task and name):
+        raise UsageError(
+            f"--localiser {text!r} is not understood. Give a task and one of its contrasts, "
+            "conditions or conjunctions, as in faces:faceArea."
+        )
+    return task.removeprefix("task-"), as_label(name)
+
+
 def parse_terms(text: str, flag: str = "--group-model") -> list[Term]:
     """An interaction, written `a * b` or `a:b`, always brings its main effects."""
     from formulaic import Formula  # which loads pandas
 
-    table = "participants.tsv" if flag == "--group-model" else "sessions.tsv or scans.tsv"
+    table = (
+        "participants.tsv or sessions.tsv"
+        if flag == "--group-model"
+        else "sessions.tsv or scans.tsv"
+    )
     plain = text.strip().removeprefix("~").replace(":", "*")
     if not re.fullmatch(rf"{_TERM}(\+{_TERM})*", plain):
         raise UsageError(

@@ -11,7 +11,7 @@ from typing import Annotated, Literal, get_args
 
 from macaqueprep.errors import UsageError
 from macaqueprep.settings.declaration import Flag, Range, at_least, declared_flags
-from macaqueprep.settings.expressions import parse_rules, parse_terms
+from macaqueprep.settings.expressions import parse_localiser, parse_rules, parse_terms
 from macaqueprep.settings.output_spaces import parse_space
 from macaqueprep.settings.resources import usable_cpus
 
@@ -50,6 +50,7 @@ RUNS = "functional runs"
 DENOISING = "denoising and connectivity"
 BEHAVIOUR = "behaviour"
 TASKS = "task statistics"
+OWN_REGIONS = "each animal's own regions"
 INFERENCE = "inference"
 CLUSTERS = "clusters"
 RESOURCES = "resources and messages"
@@ -656,6 +657,41 @@ class Settings:
             is_call_wide=True,
         ),
     ] = False
+    regions: Annotated[
+        Path | None,
+        Flag(
+            OWN_REGIONS,
+            "Measure these regions too, and use them as seeds. Give a folder of label images or "
+            "masks, named like sub-01_space-T1w_label-ML_mask.nii.gz.",
+            "PATH",
+            see="studies.md#each-animals-own-regions",
+            must_exist=True,
+        ),
+    ] = None
+    localiser: Annotated[
+        Sequence[str],
+        Flag(
+            OWN_REGIONS,
+            "Make each animal's regions from the clusters of one task's map, as in "
+            "faces:faceArea. Within that task, they are cross-validated.",
+            "TASK:MAP",
+            see="studies.md#regions-from-a-localiser",
+            aliases=("--localizer",),
+            is_repeated=True,
+            is_call_wide=True,
+        ),
+    ] = ()
+    localiser_radius: Annotated[
+        float | None,
+        Flag(
+            OWN_REGIONS,
+            "Use spheres of this radius at the localiser's peaks, in place of its clusters.",
+            "MM",
+            aliases=("--localizer-radius",),
+            allowed=Range(lambda radius_mm: 0.5 <= radius_mm <= 15, "0.5 to 15 mm"),
+            is_call_wide=True,
+        ),
+    ] = None
     correction: Annotated[
         Correction,
         Flag(
@@ -732,7 +768,8 @@ class Settings:
         str | None,
         Flag(
             INFERENCE,
-            "At the group level, test these columns of participants.tsv, as in 'age + group'.",
+            "At the group level, test these columns of participants.tsv and sessions.tsv, as in "
+            "'age + group * time'.",
             "TERMS",
             see="inference.md#group-models",
             changes_results=False,
@@ -854,6 +891,9 @@ class Settings:
             parse_terms(self.group_model)
         if self.session_model is not None:
             parse_terms(self.session_model, "--session-model")
+        labels = [parse_localiser(text)[1].lower() for text in self.localiser]
+        if len(set(labels)) < len(labels):
+            raise UsageError("Two --localiser maps have one name, which their regions would share.")
         self._check_combinations()
 
     def _check_combinations(self) -> None:
@@ -861,6 +901,10 @@ class Settings:
             raise UsageError("Give --scheduler for a cluster that runs, or --cluster to start one.")
         if (self.gain_region or self.gain_contrast) and not (self.session_model and self.glm):
             raise UsageError("--gain-region and --gain-contrast need --session-model and --glm.")
+        if self.localiser_radius and not self.localiser:
+            raise UsageError("--localiser-radius needs --localiser.")
+        if (self.regions or self.localiser) and self.anat_only:
+            raise UsageError("--regions and --localiser need the runs that --anat-only leaves out.")
         if self.session_model and self.anat_only:
             raise UsageError("--session-model needs the runs that --anat-only leaves out.")
         if self.glm and self.anat_only:

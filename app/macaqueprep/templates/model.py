@@ -6,6 +6,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from macaqueprep.records.names import level_title
 from macaqueprep.spatial.images import Grid, Volume, array_digest
 
 CEREBELLUM, VENTRICLES = PARTS = ("cerebellum", "ventricles")
@@ -50,7 +51,7 @@ class Parcellation:
 
     @property
     def title(self) -> str:
-        return f"{self.atlas} level {self.level}" if self.level else self.atlas
+        return level_title(self.atlas, self.level)
 
     def fingerprint(self) -> str:
         return array_digest(self.labels, np.array([f"{r.index} {r.name}" for r in self.regions]))

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from macaqueprep.analysis.design_columns import UnfitDesign
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import UnfitDesign
 from macaqueprep.analysis.mixed_effects import plain_mean
 
 _CLEAR_T = 5.0  # of a voxel's mean over the days

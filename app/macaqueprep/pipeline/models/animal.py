@@ -2,14 +2,11 @@
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
-from macaqueprep.analysis.mixed_effects import slight_sessions
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import chosen_sessions, read_scan_filter, selection_label
 from macaqueprep.dataset.scans import Scan, entities_of
@@ -19,14 +16,20 @@ from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.runs import combined_writer
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
-from macaqueprep.errors import InputError
-from macaqueprep.pipeline.bold.stored_run import MODEL_INPUTS, CortexCoverage
+from macaqueprep.pipeline.bold.stored_run import CortexCoverage
 from macaqueprep.pipeline.job import Animal, Job
 from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES, admitted, separating_entities
-from macaqueprep.pipeline.models.kind import Analysis, FittedRun, ModelKind, RunSet, atlas_option
+from macaqueprep.pipeline.models.kind import (
+    Analysis,
+    ModelKind,
+    ResultRequest,
+    RunSet,
+    atlas_option,
+)
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.long_table import write_long_table
-from macaqueprep.pipeline.models.run import fit_digest, read_model_inputs
+from macaqueprep.pipeline.models.own_regions import asked_regions, with_own_regions
+from macaqueprep.pipeline.models.run import fit_files, read_model_inputs, run_set_of
 from macaqueprep.pipeline.models.session_model import asked_model, fit_session_model
 from macaqueprep.pipeline.models.stereotaxic import carry_to_stereotaxic, read_frame
 from macaqueprep.pipeline.report import with_earlier_entries
@@ -37,8 +40,12 @@ from macaqueprep.records.details import RESULT_CHOICES, Options, ResultDetails, 
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.versions import flawed_version
-from macaqueprep.resume import archive
-from macaqueprep.resume.currency import belongs_in
+from macaqueprep.resume.currency import (
+    OTHER_LOCALISER,
+    belongs_in,
+    has_other_localiser,
+    with_localisers,
+)
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.settings.flags import chooses_run
@@ -48,14 +55,6 @@ from macaqueprep.version import __version__
 Entities = dict[str, str]
 
 
-@dataclass(frozen=True)
-class _Request:
-    """What the call that first made a result asked of it."""
-
-    inference: Inference
-    of_kind: Any
-
-
 def plan_results_task(
     job: Job, own: SubjectRecord, work: Work
 ) -> tuple[SubjectRecord, list[ResultRecord]]:
@@ -63,6 +62,9 @@ def plan_results_task(
     root = job.settings.output_dir
     record = admitted(with_earlier_entries(job, own), root, job.review)
     asked = list(_asked_results(job, record, {run.name for run in own.runs}))
+    regions = asked_regions(job, record, asked)
+    for result in (own for own in asked if model_kinds()[own.details.kind].fit_own_regions):
+        result.details.own_regions = regions
     absent = {run.name for run in record.runs if run.details.is_unchecked}
     for new, earlier in ((n, e) for n in asked for e in record.results if n.name == e.name):
         if absent & set(earlier.details.inputs) - set(new.details.inputs):  # none can make it again
@@ -83,6 +85,17 @@ def with_results_planned(
             planned.append(again)
         if again or earlier.details.inputs:
             results.setdefault((again or earlier).name, again or earlier)
+    for stale in copy.deepcopy(
+        [r for r in results.values() if has_other_localiser(r, results.values())]
+    ):
+        stale.details.why_outdated = OTHER_LOCALISER
+        is_planned = stale.name in {own.name for own in planned}
+        if not is_planned and (again := _made_again(animal, stale, record)):
+            results[again.name] = again
+            planned.append(again)
+    for details in (own.details for own in planned):
+        if details.own_regions:
+            details.own_regions = with_localisers(details.own_regions, results.values())
     renewed = {(own.details.kind, name) for own in planned for name in own.details.inputs}
     for brief in [own for whole in planned for own in _of_each_session(animal, whole, record)]:
         if brief.name not in results or results[brief.name].details.why_outdated:
@@ -125,7 +138,9 @@ def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[R
         for kind in model_kinds().values():
             entries = filter(None, (r.details.fits.get(kind.name) for r in runs if r.name in own))
             if first := min(entries, key=lambda entry: not entry.digest, default=None):
-                request = msgspec.to_builtins(_Request(Inference.of(settings), kind.request(job)))
+                request = msgspec.to_builtins(
+                    ResultRequest(Inference.of(settings), kind.request(job))
+                )
                 choices: dict[str, Any] = {
                     "sessions": sessions,
                     "unchosen": unchosen,
@@ -145,7 +160,7 @@ def _of_each_session(
     sessions = dict.fromkeys(r.session for r in runs if r.session and r.name in details.runs)
     for session in sessions if len(sessions) > 1 else ():
         entities = {"ses": session} | {k: v for k, v in details.entities.items() if k != "ses"}
-        choices = {name: getattr(details, name) for name in ("unchosen", "request")}
+        choices = {name: getattr(details, name) for name in ("unchosen", "request", "own_regions")}
         choices |= {"sessions": [session], "is_brief": True}
         own = [run for run in runs if run.session == session]
         kind = model_kinds()[details.kind]
@@ -223,7 +238,7 @@ def _planned(
             entry.options == options
             or (not entry.digest and entry.options.items() <= options.items())
         )
-        and all((root / path).exists() for path in _fit_files(run, kind, root).files.values())
+        and all((root / path).exists() for path in fit_files(run, kind, root).files.values())
     }
     inputs = {run.name: run.digest_for(kind.name) for run in runs if run.name in entries}
     fitted = {name: digest for name, digest in inputs.items() if entries[name].digest}
@@ -258,13 +273,8 @@ def _has_name_of(result: ResultRecord, run: str) -> bool:
     return entities_of(run).get("task") == result.details.entities.get("task")
 
 
-def _fit_files(run: RunRecord, kind: ModelKind, root: Path) -> StoredFiles:
-    wanted = (MODEL_INPUTS, f"{names.run_fit(kind.label)}.npz")
-    return StoredFiles(root, {name: run.files[name] for name in wanted if name in run.files})
-
-
 def combine_runs_task(animal: Animal, plan: SubjectRecord, work: Work) -> ResultRecord:
-    """`plan` has one planned result, and just its runs. The result's figures are drawn too."""
+    """`plan` has one planned result, and the runs that it needs. Its figures are drawn too."""
     (record,) = copy.deepcopy(plan.results)
     details = record.details
     entities = {"sub": animal.label, **details.entities}
@@ -286,19 +296,12 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     details.roi_hemispheres = analysis.atlases.hemispheres
     details.motion_regressors = analysis.motion_regressors
     details.whole_fov = analysis.whole_fov
-    request = msgspec.convert(details.request, _Request)
-    stored = [
-        (
-            run.name,
-            run.session,
-            run.details.sources,
-            run.details.fits[kind.name].digest,
-            _fit_files(run, kind, root),
-        )
-        for run in plan.runs
-    ]
-    given = (analysis, details.agent == "MION", request.inference)
-    runs = step.defer(_read_run_set, stored, kind.label, *given)
+    request = msgspec.convert(details.request, ResultRequest)
+    members = [run for run in plan.runs if run.name in details.inputs]
+    runs = run_set_of(members, kind, analysis, request.inference, step)
+    if details.own_regions and kind.fit_own_regions:
+        with step.optional("own regions"):
+            runs = with_own_regions(runs, analysis, plan, step)
     step(kind.combine_runs, runs, request.of_kind)
     step(note_slight_sessions, runs)
     if details.session_model:
@@ -307,13 +310,13 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
         site = root.name if root.name.startswith("site-") else None
         step(write_long_table, runs, kind.name, request.of_kind, site, details.study_columns)
     anatomies = {anatomy.name: anatomy for anatomy in plan.anatomies}
-    own = anatomies[plan.runs[-1].details.anatomy or ""]
+    own = anatomies[members[-1].details.anatomy or ""]
     if details.volume_maps and own.files and not details.is_brief:
         with step.optional("maps in stereotaxic space"):
             frame = step.share(read_frame, StoredAnatomy.of(root, own, plan.template.space))
             files = StoredFiles(root, dict(step.record.files))
             step(carry_to_stereotaxic, files, details.volume_maps, runs, frame, own.name)
-    meshed = [run for run in plan.runs if run.details.surfaces and run.name in details.runs]
+    meshed = [run for run in members if run.details.surfaces and run.name in details.runs]
     if kind.combine_on_cortex and meshed and details.volume_maps:
         own = anatomies[meshed[-1].details.anatomy or ""]
         _, cortex = read_model_inputs(StoredFiles(root, meshed[-1].files))
@@ -328,31 +331,6 @@ def note_slight_sessions(out: Output[ResultDetails], runs: Deferred[RunSet[Any]]
     for run in (run for run in runs.load().runs if run.day):
         message = f"{run.name} is too short to stand for its day, so it counts with ses-{run.day}."
         out.findings.append(Finding("note", "runs", message))
-
-
-def _read_run_set(
-    work: Work,
-    stored: Sequence[tuple[str, str | None, Sequence[str], str, StoredFiles]],
-    label: str,
-    analysis: Analysis,
-    is_mion: bool,
-    inference: Inference,
-) -> RunSet[Any]:
-    fit_name = f"{names.run_fit(label)}.npz"
-    runs, masks = [], []
-    for name, session, sources, digest, files in stored:
-        inputs = read_model_inputs(files)[0]
-        masks.append(inputs.coverage.mask)
-        if digest and fit_digest(files.path(fit_name)) != digest:
-            raise InputError(f"The stored fit of {name} was changed. Process that run again.")
-        if digest:
-            fit, on_cortex = archive.read(files, fit_name)
-            n_kept = int(np.sum(inputs.confounds["censored"] == 0))
-            runs.append(FittedRun(name, session, sources, masks[-1], fit, on_cortex, n_kept))
-    slight = slight_sessions([run.session for run in runs], [run.n_kept for run in runs])
-    host = next((run.session for run in reversed(runs) if run.session not in slight), None)
-    runs = [replace(run, day=host) if run.session in slight else run for run in runs]
-    return RunSet(runs, masks, analysis, is_mion, inference)
 
 
 def _read_mesh(work: Work, surfaces: StoredSurfaces, cortex: CortexCoverage) -> CommonMesh:

@@ -20,16 +20,19 @@ from macaqueprep.analysis.connectivity import (
     to_correlation,
 )
 from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.derivatives.stored import StoredFiles
+from macaqueprep.derivatives.writer import atlas_entities
 from macaqueprep.errors import InputError
 from macaqueprep.records import names
 from macaqueprep.records.details import ConnectivityDetails, MapEntry, SeedEntry, TaskDetails
 from macaqueprep.records.quality import ResultRecord, RunRecord, ScanRecord
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
+from macaqueprep.templates.model import Parcellation
 
 _FIT_FILE = "desc-task_fit.npz"
 _FIT_ARRAYS = [field.name for field in fields(RunFit) if field.default is MISSING]
@@ -70,10 +73,30 @@ def without_left_out(result: ResultRecord, runs: Mapping[str, RunRecord]) -> Res
     return msgspec.structs.replace(result, details=details, kept_runs=kept)
 
 
-def read_matrix(root: Path, result: ResultRecord, atlas: str) -> np.ndarray:
+def _places(wanted: Sequence[str], known: Iterable[object]) -> np.ndarray:
+    """Of an animal's own regions, by name in any letter case. -1 for one that it lacks."""
+    places = {str(name).casefold(): place for place, name in enumerate(known)}
+    return np.array([places.get(name.casefold(), -1) for name in wanted], int)
+
+
+def _read_square(files: StoredFiles, name: str, level: Parcellation, size: int) -> np.ndarray:
+    """All NaN if there is no such matrix."""
+    if f"{name}.tsv" not in files.files:
+        return np.full((size, size), np.nan)
+    table = files.table(name)
+    values = table.iloc[:, 1:].to_numpy(float)
+    if level.atlas != names.OWN:
+        return values
+    places = _places(
+        [own.name for own in level.regions], (e.removeprefix("'") for e in table.columns[1:])
+    )
+    return np.pad(values, (0, 1), constant_values=np.nan)[np.ix_(places, places)]
+
+
+def read_matrix(root: Path, result: ResultRecord, level: Parcellation, size: int) -> np.ndarray:
     def read(record: ScanRecord, desc: str) -> np.ndarray:
-        table = StoredFiles(root, record.files).table(names.matrix(atlas, desc=desc))
-        return table.iloc[:, 1:].to_numpy(float)
+        name = names.matrix(atlas_entities(level), desc=desc)
+        return _read_square(StoredFiles(root, record.files), name, level, size)
 
     if not result.kept_runs:
         return read(result, names.COMBINED)
@@ -83,14 +106,15 @@ def read_matrix(root: Path, result: ResultRecord, atlas: str) -> np.ndarray:
     return to_correlation(fisher_z)
 
 
-def read_connections(root: Path, result: ResultRecord, atlas: str, r: np.ndarray) -> Estimate:
+def read_connections(
+    root: Path, result: ResultRecord, level: Parcellation, r: np.ndarray
+) -> Estimate:
     """The Fisher z of each pair in the result's matrix `r`. An earlier release gave no errors."""
     files = StoredFiles(root, result.files)
 
     def read(statistic: str) -> np.ndarray:
-        name = names.matrix_test(atlas, statistic)
-        has_it = f"{name}.tsv" in result.files
-        return pairs_of(files.table(name).iloc[:, 1:].to_numpy(float) if has_it else np.nan * r)
+        name = names.matrix_test(atlas_entities(level), statistic)
+        return pairs_of(_read_square(files, name, level, len(r)))
 
     return Estimate(as_fisher_z(pairs_of(r)), read("variance"), read("dof"))
 
@@ -125,9 +149,7 @@ def read_seed_map(root: Path, result: ResultRecord, seed: SeedEntry) -> Volume:
     return union.with_data(np.nan_to_num(unmask(to_correlation(fisher_z), union).data))
 
 
-def read_task_map(
-    root: Path, result: ResultRecord, entry: MapEntry, atlases: Iterable[str]
-) -> AnimalMap:
+def read_task_map(root: Path, result: ResultRecord, entry: MapEntry, atlases: Atlases) -> AnimalMap:
     """With the regions of these atlases, in their order. An animal may have had others too."""
     files = StoredFiles(root, result.files)
     table = files.table(names.region_tests(entry.prefix))
@@ -139,13 +161,18 @@ def read_task_map(
         variance = files.volume(names.statistic_map(entry.prefix, "variance"))
         freedom = entry.degrees_of_freedom
         regions = table[["effect", "variance", "degrees_of_freedom"]].to_numpy(float).T
-    rows = np.concatenate([np.flatnonzero(table["atlas"].astype(str) == name) for name in atlases])
+    shared = dict.fromkeys(level.atlas for level in atlases.template.parcellations)
+    rows = np.concatenate([np.flatnonzero(table["atlas"].astype(str) == name) for name in shared])
+    if atlases.own:
+        own = np.append(np.flatnonzero(table["atlas"] == names.OWN), -1)
+        listed = (str(name).removeprefix("'") for name in table["region"].iloc[own[:-1]])
+        rows = np.append(rows, own[_places(atlases.own.names, listed)])
     known = variance.data > 0
     of_voxels = names.statistic_map(entry.prefix, "dof")
     if f"{of_voxels}.nii.gz" in result.files:  # an earlier release gave one for all
         freedom = files.volume(of_voxels).data[known].astype(float)
     voxels = Estimate(effect.data[known].astype(float), variance.data[known].astype(float), freedom)
-    return AnimalMap(variance.with_data(known), voxels, Estimate(*regions[:, rows]))
+    return AnimalMap(variance.with_data(known), voxels, Estimate(*regions).take(rows))
 
 
 def _pooled_anew(

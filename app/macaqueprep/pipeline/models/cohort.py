@@ -2,12 +2,15 @@
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import PurePosixPath
+from statistics import median
 from typing import TypeVar
 
 import msgspec
 
+from macaqueprep.analysis.group_design import Visit
 from macaqueprep.dataset.choosing import check_filter, selection_label
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.errors import UsageError
@@ -15,6 +18,7 @@ from macaqueprep.pipeline.models.animal_results import without_left_out
 from macaqueprep.pipeline.stored_animals import StoredStudy, labels_in
 from macaqueprep.records.details import Options, Review
 from macaqueprep.records.findings import Finding, copy_across_animals, first_failure
+from macaqueprep.records.names import animal_name
 from macaqueprep.records.quality import (
     AnatomyRecord,
     ResultRecord,
@@ -43,6 +47,12 @@ class Cohort:
     recorded: list[SubjectRecord]  # with only the chosen tasks and sessions
     left_out: dict[str, str]  # the reason for each animal, also for those with no record
     review_findings: list[Finding]
+    is_one_of_sites: bool = False  # which share a group model
+
+    @property
+    def sites(self) -> list[str]:
+        """If it pools several. Its labels are then like `site-amu/01`."""
+        return list(dict.fromkeys(filter(None, (site_of(own.label) for own in self.recorded))))
 
     @property
     def included(self) -> list[SubjectRecord]:
@@ -75,6 +85,27 @@ class Cohort:
             sets.append((entities, members))
         return sets
 
+    def visits(self, members: Members, by_session: bool) -> dict[Visit, ResultRecord]:
+        """The members' results or, if asked for and at hand, those of each of their sessions."""
+        found = {}
+        for animal in (animal for animal in self.included if animal.label in members):
+            whole = members[animal.label]
+            runs = {run.name for run in whole.kept_runs} or set(whole.details.runs)
+            days = {
+                _sessions(own.details.runs): own
+                for own in (animal.results if by_session else ())
+                if own.details.kind == whole.details.kind
+                and (own.files and own.is_usable and len(_sessions(own.details.runs)) == 1)
+                and own.details.options.items() >= whole.details.options.items()
+                and own.details.runs.items() <= whole.details.runs.items()
+            }
+            if {run for own in days.values() for run in own.details.runs} != runs:
+                days = {_sessions(runs): whole}
+            lengths = [own.metrics.get("degrees_of_freedom", 1) for own in days.values()]
+            for (sessions, own), length in zip(days.items(), lengths, strict=True):
+                found[Visit(animal.label, sessions, min(length / median(lengths), 1))] = own
+        return found
+
     def lacking_runs(self, members: Members) -> list[str]:
         """Those that no call has processed, or that the members' own results lack."""
         lacking = [name for result in members.values() for name in result.details.lacks]
@@ -99,16 +130,36 @@ class Cohort:
     def judge_members(self, members: Members) -> Iterator[Finding]:
         """Who had runs of this task and is missing, and whose own result has a warning."""
         details = next(iter(members.values())).details
-        if missing := [f"sub-{label}" for label in self._missing(members)]:
+        if missing := [animal_name(label) for label in self._missing(members)]:
             message = (
                 f"Not in this result, though they have runs of the task: {', '.join(missing)}. "
                 "Their own result is missing or withdrawn, or differs in contrast agent, "
                 "acq-, rec- or --session-label."
             )
             yield Finding("warn", "left-out", message)
-        if doubted := [f"sub-{n}" for n, result in members.items() if result.verdict == "warn"]:
+        if doubted := [animal_name(n) for n, result in members.items() if result.verdict == "warn"]:
             message = f"The {details.kind} of {', '.join(doubted)} have warnings. Read those first."
             yield Finding("warn", "animals", message)
+
+
+def site_of(label: str) -> str:
+    """Its folder. Empty unless the cohort pools sites."""
+    return label.rpartition("/")[0]
+
+
+def _sessions(scans: Iterable[str]) -> tuple[str | None, ...]:
+    """From their names or paths."""
+    found = {entities_of(PurePosixPath(name).name).get("ses") for name in scans}
+    return tuple(sorted(found, key=str))
+
+
+def sessions_of(animal: SubjectRecord) -> tuple[str | None, ...]:
+    """Those that have a scan which counts."""
+    return _sessions(path for s in animal.scans if s.is_usable for path in s.details.sources)
+
+
+def visit_of(animal: str, anatomy: AnatomyRecord) -> Visit:
+    return Visit(animal, _sessions(anatomy.details.sources))
 
 
 def _meaning(result: ResultRecord) -> tuple[str | None, ...]:
@@ -264,7 +315,7 @@ def agreeing(
 ) -> dict[str, Member]:
     """Those made with the commonest choice. A mean over unlike analyses would mean nothing."""
     usual = Counter(map(choice, members.values())).most_common(1)[0][0]
-    if odd := [f"sub-{label}" for label, result in members.items() if choice(result) != usual]:
+    if odd := [animal_name(label) for label, result in members.items() if choice(result) != usual]:
         message = (
             f"Left out, because the other animals had another {what}: {', '.join(odd)}. "
             "Run the participant level on all with the same flags."

@@ -4,9 +4,11 @@ import copy
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
+from scipy.spatial import distance
 
-from macaqueprep.analysis.regions import Atlases
+from macaqueprep.analysis.regions import Atlases, OwnLevel
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.choosing import check_filter
 from macaqueprep.derivatives import dataset_files
@@ -26,11 +28,12 @@ from macaqueprep.pipeline.models.cohort import (
     no_animal,
     with_like_options,
 )
-from macaqueprep.pipeline.models.group_model import ModelTests, read_group_model
+from macaqueprep.pipeline.models.group_model import read_group_model
 from macaqueprep.pipeline.models.group_tables import write_quality_table, write_volume_tables
 from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.long_table import join_long_tables
+from macaqueprep.pipeline.models.model_tests import ModelTests
 from macaqueprep.pipeline.models.morphometry import combine_surfaces, with_surfaces
 from macaqueprep.pipeline.participant import make_results
 from macaqueprep.pipeline.report import GroupResult, conclude_group, rebuild_page, store_record
@@ -42,10 +45,11 @@ from macaqueprep.records.details import (
     GROUP_MODEL,
     SURFACES,
     TASK_MAPS,
+    OwnRegionEntry,
     ResultDetails,
     result_details,
 )
-from macaqueprep.records.findings import failure_recorded
+from macaqueprep.records.findings import Finding, failure_recorded, some_of
 from macaqueprep.records.names import as_label
 from macaqueprep.records.quality import GroupRecord, ResultRecord, SubjectRecord, TemplateCopy
 from macaqueprep.records.versions import flawed_version, judge_versions
@@ -54,6 +58,7 @@ from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.templates.loading import load_template
 from macaqueprep.version import __version__
 
+_FURTHEST_NAMESAKES_MM = 10.0  # a face patch lies within about half that in most animals
 _SHARED_DETAILS = ("agent", "smoothing_fwhm_mm", "roi_hemispheres", "whole_fov", "options")
 
 
@@ -131,14 +136,32 @@ def check_cohort(cohort: Cohort, settings: Settings) -> None:
 def process_group(
     cohort: Cohort, inputs: dict[str, str], settings: Settings, progress: Progress, command: str
 ) -> GroupResult:
-    """Each result fails alone."""
     root = settings.output_dir
-    shared = _shared_template(cohort)
-    template = load_template(stored_template(root, shared))
-    space = SpaceRequest(template.space).entities
     ledger.discard(root, names.group_report_path(root))
-
     tables = ResultRecord(name="group", findings=judge_cohort(cohort))
+    with failure_recorded(tables.findings), progress.step("quality"):
+        write_quality_table(root, cohort, tables)
+    included = [animal.label for animal in cohort.included]
+    group = GroupRecord(
+        included=included,
+        left_out=cohort.left_out,
+        held=cohort.held,
+        results=[tables],
+        inputs=inputs,
+    )
+    add_results(group, cohort, settings, progress, command)
+    with progress.step("report"):
+        return conclude_group(root, group)
+
+
+def add_results(
+    group: GroupRecord, cohort: Cohort, settings: Settings, progress: Progress, command: str
+) -> None:
+    """And their methods, to a record that has only its tables. Each result fails alone."""
+    root, (tables,) = settings.output_dir, group.results
+    group.template = _shared_template(cohort)
+    template = load_template(stored_template(root, group.template))
+    space = SpaceRequest(template.space).entities
     inference = Inference.of(settings)
     model = read_group_model(settings, cohort, tables.findings)
 
@@ -147,8 +170,7 @@ def process_group(
         return ModelTests(model, own, group_writer(root, record), record) if model else None
 
     volumes = []
-    with failure_recorded(tables.findings), progress.step("quality and region volumes"):
-        write_quality_table(root, cohort, tables)
+    with failure_recorded(tables.findings), progress.step("region volumes"):
         volumes = write_volume_tables(root, cohort, template, tables)
     results: list[ResultRecord] = []
     record = ResultRecord(name="region volumes", details=ResultDetails(kind=GROUP_MODEL))
@@ -158,10 +180,15 @@ def process_group(
             _test_volumes(pd.concat(volumes), cohort, tests)
     for kind in model_kinds().values():
         for entities, found in cohort.results(kind.name):
+            if cohort.sites and not AnimalSet.sites(found):
+                continue  # its site has it
             record, members = _blank_result(kind.name, entities, found, cohort, space)
             results.append(record)
-            atlases = Atlases(template, record.details.roi_hemispheres)
-            given = (members, atlases, inference, tests_for(record), record)
+            atlases = Atlases(
+                template, record.details.roi_hemispheres, _shared_regions(members, record)
+            )
+            visits = cohort.visits(members, by_session=bool(model and model.changing))
+            given = (members, visits, atlases, inference, tests_for(record), record)
             with failure_recorded(record.findings), progress.step(record.name):
                 kind.combine_animals(AnimalSet(*given, group_writer(root, record)))
                 join_long_tables(kind.label, members, group_writer(root, record))
@@ -170,25 +197,12 @@ def process_group(
         results.append(record)
         with failure_recorded(record.findings), progress.step(record.name):
             combine_surfaces(root, cohort, template, record, tests_for(record))
-
-    included = [animal.label for animal in cohort.included]
-    group = GroupRecord(
-        included=included,
-        left_out=cohort.left_out,
-        held=cohort.held,
-        template=shared,
-        results=[tables, *results],
-        inputs=inputs,
-        standing=judge_versions(entry for animal in cohort.included for entry in animal.entries),
-    )
+    group.results += results
+    group.standing = judge_versions(entry for animal in cohort.included for entry in animal.entries)
     n_rejected = sum(scan.is_rejected for animal in cohort.recorded for scan in animal.scans)
     n_rejected -= sum(bool(r.details.rejected_by_rule) for a in cohort.recorded for r in a.runs)
-    methods = (
-        group_paragraphs(len(included), n_rejected, len(group.held), results) if included else []
-    )
-    record_provenance(group, command, methods)
-    with progress.step("report"):
-        return conclude_group(root, group)
+    counts = (len(cohort.included), n_rejected, len(group.held))
+    record_provenance(group, command, group_paragraphs(*counts, results) if cohort.included else [])
 
 
 def _shared_template(cohort: Cohort) -> TemplateCopy:
@@ -196,6 +210,32 @@ def _shared_template(cohort: Cohort) -> TemplateCopy:
     first = next(a.template for a in (*cohort.included, *cohort.recorded) if a.template.files)
     shared = [n for n in first.atlases if all(n in a.template.atlases for a in cohort.included)]
     return TemplateCopy(first.space, shared, first.files)
+
+
+def _shared_regions(members: Members, record: ResultRecord) -> OwnLevel | None:
+    """The animals' own regions whose name several have. They are added to the record."""
+    alike: dict[str, list[OwnRegionEntry]] = {}
+    for entry in (own for result in members.values() for own in result.details.own_region_entries):
+        alike.setdefault(entry.name.casefold(), []).append(entry)
+    if lone := [own[0].name for own in alike.values() if len(own) == 1 < len(members)]:
+        message = (
+            f"Own regions are matched by name, and only one animal has {some_of(lone)}. To match "
+            "them, rename them in their tables and give those to --regions."
+        )
+        record.findings.append(Finding("note", "regions", message))
+    entries = []
+    for found in (own for own in alike.values() if len(own) > 1):
+        name, centres_mm = found[0].name, np.array([own.centre_mm for own in found])
+        if (gap_mm := distance.pdist(centres_mm).max()) > _FURTHEST_NAMESAKES_MM:
+            message = f"The animals' regions named {name} lie up to {gap_mm:.0f} mm apart."
+            record.findings.append(Finding("warn", "regions", f"{message} Check their names."))
+        size_mm3 = round(float(np.mean([own.volume_mm3 for own in found])), 1)
+        centre_mm = centres_mm.mean(axis=0).round(1).tolist()
+        entries.append(OwnRegionEntry(name, f"{len(found)} animals", size_mm3, centre_mm))
+    record.details.own_region_entries = entries
+    if entries:
+        record.methods.append("Each animal's own regions were matched by their names.")
+    return OwnLevel([entry.name for entry in entries]) if entries else None
 
 
 def _test_volumes(table: pd.DataFrame, cohort: Cohort, tests: ModelTests) -> None:
@@ -208,7 +248,7 @@ def _test_volumes(table: pd.DataFrame, cohort: Cohort, tests: ModelTests) -> Non
     whole = with_like_options(
         options, lambda own: {n: own[n] for n in own if n != "--surfaces"}, findings
     )
-    labels = table["participant_id"].str.removeprefix("sub-")
+    labels = table["visit"].map(lambda visit: visit.animal)
     tests.record.details.subjects = [label for label in labels.unique() if label in whole]
     tests.of_regions(
         "Region volumes", "desc-volumeModel_morph", table[labels.isin(whole)], "volume_mm3", "mm^3"

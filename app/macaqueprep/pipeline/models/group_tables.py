@@ -8,7 +8,7 @@ from macaqueprep.analysis.duplicates import same_anatomies
 from macaqueprep.analysis.outliers import LEAST_ANIMALS, find_outliers
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import atlas_entities, group_writer
-from macaqueprep.pipeline.models.cohort import Cohort
+from macaqueprep.pipeline.models.cohort import Cohort, visit_of
 from macaqueprep.records import names
 from macaqueprep.records.details import Judgement
 from macaqueprep.records.findings import Finding
@@ -82,16 +82,20 @@ def _kind(scan: AnatomyRecord | RunRecord) -> str:
 def write_volume_tables(
     root: Path, cohort: Cohort, template: Template, record: ResultRecord
 ) -> list[pd.DataFrame]:
-    """Also returns each level's volumes, with a row for each region of each anatomy."""
-    anatomies = {
-        (
-            f"sub-{animal.label}",
-            anatomy.details.session and f"ses-{anatomy.details.session}",
-        ): StoredFiles(root, anatomy.files)
+    """Also returns each level's volumes, with a row for each region of each anatomy's `visit`."""
+    scans = [
+        (animal.label, anatomy)
         for animal in cohort.included
         for anatomy in animal.anatomies
         if anatomy.files and anatomy.is_usable
+    ]
+    anatomies = {
+        (names.animal_name(label), scan.details.session and f"ses-{scan.details.session}"): (
+            StoredFiles(root, scan.files)
+        )
+        for label, scan in scans
     }
+    visits = pd.Index([visit_of(*scan) for scan in scans], name="visit")
     writer = group_writer(root, record)
     rows = pd.DataFrame(list(anatomies), columns=["participant_id", "session_id"])
     finest = pd.DataFrame()
@@ -109,13 +113,14 @@ def write_volume_tables(
             column: pd.DataFrame([t.get(column, pd.Series()) for t in own]).reset_index(drop=True)
             for column in _VOLUMES
         }
-        for column, (name_of, description) in _VOLUMES.items():
+        # The tables of sites are joined instead.
+        for column, (name_of, description) in () if cohort.sites else _VOLUMES.items():
             table = rows.dropna(axis=1, how="all").join(tables[column])
             writer.table(name_of(entities), table, {"Description": description, "Units": "mm^3"})
         whole, grey = (
             tables[column]
             .reindex(columns=tables["volume_mm3"].columns)
-            .set_axis(rows["participant_id"])
+            .set_axis(visits)
             .melt(var_name="region", value_name=column, ignore_index=False)
             for column in _VOLUMES
         )

@@ -12,8 +12,10 @@ import pandas as pd
 from scipy import sparse
 
 from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.group_design import Visit
+from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE
 from macaqueprep.analysis.permutation import linked
-from macaqueprep.analysis.regions import Atlases
+from macaqueprep.analysis.regions import Atlases, OwnLevel, region_means
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.behaviour import BehaviourRules
 from macaqueprep.derivatives.dataset_files import template_reference
@@ -22,8 +24,8 @@ from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.pipeline.bold.stored_run import ModelInputs
 from macaqueprep.pipeline.job import Job
-from macaqueprep.pipeline.models.cohort import Members
-from macaqueprep.pipeline.models.group_model import ModelTests
+from macaqueprep.pipeline.models.cohort import Members, site_of
+from macaqueprep.pipeline.models.model_tests import ModelTests
 from macaqueprep.records.details import Options, RunDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, TemplateCopy
@@ -104,6 +106,14 @@ def _atlases(files: TemplateFiles, hemispheres: str) -> Atlases:
     return Atlases(load_template(files), hemispheres)
 
 
+@dataclass(frozen=True)
+class ResultRequest:
+    """What the call that first made a result asked of it."""
+
+    inference: Inference
+    of_kind: Any
+
+
 @dataclass(frozen=True, eq=False)
 class StoredRun:
     """A preprocessed run. Its frames are read only if a step has work to do."""
@@ -113,6 +123,12 @@ class StoredRun:
     series: Deferred[Series]
     regions: Deferred[tuple[np.ndarray, np.ndarray]]  # (frame, region), and each one's coverage
     voxels: Deferred[np.ndarray]  # (frame, voxel of its mask), smoothed
+
+    def means_of(self, level: OwnLevel) -> np.ndarray:
+        """(frame, region)."""
+        has_signal = self.inputs.coverage.has_signal
+        weights = level.overlap_mm3(has_signal.grid)
+        return region_means(self.series.load(), has_signal.data, weights)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,11 +247,27 @@ class AnimalSet:
     """The animals of one result of the group. They share their options."""
 
     members: Members
+    visits: dict[Visit, ResultRecord]  # for the tests: the same results, or their sessions'
     atlases: Atlases
     inference: Inference
     tests: ModelTests | None
     record: ResultRecord  # of the group's result, to add to
     writer: Writer
+
+    @staticmethod
+    def sites(animals: Iterable[str]) -> list[str]:
+        """Each one's, since a site's animals are alike as a day's runs are. Empty for one site."""
+        sites = list(map(site_of, animals))
+        return sites if len(set(sites)) > 1 else []
+
+
+def population_words(sites: Sequence[str]) -> str:
+    """Of mixed effects over animals."""
+    n_sites = len(set(sites))
+    if not n_sites:
+        return "Mixed effects over animals. It speaks of their population"
+    reach = "any such site" if n_sites >= LEAST_SAMPLE else "these sites only"
+    return f"Mixed effects over the animals of {n_sites} sites. It speaks of the animals of {reach}"
 
 
 @dataclass(frozen=True)
@@ -260,6 +292,10 @@ class ModelKind:
     measures: Callable[[RunSet[Any], Any], Iterable[MapMeasure | PairMeasure]] | None = None
     # The voxels of each run that show its gain, by a contrast's name or else by all conditions.
     gain_reference: Callable[[RunSet[Any], Any, str], dict[str, Estimate]] | None = None
+    # The fields of a run's fit that change once it has the animal's own regions, and those seeds.
+    fit_own_regions: (
+        Callable[[StoredRun, Any, OwnLevel, Sequence[str], int], dict[str, object]] | None
+    ) = None
     # Faults that only several runs show. Each finding holds the run whose name it comes with.
     judge_runs: Callable[[Path, Sequence[RunRecord]], Iterable[tuple[str, Finding]]] | None = None
     rank: int = 100  # the lowest is fitted first, and comes first in the report

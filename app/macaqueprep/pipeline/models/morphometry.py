@@ -1,11 +1,13 @@
 """The group's average surfaces, its thickness maps, and one table of all animals."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from macaqueprep.analysis.group_design import Visit
 from macaqueprep.derivatives.anatomy import read_warp
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import StoredFiles
@@ -16,8 +18,8 @@ from macaqueprep.derivatives.surfaces import (
     read_map,
 )
 from macaqueprep.derivatives.writer import atlas_entities, group_writer
-from macaqueprep.pipeline.models.cohort import Cohort, with_like_options
-from macaqueprep.pipeline.models.group_model import ModelTests
+from macaqueprep.pipeline.models.cohort import Cohort, visit_of, with_like_options
+from macaqueprep.pipeline.models.model_tests import ModelTests
 from macaqueprep.records import names
 from macaqueprep.records.details import Options
 from macaqueprep.records.findings import Finding
@@ -66,15 +68,15 @@ def combine_surfaces(
     writer = group_writer(root, record)
     outputs = SurfaceWriter(writer, TEMPLATE_SPACE_CODE, record.details.space)
     meshes = []
-    smoothed = []
+    smoothed: dict[Visit, list[np.ndarray]] = {}
+    visits = [visit_of(label, a) for label, anatomies in animals.items() for a in anatomies]
     for side in "LR":
         pair = mean_hemisphere(_in_template(files, side, template.space))
         description = "The mean of the animals' surfaces, each warped to the template."
         outputs.meshes(side, pair, inflated(pair.middle), description)
         for name, width_mm in (("thickness", 0), (names.SMOOTHED_THICKNESS, fwhm_mm)):
-            maps = animal_means(
-                [[read_map(f, side, f"{name}.shape.gii") for f in a] for a in files]
-            )
+            of_sessions = [[read_map(f, side, f"{name}.shape.gii") for f in a] for a in files]
+            maps = animal_means(of_sessions)
             sidecar = {
                 "Description": "Over the animals in which a vertex was measured (tlaplace).",
                 "SmoothingFWHM": width_mm,
@@ -90,16 +92,20 @@ def combine_surfaces(
             variation = maps.std(axis=1) / maps.mean(axis=1)
             outputs.shape(side, names.over_animals("cv", name), variation, sidecar | relative)
         meshes.append(pair.middle)
-        smoothed.append(maps.to_numpy())
+        for visit, own in dict(zip(visits, chain(*of_sessions), strict=True)).items():
+            smoothed.setdefault(visit, []).append(own)
         sidecar = {"Description": "The number of animals in which a vertex was measured."}
         outputs.shape(side, "stat-count_thickness", maps.count(axis=1), sidecar)
     if tests:
         common = {"SmoothingFWHM": fwhm_mm, "SpatialReference": template_reference(template.space)}
-        tests.of_thickness(meshes, dict(zip(animals, np.vstack(smoothed).T, strict=True)), common)
+        tests.of_thickness(meshes, {v: np.concatenate(own) for v, own in smoothed.items()}, common)
     if tables := list(_labelled_tables(root, animals, template)):
         table = pd.concat(tables, ignore_index=True)
         unused = ["session_id"] if table["session_id"].isna().all() else []
-        writer.table("desc-surface_morph", table.drop(columns=unused), TABLE_COLUMNS)
+        if not cohort.sites:  # whose own tables are joined
+            writer.table(
+                "desc-surface_morph", table.drop(columns=["visit", *unused]), TABLE_COLUMNS
+            )
         if tests:
             tests.of_regions(
                 "Thickness of regions", "desc-thicknessModel_morph", table, "thickness_mm", "mm"
@@ -107,11 +113,11 @@ def combine_surfaces(
 
 
 def _judge(cohort: Cohort, found: Anatomies) -> Iterator[Finding]:
-    if lacking := [f"sub-{a.label}" for a in cohort.included if a.label not in found]:
+    if lacking := [names.animal_name(a.label) for a in cohort.included if a.label not in found]:
         message = f"These have no surfaces: {', '.join(lacking)}. Process them with --surfaces."
         yield Finding("warn", "left-out", message)
     doubted = [
-        f"sub-{label}"
+        names.animal_name(label)
         for label, anatomies in found.items()
         if any(anatomy.details.has_surface_doubts for anatomy in anatomies)
     ]
@@ -153,6 +159,7 @@ def _labelled_tables(root: Path, animals: Anatomies, template: Template) -> Iter
                     heads = {
                         "participant_id": f"sub-{label}",
                         "session_id": session and f"ses-{session}",
+                        "visit": [visit_of(label, anatomy)] * len(table),
                         "atlas": level.atlas,
                         "scale": level.level,
                     }

@@ -1,16 +1,22 @@
-"""The level of one run: each kind of model is fitted to its stored files, and the fit is stored."""
+"""The level of one run: each kind of model is fitted to its stored files, and the fit is kept."""
 
 import copy
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from macaqueprep.analysis.mixed_effects import slight_sessions
 from macaqueprep.analysis.regions import Atlases, region_means
 from macaqueprep.analysis.smoothing import smoothed_signals
+from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.derivatives.runs import run_writer
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surface_series import read_cortex_series
 from macaqueprep.derivatives.surfaces import StoredSurfaces
+from macaqueprep.errors import InputError
 from macaqueprep.files.ledger import checksum
 from macaqueprep.func.normalisation import LEAST_SIGNAL
 from macaqueprep.pipeline.bold.stored_run import (
@@ -22,7 +28,15 @@ from macaqueprep.pipeline.bold.stored_run import (
     unasked_series_path,
 )
 from macaqueprep.pipeline.job import Job
-from macaqueprep.pipeline.models.kind import Analysis, CortexSignals, StoredRun, analysis_options
+from macaqueprep.pipeline.models.kind import (
+    Analysis,
+    CortexSignals,
+    FittedRun,
+    ModelKind,
+    RunSet,
+    StoredRun,
+    analysis_options,
+)
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.progress import Work
 from macaqueprep.records import names
@@ -48,7 +62,7 @@ def fit_run_task(job: Job, anatomy: AnatomyRecord, stored: RunRecord, work: Work
         record, details, run_writer(store.root, record.name, details.sources)
     ) as step:
         inputs, on_cortex = read_model_inputs(StoredFiles(store.root, record.files))
-        run = _stored_run(inputs, Analysis.of(shared, store.root, job.template_copy), step)
+        run = stored_run(inputs, Analysis.of(shared, store.root, job.template_copy), step)
         cortex = None
         if on_cortex and (surfaces := StoredSurfaces.of(store.root, anatomy)):
             series = {name: path for name, path in record.files.items() if "_bold.func" in name}
@@ -90,7 +104,58 @@ def read_model_inputs(files: StoredFiles) -> tuple[ModelInputs, CortexCoverage |
     return archive.read(files, MODEL_INPUTS)
 
 
-def _stored_run(inputs: ModelInputs, analysis: Analysis, step: Steps[RunDetails]) -> StoredRun:
+def fit_files(run: RunRecord, kind: ModelKind, root: Path) -> StoredFiles:
+    wanted = (MODEL_INPUTS, f"{names.run_fit(kind.label)}.npz")
+    return StoredFiles(root, {name: run.files[name] for name in wanted if name in run.files})
+
+
+def run_set_of(
+    runs: Sequence[RunRecord],
+    kind: ModelKind,
+    analysis: Analysis,
+    inference: Inference,
+    step: Steps[Any],
+) -> Deferred[RunSet[Any]]:
+    stored = [
+        (
+            run.name,
+            run.session,
+            run.details.sources,
+            run.details.fits[kind.name].digest,
+            fit_files(run, kind, step.store.root),
+        )
+        for run in runs
+    ]
+    is_mion = runs[0].details.contrast_agent == "MION"
+    return step.defer(_read_run_set, stored, kind.label, analysis, is_mion, inference)
+
+
+def _read_run_set(
+    work: Work,
+    stored: Sequence[tuple[str, str | None, Sequence[str], str, StoredFiles]],
+    label: str,
+    analysis: Analysis,
+    is_mion: bool,
+    inference: Inference,
+) -> RunSet[Any]:
+    fit_name = f"{names.run_fit(label)}.npz"
+    runs, masks = [], []
+    for name, session, sources, digest, files in stored:
+        inputs = read_model_inputs(files)[0]
+        masks.append(inputs.coverage.mask)
+        if digest and fit_digest(files.path(fit_name)) != digest:
+            raise InputError(f"The stored fit of {name} was changed. Process that run again.")
+        if digest:
+            fit, on_cortex = archive.read(files, fit_name)
+            n_kept = int(np.sum(inputs.confounds["censored"] == 0))
+            runs.append(FittedRun(name, session, sources, masks[-1], fit, on_cortex, n_kept))
+    slight = slight_sessions([run.session for run in runs], [run.n_kept for run in runs])
+    host = next((run.session for run in reversed(runs) if run.session not in slight), None)
+    runs = [replace(run, day=host) if run.session in slight else run for run in runs]
+    return RunSet(runs, masks, analysis, is_mion, inference)
+
+
+def stored_run(inputs: ModelInputs, analysis: Analysis, step: Steps[RunDetails]) -> StoredRun:
     """The series goes by its fingerprint, so that no key has to read it."""
     fingerprint = step.details.fingerprint or ""
     path = unasked_series_path(step.store.folder_of(inputs.stem), fingerprint)

@@ -8,18 +8,22 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
+from macaqueprep.analysis.design_columns import Effect, UnfitDesign, named_effects
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import Effect, UnfitDesign, named_effects
 from macaqueprep.analysis.mixed_effects import fixed_effects, mixed_effects, mixed_effects_words
 from macaqueprep.analysis.seeds import Seed, resolve_seeds
 from macaqueprep.analysis.session_design import SessionDesign, session_design
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.task.gain import session_gains
-from macaqueprep.analysis.thresholds import corrected_p_values, region_p_values
+from macaqueprep.analysis.thresholds import corrected_p_values
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.session_columns import with_values
-from macaqueprep.derivatives.statistics import write_connection_tests, write_statistic_map
+from macaqueprep.derivatives.statistics import (
+    estimate_columns,
+    write_connection_tests,
+    write_statistic_map,
+)
 from macaqueprep.derivatives.writer import Sidecar, atlas_entities
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES
@@ -194,17 +198,12 @@ class _Tests:
         }
         tables = []
         for effect, estimate, _ in design.tests(units, alike):
-            p = region_p_values(estimate.z, True)
-            columns = {
-                "term": effect.words,
-                "effect": estimate.effect,
-                "standard_error": np.sqrt(estimate.variance),
-                "t": estimate.t,
-                "degrees_of_freedom": estimate.degrees_of_freedom,
-                "p": p,
-                "p_corrected": corrected_p_values(p, self.run_set.inference.correction),
-            }
-            tables.append(measure.heads.assign(**columns, **{n: r for n, (_, r) in levels.items()}))
+            columns = estimate_columns(estimate)
+            columns["p_corrected"] = corrected_p_values(
+                columns["p"], self.run_set.inference.correction
+            )
+            columns |= {name: r for name, (_, r) in levels.items()}
+            tables.append(measure.heads.assign(term=effect.words, **columns))
         name = f"{atlas_entities(measure.level)}_desc-model_connections"
         table = pd.concat(tables).dropna(subset="effect")
         words = {column: own for column, (own, _) in levels.items()}
@@ -221,7 +220,7 @@ class _Tests:
             for column, value in self.model.values[run].items():
                 if isinstance(value, str):
                     members.setdefault(f"{column} {value}", []).append(place)
-        for effect, places in zip(named_effects(members), members.values(), strict=True):
+        for effect, places in zip(named_effects(members).values(), members.values(), strict=True):
             sessions = [entities_of(runs[n]).get("ses") for n in places]
             combined = mixed_effects([units[n] for n in places], neighbourhoods, sessions)
             yield effect, combined.estimate, mixed_effects_words(sessions)

@@ -1,8 +1,12 @@
-"""The group level of a folder of sites: each site's own, and one page and set of tables for all."""
+"""The group level of a folder of sites: each site's own, and then that of all together."""
 
+import copy
+import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
+
+import msgspec
 
 from macaqueprep.dataset.choosing import (
     check_filter,
@@ -15,11 +19,19 @@ from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.derivatives.provenance import record_provenance
 from macaqueprep.derivatives.site_tables import read_status, site_labels, write_site_tables
 from macaqueprep.errors import UsageError
+from macaqueprep.pipeline.models.cohort import Cohort, with_like_options
+from macaqueprep.pipeline.models.group import add_results
+from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.report import GroupResult, conclude_group
+from macaqueprep.pipeline.stored_animals import StoredStudy
+from macaqueprep.progress import Progress
+from macaqueprep.records.details import ANATOMY_FLAGS, RUN_FLAGS
 from macaqueprep.records.findings import Finding, Severity
-from macaqueprep.records.quality import GroupRecord, ResultRecord
+from macaqueprep.records.quality import GroupRecord, ResultRecord, SubjectRecord, TemplateCopy
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings
+
+_OF_A_SITE = {f"--{n.replace('_', '-')}" for n in (*ANATOMY_FLAGS, *RUN_FLAGS) if n != "whole_fov"}
 
 
 def site_settings(settings: Settings) -> dict[str, Settings]:
@@ -50,13 +62,75 @@ def site_settings(settings: Settings) -> dict[str, Settings]:
     return sites
 
 
+def pooled_cohort(cohorts: Mapping[str, Cohort], settings: Settings) -> Cohort | None:
+    """The animals of all sites, as if the top folder held them. None for fewer than two sites."""
+    spaces = Counter(own.template.space for site in cohorts.values() for own in site.included)
+    animals, findings = [], []
+    for site, cohort in cohorts.items():
+        results = _comparable_results(cohort, bool(settings.session_label))
+        for animal in cohort.included:
+            if animal.template.space == (usual := spaces.most_common(1)[0][0]):
+                animals.append(_seen_from_above(site, animal, results.get(animal.label, [])))
+            else:
+                message = f"{site} is not pooled with the other sites, which are in {usual}."
+                findings.append(Finding("warn", "left-out", message))
+    pooled = Cohort(animals, {}, list(dict.fromkeys(findings)))
+    return pooled if len(pooled.sites) > 1 else None
+
+
+def _comparable_results(cohort: Cohort, has_sessions: bool) -> dict[str, list[ResultRecord]]:
+    """By animal: for each kind, task and contrast agent, its result with the most runs.
+
+    Sites name and preprocess their scans in their own ways. All that is part of a site's effect.
+    """
+    results: dict[str, dict[tuple[str, ...], ResultRecord]] = {}
+    for kind in model_kinds():
+        for _, found in cohort.results(kind):
+            for label, own in with_like_options(found, lambda r: r.details.options, []).items():
+                details = copy.copy(own.details)
+                if details.is_brief:
+                    continue
+                task = re.sub("(?i)^rest(ing(state)?)?$", "rest", details.entities.get("task", ""))
+                session = details.entities.get("ses") if has_sessions else None
+                details.entities = {k: v for k, v in (("ses", session), ("task", task)) if v}
+                details.sessions = details.sessions if has_sessions else ()
+                details.options = {n: v for n, v in details.options.items() if n not in _OF_A_SITE}
+                chosen, key = results.setdefault(label, {}), (kind, task, details.agent)
+                if key not in chosen or len(details.runs) > len(chosen[key].details.runs):
+                    chosen[key] = msgspec.structs.replace(own, details=details)
+    return {label: list(own.values()) for label, own in results.items()}
+
+
+def _seen_from_above(
+    site: str, animal: SubjectRecord, results: list[ResultRecord]
+) -> SubjectRecord:
+    def moved(files: Mapping[str, str]) -> dict[str, str]:
+        return {name: f"{site}/{path}" for name, path in files.items()}
+
+    sessions = copy.deepcopy([own for own in animal.results if len(own.details.sessions) == 1])
+    for own in sessions:
+        own.details.is_brief = True
+    record = copy.deepcopy(msgspec.structs.replace(animal, results=results))
+    record.results += sessions
+    record.label = f"{site}/{animal.label}"
+    record.template = TemplateCopy(
+        animal.template.space, animal.template.atlases, moved(animal.template.files)
+    )
+    kept = (run for result in record.results for run in result.kept_runs)
+    for entry in {id(own): own for own in (*record.entries, *kept)}.values():
+        entry.files = moved(entry.files)
+    return record
+
+
 def combine_sites(
-    root: Path,
+    settings: Settings,
     sites: dict[str, Settings],
     outcomes: Mapping[str, GroupResult | UsageError],
+    cohorts: Mapping[str, Cohort],
+    progress: Progress,
     command: str,
 ) -> GroupResult:
-    """Maps and matrices stay within a site, since a mean over scanners would need harmonising."""
+    root = settings.output_dir
     record = ResultRecord(name="group")
     group = GroupRecord(results=[record])
     statuses = read_status(root)
@@ -81,4 +155,8 @@ def combine_sites(
         record.findings.append(Finding("fail", "left-out", "No animal is left to combine."))
     write_site_tables(root, sites, combined, record)
     record_provenance(group, command, [])
+    if pooled := pooled_cohort(cohorts, settings):
+        record.findings += pooled.review_findings
+        group.inputs = StoredStudy(settings, {}, {}).site_inputs(pooled.sites)
+        add_results(group, pooled, settings, progress, command)
     return conclude_group(root, group)

@@ -2,7 +2,11 @@
 
 from macaqueprep.pipeline.models.kind import ModelKind
 from macaqueprep.pipeline.models.kinds.connectivity.animals import combine_animals
-from macaqueprep.pipeline.models.kinds.connectivity.one_run import correlate_on_cortex, fit_run
+from macaqueprep.pipeline.models.kinds.connectivity.one_run import (
+    correlate_on_cortex,
+    correlate_own_regions,
+    fit_run,
+)
 from macaqueprep.pipeline.models.kinds.connectivity.runs import (
     combine_on_cortex,
     combine_runs,
@@ -19,5 +23,6 @@ MODEL = ModelKind(
     fit_on_cortex=correlate_on_cortex,
     combine_on_cortex=combine_on_cortex,
     measures=measures,
+    fit_own_regions=correlate_own_regions,
     rank=20,
 )

@@ -18,7 +18,8 @@ from macaqueprep.analysis.mixed_effects import (
     mixed_effects,
     plain_mean,
 )
-from macaqueprep.analysis.regions import Atlases, region_means
+from macaqueprep.analysis.regions import region_means
+from macaqueprep.analysis.seeds import OWN_SEED
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.connectivity import (
     write_matrix,
@@ -36,10 +37,10 @@ from macaqueprep.pipeline.models.animal_results import (
     read_seed_map,
 )
 from macaqueprep.pipeline.models.cohort import agreeing
-from macaqueprep.pipeline.models.group_model import ModelTests
 from macaqueprep.pipeline.models.kind import (
     AnimalSet,
     pair_heads,
+    population_words,
 )
 from macaqueprep.records import names
 from macaqueprep.records.details import (
@@ -55,10 +56,7 @@ _SENTENCES = {
     True: "The animals' correlations were combined as Fisher z, by mixed effects.",
     False: "Correlations were averaged as Fisher z, each animal weighing the same.",
 }
-_WORDS = {
-    True: "Mixed effects over animals. It speaks of their population",
-    False: "The mean of the animals, with their own errors. It speaks of these animals only",
-}
+_OF_FEW = "The mean of the animals, with their own errors. It speaks of these animals only"
 
 
 def combine_animals(group: AnimalSet) -> None:
@@ -67,14 +65,23 @@ def combine_animals(group: AnimalSet) -> None:
     assert isinstance(details, ConnectivityDetails)
     details.denoising = next(iter(members.values())).details.options["denoising"]
     common: Sidecar = {"Subjects": list(members), "Denoising": details.denoising}
-    for parcellation in template.parcellations:
-        _combine_matrices(parcellation, group, common)
+    first = StoredFiles(group.writer.root, next(iter(members.values())).files)
+    for level in template.parcellations:
+        table = first.table(names.matrix(atlas_entities(level), desc=names.COMBINED))
+        _combine_matrices(level, table["region"].tolist(), group, common)
+    if own := group.atlases.own:
+        _combine_matrices(own.parcellation, list(own.names), group, common)
     common = {**common, "SpatialReference": template_reference(template.space)}
     seeds: dict[str, dict[str, SeedEntry]] = {}
     for animal, result in members.items():
         for seed in (own for own in result.details.volume_maps if isinstance(own, SeedEntry)):
-            seeds.setdefault(seed.label, {})[animal] = seed
-    details.seeds = [_combine_seed(label, own, group, common) for label, own in seeds.items()]
+            is_own = seed.what.startswith(OWN_SEED)
+            seeds.setdefault(seed.what.casefold() if is_own else seed.label, {})[animal] = seed
+    details.seeds = [
+        _combine_seed(found, group, common)
+        for key, found in seeds.items()
+        if len(found) > 1 or not key.startswith(OWN_SEED)
+    ]
 
 
 def _is_sample(animals: Sequence[Estimate]) -> bool:
@@ -86,19 +93,27 @@ def _have_errors(animals: Sequence[Estimate]) -> bool:
     return all((np.isnan(own.effect) | np.isfinite(own.variance)).all() for own in animals)
 
 
-def _combine_matrices(level: Parcellation, group: AnimalSet, common: Sidecar) -> None:
+def _combine_matrices(
+    level: Parcellation, regions: list[str], group: AnimalSet, common: Sidecar
+) -> None:
     members, writer, root = group.members, group.writer, group.writer.root
     atlas = atlas_entities(level)
-    first = StoredFiles(root, next(iter(members.values())).files)
-    regions = first.table(names.matrix(atlas, desc=names.COMBINED))["region"].astype(str).tolist()
-    matrices = {animal: read_matrix(root, result, atlas) for animal, result in members.items()}
+    matrices = {
+        animal: read_matrix(root, result, level, len(regions)) for animal, result in members.items()
+    }
     if group.tests and len(regions) > 1:
-        _test_connections(group.tests, level, regions, matrices)
-    animals = [read_connections(root, members[n], atlas, r) for n, r in matrices.items()]
+        by_visit = {
+            visit: as_fisher_z(pairs_of(read_matrix(root, result, level, len(regions))))
+            for visit, result in group.visits.items()
+        }
+        given = (f"{atlas}_desc-model_connections", pair_heads(level, regions), by_visit)
+        group.tests.of_table(f"Connections of {level.title}", *given, "Fisher z")
+    animals = [read_connections(root, members[n], level, r) for n, r in matrices.items()]
     is_sample = _is_sample(animals)
-    estimate = combine_pairs(animals).estimate if is_sample else plain_mean(animals)
+    sites = group.sites(members)
+    estimate = combine_pairs(animals, sites).estimate if is_sample else plain_mean(animals)
     group.record.methods = list(dict.fromkeys([*group.record.methods, _SENTENCES[is_sample]]))
-    common = {**common, "Model": _WORDS[is_sample]}
+    common = {**common, "Model": population_words(sites) if is_sample else _OF_FEW}
     counts = np.isfinite(list(matrices.values())).sum(axis=0)
     diagonal = np.where(np.diag(counts), 1, np.nan)
     for statistic, values, description in (
@@ -119,47 +134,37 @@ def _combine_matrices(level: Parcellation, group: AnimalSet, common: Sidecar) ->
             write(names.AGREEMENT, agreement(animals))
 
 
-def _test_connections(
-    tests: ModelTests, level: Parcellation, regions: list[str], matrices: Mapping[str, np.ndarray]
-) -> None:
-    heads = pair_heads(level, regions)
-    values = {animal: as_fisher_z(pairs_of(matrix)) for animal, matrix in matrices.items()}
-    title = f"Connections of {level.title}"
-    tests.of_table(
-        title, f"{atlas_entities(level)}_desc-model_connections", heads, values, "Fisher z"
-    )
-
-
 def _test_seed_maps(
-    tests: ModelTests,
-    seed: SeedEntry,
-    maps: Mapping[str, Volume],
-    atlases: Atlases,
-    common: Sidecar,
+    group: AnimalSet, seeds: Mapping[str, SeedEntry], union: Volume, common: Sidecar
 ) -> None:
     """A region's value is the mean of its voxels' Fisher z."""
-    masks = {animal: image.with_data(image.data != 0) for animal, image in maps.items()}
-    union = union_on_finest_grid(list(masks.values()))
-    weights = atlases.chosen(union.grid).overlap_mm3
-    values = {}
-    for animal, mask in masks.items():
-        voxels = carry_values(as_fisher_z(maps[animal].data[mask.data]), mask, union)
-        image = unmask(voxels, union).data
-        regions, _ = region_means(Series(image[None], union.affine), ~np.isnan(image), weights)
-        values[animal] = (voxels, regions[0])
-    prefix = f"{tests.record.details.space}seed-{seed.label}_"
-    sidecar = {**common, "Contrast": f"Correlation with {seed.what}"}
-    tests.of_maps(seed.label, prefix, values, union, atlases, "Fisher z", sidecar)
+    assert group.tests
+    weights = group.atlases.chosen(union.grid).overlap_mm3
+    voxels, regions = {}, {}
+    for visit, result in group.visits.items():
+        if (seed := seeds.get(visit.animal)) and seed in result.details.volume_maps:
+            r = read_seed_map(group.writer.root, result, seed)
+            mask = r.with_data(r.data != 0)
+            voxels[visit] = carry_values(as_fisher_z(r.data[mask.data]), mask, union)
+            image = unmask(voxels[visit], union).data
+            means, _ = region_means(Series(image[None], union.affine), ~np.isnan(image), weights)
+            regions[visit] = means[0]
+    first = next(iter(seeds.values()))
+    prefix = f"{group.record.details.space}seed-{first.label}_"
+    sidecar = {**common, "Contrast": f"Correlation with {first.what}"}
+    given = (voxels, regions, union, group.atlases, "Fisher z", sidecar)
+    group.tests.of_maps(first.label, prefix, *given)
 
 
-def _combine_seed(
-    label: str, seeds: dict[str, SeedEntry], group: AnimalSet, common: Sidecar
-) -> SeedEntry:
+def _combine_seed(seeds: dict[str, SeedEntry], group: AnimalSet, common: Sidecar) -> SeedEntry:
     members, record, writer = group.members, group.record, group.writer
-    if lacking := [f"sub-{animal}" for animal in members if animal not in seeds]:
+    label = next(iter(seeds.values())).label
+    if lacking := [names.animal_name(animal) for animal in members if animal not in seeds]:
         message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
         record.findings.append(Finding("warn", "maps", message))
-    seeds = agreeing(seeds, lambda seed: seed.what, f"seed named {label}", record.findings)
+    seeds = agreeing(
+        seeds, lambda seed: seed.what.casefold(), f"seed named {label}", record.findings
+    )
     maps = [read_seed_map(writer.root, members[animal], seed) for animal, seed in seeds.items()]
     seed = next(iter(seeds.values()))
     union = union_on_finest_grid([image.with_data(image.data != 0) for image in maps])
@@ -167,13 +172,14 @@ def _combine_seed(
         read_seed_estimate(writer.root, members[animal], own, image, union)
         for (animal, own), image in zip(seeds.items(), maps, strict=True)
     ]
-    estimate, flips = plain_mean(animals), None
-    if is_sample := _is_sample(animals):
-        mixed = mixed_effects(animals, Neighbourhoods.around(mask_points_mm(union)))
-        estimate, flips = mixed.estimate, mixed.flips
+    estimate, flips, words = plain_mean(animals), None, _OF_FEW
+    if _is_sample(animals):
+        sites = group.sites(seeds)
+        mixed = mixed_effects(animals, Neighbourhoods.around(mask_points_mm(union)), sites)
+        estimate, flips, words = mixed.estimate, mixed.flips, population_words(sites)
     space = record.details.space
     name = names.seed_map(space, label, names.COMBINED)
-    sidecar = {"Seed": seed.what, **common, "Model": _WORDS[is_sample], "Subjects": list(seeds)}
+    sidecar = {"Seed": seed.what, **common, "Model": words, "Subjects": list(seeds)}
     described = {"Description": "The animals' mean Fisher z, as Pearson's r.", **sidecar}
     write_seed_map(writer, name, unmask(np.tanh(estimate.effect), union), described)
     if _have_errors(animals):
@@ -181,7 +187,6 @@ def _combine_seed(
         write(names.COMBINED, estimate, flips)
         if 1 < len(animals) < LEAST_SAMPLE:
             write(names.AGREEMENT, agreement(animals))
-    if group.tests:
-        by_animal = dict(zip(seeds, maps, strict=True))
-        _test_seed_maps(group.tests, seed, by_animal, group.atlases, common)
+    if group.tests and group.tests.model.terms:
+        _test_seed_maps(group, seeds, union, common)
     return SeedEntry(label, seed.what, name)

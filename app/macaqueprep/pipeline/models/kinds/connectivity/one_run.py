@@ -12,8 +12,8 @@ from macaqueprep.analysis.connectivity import (
 )
 from macaqueprep.analysis.denoising import Denoising, NuisanceModel, denoise, nuisance_model
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.regions import region_means
-from macaqueprep.analysis.seeds import CHECK_SEEDS, Seed, resolve_seeds, seed_weights
+from macaqueprep.analysis.regions import OwnLevel, region_means
+from macaqueprep.analysis.seeds import CHECK_SEEDS, OWN_SEED, Seed, resolve_seeds, seed_weights
 from macaqueprep.derivatives.connectivity import AnalysisWriter
 from macaqueprep.pipeline.bold.stored_run import ModelInputs
 from macaqueprep.pipeline.job import Job
@@ -26,6 +26,7 @@ from macaqueprep.records.details import (
     RunDetails,
 )
 from macaqueprep.records.findings import Finding, Severity, verdict_of
+from macaqueprep.records.names import distinct_labels
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.spatial import large_arrays
@@ -42,6 +43,7 @@ class RunConnectivity:
     seed_maps: dict[str, Correlations]  # for each voxel of the mask
     seed_regions: dict[str, Correlations]  # for each region
     seed_signals: dict[str, np.ndarray]  # denoised
+    own_signals: np.ndarray | None = None  # (frame, region) of the animal's own, denoised
 
 
 def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
@@ -127,6 +129,37 @@ def correlate_regions(
     of_regions = {seed.label: row for seed, row in zip(seeds, with_regions, strict=True)}
     found_by_seed = (described, seed_maps, of_regions, signals)
     return RunConnectivity(denoising.describe(), model, matrices, *found_by_seed)
+
+
+def correlate_own_regions(
+    run: StoredRun, fit: RunConnectivity, level: OwnLevel, seeds: Sequence[str], n_threads: int
+) -> dict[str, object]:
+    model, own = fit.model, run.means_of(level)
+    means = np.hstack([run.regions.load()[0], own])
+    voxels = large_arrays.copy(run.voxels.load()) if seeds else np.empty((len(own), 0))
+    for values in (own, means, voxels):
+        denoise(values, model, n_threads)
+    labels = distinct_labels(seeds, reserved=fit.seeds)
+    signals = {label: own[:, level.names.index(name)] for name, label in labels.items()}
+    signals = {label: signal for label, signal in signals.items() if not np.isnan(signal).all()}
+
+    def correlated(first: dict[str, np.ndarray], second: np.ndarray) -> dict[str, Correlations]:
+        columns = np.reshape(list(first.values()), (len(first), len(own))).T
+        return dict(
+            zip(
+                first,
+                correlations_with_errors(columns, second, model, n_threads).rows(),
+                strict=True,
+            )
+        )
+
+    return {
+        "matrices": [*fit.matrices, correlations_with_errors(own, own, model)],
+        "seeds": fit.seeds | {label: f"{OWN_SEED} {name}" for name, label in labels.items()},
+        "seed_maps": fit.seed_maps | correlated(signals, voxels),
+        "seed_regions": correlated(fit.seed_signals | signals, means),
+        "own_signals": own,
+    }
 
 
 def correlate_on_cortex(

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from macaqueprep.analysis.connectivity import as_matrix, combine_pairs
 from macaqueprep.analysis.mixed_effects import mixed_effects, mixed_effects_words
@@ -68,6 +69,7 @@ def combine_runs(
     }
     with out.progress.step(f"{CONNECTIVITY} of all runs"):
         _combine_matrices(out, run_set, sidecar)
+        _write_own_series(out, run_set, sidecar)
         out.details.seeds = list(_combine_seeds(out, run_set, {**sidecar, **analysis.sidecar}))
     out.methods += [
         "Unsmoothed region means were denoised by one regression on the kept frames.",
@@ -134,6 +136,17 @@ def _combine_matrices(
             f"connections of {title}. The matrices are their mean."
         )
         out.findings.append(Finding("note", "runs", message))
+
+
+def _write_own_series(
+    out: Output[ConnectivityDetails], run_set: RunSet[RunConnectivity], common: Sidecar
+) -> None:
+    if own := run_set.analysis.atlases.own:
+        tables = {r.name: pd.DataFrame(r.fit.own_signals, columns=own.names) for r in run_set.runs}
+        table = pd.concat(tables, names=["run", "frame"]).reset_index(allow_duplicates=True)
+        description = "Denoised means of the animal's own regions. Censored frames are n/a."
+        name = f"{atlas_entities(own.parcellation)}_stat-mean_timeseries"
+        run_set.writer(out).table(name, table, {"Description": description, **common})
 
 
 def _combine_seeds(

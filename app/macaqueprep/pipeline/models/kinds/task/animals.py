@@ -1,6 +1,7 @@
 """The task maps of several animals: of these animals if they are few, or of their population."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import msgspec
 import numpy as np
@@ -17,17 +18,16 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar
 from macaqueprep.pipeline.models.animal_results import read_task_map
 from macaqueprep.pipeline.models.cohort import Members, agreeing
-from macaqueprep.pipeline.models.kind import AnimalSet
+from macaqueprep.pipeline.models.kind import AnimalSet, population_words
 from macaqueprep.records.details import MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.names import AGREEMENT, statistic_map
+from macaqueprep.records.names import AGREEMENT, animal_name, statistic_map
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
 _WORDS = {
     "fixed": "The animals' results weighted by their precision. It speaks of these animals only",
-    "random": "Mixed effects over animals. It speaks of their population",
     "agreement": "The least clear animal, where all have one sign. It shows what every one has",
 }
 _SENTENCES = {
@@ -77,7 +77,7 @@ def _entries_of(label: str, members: Members, findings: list[Finding]) -> dict[s
         for entry in result.details.maps
         if entry.label.lower() == label.lower() and not entry.is_f_test
     }
-    if lacking := [f"sub-{animal}" for animal in members if animal not in entries]:
+    if lacking := [animal_name(animal) for animal in members if animal not in entries]:
         message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
         findings.append(Finding("warn", "maps", message))
     return agreeing(
@@ -102,8 +102,7 @@ def _terms_of(entries: Mapping[str, MapEntry], members: Members) -> list[dict[st
 def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> None:
     members, record, root = group.members, group.record, group.writer.root
     atlases, inference, tests = group.atlases, group.inference, group.tests
-    atlas_names = dict.fromkeys(level.atlas for level in atlases.template.parcellations)
-    animals = [read_task_map(root, members[n], entry, atlas_names) for n, entry in entries.items()]
+    animals = [read_task_map(root, members[n], entry, atlases) for n, entry in entries.items()]
     union = union_on_finest_grid([animal.mask for animal in animals])
     is_shared = np.all([nearest_places(animal.mask, union) >= 0 for animal in animals], axis=0)
     if is_shared.mean() < _LEAST_SHARED:
@@ -118,20 +117,24 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
     shared.data[union.data] = is_shared
     maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), inference)
     first = sorted(entries.values(), key=lambda e: e.event_duration_s or 0)[len(entries) // 2]
-    factors = [_scale_to(first, own) for own in entries.values()]
-    if 0 < len(brief := [f"sub-{n}" for n, e in entries.items() if e.has_impulses]) < len(entries):
-        factors = [1.0] * len(entries)
+    scale = partial(_scale_to, first)
+    if (
+        0
+        < len(brief := [animal_name(n) for n, e in entries.items() if e.has_impulses])
+        < len(entries)
+    ):
+        scale = partial(_scale_to, None)
         message = (
             f"The events of {label} have no duration in {', '.join(brief)}, and have one in the "
             "others. They are taken to be the same events. If they are not, give their durations."
         )
         record.findings.append(Finding("warn", "maps", message))
-    scaled = list(zip(animals, factors, strict=True))
+    scaled = list(zip(animals, map(scale, entries.values()), strict=True))
     voxels = [animal.voxels_at(shared).scaled(factor) for animal, factor in scaled]
     regions = [animal.regions.scaled(factor) for animal, factor in scaled]
     if decider := sole_responder(voxels):
         message = (
-            f"sub-{list(entries)[decider.animal]} alone decides the mean of {label}: in "
+            f"{animal_name(list(entries)[decider.animal])} alone decides the mean of {label}: in "
             f"{decider.share:.0%} of the clear voxels, the others have under a quarter of the "
             "effect. Check each animal's events and contrast agent, and report their own maps."
         )
@@ -148,16 +151,18 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
         common["Term"] = first.term
         meanings = {"effect": f"The effect of {first.term} within the animals, in {first.units}."}
     plain = "random" if len(animals) >= LEAST_SAMPLE else "fixed"
-    results = dict(_results(voxels, regions, maker))
+    sites = group.sites(entries)
+    results = dict(_results(voxels, regions, sites, maker))
+    words = {**_WORDS, "random": population_words(sites)}
     named = {"": plain, **{_entities(model): model for model in results}}
     written = []
     for entities, model in named.items():
-        sidecar = {**common, "Model": _WORDS[model], "Subjects": list(entries)}
+        sidecar = {**common, "Model": words[model], "Subjects": list(entries)}
         given = (label, start + entities, results[model], sidecar, meanings)
         entry = msgspec.structs.replace(
             write_statistic_map(group.writer, *given),
             model=model,
-            model_words=_WORDS[model],
+            model_words=words[model],
             n_subjects=len(animals),
             units=first.units,
             term=first.term,
@@ -168,17 +173,22 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
     _write_counts(start, entries, union, group, {**common, "Subjects": list(entries)})
     correction = written[0].correction.split(",")[0]
     record.methods += [_SENTENCES[plain], f"Maps were thresholded by {correction}."]
-    if inference.correction == "cluster" and len(animals) < inference.least_units:
+    if inference.correction == "cluster" and not written[0].corrects_clusters:
         message = (
-            f"--correction cluster needs {inference.least_units} animals. The false discovery rate "
-            f"is used instead for {label}."
+            f"--correction cluster needs {inference.least_units} animals of like weight or, from "
+            f"{LEAST_SAMPLE} sites on, as many sites. The false discovery rate is used instead for "
+            f"{label}."
         )
         record.findings.append(Finding("warn", "maps", message))
-    if tests and not first.term:
-        effects = {
-            n: (v.effect, r.effect) for n, v, r in zip(entries, voxels, regions, strict=True)
-        }
-        tests.of_maps(label, start, effects, shared, atlases, first.units, common)
+    if tests and tests.model.terms and not first.term:
+        of_voxels, of_regions = {}, {}
+        for visit, result in group.visits.items():
+            for entry in result.details.maps if visit.animal in entries else ():
+                if entry.prefix == entries[visit.animal].prefix:
+                    own = read_task_map(root, result, entry, atlases)
+                    of_voxels[visit] = own.voxels_at(shared).effect * scale(entry)
+                    of_regions[visit] = own.regions.effect * scale(entry)
+        tests.of_maps(label, start, of_voxels, of_regions, shared, atlases, first.units, common)
 
 
 def _write_counts(
@@ -207,12 +217,12 @@ def _write_counts(
         )
 
 
-def _scale_to(reference: MapEntry, own: MapEntry) -> float:
+def _scale_to(reference: MapEntry | None, own: MapEntry) -> float:
     """An effect is the response to an event of the animal's own mean length, which may differ.
 
     The weights of one contrast differ only by that scale.
     """
-    if own.is_mean_of_lags or not (own.weights and reference.weights):
+    if own.is_mean_of_lags or not (own.weights and reference and reference.weights):
         return 1.0
     return max(map(abs, reference.weights.values())) / max(map(abs, own.weights.values()))
 
@@ -222,11 +232,11 @@ def _entities(model: str) -> str:
 
 
 def _results(
-    voxels: Sequence[Estimate], regions: Sequence[Estimate], maker: MapMaker
+    voxels: Sequence[Estimate], regions: Sequence[Estimate], sites: Sequence[str], maker: MapMaker
 ) -> Iterator[tuple[str, StatisticMap]]:
     yield "agreement", maker.contrast(agreement(voxels), agreement(regions))
     yield "fixed", maker.contrast(fixed_effects(voxels), fixed_effects(regions))
     if len(voxels) >= _LEAST_FOR_RANDOM:
-        mixed = mixed_effects(voxels, Neighbourhoods.around(mask_points_mm(maker.mask)))
-        of_regions = mixed_effects(regions, maker.tested_regions.neighbourhoods).estimate
+        mixed = mixed_effects(voxels, Neighbourhoods.around(mask_points_mm(maker.mask)), sites)
+        of_regions = mixed_effects(regions, maker.tested_regions.neighbourhoods, sites).estimate
         yield "random", maker.contrast(mixed.estimate, of_regions, mixed.flips)

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
+from macaqueprep.analysis.design_columns import UnfitDesign
 from macaqueprep.analysis.estimates import Estimate
-from macaqueprep.analysis.group_design import UnfitDesign
 from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.hypotheses import RunDesigns
 from macaqueprep.analysis.task.over_runs import Weights, run_estimate

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.analysis.task import diagnostics
+from macaqueprep.analysis.regions import OwnLevel
+from macaqueprep.analysis.task import diagnostics, fitting
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.model_options import ModelOptions
 from macaqueprep.analysis.task.run_model import TaskFit, fit_task, weigh_timing, why_unfit
@@ -111,6 +112,16 @@ def fit_task_model(
             write_single_trials(out.writer, space.entities, trials, coverage.mask, regions, sidecar)
             out.details.n_single_trials = len(trials.events)
     return fit, [*findings, *diagnostics.judge_noise(inputs.stem, fit.noise_peaks)]
+
+
+def fit_own_regions(
+    run: StoredRun, fit: TaskFit, level: OwnLevel, seeds: Sequence[str], n_threads: int
+) -> dict[str, object]:
+    """Beside the atlases' regions, since a few signals cannot tell their noise."""
+    means = np.hstack([run.regions.load()[0], run.means_of(level)])
+    both, _ = fitting.fit_run(means, fit.design, None, n_threads)
+    own = both.take(np.arange(len(fit.regions.effects), means.shape[1]))
+    return {"regions": fitting.joined_fits([fit.regions, own])}
 
 
 def judge_responses(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Finding]]:

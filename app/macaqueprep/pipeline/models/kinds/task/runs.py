@@ -120,30 +120,33 @@ def task_model_for(request: object, designs: RunDesigns) -> TaskModel:
     return dataclasses.replace(plan, labels=labels, model=designs.designs[0].model)
 
 
+def tests_of(run_set: RunSet[TaskFit]) -> tuple[TaskRuns, TaskRuns, MapMaker]:
+    """For the voxels and for the regions, and what makes maps of both."""
+    runs, mask, atlases = run_set.runs, run_set.mask, run_set.analysis.atlases
+    sessions, chosen = [run.counted_session for run in runs], atlases.chosen(mask.grid)
+    is_brain = np.any([carry_values(r.fit.is_brain, r.mask, mask) > 0 for r in runs], axis=0)
+    voxels = [run.fit.voxels.take(nearest_places(run.mask, mask)) for run in runs]
+    return (
+        TaskRuns(voxels, sessions, Neighbourhoods.around(mask_points_mm(mask), is_brain)),
+        TaskRuns([run.fit.regions for run in runs], sessions, chosen.neighbourhoods),
+        MapMaker(mask, atlases.sided(mask.grid), chosen, run_set.inference),
+    )
+
+
 def combine_runs(
     out: Output[TaskDetails], stored: Deferred[RunSet[TaskFit]], request: object
 ) -> None:
     run_set = stored.load()
-    analysis, mask = run_set.analysis, run_set.mask
+    analysis = run_set.analysis
     designs = {run.name: run.fit.design for run in run_set.runs}
     together = RunDesigns(list(designs.values()))
     plan = task_model_for(request, together)
     _check_alike(together)
     out.details.task_model = plan.model_facts(analysis.confounds)
     with out.progress.step(f"{TASK_MAPS} of all runs"):
-        sided, chosen = analysis.atlases.sided(mask.grid), analysis.atlases.chosen(mask.grid)
-        runs = run_set.runs
-        sessions = [run.counted_session for run in runs]
-        is_brain = np.any([carry_values(r.fit.is_brain, r.mask, mask) > 0 for r in runs], axis=0)
         maps = _Maps(
             together,
-            TaskRuns(
-                [run.fit.voxels.take(nearest_places(run.mask, mask)) for run in runs],
-                sessions,
-                Neighbourhoods.around(mask_points_mm(mask), is_brain),
-            ),
-            TaskRuns([run.fit.regions for run in runs], sessions, chosen.neighbourhoods),
-            MapMaker(mask, sided, chosen, run_set.inference),
+            *tests_of(run_set),
             run_set.writer(out),
             analysis.space,
             {
