@@ -1,6 +1,7 @@
 """Each tutorial, followed to the letter. It needs no validation data."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,12 @@ import numpy as np
 import pytest
 
 from macaqueprep import Results
+from macaqueprep.derivatives.quality_record import read_subject_record
+from macaqueprep.pipeline.tools.demo import RUN_PLACEMENT, T1W_PLACEMENT
 from macaqueprep.pipeline.tools.tutorials import FACE_PATCH_MM
+from macaqueprep.simulate.animal import Animal, voxel_positions
+from macaqueprep.simulate.phantom import draw_phantom
+from macaqueprep.simulate.scans import RunDesign, simulate_run, simulate_t1w
 from tests.support.datasets import REPOSITORY, call, save
 from tests.support.manual import code_blocks, follow_tutorial, unprinted_lines
 
@@ -46,6 +52,57 @@ def test_the_lines_that_threshold_a_task_map_keep_the_patch(awake, monkeypatch):
     centre = np.rint(nib.affines.apply_affine(np.linalg.inv(image.affine), FACE_PATCH_MM))
     assert z[*centre.astype(int)] > 3
     assert np.abs(z[z != 0]).min() > 1.96
+
+
+@pytest.fixture(scope="module")
+def drug_study(tmp_path_factory):
+    return follow("study", tmp_path_factory.mktemp("tutorial"))
+
+
+@pytest.mark.parametrize("label", ["01", "02"])
+def test_the_study_tutorial_finds_the_halved_patch_and_nothing_else(drug_study, label, check):
+    results, which = (
+        Results(drug_study, label),
+        {"task": "pictures", "term": "drugMuscimolVsSaline"},
+    )
+    peaks = results.table("peaks", contrast="faceArea", **which).filter(regex="peak_._mm")
+    distances_mm = np.linalg.norm(peaks - FACE_PATCH_MM, axis=1)
+    check(f"Study tutorial, sub-{label}: peak from the patch (mm)", distances_mm[0], "<", 1.5)
+    assert distances_mm.max() < 6
+    z = results.image("statmap", contrast="objects", stat="z", **which).get_fdata()
+    responds = (
+        results.image("statmap", task="pictures", contrast="objects", stat="z").get_fdata() > 5
+    )
+    rate = np.mean(np.abs(z[responds]) > 1.96)
+    check(f"Study tutorial, sub-{label}: other responsive voxels at p < 0.05", rate, "<", 0.065)
+
+
+def test_one_region_is_the_same_from_each_of_an_animals_spaces(drug_study, tmp_path, check):
+    """The simulator says where it lies in the raw T1w and in a raw run."""
+    folder, template = drug_study.parent, draw_phantom(0, 0.75).template
+    is_near = np.linalg.norm(template.grid.points_mm() - FACE_PATCH_MM, axis=1) < 5
+    patch, animal = is_near.reshape(template.grid.shape), Animal(template, 1)
+    t1w = simulate_t1w(animal, T1W_PLACEMENT, 0.75)
+    run = simulate_run(animal, RUN_PLACEMENT, RunDesign(n_frames=3, wander_mm=0.002))
+    shape, affine = run.series.frames.shape[1:], run.series.affine
+    head_mm = voxel_positions(shape, np.linalg.inv(run.head_to_scanner[0]) @ affine)
+    in_run = animal.sample(patch.astype(np.uint8), animal.template_points(head_mm), 0)
+    save(tmp_path / "rois/label-template_mask.nii.gz", patch, template.grid.affine)
+    save(tmp_path / "rois/sub-01_label-anat_mask.nii.gz", t1w.true_labels(patch), t1w.volume.affine)
+    name = "sub-01_ses-1_task-pictures_ce-mion_label-run_mask.nii.gz"
+    save(tmp_path / "rois" / name, in_run.reshape(shape), affine)
+    flags = ["--config", "study.toml", "--participant-label", "01", "--regions", tmp_path / "rois"]
+    output = shutil.copytree(drug_study, folder / "with-regions")
+    call("macaqueprep", "bids", output, "participant", *flags, cwd=folder, check=True)
+    record = read_subject_record(output, "01")
+    result = next(own for own in record.named_results if "pictures" in own.name)
+    found = {own.name: own for own in result.details.own_region_entries}
+    for name in ("template", "anat", "run"):
+        distance_mm = np.linalg.norm(found[name].centre_mm - FACE_PATCH_MM)
+        check(f"A region drawn on the {name}: centre from the truth (mm)", distance_mm, "<", 0.75)
+        assert found[name].volume_mm3 == pytest.approx(4 / 3 * np.pi * 5**3, rel=0.2)
+    rows = Results(output, "01").table("effects", task="pictures", desc="task")
+    assert "ses-1" not in set(rows.query("region == 'run'")["session_id"])
 
 
 def test_the_resting_tutorial_finds_the_planted_networks(tmp_path, check):

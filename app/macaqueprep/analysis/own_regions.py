@@ -16,7 +16,7 @@ from macaqueprep.analysis.regions import RegionLabels
 from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.resampling import resample
 
-_VOXELS_IN_RADIUS = 3  # of a sphere, at least
+_VOXELS_IN_RADIUS = 5  # of a sphere, at least
 
 
 def localised_regions(

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.dataset.tables import Table, read_table
 from macaqueprep.errors import InputError
 from macaqueprep.records.details import RunValues, SessionModel
+from macaqueprep.records.findings import Finding
 from macaqueprep.settings.expressions import parse_terms
 
 _KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
@@ -39,10 +40,12 @@ def with_values(
         return replace(model, values={}, why_unread=str(error))
 
 
-def study_columns(bids_dir: Path, label: str, runs: Sequence[str], earlier: RunValues) -> RunValues:
+def study_columns(
+    bids_dir: Path, label: str, runs: Sequence[str], earlier: RunValues, findings: list[Finding]
+) -> RunValues:
     """All that the tables say of each run, as text; or the `earlier`, if the raw data is elsewhere.
 
-    No model needs these, so a table or a column that cannot be read is passed over.
+    No model needs these, so a table or a column that cannot be read only gets a note.
     """
     folder = bids_dir / f"sub-{label}"
     if not folder.is_dir():
@@ -50,14 +53,22 @@ def study_columns(bids_dir: Path, label: str, runs: Sequence[str], earlier: RunV
     tables = []
     for kind, key in _KEYS.items():
         for path in _files(bids_dir if kind == "participants" else folder, kind, TEXT_TABLE):
-            with suppress(InputError):
+            with _noted(findings):
                 tables.append((kind, read_table(path, key)))
     values: RunValues = {}
     for column in dict.fromkeys(n for _, t in tables for n in t.columns if n not in _KEYS.values()):
-        with suppress(InputError):
+        with _noted(findings):
             for run, cell in _cells_of(column, tables, runs).items():
                 values.setdefault(run, {})[column] = cell.text
     return values
+
+
+@contextmanager
+def _noted(findings: list[Finding]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        findings.append(Finding("note", "model", f"The long table lacks some columns. {error}"))
 
 
 def _model_values(

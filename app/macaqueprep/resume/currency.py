@@ -81,7 +81,7 @@ def checked_against_raw(
         own, given = result.details, (table.root, record.label, list(result.details.runs))
         model, columns = own.session_model, own.study_columns
         own.has_other_values = (model is not None and with_values(model, *given) != model) or (
-            columns is not None and study_columns(*given, columns) != columns
+            columns is not None and study_columns(*given, columns, []) != columns
         )
     record.runs = [run for run in record.runs if run.name in table.rows or run.details.is_unchecked]
     record.unprocessed = [name for name in uncovered(record, table) if name not in record.skipped]

@@ -258,7 +258,7 @@ def _planned(
     )
     if kind.measures and not details.is_brief:
         given = (animal.settings.bids_dir, animal.label, list(fitted), details.study_columns or {})
-        details.study_columns = study_columns(*given)
+        details.study_columns = study_columns(*given, findings)
     if model := details.session_model:
         details.session_model = with_values(model, animal.settings.bids_dir, animal.label, fitted)
     stem = names.from_entities({"sub": animal.label, **entities})
@@ -305,7 +305,10 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     step(kind.combine_runs, runs, request.of_kind)
     step(note_slight_sessions, runs)
     if details.session_model:
-        step(fit_session_model, runs, kind.name, request.of_kind, details.session_model)
+        localisers = details.own_regions.localisers if details.own_regions else ()
+        is_localiser = any(own.task == details.entities.get("task") for own in localisers)
+        given = (kind.name, request.of_kind, details.session_model, is_localiser)
+        step(fit_session_model, runs, *given)
     if details.study_columns is not None:
         site = root.name if root.name.startswith("site-") else None
         step(write_long_table, runs, kind.name, request.of_kind, site, details.study_columns)

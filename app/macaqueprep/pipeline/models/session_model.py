@@ -34,7 +34,7 @@ from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.names import from_entities
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
-from macaqueprep.settings.expressions import parse_terms
+from macaqueprep.settings.expressions import parse_localiser, parse_terms
 from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.templates.model import Template
@@ -81,7 +81,9 @@ def fit_session_model(
     kind_name: str,
     request: object,
     model: SessionModel,
+    is_localiser: bool,
 ) -> None:
+    """A localiser often has a day of its own, so it is no fault if it cannot answer the model."""
     run_set, kind = stored.load(), model_kinds()[kind_name]
     assert kind.measures
     tests = _Tests(out, run_set, model)
@@ -90,7 +92,8 @@ def fit_session_model(
         if model.gain_region and kind.gain_reference:
             tests.measure_gains(kind.gain_reference(run_set, request, model.gain_contrast))
     except UnfitDesign as error:
-        out.findings.append(Finding("warn", "model", f"The session model is not fitted. {error}"))
+        message = f"The session model is not fitted. {error}"
+        out.findings.append(Finding("note" if is_localiser else "warn", "model", message))
         return
     with out.progress.step("session model"):
         for measure in kind.measures(run_set, request):
@@ -249,11 +252,13 @@ def foreseen_tests(
     for run in runs if model else ():
         entities = {k: v for k, v in entities_of(run).items() if k in SEPARATING_ENTITIES}
         tasks.setdefault(from_entities({"sub": label, **entities}), []).append(run)
+    localisers = {parse_localiser(text)[0] for text in settings.localiser}
     designs: dict[str, SessionDesign | UnfitDesign] = {}
     for name, own in tasks.items():
         assert model
         try:
             designs[name] = design_of(with_values(model, settings.bids_dir, label, own), own)[1]
         except UnfitDesign as error:
-            designs[name] = error
+            if len(tasks) == 1 or entities_of(name).get("task") not in localisers:
+                designs[name] = error
     return designs

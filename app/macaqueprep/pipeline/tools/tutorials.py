@@ -1,6 +1,7 @@
 """The raw data of the manual's tutorials. They use the phantom, so they give the same anywhere."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.tools.demo import RUN_PLACEMENT, T1W_PLACEMENT, claim_folder
 from macaqueprep.progress import Progress
+from macaqueprep.settings.resources import usable_cpus
 from macaqueprep.simulate import experiment
 from macaqueprep.simulate.animal import Animal
 from macaqueprep.simulate.phantom import draw_phantom
@@ -22,6 +24,7 @@ from macaqueprep.simulate.scans import (
     simulate_run,
     simulate_t1w,
 )
+from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.model import Template
 
@@ -32,6 +35,7 @@ _TASKS = {"awake": ["faces"], "rest": ["rest"], "study": ["localiser", "pictures
 _SHARES_AWAY = (0.04, 0.06, 0.03, 0.05, 0.4, 0.07, 0.04, 0.05, 0.06)  # of each run
 _DRUGS = ("saline", "muscimol", "muscimol", "saline", "muscimol", "saline", "saline", "muscimol")
 _GAINS = (1.0, 1.2, 0.85, 1.15, 1.05, 0.8, 1.1, 0.9)  # of each day's dose of MION
+_StudyRun = tuple[str, str, str, int, float]  # day, task, run entity, percent on the right, gain
 
 
 def write_tutorial(name: str, folder: Path, progress: Progress) -> None:
@@ -100,6 +104,14 @@ def _write_awake_animal(bids_dir: Path, template: Template) -> None:
 def _write_study(bids_dir: Path, template: Template) -> None:
     """Each side has a face patch, and muscimol halves the right one. Day 0 has a localiser."""
     right, left = (_patch(template, FACE_PATCH_MM * (side, 1, 1)) for side in (1, -1))
+
+    def write_run(animal: Animal, label: str, plan: tuple[int, _StudyRun]) -> None:
+        number, (day, task, run_entity, percent, gain) = plan
+        run = _picture_run(animal, number, [(right, percent), (left, 4)], gain)
+        given = ({**run.metadata, "TaskName": task}, day, f"_ce-mion{run_entity}")
+        stem = raw_writer.write_bold(bids_dir, label, run.series, *given)
+        raw_writer.write_events(stem, experiment.block_events(number))
+
     for seed in (1, 2):
         animal, label = Animal(template, seed), f"0{seed}"
         _write_anatomy(bids_dir, label, animal, "0")
@@ -108,11 +120,8 @@ def _write_study(bids_dir: Path, template: Template) -> None:
         runs += [
             (str(n), "pictures", "", 2 if drug == "muscimol" else 4, g) for n, (drug, g) in days
         ]
-        for number, (day, task, run_entity, percent, gain) in enumerate(runs, start=20 * seed):
-            run = _picture_run(animal, number, [(right, percent), (left, 4)], gain)
-            given = ({**run.metadata, "TaskName": task}, day, f"_ce-mion{run_entity}")
-            stem = raw_writer.write_bold(bids_dir, label, run.series, *given)
-            raw_writer.write_events(stem, experiment.block_events(number))
+        numbered = list(enumerate(runs, start=20 * seed))
+        map_in_threads(partial(write_run, animal, label), numbered, min(usable_cpus(), 4))
         rows = "".join(f"ses-{n}\t{drug}\t{n}\n" for n, (drug, _) in days)
         path = bids_dir / f"sub-{label}" / f"sub-{label}_sessions.tsv"
         write_text(path, f"session_id\tdrug\tweek\nses-0\tn/a\t0\n{rows}")
