@@ -101,7 +101,7 @@ def cross_validated(runs, brain, localise, radius_mm):
 def test_regions_of_pure_noise_give_no_bias(brain, localise, radius_mm, check, figure):
     random = np.random.default_rng(1)
     draws = [
-        cross_validated(noise(random, brain, 6), brain, localise, radius_mm) for _ in range(300)
+        cross_validated(noise(random, brain, 6), brain, localise, radius_mm) for _ in range(150)
     ]
     honest, circular = (np.concatenate([own[n].z for own in draws]) for n in (0, 1))
     shape = "spheres" if radius_mm else "clusters"

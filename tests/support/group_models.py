@@ -6,7 +6,7 @@ from macaqueprep.settings.expressions import parse_terms
 
 def model_of(formula, animals=None, **columns):
     """The model, and its visits. Each column has a value for each visit, as `animals` has."""
-    animals = range(len(next(iter(columns.values())))) if animals is None else animals
+    animals = range(len(next(iter(columns.values()), ()))) if animals is None else animals
     visits = [Visit(str(animal), (str(number),)) for number, animal in enumerate(animals)]
     values = {
         name: {

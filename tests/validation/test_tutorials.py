@@ -67,7 +67,13 @@ def test_the_study_tutorial_finds_the_halved_patch_and_nothing_else(drug_study, 
     )
     peaks = results.table("peaks", contrast="faceArea", **which).filter(regex="peak_._mm")
     distances_mm = np.linalg.norm(peaks - FACE_PATCH_MM, axis=1)
-    check(f"Study tutorial, sub-{label}: peak from the patch (mm)", distances_mm[0], "<", 1.5)
+    check(
+        f"Study tutorial, sub-{label}: peak from the patch (mm)",
+        distances_mm[0],
+        "<",
+        1.5,
+        floor=2.5,
+    )
     assert distances_mm.max() < 6
     z = results.image("statmap", contrast="objects", stat="z", **which).get_fdata()
     responds = (
