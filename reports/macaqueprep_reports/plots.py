@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from macaqueprep.records.details import SiteEffectsEntry
+from macaqueprep.records.names import OWN
 from macaqueprep_reports.colours import REGIONS
 from macaqueprep_reports.pictures import Picture, raster
 
@@ -150,12 +151,15 @@ def time_courses(courses: pd.DataFrame, scales: Mapping[str, int | None]) -> Pic
 def run_effects(
     effects: pd.DataFrame, measures: Sequence[str], scales: Mapping[str, int | None]
 ) -> Picture:
-    """A dot for each run, by session and measure, in the regions that respond most clearly."""
+    """A dot for each run, by session and measure, in own regions and then in the clearest."""
     is_shown = effects["scale"].fillna(0) == effects["atlas"].map(scales).fillna(0)
     chosen = effects[is_shown & effects["measure"].isin(measures)].fillna({"session_id": ""})
     scores = (chosen["effect"] / chosen["standard_error"]) ** 2
     groups = chosen.assign(score=scores).groupby(["atlas", "region"], sort=False)
-    ranked = sorted((rows for _, rows in groups), key=lambda rows: -rows["score"].mean())
+    ranked = sorted(
+        (rows for _, rows in groups),
+        key=lambda rows: (rows["atlas"].iloc[0] != OWN, -rows["score"].mean()),
+    )
     days = list(dict.fromkeys(chosen["session_id"]))
     figure = Figure(figsize=(15, 6), dpi=100, layout="constrained")
     slots = figure.subplots(2, 3, sharex=True).ravel()

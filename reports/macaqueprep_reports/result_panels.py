@@ -137,8 +137,9 @@ class ResultPanels:
             yield make_panel(
                 "runs",
                 "Effects by condition and day",
-                "Each dot is one run, in the six regions that respond most clearly. Look for a run "
-                "or a day that stands apart. The table desc-task_effects has every region.",
+                "Each dot is one run, in the six regions that respond most clearly. The animal's "
+                "own come first. Look for a run or a day that stands apart. "
+                "The table desc-task_effects has every region.",
                 lambda: plots.run_effects(files.table(_RUN_EFFECTS), alone[:_MOST_PLOTTED], scales),
             )
         for number, entry in enumerate(with_lags[:_MOST_MAP_PICTURES], start=1):
