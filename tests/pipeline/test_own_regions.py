@@ -148,6 +148,9 @@ def test_what_is_unclear_is_refused_or_left_out_with_its_cause(lab):
     with pytest.raises(MacaqueprepError, match="There are: loc:a, main:a"):
         make_plan(lab.settings(localiser="loc:b"))
     folder, inside = lab.folder / "odd", patch_of(1)[0]
+    save_labels(lab.folder / "own.nii.gz", inside)
+    with pytest.raises(MacaqueprepError, match="Give --atlas NAME"):
+        lab.participant(atlas=[str(lab.folder / "own.nii.gz")], **FLAGS)
     save_labels(folder / "sub-1_label-cropped_mask.nii.gz", inside[:, :, :-1])
     save_labels(folder / "sub-1_space-T1w_label-ML_mask.nii.gz", inside)
     (result,) = lab.participant(regions=folder, participant_label="1", task_id="main")

@@ -30,7 +30,7 @@ class RegionMap:
     def levels(self) -> Iterator[tuple[Parcellation, slice]]:
         n_sides, first = self.table["hemisphere"].nunique(), 0
         for parcellation in self.parcellations:
-            size = len(parcellation.regions) * (1 if parcellation.atlas == OWN else n_sides)
+            size = len(parcellation.regions) * (1 if parcellation.is_of_one_animal else n_sides)
             yield parcellation, slice(first, first + size)
             first += size
 

@@ -14,11 +14,13 @@ from macaqueprep.derivatives.template_copy import (
 )
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.derivatives.writer import atlas_entities
+from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.job import Job, TemplateSource
 from macaqueprep.pipeline.models.session_model import gain_seed
 from macaqueprep.pipeline.other_templates import link_template
 from macaqueprep.progress import Work
 from macaqueprep.records.details import Details
+from macaqueprep.records.names import OWN
 from macaqueprep.records.quality import AtlasLevel, ScanRecord, TemplateCopy
 from macaqueprep.resume.receipts import resume_folder
 from macaqueprep.resume.steps import Output, Steps, Store
@@ -63,6 +65,9 @@ def check_template(source: TemplateSource, sites: Sequence[Settings], work: Work
     template = loaded_template(source)
     resolve_seeds(sites[0].seed, template.whole)
     gain_seed(sites[0].gain_region, template.whole)
+    has_own_regions = any(site.regions or site.localiser for site in sites)
+    if has_own_regions and any(entry.atlas.lower() == OWN for entry in source.files.atlases):
+        raise UsageError(f"The animals' own regions are named {OWN}. Give --atlas NAME=IMAGE.")
     if source.files.meshes:
         _ = template.mesh  # unusable meshes raise
     for site in sites:

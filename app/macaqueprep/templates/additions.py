@@ -32,7 +32,7 @@ def with_own_atlases(files: TemplateFiles, texts: Sequence[str]) -> TemplateFile
         stem = re.sub(r"\.nii(\.gz)?$", "", image.name)
         found = re.search(r"atlas-([A-Za-z0-9]+)", stem)
         atlas = as_label(name or (found[1] if found else stem.removesuffix("_dseg")))
-        if atlas.lower() in (names.OWN, *(entry.atlas.lower() for entry in files.atlases)):
+        if atlas.lower() in (entry.atlas.lower() for entry in files.atlases):
             raise UsageError(f"There is an atlas named {atlas} already. Give --atlas NAME={image}.")
         tables = (image.with_name(stem + extension) for extension in (".tsv", ".txt"))
         table = next((path for path in tables if path.exists()), None)

@@ -53,6 +53,11 @@ class Parcellation:
     def title(self) -> str:
         return level_title(self.atlas, self.level)
 
+    @property
+    def is_of_one_animal(self) -> bool:
+        """An animal's own regions have no sides, and no labels on the template."""
+        return not self.labels.size
+
     def fingerprint(self) -> str:
         return array_digest(self.labels, np.array([f"{r.index} {r.name}" for r in self.regions]))
 

@@ -85,7 +85,7 @@ def _read_square(files: StoredFiles, name: str, level: Parcellation, size: int) 
         return np.full((size, size), np.nan)
     table = files.table(name)
     values = table.iloc[:, 1:].to_numpy(float)
-    if level.atlas != names.OWN:
+    if not level.is_of_one_animal:
         return values
     places = _places(
         [own.name for own in level.regions], (e.removeprefix("'") for e in table.columns[1:])
