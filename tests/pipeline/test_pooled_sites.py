@@ -10,7 +10,8 @@ from macaqueprep import MacaqueprepError, Results
 from macaqueprep.dataset import raw_writer
 from macaqueprep.execution.group_level import plan_group
 from macaqueprep.settings.flags import Settings
-from macaqueprep.simulate.animal import Animal
+from macaqueprep.simulate.animal import Animal, Placement
+from macaqueprep.simulate.scans import simulate_t1w
 from tests.support import histories, tasks
 from tests.support.histories import EVENTS
 from tests.support.pages import Page
@@ -131,3 +132,38 @@ def test_a_rejection_at_one_site_outdates_the_pooled_results(lab):
     (lab.output / "site-a/review.tsv").write_text(review)
     with pytest.warns(UserWarning, match="site-a changed"):
         Results(lab.output).matrix(atlas="PhantomCortex", scale=1)
+
+
+def test_volumes_are_compared_over_time_and_sites_and_by_brain_size(tmp_path, monkeypatch, check):
+    """A lesion shrinks the brain by 3% in length, and those of site b are 4% longer."""
+    histories.in_this_process(monkeypatch)
+    lab, template = histories.first_study(tmp_path, []), histories.coarse_phantom().template
+    for seed, (site, label) in enumerate(itertools.product("ab", (1, 2, 3, 4))):
+        root = lab.raw / f"site-{site}"
+        for day in ("pre", "post"):
+            is_cut = day == "post" and GROUPS[site][label - 1].lower() == "lesion"
+            length = (1 + 0.005 * label) * (0.97 if is_cut else 1) * (1.04 if site == "b" else 1)
+            placement = Placement(tilt_deg=(3 * len(day), 2, -3))
+            t1w = simulate_t1w(Animal(template, seed, 0.3, (length,) * 3), placement, 1.5)
+            raw_writer.write_t1w(root, str(label), t1w.volume, day)
+        raw_writer.write_dataset_description(root, site)
+        path = root / f"sub-{label}/sub-{label}_sessions.tsv"
+        path.write_text("session_id\ttime\nses-pre\tpre\nses-post\tpost\n")
+    (lab.raw / "dataset_description.json").unlink()
+    write_participants(lab)
+    lab.participant(glm=False, seed=(), subject_anatomical_reference="sessionwise")
+    usual_mm3 = (template.parcellations[0].labels > 0).sum() * template.grid.voxel_volume_mm3
+
+    def share_of_cortex(formula, term):
+        assert lab.group(group_model=formula).verdict != "fail"
+        table = Results(lab.output).table("morph", desc="volumeModel")
+        rows = table.query("atlas == 'PhantomCortex' and scale == 1 and term == @term")
+        assert len(rows) == 8
+        return rows["effect"].sum() / usual_mm3
+
+    loss = share_of_cortex("group * time + site", "group lesion - control x time post - pre")
+    check("Volume that a lesion takes, over the planted", loss / (1.1 * (0.97**3 - 1)), ">", 0.85)
+    assert loss > 1.15 * 1.1 * (0.97**3 - 1)
+    assert share_of_cortex("group + site", "site b - a") == pytest.approx(0.127, rel=0.15)
+    brain_ml = template.brain_mask.data.sum() * template.grid.voxel_volume_mm3 / 1000
+    assert share_of_cortex("brain_volume", "brain_volume") * brain_ml == pytest.approx(1, rel=0.25)
