@@ -177,8 +177,10 @@ class ResultPanels:
         def draw() -> Picture:
             centres_mm = np.array([own.centre_mm for own in details.own_region_entries[:3]])
             ranks = {n + 1: n for n in range(len(details.own_region_entries))}
-            labels = files.image(details.own_region_image)
-            return self._mosaic(centres_mm).regions(labels, ranks).picture()
+            mosaic = self._mosaic(centres_mm)
+            for name in details.own_region_images:
+                mosaic = mosaic.regions(files.image(name), ranks)
+            return mosaic.picture()
 
         if details.own_region_entries:
             yield make_panel(
@@ -186,7 +188,7 @@ class ResultPanels:
                 "Own regions",
                 "Check that each lies where you meant it, and on that side. In the tables, their "
                 "atlas is named own. No region is measured in the runs that defined it.",
-                draw if details.own_region_image else None,
+                draw if details.own_region_images else None,
                 lambda: result_tables.own_regions(files, details),
             )
 

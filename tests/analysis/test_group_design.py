@@ -94,6 +94,33 @@ def test_an_age_that_mostly_tells_animals_apart_is_their_mean():
     assert (test.estimate.effect[0], len(test.values)) == (pytest.approx(2, abs=0.01), 7)
 
 
+def test_a_change_within_animals_is_adjusted_for_that_of_their_size():
+    table, random = two_groups(), np.random.default_rng(0)
+    table["g"], table["t"] = (table["group"] == "lesion") - 0.5, (table["time"] == "post") - 0.5
+    shrinking = 4 * table["g"] + random.normal(0, 1, 8)[table["animal"]]
+    table["size"] = random.normal(90, 8, 8)[table["animal"]] - shrinking * table["t"]
+    table["y"] = 3 * table["size"] + random.normal(size=16)
+    columns = table[["group", "time", "size"]]
+    tests = fitter("group * time + size", table["animal"], **columns)(table[["y"]].to_numpy())
+    found = {effect.words: test.estimate for effect, test in tests}
+    theirs = smf.ols("y ~ C(animal) + t + g:t + size", table).fit()
+    for words, name in ((TIME, "t"), (INTERACTION, "g:t")):
+        assert found[words].t[0] == pytest.approx(theirs.tvalues[name])
+    columns = columns.assign(size=columns["size"].groupby(table["animal"]).transform("mean"))
+    columns["size"] += table["t"]
+    model, visits = model_of("group * time + size", table["animal"], **columns)
+    assert "are not adjusted for size" in model.design(visits).findings[-1].message
+
+
+def test_a_day_that_two_animals_missed_costs_only_its_own_tests():
+    table = two_groups(("pre", "soon", "late")).query("animal < 6 or time != 'late'")
+    model, visits = model_of("group * time", table["animal"], **table[["group", "time"]])
+    design = model.design(visits)
+    tested = [effect.words for own in design.comparisons for effect in own.effects]
+    assert tested == ["time soon - pre", f"{GROUP} x time soon - pre"]
+    assert "sub-6, sub-7 add(s) nothing to time late" in design.findings[-1].message
+
+
 def test_a_mean_of_unlike_sessions_is_never_tested():
     table = two_groups()
     model, visits = model_of("group * time", table["animal"], **table[["group", "time"]])

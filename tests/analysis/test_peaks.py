@@ -21,7 +21,7 @@ def peaks_mm(effect, error, seed):
     effect = effect + 0.12 * noise / noise.std()
     numbers = ndimage.label(effect / error > 3.5)[0]
     largest = 1 * (numbers == np.bincount(numbers[numbers > 0]).argmax())
-    found = find_peaks(largest, effect / error, effect, error)
+    found = find_peaks(largest, effect / error, effect, error, np.full(3, VOXEL_MM))
     return VOXEL_MM * np.array([peak.place_voxels for peak in found])
 
 
@@ -35,6 +35,14 @@ def test_three_joined_patches_give_three_peaks_at_their_centres(is_flat, varying
         found = peaks_mm(effect, np.hypot(0.12, varying_share * effect), seed)
         assert len(found) == 3
         assert np.linalg.norm(found[found[:, 0].argsort()] - CENTRES_MM, axis=1).max() < 1.0
+
+
+def test_coarse_voxels_do_not_join_two_patches():
+    effect = np.zeros(SHAPE)
+    effect[8:15, 10:13, 10:13] = np.array([3, 6, 5, 2.6, 3.8, 4.6, 2.5])[:, None, None]
+    error = np.full(SHAPE, 0.2)
+    found = find_peaks(1 * (effect > 0), effect / error, effect, error, np.full(3, 2.5))
+    assert [round(peak.place_voxels[0]) for peak in found] == [9, 13]
 
 
 def test_noise_on_a_wide_plateau_makes_no_further_peak():

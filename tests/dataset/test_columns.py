@@ -7,6 +7,7 @@ import pytest
 
 from macaqueprep.dataset.group_columns import ListedAnimal, read_group_column
 from macaqueprep.dataset.participants import participants_column
+from macaqueprep.dataset.session_columns import study_columns
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import MacaqueprepError
 from tests.support.group_models import fitter
@@ -57,6 +58,8 @@ def test_coded_groups_give_the_planted_differences_as_words_do(tmp_path, cells, 
         ("group", "control lesion ctrl", None, "'ctrl' .* earlier line has 'control'"),
         ("group", "sham lesion lesioned", None, "Spell one group in one way"),
         ("weight", "950 1,070 990", None, "could be 1070 or 1.07"),
+        ("scandate", "240131 240201", None, "Write a date as 2026-01-31"),
+        ("date", "31012024 1022024", None, "Write a date as 2026-01-31"),
     ],
 )
 def test_what_is_ambiguous_is_refused_with_the_way_to_say_it(tmp_path, name, cells, entry, words):
@@ -70,6 +73,7 @@ def test_what_is_ambiguous_is_refused_with_the_way_to_say_it(tmp_path, name, cel
         ("age", "1 1 2 2 3 3", None, [1, 1, 2, 2, 3, 3]),
         ("dose", "0 0 1 1 2 2", {"Units": "mg/kg"}, [0, 0, 1, 1, 2, 2]),
         ("age", "30 48 96 120", None, [30, 48, 96, 120]),
+        ("scanned", "20240131 20240201 2024/3/1 2024.03.02T12:00", None, [0, 1, 30, 31.5]),
         ("age", "0 0.5 1 2", None, [0, 0.5, 1, 2]),
         ("score", "99 85 70 92", None, [99, 85, 70, 92]),
         ("lesioned", "0 1 0 1", None, [0, 1, 0, 1]),
@@ -108,6 +112,18 @@ def test_a_sessions_value_goes_before_its_animals(tmp_path):
     }
     with pytest.raises(MacaqueprepError, match="Did you mean age"):
         read_group_column(animals, "aeg", [])
+
+
+def test_a_long_table_gets_what_the_cells_mean(tmp_path):
+    (tmp_path / "participants.tsv").write_text("participant_id\tsex\tage\nsub-1\t2\t54")
+    sidecar = {"sex": {"Levels": {"1": "M", "2": "F"}}, "age": {"Units": "months"}}
+    (tmp_path / "participants.json").write_text(json.dumps(sidecar))
+    (tmp_path / "sub-1").mkdir()
+    rows = "session_id;drug;dose;day\na;Saline;0,5;2024-01-31\nb;saline;1,25;2024-02-01"
+    (tmp_path / "sub-1/sub-1_sessions.tsv").write_text(rows)
+    found = study_columns(tmp_path, "1", ["sub-1_ses-a_task-x", "sub-1_ses-b_task-x"], {}, [])
+    meant = {"sex": "female", "age": "4.5", "drug": "Saline", "dose": "1.25", "day": "2024-02-01"}
+    assert found["sub-1_ses-b_task-x"] == meant
 
 
 def of_two_sites(folder, name, *tables):

@@ -74,7 +74,7 @@ def entries(lab, label, name="task-main task maps"):
 def test_drawn_and_localised_regions_give_the_planted_effects(first, animal):
     results, found = Results(first.output, str(animal)), entries(first, str(animal))
     drawn, opposite, sphere = list(found)[:3]
-    assert np.linalg.norm(found[sphere].centre_mm - patch_of(animal)[1]) < 3
+    assert np.linalg.norm(found[sphere].centre_mm - patch_of(animal)[1]) < 3.5  # half its radius
     for task, percent in (("main", 2), ("loc", 4)):
         effects = own(results, task=task)["effect"]
         assert 0.6 * percent < effects[drawn] < effects[sphere] < 1.15 * percent
@@ -120,14 +120,25 @@ def test_rejecting_a_localiser_run_makes_the_other_tasks_again(lab):
 def test_regions_that_are_given_back_are_not_tested_on_their_own_task(lab):
     folder = lab.folder / "renamed"
     folder.mkdir()
-    for path in lab.output.glob("sub-1/func/*task-main*atlas-own_desc-task_dseg.[nt]*"):
+    for path in lab.output.glob("sub-1/func/*task-main*atlas-own_desc-task*_dseg.[nt]*"):
         (folder / path.name).write_bytes(path.read_bytes())
-    sphere, before = own(Results(lab.output, "1"), task="main")["effect"].reset_index().iloc[2]
+    before = own(Results(lab.output, "1"), task="main")["effect"]
+    sphere = before.index[2]  # it lies within ML
     lab.participant(regions=folder, participant_label="1")
     results = Results(lab.output, "1")
-    assert own(results, task="main").loc[sphere, "effect"] == pytest.approx(before, rel=0.15)
+    after = own(results, task="main")["effect"]
+    assert after["ML"] == pytest.approx(before["ML"], rel=0.01)
+    assert after[sphere] == pytest.approx(before[sphere], rel=0.15)
     assert np.isnan(own(results, task="loc").loc[sphere, "effect"])
     assert own(results, task="loc").loc["ML", "effect"] > 2
+
+
+def test_masks_of_the_two_sides_are_two_regions(lab):
+    inside = patch_of(1)[0]
+    for side, mask in (("R", inside), ("L", inside[::-1])):
+        save_labels(lab.folder / f"sides/sub-1_hemi-{side}_label-ML_mask.nii.gz", mask)
+    lines = make_plan(lab.settings(regions=lab.folder / "sides", participant_label="1")).lines
+    assert "Own regions of sub-1: ML_L, ML_R" in lines
 
 
 def test_a_later_call_on_another_task_uses_the_stored_localiser(lab):

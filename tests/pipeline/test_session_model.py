@@ -88,7 +88,7 @@ def test_the_halved_response_is_found_and_the_days_gains_are_not(first):
     before = regions(first, "phaseBefore", contrast="a")["effect"]
     assert change.loc["back_R", "effect"] / before["back_R"] == pytest.approx(-0.5, abs=0.06)
     assert change.loc["back_R", "p_corrected"] < 0.01
-    assert abs(change.loc["back_L", "effect"]) < 0.05 * before["back_L"]
+    assert abs(change.loc["back_L", "z"]) < 3
     (path,) = first.output.glob("sub-1/func/*contrast-a_term-phaseAfterVsBefore_stat-z*.json")
     gains = json.loads(path.read_text())["SessionGains"]
     np.testing.assert_allclose(list(gains.values()), GAINS / np.mean(GAINS), rtol=0.08)

@@ -481,11 +481,14 @@ def test_the_group_level_can_choose_a_session_that_no_call_has_named(lab):
 
 
 def test_a_conjunction_is_the_least_z_of_its_parts(lab):
-    lab.participant(conjunction="both=A & b", participant_label="2")
-    results = Results(lab.output, "2")
-    a, b, both = (
-        results.image("statmap", contrast=name, stat="z").get_fdata() for name in ("a", "b", "both")
-    )
-    np.testing.assert_array_equal(both, np.minimum(a, b))
+    lab.participant(conjunction="both=A & b")
+    lab.group()
+    for results in (Results(lab.output, "2"), Results(lab.output)):
+        a, b, both = (
+            results.image("statmap", contrast=name, stat="z").get_fdata()
+            for name in ("a", "b", "both")
+        )
+        np.testing.assert_array_equal(both, np.minimum(a, b))
+    assert results.image("statmap", contrast="both", stat="count").get_fdata().max() <= 2
     with pytest.raises(MacaqueprepError, match="two or more of these with & between them: a, b"):
         lab.participant(conjunction="both=a & c")

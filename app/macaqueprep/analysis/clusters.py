@@ -54,7 +54,8 @@ def find_clusters(
 
     effects = np.full(z.data.size, np.nan) if effect is None else effect.ravel()
     sizes, error = (z.data, 1.0) if effect is None else (effect, error)
-    found = list(find_peaks(numbers, z.data, sizes, np.broadcast_to(error, z.data.shape)))
+    errors = np.broadcast_to(error, z.data.shape)
+    found = list(find_peaks(numbers, z.data, sizes, errors, z.grid.voxel_size_mm))
     at_voxels = np.reshape([peak.place_voxels for peak in found], (-1, 3))
     nearest = np.ravel_multi_index(tuple(np.rint(at_voxels).astype(int).T), z.data.shape)
     tops = np.concatenate([voxels[:0], *(peak.top for peak in found)])

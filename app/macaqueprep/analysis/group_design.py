@@ -36,6 +36,7 @@ SITE = "site"
 _LEAST_FREEDOM = 4  # with fewer, the spread between animals is hardly known
 _MOST_BY_SITE = 0.98  # of a column's variance
 _LEAST_ORDERS_WITHIN_SITES = 100
+_LEAST_OWN_CHANGE = 0.1  # of a change's mean square: the part in which animals differ
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,9 @@ class GroupModel:
         keys = ((visit.animal, session) for visit in visits for session in visit.sessions)
         return [self.values[name][key] for key in keys if key in self.values[name]]
 
+    def _mean(self, name: str, visits: Iterable[Visit]) -> float:
+        return float(np.mean(np.array(self._cells(name, visits))))
+
     def _design(self, visits: Sequence[Visit], findings: list[Finding]) -> GroupDesign:
         rows = self._animal_rows(visits, findings)
         visits = [visit for visit in visits if visit.animal in rows]
@@ -172,24 +176,55 @@ class GroupModel:
         within, between = split_terms(terms, coded, self.repeated, len(visits), len(rows))
         effects = named_effects(words for own in between.values() for words in own)
         matrix = np.column_stack(list(within.values()))
-        comparisons = []
+        comparisons, refusals = [], []
         for inner, columns in between.items():
             shares = _shares(visits, matrix, list(within).index(inner))
             is_able = np.isin(list(rows), list(shares))
             tested = {words: column[is_able] for words, column in columns.items()}
-            design = self._checked_matrix(tested, inner, sites[is_able])
+            idle = some_of([animal_name(animal) for animal in rows if animal not in shares])
+            lack = (
+                f"{idle} add(s) nothing to {' or '.join(columns)}, for lack of sessions that "
+                f"differ in {' and '.join(self.repeated)}."
+            )
+            changes = self._changes(shares, inner, findings) if inner and shares else {}
+            try:
+                design = self._checked_matrix(tested, changes, inner, sites[is_able])
+            except UnfitDesign as error:
+                if is_able.all():
+                    raise
+                refusals.append(f"{lack} So that is not tested. {error}")
+                continue
             named = [effects[words] for words in columns]
             given = (list(shares), list(shares.values()), design, named, sites[is_able])
             comparisons.append(Comparison(*given, bool(inner), is_plain_mean=len(within) == 1))
             findings += judge_inflation(columns, design)
-            if idle := [animal_name(animal) for animal in rows if animal not in shares]:
-                message = (
-                    f"{some_of(idle)} add(s) nothing to {' or '.join(columns)}, for lack of "
-                    f"sessions that differ in {' and '.join(self.repeated)}."
-                )
-                findings.append(Finding("warn", "model", message))
+            findings += [Finding("warn", "model", lack)] * (not is_able.all())
+        if refusals and not any(own.is_within for own in comparisons):
+            raise UnfitDesign(refusals[0])
+        findings += [Finding("warn", "model", message) for message in refusals]
         others = np.reshape(list(covariates.values()), (len(covariates), len(rows))).T
         return GroupDesign(rows, comparisons, others, findings)
+
+    def _changes(
+        self, shares: Mapping[str, Mapping[Visit, float]], inner: str, findings: list[Finding]
+    ) -> Columns:
+        """Each animal's effect of `inner` on the numbers that count by their mean, as a size does.
+
+        They are not centred, so the adjusted effect is that of an animal in which they stay.
+        """
+        changes = {}
+        for name in (name for name in self.changing if name not in self.repeated):
+            parts = ([p * self._mean(name, [v]) for v, p in own.items()] for own in shares.values())
+            change = np.round(list(map(sum, parts)), 9)
+            if change.var() > _LEAST_OWN_CHANGE * np.mean(change**2):
+                changes[f"the change of {name}"] = change
+            elif change.any():
+                message = (
+                    f"The effects of {inner} are not adjusted for {name}. It changes alike in all "
+                    "animals, so the two cannot be told apart."
+                )
+                findings.append(Finding("note" if name == "age" else "warn", "model", message))
+        return changes
 
     def _animal_rows(
         self, visits: Sequence[Visit], findings: list[Finding]
@@ -198,8 +233,8 @@ class GroupModel:
         rows: dict[str, dict[str, Value]] = {visit.animal: {} for visit in visits}
         for name in (name for name in self.values if name not in self.repeated):
             for animal, row in rows.items():
-                cells = self._cells(name, (own for own in visits if own.animal == animal))
-                row[name] = cells[0] if len({*cells}) == 1 else float(np.mean(np.array(cells)))
+                cells = self._cells(name, own := [v for v in visits if v.animal == animal])
+                row[name] = cells[0] if len({*cells}) == 1 else self._mean(name, own)
         counts = Counter(row.get(SITE) for row in rows.values())
         lone = [animal for animal, row in rows.items() if counts[row.get(SITE)] == 1]
         if not (self.terms and lone and len(counts) > 1):
@@ -208,9 +243,11 @@ class GroupModel:
         findings.append(Finding("warn", "model", message))
         return {animal: row for animal, row in rows.items() if animal not in lone}
 
-    def _checked_matrix(self, tested: Columns, inner: str, sites: np.ndarray) -> np.ndarray:
-        """The tested columns, and then the sites and a constant, unless those have them."""
-        words, columns = list(tested), list(tested.values())
+    def _checked_matrix(
+        self, tested: Columns, adjusting: Columns, inner: str, sites: np.ndarray
+    ) -> np.ndarray:
+        """Those columns, and then the sites and a constant, unless they are among them."""
+        words, columns = [*tested, *adjusting], [*tested.values(), *adjusting.values()]
         if not any(own.startswith(f"{SITE} ") or f" x {SITE} " in own for own in words):
             for members in (sites == site for site in np.unique(sites)[1:]):
                 words.append(SITE)

@@ -26,11 +26,17 @@ _STARTS_AS_NUMBER = re.compile(r"(ca?\.|[<>=~\u2264\u2265\u2212+-])* ?[.,]?\d")
 # Words in a column's name that tell its kind, where participants.json does not.
 _OF_QUANTITIES = {"age", "weight", "mass", "volume", "years", "months", "weeks", "days", "kg", "mg"}
 _OF_QUANTITIES |= {"year", "month", "week", "day", "hours", "minutes"}
-_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ].*)?")
+_DATE = re.compile(
+    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([T ].*)?"
+    r"|((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:\.0)?([T ].*)?"
+)
+_OF_DATES = re.compile("date|day|time|birth|dob|scan")
+_LEAST_DATE_DIGITS = 6  # as in 260131 or 202601
 _OF_GROUPS = {"group", "sex", "site", "cohort", "condition", "treatment", "genotype", "species"}
 _LONGEST_LEVEL = 30  # characters, since a level's name enters the names of files
 _OLDEST_YEARS = 44  # macaques in captivity reach about 40
 _GRAMS_PER_KG_AT_LEAST = 100  # no two macaques differ so much in weight
+_IN_A_YEAR = {"month": 12, "week": 365.25 / 7, "day": 365.25}
 _STAND_INS = {-99, -999, -9999, 99, 999, 9999}
 
 
@@ -64,6 +70,23 @@ class Column(Generic[Key]):
         pairs = zip(keys, _read_column(table, name, dictionary), strict=True)
         values = {key: value for key, value in pairs if value is not None}
         return cls(table.name, _units(dictionary, name), values)
+
+
+def as_meant(table: Table, column: str, dictionary: Mapping[str, Any]) -> list[str | None]:
+    """As text that means the same in any table: levels by name, and an age in years.
+
+    Dates stay as they are, and so does a column that a model would refuse.
+    """
+    cells = table.columns[column]
+    try:
+        values = _read_column(table, column, dictionary)
+    except InputError:
+        return list(cells)
+    if all(_DATE.fullmatch(cell) for cell in cells if cell):
+        return list(cells)
+    unit = _units(dictionary, column).removesuffix("s") if column == "age" else ""
+    per_year = _IN_A_YEAR.get(unit, 1)
+    return [f"{own / per_year:.10g}" if isinstance(own, float) else own for own in values]
 
 
 def on_one_scale(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float | str]:
@@ -211,6 +234,12 @@ def _quantities(table: Table, column: str, units: str) -> list[float | None]:
             "plain numbers in one unit, dates as 2026-01-31, or n/a. For groups, list each value "
             f"in {_sidecar(table)}, as in {_as_levels(column)}."
         )
+    if not units and _OF_DATES.search(column):
+        for cell in (c for c in cells if c and c.isdecimal() and len(c) >= _LEAST_DATE_DIGITS):
+            raise InputError(
+                f"{_place(table, column, cell)}. Write a date as 2026-01-31. If it is a quantity, "
+                f"give its Units in {_sidecar(table)}."
+            )
     numbers = table.numbers(column)
     known = [number for number in numbers if number is not None]
     if not units and _look_like_codes(column, known):
@@ -232,8 +261,10 @@ def _days(table: Table, column: str) -> list[float | None]:
     """Since the column's first date."""
     times = {}
     for cell in filter(None, table.columns[column]):
+        year, month, day, *clock = filter(None, _DATE.findall(cell)[0])
         try:
-            times[cell] = datetime.fromisoformat(cell).replace(tzinfo=None)
+            text = f"{year}-{month:0>2}-{day:0>2}{''.join(clock)}"
+            times[cell] = datetime.fromisoformat(text).replace(tzinfo=None)
         except ValueError:
             place = _place(table, column, cell)
             raise InputError(f"{place}. Write a date as 2026-01-31T14:30:00.") from None

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 
@@ -97,6 +97,16 @@ def read_labels(image: RegionImage) -> list[Label]:
         )
     if not (indices := sorted(set(np.rint(values).astype(int).tolist()) - {0})):
         raise InputError(f"{name} is empty.")
+    side = entities_of(split_name(image.path)[0]).get("hemi")
+    found = _named_labels(image, indices)
+    is_lacking = (bool(side) and not own.name.endswith(f"_{side}") for own in found)
+    return [
+        replace(own, name=f"{own.name}_{side}") if lacks else own
+        for own, lacks in zip(found, is_lacking, strict=True)
+    ]
+
+
+def _named_labels(image: RegionImage, indices: Sequence[int]) -> list[Label]:
     if not image.table:
         word = _word_in(split_name(image.path)[0])
         if word and len(indices) == 1:
@@ -104,7 +114,9 @@ def read_labels(image: RegionImage) -> list[Label]:
         return [Label(index, f"{word or 'region'}_{index}") for index in indices]
     listed = _read_names(image.table)
     if unlisted := [index for index in indices if index not in listed]:
-        raise InputError(f"{image.table.name} has no name for label {some_of(unlisted)} of {name}.")
+        raise InputError(
+            f"{image.table.name} has no name for label {some_of(unlisted)} of {image.path.name}."
+        )
     return [listed[index] for index in indices]
 
 
@@ -112,7 +124,7 @@ def _word_in(stem: str) -> str:
     entities = entities_of(stem)
     if named := next((entities[key] for key in _NAMING if key in entities), None):
         return named
-    words = (own for own in stem.split("_") if own.partition("-")[0] not in _OF_THE_SCAN)
+    words = (own for own in stem.split("_") if own.partition("-")[0] not in (*_OF_THE_SCAN, "hemi"))
     return "_".join(word for word in words if word.lower() not in _SUFFIXES)
 
 

@@ -1,15 +1,15 @@
 """What the study's tables say of each of an animal's runs."""
 
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
 from macaqueprep.dataset.companions import SIDECAR, TEXT_TABLE, is_hidden, split_name
-from macaqueprep.dataset.model_columns import Column, NoColumn
+from macaqueprep.dataset.model_columns import Column, NoColumn, as_meant
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.dataset.tables import Table, read_table
@@ -55,11 +55,16 @@ def study_columns(
         for path in _files(bids_dir if kind == "participants" else folder, kind, TEXT_TABLE):
             with _noted(findings):
                 tables.append((kind, read_table(path, key)))
+    dictionary = {}
+    with _noted(findings):
+        dictionary = _dictionary(bids_dir, folder, list(_KEYS))
     values: RunValues = {}
     for column in dict.fromkeys(n for _, t in tables for n in t.columns if n not in _KEYS.values()):
         with _noted(findings):
-            for run, cell in _cells_of(column, tables, runs).items():
-                values.setdefault(run, {})[column] = cell.text
+            cells = _cells_of(column, tables, runs)
+            meant = as_meant(_as_table(cells, column, folder), column, dictionary)
+            for run, text in zip(cells, meant, strict=True):
+                values.setdefault(run, {}).update({column: text} if text else {})
     return values
 
 
@@ -115,17 +120,25 @@ def _read(
     ]
     if not tables:
         raise NoColumn(f"{folder.name} has neither {folder.name}_sessions.tsv nor a scans.tsv.")
-    dictionary = read_sidecars(
-        path for kind in kinds for own in (bids_dir, folder) for path in _files(own, kind, SIDECAR)
-    )
+    dictionary = _dictionary(bids_dir, folder, kinds)
     for column in columns:
         cells = _cells_of(column, tables, runs)
-        sources = list(dict.fromkeys(cell.table for cell in cells.values()))
-        name = sources[0] if len(sources) == 1 else f"a sessions.tsv or scans.tsv of {folder.name}"
-        merged: dict[str, list[str | None]] = {"filename": list(cells)}
-        merged[column] = [cell.text for cell in cells.values()]
-        table = Table(name, [cell.line for cell in cells.values()], merged, list(merged))
-        yield Column.read(table, column, dictionary, list(cells))
+        yield Column.read(_as_table(cells, column, folder), column, dictionary, list(cells))
+
+
+def _dictionary(bids_dir: Path, folder: Path, kinds: Sequence[str]) -> dict[str, Any]:
+    return read_sidecars(
+        path for kind in kinds for own in (bids_dir, folder) for path in _files(own, kind, SIDECAR)
+    )
+
+
+def _as_table(cells: Mapping[str, _Cell], column: str, folder: Path) -> Table:
+    """With a row for each run."""
+    sources = list(dict.fromkeys(cell.table for cell in cells.values()))
+    name = sources[0] if len(sources) == 1 else f"a sessions.tsv or scans.tsv of {folder.name}"
+    merged: dict[str, list[str | None]] = {"filename": list(cells)}
+    merged[column] = [cell.text for cell in cells.values()]
+    return Table(name, [cell.line for cell in cells.values()], merged, list(merged))
 
 
 def _files(folder: Path, kind: str, extension: re.Pattern[str]) -> Iterator[Path]:

@@ -15,6 +15,7 @@ from macaqueprep.records import names
 from macaqueprep.records.details import MapEntry
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
+CONJUNCTION = {"z": "The least z of those maps, for a one-sided test."}
 STATISTICS = {
     "effect": "Peak response in percent of the mean signal. Activation is positive, with MION too.",
     "variance": "The variance of the effect, in squared percent.",

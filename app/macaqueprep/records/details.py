@@ -99,6 +99,7 @@ class MapEntry(Struct, frozen=True, omit_defaults=True):
     event_duration_s: float | None = None
     is_mean_of_lags: bool = False
     has_impulses: bool = False  # events with no duration
+    parts: tuple[str, ...] = ()  # of a conjunction: the labels of its maps
     # Of 0.2.0's t test over an animal's runs.
     n_runs: int | None = None
     leads: bool | None = None
@@ -321,7 +322,7 @@ class ResultDetails(Details, kw_only=True):
     gains: dict[str, float] = {}  # by session, if they were divided out
     own_regions: OwnRegions | None = None
     own_region_entries: Sequence[OwnRegionEntry] = ()  # a group's are the animals' means
-    own_region_image: str = ""
+    own_region_images: Sequence[str] = ()
     # Of a group.
     subjects: Sequence[str] = ()
     group_model: str = ""

@@ -67,7 +67,8 @@ def _space_of(image: RegionImage, job: Job, record: SubjectRecord) -> tuple[Anim
     for text in ("T1w", names.STEREOTAXIC, *[_RUN] * ("task" in named)):
         with suppress(MacaqueprepError):
             space = find(text)[1]
-            if space.read_header(image.path).grid.matches(space.header.grid):
+            grids = [space.header.grid, *_map_grids(root, record, text)]
+            if any(map(space.read_header(image.path).grid.matches, grids)):
                 fitting.append(text)
     if "space" not in named and len(fitting) != 1:
         raise InputError(
@@ -92,6 +93,14 @@ def _template_grids(root: Path, record: SubjectRecord) -> Iterator[Grid]:
     yield read_header(root / record.template.files[ending]).grid
     for run in record.runs:
         if path := run.files.get(f"{run.details.analysis_space}{ending}"):
+            yield read_header(root / path).grid
+
+
+def _map_grids(root: Path, record: SubjectRecord, space: str) -> Iterator[Grid]:
+    """Of the results' maps in one of the animal's spaces. Each result has one."""
+    for result in record.results:
+        maps = (own for own in result.files.values() if f"space-{space}_" in own and ".nii" in own)
+        if (path := next(maps, None)) and (root / path).exists():
             yield read_header(root / path).grid
 
 

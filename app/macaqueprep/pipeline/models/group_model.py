@@ -1,8 +1,7 @@
 """`--group-model`: its columns for the animals of a cohort, and whether they can answer it."""
 
-from collections.abc import Iterator, Mapping
-
-import numpy as np
+import statistics
+from collections.abc import Iterator
 
 from macaqueprep.analysis.design_columns import UnfitDesign
 from macaqueprep.analysis.group_design import SITE, GroupDesign, GroupModel, Value, Visit
@@ -10,7 +9,7 @@ from macaqueprep.analysis.influence import heaviest_animal
 from macaqueprep.dataset.group_columns import ListedAnimal, read_group_column
 from macaqueprep.dataset.model_columns import NoColumn
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.pipeline.models.cohort import Cohort, sessions_of, site_of
+from macaqueprep.pipeline.models.cohort import Cohort, sessions_of, site_of, visit_of
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.names import animal_name
 from macaqueprep.settings.expressions import parse_terms
@@ -59,31 +58,36 @@ def _read(settings: Settings, cohort: Cohort, findings: list[Finding]) -> GroupM
         for own in cohort.included
     }
 
-    def in_each_session(of_animals: Mapping[str, Value]) -> dict[tuple[str, str | None], Value]:
-        return {(n, day): own for n, own in of_animals.items() for day in animals[n].sessions}
-
-    values = {}
+    values: dict[str, dict[tuple[str, str | None], Value]] = {}
     if cohort.sites:
-        values[SITE] = in_each_session({n: site_of(n).removeprefix("site-") for n in animals})
+        values[SITE] = {
+            (label, session): site_of(label).removeprefix("site-")
+            for label, own in animals.items()
+            for session in own.sessions
+        }
     for column in dict.fromkeys(name for term in terms for name in term if name not in values):
         try:
             values[column] = read_group_column(animals, column, findings)
         except NoColumn as error:
             if column not in _BRAIN_SIZES:
                 raise NoColumn(f"{error} The term brain_volume needs no column.") from error
-            values[column] = in_each_session(_brain_volumes_ml(cohort))
+            values[column] = _brain_volumes_ml(cohort)
     return GroupModel(formula, terms, values, settings.alpha)
 
 
-def _brain_volumes_ml(cohort: Cohort) -> dict[str, float]:
-    """The mean of each animal's anatomies. The template, where it stands in for one, is none."""
-    volumes = {
-        animal.label: [
-            a.metrics["brain_volume_ml"] for a in animal.anatomies if a.is_usable and a.files
-        ]
-        for animal in cohort.included
-    }
-    return {label: float(np.mean(own)) for label, own in volumes.items() if own}
+def _brain_volumes_ml(cohort: Cohort) -> dict[tuple[str, str | None], Value]:
+    """A session without an anatomy gets its animal's mean. The template is no animal's anatomy."""
+    volumes: dict[tuple[str, str | None], Value] = {}
+    for animal in cohort.included:
+        own = {
+            session: anatomy.metrics["brain_volume_ml"]
+            for anatomy in animal.anatomies
+            if anatomy.is_usable and anatomy.files
+            for session in visit_of(animal.label, anatomy).sessions
+        }
+        for session in sessions_of(animal) if own else ():
+            volumes[animal.label, session] = own.get(session, statistics.mean(own.values()))
+    return volumes
 
 
 def _judge(model: GroupModel, cohort: Cohort) -> Iterator[Finding]:
@@ -107,8 +111,8 @@ def _judge(model: GroupModel, cohort: Cohort) -> Iterator[Finding]:
         yield Finding("warn", "model", f"{lacking} They are left out of the group model.")
     for column in (name for name in model.changing if name not in model.repeated):
         message = (
-            f"The {column} differs mostly between animals, so each animal's mean is used. To test "
-            "a change within animals, add a column such as the time since the first scan."
+            f"The {column} differs mostly between animals, so its effect is that of each animal's "
+            "mean. To test its change, add a column such as the time since the first scan."
         )
         yield Finding("note", "model", message)
     yield from judge_design(design)

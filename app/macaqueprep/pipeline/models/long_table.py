@@ -89,8 +89,16 @@ def join_long_tables(label: str, members: Members, writer: Writer) -> None:
 
     columns = list(dict.fromkeys(n for path in paths.values() for n in read(path, nrows=0)))
     parts = (part for path in paths.values() for part in read(path, chunksize=100_000))
+    spellings: dict[tuple[str, str], str] = {}
+
+    def in_one_spelling(part: pd.DataFrame) -> pd.DataFrame:
+        """A level is the same in any letter case, as it is for the models."""
+        for name in (name for name in part if name not in _COLUMNS):
+            words = part[name].dropna().unique()
+            firsts = {word: spellings.setdefault((name, word.casefold()), word) for word in words}
+            part[name] = part[name].map(firsts)
+        return part.reindex(columns=columns)
+
     if paths:
         sidecar = {**_SIDECAR, "Subjects": list(paths)}
-        writer.long_table(
-            names.run_effects(label), (p.reindex(columns=columns) for p in parts), sidecar
-        )
+        writer.long_table(names.run_effects(label), map(in_one_spelling, parts), sidecar)

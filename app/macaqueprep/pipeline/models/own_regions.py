@@ -48,7 +48,7 @@ from macaqueprep.spatial.resampling import resample
 
 _MOST_SEEDS = 20  # each has a dozen files and a figure
 _TABLE_COLUMNS = {
-    "Description": "The animal's own regions. Where two overlap, the image shows the smaller.",
+    "Description": "The animal's own regions. Those that overlap are in further images.",
     "task": {"Description": "Whose runs defined it. --regions never tests it on that task."},
 }
 
@@ -252,7 +252,7 @@ def describe_own_regions(
     kind_name: str,
     is_brief: bool,
 ) -> None:
-    """Lists them in the record, and writes those that other tasks get as one label image."""
+    """Lists them in the record, and writes those that other tasks get as label images."""
     entries: dict[str, OwnRegionEntry] = {}
     for source in sources:
         for part in source.parts:
@@ -278,25 +278,33 @@ def describe_own_regions(
                 "In the localiser itself, the regions of the odd runs were measured in the even "
                 "runs, and those of the even runs in the odd runs."
             )
-    if is_brief:
-        return
-    grid = analysis.atlases.template.grid
-    labels = np.zeros(grid.shape, np.int16)
-    rows: list[tuple[int, str, str | None]] = []
-    masks = []
+    if not is_brief:
+        _write_images(out, sources, analysis, kind.label)
+
+
+def _write_images(
+    out: Output[ResultDetails], sources: Sequence[_Source], analysis: Analysis, kind_label: str
+) -> None:
+    """A region that overlaps an earlier one goes into a further image, so that each is whole."""
+    template = analysis.atlases.template
+    indices = {own.name: n for n, own in enumerate(out.details.own_region_entries, start=1)}
+    layers: list[tuple[np.ndarray, list[tuple[int, str, str | None]]]] = []
     for source in sources:
-        on_grid = resample(source.whole.labels, grid, method="labels").data
+        on_grid = resample(source.whole.labels, template.grid, method="labels").data
         for number, (name, task) in enumerate(
             zip(source.whole.names, source.tasks, strict=True), 1
         ):
-            if name in entries:
-                rows.append((len(rows) + 1, name, task or None))
-                masks.append(np.flatnonzero(on_grid == number))
-    for index, voxels in sorted(enumerate(masks, start=1), key=lambda own: -len(own[1])):
-        labels.flat[voxels] = index
-    name = names.own_regions(analysis.space.entities, kind.label)
+            if name not in indices:
+                continue
+            voxels = np.flatnonzero(on_grid == number)
+            if all(labels.flat[voxels].any() for labels, _ in layers):
+                layers.append((np.zeros(template.grid.shape, np.int16), []))
+            labels, rows = next(own for own in layers if not own[0].flat[voxels].any())
+            labels.flat[voxels] = indices[name]
+            rows.append((indices[name], name, task or None))
     sidecar = {**_TABLE_COLUMNS, "SpatialReference": template_reference(analysis.space.name)}
-    image = analysis.atlases.template.head.with_data(labels)
-    out.writer.volume(name, image, TEMPLATE_SPACE_CODE, sidecar)
-    out.writer.table(name, pd.DataFrame(rows, columns=["index", "name", "task"]), sidecar)
-    out.details.own_region_image = name
+    for number, (labels, rows) in enumerate(layers, start=1):
+        name = names.own_regions(analysis.space.entities, kind_label + str(number) * (number > 1))
+        out.writer.volume(name, template.head.with_data(labels), TEMPLATE_SPACE_CODE, sidecar)
+        out.writer.table(name, pd.DataFrame(rows, columns=["index", "name", "task"]), sidecar)
+        out.details.own_region_images = [*out.details.own_region_images, name]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.influence import sole_responder
 from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE, agreement, fixed_effects, mixed_effects
-from macaqueprep.analysis.statistic_maps import MapMaker, StatisticMap
+from macaqueprep.analysis.permutation import FlippedUnits
+from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.dataset_files import template_reference
-from macaqueprep.derivatives.statistics import effect_meanings, write_statistic_map
+from macaqueprep.derivatives.statistics import CONJUNCTION, effect_meanings, write_statistic_map
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar
 from macaqueprep.pipeline.models.animal_results import read_task_map
@@ -40,6 +42,15 @@ _LEAST_FOR_RANDOM = 3  # two animals leave one degree of freedom, at which nothi
 _LEAST_SHARED = 0.75  # of the voxels that any animal has
 
 
+class _Mean(NamedTuple):
+    """The group's map with the plain name."""
+
+    maker: MapMaker
+    voxels: Estimate
+    regions: Estimate
+    entry: MapEntry
+
+
 def combine_animals(group: AnimalSet) -> None:
     members, record = group.members, group.record
     first = next(iter(members.values())).details
@@ -55,12 +66,19 @@ def combine_animals(group: AnimalSet) -> None:
         for m in r.details.maps
         if not m.is_f_test
     }
+    conjunctions = {m.label: m for r in members.values() for m in r.details.maps if m.parts}
+    parts = {part.lower() for own in conjunctions.values() for part in own.parts}
+    means = {}
     for label in (label for label in labels.values() if label != OMNIBUS):
         entries = _entries_of(label, members, record.findings)
         if len(entries) > 1:
-            _combine(label, entries, group)
+            if (mean := _combine(label, entries, group)) and label.lower() in parts:
+                means[label.lower()] = mean
             for of_term in _terms_of(entries, members):
                 _combine(label, of_term, group)
+    for own in conjunctions.values():
+        if all(part.lower() in means for part in own.parts):
+            _write_conjunction(own, [means[part.lower()] for part in own.parts], group)
     if len(members) < LEAST_SAMPLE:
         message = (
             f"With {len(members)} animals, the maps speak of these animals and not of their "
@@ -99,7 +117,7 @@ def _terms_of(entries: Mapping[str, MapEntry], members: Members) -> list[dict[st
     return [own for own in alike.values() if len(own) > 1]
 
 
-def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> None:
+def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> _Mean | None:
     members, record, root = group.members, group.record, group.writer.root
     atlases, inference, tests = group.atlases, group.inference, group.tests
     animals = [read_task_map(root, members[n], entry, atlases) for n, entry in entries.items()]
@@ -112,7 +130,7 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
         )
         record.findings.append(Finding("warn", "maps", message))
     if not is_shared.any():
-        return
+        return None
     shared = union.with_data(union.data.copy())
     shared.data[union.data] = is_shared
     maker = MapMaker(shared, atlases.sided(shared.grid), atlases.chosen(shared.grid), inference)
@@ -152,7 +170,8 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
         meanings = {"effect": f"The effect of {first.term} within the animals, in {first.units}."}
     plain = "random" if len(animals) >= LEAST_SAMPLE else "fixed"
     sites = group.sites(entries)
-    results = dict(_results(voxels, regions, sites, maker))
+    estimates = dict(_estimates(voxels, regions, sites, maker))
+    results = {model: maker.contrast(*own) for model, own in estimates.items()}
     words = {**_WORDS, "random": population_words(sites)}
     named = {"": plain, **{_entities(model): model for model in results}}
     written = []
@@ -189,6 +208,28 @@ def _combine(label: str, entries: Mapping[str, MapEntry], group: AnimalSet) -> N
                     of_voxels[visit] = own.voxels_at(shared).effect * scale(entry)
                     of_regions[visit] = own.regions.effect * scale(entry)
         tests.of_maps(label, start, of_voxels, of_regions, shared, atlases, first.units, common)
+    return _Mean(maker, *estimates[plain][:2], written[0])
+
+
+def _write_conjunction(asked: MapEntry, parts: Sequence[_Mean], group: AnimalSet) -> None:
+    """Of the group's maps with the plain names, and a count of the animals' own conjunctions."""
+    maker, first, details = parts[0].maker, parts[0].entry, group.record.details
+    voxels = [own.voxels.take(nearest_places(own.maker.mask, maker.mask)) for own in parts]
+    result = maker.conjunction(voxels, [own.regions for own in parts])
+    start = f"{details.space}contrast-{asked.label}_"
+    reference = template_reference(group.atlases.template.space)
+    common = {"Contrast": asked.what, "SpatialReference": reference}
+    sidecar = {**common, "Model": first.model_words}
+    entry = write_statistic_map(group.writer, asked.label, start, result, sidecar, CONJUNCTION)
+    alike = {name: getattr(first, name) for name in ("model", "model_words", "n_subjects")}
+    details.maps = [*details.maps, msgspec.structs.replace(entry, **alike)]
+    entries = {
+        animal: own
+        for animal, member in group.members.items()
+        for own in member.details.maps
+        if (own.label, own.parts) == (asked.label, asked.parts)
+    }
+    _write_counts(start, entries, maker.mask, group, {**common, "Subjects": list(entries)})
 
 
 def _write_counts(
@@ -231,12 +272,13 @@ def _entities(model: str) -> str:
     return AGREEMENT if model == "agreement" else f"model-{model}_"
 
 
-def _results(
+def _estimates(
     voxels: Sequence[Estimate], regions: Sequence[Estimate], sites: Sequence[str], maker: MapMaker
-) -> Iterator[tuple[str, StatisticMap]]:
-    yield "agreement", maker.contrast(agreement(voxels), agreement(regions))
-    yield "fixed", maker.contrast(fixed_effects(voxels), fixed_effects(regions))
+) -> Iterator[tuple[str, tuple[Estimate, Estimate, FlippedUnits | None]]]:
+    """For each model, of the voxels and of the regions."""
+    yield "agreement", (agreement(voxels), agreement(regions), None)
+    yield "fixed", (fixed_effects(voxels), fixed_effects(regions), None)
     if len(voxels) >= _LEAST_FOR_RANDOM:
         mixed = mixed_effects(voxels, Neighbourhoods.around(mask_points_mm(maker.mask)), sites)
         of_regions = mixed_effects(regions, maker.tested_regions.neighbourhoods, sites).estimate
-        yield "random", maker.contrast(mixed.estimate, of_regions, mixed.flips)
+        yield "random", (mixed.estimate, of_regions, mixed.flips)

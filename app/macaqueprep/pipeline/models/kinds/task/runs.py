@@ -25,6 +25,7 @@ from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.dataset.task_plan import TaskModel
 from macaqueprep.derivatives.statistics import (
+    CONJUNCTION,
     SLOPE_UNITS,
     effect_meanings,
     write_design,
@@ -278,9 +279,9 @@ def _write_conjunction(
         )
     if len(voxels) == len(regions) == len(parts):
         what = f"Where {' and '.join(parts)} are all positive"
-        meanings = {"z": "The least z of those maps, for a one-sided test."}
         result = maps.maker.conjunction(voxels, regions)
-        yield maps.write(label, "", result, {"Contrast": what}, meanings)
+        entry = maps.write(label, "", result, {"Contrast": what}, CONJUNCTION)
+        yield replace(entry, parts=tuple(parts))
     elif weights:  # otherwise it is another task's
         message = f"There is no map of {label}: this task lacks one of {', '.join(parts)}."
         findings.append(Finding("warn", "events", message))
