@@ -4,15 +4,17 @@ from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from markupsafe import Markup
+from scipy import ndimage
 
 from macaqueprep.records import names
 from macaqueprep.records.quality import AnatomyRecord, AtlasLevel, ResultRecord
 from macaqueprep_reports.colours import BLUE, ORANGE
 from macaqueprep_reports.explorer import atlas_explorer
 from macaqueprep_reports.mosaic import Mosaic, brain_edges, bright_level, outline
-from macaqueprep_reports.pages import AFTER, BEFORE, Panel, Views, make_panel
+from macaqueprep_reports.pages import AFTER, BEFORE, Cell, Panel, Table, Views, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.slices import Slices
@@ -20,6 +22,7 @@ from macaqueprep_reports.surface_panels import animal_panels
 from macaqueprep_reports.template_view import TemplateView
 
 _FIELD_PADDING = 40  # voxels of the coarse bias field, which is constant past its edge
+_MOST_LESIONS_SHOWN, _LEAST_LISTED_DAMAGE = 6, 0.01
 
 
 class AnatomyPanels:
@@ -39,6 +42,15 @@ class AnatomyPanels:
             yield rejected_panel(files, name)
         if not self.is_own:
             return
+        if files.has_image(names.LESION_MASK):
+            origin = "It was found in the image" if self.details.has_found_lesion else "You gave it"
+            yield make_panel(
+                "lesion",
+                "Lesion mask",
+                f"{origin}. The line should enclose the lesion or implant, and no more.",
+                self._lesion,
+                self._damage,
+            )
         yield make_panel(
             "brain-mask",
             "Brain mask",
@@ -124,13 +136,6 @@ class AnatomyPanels:
         return Mosaic(slices, self._upright(image)).picture(self._upright_edges)
 
     def _of_options(self) -> Iterator[Panel]:
-        if self._files.has_image(names.LESION_MASK):
-            yield make_panel(
-                "lesion",
-                "Lesion mask",
-                "The line should enclose all of the lesion or implant.",
-                lambda: self._plain.picture(self._outline(names.LESION_MASK, ORANGE)),
-            )
         if self._files.has_image(names.TISSUE_EDITS):
             yield make_panel(
                 "edits",
@@ -168,6 +173,32 @@ class AnatomyPanels:
                 "sulcus or a thin blade of white matter.",
                 self._thickness,
             )
+
+    def _lesion(self) -> Picture:
+        """The slices pass through the largest pieces."""
+        lesion, to_native = (
+            self._files.image(names.LESION_MASK),
+            np.array(self.details.upright_to_native),
+        )
+        pieces, _ = ndimage.label(lesion.data)
+        largest = np.argsort(-np.bincount(pieces.ravel())[1:])[:_MOST_LESIONS_SHOWN] + 1
+        centres = ndimage.center_of_mass(lesion.data, pieces, largest)
+        centres_mm = nib.affines.apply_affine(np.linalg.inv(to_native) @ lesion.affine, centres)
+        slices = Slices(self._files.image(names.BRAIN_MASK), to_native, centres_mm)
+        return Mosaic(slices, self._head).picture(outline(slices, lesion, ORANGE, 1.5))
+
+    def _damage(self) -> Table:
+        rows = []
+        for level in self.template.shown_levels:
+            name = names.region_volumes(level.entities)
+            regions = self._files.rows(name) if self._files.has_table(name) else []
+            hit = (r for r in regions if (r.get("damaged_share") or 0) >= _LEAST_LISTED_DAMAGE)
+            for row in sorted(hit, key=lambda own: -own["damaged_share"]):
+                share, volume_mm3 = row["damaged_share"], row["volume_mm3"]
+                texts = (row["region"], level.title, f"{share:.0%}", f"{share * volume_mm3:.0f}")
+                rows.append([*map(Cell, texts)])
+        note = "Each desc-volume_morph.tsv has this for all regions, as damaged_share."
+        return Table(["Region", "Atlas", "Damaged share", "Damaged volume (mm³)"], rows, note)
 
     def _other_template(self, files: Files, name: str) -> Picture:
         return Mosaic(self.template.slices, files.image(name)).picture(self.template.edges)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from macaqueprep.anat.atlases import carry_atlases, modal_smooth
+from macaqueprep.anat.atlases import carry_atlases, modal_smooth, without_strays
 from macaqueprep.anat.study_template import Member, build_study_mean, trimmed_mean
 from macaqueprep.progress import Progress
 from macaqueprep.simulate.animal import Animal, Placement
@@ -15,6 +15,7 @@ from macaqueprep.spatial import ants_engine
 from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_volume_ml
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.transforms import no_warp
 from macaqueprep.templates.model import Parcellation, Region
 from tests.support.measures import local_correlation
 
@@ -32,6 +33,15 @@ def test_modal_smoothing_loses_no_label(seed, n_labels):
     assert set(modal_smooth(labels).ravel()) == set(labels.ravel())
 
 
+def test_a_stray_speck_joins_what_surrounds_it_and_a_true_second_piece_stays():
+    labels = np.zeros((20, 12, 12), int)
+    labels[:6], labels[6:12], labels[15:17, :2, :2], labels[3, 3, 3] = 1, 2, 1, 3
+    spoiled = labels.copy()
+    spoiled[9, 5, 5] = spoiled[18, 9, 9] = 1
+    grid = Volume(labels, np.eye(4)).grid
+    np.testing.assert_array_equal(without_strays(spoiled, grid), labels)
+
+
 def test_a_coarse_grid_keeps_a_tiny_region_and_the_nesting_of_levels(template):
     dot = np.zeros(template.grid.shape, np.int16)
     dot[20, 50, 30] = 7
@@ -41,7 +51,7 @@ def test_a_coarse_grid_keeps_a_tiny_region_and_the_nesting_of_levels(template):
     lobes, halves, found = (
         labels.data
         for _, labels, _ in carry_atlases(
-            replace(template, parcellations=atlases), grid, np.copy, np.copy
+            replace(template, parcellations=atlases), grid, np.eye(4), no_warp(np.eye(4)), None
         )
     )
     assert np.count_nonzero(found) == 1

@@ -2,8 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from macaqueprep.anat.atlases import atlases_in_native
+from macaqueprep.anat.lesions import find_lesions
 from macaqueprep.anat.partial_volume import segment_tissues
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
@@ -14,6 +16,7 @@ from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.model import Tissue
+from tests.support.lesions import KINDS, Lesion, LesionedHead
 from tests.support.measures import dice, mean_label_dice
 
 
@@ -92,12 +95,13 @@ def test_tissues_follow_the_animal_where_it_differs_from_the_template(
 
 
 def test_native_atlases_and_their_volumes_match_the_truth(anatomy, tissues, t1w, template):
-    atlas, *_ = atlases = list(atlases_in_native(anatomy, template))
+    atlas, *_ = atlases = list(atlases_in_native(anatomy, tissues, template))
     grey = modulated_grey(anatomy, tissues, local_scale(anatomy, template))
     assert grey.data.sum() * grey.grid.voxel_volume_mm3 / 1000 == pytest.approx(
         tissues.volume_ml(Tissue.CORTEX, Tissue.SUBCORTEX), rel=0.01
     )
-    volumes = next(region_volumes(anatomy, grey, template, [own.n_voxels for own in atlases]))
+    counts = [own.n_voxels for own in atlases]
+    volumes = next(region_volumes(anatomy, grey, tissues, template, counts))
     truth = t1w.true_labels(atlas.parcellation.labels)
     assert mean_label_dice(atlas.labels.data, truth) > 0.85
     is_left = t1w.true_labels(template.is_left)
@@ -105,6 +109,40 @@ def test_native_atlases_and_their_volumes_match_the_truth(anatomy, tissues, t1w,
         count = np.sum((truth == row["index"]) & (is_left == (row["hemisphere"] == "L")))
         assert row["volume_mm3"] == pytest.approx(count * 0.9**3, rel=0.06)
         assert row["gm_volume_mm3"] == pytest.approx(count * 0.9**3, rel=0.15)
+
+
+def test_fluid_takes_its_place_from_a_nucleus(anatomy, t1w, template):
+    head, nuclei = anatomy.native.head, template.parcellation("PhantomNuclei", 1)
+    is_nucleus = t1w.true_labels(template.tissues.data) == Tissue.SUBCORTEX
+    depths = ndimage.distance_transform_edt(is_nucleus & (t1w.true_labels(nuclei.labels) > 0))
+    centre = np.unravel_index(depths.argmax(), depths.shape)
+    cyst = np.linalg.norm(np.indices(depths.shape).T - centre, axis=-1).T < 3.5
+    spoiled = head.with_data(np.where(cyst, 0.3 * np.median(head.data[is_nucleus]), head.data))
+    only, totals_mm3 = replace(template, parcellations=(nuclei,)), []
+    for image in (head, spoiled):
+        tissues = segment_tissues(image, anatomy.native.brain_mask, template, anatomy.warp)
+        (atlas,) = atlases_in_native(anatomy, tissues, only)
+        (volumes,) = region_volumes(anatomy, template.head, tissues, only, [atlas.n_voxels])
+        totals_mm3.append(volumes.table["volume_mm3"].sum())
+    assert (atlas.labels.data[cyst] > 0).mean() < 0.05
+    assert totals_mm3[0] - totals_mm3[1] == pytest.approx(cyst.sum() * 0.9**3, rel=0.25)
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "track", "none"])
+def test_a_drawn_lesion_is_outlined(anatomy, t1w, template, kind):
+    """Through the sound scan's warp. The validation has the whole command on real scans."""
+    head, warp = anatomy.native.head, anatomy.warp
+    drawn = LesionedHead(head.data, head.affine, anatomy.native.brain_mask.data, seed=0)
+    tip_mm, entry_mm = warp.fixed_to_moving(np.array([[17.0, 0, 14], [18, 2, 30]]))
+    if kind == "none":
+        assert find_lesions(head, warp, template) is None
+        return
+    if kind == "track":
+        truth = drawn.add_track(tip_mm, entry_mm - tip_mm, 1.0)
+    else:
+        truth = drawn.add(Lesion(kind, tuple(entry_mm), 0.5))
+    found = find_lesions(head.with_data(drawn.data), warp, template)
+    assert dice(found.mask.data, truth) > 0.7
 
 
 def test_a_sound_result_passes_and_a_shifted_or_folded_one_fails(anatomy, template):

@@ -1,19 +1,25 @@
-"""Carrying atlases onto an animal's grid with smooth borders, and without losing a region."""
+"""Carrying atlases onto an animal's grid with smooth borders, and without losing a region.
+
+A warp cannot open a ventricle far, so labels also give way where the animal has fluid.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby, product
 
 import numpy as np
+from skimage import measure
 
 from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
-from macaqueprep.spatial.resampling import Resampler
-from macaqueprep.spatial.transforms import PointMap, apply_affine
+from macaqueprep.spatial.resampling import Resampler, sample_at
+from macaqueprep.spatial.transforms import PointMap, Warp, apply_affine
 from macaqueprep.templates.hemispheres import sided_rows
-from macaqueprep.templates.model import Parcellation, Template
+from macaqueprep.templates.model import Parcellation, Template, Tissue
 
 _MARGIN_MM = 3.0
+_LARGEST_STRAY_MM3, _LARGEST_STRAY_SHARE = 3.0, 0.1  # of its region's largest piece
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +41,19 @@ class Sides:
         self.volume.data[is_new] = 1 + is_left[is_new]
 
 
-def atlases_in_native(anatomy: Anatomy, template: Template) -> Iterator[NativeAtlas]:
+def is_in_fluid(
+    tissues: Tissues, native_mm: np.ndarray, template_classes: np.ndarray
+) -> np.ndarray:
+    """For points with these tissues in the template. Cortex keeps its labels in a sulcus."""
+    is_fluid = sample_at(tissues.in_box(Tissue.CSF), native_mm) > 0.5
+    return is_fluid & (template_classes != Tissue.CORTEX) & (template_classes != 0)
+
+
+def atlases_in_native(
+    anatomy: Anatomy, tissues: Tissues, template: Template
+) -> Iterator[NativeAtlas]:
     grid = anatomy.native.head.grid
-    warp = anatomy.warp
-    carried = carry_atlases(template, grid, warp.moving_to_fixed, warp.fixed_to_moving)
+    carried = carry_atlases(template, grid, np.eye(4), anatomy.warp, tissues)
     for level, labels, is_left in carried:
         rows = sided_rows(replace(level, labels=labels.data), is_left)[1]
         n_voxels = np.bincount(rows, minlength=2 * len(level.regions))
@@ -46,18 +61,30 @@ def atlases_in_native(anatomy: Anatomy, template: Template) -> Iterator[NativeAt
 
 
 def carry_atlases(
-    template: Template, grid: Grid, to_template: PointMap, from_template: PointMap
+    template: Template,
+    grid: Grid,
+    to_native: np.ndarray,
+    warp: Warp,
+    tissues: Tissues | None,
 ) -> Iterator[tuple[Parcellation, Volume, np.ndarray]]:
     """Each level on `grid`, with whether each of its voxels is on the left.
 
     An atlas's levels are carried as one image, so its regions stay nested.
     """
+
+    def from_template(points_mm: np.ndarray) -> np.ndarray:
+        return apply_affine(np.linalg.inv(to_native), warp.fixed_to_moving(points_mm))
+
     box, inner = _box_around_brain(template, grid, from_template)
-    resampler = Resampler(template.grid, inner, to_template)
+    native_mm = apply_affine(to_native, inner.points_mm())
+    resampler = Resampler(template.grid, inner, lambda _: warp.moving_to_fixed(native_mm))
+    usual = resampler.labels(template.tissues.data).data.ravel()
+    is_fluid = is_in_fluid(tissues, native_mm, usual) if tissues else np.zeros(len(usual), bool)
+    is_fluid = is_fluid.reshape(inner.shape)
     for _, group in groupby(template.parcellations, lambda parcellation: parcellation.atlas):
         levels = list(group)
         classes, examples = _finest_classes(levels, template.is_left)
-        carried = modal_smooth(resampler.labels(classes).data)
+        carried = without_strays(modal_smooth(resampler.labels(classes).data) * ~is_fluid, inner)
         example_points_mm = _voxel_points_mm(template.grid, _central_voxels(classes, template.grid))
         _place_missing(
             carried, apply_affine(inner.world_to_voxel, from_template(example_points_mm))
@@ -92,6 +119,25 @@ def modal_smooth(labels: np.ndarray) -> np.ndarray:
     before = np.bincount(labels.ravel())
     kept = np.bincount(labels[labels == smoothed], minlength=len(before))
     return np.where((2 * kept < before)[labels], labels, smoothed)
+
+
+def without_strays(labels: np.ndarray, grid: Grid) -> np.ndarray:
+    """A speck that lies apart from its region takes the commonest label around it."""
+    pieces = measure.label(labels)
+    sizes = np.bincount(pieces.ravel())
+    owners = np.zeros(len(sizes), labels.dtype)
+    owners[pieces] = labels
+    largest = np.zeros(labels.max() + 1, int)
+    np.maximum.at(largest, owners, sizes)
+    is_small = sizes * grid.voxel_volume_mm3 <= _LARGEST_STRAY_MM3
+    is_stray = (is_small & (sizes <= _LARGEST_STRAY_SHARE * largest[owners]) & (owners > 0))[pieces]
+    known = np.pad(np.where(is_stray, -1, labels), 1)
+    around = np.argwhere(is_stray)[:, None] + list(product(range(3), repeat=3))
+    votes = known[*np.moveaxis(around, 2, 0)]
+    counts = np.sum(votes[:, :, None] == votes[:, None], axis=2) * (votes >= 0)
+    mended = labels.copy()
+    mended[is_stray] = np.maximum(votes[np.arange(len(votes)), counts.argmax(axis=1)], 0)
+    return mended
 
 
 def _finest_classes(

@@ -28,6 +28,7 @@ _N_ROUNDS = 2
 _WHITE_MM, _GREY_MM, _FLUID_MM = 1.0, 4.0, 3.0
 _SHARPENING = 2.5  # undoes the blur, and keeps noise from putting one tissue inside another
 _FAINTEST_CONTRAST = 0.3  # of the usual one between white and grey
+_DARKEST_NUCLEUS = 0.25  # of the way from cortex to fluid. A darker one would pass for a cyst.
 _PRIOR_WEIGHT = 0.1
 _BRIGHTEST_WHITE = 2.5  # in steps from grey to white. Fat and arteries are brighter.
 _LEAST_STEP = 0.3  # of grey matter's brightness, where white matter is hardly brighter
@@ -175,7 +176,8 @@ class _Unmixer:
             lambda: around(levels.white + excess, white * white * self._brain, _WHITE_MM),
         )
         if (_purity(nuclei) * self._brain).any():
-            level += priors.in_nuclei * (of_nuclei - level)
+            darkest = level - _DARKEST_NUCLEUS * (level - self._fluid)
+            level += priors.in_nuclei * (np.maximum(of_nuclei, darkest) - level)
         least_white = level + _FAINTEST_CONTRAST * self._contrast * (1 - priors.in_nuclei)
         return _Levels(np.maximum(of_white, least_white), level, np.minimum(outside, self._fluid))
 

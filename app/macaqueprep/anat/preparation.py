@@ -1,9 +1,11 @@
 """From a raw T1w or T2w to an animal's anatomy, registered to the template."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
+from macaqueprep.anat.lesions import find_lesions
 from macaqueprep.anat.weighting import template_in
 from macaqueprep.progress import Progress
 from macaqueprep.spatial import ants_engine
@@ -17,6 +19,8 @@ from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.transforms import Warp, fit_rigid, no_warp, rigid_part
 from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.templates.model import Template
+
+LesionSearch = Literal["none", "dark", "all"]
 
 _RIM_MM, _DENOISED_RIM_MM = 1.5, 5.0
 
@@ -36,6 +40,7 @@ class Anatomy:
     warp: Warp  # fixed space is the template, moving space is the scan
     upright_to_native: np.ndarray  # rigid; from stereotaxic space to the scan
     is_own: bool = True  # False when the template stands in
+    lesion: Volume | None = None  # found or marked, on the native grid
     bias: Volume | None = None  # the field that was divided out; not read back from files
 
 
@@ -85,8 +90,9 @@ def prepare_anatomy(
     progress: Progress,
     manual: ManualInputs = _NO_MANUAL_INPUTS,
     denoise: bool = False,
+    search: LesionSearch = "none",
 ) -> Anatomy:
-    lesion = manual.lesion
+    """A lesion that the user has marked takes the place of any `search`."""
     if denoise:
         with progress.step("denoise"):
             to_template = np.linalg.inv(pose.target_to_scan)
@@ -94,11 +100,22 @@ def prepare_anatomy(
                 dilate(template.brain_mask, _DENOISED_RIM_MM), scan.grid, to_template, "mask"
             )
             scan = ants_engine.denoise(scan, near.data, options)
-    with progress.step("bias field (N4)"):
-        bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, lesion)
-        head = without_bias(scan, bias)
-    with progress.step(f"affine and warp to {template.space} ({options.engine})"):
-        warp = register_to_template(head, pose, template, options, manual)
+
+    def fit(ignored: Volume | None) -> tuple[Volume, Volume, Warp]:
+        with progress.step("bias field (N4)"):
+            bias = estimate_bias(scan, template.brain_mask, pose.target_to_scan, ignored)
+            head = without_bias(scan, bias)
+        with progress.step(f"affine and warp to {template.space} ({options.engine})"):
+            given = replace(manual, lesion=ignored)
+            return bias, head, register_to_template(head, pose, template, options, given)
+
+    bias, head, warp = fit(lesion := manual.lesion)
+    if search != "none" and not lesion:
+        with progress.step("look for lesions"):
+            found = find_lesions(head, warp, template, search == "all")
+        if found:
+            bias, head, warp = fit(found.ignored)
+            lesion = (find_lesions(head, warp, template, search == "all", found) or found).mask
     with progress.step("brain mask"):
         native, (resampler, warped), upright_to_native = call_in_threads(
             options.n_threads,
@@ -107,7 +124,7 @@ def prepare_anatomy(
             lambda: _upright_to_native(warp, template),
         )
         in_template = AnatomyImages(warped, resampler.mask(native.brain_mask.data))
-    return Anatomy(native, in_template, warp, upright_to_native, bias=bias)
+    return Anatomy(native, in_template, warp, upright_to_native, lesion=lesion, bias=bias)
 
 
 def _brain_mask(head: Volume, warp: Warp, template: Template) -> Volume:

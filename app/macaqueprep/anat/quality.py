@@ -27,6 +27,7 @@ _LEAST_SIGNAL = 0.1  # of the brain's level: under it, a voxel is outside the sc
 _LOOK = "Look at the template's edges over the anatomy, and at the raw file for artefacts."
 SOUND_POSE_SCORE = 0.58
 _WHOLE = 0.97
+_MOST_LESION_SHARE = 0.1
 _WINDOW_MM, _LEAST_PAIRS = 4.5, 100
 _ADULT_RATIOS = (0.6, 1.5)  # of the template's volume
 _POSE_LIMITS = (
@@ -169,13 +170,11 @@ class TissueMetrics:
     cnr: float
 
 
-def measure_anatomy(
-    anatomy: Anatomy, template: Template, weighting: str = "T1w", lesion: Volume | None = None
-) -> AnatomyMetrics:
-    """A lesion that the user has marked does not count against the registration."""
+def measure_anatomy(anatomy: Anatomy, template: Template, weighting: str = "T1w") -> AnatomyMetrics:
+    """A lesion does not count against the registration."""
     native, warp, mask = anatomy.native, anatomy.warp, template.brain_mask
     judged = mask.data
-    if lesion:
+    if lesion := anatomy.lesion:
         judged = (
             judged & ~resample(dilate(lesion, 1.5), mask.grid, warp.fixed_to_moving, "mask").data
         )
@@ -239,6 +238,18 @@ def judge_own_mask(anatomy: Anatomy, template: Template) -> list[Finding]:
     own, warped = template.brain_mask.data, anatomy.in_template.brain_mask.data
     dice = 2 * np.sum(own & warped) / (own.sum() + warped.sum())
     return check_limits({_OWN_MASK_LIMIT.metric: dice}, [_OWN_MASK_LIMIT])
+
+
+def judge_found_lesion(anatomy: Anatomy, lesion: Volume) -> Finding:
+    """So much of the brain may be a fault of the scan, or of its registration."""
+    volume_ml = mask_volume_ml(lesion)
+    share = volume_ml / mask_volume_ml(anatomy.native.brain_mask)
+    message = (
+        f"A lesion, a void or a track takes {volume_ml:.2g} ml, or {share:.1%} of the brain. The "
+        "registration, the tissues and the time series leave it out. Look at its outline. To "
+        "replace that, give --lesion-mask. If the brain is sound, give --ignore lesions."
+    )
+    return Finding("warn", "lesion", message, holds=share > _MOST_LESION_SHARE)
 
 
 def judge_proportions(template_to_scan: np.ndarray) -> list[Finding]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from macaqueprep.anat.atlases import carry_atlases
 from macaqueprep.anat.preparation import Anatomy
+from macaqueprep.anat.tissues import Tissues
 from macaqueprep.spatial.images import Volume, mask_points_mm, upright_grid
 from macaqueprep.spatial.resampling import Method, resample
 from macaqueprep.spatial.transforms import apply_affine
@@ -34,10 +35,8 @@ class StereotaxicSpace:
     def to_template(self, points_mm: np.ndarray) -> np.ndarray:
         return self._anatomy.warp.moving_to_fixed(apply_affine(self._to_native, points_mm))
 
-    def atlases(self, template: Template) -> Iterator[tuple[Parcellation, Volume, np.ndarray]]:
+    def atlases(
+        self, template: Template, tissues: Tissues
+    ) -> Iterator[tuple[Parcellation, Volume, np.ndarray]]:
         """Straight from the template, so that they are resampled once."""
-
-        def from_template(points_mm: np.ndarray) -> np.ndarray:
-            return self.from_native(self._anatomy.warp.fixed_to_moving(points_mm))
-
-        return carry_atlases(template, self.grid, self.to_template, from_template)
+        return carry_atlases(template, self.grid, self._to_native, self._anatomy.warp, tissues)

@@ -137,7 +137,7 @@ def label_study_mean(
     resampler = Resampler(standard.grid, head.grid, warp.moving_to_fixed)
     tissues = resampler.labels(standard.tissues.data).data
     is_left = resampler.labels(standard.is_left).data
-    carried = carry_atlases(standard, head.grid, warp.moving_to_fixed, warp.fixed_to_moving)
+    carried = carry_atlases(standard, head.grid, np.eye(4), warp, None)
     levels = [replace(level, labels=labels.data) for level, labels, _ in carried]
     parts = {part: resampler.mask(data).data for part, data in standard.parts.items()}
     if is_symmetric:

@@ -55,9 +55,9 @@ def judge_voxel_size(scan: Grid, check: str) -> Iterator[Finding]:
 
 
 def thickness_tables(
-    thickness: Volume, space: StereotaxicSpace, template: Template
+    thickness: Volume, tissues: Tissues, space: StereotaxicSpace, template: Template
 ) -> Iterator[tuple[Parcellation, pd.DataFrame]]:
-    for level, labels, is_left in space.atlases(template):
+    for level, labels, is_left in space.atlases(template, tissues):
         voxels, rows = sided_rows(replace(level, labels=labels.data), is_left)
         table, values_mm = sided_regions(level), thickness.data.ravel()[voxels]
         counts, n_measured, sums_mm = (

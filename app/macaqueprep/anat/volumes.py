@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
+from macaqueprep.anat.atlases import is_in_fluid
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.tissues import Tissues
 from macaqueprep.spatial.images import Volume, mask_points_mm, mask_volume_ml
-from macaqueprep.spatial.resampling import points_inside, resample
+from macaqueprep.spatial.resampling import points_inside, resample, sample_at
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Template, Tissue
 
@@ -41,7 +42,11 @@ def modulated_grey(anatomy: Anatomy, tissues: Tissues, scale: Volume) -> Volume:
 
 
 def region_volumes(
-    anatomy: Anatomy, grey: Volume, template: Template, native_counts: list[np.ndarray]
+    anatomy: Anatomy,
+    grey: Volume,
+    tissues: Tissues,
+    template: Template,
+    native_counts: list[np.ndarray],
 ) -> Iterator[RegionVolumes]:
     """`grey` is modulated. `native_counts` are each level's voxels in the scan, by region."""
     native = anatomy.native
@@ -50,6 +55,8 @@ def region_volumes(
     place_of_voxel = np.cumsum(labelled, dtype=np.int32) - 1
     native_mm = anatomy.warp.fixed_to_moving(mask_points_mm(template.head.with_data(labelled)))
     native_mm3 = local_scale(anatomy, template).data[labelled].astype(float) * voxel_mm3
+    native_mm3 *= ~is_in_fluid(tissues, native_mm, template.tissues.data[labelled])
+    damage = sample_at(anatomy.lesion, native_mm) if anatomy.lesion else np.zeros(len(native_mm))
     is_seen = points_inside(native.head.grid, native_mm)
     strays, homes = _nearest_grey(template)
     for level, n_voxels in zip(template.parcellations, native_counts, strict=True):
@@ -62,7 +69,9 @@ def region_volumes(
             for weights in (None, is_seen[places], own_mm3, *(native_mm[places].T * own_mm3))
         )
         is_known = (counts > 0) & (n_seen >= _LEAST_SHARE_SEEN * counts)
+        damaged_mm3 = np.bincount(rows, damage[places] * own_mm3, len(table))
         volumes_mm3 = np.where(is_known, volumes_mm3, np.nan)
+        divisors_mm3 = np.where(volumes_mm3 > 0, volumes_mm3, np.nan)
         voxels, rows = sided_rows(_widened(level, strays, homes), template.is_left)
         grey_mm3 = np.bincount(rows, grey.data.ravel()[voxels], len(table)) * voxel_mm3
         table["volume_mm3"] = volumes_mm3
@@ -72,7 +81,8 @@ def region_volumes(
         table["n_voxels"] = n_voxels
         table["lost"] = ((counts > 0) & (n_voxels == 0)).astype(int)
         table["gm_volume_mm3"] = np.where(is_known, grey_mm3, np.nan)
-        yield RegionVolumes(level, table, np.transpose(moments / volumes_mm3))
+        table["damaged_share"] = damaged_mm3 / divisors_mm3
+        yield RegionVolumes(level, table, np.transpose(moments / divisors_mm3))
 
 
 def _nearest_grey(template: Template) -> tuple[np.ndarray, np.ndarray]:

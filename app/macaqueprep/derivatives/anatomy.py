@@ -23,6 +23,7 @@ from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.spatial.wrap_around import NO_ROLL, Roll
@@ -37,7 +38,8 @@ _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_
 _VOLUME_COLUMNS = {
     **REGION_COLUMNS,
     "volume_mm3": {
-        "Description": "In this animal, from the warp's Jacobian; n/a if the scan cuts it off",
+        "Description": "In this animal, from the warp's Jacobian and without fluid in a nucleus; "
+        "n/a if the scan cuts it off",
         "Units": "mm^3",
     },
     "template_volume_mm3": {"Description": "In the template", "Units": "mm^3"},
@@ -49,6 +51,7 @@ _VOLUME_COLUMNS = {
         "Description": "The animal's own grey matter in and beside the region. It shows atrophy.",
         "Units": "mm^3",
     },
+    "damaged_share": {"Description": "The share of its volume that lies in the lesion mask"},
 }
 
 
@@ -96,7 +99,7 @@ class AnatomyWriter:
         sidecar = {"Description": description, "SkullStripped": False}
         self._volume(self._native, names.rejected(self._suffix), scan, sidecar)
 
-    def registration(self, anatomy: Anatomy, lesion: Volume | None) -> None:
+    def registration(self, anatomy: Anatomy) -> None:
         for space, images in (
             (self._native, anatomy.native),
             (self._template, anatomy.in_template),
@@ -113,12 +116,15 @@ class AnatomyWriter:
                 anatomy.native.head,
                 {"Description": description, "SkullStripped": False},
             )
-        if lesion:
+        if lesion := anatomy.lesion:
             sidecar = {
                 "Type": "Lesion",
-                "Description": "What registration and tissue classes ignore.",
+                "Description": "What the registration, the tissues and the time series leave out.",
             }
+            grid = anatomy.in_template.head.grid
+            warped = resample(lesion, grid, anatomy.warp.fixed_to_moving, "mask")
             self._volume(self._native, names.LESION_MASK, lesion, sidecar)
+            self._volume(self._template, names.LESION_MASK, warped, sidecar)
         write_warp(self._writer, anatomy.warp, self._space, "T1w")
 
     def tissues(self, native: Tissues, in_template: Tissues, modulated_grey: Volume) -> None:
@@ -284,11 +290,6 @@ class StoredAnatomy:
         own = AnatomyDetails(**{name: getattr(details, name) for name in _OF_REGISTRATION})
         return cls(StoredFiles(root, files), space, own)
 
-    def lesion(self) -> Volume | None:
-        if f"{names.LESION_MASK}.nii.gz" not in self.files.files:
-            return None
-        return Roll.from_details(self.details).unwrap(self.files.volume(names.LESION_MASK))
-
     def writer(self, writer: Writer) -> AnatomyWriter:
         return AnatomyWriter(writer, self.space, self.details)
 
@@ -296,12 +297,13 @@ class StoredAnatomy:
 def read_anatomy(
     files: StoredFiles, space: str, details: AnatomyDetails, n_threads: int = 1
 ) -> Anatomy:
-    def images(prefix: str, roll: Roll) -> AnatomyImages:
-        def read(name: str) -> Volume:
-            return roll.unwrap(files.volume(prefix + name))
+    def mask(name: str, roll: Roll) -> Volume:
+        volume = roll.unwrap(files.volume(name))
+        return volume.with_data(volume.data > 0)
 
-        mask = read(names.BRAIN_MASK)
-        return AnatomyImages(read(names.head(details.weighting)), mask.with_data(mask.data > 0))
+    def images(prefix: str, roll: Roll) -> AnatomyImages:
+        head = roll.unwrap(files.volume(prefix + names.head(details.weighting)))
+        return AnatomyImages(head, mask(prefix + names.BRAIN_MASK, roll))
 
     warp, native, in_template = call_in_threads(
         n_threads,
@@ -309,7 +311,9 @@ def read_anatomy(
         lambda: images("", Roll.from_details(details)),
         lambda: images(f"space-{space}_", NO_ROLL),
     )
-    return Anatomy(native, in_template, warp, np.array(details.upright_to_native))
+    has_lesion = f"{names.LESION_MASK}.nii.gz" in files.files
+    lesion = mask(names.LESION_MASK, Roll.from_details(details)) if has_lesion else None
+    return Anatomy(native, in_template, warp, np.array(details.upright_to_native), lesion=lesion)
 
 
 def read_warp(files: StoredFiles, space: str) -> Warp:

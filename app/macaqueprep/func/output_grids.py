@@ -12,7 +12,9 @@ from macaqueprep.spatial.overlap import coarse_shares, overlap_matrix
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import PointMap, Warp, apply_affine
 from macaqueprep.spatial.wrap_around import Roll
-from macaqueprep.templates.model import Template
+from macaqueprep.templates.model import Template, Tissue
+
+_MOSTLY_FLUID, _MOST_LESION_SHARE = 0.75, 0.33  # of a voxel
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,7 @@ class AnalysisGrid:
 
     brain: Volume
     tissue_shares: dict[str, np.ndarray]
+    is_damaged: np.ndarray  # by a lesion, or since fluid lies where the template has a nucleus
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class OutputGrids:
     native_mask: Volume
     tissues: Mapping[str, Volume]  # the animal's probabilities, in the template
     keeps_field_of_view: bool = False  # in template space
+    lesion: Volume | None = None  # in the template
     _latest: dict[float, AnalysisGrid] = field(default_factory=dict)
 
     def analysis(self, request: SpaceRequest, raw: Grid) -> AnalysisGrid:
@@ -77,10 +81,13 @@ class OutputGrids:
         def shares(volume: Volume) -> np.ndarray:
             return coarse_shares(volume.data, template.grid, grid, overlap)
 
-        return AnalysisGrid(
-            brain=Volume(shares(template.brain_mask) >= 0.499, grid.affine),
-            tissue_shares={name: shares(volume) for name, volume in self.tissues.items()},
-        )
+        tissues = {name: shares(volume) for name, volume in self.tissues.items()}
+        nuclei = shares(template.head.with_data(template.tissues.data == Tissue.SUBCORTEX))
+        is_damaged = (nuclei > 0.5) & (tissues["CSF"] > _MOSTLY_FLUID)
+        if self.lesion:
+            is_damaged |= shares(self.lesion) > _MOST_LESION_SHARE
+        brain = Volume(shares(template.brain_mask) >= 0.499, grid.affine)
+        return AnalysisGrid(brain, tissues, is_damaged)
 
 
 def _voxel_size_mm(request: SpaceRequest, raw: Grid) -> float:

@@ -1,15 +1,17 @@
 """Measuring a run, and judging the measures. `docs/quality.md` gives the reason for each limit."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from macaqueprep.func.anatomy_match import AnatomyMatch
 from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding, Limit, check_limits, verdict_of
-from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.pose import Pose
 from macaqueprep.spatial.resampling import points_inside
 from macaqueprep.spatial.transforms import mean_apart_mm
@@ -19,6 +21,7 @@ _NO_MATCH = (
     "For a slab, give a start with --coreg-init."
 )
 SOUND_POSE_SCORE = 0.45
+_LEAST_VOID_ML = 0.2
 _POSE_LIMITS = (
     Limit(
         "pose_score",
@@ -142,6 +145,23 @@ def measure_run(
         coverage=float(run.has_signal.data[brain.data].mean()),
         tsnr_median=float(np.median(tsnr)),
     )
+
+
+def judge_voids(
+    run: NormalisedRun, brain: Volume, tissue_shares: Mapping[str, np.ndarray]
+) -> Iterator[Finding]:
+    """Air darkens the base of most runs' brains. Higher up, the cause is an implant."""
+    is_tissue = brain.data & (tissue_shares["GM"] + tissue_shares["WM"] > 0.5)
+    pieces, _ = ndimage.label(is_tissue & run.in_view.data & ~run.has_signal.data)
+    volumes_ml = np.bincount(pieces.ravel())[1:] * brain.grid.voxel_volume_mm3 / 1000
+    for number in np.flatnonzero(volumes_ml >= _LEAST_VOID_ML):
+        x, y, z = mask_centre_mm(brain.with_data(pieces == number + 1))
+        message = (
+            f"The run has a void of {volumes_ml[number]:.2g} ml where its anatomy has tissue, on "
+            f"the {'left' if x < 0 else 'right'} around ({x:.0f}, {y:.0f}, {z:.0f}) mm in the "
+            "template. Maps and regions have no result there."
+        )
+        yield Finding("warn" if z > mask_centre_mm(brain)[2] else "note", "void", message)
 
 
 def coregistration_shift_mm(pose: Pose, fine: Coregistration, target: AnatomicalTarget) -> float:

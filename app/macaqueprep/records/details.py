@@ -240,6 +240,7 @@ class AnatomyDetails(ScanDetails, kw_only=True):
     denoised: bool | None = None
     manual_files: Sequence[str] = msgspec.field(default=(), name="aids")
     has_own_mask: bool | None = None
+    has_found_lesion: bool = False
     tissue_edits: str = ""  # the name of the user's file
     upright_to_native: Matrix = ()
     t1w_to_t2w: Matrix = ()

@@ -121,6 +121,10 @@ def grey_volumes(atlas: str) -> str:
     return f"{atlas}_desc-gmVolume_morph"
 
 
+def damage(atlas: str) -> str:
+    return f"{atlas}_desc-damage_morph"
+
+
 def run_fit(label: str) -> str:
     return f"desc-{label}_fit"
 

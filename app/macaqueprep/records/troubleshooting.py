@@ -11,6 +11,7 @@ _CHECKS = {
     "Head orientation and contrast": ("pose", "anatomy", "mp2rage"),
     "Brain mask": ("brain-mask", "edits", "tissues"),
     "Registration to the template": ("registration", "atlases", "t2w"),
+    "Lesions and voids": ("lesion", "void"),
     "Coverage and wrap-around": ("coverage", "fold-over"),
     "Surfaces and thickness": ("surfaces", "thickness"),
     "Coregistration": ("coregistration",),

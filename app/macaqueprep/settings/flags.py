@@ -226,7 +226,7 @@ class Settings:
         Path | None,
         Flag(
             ANATOMIES,
-            "Make the registration ignore a lesion or an implant. Give a mask drawn on the "
+            "Use your own outline of a lesion or an implant. Give a mask drawn on the "
             "raw anatomical scan, or a folder of masks.",
             "PATH",
             must_exist=True,
@@ -352,10 +352,10 @@ class Settings:
         Sequence[str],
         Flag(
             PROCESSING,
-            "Skip these steps: fieldmaps, slicetiming or despike. fMRIPrep's other values are "
-            "accepted, and have no effect.",
+            "Skip these steps: fieldmaps, slicetiming, despike, or the search for lesions. "
+            "fMRIPrep's other values are accepted, and have no effect.",
             "STEP",
-            choices=("fieldmaps", "slicetiming", "despike", *_FMRIPREP_IGNORABLES),
+            choices=("fieldmaps", "slicetiming", "despike", "lesions", *_FMRIPREP_IGNORABLES),
         ),
     ] = ()
     random_seed: Annotated[

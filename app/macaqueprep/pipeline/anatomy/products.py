@@ -40,11 +40,12 @@ def carry_atlases_to_native(
     """Returns each level's count of native voxels in each region."""
     anatomy = finished.images.load()
     outputs = finished.stored.writer(out.writer)
+    tissues = finished.tissues.load()
     space = StereotaxicSpace(anatomy, _HEAD_MARGIN_MM)
     counts = []
     with out.progress.step("atlases to native space") as advance:
         sides = Sides(anatomy.native.head.grid)
-        for done, atlas in enumerate(atlases_in_native(anatomy, template), start=1):
+        for done, atlas in enumerate(atlases_in_native(anatomy, tissues, template), start=1):
             outputs.native_atlas(atlas)
             counts.append(atlas.n_voxels)
             sides.add(atlas.labels, atlas.is_left)
@@ -58,7 +59,7 @@ def carry_atlases_to_native(
         mask = space.carry(anatomy.native.brain_mask, "mask")
         outputs.stereotaxic(head, mask, anatomy.upright_to_native)
         sides = Sides(space.grid)
-        for parcellation, labels, is_left in space.atlases(template):
+        for parcellation, labels, is_left in space.atlases(template, tissues):
             outputs.stereotaxic_atlas(parcellation, labels)
             sides.add(labels, is_left)
         outputs.sides(sides.volume, is_stereotaxic=True)
@@ -152,7 +153,7 @@ def measure_volume_thickness(
         upright = thickness.cortical_thickness(tissues.load(), space, template, options)
         to_upright = np.linalg.inv(anatomy.upright_to_native)
         native = resample(upright, anatomy.native.head.grid, to_upright, "labels")
-        tables = thickness.thickness_tables(upright, space, template)
+        tables = thickness.thickness_tables(upright, tissues.load(), space, template)
         finished.stored.writer(out.writer).thickness(native, tables)
     out.metrics["thickness_median_mm"] = float(np.median(upright.data[upright.data > 0]))
     out.findings += thickness.judge_voxel_size(native.grid, "thickness")

@@ -91,7 +91,7 @@ def finished_anatomy(
     """Always from its files, so that a resumed call gives the same numbers as an unbroken one."""
     stored = StoredAnatomy.of(step.store.root, record, template.space)
     images = step.share(read_registered_anatomy, stored, template)
-    return FinishedAnatomy(stored, images, step.share(classify_tissues, stored, images, template))
+    return FinishedAnatomy(stored, images, step.share(classify_tissues, images, template))
 
 
 def process_anatomy(
@@ -114,7 +114,8 @@ def process_anatomy(
         step(note_unused_masks, unused)
     step(check_pose, head, standard.space)
     step.stop_if_failed()
-    step(register_anatomy, head, scans.manual_files, standard, options, settings.denoise_anat)
+    choices = (settings.denoise_anat, "lesions" not in settings.ignore)
+    step(register_anatomy, head, scans.manual_files, standard, options, *choices)
     step.stop_if_failed()
     anatomy = finished_anatomy(record, standard, step)
     edits = step(take_edits, anatomy.stored, scans.tissue_edits) if scans.tissue_edits else None

@@ -6,9 +6,16 @@ from dataclasses import asdict, dataclass, replace
 
 from macaqueprep.analysis.duplicates import image_digests
 from macaqueprep.anat.candidates import Candidate, examine, rank
-from macaqueprep.anat.preparation import Anatomy, ManualInputs, prepare_anatomy, template_as_anatomy
+from macaqueprep.anat.preparation import (
+    Anatomy,
+    LesionSearch,
+    ManualInputs,
+    prepare_anatomy,
+    template_as_anatomy,
+)
 from macaqueprep.anat.quality import (
     judge_anatomy,
+    judge_found_lesion,
     judge_own_mask,
     judge_proportions,
     measure_anatomy,
@@ -31,7 +38,7 @@ from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
-from macaqueprep.spatial.images import array_digest
+from macaqueprep.spatial.images import array_digest, mask_volume_ml
 from macaqueprep.spatial.nifti import Header, read_volume
 from macaqueprep.spatial.pose import describe_orientation
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
@@ -120,12 +127,17 @@ def register_anatomy(
     template: Template,
     options: RegistrationOptions,
     denoise: bool,
+    finds_lesions: bool,
 ) -> None:
     """N4, the affine and the warp, and the brain mask; and how well they came out."""
     head = scans.load()
     first = head.first
+    # A contrast agent brightens sound tissue.
+    search: LesionSearch = (
+        "none" if not finds_lesions else "dark" if first.scan.contrast_agent else "all"
+    )
     anatomy = prepare_anatomy(
-        head.volume, first.pose, template, options, out.progress, first.manual, denoise
+        head.volume, first.pose, template, options, out.progress, first.manual, denoise, search
     )
     with out.progress.step("quality and anatomical outputs"):
         out.details = details = _describe(first)
@@ -133,13 +145,14 @@ def register_anatomy(
         details.denoised = denoise
         details.manual_files = [path.name for path in files.paths]
         details.has_own_mask = first.manual.brain_mask is not None
+        details.has_found_lesion = bool(anatomy.lesion and not first.manual.lesion)
         details.orientation = describe_orientation(anatomy.upright_to_native)
         details.upright_to_native = anatomy.upright_to_native.round(9).tolist()
         details.fingerprint = array_digest(anatomy.warp.forward_mm)[:16]
         outputs = AnatomyWriter(out.writer, template.space, details)
         call_in_threads(
             out.n_threads,
-            lambda: outputs.registration(anatomy, first.manual.lesion),
+            lambda: outputs.registration(anatomy),
             lambda: _judge_registration(out, anatomy, first, template),
         )
     out.methods += _sentences(details, options.engine, first.manual)
@@ -185,7 +198,7 @@ def _judge_registration(
     out: Output[AnatomyDetails], anatomy: Anatomy, first: Candidate, template: Template
 ) -> None:
     grid = first.scan.volume.grid
-    metrics = measure_anatomy(anatomy, template, first.scan.weighting, first.manual.lesion)
+    metrics = measure_anatomy(anatomy, template, first.scan.weighting)
     in_view = share_in_view(grid, first.pose, template)
     if first.wrap and not first.roll:
         in_view = first.wrap.coverage
@@ -193,6 +206,10 @@ def _judge_registration(
     out.metrics |= asdict(metrics)
     out.findings += judge_anatomy(metrics, first.scan.weighting)
     out.findings += judge_proportions(anatomy.warp.affine)
+    if anatomy.lesion:
+        out.metrics["lesion_volume_ml"] = mask_volume_ml(anatomy.lesion)
+        if not first.manual.lesion:
+            out.findings.append(judge_found_lesion(anatomy, anatomy.lesion))
     if first.manual.brain_mask:
         out.findings += judge_own_mask(anatomy, template)
     if factor := unlikely_size(metrics):
@@ -222,3 +239,8 @@ def _sentences(details: AnatomyDetails, engine: str, manual: ManualInputs) -> It
         yield "A given brain mask took the place of the template's."
     if manual.lesion:
         yield "A marked lesion was left out of every fit."
+    if details.has_found_lesion:
+        yield (
+            "Lesions were found by comparing the image with the template and with its own other "
+            "side. Bias correction and registration were then repeated without them."
+        )

@@ -47,7 +47,6 @@ def reconstruct_surfaces(
     anatomy = finished.images.load()
     t1w = anatomy.native.head
     roll = Roll.from_details(stored.details)
-    lesion = stored.lesion()
     if t2w and max(t2w.voxel_size_mm) > _COARSEST_T2W * t1w.grid.voxel_size_mm.max():
         message = "The T2w is too coarse to keep dura and vessels out of the pial surface."
         out.findings.append(Finding("note", "surfaces", message))
@@ -55,7 +54,7 @@ def reconstruct_surfaces(
     scans = Scans(
         t1w,
         roll.unwrap(t2w.files.volume(names.head("T2w"))) if t2w else None,
-        lesion,
+        anatomy.lesion,
         stored_edits(stored, edits),
     )
     tissues = {tissue: finished.tissues.load().in_box(tissue) for tissue in Tissue}

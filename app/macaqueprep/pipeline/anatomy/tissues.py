@@ -31,16 +31,14 @@ from macaqueprep.templates.model import PARTS, Edit, Template
 _MOST_REGIONS_NAMED = 12
 
 
-def classify_tissues(
-    work: Work, stored: StoredAnatomy, images: Deferred[Anatomy], template: Template
-) -> Tissues:
+def classify_tissues(work: Work, images: Deferred[Anatomy], template: Template) -> Tissues:
     """From the image alone. Runs use these, so that neither surfaces nor edits redo a run."""
     anatomy = images.load()
     if not anatomy.is_own:
         return tissues_of_template(template)
     mask = anatomy.native.brain_mask
-    if lesion := stored.lesion():
-        mask = mask.with_data(mask.data & (lesion.data == 0))
+    if anatomy.lesion:
+        mask = mask.with_data(mask.data & ~anatomy.lesion.data)
     with work.progress.step("tissues"):
         return segment_tissues(anatomy.native.head, mask, template, anatomy.warp, work.n_threads)
 
@@ -127,7 +125,9 @@ def measure_regions(
     lost = set()
     with out.progress.step("region volumes"):
         grey = tissue_maps.volume(names.in_space(template.space, names.MODULATED_GREY))
-        for volumes in region_volumes(anatomy, grey, template, native_counts):
+        for volumes in region_volumes(
+            anatomy, grey, finished.tissues.load(), template, native_counts
+        ):
             outputs.volumes(volumes, apply_affine(to_upright, volumes.centres_mm))
             lost |= {*volumes.table["region"][volumes.table["lost"] == 1]}
     out.metrics["n_regions_lost"] = len(lost)

@@ -34,7 +34,8 @@ def measure_run_quality(
 ) -> Coverage:
     run = resampled.load()
     mask = run.brain_mask
-    brain = sampler.analysis_grid(space).brain
+    grid = sampler.analysis_grid(space)
+    brain = grid.brain.with_data(grid.brain.data & ~grid.is_damaged)
     with out.progress.step("temporal SNR"):
         tsnr = mask.with_data(np.zeros(mask.data.shape, np.float32))
         signals = run.brain_signals()
@@ -47,11 +48,13 @@ def measure_run_quality(
     out.findings += quality.judge_run(
         replace(metrics, n_censored=spoiled.sum(), censored_fraction=spoiled[motion.steady].mean())
     )
+    out.findings += quality.judge_voids(run, brain, grid.tissue_shares)
     out.details.analysis_space = space.entities
     out.details.head_radius_mm = HEAD_RADIUS_MM
     out.details.censor_limits = asdict(motion.limits)
     in_view = run.in_view if sampler.grids.load().keeps_field_of_view else None
-    return Coverage(mask, run.has_signal, noise_pattern(run.series, mask), in_view)
+    has_signal = mask.with_data(run.has_signal.data & ~grid.is_damaged)
+    return Coverage(mask, has_signal, noise_pattern(run.series, mask), in_view)
 
 
 def compute_run_confounds(

@@ -65,9 +65,11 @@ def sample_surface(
     with out.progress.step("write the surface series"):
         outputs = SurfaceSeriesWriter(out.writer, facts, given.template.space, common.density)
         frames = series.frames[:, :, 0, 0]
-        n_done = 0
+        n_done, is_measured = 0, given.surfaces.measured()
         for side, is_cortex in common.is_cortex.items():
-            outputs.gifti(side, frames[:, n_done : n_done + is_cortex.sum()], is_cortex)
+            own = frames[:, n_done : n_done + is_cortex.sum()]
+            own[:, ~is_measured[side][is_cortex]] = 0
+            outputs.gifti(side, own, is_cortex)
             n_done += is_cortex.sum()
         if given.writes_cifti:
             outputs.cifti(frames, common.is_cortex, structures)

@@ -25,6 +25,7 @@ from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Steps
 from macaqueprep.settings.output_spaces import ANATOMY
 from macaqueprep.spatial.nifti import Header
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.model import Template, Tissue
 
 
@@ -104,4 +105,6 @@ def _make_grids(
     anatomy = images.load()
     warped = found.load().carried(anatomy.in_template.brain_mask, anatomy.warp.fixed_to_moving)
     tissues = warped.named()
-    return OutputGrids(template, anatomy.warp, anatomy.native.brain_mask, tissues, whole_fov)
+    warp = anatomy.warp
+    lesion = anatomy.lesion and resample(anatomy.lesion, template.grid, warp.fixed_to_moving)
+    return OutputGrids(template, warp, anatomy.native.brain_mask, tissues, whole_fov, lesion)

@@ -27,6 +27,7 @@ _VOLUMES = {
     "volume_mm3": (names.region_volumes, "Each region's volume in each anatomy."),
     "gm_volume_mm3": (names.grey_volumes, "Each region's grey matter; n/a for results of 0.1.0."),
 }
+_DAMAGE = {"Description": "The share of each region that lies in each anatomy's lesion mask."}
 
 
 def write_quality_table(root: Path, cohort: Cohort, record: ResultRecord) -> None:
@@ -117,6 +118,10 @@ def write_volume_tables(
         for column, (name_of, description) in () if cohort.sites else _VOLUMES.items():
             table = rows.dropna(axis=1, how="all").join(tables[column])
             writer.table(name_of(entities), table, {"Description": description, "Units": "mm^3"})
+        damage = pd.DataFrame([t.get("damaged_share", pd.Series()) for t in own])
+        if damage.any(axis=None):
+            table = rows.dropna(axis=1, how="all").join(damage.reset_index(drop=True))
+            writer.table(names.damage(entities), table, _DAMAGE)
         whole, grey = (
             tables[column]
             .reindex(columns=tables["volume_mm3"].columns)
