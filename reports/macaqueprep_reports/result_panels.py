@@ -177,10 +177,9 @@ class ResultPanels:
         def draw() -> Picture:
             centres_mm = np.array([own.centre_mm for own in details.own_region_entries[:3]])
             ranks = {n + 1: n for n in range(len(details.own_region_entries))}
-            mosaic = self._mosaic(centres_mm)
-            for name in details.own_region_images:
-                mosaic = mosaic.regions(files.image(name), ranks)
-            return mosaic.picture()
+            layers = [files.image(name) for name in details.own_region_images]
+            labels = Image(np.max([own.data for own in layers], axis=0), layers[0].affine)
+            return self._mosaic(centres_mm).regions(labels, ranks).picture()
 
         if details.own_region_entries:
             yield make_panel(

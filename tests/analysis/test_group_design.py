@@ -87,6 +87,16 @@ def test_an_animal_that_lacks_a_day_adds_nothing_false():
     assert all("sub-8 add(s) nothing" in own.message for own in model.design(visits).findings)
 
 
+def test_an_animal_that_adds_nothing_shifts_no_main_effect():
+    table = pd.concat(
+        [two_groups(), pd.DataFrame([(8, "lesion", "pre")], columns=["animal", "group", "time"])]
+    )
+    values = np.random.default_rng(0).normal(size=(len(table), 3))
+    all_nine, eight = repeated_tests(table, values), repeated_tests(table[:-1], values[:-1])
+    for words, test in eight.items():
+        np.testing.assert_allclose(all_nine[words].estimate.t, test.estimate.t)
+
+
 def test_an_age_that_mostly_tells_animals_apart_is_their_mean():
     animals, age = [0, 0, 1, 2, 3, 4, 5, 6], np.array([3, 4, 5, 7, 9, 11, 13, 6])
     values = 2 * age[:, None] + np.random.default_rng(0).normal(0, 1e-3, (8, 1))

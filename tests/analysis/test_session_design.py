@@ -168,3 +168,16 @@ def test_a_phase_that_follows_the_order_of_the_days_gets_a_note():
     (note,) = design_of("drug", only(days_of(["pre"] * 3 + ["post"] * 3), "drug")).findings
     assert "drift over time" in note.message
     assert not design_of("drug", only(days_of(DRUGS), "drug")).findings
+
+
+def test_a_day_that_adds_nothing_shifts_no_main_effect():
+    rows = [(n, {"drug": d, "phase": p}) for n, d in enumerate(DRUGS) for p in ("pre", "post")]
+    rows.append((8, {"drug": "saline", "phase": "pre"}))
+    runs = study(
+        np.random.default_rng(0), rows, lambda row: 1 - (set(row.values()) == {"muscimol", "post"})
+    )
+    all_nine, eight = (fitted("phase * drug", rows[:n], runs[:n]) for n in (17, 16))
+    for label, own in eight.items():
+        assert all_nine[label].effect[PATCH].mean() == pytest.approx(
+            own.effect[PATCH].mean(), abs=0.01
+        )

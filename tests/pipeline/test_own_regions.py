@@ -7,6 +7,9 @@ import pytest
 from macaqueprep import MacaqueprepError, Results
 from macaqueprep.pipeline.dry_run import make_plan
 from macaqueprep.simulate.animal import Animal
+from macaqueprep_reports.reading import Files
+from macaqueprep_reports.result_panels import ResultPanels
+from macaqueprep_reports.template_view import TemplateView
 from tests.support import histories, tasks
 from tests.support.histories import EVENTS
 from tests.support.pages import Page
@@ -102,6 +105,8 @@ def test_the_group_matches_them_by_name(lab):
     table = own(group, task="main")
     assert min(each) <= table.loc["ML", "effect"] <= max(each) and "control" not in table.index
     assert group.image("boldmap", task="main", seed="ML").get_fdata().max() > 0.6
+    regions = set(group.table("effects", task="main", desc="task")["region"])
+    assert "ML" in regions and "ml" not in regions
     assert group.matrix(task="main", atlas="own").loc["ML", "ML"] == 1
 
 
@@ -131,6 +136,14 @@ def test_regions_that_are_given_back_are_not_tested_on_their_own_task(lab):
     assert after[sphere] == pytest.approx(before[sphere], rel=0.15)
     assert np.isnan(own(results, task="loc").loc[sphere, "effect"])
     assert own(results, task="loc").loc["ML", "effect"] > 2
+
+
+def test_regions_that_overlap_are_drawn(first):
+    (result,) = (r for r in first.record("1").results if r.name == "sub-1_task-main task maps")
+    template = TemplateView(first.output, first.record("1").template)
+    panels = ResultPanels(first.output, template, lambda: template.head, [])
+    (panel,) = panels._of_own_regions(result.details, Files(first.output, result.files))
+    assert len(result.details.own_region_images) == 2 and panel.views
 
 
 def test_masks_of_the_two_sides_are_two_regions(lab):

@@ -78,6 +78,19 @@ def split_terms(
     return within, between
 
 
+def centred_among(
+    coded: Mapping[str, Columns], varying: Collection[str], parts: np.ndarray, units: np.ndarray
+) -> dict[str, Columns]:
+    """On these parts and units, so that those which a test leaves out shift no main effect."""
+    return {
+        name: {
+            words: own - own[parts if name in varying else units].mean()
+            for words, own in columns.items()
+        }
+        for name, columns in coded.items()
+    }
+
+
 def named_effects(columns: Iterable[str]) -> dict[str, Effect]:
     """By the words of each."""
     words = list(columns)

@@ -20,6 +20,7 @@ from macaqueprep.analysis.design_columns import (
     Effect,
     UnfitDesign,
     can_tell,
+    centred_among,
     coded_columns,
     judge_inflation,
     named_effects,
@@ -178,8 +179,15 @@ class GroupModel:
         matrix = np.column_stack(list(within.values()))
         comparisons, refusals = [], []
         for inner, columns in between.items():
-            shares = _shares(visits, matrix, list(within).index(inner))
+            shares = _shares(visits, matrix, place := list(within).index(inner))
             is_able = np.isin(list(rows), list(shares))
+            if shares and not is_able.all():
+                are_used = np.array([visit.animal in shares for visit in visits])
+                own = centred_among(coded, self.repeated, are_used, is_able)
+                inside, among = split_terms(terms, own, self.repeated, len(visits), len(rows))
+                used = [visit for visit in visits if visit.animal in shares]
+                shares = _shares(used, np.column_stack(list(inside.values()))[are_used], place)
+                columns, is_able = among[inner], np.isin(list(rows), list(shares))
             tested = {words: column[is_able] for words, column in columns.items()}
             idle = some_of([animal_name(animal) for animal in rows if animal not in shares])
             lack = (

@@ -17,6 +17,7 @@ from macaqueprep.analysis.design_columns import (
     Effect,
     UnfitDesign,
     can_tell,
+    centred_among,
     coded_columns,
     judge_inflation,
     named_effects,
@@ -37,7 +38,8 @@ _LIKE_THE_ORDER = 0.8  # a correlation with the order of the sessions
 class _Comparison:
     """Of one number from each of some days: their mean, or one column's effect within them."""
 
-    column: int  # of `SessionDesign.within`
+    within: np.ndarray  # (run, column): a constant, and what changes within a day
+    column: int
     days: list[int]
     design: (
         np.ndarray | None
@@ -55,7 +57,6 @@ class _Comparison:
 @dataclass(frozen=True, eq=False)
 class SessionDesign:
     days: list[np.ndarray]  # the places of each session's runs
-    within: np.ndarray  # (run, column): a constant, and what changes within a day
     comparisons: list[_Comparison]
     findings: list[Finding]
 
@@ -71,21 +72,18 @@ class SessionDesign:
         for own in self.comparisons:
             days = [self.days[n] for n in own.days]
             if own.design is None:
-                units, design = self._by_run(runs, own.column)
+                places, design = _run_design(self.days, own.within, own.column)
+                units = [runs[n] for n in places]
             else:
                 design = own.design
                 units = [
-                    fitted_weight([runs[n] for n in day], self.within[day], own.column)
+                    fitted_weight([runs[n] for n in day], own.within[day], own.column)
                     for day in days
                 ]
             weights = mixed_regression(units, design, neighbourhoods, response)
             yield from (
                 (effect, weights[column], own.words) for column, effect in own.effects.items()
             )
-
-    def _by_run(self, runs: Sequence[Estimate], column: int) -> tuple[list[Estimate], np.ndarray]:
-        places, design = _run_design(self.days, self.within, column)
-        return [runs[n] for n in places], design
 
 
 def session_design(
@@ -111,11 +109,18 @@ def session_design(
     for inner_words, columns in between.items():
         column = list(within).index(inner_words)
         able = [n for n, day in enumerate(days) if can_tell(matrix[day], column)]
+        own = matrix
+        if able:
+            used = centred_among(
+                coded, varies, np.concatenate([days[n] for n in able]), np.array(able)
+            )
+            inside, among = split_terms(terms, used, varies, len(sessions), len(days))
+            own, columns = np.column_stack(list(inside.values())), among[inner_words]
         design = _day_design(columns, able, inner_words)
         if design is None:
-            _check_runs(inner_words, days, matrix, column)
+            _check_runs(inner_words, days, own, column)
         named = dict(enumerate(effects[words] for words in columns))
-        comparisons.append(_Comparison(column, able, design, named))
+        comparisons.append(_Comparison(own, column, able, design, named))
         if idle := [f"ses-{label}" for n, label in enumerate(labels) if n not in able]:
             message = (
                 f"{some_of(idle)} add(s) nothing to {' or '.join(columns)}, since "
@@ -124,7 +129,7 @@ def session_design(
             findings.append(Finding("warn" if len(idle) > len(able) else "note", "model", message))
         if design is not None:
             findings += _judge(list(columns), design)
-    return SessionDesign(days, matrix, comparisons, findings)
+    return SessionDesign(days, comparisons, findings)
 
 
 def _coded(name: str, values: Sequence[float | str], is_of_runs: bool) -> Columns:

@@ -73,7 +73,8 @@ class StoredSurfaces:
     @classmethod
     def of(cls, root: Path, anatomy: AnatomyRecord) -> "StoredSurfaces | None":
         """With just the files that runs are sampled by."""
-        names = [f"hemi-{side}_{name}.surf.gii" for side in "LR" for name in ("white", "pial")]
+        ends = ("white.surf.gii", "pial.surf.gii", "desc-cortex_mask.label.gii")
+        names = [f"hemi-{side}_{end}" for side in "LR" for end in ends]
         fit = anatomy.details.surfaces
         files = {name: path for name, path in anatomy.files.items() if name in names}
         return cls(StoredFiles(root, files), fit) if fit else None

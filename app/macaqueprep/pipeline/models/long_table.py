@@ -92,11 +92,14 @@ def join_long_tables(label: str, members: Members, writer: Writer) -> None:
     spellings: dict[tuple[str, str], str] = {}
 
     def in_one_spelling(part: pd.DataFrame) -> pd.DataFrame:
-        """A level is the same in any letter case, as it is for the models."""
-        for name in (name for name in part if name not in _COLUMNS):
-            words = part[name].dropna().unique()
-            firsts = {word: spellings.setdefault((name, word.casefold()), word) for word in words}
-            part[name] = part[name].map(firsts)
+        """A level or an own region is the same in any letter case, as it is for the models."""
+        is_own = part["atlas"] == names.OWN
+        for name in part:
+            rows = is_own if name in ("region", "other_region") else slice(None)
+            if name in ("region", "other_region", "measure") or name not in _COLUMNS:
+                key, words = name.removeprefix("other_"), part.loc[rows, name].dropna().unique()
+                firsts = {own: spellings.setdefault((key, own.casefold()), own) for own in words}
+                part.loc[rows, name] = part.loc[rows, name].replace(firsts)
         return part.reindex(columns=columns)
 
     if paths:
