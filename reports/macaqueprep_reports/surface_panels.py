@@ -26,6 +26,7 @@ from macaqueprep_reports.reading import Files
 from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
 _THICKNESSES_MM, _SPREADS_MM, _VARIATIONS = (1.0, 3.0), (0.0, 0.5), (0.0, 0.25)
+_SMOOTHED_MYELIN = "desc-smoothed_myelin"
 _MOST_MAPS = 6  # each takes a second or two to draw
 _MOST_DOUBTS = 12
 _GYRUS_GREY, _SULCUS_GREY = 215, 160
@@ -65,6 +66,22 @@ def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
                 files, "", names.SMOOTHED_THICKNESS, "mm", _THICKNESSES_MM, to_upright
             ),
         )
+        yield from _of_myelin(files, "", _SMOOTHED_MYELIN, to_upright)
+
+
+def _of_myelin(files: Files, entities: str, name: str, to_upright: np.ndarray) -> Iterator[Panel]:
+    def draw() -> Picture:
+        low, high = np.nanpercentile(files.arrays(path)[0], (2, 98)).round(2)
+        return _amounts(files, entities, name, "T1w / T2w", (low, high), to_upright)
+
+    if (path := names.on_hemisphere("L", f"{entities}{name}.shape.gii")) in files.paths:
+        yield make_panel(
+            "myelin",
+            "Myelin, as T1w over T2w",
+            "It should be highest in motor, somatosensory, auditory and early visual cortex, and "
+            "alike on both sides. A smooth slope across the brain is coil bias that is left.",
+            draw,
+        )
 
 
 def group_panels(details: ResultDetails, files: Files) -> Iterator[Panel]:
@@ -93,6 +110,8 @@ def group_panels(details: ResultDetails, files: Files) -> Iterator[Panel]:
             "This is the standard deviation divided by the mean. It should be low in most places.",
             lambda: draw("cv", _VARIATIONS, "SD / mean"),
         )
+    mean = names.over_animals("mean", _SMOOTHED_MYELIN)
+    yield from _of_myelin(files, details.space, mean, np.eye(3))
     yield from map_panels(details.surface_maps, files, files, details.space, np.eye(3))
 
 

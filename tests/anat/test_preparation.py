@@ -5,6 +5,7 @@ import pytest
 from scipy import ndimage
 
 from macaqueprep.anat.atlases import atlases_in_native
+from macaqueprep.anat.brain_mask import refine_brain_mask
 from macaqueprep.anat.lesions import find_lesions
 from macaqueprep.anat.partial_volume import segment_tissues
 from macaqueprep.anat.preparation import find_anatomical_pose, prepare_anatomy
@@ -126,6 +127,31 @@ def test_fluid_takes_its_place_from_a_nucleus(anatomy, t1w, template):
         totals_mm3.append(volumes.table["volume_mm3"].sum())
     assert (atlas.labels.data[cyst] > 0).mean() < 0.05
     assert totals_mm3[0] - totals_mm3[1] == pytest.approx(cyst.sum() * 0.9**3, rel=0.25)
+
+
+def test_a_t2w_tells_dura_from_cortex(anatomy, tissues, t1w, template):
+    """What is fluid on top of the brain becomes as grey as the cortex, and dark in the T2w."""
+    head, mask = anatomy.native.head, anatomy.native.brain_mask
+    classes = t1w.true_labels(template.tissues.data)
+    dura = (classes == Tissue.CSF) & (t1w.template_mm[2].reshape(classes.shape) > 28) & mask.data
+    spoiled = head.with_data(np.where(dura, np.median(head.data[classes == 2]), head.data))
+    t2w = head.with_data(np.where(dura, 200, np.float32([100, 1600, 800, 750, 550, 100])[classes]))
+    shares = [
+        segment_tissues(spoiled, mask, template, anatomy.warp, 1, own).probability("GM").data
+        for own in (None, t2w)
+    ]
+    assert shares[0][dura].mean() > 0.8 > 0.3 > shares[1][dura].mean()
+    assert shares[1][classes == 2].mean() > 0.98 * shares[0][classes == 2].mean()
+
+
+def test_the_mask_gains_cortex_that_the_warp_has_missed(anatomy, t1w, template):
+    head, mask = anatomy.native.head, anatomy.native.brain_mask
+    classes = t1w.true_labels(template.tissues.data)
+    is_near = np.linalg.norm(t1w.template_mm.T - [26, 10, 14], axis=1).reshape(classes.shape) < 9
+    is_cut = is_near & (classes == 2) & ~ndimage.binary_erosion(classes > 1, iterations=2)
+    refined = refine_brain_mask(mask.with_data(mask.data & ~is_cut), head, None, classes, None)
+    assert is_cut.sum() > 100 and refined.data[is_cut].mean() > 0.6
+    assert dice(refined.data, mask.data) > 0.995
 
 
 @pytest.mark.parametrize("kind", [*KINDS, "track", "none"])

@@ -162,12 +162,3 @@ class Aligner:
             total += gain * repeat.image.data
             counts += repeat.in_view
         return reference.with_data(total / counts)
-
-
-def intensity_ratio(t1w: Volume, t2w: Volume, brain_mask: Volume) -> Volume:
-    """T1w over T2w in the brain, with each at a median of 1."""
-    known = brain_mask.data & (t2w.data > 0)
-    over, under = (image.data[known] / np.median(image.data[known]) for image in (t1w, t2w))
-    ratio = np.zeros(known.shape, np.float32)
-    ratio[known] = over / np.maximum(under, 0.1)  # vessels are black in a T2w
-    return t1w.with_data(ratio)

@@ -30,6 +30,8 @@ _SHARPENING = 2.5  # undoes the blur, and keeps noise from putting one tissue in
 _FAINTEST_CONTRAST = 0.3  # of the usual one between white and grey
 _DARKEST_NUCLEUS = 0.25  # of the way from cortex to fluid. A darker one would pass for a cyst.
 _PRIOR_WEIGHT = 0.1
+_DURA_IN_T2W, _FLUID_IN_T2W = (0.4, 0.6), (1.4, 1.8)  # from and to, in units of the cortex
+_EDGE_FLUID = 0.2  # the template's share of fluid
 _BRIGHTEST_WHITE = 2.5  # in steps from grey to white. Fat and arteries are brighter.
 _LEAST_STEP = 0.3  # of grey matter's brightness, where white matter is hardly brighter
 
@@ -58,8 +60,14 @@ class _Levels:
 
 
 def segment_tissues(
-    head: Volume, brain_mask: Volume, template: Template, warp: Warp, n_threads: int = 1
+    head: Volume,
+    brain_mask: Volume,
+    template: Template,
+    warp: Warp,
+    n_threads: int = 1,
+    t2w: Volume | None = None,
 ) -> Tissues:
+    """A `t2w` lies on the head's grid, and is 0 where it saw nothing."""
     if np.count_nonzero(head.data[brain_mask.data]) < 1000:
         raise ProcessingError("The brain mask holds almost no signal. Look at the raw scan.")
     margin = np.ceil(_MARGIN_MM / head.grid.voxel_size_mm).astype(int)
@@ -68,18 +76,40 @@ def segment_tissues(
     end = np.minimum(last + margin + 1, head.data.shape)
     box = tuple(map(slice, first, end))
     grid = head.grid.subgrid(first, end - first)
-    image = Volume(head.data[box], grid.affine)
-    mask = Volume(brain_mask.data[box], grid.affine)
-    if grid.voxel_size_mm.min() < 0.9 * _FINEST_VOXEL_MM:
-        coarser = grid.with_voxel_size(np.maximum(grid.voxel_size_mm, _FINEST_VOXEL_MM))
-        image = resample(antialias(image, _FINEST_VOXEL_MM), coarser)
-        priors = _priors(template, coarser, warp, n_threads)
-        found = _Unmixer(image, resample(mask, coarser).data > 0, priors, n_threads).shares()
-        shares = Tissues(found, np.zeros(3, int), coarser).carried(mask, None).shares
-    else:
-        priors = _priors(template, grid, warp, n_threads)
-        shares = _Unmixer(image, mask.data, priors, n_threads).shares()
+    images = [Volume(own.data[box], grid.affine) for own in (head, t2w) if own]
+    mask = brain = Volume(brain_mask.data[box], grid.affine)
+    if is_too_fine := grid.voxel_size_mm.min() < 0.9 * _FINEST_VOXEL_MM:
+        grid = grid.with_voxel_size(np.maximum(grid.voxel_size_mm, _FINEST_VOXEL_MM))
+        images = [resample(antialias(image, _FINEST_VOXEL_MM), grid) for image in images]
+        brain = Volume(resample(mask, grid).data > 0, grid.affine)
+    priors = _priors(template, grid, warp, n_threads)
+    shares = _Unmixer(images[0], brain.data, priors, n_threads).shares()
+    if t2w:
+        shares = _with_t2w(shares, images[0], images[1], priors)
+    if is_too_fine:
+        shares = Tissues(shares, np.zeros(3, int), grid).carried(mask, None).shares
     return Tissues(shares, first, head.grid)
+
+
+def _with_t2w(shares: np.ndarray, t1w: Volume, t2w: Volume, priors: _Priors) -> np.ndarray:
+    """Dura and veins are as grey as cortex in a T1w, and so is fluid that is mixed with fat.
+
+    Where the template has fluid nearby, a T2w shows the first two as dark and the last as bright.
+    """
+    cortex, means = shares[Tissue.CORTEX - 1], LocalMeans(t1w.grid)
+    is_seen = t2w.data != 0
+    first, second = (
+        own.data / np.maximum(means.around(own.data, _purity(cortex) * is_seen, _GREY_MM), 1e-20)
+        for own in (t1w, t2w)
+    )
+    doubted = cortex * (is_seen & (priors.fluid > _EDGE_FLUID))
+    # A voxel that is partly bone is darker in both.
+    dark = doubted * np.interp(second / np.clip(first, 0.1, 1), _DURA_IN_T2W, (1, 0))
+    bright = doubted * np.interp(second, _FLUID_IN_T2W, (0, 1))
+    shares[Tissue.CORTEX - 1] -= np.minimum(dark + bright, cortex)
+    shares[Tissue.VESSEL - 1] += dark
+    shares[Tissue.CSF - 1] += bright
+    return shares
 
 
 def _priors(template: Template, grid: Grid, warp: Warp, n_threads: int) -> _Priors:

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from macaqueprep.anat.brain_mask import refine_brain_mask
 from macaqueprep.anat.lesions import find_lesions
 from macaqueprep.anat.weighting import template_in
 from macaqueprep.progress import Progress
@@ -41,6 +42,7 @@ class Anatomy:
     upright_to_native: np.ndarray  # rigid; from stereotaxic space to the scan
     is_own: bool = True  # False when the template stands in
     lesion: Volume | None = None  # found or marked, on the native grid
+    t2w: Volume | None = None  # on the native grid, if it is fine enough to help
     bias: Volume | None = None  # the field that was divided out; not read back from files
 
 
@@ -125,6 +127,19 @@ def prepare_anatomy(
         )
         in_template = AnatomyImages(warped, resampler.mask(native.brain_mask.data))
     return Anatomy(native, in_template, warp, upright_to_native, lesion=lesion, bias=bias)
+
+
+def with_refined_mask(anatomy: Anatomy, template: Template) -> Anatomy:
+    """For an anatomy of T1w scans, whose mask is still the template's."""
+    head, mask, warp = anatomy.native.head, anatomy.native.brain_mask, anatomy.warp
+    classes = resample(template.tissues, head.grid, warp.moving_to_fixed, "labels").data
+    refined = refine_brain_mask(mask, head, anatomy.t2w, classes, anatomy.lesion)
+    warped = resample(refined, template.grid, warp.fixed_to_moving, "mask")
+    return replace(
+        anatomy,
+        native=AnatomyImages(head, refined),
+        in_template=AnatomyImages(anatomy.in_template.head, warped),
+    )
 
 
 def _brain_mask(head: Volume, warp: Warp, template: Template) -> Volume:

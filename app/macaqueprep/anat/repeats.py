@@ -14,7 +14,7 @@ from macaqueprep.anat.weighting import template_in
 from macaqueprep.errors import ProcessingError
 from macaqueprep.progress import Progress
 from macaqueprep.records.findings import Finding, verdict_of
-from macaqueprep.spatial.bias import correct_bias
+from macaqueprep.spatial.bias import estimate_bias, with_bias, without_bias
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import sample_at
@@ -161,7 +161,7 @@ def _is_marked(change: Change, first: Candidate) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class AveragedScans:
-    volume: Volume  # on the first one's grid
+    volume: Volume  # on the first one's grid, and with its coil bias
     first: Candidate
     sources: list[str]
     findings: list[Finding]  # of the others: why one is left out, or what is odd about it
@@ -172,6 +172,7 @@ class _Comparison:
     """Of one reference with all other scans."""
 
     first: Candidate
+    bias: Volume  # the first's
     aligner: Aligner
     alike: dict[Candidate, Aligned]
     apart: list[_Disagreement]
@@ -204,7 +205,9 @@ def average_repeats(
     ]
     # What their own headers left in doubt, their match with the reference has settled.
     findings += [replace(f, holds=False) for other in found.alike for f in other.scan.findings]
-    volume = found.aligner.mean_with([*found.alike.values()]) if found.alike else first.scan.volume
+    volume = first.scan.volume
+    if found.alike:
+        volume = with_bias(found.aligner.mean_with([*found.alike.values()]), found.bias)
     sources = [candidate.scan.source for candidate in (first, *found.alike)]
     return AveragedScans(volume, first, sources, findings)
 
@@ -221,8 +224,10 @@ def _compare(
     apart = []
     with progress.step(f"average {len(candidates)} scans") as advance:
         to_first = first.pose.target_to_scan
-        flat = correct_bias(first.scan.volume, template.brain_mask, to_first)
-        aligner = Aligner(flat, to_first, template.brain_mask, options)
+        bias = estimate_bias(first.scan.volume, template.brain_mask, to_first)
+        aligner = Aligner(
+            without_bias(first.scan.volume, bias), to_first, template.brain_mask, options
+        )
         for done, other in enumerate(others, start=1):
             outcome = _align(other, first, aligner, template)
             if isinstance(outcome, _Disagreement):
@@ -230,7 +235,7 @@ def _compare(
             else:
                 alike[other] = outcome
             advance(done, len(others))
-    return _Comparison(first, aligner, alike, apart)
+    return _Comparison(first, bias, aligner, alike, apart)
 
 
 def _align(

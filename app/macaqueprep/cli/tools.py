@@ -32,6 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         "fetch": _fetch,
         "warp": _warp,
         "whereami": _whereami,
+        "resample": _resample,
         "template": _template,
     }
     return exit_status_of(lambda: commands[arguments.command](arguments))
@@ -149,6 +150,14 @@ def _whereami(arguments: argparse.Namespace) -> int:
         print(
             "No region is there. Coordinates are RAS; AFNI shows x and y negated.", file=sys.stderr
         )
+    return PROCESSED
+
+
+def _resample(arguments: argparse.Namespace) -> int:
+    from macaqueprep.pipeline.tools.yerkes import resample_files
+
+    for path in resample_files(arguments.files, arguments.spheres, arguments.output_dir):
+        print(path)
     return PROCESSED
 
 

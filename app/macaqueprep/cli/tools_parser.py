@@ -19,6 +19,7 @@ def build_tools_parser() -> Parser:
         ("fetch", "download NMT and its atlases into TemplateFlow's cache", lambda _: None),
         ("warp", "carry an image or a table of points from one space to another", _warp),
         ("whereami", "name a point or a mask by every atlas", _whereami),
+        ("resample", "carry surface results to the 32k mesh of Yerkes19", _resample),
         ("template", "build an unbiased template from a study's T1w scans", _template),
     ):
         add_arguments(commands.add_parser(name, help=summary, description=summary))
@@ -126,6 +127,14 @@ def _whereami(parser: Any) -> None:
     _add_animal_flags(parser)
     _add_template_flags(parser)
     add_flag(parser, FLAGS["atlas"])
+
+
+def _resample(parser: Any) -> None:
+    parser.add_argument("spheres", type=Path, help="a folder with the spheres of RheMAP-Surf")
+    parser.add_argument("output_dir", type=Path, help="the folder to write into")
+    parser.add_argument(
+        "files", type=Path, nargs="+", help="GIFTI or .dtseries.nii files on NMT's mesh"
+    )
 
 
 def _template(parser: Any) -> None:

@@ -1,6 +1,6 @@
 """The files in `sub-X/[ses-Y/]anat/`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.nifti import ALIGNED_SPACE_CODE, TEMPLATE_SPACE_CODE
-from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.resampling import Resampler, resample
 from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.transforms import Warp
 from macaqueprep.spatial.wrap_around import NO_ROLL, Roll
@@ -32,7 +32,7 @@ from macaqueprep.templates.model import TISSUE_REGIONS, Edit, Mesh, Parcellation
 
 _OF_REGISTRATION = (
     *("sources", "weighting", "space_code", "voxel_scale", "unwrapped_first_voxel"),
-    *("upright_to_native", "fingerprint"),
+    *("upright_to_native", "fingerprint", "is_t2w_fine"),
 )
 _FULL_NAMES = {"GM": "grey_matter", "WM": "white_matter", "CSF": "cerebrospinal_fluid"}
 _VOLUME_COLUMNS = {
@@ -52,6 +52,7 @@ _VOLUME_COLUMNS = {
         "Units": "mm^3",
     },
     "damaged_share": {"Description": "The share of its volume that lies in the lesion mask"},
+    "myelin": {"Description": "The median of T1w over T2w; n/a without a T2w"},
 }
 
 
@@ -210,22 +211,29 @@ class AnatomyWriter:
 
     def t2w(
         self,
-        native: Mapping[str, Volume],
-        warped: Mapping[str, Volume],
+        anatomy: Anatomy,
+        t2w: Volume,
+        ratio: Volume,
         to_t2w: np.ndarray,
         sources: Sequence[str],
     ) -> None:
-        """Both mappings hold `T2w` and `ratio`."""
         self._writer = replace(self._writer, sources=[*self._writer.sources, *sources])
         itk_transforms.write_affines(_transform_path(self._writer, "T2w", "T1w", ".txt"), [to_t2w])
         sidecar = {"Description": "Corrected for coil bias, and aligned.", "SkullStripped": False}
         description = (
-            "T1w over T2w, each at a median of 1 in the brain. Both were corrected for coil bias, "
-            "which also flattens true gradients over more than about 20 mm."
+            "T1w over T2w, each at a median of 1 in the brain, and neither corrected for coil "
+            "bias. It follows myelin. 0 is unknown."
         )
-        for space, images in ((self._native, native), (self._template, warped)):
-            self._volume(space, names.head("T2w"), images["T2w"], sidecar)
-            self._volume(space, names.T1W_OVER_T2W, images["ratio"], {"Description": description})
+        resampler = Resampler(t2w.grid, anatomy.in_template.head.grid, anatomy.warp.fixed_to_moving)
+        known = resampler.linear(ratio.data > 0).data
+        warped = resampler.linear(ratio.data)
+        warped = warped.with_data(warped.data * (known >= 0.5) / np.maximum(known, 0.5))
+        for space, head, own in (
+            (self._native, t2w, ratio),
+            (self._template, resampler.linear(t2w.data), warped),
+        ):
+            self._volume(space, names.head("T2w"), head, sidecar)
+            self._volume(space, names.T1W_OVER_T2W, own, {"Description": description})
 
     def region_meshes(self, meshes: Iterable[tuple[str, Region, str, Mesh]]) -> None:
         writer, meshes = replace(self._writer, folder=f"{self._writer.folder}/meshes"), list(meshes)
@@ -283,12 +291,22 @@ class StoredAnatomy:
         """With just what its registration gave, so that no later product changes a run's key."""
         details = record.details
         images = [names.head(details.weighting), names.BRAIN_MASK]
+        images += [names.T1W_OVER_T2W]
         images += [*(names.in_space(space, name) for name in images), names.LESION_MASK]
+        images += [names.head("T2w")]
         wanted = [f"{name}.nii.gz" for name in (*images, f"desc-unwrapped_{details.weighting}")]
         wanted += [f"{names.transform(*ends)}.h5" for ends in (("T1w", space), (space, "T1w"))]
         files = {name: record.files[name] for name in wanted if name in record.files}
         own = AnatomyDetails(**{name: getattr(details, name) for name in _OF_REGISTRATION})
         return cls(StoredFiles(root, files), space, own)
+
+    def myelin(self, in_template: bool) -> Volume | None:
+        name = names.in_space(self.space, names.T1W_OVER_T2W) if in_template else names.T1W_OVER_T2W
+        if f"{name}.nii.gz" not in self.files.files:
+            return None
+        return (NO_ROLL if in_template else Roll.from_details(self.details)).unwrap(
+            self.files.volume(name)
+        )
 
     def writer(self, writer: Writer) -> AnatomyWriter:
         return AnatomyWriter(writer, self.space, self.details)
@@ -313,7 +331,11 @@ def read_anatomy(
     )
     has_lesion = f"{names.LESION_MASK}.nii.gz" in files.files
     lesion = mask(names.LESION_MASK, Roll.from_details(details)) if has_lesion else None
-    return Anatomy(native, in_template, warp, np.array(details.upright_to_native), lesion=lesion)
+    t2w = None
+    if details.is_t2w_fine:
+        t2w = Roll.from_details(details).unwrap(files.volume(names.head("T2w")))
+    to_native = np.array(details.upright_to_native)
+    return Anatomy(native, in_template, warp, to_native, lesion=lesion, t2w=t2w)
 
 
 def read_warp(files: StoredFiles, space: str) -> Warp:

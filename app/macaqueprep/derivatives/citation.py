@@ -90,6 +90,13 @@ _REFERENCES = {
         "journal": "NeuroImage",
         "doi": "10.1006/nimg.2001.0933",
     },
+    "Glasser and Van Essen, 2011": {
+        "author": "Glasser, M. F. and Van Essen, D. C.",
+        "title": "Mapping human cortical areas in vivo based on myelin content as revealed by "
+        "T1- and T2-weighted MRI",
+        "journal": "Journal of Neuroscience",
+        "doi": "10.1523/JNEUROSCI.2180-11.2011",
+    },
     "Nichols et al., 2005": {
         "author": "Nichols, T. and Brett, M. and Andersson, J. and Wager, T. and Poline, J.-B.",
         "title": "Valid conjunction inference with the minimum statistic",

@@ -37,6 +37,7 @@ _MEASURES = {
     "gaussian_curvature_per_mm2": ("desc-gaussian_curv", "1/mm^2", "Of the midthickness surface"),
     "gyrification": ("gyrification", "1", "Pial area within 8 mm, over that of a flat disc"),
     "sulcal_depth_mm": ("sulc", "mm", "Of the midthickness surface, under its envelope"),
+    "myelin": ("myelin", "1", "The median of T1w over T2w in the middle half of the cortex"),
 }
 _SMOOTHED = {
     "thickness_mm": names.SMOOTHED_THICKNESS,
@@ -44,6 +45,7 @@ _SMOOTHED = {
     "tfs_mm": "desc-tfsSmoothed_thickness",
     "area_mm2": "desc-smoothed_area",
     "volume_mm3": "desc-smoothed_volume",
+    "myelin": "desc-smoothed_myelin",
 }
 _DOUBT_COLUMNS: Sidecar = {
     "Description": "Where the surfaces and the image's tissues disagree, the largest patch first.",
@@ -53,7 +55,8 @@ _DOUBT_COLUMNS: Sidecar = {
 }
 TABLE_COLUMNS: Sidecar = {
     "Description": "Unsmoothed. Areas and volumes are sums, and n/a if part of the region was not "
-    "measured. The others are means weighted by area, and n/a if half of it was not.",
+    "measured. The others are means weighted by area, and n/a if half of it was not. "
+    "Myelin is a median.",
     **REGION_COLUMNS,
     **{
         column: {"Description": description, "Units": units}
@@ -122,14 +125,21 @@ class SurfaceWriter:
         self._labels(side, "desc-cortex_mask", is_measured, regions, description)
 
     def measures(self, side: str, measures: pd.DataFrame) -> None:
-        for column, (name, units, description) in _MEASURES.items():
-            self.shape(side, name, measures[column], {"Description": description, "Units": units})
+        for column, values in measures.items():
+            name, units, description = _MEASURES[str(column)]
+            self.shape(side, name, values, {"Description": description, "Units": units})
 
     def smoothed(self, side: str, measures: pd.DataFrame, fwhm_mm: float) -> None:
-        for column, name in _SMOOTHED.items():
-            _, units, description = _MEASURES[column]
+        for column, values in measures.items():
+            name, (_, units, description) = _SMOOTHED[str(column)], _MEASURES[str(column)]
             sidecar = {"Description": description, "Units": units, "SmoothingFWHM": fwhm_mm}
-            self.shape(side, name, measures[column], sidecar)
+            self.shape(side, name, values, sidecar)
+
+    def asymmetries(self, measures: pd.DataFrame, fwhm_mm: float) -> None:
+        description = "Left minus right, over their mean, at the left vertices."
+        for column, values in measures.items():
+            sidecar = {"Description": description, "Units": "1", "SmoothingFWHM": fwhm_mm}
+            self.shape("L", names.asymmetry(_MEASURES[str(column)][0]), values, sidecar)
 
     def shape(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
         array = GiftiDataArray(

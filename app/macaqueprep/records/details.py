@@ -245,6 +245,7 @@ class AnatomyDetails(ScanDetails, kw_only=True):
     upright_to_native: Matrix = ()
     t1w_to_t2w: Matrix = ()
     t2w_voxel_size_mm: Sequence[float] = ()
+    is_t2w_fine: bool = False  # enough to help with the mask, the tissues and the surfaces
     surface_fwhm_mm: float | None = None
     has_surface_doubts: bool = False
 

@@ -125,6 +125,14 @@ def damage(atlas: str) -> str:
     return f"{atlas}_desc-damage_morph"
 
 
+def myelin(atlas: str) -> str:
+    return f"{atlas}_desc-myelin_morph"
+
+
+def asymmetry(measure: str) -> str:
+    return f"desc-asymmetry_{measure}"
+
+
 def run_fit(label: str) -> str:
     return f"desc-{label}_fit"
 

@@ -40,6 +40,12 @@ def without_bias(image: Volume, field: Volume) -> Volume:
     return image.with_data(image.data / at_voxels.reshape(image.data.shape))
 
 
+def with_bias(image: Volume, field: Volume) -> Volume:
+    return image.with_data(
+        image.data * sample_at(field, image.grid.points_mm()).reshape(image.data.shape)
+    )
+
+
 def estimate_bias(
     image: Volume,
     brain_mask: Volume,

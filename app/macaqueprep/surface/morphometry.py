@@ -21,6 +21,7 @@ from macaqueprep.surface.geometry import (
 )
 from macaqueprep.surface.laplace import laplace_thickness_mm
 from macaqueprep.surface.raster import inside_share
+from macaqueprep.surface.resampling import asymmetry, barycentric_weights
 from macaqueprep.surface.smoothing import smooth_along
 from macaqueprep.templates.hemispheres import sided_regions
 from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
@@ -28,6 +29,7 @@ from macaqueprep.templates.model import Hemisphere, Mesh, Parcellation
 THICKNESSES = ("thickness_mm", "tlink_mm", "tfs_mm")  # the first is tlaplace
 _SUMMED = ("area_mm2", "white_area_mm2", "pial_area_mm2", "volume_mm3")
 _AVERAGED = (*THICKNESSES, "mean_curvature_per_mm", "gyrification", "sulcal_depth_mm")
+_RIBBON_DEPTHS = (0.25, 0.375, 0.5, 0.625, 0.75)  # from the white to the pial surface
 _CURVATURE_RINGS = 3
 _BALL_MM = 8.0  # 20 mm in humans, at CIVET's length scale of 0.4
 _BALL_VOXEL_MM = 0.8
@@ -66,7 +68,38 @@ def smoothed_measures(middle: Mesh, measures: pd.DataFrame, fwhm_mm: float) -> p
     amounts = ["area_mm2", "volume_mm3"]
     even_mm2 = np.full(len(measures), vertex_areas_mm2(middle).mean())
     spread = smooth_along(middle, measures[amounts].to_numpy(), fwhm_mm, even_mm2)
-    return pd.DataFrame(np.hstack([thicknesses, spread]), columns=[*THICKNESSES, *amounts])
+    table = pd.DataFrame(np.hstack([thicknesses, spread]), columns=[*THICKNESSES, *amounts])
+    if "myelin" in measures:
+        table["myelin"] = smooth_along(middle, measures[["myelin"]].to_numpy(), fwhm_mm)
+    return table
+
+
+def in_ribbon(image: Volume, pair: Hemisphere) -> np.ndarray:
+    """Each vertex's median over the middle half of the cortex. The image is 0 where unknown."""
+    white_mm, pial_mm = pair.white.vertices_mm, pair.pial.vertices_mm
+    points_mm = np.vstack([white_mm + depth * (pial_mm - white_mm) for depth in _RIBBON_DEPTHS])
+    sums, shares = (
+        sample_at(image.with_data(own), points_mm) for own in (image.data, image.data > 0)
+    )
+    values = sums / np.where(shares >= 0.5, shares, np.nan)
+    return pd.DataFrame(values.reshape(len(_RIBBON_DEPTHS), -1).T).median(axis=1).to_numpy()
+
+
+def asymmetries(
+    smoothed: Mapping[str, pd.DataFrame], middles: Mapping[str, Mesh], fwhm_mm: float
+) -> pd.DataFrame:
+    """On the left mesh. The template's `middles` differ in spacing, which is divided out."""
+    to_left = barycentric_weights(middles["R"], middles["L"].vertices_mm * [-1, 1, 1])
+    sides = []
+    for side, middle in middles.items():
+        own = smoothed[side].filter(["thickness_mm", "area_mm2", "volume_mm3", "myelin"])
+        usual_mm2 = vertex_areas_mm2(middle)
+        known_mm2 = np.where(own["area_mm2"].notna(), usual_mm2, np.nan)[:, None]
+        spread_mm2 = smooth_along(middle, known_mm2, fwhm_mm, np.full(len(own), usual_mm2.mean()))
+        own[["area_mm2", "volume_mm3"]] /= spread_mm2
+        sides.append(own)
+    left, right = sides
+    return pd.DataFrame(asymmetry(left.to_numpy(), right.to_numpy(), to_left), columns=left.columns)
 
 
 def gyrification_index(pial: Mesh) -> float:
@@ -89,6 +122,9 @@ def region_table(
         variance_mm2 = (means.pop("squares") - means["thickness_mm"] ** 2).clip(lower=0)
         means.insert(1, "thickness_sd_mm", np.sqrt(variance_mm2))
         sums = values[list(_SUMMED)].groupby(labels).sum()[share >= _LEAST_MEASURED_FOR_SUMS]
+        if "myelin" in values:
+            is_known = values["myelin"].notna().groupby(labels).mean() >= _LEAST_MEASURED
+            means["myelin"] = values["myelin"].groupby(labels).median()[is_known]
         indices = [region.index for region in atlas[side].regions]
         counts = areas_mm2.groupby(labels).count().reindex(indices, fill_value=0)
         parts.append(means.join(sums).reindex(indices).assign(n_vertices=counts))

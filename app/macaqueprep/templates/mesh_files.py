@@ -30,8 +30,12 @@ def structure(side: str) -> dict[str, str]:
 
 
 def read_arrays(path: Path) -> list[np.ndarray]:
+    return [array.data for array in read_gifti(path).darrays]
+
+
+def read_gifti(path: Path) -> GiftiImage:
     try:
-        return [array.data for array in GiftiImage.from_filename(path).darrays]
+        return GiftiImage.from_filename(path)
     except Exception as error:  # the XML parser and both decoders have errors of their own
         raise InputError(f"{path.name} cannot be read as GIFTI ({error}).") from error
 

@@ -11,12 +11,12 @@ from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.derivatives.template_links import TemplateLink
 from macaqueprep.pipeline.anatomy.products import (
-    align_t2w,
     carry_atlases_to_native,
     make_region_meshes,
     measure_volume_thickness,
 )
 from macaqueprep.pipeline.anatomy.registration import (
+    NO_MANUAL_FILES,
     FinishedAnatomy,
     average_scans,
     check_pose,
@@ -115,20 +115,20 @@ def process_anatomy(
     step(check_pose, head, standard.space)
     step.stop_if_failed()
     choices = (settings.denoise_anat, "lesions" not in settings.ignore)
-    step(register_anatomy, head, scans.manual_files, standard, options, *choices)
+    t2w = None
+    if scans.t1w_scans and scans.t2w_scans:
+        posed = step.defer(find_poses, scans.t2w_scans, NO_MANUAL_FILES, False, standard, options)
+        t2w = step.defer(average_scans, posed, standard, options)
+    step(register_anatomy, head, t2w, scans.manual_files, standard, options, *choices)
     step.stop_if_failed()
     anatomy = finished_anatomy(record, standard, step)
     edits = step(take_edits, anatomy.stored, scans.tissue_edits) if scans.tissue_edits else None
 
-    t2w = None
     surfaces = None
-    if scans.t1w_scans and scans.t2w_scans:
-        with step.optional("T2w"):
-            t2w = step(align_t2w, anatomy, scans.t2w_scans, standard, options)
     if settings.surfaces:
         with step.optional("surfaces"):
             mesh = (template.mesh, template.source.mesh_digest)
-            surfaces = step(reconstruct_surfaces, anatomy, t2w, edits, standard, *mesh)
+            surfaces = step(reconstruct_surfaces, anatomy, edits, standard, *mesh)
     step.stop_if_failed()
     step(note_image_digests, job.checked.headers_of(scans))
     return replace(anatomy, surfaces=surfaces, edits=edits)

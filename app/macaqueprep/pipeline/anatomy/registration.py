@@ -12,6 +12,7 @@ from macaqueprep.anat.preparation import (
     ManualInputs,
     prepare_anatomy,
     template_as_anatomy,
+    with_refined_mask,
 )
 from macaqueprep.anat.quality import (
     judge_anatomy,
@@ -33,6 +34,7 @@ from macaqueprep.derivatives.citation import ENGINES
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.errors import InputError
+from macaqueprep.pipeline.anatomy.t2w import align_t2w
 from macaqueprep.progress import Work
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
@@ -123,6 +125,7 @@ def average_scans(
 def register_anatomy(
     out: Output[AnatomyDetails],
     scans: Deferred[AveragedScans],
+    t2w_scans: Deferred[AveragedScans] | None,
     files: ManualFiles,
     template: Template,
     options: RegistrationOptions,
@@ -139,9 +142,14 @@ def register_anatomy(
     anatomy = prepare_anatomy(
         head.volume, first.pose, template, options, out.progress, first.manual, denoise, search
     )
+    out.details = details = _describe(first)
+    details.sources = head.sources
+    t2w = t2w_scans and align_t2w(out, anatomy, t2w_scans, template, options)
+    anatomy = replace(anatomy, t2w=t2w.flat if t2w and details.is_t2w_fine else None)
+    if details.weighting == "T1w" and not first.manual.brain_mask:
+        with out.progress.step("refine the brain mask"):
+            anatomy = with_refined_mask(anatomy, template)
     with out.progress.step("quality and anatomical outputs"):
-        out.details = details = _describe(first)
-        details.sources = head.sources
         details.denoised = denoise
         details.manual_files = [path.name for path in files.paths]
         details.has_own_mask = first.manual.brain_mask is not None
@@ -155,6 +163,9 @@ def register_anatomy(
             lambda: outputs.registration(anatomy),
             lambda: _judge_registration(out, anatomy, first, template),
         )
+        if t2w:
+            ratio = t2w.ratio(head.volume, anatomy)
+            outputs.t2w(anatomy, t2w.flat, ratio, t2w.from_t1w, t2w.sources)
     out.methods += _sentences(details, options.engine, first.manual)
 
 
@@ -225,6 +236,13 @@ def _sentences(details: AnatomyDetails, engine: str, manual: ManualInputs) -> It
         f"template by an affine and a diffeomorphic transform, using {ENGINES[engine]}."
     )
     yield "The template's brain mask was carried to the animal."
+    if details.weighting == "T1w" and not manual.brain_mask:
+        yield "Its edge was then refined by the image."
+    if details.t1w_to_t2w:
+        yield (
+            "The T2-weighted image was aligned rigidly to the T1-weighted one, and the ratio of "
+            "the uncorrected images served as a map of myelin (Glasser and Van Essen, 2011)."
+        )
     if len(details.sources) > 1:
         yield "Repeated scans had first been aligned rigidly and averaged."
     if details.background_quieted:

@@ -8,15 +8,12 @@ from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_hemisphere, read_map
 from macaqueprep.errors import InputError
-from macaqueprep.pipeline.anatomy.products import StoredT2w
 from macaqueprep.pipeline.anatomy.registration import NEEDS_T1W, FinishedAnatomy
 from macaqueprep.pipeline.anatomy.tissues import stored_edits
-from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails, SurfaceFit
 from macaqueprep.records.findings import Finding, verdict_of
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import array_digest
-from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.surface import morphometry
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.evidence import Scans
@@ -26,7 +23,6 @@ from macaqueprep.surface.reconstruction import reconstruct
 from macaqueprep.surface.smoothing import inflated
 from macaqueprep.templates.model import Template, Tissue
 
-_COARSEST_T2W = 1.5  # in voxel lengths of the T1w; a coarser one mixes skull into the cortex
 _SPHERE = "The template's sphere. The meshes are registered to it, so it is alike in all animals."
 _UNREGISTERED = "Where the warp alone had put each vertex, before the registration by folding."
 
@@ -34,7 +30,6 @@ _UNREGISTERED = "Where the warp alone had put each vertex, before the registrati
 def reconstruct_surfaces(
     out: Output[AnatomyDetails],
     finished: FinishedAnatomy,
-    t2w: StoredT2w | None,
     edits: StoredFiles | None,
     template: Template,
     common: CommonMesh,
@@ -46,17 +41,8 @@ def reconstruct_surfaces(
         return None
     anatomy = finished.images.load()
     t1w = anatomy.native.head
-    roll = Roll.from_details(stored.details)
-    if t2w and max(t2w.voxel_size_mm) > _COARSEST_T2W * t1w.grid.voxel_size_mm.max():
-        message = "The T2w is too coarse to keep dura and vessels out of the pial surface."
-        out.findings.append(Finding("note", "surfaces", message))
-        t2w = None
-    scans = Scans(
-        t1w,
-        roll.unwrap(t2w.files.volume(names.head("T2w"))) if t2w else None,
-        anatomy.lesion,
-        stored_edits(stored, edits),
-    )
+    t2w = anatomy.t2w
+    scans = Scans(t1w, t2w, anatomy.lesion, stored_edits(stored, edits))
     tissues = {tissue: finished.tissues.load().in_box(tissue) for tissue in Tissue}
     try:
         result = reconstruct(
@@ -100,17 +86,21 @@ def measure_surfaces(
     fwhm_mm: float,
 ) -> StoredFiles:
     outputs = stored.writer(out.writer).surfaces
-    measures = {}
+    measures, smoothed, ratio = {}, {}, stored.myelin(in_template=False)
     indices = []
     with out.progress.step("thickness, area and folding"):
         for side in "LR":
             pair = read_hemisphere(surfaces.files, side)
             measures[side] = table = morphometry.measure_vertices(pair)
+            if ratio:
+                table["myelin"] = morphometry.in_ribbon(ratio, pair)
             table[read_map(surfaces.files, side, "desc-cortex_mask.label.gii") == 0] = np.nan
             outputs.measures(side, table)
-            smoothed = morphometry.smoothed_measures(pair.middle, table, fwhm_mm)
-            outputs.smoothed(side, smoothed, fwhm_mm)
+            smoothed[side] = morphometry.smoothed_measures(pair.middle, table, fwhm_mm)
+            outputs.smoothed(side, smoothed[side], fwhm_mm)
             indices.append(morphometry.gyrification_index(pair.pial))
+        middles = {side: pair.middle for side, pair in common.hemispheres.items()}
+        outputs.asymmetries(morphometry.asymmetries(smoothed, middles, fwhm_mm), fwhm_mm)
         atlases = common.atlases(template)
         for atlas in atlases:
             outputs.atlas(atlas, morphometry.region_table(measures, atlas))
@@ -118,7 +108,7 @@ def measure_surfaces(
         of_first = [atlas for atlas in atlases if atlas["L"].atlas == atlases[0]["L"].atlas]
         finest = of_first[-1] if of_first else None
         outputs.doubt_table(doubt_table(surfaces.hemispheres(), doubts, finest))
-    cortex = pd.concat(measures.values()).dropna()
+    cortex = pd.concat(measures.values()).dropna(subset="thickness_mm")
     mean_mm = float(np.average(cortex["thickness_mm"], weights=cortex["area_mm2"]))
     out.metrics |= {"thickness_mean_mm": mean_mm, "gyrification_index": float(np.mean(indices))}
     out.details.surface_fwhm_mm = fwhm_mm

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from macaqueprep.anat.myelin import region_medians
 from macaqueprep.anat.partial_volume import segment_tissues
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.quality import measure_tissues
@@ -40,7 +41,8 @@ def classify_tissues(work: Work, images: Deferred[Anatomy], template: Template) 
     if anatomy.lesion:
         mask = mask.with_data(mask.data & ~anatomy.lesion.data)
     with work.progress.step("tissues"):
-        return segment_tissues(anatomy.native.head, mask, template, anatomy.warp, work.n_threads)
+        given = (anatomy.native.head, mask, template, anatomy.warp)
+        return segment_tissues(*given, work.n_threads, anatomy.t2w)
 
 
 def take_edits(out: Output[AnatomyDetails], stored: StoredAnatomy, path: Path) -> StoredFiles:
@@ -107,6 +109,8 @@ def write_tissues(
         "The share of each tissue in each voxel was estimated with a partial-volume model, whose "
         "tissue intensities varied locally and which started from the template's segmentation."
     )
+    if anatomy.t2w:
+        out.methods.append("The T2-weighted image told dura, veins and fluid from cortex.")
     if has_surfaces and is_fine_enough(tissues.grid):
         out.methods.append("The borders of the cortex were then taken from the surfaces.")
     return out.files
@@ -122,12 +126,16 @@ def measure_regions(
     anatomy = finished.images.load()
     outputs = finished.stored.writer(out.writer)
     to_upright = np.linalg.inv(anatomy.upright_to_native)
-    lost = set()
+    lost, myelin = set(), finished.stored.myelin(in_template=True)
     with out.progress.step("region volumes"):
         grey = tissue_maps.volume(names.in_space(template.space, names.MODULATED_GREY))
         for volumes in region_volumes(
             anatomy, grey, finished.tissues.load(), template, native_counts
         ):
+            level = volumes.parcellation
+            volumes.table["myelin"] = (
+                region_medians(myelin, level, template.is_left) if myelin else np.nan
+            )
             outputs.volumes(volumes, apply_affine(to_upright, volumes.centres_mm))
             lost |= {*volumes.table["region"][volumes.table["lost"] == 1]}
     out.metrics["n_regions_lost"] = len(lost)

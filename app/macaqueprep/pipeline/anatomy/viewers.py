@@ -87,7 +87,11 @@ def write_freesurfer_folder(
                 mesh = read_mesh(files.path(names.on_hemisphere(side, f"{own}.surf.gii")))
                 folder.surface(side, name, mesh, is_anatomical=name != "sphere")
             for name, own in _MEASURES.items():
-                folder.measure(side, name, read_map(files, side, f"{own}.shape.gii"))
+                values = read_map(files, side, f"{own}.shape.gii")
+                # FreeSurfer's is negative on gyri, and 0 on average.
+                folder.measure(
+                    side, name, values - np.nanmean(values) if name == "sulc" else values
+                )
             if (flat := names.on_hemisphere(side, "flat.surf.gii")) in files.files:
                 folder.patch(side, read_mesh(files.path(flat)))
             folder.cortex_label(side, hemispheres[side].white, is_cortex)

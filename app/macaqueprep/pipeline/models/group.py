@@ -257,6 +257,8 @@ def _test_volumes(table: pd.DataFrame, cohort: Cohort, tests: ModelTests) -> Non
     if len(grey := table[is_alike].dropna(subset="gm_volume_mm3")):
         name = "desc-gmVolumeModel_morph"
         tests.of_regions("Grey-matter volumes", name, grey, "gm_volume_mm3", "mm^3")
+    if len(myelin := table[labels.isin(whole)].dropna(subset="myelin")):
+        tests.of_regions("Myelin", "desc-myelinModel_morph", myelin, "myelin", "1")
 
 
 def _blank_result(

@@ -23,11 +23,17 @@ _QUALITY_COLUMNS = {
     "outliers": {"Description": "The metrics in which it is clearly worse than the other animals"},
 }
 
+# By column of an anatomy's table: the name of the group's, what it holds, and its units.
 _VOLUMES = {
-    "volume_mm3": (names.region_volumes, "Each region's volume in each anatomy."),
-    "gm_volume_mm3": (names.grey_volumes, "Each region's grey matter; n/a for results of 0.1.0."),
+    "volume_mm3": (names.region_volumes, "Each region's volume in each anatomy.", "mm^3"),
+    "gm_volume_mm3": (
+        names.grey_volumes,
+        "Each region's grey matter; n/a for results of 0.1.0.",
+        "mm^3",
+    ),
+    "damaged_share": (names.damage, "The share of each region that lies in a lesion mask.", "1"),
+    "myelin": (names.myelin, "Each region's median of T1w over T2w.", "1"),
 }
-_DAMAGE = {"Description": "The share of each region that lies in each anatomy's lesion mask."}
 
 
 def write_quality_table(root: Path, cohort: Cohort, record: ResultRecord) -> None:
@@ -114,22 +120,19 @@ def write_volume_tables(
             column: pd.DataFrame([t.get(column, pd.Series()) for t in own]).reset_index(drop=True)
             for column in _VOLUMES
         }
-        # The tables of sites are joined instead.
-        for column, (name_of, description) in () if cohort.sites else _VOLUMES.items():
-            table = rows.dropna(axis=1, how="all").join(tables[column])
-            writer.table(name_of(entities), table, {"Description": description, "Units": "mm^3"})
-        damage = pd.DataFrame([t.get("damaged_share", pd.Series()) for t in own])
-        if damage.any(axis=None):
-            table = rows.dropna(axis=1, how="all").join(damage.reset_index(drop=True))
-            writer.table(names.damage(entities), table, _DAMAGE)
-        whole, grey = (
+        for column, (name_of, description, units) in _VOLUMES.items():
+            # The volumes of sites are joined instead, and few studies have the others.
+            if not cohort.sites if units == "mm^3" else tables[column].any(axis=None):
+                table = rows.dropna(axis=1, how="all").join(tables[column])
+                writer.table(name_of(entities), table, {"Description": description, "Units": units})
+        whole, *others = (
             tables[column]
             .reindex(columns=tables["volume_mm3"].columns)
             .set_axis(visits)
             .melt(var_name="region", value_name=column, ignore_index=False)
             for column in _VOLUMES
         )
-        long = whole.assign(gm_volume_mm3=grey["gm_volume_mm3"].to_numpy(float))
+        long = whole.assign(**{own.columns[-1]: own.iloc[:, -1].to_numpy(float) for own in others})
         levels.append(long.reset_index().assign(atlas=parcellation.atlas, scale=parcellation.level))
         finest = max(finest, tables["volume_mm3"].dropna(axis=1), key=lambda known: known.shape[1])
     record.findings += _judge_copies(rows["participant_id"].tolist(), finest)

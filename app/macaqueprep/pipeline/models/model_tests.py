@@ -132,9 +132,11 @@ class ModelTests:
                 f"Its maps were thresholded by {entry.correction.split(',')[0]}."
             )
 
-    def of_thickness(self, meshes: Sequence[Mesh], values: Values, common: Sidecar) -> None:
+    def of_vertices(
+        self, measure: str, units: str, meshes: Sequence[Mesh], values: Values, common: Sidecar
+    ) -> None:
         """Each visit has a value for each vertex of the left mesh, and then of the right."""
-        if not (design := self.model.terms and self._design("thickness", values)):
+        if not (design := self.model.terms and self._design(measure, values)):
             return
         details = self.record.details
         outputs = SurfaceWriter(self.writer, TEMPLATE_SPACE_CODE, details.space)
@@ -154,7 +156,7 @@ class ModelTests:
             threshold = self.inference.threshold(
                 test.estimate.z, True, test, neighbours, "vertices"
             )
-            prefix = f"contrast-thickness_term-{effect.label}_"
+            prefix = f"contrast-{measure}_term-{effect.label}_"
             sidecar = {**common, **self._sidecar(design), "Term": effect.words}
             write_mesh_test(
                 outputs,
@@ -164,14 +166,14 @@ class ModelTests:
                 split,
                 sidecar,
                 corrected,
-                _meanings("mm"),
+                _meanings(units),
             )
             n_passing = int(threshold.passes(test.estimate.z).sum())
             entry = SurfaceMapEntry(
-                f"Thickness: the effect of {effect.words}",
+                f"{measure.capitalize()}: the effect of {effect.words}",
                 f"Coloured at the {n_passing} vertices that pass {threshold.method}.",
                 names.statistic_map(details.space + prefix, "effect"),
-                "effect (mm)",
+                f"effect ({units})",
                 names.statistic_map(details.space + prefix, SIGNIFICANT),
             )
             details.surface_maps = [*details.surface_maps, entry]

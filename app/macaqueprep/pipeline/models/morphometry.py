@@ -1,7 +1,6 @@
-"""The group's average surfaces, its thickness maps, and one table of all animals."""
+"""The group's average surfaces, its maps on them, and one table of all animals."""
 
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ from macaqueprep.derivatives.surfaces import (
     read_hemisphere,
     read_map,
 )
-from macaqueprep.derivatives.writer import atlas_entities, group_writer
+from macaqueprep.derivatives.writer import Sidecar, atlas_entities, group_writer
 from macaqueprep.pipeline.models.cohort import Cohort, visit_of, with_like_options
 from macaqueprep.pipeline.models.model_tests import ModelTests
 from macaqueprep.records import names
@@ -28,6 +27,14 @@ from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.common_mesh import animal_means, mean_hemisphere
 from macaqueprep.surface.smoothing import inflated
 from macaqueprep.templates.model import Hemisphere, Template
+
+# By the end of each map's name: its units, its column, and the name of its regions' tests.
+_MEASURES = {
+    "thickness": ("mm", "thickness_mm", "thickness"),
+    "area": ("mm^2", "area_mm2", "area"),
+    "volume": ("mm^3", "volume_mm3", "ribbonVolume"),
+    "myelin": ("1", "myelin", "ribbonMyelin"),
+}
 
 Anatomies = dict[str, list[AnatomyRecord]]  # by animal: one, or one for each session
 
@@ -68,37 +75,23 @@ def combine_surfaces(
     writer = group_writer(root, record)
     outputs = SurfaceWriter(writer, TEMPLATE_SPACE_CODE, record.details.space)
     meshes = []
-    smoothed: dict[Visit, list[np.ndarray]] = {}
-    visits = [visit_of(label, a) for label, anatomies in animals.items() for a in anatomies]
     for side in "LR":
         pair = mean_hemisphere(_in_template(files, side, template.space))
         description = "The mean of the animals' surfaces, each warped to the template."
         outputs.meshes(side, pair, inflated(pair.middle), description)
-        for name, width_mm in (("thickness", 0), (names.SMOOTHED_THICKNESS, fwhm_mm)):
-            of_sessions = [[read_map(f, side, f"{name}.shape.gii") for f in a] for a in files]
-            maps = animal_means(of_sessions)
-            sidecar = {
-                "Description": "Over the animals in which a vertex was measured (tlaplace).",
-                "SmoothingFWHM": width_mm,
-                "SpatialReference": template_reference(template.space),
-                "Units": "mm",
-            }
-            for statistic, values in (("mean", maps.mean(axis=1)), ("sd", maps.std(axis=1))):
-                outputs.shape(side, names.over_animals(statistic, name), values, sidecar)
-            relative = {
-                "Description": "The coefficient of variation: the SD over the mean.",
-                "Units": "1",
-            }
-            variation = maps.std(axis=1) / maps.mean(axis=1)
-            outputs.shape(side, names.over_animals("cv", name), variation, sidecar | relative)
         meshes.append(pair.middle)
-        for visit, own in dict(zip(visits, chain(*of_sessions), strict=True)).items():
-            smoothed.setdefault(visit, []).append(own)
-        sidecar = {"Description": "The number of animals in which a vertex was measured."}
-        outputs.shape(side, "stat-count_thickness", maps.count(axis=1), sidecar)
-    if tests:
-        common = {"SmoothingFWHM": fwhm_mm, "SpatialReference": template_reference(template.space)}
-        tests.of_thickness(meshes, {v: np.concatenate(own) for v, own in smoothed.items()}, common)
+    stored = {
+        visit_of(label, anatomy): StoredFiles(root, anatomy.files)
+        for label, anatomies in animals.items()
+        for anatomy in anatomies
+    }
+    common = {"SmoothingFWHM": fwhm_mm, "SpatialReference": template_reference(template.space)}
+    _summarise(outputs, stored, "thickness", {**common, "SmoothingFWHM": 0, "Units": "mm"})
+    for measure, (units, _, _) in _MEASURES.items():
+        _summarise(outputs, stored, names.asymmetry(measure), {**common, "Units": "1"})
+        values = _summarise(outputs, stored, f"desc-smoothed_{measure}", {**common, "Units": units})
+        if tests and values:
+            tests.of_vertices(measure, units, meshes, values, common)
     if tables := list(_labelled_tables(root, animals, template)):
         table = pd.concat(tables, ignore_index=True)
         unused = ["session_id"] if table["session_id"].isna().all() else []
@@ -106,10 +99,45 @@ def combine_surfaces(
             writer.table(
                 "desc-surface_morph", table.drop(columns=["visit", *unused]), TABLE_COLUMNS
             )
-        if tests:
-            tests.of_regions(
-                "Thickness of regions", "desc-thicknessModel_morph", table, "thickness_mm", "mm"
+        for measure, (units, column, name) in _MEASURES.items():
+            if tests and column in table:
+                title, known = f"{measure.capitalize()} of regions", table.dropna(subset=column)
+                tests.of_regions(
+                    title,
+                    f"desc-{name}Model_morph",
+                    table[table["visit"].isin({*known["visit"]})],
+                    column,
+                    units,
+                )
+
+
+def _summarise(
+    outputs: SurfaceWriter, stored: Mapping[Visit, StoredFiles], name: str, sidecar: Sidecar
+) -> dict[Visit, np.ndarray]:
+    """Writes one map's mean and spread. Gives it for each visit that has it, the left first."""
+    sidecar = {"Description": "Over the animals in which a vertex was measured.", **sidecar}
+    found: dict[Visit, list[np.ndarray]] = {}
+    for side in "LR":
+        by_animal: dict[str, list[np.ndarray]] = {}
+        for visit, files in stored.items():
+            if names.on_hemisphere(side, f"{name}.shape.gii") in files.files:
+                found.setdefault(visit, []).append(read_map(files, side, f"{name}.shape.gii"))
+                by_animal.setdefault(visit.animal, []).append(found[visit][-1])
+        if not by_animal:
+            continue
+        maps = animal_means(list(by_animal.values()))
+        for statistic, values in (("mean", maps.mean(axis=1)), ("sd", maps.std(axis=1))):
+            outputs.shape(side, names.over_animals(statistic, name), values, sidecar)
+        if name in ("thickness", names.SMOOTHED_THICKNESS):
+            words = {"Description": "The coefficient of variation: the SD over the mean."}
+            variation = maps.std(axis=1) / maps.mean(axis=1)
+            outputs.shape(
+                side, names.over_animals("cv", name), variation, {**sidecar, **words, "Units": "1"}
             )
+        if name == "thickness":
+            words = {"Description": "The number of animals in which a vertex was measured."}
+            outputs.shape(side, "stat-count_thickness", maps.count(axis=1), words)
+    return {visit: np.concatenate(sides) for visit, sides in found.items()}
 
 
 def _judge(cohort: Cohort, found: Anatomies) -> Iterator[Finding]:
