@@ -10,6 +10,7 @@ import numpy as np
 
 from macaqueprep.records import names
 from macaqueprep.records.details import (
+    CHANGE,
     CONNECTIVITY,
     GROUP_MODEL,
     SEED_OPAQUE_R,
@@ -33,6 +34,7 @@ from macaqueprep_reports.template_view import TemplateView
 
 _RUN_EFFECTS = names.run_effects("task")
 _MOST_PLOTTED = 10  # as many as there are colours
+_CLEAR_CHANGE, _MOST_CHANGE_PICTURES = 10.0, 6
 _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
 
 
@@ -91,6 +93,7 @@ class ResultPanels:
             TASK_MAPS: self._of_task,
             CONNECTIVITY: self._of_connectivity,
             SURFACES: group_panels,
+            CHANGE: self._of_change,
         }
         files = Files(self._root, result.files)
         of_kind = kinds.get(result.details.kind, self._of_any_kind)
@@ -104,6 +107,23 @@ class ResultPanels:
     def _of_any_kind(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         entries = [(f"map-{n}", entry) for n, entry in enumerate(details.maps, start=1)]
         yield from self._of_maps(entries, details, files)
+
+    def _of_change(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
+        def draw(session: str) -> Picture:
+            change = files.image(details.space + names.change_map("GM", first, session))
+            mosaic = Mosaic(self._template.slices, self._underlay())
+            return mosaic.translucent(
+                change, change, _CLEAR_CHANGE, 2 * _CLEAR_CHANGE, "change (%)"
+            )
+
+        first, *later = (name.partition("_ses-")[2] for name in details.inputs)
+        yield make_panel(
+            "change",
+            f"Change of grey matter since ses-{first}",
+            f"Colour fades under {_CLEAR_CHANGE:g}%. Scattered spots are noise. Look for a patch "
+            "that follows the anatomy, and that grows from session to session.",
+            lambda: {f"ses-{own}": draw(own) for own in later[-_MOST_CHANGE_PICTURES:]},
+        )
 
     def _of_task(self, details: TaskDetails, files: Files) -> Iterator[Panel]:
         if files.has_table(names.DESIGN):

@@ -122,6 +122,23 @@ def test_a_change_within_animals_is_adjusted_for_that_of_their_size():
     assert "are not adjusted for size" in model.design(visits).findings[-1].message
 
 
+def test_groups_that_were_followed_for_unlike_times_do_not_differ_by_their_growth():
+    table, random = two_groups((0, 1)), np.random.default_rng(0)
+    table["time"] *= np.where(table["group"] == "lesion", 12, 4) + table["animal"] % 3
+    table["size"] = random.normal(90, 25, 8)[table["animal"]] + table["time"]
+    values = 3 * table[["size"]].to_numpy() + random.normal(0, 0.01, (16, 1))
+    tests = fitter("group + time + size", table["animal"], **table[["group", "time", "size"]])
+    found = {effect.words: test.estimate.effect[0] for effect, test in tests(values)}
+    assert (found[GROUP], found["size"]) == pytest.approx((0, 3), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "times", [("pre-op", "post-op"), ("Preop", "Postop"), ("ses-pre", "ses-post")]
+)
+def test_a_later_time_is_compared_with_the_one_before_surgery(times):
+    assert f"time {times[1]} - {times[0]}" in repeated_tests(two_groups(times), np.eye(16))
+
+
 def test_a_day_that_two_animals_missed_costs_only_its_own_tests():
     table = two_groups(("pre", "soon", "late")).query("animal < 6 or time != 'late'")
     model, visits = model_of("group * time", table["animal"], **table[["group", "time"]])

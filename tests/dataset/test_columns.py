@@ -135,6 +135,15 @@ def of_two_sites(folder, name, *tables):
     return list(read_group_column(animals, name, []).values())
 
 
+def test_ages_in_unlike_units_become_years(tmp_path):
+    assert of_two_sites(tmp_path, "age", ("4 6", None), ("18 60", {"Units": "months"})) == [
+        4,
+        6,
+        1.5,
+        5,
+    ]
+
+
 def test_each_site_is_read_with_its_own_codes(tmp_path):
     codes = {"Levels": {"1": "Lesion", "2": "control"}}
     found = of_two_sites(tmp_path, "group", ("1 2", codes), ("CONTROL lesion", None))
@@ -144,7 +153,7 @@ def test_each_site_is_read_with_its_own_codes(tmp_path):
 @pytest.mark.parametrize(
     ("name", "first", "second", "words"),
     [
-        ("age", ("4 6", None), ("10 14", {"Units": "months"}), "several units"),
+        ("dose", ("4 6", {"Units": "mg"}), ("10 14", {"Units": "ml"}), "several units"),
         ("age", ("4 6", None), ("60 72", None), "site-b: participants.tsv has 66 as its usual"),
         ("weight", ("4 6", None), ("5000 7000", None), "another unit"),
         ("group", ("ctrl lesion", None), ("control lesion", None), "in one way"),

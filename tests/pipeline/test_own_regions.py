@@ -32,7 +32,8 @@ def patch_of(animal):
 def save_labels(path, labels):
     path.parent.mkdir(parents=True, exist_ok=True)
     affine = histories.coarse_phantom().template.grid.affine
-    nib.Nifti1Image(labels.astype(np.int16), affine).to_filename(path)
+    image = nib.Nifti1Image(labels.astype(np.int16), affine)
+    image.as_reoriented([[0, -1], [1, 1], [2, 1]]).to_filename(path)  # as an editor may save it
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """A formula's terms as the columns of a design, for models of days and of animals alike."""
 
 import itertools
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -14,10 +15,12 @@ from macaqueprep.settings.expressions import Term
 Columns = dict[str, np.ndarray]  # by their words
 
 MEAN = ""  # in place of a column's words
-ANIMAL_REFERENCES = (("control", "controls", "ctrl", "sham", "healthy", "wt", "wildtype"),)
+# Patterns of the level with which the others are compared, the likeliest first.
+ANIMAL_REFERENCES = ("controls?|ctrl|sham|healthy|wt|wildtype",)
 SESSION_REFERENCES = (
-    ("none", "baseline", "pre", "before", "off", "no"),
-    ("control", "ctrl", "sham", "saline", "vehicle", "placebo", "awake", "intact"),
+    "none|baseline|pre|before|off|no",
+    "control|ctrl|sham|saline|vehicle|placebo|awake|intact",
+    r"(ses-)?(baseline|before|pre)(op|lesion|surgery|drug|inj(ection)?|[\W_].*)?",
 )
 _MOST_INFLATION = 10.0  # the usual limit
 
@@ -32,18 +35,19 @@ class Effect:
     words: str
 
 
-def coded_columns(
-    name: str, values: Sequence[float | str], references: Sequence[Sequence[str]]
-) -> Columns:
+def coded_columns(name: str, values: Sequence[float | str], references: Sequence[str]) -> Columns:
     """Centred, so that beside an interaction a main effect is the average one.
 
-    Levels are compared with the first that is among the `references`, or else in the alphabet.
+    Levels are compared with the first that matches the `references`, or else in the alphabet.
     """
     if not isinstance(values[0], str):
         return {name: np.array(values) - np.mean(np.array(values))}
     first, *others = sorted(
         map(str, set(values)),
-        key=lambda level: (*(level.lower() not in own for own in references), level.lower()),
+        key=lambda level: (
+            *(not re.fullmatch(own, level, re.I) for own in references),
+            level.lower(),
+        ),
     )
     members = {level: np.array([value == level for value in values], float) for level in others}
     return {f"{name} {level} - {first}": own - own.mean() for level, own in members.items()}

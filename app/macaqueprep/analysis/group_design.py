@@ -37,6 +37,7 @@ SITE = "site"
 _LEAST_FREEDOM = 4  # with fewer, the spread between animals is hardly known
 _MOST_BY_SITE = 0.98  # of a column's variance
 _LEAST_ORDERS_WITHIN_SITES = 100
+_AS_GROUPS = " If only some animals are treated, name them as a group, as in 'group * time'."
 _LEAST_OWN_CHANGE = 0.1  # of a change's mean square: the part in which animals differ
 
 
@@ -179,20 +180,15 @@ class GroupModel:
         matrix = np.column_stack(list(within.values()))
         comparisons, refusals = [], []
         for inner, columns in between.items():
-            shares = _shares(visits, matrix, place := list(within).index(inner))
+            shares = _shares(visits, matrix, list(within).index(inner))
+            if shares:
+                shares, columns = self._among_able(terms, coded, visits, list(shares), inner)
             is_able = np.isin(list(rows), list(shares))
-            if shares and not is_able.all():
-                are_used = np.array([visit.animal in shares for visit in visits])
-                own = centred_among(coded, self.repeated, are_used, is_able)
-                inside, among = split_terms(terms, own, self.repeated, len(visits), len(rows))
-                used = [visit for visit in visits if visit.animal in shares]
-                shares = _shares(used, np.column_stack(list(inside.values()))[are_used], place)
-                columns, is_able = among[inner], np.isin(list(rows), list(shares))
             tested = {words: column[is_able] for words, column in columns.items()}
             idle = some_of([animal_name(animal) for animal in rows if animal not in shares])
             lack = (
                 f"{idle} add(s) nothing to {' or '.join(columns)}, for lack of sessions that "
-                f"differ in {' and '.join(self.repeated)}."
+                f"differ in {' apart from '.join(self.repeated)}."
             )
             changes = self._changes(shares, inner, findings) if inner and shares else {}
             try:
@@ -208,10 +204,39 @@ class GroupModel:
             findings += judge_inflation(columns, design)
             findings += [Finding("warn", "model", lack)] * (not is_able.all())
         if refusals and not any(own.is_within for own in comparisons):
-            raise UnfitDesign(refusals[0])
+            raise UnfitDesign(refusals[0] + _AS_GROUPS * (len(self.repeated) > 1))
         findings += [Finding("warn", "model", message) for message in refusals]
         others = np.reshape(list(covariates.values()), (len(covariates), len(rows))).T
         return GroupDesign(rows, comparisons, others, findings)
+
+    def _among_able(
+        self,
+        terms: Sequence[Term],
+        coded: Mapping[str, Columns],
+        visits: Sequence[Visit],
+        able: Sequence[str],
+        inner: str,
+    ) -> tuple[dict[str, dict[Visit, float]], Columns]:
+        """The shares of the animals that can show `inner`, and its columns as centred on those."""
+        animals = list(dict.fromkeys(visit.animal for visit in visits))
+        are_used, is_able = np.isin([own.animal for own in visits], able), np.isin(animals, able)
+
+        def split(own: Mapping[str, Columns]) -> tuple[Columns, dict[str, Columns]]:
+            centred = centred_among(own, self.repeated, are_used, is_able)
+            return split_terms(terms, centred, self.repeated, len(visits), len(animals))
+
+        within = split(coded)[0]
+        used = [visit for visit in visits if visit.animal in able]
+        matrix = np.column_stack(list(within.values()))[are_used]
+        shares = _shares(used, matrix, list(within).index(inner))
+        if self.repeated and not inner:  # a size is taken at the same time as what it adjusts
+            for name in {*self.changing} & {*coded} - {*self.repeated}:
+                sizes = [self._weighted(name, shares.get(animal, {})) for animal in animals]
+                coded = {**coded, name: {name: np.array(sizes)}}
+        return shares, split(coded)[1][inner]
+
+    def _weighted(self, name: str, shares: Mapping[Visit, float]) -> float:
+        return sum(part * self._mean(name, [visit]) for visit, part in shares.items())
 
     def _changes(
         self, shares: Mapping[str, Mapping[Visit, float]], inner: str, findings: list[Finding]
@@ -222,8 +247,7 @@ class GroupModel:
         """
         changes = {}
         for name in (name for name in self.changing if name not in self.repeated):
-            parts = ([p * self._mean(name, [v]) for v, p in own.items()] for own in shares.values())
-            change = np.round(list(map(sum, parts)), 9)
+            change = np.round([self._weighted(name, own) for own in shares.values()], 9)
             if change.var() > _LEAST_OWN_CHANGE * np.mean(change**2):
                 changes[f"the change of {name}"] = change
             elif change.any():

@@ -26,6 +26,7 @@ from macaqueprep.analysis.design_columns import (
 )
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import fitted_weight, fixed_effects, mixed_regression
+from macaqueprep.analysis.permutation import LinearTest
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.settings.expressions import Term
@@ -84,6 +85,14 @@ class SessionDesign:
             yield from (
                 (effect, weights[column], own.words) for column, effect in own.effects.items()
             )
+
+    def plain_tests(self, values: np.ndarray) -> Iterator[tuple[Effect, Estimate]]:
+        """By least squares, for (day, signal) values that come without an error."""
+        (own,) = self.comparisons
+        assert own.design is not None
+        for column, effect in own.effects.items():
+            design = np.roll(own.design, -column, axis=1)
+            yield effect, LinearTest(values, design, np.zeros(len(design), int)).estimate
 
 
 def session_design(

@@ -5,7 +5,9 @@ Those two brightnesses are estimated around every voxel, from a blurred drawing 
 The template gives the first drawing, and then only tells apart what brightness cannot.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -16,14 +18,13 @@ from macaqueprep.spatial.images import Grid, Volume, mask_bounds, smooth
 from macaqueprep.spatial.local_means import LocalMeans
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.spatial.threads import call_in_threads, map_in_threads
-from macaqueprep.spatial.transforms import Warp
+from macaqueprep.spatial.transforms import Warp, no_warp
 from macaqueprep.templates.model import Template, Tissue
 
 _MARGIN_MM = 2.0
 _FINEST_VOXEL_MM = 0.4  # finer scans are noisier, and the cost grows with the cube
 _BLUR_VOXELS = 0.5
 _PRIOR_BLUR_MM = 0.5  # about the error of the warp
-_N_ROUNDS = 2
 # Blades of white matter differ from their neighbours within a millimetre or two.
 _WHITE_MM, _GREY_MM, _FLUID_MM = 1.0, 4.0, 3.0
 _SHARPENING = 2.5  # undoes the blur, and keeps noise from putting one tissue inside another
@@ -91,6 +92,16 @@ def segment_tissues(
     return Tissues(shares, first, head.grid)
 
 
+def segment_together(
+    mean: Volume, images: Iterable[Volume], brain_mask: Volume, template: Template, n_threads: int
+) -> Iterator[Tissues]:
+    """Scans of one brain that lie on the template, by each tissue's brightness in their mean."""
+    priors = _priors(template, mean.grid, no_warp(np.eye(4)), n_threads)
+    unmixer = _Unmixer(mean, brain_mask.data, priors, n_threads)
+    for image in images:
+        yield Tissues(unmixer.shares(image), np.zeros(3, int), mean.grid)
+
+
 def _with_t2w(shares: np.ndarray, t1w: Volume, t2w: Volume, priors: _Priors) -> np.ndarray:
     """Dura and veins are as grey as cortex in a T1w, and so is fluid that is mixed with fat.
 
@@ -147,12 +158,13 @@ class _Unmixer:
         self._priors = priors
         self._n_threads = n_threads
         self._means = LocalMeans(image.grid)
-        values = (image.data / np.abs(image.data[brain]).mean()).astype(np.float32)
+        usual = np.abs(image.data[brain]).mean()
+        values = (image.data / usual).astype(np.float32)
         white, grey = (
             float(np.median(values[self._purest(prior)])) for prior in (priors.white, priors.cortex)
         )
         sign = 1 if white >= grey else -1
-        self._values = sign * values
+        self._values, self._unit = sign * values, sign * usual
         self._contrast = max(abs(white - grey), 0.01)
         self._grey = sign * grey
         fluid = float(np.percentile(self._values[self._purest(priors.fluid)], 10))
@@ -162,14 +174,18 @@ class _Unmixer:
         self._may_be_fluid = around & (self._values < self._grey) & (image.data != 0)
         self._is_deep = smooth(image.with_data(brain), 1.0).data > 0.9
 
-    def shares(self) -> np.ndarray:
-        priors = self._priors
+    @cached_property
+    def _levels(self) -> _Levels:
         one = np.ones(self._brain.shape, np.float32)
         levels = _Levels(one * (self._grey + self._contrast), one * self._grey, one * self._fluid)
-        white, fluid = priors.sharp_white, priors.sharp_fluid
-        for _ in range(_N_ROUNDS):
-            levels = self._better_levels(levels, white, fluid)
-            white, fluid, intruders = self._unmix(levels)
+        levels = self._better_levels(levels, self._priors.sharp_white, self._priors.sharp_fluid)
+        return self._better_levels(levels, *self._unmix(self._values, levels)[:2])
+
+    def shares(self, alike: Volume | None = None) -> np.ndarray:
+        """Of its own image, or of one that has the same brightness."""
+        priors, levels = self._priors, self._levels
+        values = (alike.data / self._unit).astype(np.float32) if alike else self._values
+        white, fluid, intruders = self._unmix(values, levels)
         grey = np.clip(1 - white - fluid - intruders, 0, 1)
         # At a ventricle's wall, a mix of white matter and fluid only looks grey.
         false_grey = grey * (1 - priors.near_grey) * (_blurred(fluid, 1.0) > 0.02)
@@ -211,10 +227,12 @@ class _Unmixer:
         least_white = level + _FAINTEST_CONTRAST * self._contrast * (1 - priors.in_nuclei)
         return _Levels(np.maximum(of_white, least_white), level, np.minimum(outside, self._fluid))
 
-    def _unmix(self, levels: _Levels) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _unmix(
+        self, values: np.ndarray, levels: _Levels
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The shares of white matter, of fluid, and of vessels and fat."""
         priors = self._priors
-        brighter = self._values - levels.grey
+        brighter = values - levels.grey
         contrast = levels.white - levels.grey
         # In a nucleus that is as bright as white matter, only the template can tell.
         doubt = (0.25 * self._contrast) ** 2

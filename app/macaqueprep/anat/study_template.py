@@ -17,7 +17,7 @@ from macaqueprep.templates.model import Template
 
 _VOXEL_MM, _COARSE_VOXEL_MM, _MARGIN_MM = 0.5, 1.0, 12.0
 _TRIMMED_SHARE, _LEAST_TO_TRIM = 0.1, 5  # at each end; fewer images have none to spare
-_N_INVERSION_STEPS = 12
+_N_INVERSION_STEPS, _N_AFFINE_ROUNDS = 12, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +45,7 @@ def build_study_mean(
 
     With no iteration, the result is the animals' affine mean.
     """
-    points_mm = mask_points_mm(start_mask)
-    size_mm = max(_VOXEL_MM, round(float(start_mask.grid.voxel_size_mm.min()), 2))
-    both_sides_mm = np.vstack([points_mm, points_mm * [-1, 1, 1]])
-    grid = upright_grid(both_sides_mm if is_symmetric else points_mm, _MARGIN_MM, size_mm)
+    grid = _grid_for(start_mask, is_symmetric)
     warps = [no_warp(member.affine) for member in members]
     with progress.step("affine mean"):
         mean = _average(members, warps, start_mask, grid, is_symmetric)
@@ -64,6 +61,27 @@ def build_study_mean(
                 advance(n + 1, len(members))
             mean = _average(members, warps, mean.brain_mask, grid, is_symmetric)
     return mean
+
+
+def affine_mean(
+    members: Sequence[Member], start_mask: Volume, options: RegistrationOptions
+) -> tuple[StudyMean, list[np.ndarray]]:
+    """Of scans of one head, with the affine from its points to each."""
+    grid, mask = _grid_for(start_mask, False), start_mask
+    affines = [member.affine for member in members]
+    for _ in range(_N_AFFINE_ROUNDS):
+        mean = _average(members, list(map(no_warp, affines)), mask, grid, False)
+        mask = mean.brain_mask
+        pairs = zip(members, affines, strict=True)
+        affines = [register_affine(mean.head, mask, own.head, a, options) for own, a in pairs]
+    return mean, affines
+
+
+def _grid_for(mask: Volume, is_symmetric: bool) -> Grid:
+    points_mm = mask_points_mm(mask)
+    size_mm = max(_VOXEL_MM, round(float(mask.grid.voxel_size_mm.min()), 2))
+    both_sides_mm = np.vstack([points_mm, points_mm * [-1, 1, 1]])
+    return upright_grid(both_sides_mm if is_symmetric else points_mm, _MARGIN_MM, size_mm)
 
 
 def trimmed_mean(images: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def _read_mask(path: Path, voxel_scale: float) -> Volume:
 def read_edits(path: Path, scan: Grid, voxel_scale: float) -> Volume:
     """They may be painted on the raw scan or on an output, and an editor may reorder the axes."""
     headers = (read_header(path, scale) for scale in dict.fromkeys((1.0, voxel_scale)))
-    header = next((header for header in headers if _has_same_voxels(header.grid, scan)), None)
+    header = next((header for header in headers if scan.has_voxels_of(header.grid)), None)
     if header is None:
         raise InputError(
             f"{path.name} does not have the voxels of the anatomy. Paint on its desc-preproc image."
@@ -88,15 +88,3 @@ def read_edits(path: Path, scan: Grid, voxel_scale: float) -> Volume:
             f"segmentation. Start from an empty image. {_HOW_TO_PAINT}"
         )
     return resample(painted.with_data(values.astype(np.uint8)), scan, method="labels")
-
-
-def _has_same_voxels(painted: Grid, scan: Grid) -> bool:
-    to_scan = scan.world_to_voxel @ painted.affine
-    steps = np.abs(to_scan[:3, :3])
-    is_on_lattice = np.abs(to_scan - np.rint(to_scan)).max() < 0.02
-    centre = to_scan[:3] @ [*(np.array(painted.shape) - 1) / 2, 1]
-    return bool(
-        is_on_lattice
-        and np.allclose(steps @ painted.shape, scan.shape, atol=0.5)
-        and np.allclose(centre, (np.array(scan.shape) - 1) / 2, atol=0.1)
-    )

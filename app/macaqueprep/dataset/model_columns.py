@@ -102,6 +102,8 @@ def on_one_scale(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float |
         return _in_one_spelling(name, sources)
     usual = "year" if name == "age" else ""  # as BIDS says
     units = {re.sub(r"^yr?$", "year", s.units.removesuffix("s")) or usual: s.table for s in sources}
+    if name == "age" and len(units) > 1 and {*units} <= {"year", *_IN_A_YEAR}:
+        return on_one_scale(name, list(map(_in_years, sources)))
     if len(stated := [f"{table} in {unit!r}" for unit, table in units.items() if unit]) > 1:
         raise InputError(f"The {name} has several units: {', '.join(stated)}. Give it in one.")
     medians = [statistics.median(map(float, source.values.values())) for source in sources]
@@ -110,6 +112,12 @@ def on_one_scale(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float |
         if least and (fault := _impossible(name, source.units, median, least)):
             raise InputError(f"{source.table} has {median:g} as its usual {name}. {fault}")
     return {key: value for source in sources for key, value in source.values.items()}
+
+
+def _in_years(ages: Column[Key]) -> Column[Key]:
+    per_year = _IN_A_YEAR.get(ages.units.removesuffix("s"), 1)
+    values = {key: float(age) / per_year for key, age in ages.values.items()}
+    return Column(ages.table, "years" if ages.units else "", values)
 
 
 def _in_one_spelling(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float | str]:

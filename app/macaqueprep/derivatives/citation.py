@@ -97,6 +97,12 @@ _REFERENCES = {
         "journal": "Journal of Neuroscience",
         "doi": "10.1523/JNEUROSCI.2180-11.2011",
     },
+    "Reuter et al., 2012": {
+        "author": "Reuter, M. and Schmansky, N. J. and Rosas, H. D. and Fischl, B.",
+        "title": "Within-subject template estimation for unbiased longitudinal image analysis",
+        "journal": "NeuroImage",
+        "doi": "10.1016/j.neuroimage.2012.02.084",
+    },
     "Nichols et al., 2005": {
         "author": "Nichols, T. and Brett, M. and Andersson, J. and Wager, T. and Poline, J.-B.",
         "title": "Valid conjunction inference with the minimum statistic",

@@ -189,7 +189,8 @@ def _check_session_model(
     tests, remarks, causes = [], [], []
     for entry in checked:
         site, runs = entry.participant.site, [run.stem for run in entry.runs]
-        for name, own in foreseen_tests(sites[site], entry.participant.label, runs).items():
+        days = [own.session for own in entry.participant.anatomies if own.session]
+        for name, own in foreseen_tests(sites[site], entry.participant.label, runs, days).items():
             name = f"{site}/{name}" if site else name
             if not isinstance(own, Exception):
                 tests += [f"{name}: {line}" for line in own.describe()]

@@ -15,6 +15,7 @@ from macaqueprep.pipeline.job import Animal, Job, ParticipantResult
 from macaqueprep.pipeline.report import unprocessed_run
 from macaqueprep.pipeline.tasks import Countdown, Phases, Task
 from macaqueprep.progress import Progress
+from macaqueprep.records.details import CHANGE
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.reviews import has_hold
 from macaqueprep.resume.steps import scan_folder
@@ -25,6 +26,7 @@ _PREPROCESS = "macaqueprep.pipeline.bold.recipe:preprocess_run_task"
 _FIT = "macaqueprep.pipeline.models.run:fit_run_task"
 _PLAN = "macaqueprep.pipeline.models.animal:plan_results_task"
 _COMBINE = "macaqueprep.pipeline.models.animal:combine_runs_task"
+_MEASURE_CHANGE = "macaqueprep.pipeline.models.change:measure_change_task"
 _DRAW = "macaqueprep.pipeline.stored_panels:draw_sections_task"
 _CONCLUDE = "macaqueprep.pipeline.report:conclude"
 _RUNS_DRAWN_TOGETHER = 4  # they share the outlines of their anatomy
@@ -65,7 +67,12 @@ def make_results(
         localisers = regions.localisers if regions else ()
         return {*result.details.inputs, *(run for own in localisers for run in own.runs)}
 
-    tasks = [Task(_COMBINE, (animal, only(needs(own), [own]))) for own in planned]
+    tasks = [
+        Task(_MEASURE_CHANGE, (animal, only([run.name for run in record.runs[:1]], [own])))
+        if own.details.kind == CHANGE
+        else Task(_COMBINE, (animal, only(needs(own), [own])))
+        for own in planned
+    ]
     runs = [run.name for run in record.runs if run.name in scans]
     batches = [
         runs[n : n + _RUNS_DRAWN_TOGETHER] for n in range(0, len(runs), _RUNS_DRAWN_TOGETHER)

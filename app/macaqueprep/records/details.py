@@ -17,6 +17,7 @@ Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
 CONNECTIVITY = "connectivity"
 TASK_MAPS = "task maps"
 SURFACES = "surfaces"
+CHANGE = "change over time"
 GROUP_MODEL = "group model"
 SEED_OPAQUE_R = 0.3  # past it a seed map is drawn in full, as in AFNI, and its peaks are listed
 

@@ -129,6 +129,19 @@ def myelin(atlas: str) -> str:
     return f"{atlas}_desc-myelin_morph"
 
 
+def change_table(atlas: str) -> str:
+    return f"{atlas}_desc-change_morph"
+
+
+def change_map(tissue: str, first: str, session: str) -> str:
+    """Of a tissue, or of the volume if that is empty."""
+    return f"{f'label-{tissue}_' * bool(tissue)}stat-change_desc-ses{session}VsSes{first}_anatmap"
+
+
+def grey_of_session(session: str) -> str:
+    return f"label-GM_desc-ses{session}_probseg"
+
+
 def asymmetry(measure: str) -> str:
     return f"desc-asymmetry_{measure}"
 

@@ -110,6 +110,11 @@ class ScanRecord(Struct, kw_only=True):
 class AnatomyRecord(ScanRecord, kw_only=True):
     details: AnatomyDetails = msgspec.field(default_factory=AnatomyDetails)
 
+    @property
+    def digest(self) -> str:
+        """Of all that the change over time takes from it."""
+        return digest_of([self.details.fingerprint, self.metrics.get("lesion_volume_ml")])
+
 
 class RunRecord(ScanRecord, kw_only=True):
     details: RunDetails = msgspec.field(default_factory=RunDetails)
@@ -261,6 +266,18 @@ class SubjectRecord(CallRecord, kw_only=True):
     unprocessed: list[str] = []  # no call has chosen them
     # For each run that the review rejects: its note, and the image that the name then stood for.
     rejected_images: dict[str, tuple[str, str]] = {}
+
+    @property
+    def comparable_anatomies(self) -> dict[str, AnatomyRecord]:
+        """Those of single sessions that count and have the usual contrast, as `sub-X_ses-Y`."""
+        found = [a for a in self.anatomies if a.details.session and a.files and a.is_usable]
+        weightings = [own.details.weighting for own in found]
+        usual = max(sorted(set(weightings)), key=weightings.count, default="")
+        return {
+            f"sub-{self.label}_ses-{own.details.session}": own
+            for own in found
+            if own.details.weighting == usual
+        }
 
     @property
     def scans(self) -> list[AnatomyRecord | RunRecord]:

@@ -12,6 +12,7 @@ _CHECKS = {
     "Brain mask": ("brain-mask", "edits", "tissues"),
     "Registration to the template": ("registration", "atlases", "t2w"),
     "Lesions and voids": ("lesion", "void"),
+    "Change over time": ("change",),
     "Coverage and wrap-around": ("coverage", "fold-over"),
     "Surfaces and thickness": ("surfaces", "thickness"),
     "Coregistration": ("coregistration",),

@@ -6,7 +6,7 @@ hold, and a result its runs.
 
 import copy
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 
 import msgspec
@@ -14,7 +14,7 @@ import msgspec
 from macaqueprep.dataset.scans import entities_of, natural_order
 from macaqueprep.dataset.session_columns import study_columns, with_values
 from macaqueprep.dataset.study_table import StudyTable
-from macaqueprep.records.details import Localiser, OwnRegions, Review
+from macaqueprep.records.details import CHANGE, Localiser, OwnRegions, Review
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.quality import (
     AnatomyRecord,
@@ -112,6 +112,8 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
     runs = {run.name: run for run in record.runs}
     for result in record.results:
         reasons = (_why_not_held(result, name, runs.get(name)) for name in result.details.inputs)
+        if result.details.kind == CHANGE:
+            reasons = _why_anatomies_differ(result, record)
         otherwise = "some of its runs had changed" if result.details.is_withdrawn else ""
         if result.details.has_other_values and not otherwise:
             otherwise = "its rows of participants.tsv, sessions.tsv or scans.tsv changed"
@@ -258,8 +260,20 @@ def _why_not_held(result: ResultRecord, name: str, run: RunRecord | None) -> str
     return ""
 
 
+def _why_anatomies_differ(
+    result: ResultRecord, record: SubjectRecord
+) -> Generator[str, None, None]:
+    """A further session changes the mean of all."""
+    now = {name: own.digest for name, own in record.comparable_anatomies.items()}
+    for name in dict.fromkeys([*result.details.inputs, *now]):
+        if now.get(name) != result.details.inputs.get(name):
+            yield f"the anatomy of {name} is new, has changed or no longer counts"
+
+
 def _lacking(result: ResultRecord, record: SubjectRecord) -> Iterator[str]:
     details = result.details
+    if details.kind == CHANGE:
+        return
     alike = (details.kind, list(details.sessions))
     placed = {
         name

@@ -905,8 +905,14 @@ class Settings:
             raise UsageError("--localiser-radius needs --localiser.")
         if (self.regions or self.localiser) and self.anat_only:
             raise UsageError("--regions and --localiser need the runs that --anat-only leaves out.")
-        if self.session_model and self.anat_only:
-            raise UsageError("--session-model needs the runs that --anat-only leaves out.")
+        if (
+            self.session_model
+            and self.anat_only
+            and self.subject_anatomical_reference != "sessionwise"
+        ):
+            raise UsageError(
+                "With --anat-only, --session-model needs --subject-anatomical-reference sessionwise."
+            )
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
         if self.hrf == "fir" and (self.hrf_derivative or self.single_trial):

@@ -29,6 +29,17 @@ class Grid:
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and np.allclose(self.affine, other.affine, atol=1e-3)
 
+    def has_voxels_of(self, other: "Grid") -> bool:
+        """In any order of the axes, which an editor may change."""
+        to_own = self.world_to_voxel @ other.affine
+        is_on_lattice = np.abs(to_own - np.rint(to_own)).max() < 0.02
+        centre = to_own[:3] @ [*(np.array(other.shape) - 1) / 2, 1]
+        return bool(
+            is_on_lattice
+            and np.allclose(np.abs(to_own[:3, :3]) @ other.shape, self.shape, atol=0.5)
+            and np.allclose(centre, (np.array(self.shape) - 1) / 2, atol=0.1)
+        )
+
     def points_mm(self) -> np.ndarray:
         """Every voxel centre, as (N, 3) in C order."""
         i, j, k = (

@@ -124,3 +124,15 @@ class Warp:
 def no_warp(affine: np.ndarray) -> Warp:
     no_field = np.zeros((3, 2, 2, 2), np.float32)
     return Warp(affine, Grid((2, 2, 2), np.eye(4)), no_field, no_field)
+
+
+def sampled_warp(affine: np.ndarray, grid: Grid, forward: PointMap, inverse: PointMap) -> Warp:
+    """The two maps as one warp, which has this `affine` and its fields on this fixed `grid`."""
+    points_mm = grid.points_mm()
+    there_mm = apply_affine(np.linalg.inv(affine), forward(points_mm))
+    back_mm = inverse(apply_affine(affine, points_mm))
+    forward_mm, inverse_mm = (
+        np.ascontiguousarray((own - points_mm).T, np.float32).reshape(3, *grid.shape)
+        for own in (there_mm, back_mm)
+    )
+    return Warp(affine, grid, forward_mm, inverse_mm)

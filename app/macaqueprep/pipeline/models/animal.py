@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.pipeline.bold.stored_run import CortexCoverage
 from macaqueprep.pipeline.job import Animal, Job
 from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES, admitted, separating_entities
+from macaqueprep.pipeline.models.change import ChangeRequest, planned_change
 from macaqueprep.pipeline.models.kind import (
     Analysis,
     ModelKind,
@@ -36,7 +38,13 @@ from macaqueprep.pipeline.report import with_earlier_entries
 from macaqueprep.pipeline.stored_panels import draw_sections_task
 from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import RESULT_CHOICES, Options, ResultDetails, result_details
+from macaqueprep.records.details import (
+    CHANGE,
+    RESULT_CHOICES,
+    Options,
+    ResultDetails,
+    result_details,
+)
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
 from macaqueprep.records.versions import flawed_version
@@ -49,6 +57,7 @@ from macaqueprep.resume.currency import (
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.settings.flags import chooses_run
+from macaqueprep.spatial.registration_inputs import registration_options
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.version import __version__
 
@@ -65,6 +74,11 @@ def plan_results_task(
     regions = asked_regions(job, record, asked)
     for result in (own for own in asked if model_kinds()[own.details.kind].fit_own_regions):
         result.details.own_regions = regions
+    settings = job.settings
+    request = ChangeRequest(
+        replace(registration_options(settings), n_threads=1), Inference.of(settings)
+    )
+    asked += filter(None, [planned_change(job, record, request, asked_model(settings))])
     absent = {run.name for run in record.runs if run.details.is_unchecked}
     for new, earlier in ((n, e) for n in asked for e in record.results if n.name == e.name):
         if absent & set(earlier.details.inputs) - set(new.details.inputs):  # none can make it again
@@ -170,6 +184,8 @@ def _of_each_session(
 def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> ResultRecord | None:
     """As it was asked for. None if that would change nothing, or lose a run that still counts."""
     details = result.details
+    if details.kind == CHANGE and details.why_outdated:
+        return planned_change(animal, record, details.request, details.session_model)
     kind = model_kinds().get(details.kind)
     is_alike = atlas_option(record.template) in details.options and not flawed_version(result)
     if not (kind and is_alike and (details.why_outdated or details.lacks)):

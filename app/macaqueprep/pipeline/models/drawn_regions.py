@@ -63,12 +63,12 @@ def _space_of(image: RegionImage, job: Job, record: SubjectRecord) -> tuple[Anim
         return spaces, spaces.space(text)
 
     grid = read_header(image.path).grid
-    fitting = [_TEMPLATE] if any(map(grid.matches, _template_grids(root, record))) else []
+    fitting = [_TEMPLATE] if any(map(grid.has_voxels_of, _template_grids(root, record))) else []
     for text in ("T1w", names.STEREOTAXIC, *[_RUN] * ("task" in named)):
         with suppress(MacaqueprepError):
             space = find(text)[1]
             grids = [space.header.grid, *_map_grids(root, record, text)]
-            if any(map(space.read_header(image.path).grid.matches, grids)):
+            if any(map(space.read_header(image.path).grid.has_voxels_of, grids)):
                 fitting.append(text)
     if "space" not in named and len(fitting) != 1:
         raise InputError(

@@ -21,6 +21,7 @@ from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files import ledger
 from macaqueprep.pipeline.models.admission import admitted
 from macaqueprep.pipeline.models.animal import with_results_planned
+from macaqueprep.pipeline.models.change import model_group_change
 from macaqueprep.pipeline.models.cohort import (
     Cohort,
     Members,
@@ -173,11 +174,16 @@ def add_results(
     with failure_recorded(tables.findings), progress.step("region volumes"):
         volumes = write_volume_tables(root, cohort, template, tables)
     results: list[ResultRecord] = []
-    record = ResultRecord(name="region volumes", details=ResultDetails(kind=GROUP_MODEL))
+    record = ResultRecord(
+        name="region volumes", details=ResultDetails(kind=GROUP_MODEL, space=space)
+    )
     if volumes and (tests := tests_for(record)):
         results.append(record)
         with failure_recorded(record.findings), progress.step("model of region volumes"):
-            _test_volumes(pd.concat(volumes), cohort, tests)
+            is_done = bool(tests.model.repeated) and model_group_change(
+                root, cohort, template, tests
+            )
+            _test_volumes(pd.concat(volumes), cohort, tests, is_done)
     for kind in model_kinds().values():
         for entities, found in cohort.results(kind.name):
             if cohort.sites and not AnimalSet.sites(found):
@@ -238,7 +244,9 @@ def _shared_regions(members: Members, record: ResultRecord) -> OwnLevel | None:
     return OwnLevel([entry.name for entry in entries]) if entries else None
 
 
-def _test_volumes(table: pd.DataFrame, cohort: Cohort, tests: ModelTests) -> None:
+def _test_volumes(
+    table: pd.DataFrame, cohort: Cohort, tests: ModelTests, only_myelin: bool
+) -> None:
     """Surfaces refine the tissues, and so change the grey matter alone."""
     options = {
         animal.label: next(scan for scan in animal.anatomies if scan.is_usable).details.options
@@ -249,6 +257,10 @@ def _test_volumes(table: pd.DataFrame, cohort: Cohort, tests: ModelTests) -> Non
         options, lambda own: {n: own[n] for n in own if n != "--surfaces"}, findings
     )
     labels = table["visit"].map(lambda visit: visit.animal)
+    if len(myelin := table[labels.isin(whole)].dropna(subset="myelin")):
+        tests.of_regions("Myelin", "desc-myelinModel_morph", myelin, "myelin", "1")
+    if only_myelin:
+        return
     tests.record.details.subjects = [label for label in labels.unique() if label in whole]
     tests.of_regions(
         "Region volumes", "desc-volumeModel_morph", table[labels.isin(whole)], "volume_mm3", "mm^3"
@@ -257,8 +269,6 @@ def _test_volumes(table: pd.DataFrame, cohort: Cohort, tests: ModelTests) -> Non
     if len(grey := table[is_alike].dropna(subset="gm_volume_mm3")):
         name = "desc-gmVolumeModel_morph"
         tests.of_regions("Grey-matter volumes", name, grey, "gm_volume_mm3", "mm^3")
-    if len(myelin := table[labels.isin(whole)].dropna(subset="myelin")):
-        tests.of_regions("Myelin", "desc-myelinModel_morph", myelin, "myelin", "1")
 
 
 def _blank_result(

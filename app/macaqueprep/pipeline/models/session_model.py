@@ -217,12 +217,14 @@ class _Tests:
     def _levels(
         self, runs: Sequence[str], units: Sequence[Estimate], neighbourhoods: Neighbourhoods
     ) -> Iterator[tuple[Effect, Estimate, str]]:
-        """The mean of each level's runs, whatever their other columns."""
+        """The mean of the runs of each level or cell, whatever their other columns."""
         members: dict[str, list[int]] = {}
         for place, run in enumerate(runs):
-            for column, value in self.model.values[run].items():
-                if isinstance(value, str):
-                    members.setdefault(f"{column} {value}", []).append(place)
+            values = self.model.values[run]
+            for term in parse_terms(self.model.formula):
+                if all(isinstance(values[column], str) for column in term):
+                    words = " ".join(f"{column} {values[column]}" for column in term)
+                    members.setdefault(words, []).append(place)
         for effect, places in zip(named_effects(members).values(), members.values(), strict=True):
             sessions = [entities_of(runs[n]).get("ses") for n in places]
             combined = mixed_effects([units[n] for n in places], neighbourhoods, sessions)
@@ -244,14 +246,21 @@ class _Tests:
 
 
 def foreseen_tests(
-    settings: Settings, label: str, runs: Sequence[str]
+    settings: Settings,
+    label: str,
+    runs: Sequence[str],
+    sessions: Sequence[str],
 ) -> dict[str, SessionDesign | UnfitDesign]:
-    """Before any work: for each task of one animal, its design or why it has none."""
+    """Before any work: for each task of one animal, and for the anatomies of its `sessions`, the
+    design or why there is none.
+    """
     model = asked_model(settings)
     tasks: dict[str, list[str]] = {}
     for run in runs if model else ():
         entities = {k: v for k, v in entities_of(run).items() if k in SEPARATING_ENTITIES}
         tasks.setdefault(from_entities({"sub": label, **entities}), []).append(run)
+    if model and len(sessions) > 1:
+        tasks[f"the anatomies of sub-{label}"] = [f"sub-{label}_ses-{own}" for own in sessions]
     localisers = {parse_localiser(text)[0] for text in settings.localiser}
     designs: dict[str, SessionDesign | UnfitDesign] = {}
     for name, own in tasks.items():
@@ -259,6 +268,6 @@ def foreseen_tests(
         try:
             designs[name] = design_of(with_values(model, settings.bids_dir, label, own), own)[1]
         except UnfitDesign as error:
-            if len(tasks) == 1 or entities_of(name).get("task") not in localisers:
+            if len(tasks) == 1 or entities_of(own[0]).get("task") not in {*localisers, None}:
                 designs[name] = error
     return designs

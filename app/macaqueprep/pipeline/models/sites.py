@@ -25,7 +25,7 @@ from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.report import GroupResult, conclude_group
 from macaqueprep.pipeline.stored_animals import StoredStudy
 from macaqueprep.progress import Progress
-from macaqueprep.records.details import ANATOMY_FLAGS, RUN_FLAGS
+from macaqueprep.records.details import ANATOMY_FLAGS, CHANGE, RUN_FLAGS
 from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.records.quality import GroupRecord, ResultRecord, SubjectRecord, TemplateCopy
 from macaqueprep.settings.config_file import read_config
@@ -110,6 +110,7 @@ def _seen_from_above(
     sessions = copy.deepcopy([own for own in animal.results if len(own.details.sessions) == 1])
     for own in sessions:
         own.details.is_brief = True
+    results = [*results, *(own for own in animal.results if own.details.kind == CHANGE)]
     record = copy.deepcopy(msgspec.structs.replace(animal, results=results))
     record.results += sessions
     record.label = f"{site}/{animal.label}"

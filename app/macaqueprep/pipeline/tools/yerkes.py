@@ -40,7 +40,9 @@ class _Spheres:
         if len(values) != (n_vertices := len(self.registered.vertices_mm)):
             raise InputError(f"{name} has {len(values)} vertices, and NMT's mesh has {n_vertices}.")
         if _OF_LABELS.search(name):
-            return values[self.weights.argmax(axis=1)]
+            labels, numbers = np.unique(values, axis=0, return_inverse=True)
+            members = sparse.eye_array(len(labels), format="csr")[numbers]
+            return labels[(self.weights @ members).argmax(axis=1)]
         if _OF_AMOUNTS.search(name):  # each vertex shares out its own, so that sums stay
             shares = barycentric_weights(self.target, self.registered.vertices_mm).T
             is_known = np.isfinite(mixed(self.weights, values))
