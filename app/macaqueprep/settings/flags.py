@@ -911,7 +911,7 @@ class Settings:
             and self.subject_anatomical_reference != "sessionwise"
         ):
             raise UsageError(
-                "With --anat-only, --session-model needs --subject-anatomical-reference sessionwise."
+                "--session-model needs runs, or --subject-anatomical-reference sessionwise."
             )
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
