@@ -156,7 +156,7 @@ def process_gallery(folder):
     common = [bids, folder / "out", "participant", "--template-dir", folder / "template"]
     for labels, flags in (
         (["good", "coarse"], ["--surfaces"]),
-        (["mask", "implant"], ["--brain-mask", folder / "masks"]),
+        (["mask", "implant"], ["--brain-mask", folder / "masks", "--ignore", "lesions"]),
     ):
         shown = call("macaqueprep", *common, "--participant-label", *labels, *flags).stdout
         print(shown.rpartition("\n\n")[2])

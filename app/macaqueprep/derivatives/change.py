@@ -60,7 +60,7 @@ def write_session_maps(
     brain: Volume,
     space: str,
 ) -> None:
-    """Both are by session, the first first."""
+    """Both are by session. `scales` has the first session first."""
 
     def write(name: str, image: Volume, description: str) -> None:
         sidecar = {"Description": description, "SpatialReference": template_reference(space)}

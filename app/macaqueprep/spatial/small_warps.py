@@ -12,9 +12,9 @@ from macaqueprep.spatial.images import Volume, grid_around, smooth
 from macaqueprep.spatial.resampling import Resampler, antialias, resample, sample_at
 from macaqueprep.spatial.transforms import Warp, apply_affine
 
-_VOXEL_MM, _MARGIN_MM = 1.0, 5.0
-# Coarse to fine: the SD by which the images are blurred, and that of the window of each fit.
-_LEVELS_MM = ((2.0, 4.0), (1.2, 3.0), (0.5, 1.2))
+_VOXEL_SIZES_MM, _MARGIN_MM = (0.6, 1.0), 5.0
+# Coarse to fine, in voxels: the SD by which the images are blurred, and that of each fit's window.
+_LEVELS = ((2.5, 4.5), (1.2, 3.0), (0.5, 1.2))
 _N_STEPS = 3
 _CONTRAST_MM = 5.0  # over which the scans may differ in brightness and contrast
 _DAMPING = 0.03  # of the mean square slope
@@ -22,10 +22,11 @@ _N_INVERSION_STEPS = 5
 
 
 def register_small_warp(fixed: Volume, mask: Volume, moving: Volume, affine: np.ndarray) -> Warp:
-    """It follows up to about 3 mm beyond the `affine`. Only the `mask`, on `fixed`, is compared."""
-    grid = grid_around(mask, _MARGIN_MM, _VOXEL_MM)
-    points_mm, target = grid.points_mm(), resample(antialias(fixed, _VOXEL_MM), grid)
-    source, inside = antialias(moving, _VOXEL_MM), resample(mask, grid).data
+    """It follows up to about 2 mm beyond the `affine`. Only the `mask`, on `fixed`, is compared."""
+    size_mm = float(np.clip(moving.grid.voxel_size_mm.max(), *_VOXEL_SIZES_MM))
+    grid = grid_around(mask, _MARGIN_MM, size_mm)
+    points_mm, target = grid.points_mm(), resample(antialias(fixed, size_mm), grid)
+    source, inside = antialias(moving, size_mm), resample(mask, grid).data
     shift_mm = np.zeros((3, *grid.shape), np.float32)
 
     def blurred(data: np.ndarray, sigma_mm: float) -> np.ndarray:
@@ -38,7 +39,7 @@ def register_small_warp(fixed: Volume, mask: Volume, moving: Volume, affine: np.
         own, wanted = (blurred(weights * part**2, _CONTRAST_MM) + 1e-12 for part in parts)
         return model - parts[1] + parts[0] * np.sqrt(wanted / own)
 
-    for blur_mm, window_mm in _LEVELS_MM:
+    for blur_mm, window_mm in size_mm * np.array(_LEVELS):
         first, soft = blurred(target.data, blur_mm), smooth(source, blur_mm)
         for _ in range(_N_STEPS):
             moved_mm = apply_affine(affine, points_mm + shift_mm.reshape(3, -1).T)

@@ -5,7 +5,7 @@ Runs keep their own session's warp, so that a further scanning day redoes none o
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgspec
@@ -108,9 +108,11 @@ def measure_change(
     template: Template,
     options: RegistrationOptions,
 ) -> StoredFiles:
-    sessions = [read_anatomy(own.files, own.space, own.details) for own in stored.values()]
+    # In an order that their names do not set, since a registration magnifies even rounding.
+    labels = sorted(stored, key=lambda label: stored[label].details.fingerprint or "")
+    sessions = [read_anatomy(stored[n].files, template.space, stored[n].details) for n in labels]
     weighting = next(iter(stored.values())).details.weighting
-    options = RegistrationOptions(out.n_threads, options.random_seed, options.engine)
+    options = replace(options, n_threads=out.n_threads)
     animal = build_animal_template(sessions, weighting, template, options, out.progress)
     for own in judge_anatomy(measure_anatomy(animal.anatomy, template, weighting), weighting):
         out.findings.append(Finding(own.severity, own.check, f"The sessions' mean: {own.message}"))
@@ -118,7 +120,7 @@ def measure_change(
     counts = [np.ones(2 * len(level.regions)) for level in template.parcellations]
     with out.progress.step("change between the sessions"):
         measured = measure_sessions(sessions, animal, template, out.n_threads)
-        for label, found in zip(stored, measured, strict=True):
+        for label, found in zip(labels, measured, strict=True):
             scales[label], greys[label] = found.scale, found.grey
             volumes = region_volumes(found.anatomy, found.grey, found.tissues, template, counts)
             tables[label] = [own.table for own in volumes]
@@ -128,11 +130,14 @@ def measure_change(
                     "sessions. Motion, another sequence or another animal would look like change."
                 )
                 out.findings.append(Finding("warn", "change", message))
-        first_brain, space = sessions[0].native.brain_mask, template.space
+        places = [labels.index(label) for label in stored]
+        animal = replace(animal, to_sessions=[animal.to_sessions[n] for n in places])
+        first_brain, space = sessions[places[0]].native.brain_mask, template.space
+        scales = {label: scales[label] for label in stored}
         outputs.write_animal_template(out.writer, animal, [*stored], first_brain, weighting, space)
         outputs.write_session_maps(out.writer, scales, greys, template.brain_mask, space)
         for number, level in enumerate(template.parcellations):
-            of_level = {label: own[number] for label, own in tables.items()}
+            of_level = {label: tables[label][number] for label in stored}
             outputs.write_change_table(out.writer, atlas_entities(level), of_level)
     out.methods.append(
         "To measure change, each session's anatomy was registered to the unbiased mean of the "
