@@ -4,6 +4,7 @@ import difflib
 import re
 import statistics
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, Generic, TypeVar
@@ -30,6 +31,8 @@ _DATE = re.compile(
     r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)([T ].*)?"
     r"|((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:\.0)?([T ].*)?"
 )
+_YEAR_LAST = re.compile(r"\d\d?[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/. ]+\d{4}")
+_YEAR_LAST_FORMATS = ("%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y")
 _OF_DATES = re.compile("date|day|time|birth|dob|scan")
 _LEAST_DATE_DIGITS = 6  # as in 260131 or 202601
 _OF_GROUPS = {"group", "sex", "site", "cohort", "condition", "treatment", "genotype", "species"}
@@ -82,7 +85,7 @@ def as_meant(table: Table, column: str, dictionary: Mapping[str, Any]) -> list[s
         values = _read_column(table, column, dictionary)
     except InputError:
         return list(cells)
-    if all(_DATE.fullmatch(cell) for cell in cells if cell):
+    if all(_DATE.fullmatch(cell) or _YEAR_LAST.fullmatch(cell) for cell in cells if cell):
         return list(cells)
     unit = _units(dictionary, column).removesuffix("s") if column == "age" else ""
     per_year = _IN_A_YEAR.get(unit, 1)
@@ -161,6 +164,8 @@ def _read_column(
     _refuse_placeholders(table, column, unlisted)
     if unlisted and not levels and all(map(_DATE.fullmatch, unlisted)):
         return _days(table, column)
+    if unlisted and not levels and all(map(_YEAR_LAST.fullmatch, unlisted)):
+        return _days(_with_year_first(table, column), column)
     numeric = [cell for cell in unlisted if _STARTS_AS_NUMBER.match(cell)]
     if levels and numeric:
         raise InputError(
@@ -263,6 +268,19 @@ def _quantities(table: Table, column: str, units: str) -> list[float | None]:
             owner = table.columns.get("participant_id", table.columns.get("filename", cells))[row]
             raise InputError(f"{_place(table, column, cells[row])}, for {owner}. {fault}")
     return numbers
+
+
+def _with_year_first(table: Table, column: str) -> Table:
+    """Raises `InputError` unless all its dates together tell the day from the month."""
+    cells = [cell and re.sub("[-/. ]+", " ", cell) for cell in table.columns[column]]
+    readings = set()
+    for form in _YEAR_LAST_FORMATS:
+        with suppress(ValueError):
+            readings.add(tuple(c and datetime.strptime(c, form).isoformat() for c in cells))
+    if len(readings) != 1:
+        place = _place(table, column, next(filter(None, table.columns[column])))
+        raise InputError(f"{place}, and the order of day and month is unclear. Write 2026-01-31.")
+    return replace(table, columns={**table.columns, column: list(readings.pop())})
 
 
 def _days(table: Table, column: str) -> list[float | None]:
