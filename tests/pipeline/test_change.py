@@ -96,8 +96,9 @@ def test_a_lesion_has_no_time_series_and_a_void_of_the_run_is_named(tmp_path, mo
     run = tasks.task_run(animal, [(void, lambda t: -97 + 0 * t)], n_frames=40, voxel_size_mm=2.0)
     tasks.write_run(lab.raw, "sub-1_task-x", run, histories.EVENTS)
     (result,) = lab.participant()
-    reasons = " ".join(result.reasons)
-    assert "A lesion, a void or a track takes" in reasons and "tissue, on the right" in reasons
+    assert "A lesion, a void or a track takes" in " ".join(result.reasons)
+    (named,) = (own for own in lab.record("1").runs[0].findings if own.check == "void")
+    assert "tissue, on the right" in named.message
     results = Results(lab.output, "1")
     shares = results.table("morph", desc="volume", **LEVEL).set_index("region")["damaged_share"]
     planted = lesion[(lobes.labels == top) & template.is_left].mean()

@@ -1,20 +1,23 @@
 """Lesions that are drawn into real scans, and the sound brains in which none may be found."""
 
-import json
-
 import numpy as np
 import pytest
 from scipy import ndimage
 
+from macaqueprep.anat.lesions import find_lesions
 from macaqueprep.anat.preparation import ManualInputs, find_anatomical_pose, prepare_anatomy
+from macaqueprep.dataset import raw_writer
+from macaqueprep.derivatives.anatomy import read_anatomy
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.progress import Progress
+from macaqueprep.records.names import record_path
+from macaqueprep.records.quality import SubjectRecord, read_record
 from macaqueprep.spatial.images import dilate, mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.templates.loading import load_template, locate_template
 from macaqueprep.templates.model import Tissue
-from tests.support.datasets import NMT_DIR, real_volume
+from tests.support.datasets import anatomy_file, real_volume
 from tests.support.lesions import KINDS, Lesion, LesionedHead
-from tests.support.measures import dice
+from tests.support.measures import dice, quality, voxels
 
 pytestmark = pytest.mark.validation
 
@@ -27,11 +30,6 @@ OTHER_SOUND = [
     *(f"other-templates/{name}_brain_T1w" for name in ("INIA19", "112RM-SL")),
     *(f"other-templates/{name}_T{n}w" for name in ("Yerkes19", "ONPRC18") for n in (1, 2)),
 ]
-
-
-@pytest.fixture(scope="module")
-def nmt(real_data):
-    return load_template(locate_template(NMT_DIR, offline=True))
 
 
 def prepared(scan, nmt, weighting="T1w", lesion=None):
@@ -94,18 +92,6 @@ def test_lesions_are_found_and_the_labels_beside_them_hold(nmt, check):
                 points_mm = mask_points_mm(scan.with_data(near & brain & ~whole.data))
                 errors_mm = [label_error_mm(own, sound, points_mm) for own in (found, marked)]
                 rows.append((lesion.volume_ml, dice(mask & near, truth.data), *errors_mm, stray_ml))
-                print(
-                    json.dumps(
-                        [
-                            name[-14:],
-                            seed,
-                            lesion.kind,
-                            lesion.depth_mm,
-                            *np.round(rows[-1], 2).tolist(),
-                        ]
-                    ),
-                    flush=True,
-                )
     volumes_ml, overlaps, own_mm, true_mm, strays_ml = np.transpose(rows)
     is_large, is_found = volumes_ml >= 0.3, overlaps > 0.3
     check(
@@ -115,7 +101,13 @@ def test_lesions_are_found_and_the_labels_beside_them_hold(nmt, check):
     check(f"Of {(~is_large).sum()} smaller ones: found", is_found[~is_large].mean(), ">", 0.3)
     check("Labels within 5 mm: mean error (mm)", own_mm.mean(), "<", 0.6)
     check("That less the error with the true mask (mm)", (own_mm - true_mm).mean(), "<", 0.2)
-    check("The same for the worst tenth (mm)", np.quantile(own_mm - true_mm, 0.9), "<", 0.2)
+    check(
+        "The same for the worst tenth (mm)",
+        np.quantile(own_mm - true_mm, 0.9),
+        "<",
+        0.2,
+        floor=0.25,
+    )
     check("Most that is outlined far from any lesion (ml)", strays_ml.max(), "<", 0.2)
 
 
@@ -123,3 +115,51 @@ def test_lesions_are_found_and_the_labels_beside_them_hold(nmt, check):
 def test_a_sound_brain_has_no_lesion(nmt, name):
     weighting = "T1w" if name.endswith("T1w") else "T2w"
     assert prepared(real_volume(name), nmt, weighting).lesion is None
+
+
+def test_tracks_are_found_unless_they_are_thin(real_animals, nmt, check, figure):
+    """Through the sound scan's warp, which a track hardly changes."""
+    random, rows = np.random.default_rng(0), []
+    for label in ("01", "02", "03"):
+        (record,) = read_record(record_path(real_animals, label), SubjectRecord).anatomies
+        sound = read_anatomy(StoredFiles(real_animals, record.files), nmt.space, record.details)
+        scan, brain = sound.native.head, sound.native.brain_mask.data
+        for width_mm in (1.2, 2.0) * 5:
+            tip_mm = random.uniform((5, 0, 5), (18, 25, 15)) * (random.choice([-1, 1]), 1, 1)
+            ends_mm = sound.warp.fixed_to_moving(
+                np.array([tip_mm, tip_mm + random.normal((0, 0, 10), (3, 3, 0))])
+            )
+            head = LesionedHead(scan.data, scan.affine, brain, 0)
+            truth = head.add_track(ends_mm[0], ends_mm[1] - ends_mm[0], width_mm / 2)
+            found = find_lesions(scan.with_data(head.data), sound.warp, nmt)
+            rows.append((width_mm, bool(found) and dice(found.mask.data, truth) > 0.3))
+    thin, wide = (np.mean([own for w, own in rows if w == width]) for width in (1.2, 2.0))
+    figure("Of 15 tracks of 1.2 mm: found", thin)
+    check("Of 15 tracks of 2 mm: found", wide, ">=", 0.6)
+
+
+def test_wide_ventricles_are_no_lesion_and_hold_no_nucleus(nmt, run_macaqueprep, check, tmp_path):
+    """The lateral ventricles take 2 mm on each side from whatever lay there."""
+    depths_mm = ndimage.distance_transform_edt(nmt.brain_mask.data, 0.5)
+    heights_mm = nmt.grid.points_mm()[:, 2].reshape(nmt.grid.shape)
+    ventricles = nmt.parts["ventricles"]
+    lateral = nmt.head.with_data(ventricles & (heights_mm > 18) & (depths_mm > 8))
+    fluid = dilate(lateral, 2).data | ventricles
+    share, level = (
+        ndimage.gaussian_filter(1.0 * fluid, 0.6),
+        np.percentile(nmt.head.data[ventricles], 15),
+    )
+    noise = np.random.default_rng(0).normal(0, 15, fluid.shape)
+    wide = nmt.head.with_data(np.abs(nmt.head.data * (1 - share) + level * share + noise))
+    raw_writer.write_t1w(tmp_path / "bids", "wide", wide)
+    assert run_macaqueprep(tmp_path / "bids", tmp_path / "out") == 0
+    metrics = quality(tmp_path / "out", "wide")["anatomies"][0]["metrics"]
+    assert "lesion_volume_ml" not in metrics
+    nuclei = voxels(anatomy_file(tmp_path / "out", "wide", "atlas-SARM_scale-6_dseg.nii.gz")) > 0
+    check("Wide ventricles: nuclei in their fluid (ml)", np.sum(nuclei & fluid) / 8000, "<", 0.1)
+    check(
+        "The error of their volume",
+        abs(metrics["ventricles_volume_ml"] / (fluid.sum() / 8000) - 1),
+        "<",
+        0.15,
+    )

@@ -165,4 +165,4 @@ def test_outside_tools(real_animals, others, check):
     check(
         "ANTs with our transform against our template-space T1w, lowest r", correlation, ">=", 0.999
     )
-    check("ANTs with our inverse against our native mask, lowest Dice", mask_dice, ">=", 0.999)
+    check("ANTs with our inverse against our carried mask, lowest Dice", mask_dice, ">=", 0.999)

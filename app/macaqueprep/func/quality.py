@@ -21,7 +21,7 @@ _NO_MATCH = (
     "For a slab, give a start with --coreg-init."
 )
 SOUND_POSE_SCORE = 0.45
-_LEAST_VOID_ML = 0.2
+_LEAST_VOID_ML, _LARGE_VOID_ML = 0.2, 3.0
 _POSE_LIMITS = (
     Limit(
         "pose_score",
@@ -150,7 +150,7 @@ def measure_run(
 def judge_voids(
     run: NormalisedRun, brain: Volume, tissue_shares: Mapping[str, np.ndarray]
 ) -> Iterator[Finding]:
-    """Air darkens the base of most runs' brains. Higher up, the cause is an implant."""
+    """Air and a head post leave small ones in most runs."""
     is_tissue = brain.data & (tissue_shares["GM"] + tissue_shares["WM"] > 0.5)
     pieces, _ = ndimage.label(is_tissue & run.in_view.data & ~run.has_signal.data)
     volumes_ml = np.bincount(pieces.ravel())[1:] * brain.grid.voxel_volume_mm3 / 1000
@@ -161,7 +161,7 @@ def judge_voids(
             f"the {'left' if x < 0 else 'right'} around ({x:.0f}, {y:.0f}, {z:.0f}) mm in the "
             "template. Maps and regions have no result there."
         )
-        yield Finding("warn" if z > mask_centre_mm(brain)[2] else "note", "void", message)
+        yield Finding("warn" if volumes_ml[number] >= _LARGE_VOID_ML else "note", "void", message)
 
 
 def coregistration_shift_mm(pose: Pose, fine: Coregistration, target: AnatomicalTarget) -> float:
