@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from macaqueprep.records.details import (
+    CHANGE,
     GROUP_MODEL,
     TASK_MAPS,
     ConnectivityDetails,
@@ -79,13 +80,13 @@ def facts(scan: ScanRecord) -> list[tuple[str, str]]:
 
 def _result_facts(details: ResultDetails) -> Iterator[tuple[str, str]]:
     if details.runs:
-        yield "Runs", str(len(details.runs))
+        yield "Sessions" if details.kind == CHANGE else "Runs", str(len(details.runs))
     else:
         yield "Animals", ", ".join(details.subjects)
     if details.agent:
         yield "Response" if details.kind == TASK_MAPS else "Contrast", details.agent
     fwhm_mm = details.smoothing_fwhm_mm
-    if details.kind != GROUP_MODEL:
+    if details.kind not in (GROUP_MODEL, CHANGE):
         yield "Smoothing of maps", f"{fwhm_mm:g} mm" if fwhm_mm else "None"
     if isinstance(details, TaskDetails):
         yield from details.task_model.items()

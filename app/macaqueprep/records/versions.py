@@ -18,12 +18,14 @@ _FLAWS = {
 def judge_versions(entries: Iterable[ScanRecord]) -> list[Finding]:
     """`entries` are of one animal or one group. There is a finding for each flawed version."""
     by_version: dict[str, list[str]] = {version: [] for version in _FLAWS}
-    means = []
+    means, ratios = [], []
     for entry in (entry for entry in entries if entry.files):
         if version := flawed_version(entry):
             by_version[version].append(entry.name)
         elif isinstance(entry, AnatomyRecord) and _is_untested_mean(entry):
             means.append(entry.name)
+        if isinstance(entry, AnatomyRecord) and entry.details.t1w_to_t2w:
+            ratios += [entry.name] * (not entry.details.image_digests)
     advice = "Run the participant level again without --reports-only, and then the group level."
     flaws = [f"macaqueprep {v} made {some_of(n)}. {_FLAWS[v]}" for v, n in by_version.items() if n]
     if means:
@@ -31,6 +33,8 @@ def judge_versions(entries: Iterable[ScanRecord]) -> list[Finding]:
             f"An earlier macaqueprep averaged the scans of {len(means)} anatomy(s) without "
             "testing for a mirror image or a lesion among them."
         )
+    if ratios:
+        flaws.append(f"An earlier macaqueprep flattened T1w over T2w in {len(ratios)} anatomy(s).")
     return [Finding("warn", "version", f"{flaw} {advice}") for flaw in flaws]
 
 

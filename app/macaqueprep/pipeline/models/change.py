@@ -17,6 +17,7 @@ from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.thresholds import Inference, corrected_p_values
 from macaqueprep.anat.longitudinal import build_animal_template, measure_sessions
+from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
 from macaqueprep.anat.volumes import region_volumes
 from macaqueprep.dataset.session_columns import with_values
@@ -39,6 +40,7 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import grid_around, smooth
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.transforms import no_warp
 from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template, Tissue
 from macaqueprep.version import __version__
@@ -110,7 +112,7 @@ def measure_change(
 ) -> StoredFiles:
     # In an order that their names do not set, since a registration magnifies even rounding.
     labels = sorted(stored, key=lambda label: stored[label].details.fingerprint or "")
-    sessions = [read_anatomy(stored[n].files, template.space, stored[n].details) for n in labels]
+    sessions = [_without_warp(stored[label]) for label in labels]
     weighting = next(iter(stored.values())).details.weighting
     options = replace(options, n_threads=out.n_threads)
     animal = build_animal_template(sessions, weighting, template, options, out.progress)
@@ -145,6 +147,12 @@ def measure_change(
         "sessions' tissues were estimated together."
     )
     return out.files
+
+
+def _without_warp(stored: StoredAnatomy) -> Anatomy:
+    """Its affine alone is needed, and the rest would take most of the memory."""
+    own = read_anatomy(stored.files, stored.space, stored.details)
+    return replace(own, warp=no_warp(own.warp.affine), in_template=own.native, t2w=None)
 
 
 def fit_change_model(
