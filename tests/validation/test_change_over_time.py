@@ -92,5 +92,5 @@ def test_a_retest_shows_little_change_and_its_order_only_sets_the_sign(output, c
 def test_a_loss_of_five_percent_is_found(output, check, label, region):
     changes = change(output, label, *SHRUNK.get(region, ("CHARM", 3)))
     share = changes[region] / (100 * np.log(1 - LOSS))
-    check(f"{region}, {label} by 5%: share that is found", share, ">=", 0.8, floor=0.4)
+    check(f"{region}, {label} by 5%: share that is found", share, ">=", 0.8, floor=0.65)
     check("The median change of the level's regions (%)", changes.abs().median(), "<", 1)
