@@ -164,11 +164,10 @@ class _Comparison:
 
     def tracks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         relative = self._on_grid(self._values / self._levels[-1])
-        expected = self._expected
-        solid = self._at(expected.white, self._warped_mm) + self._at(
-            expected.nuclei, self._warped_mm
+        white, nuclei = (
+            self._at(own, self._warped_mm) for own in (self._expected.white, self._expected.nuclei)
         )
-        for track in find_tracks(relative, self._brain, solid > 0.9):
+        for track in find_tracks(relative, self._brain, white + nuclei > 0.9):
             voxels, at = self._near(track > -_VOXEL_MM)
             mask = self._placed(voxels[(at(track) > 0) & (at(self._brain) > 0.5)])
             yield mask, mask
