@@ -26,7 +26,6 @@ from macaqueprep_reports.reading import Files
 from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
 _THICKNESSES_MM, _SPREADS_MM, _VARIATIONS = (1.0, 3.0), (0.0, 0.5), (0.0, 0.25)
-_SMOOTHED_MYELIN = "desc-smoothed_myelin"
 _MOST_MAPS = 6  # each takes a second or two to draw
 _MOST_DOUBTS = 12
 _GYRUS_GREY, _SULCUS_GREY = 215, 160
@@ -66,7 +65,7 @@ def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
                 files, "", names.SMOOTHED_THICKNESS, "mm", _THICKNESSES_MM, to_upright
             ),
         )
-        yield from _of_myelin(files, "", _SMOOTHED_MYELIN, to_upright)
+        yield from _of_myelin(files, "", names.SMOOTHED_MYELIN, to_upright)
 
 
 def _of_myelin(files: Files, entities: str, name: str, to_upright: np.ndarray) -> Iterator[Panel]:
@@ -110,7 +109,7 @@ def group_panels(details: ResultDetails, files: Files) -> Iterator[Panel]:
             "This is the standard deviation divided by the mean. It should be low in most places.",
             lambda: draw("cv", _VARIATIONS, "SD / mean"),
         )
-    mean = names.over_animals("mean", _SMOOTHED_MYELIN)
+    mean = names.over_animals("mean", names.SMOOTHED_MYELIN)
     yield from _of_myelin(files, details.space, mean, np.eye(3))
     yield from map_panels(details.surface_maps, files, files, details.space, np.eye(3))
 

@@ -45,6 +45,12 @@ class Anatomy:
     t2w: Volume | None = None  # on the native grid, if it is fine enough to help
     bias: Volume | None = None  # the field that was divided out; not read back from files
 
+    @property
+    def sound_brain(self) -> Volume:
+        """The native brain mask, without any lesion."""
+        mask = self.native.brain_mask
+        return mask.with_data(mask.data & ~self.lesion.data) if self.lesion else mask
+
 
 @dataclass(frozen=True, eq=False)
 class ManualInputs:

@@ -87,8 +87,7 @@ def as_meant(table: Table, column: str, dictionary: Mapping[str, Any]) -> list[s
         return list(cells)
     if all(_DATE.fullmatch(cell) or _YEAR_LAST.fullmatch(cell) for cell in cells if cell):
         return list(cells)
-    unit = _units(dictionary, column).removesuffix("s") if column == "age" else ""
-    per_year = _IN_A_YEAR.get(unit, 1)
+    per_year = _per_year(_units(dictionary, column)) if column == "age" else 1
     return [f"{own / per_year:.10g}" if isinstance(own, float) else own for own in values]
 
 
@@ -117,9 +116,12 @@ def on_one_scale(name: str, sources: Sequence[Column[Key]]) -> dict[Key, float |
     return {key: value for source in sources for key, value in source.values.items()}
 
 
+def _per_year(units: str) -> float:
+    return _IN_A_YEAR.get(units.removesuffix("s"), 1)
+
+
 def _in_years(ages: Column[Key]) -> Column[Key]:
-    per_year = _IN_A_YEAR.get(ages.units.removesuffix("s"), 1)
-    values = {key: float(age) / per_year for key, age in ages.values.items()}
+    values = {key: float(age) / _per_year(ages.units) for key, age in ages.values.items()}
     return Column(ages.table, "years" if ages.units else "", values)
 
 

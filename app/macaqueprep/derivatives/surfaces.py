@@ -45,7 +45,7 @@ _SMOOTHED = {
     "tfs_mm": "desc-tfsSmoothed_thickness",
     "area_mm2": "desc-smoothed_area",
     "volume_mm3": "desc-smoothed_volume",
-    "myelin": "desc-smoothed_myelin",
+    "myelin": names.SMOOTHED_MYELIN,
 }
 _DOUBT_COLUMNS: Sidecar = {
     "Description": "Where the surfaces and the image's tissues disagree, the largest patch first.",

@@ -30,6 +30,7 @@ T1W_OVER_T2W = "stat-T1wOverT2w_anatmap"
 THICKNESS = "stat-thickness_anatmap"
 TEMPLATE_HEAD = "T1w"
 SMOOTHED_THICKNESS = "desc-smoothed_thickness"
+SMOOTHED_MYELIN = "desc-smoothed_myelin"
 DOUBTS = "desc-doubt_clusters"
 
 # Of a run.

@@ -36,14 +36,15 @@ def correct_bias(
 
 
 def without_bias(image: Volume, field: Volume) -> Volume:
-    at_voxels = sample_at(field, image.grid.points_mm())
-    return image.with_data(image.data / at_voxels.reshape(image.data.shape))
+    return image.with_data(image.data / _at_voxels(field, image))
 
 
 def with_bias(image: Volume, field: Volume) -> Volume:
-    return image.with_data(
-        image.data * sample_at(field, image.grid.points_mm()).reshape(image.data.shape)
-    )
+    return image.with_data(image.data * _at_voxels(field, image))
+
+
+def _at_voxels(field: Volume, image: Volume) -> np.ndarray:
+    return sample_at(field, image.grid.points_mm()).reshape(image.data.shape)
 
 
 def estimate_bias(

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 
 from macaqueprep.analysis.duplicates import image_digests
 from macaqueprep.anat.candidates import Candidate, examine, rank
+from macaqueprep.anat.myelin import intensity_ratio
 from macaqueprep.anat.preparation import (
     Anatomy,
     LesionSearch,
@@ -164,7 +165,7 @@ def register_anatomy(
             lambda: _judge_registration(out, anatomy, first, template),
         )
         if t2w:
-            ratio = t2w.ratio(head.volume, anatomy)
+            ratio = intensity_ratio(head.volume, t2w.raw, anatomy.sound_brain.data)
             outputs.t2w(anatomy, t2w.flat, ratio, t2w.from_t1w, t2w.sources)
     out.methods += _sentences(details, options.engine, first.manual)
 

@@ -7,7 +7,6 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from macaqueprep.anat.averaging import Aligner
-from macaqueprep.anat.myelin import intensity_ratio
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.repeats import AveragedScans, judge_t2w
 from macaqueprep.errors import InputError, ProcessingError
@@ -32,12 +31,6 @@ class AlignedT2w:
     raw: Volume
     from_t1w: np.ndarray
     sources: Sequence[str]
-
-    def ratio(self, raw_t1w: Volume, anatomy: Anatomy) -> Volume:
-        brain = anatomy.native.brain_mask.data
-        return intensity_ratio(
-            raw_t1w, self.raw, brain & ~anatomy.lesion.data if anatomy.lesion else brain
-        )
 
 
 def align_t2w(

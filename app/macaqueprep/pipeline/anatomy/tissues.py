@@ -37,11 +37,8 @@ def classify_tissues(work: Work, images: Deferred[Anatomy], template: Template) 
     anatomy = images.load()
     if not anatomy.is_own:
         return tissues_of_template(template)
-    mask = anatomy.native.brain_mask
-    if anatomy.lesion:
-        mask = mask.with_data(mask.data & ~anatomy.lesion.data)
     with work.progress.step("tissues"):
-        given = (anatomy.native.head, mask, template, anatomy.warp)
+        given = (anatomy.native.head, anatomy.sound_brain, template, anatomy.warp)
         return segment_tissues(*given, work.n_threads, anatomy.t2w)
 
 

@@ -122,7 +122,8 @@ def write_volume_tables(
         }
         for column, (name_of, description, units) in _VOLUMES.items():
             # The volumes of sites are joined instead, and few studies have the others.
-            if not cohort.sites if units == "mm^3" else tables[column].any(axis=None):
+            is_wanted = (not cohort.sites) if units == "mm^3" else tables[column].any(axis=None)
+            if is_wanted:
                 table = rows.dropna(axis=1, how="all").join(tables[column])
                 writer.table(name_of(entities), table, {"Description": description, "Units": units})
         whole, *others = (

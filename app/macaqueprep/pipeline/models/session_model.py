@@ -218,10 +218,11 @@ class _Tests:
         self, runs: Sequence[str], units: Sequence[Estimate], neighbourhoods: Neighbourhoods
     ) -> Iterator[tuple[Effect, Estimate, str]]:
         """The mean of the runs of each level or cell, whatever their other columns."""
+        terms = parse_terms(self.model.formula)
         members: dict[str, list[int]] = {}
         for place, run in enumerate(runs):
             values = self.model.values[run]
-            for term in parse_terms(self.model.formula):
+            for term in terms:
                 if all(isinstance(values[column], str) for column in term):
                     words = " ".join(f"{column} {values[column]}" for column in term)
                     members.setdefault(words, []).append(place)
