@@ -1,7 +1,9 @@
 """What the user is told when the worker ends."""
 
 import os
+import signal
 import sys
+import threading
 
 import pytest
 
@@ -49,3 +51,11 @@ def test_an_error_as_the_worker_starts_is_named(tmp_path, monkeypatch):
 def test_a_native_crash_is_still_called_one():
     with Worker(None) as worker, pytest.raises(WorkerDied, match="library crashed"):
         worker.call(f"{HERE}:crash", work=WORK)
+
+
+def test_a_worker_that_is_dying_while_idle_costs_the_next_task_nothing():
+    with Worker(None) as worker:
+        first = worker.call(f"{HERE}:process_id", work=WORK)
+        os.kill(first, signal.SIGSTOP)  # so that it is still there when the task comes
+        threading.Timer(0.2, os.kill, (first, signal.SIGKILL)).start()
+        assert worker.call(f"{HERE}:process_id", work=WORK) != first

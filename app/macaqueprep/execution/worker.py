@@ -72,7 +72,7 @@ class Worker:
 
     def call(self, function: str, *arguments: object, work: Work) -> Any:
         """`function` is `module:name`, which only the child imports. It also gets a like `Work`."""
-        if self._child and not self._child.is_alive_after(seconds=0):
+        if self._child and not self._child.answers():
             self.stop()  # it died with nothing in hand
         child = self._child = self._child or _Child(self._scratch_dir)
         if self._is_interrupted:
@@ -145,6 +145,16 @@ class _Child:
                 pass_fds=[theirs.fileno()],
                 env={**os.environ, **_ONE_THREAD, "PYTHONPATH": path, "TMPDIR": self._scratch.name},
             )
+
+    def answers(self) -> bool:
+        """One that is dying of a signal has not ended yet, but takes no more work."""
+        try:
+            self.connection.send_bytes(b"")
+            while self.connection.recv()[0] != "ready":
+                pass  # the log records of its imports
+        except (EOFError, ConnectionError):
+            return False
+        return True
 
     def is_alive_after(self, seconds: float) -> bool:
         try:
@@ -228,7 +238,9 @@ def _serve(descriptor: int, parent: int, module: str) -> None:
         with suppress(Exception):  # the call that needs it will meet the error again
             pkgutil.resolve_name(f"{module}:")
         while os.getppid() == parent:
-            request = connection.recv_bytes()
+            if not (request := connection.recv_bytes()):
+                relay.send("ready")
+                continue
             try:
                 _answer(request, relay)
             except (Exception, SystemExit) as error:
