@@ -296,9 +296,8 @@ class StoredAnatomy:
         images += [names.head("T2w")]
         wanted = [f"{name}.nii.gz" for name in (*images, f"desc-unwrapped_{details.weighting}")]
         wanted += [f"{names.transform(*ends)}.h5" for ends in (("T1w", space), (space, "T1w"))]
-        files = {name: record.files[name] for name in wanted if name in record.files}
         own = AnatomyDetails(**{name: getattr(details, name) for name in _OF_REGISTRATION})
-        return cls(StoredFiles(root, files), space, own)
+        return cls(StoredFiles(root, record.files).only(*wanted), space, own)
 
     def myelin(self, in_template: bool) -> Volume | None:
         name = names.in_space(self.space, names.T1W_OVER_T2W) if in_template else names.T1W_OVER_T2W

@@ -26,6 +26,12 @@ class StoredFiles:
             raise InputError(f"No {name} is on record. Run the participant level again.")
         return self.root / self.files[name]
 
+    def only(self, *names: str) -> "StoredFiles":
+        """Those of them that are on record, so that no other file changes a step's key."""
+        return StoredFiles(
+            self.root, {name: self.files[name] for name in names if name in self.files}
+        )
+
     def volume(self, name: str) -> Volume:
         return read_volume(read_header(self.path(f"{name}.nii.gz")))
 

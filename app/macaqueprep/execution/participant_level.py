@@ -43,6 +43,7 @@ from macaqueprep.pipeline.tasks import run_in_turn
 from macaqueprep.progress import Progress, Work
 from macaqueprep.records.quality import TemplateCopy
 from macaqueprep.resume.corrections import recall_corrections
+from macaqueprep.resume.currency import awaits_comparison
 from macaqueprep.resume.digests import Digests
 from macaqueprep.resume.receipts import digests_path, resume_folder
 from macaqueprep.resume.same_animal import check_same_animal
@@ -129,10 +130,18 @@ def run_with_progress(
                     )
                 else:
                     progress.say(f"{name} is up to date.")
-            with closing(_work_through(waiting, settings, layout, worker, progress)) as outcomes:
-                for name, result in outcomes:
-                    done[name] = result
-                    _update_status(settings, [result], progress)
+
+            def work_through(some: Sequence[Job], layout: Layout) -> None:
+                with closing(_work_through(some, settings, layout, worker, progress)) as outcomes:
+                    for name, result in outcomes:
+                        done[name] = result
+                        _update_status(settings, [result], progress)
+
+            work_through(waiting, layout)
+            if waiting and (again := _in_doubt(jobs)):
+                progress.say("Some runs are now compared with the animals that came after them.")
+                work_through(again, lay_out(settings, again))
+                waiting += again
     results = [*(done[job.name] for job in jobs), *refused]
     for folder, own in call.sites.items():
         _cite(own, files.space, [result for result in results if result.site == folder], progress)
@@ -181,6 +190,16 @@ def _work_through(
             if where:
                 progress.say(f"{name}: {result.verdict} ({n_done} of {len(jobs)})")
             yield name, result
+
+
+def _in_doubt(jobs: Sequence[Job]) -> list[Job]:
+    """Those with a run that has not yet been tried on each other animal's anatomy."""
+    records = ((job, read_subject_record(job.settings.output_dir, job.label)) for job in jobs)
+    return [
+        replace(job, template_copy=record.template)
+        for job, record in records
+        if record and awaits_comparison(record, job.settings.output_dir)
+    ]
 
 
 def _flow(job: Job, has_own_log: bool, progress: Progress) -> Flow[ParticipantResult]:

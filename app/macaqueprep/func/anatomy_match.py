@@ -26,14 +26,6 @@ _MOST_POINTS, _FITTED_EVERY = 30_000, 4
 _STARTING_SIZES = (0.85, 0.92, 1.0, 1.08, 1.16)
 
 
-@dataclass(frozen=True)
-class AnatomyMatch:
-    anatomy_match: float  # correlation of fine detail, where the run was placed
-    mirror_z: float  # the mirrored anatomy's lead over the true one, in standard errors
-    apparent_size: float  # the run's brain over the anatomy's, in length
-    template_z: float  # the lead of the template's folds over the animal's own, likewise
-
-
 @dataclass(frozen=True, eq=False)
 class AverageBrain:
     """The template. A run of another animal is more like it than like any one animal."""
@@ -43,7 +35,7 @@ class AverageBrain:
 
 
 @dataclass(frozen=True, eq=False)
-class _RunDetail:
+class RunDetail:
     points_mm: np.ndarray  # upright
     values: np.ndarray
     centre_mm: np.ndarray
@@ -71,13 +63,49 @@ class _RunDetail:
         return step_mm, fitted(step_mm, 1)
 
 
+@dataclass(frozen=True, eq=False)
+class RunFolds:
+    """All that it takes to try a run on other animals' anatomies later."""
+
+    detail: RunDetail
+    voxel_size_mm: float
+    own_agreement: np.ndarray
+    template_match: float  # the correlation with the template, which has no animal's own folds
+
+    def lead_z(self, other: AnatomicalTarget) -> float:
+        """By how many standard errors that brain fits the run better than its own anatomy does.
+
+        A brain that fits no better than the template has no lead.
+        """
+        to_voxel = other.head.grid.world_to_voxel.copy()
+        to_voxel[:3, 3] += to_voxel[:3, :3] @ (
+            mask_centre_mm(other.brain_mask) - self.detail.centre_mm
+        )
+        _, theirs = self.detail.best_fit(anatomy_details(other, self.voxel_size_mm), to_voxel)
+        z = lead_z(theirs - self.own_agreement, block_numbers(self.detail.points_mm))
+        return z if theirs.sum() > self.template_match else min(z, 0)
+
+
+@dataclass(frozen=True)
+class AnatomyMatch:
+    anatomy_match: float  # correlation of fine detail, where the run was placed
+    mirror_z: float  # the mirrored anatomy's lead over the true one, in standard errors
+    apparent_size: float  # the run's brain over the anatomy's, in length
+    template_z: float  # the lead of the template's folds over the animal's own, likewise
+    folds: RunFolds | None = None  # if it was compared with the template
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return {name: value for name, value in vars(self).items() if name != "folds"}
+
+
 def match_anatomy(
     placed: Coregistration, target: AnatomicalTarget, average: AverageBrain | None = None
 ) -> AnatomyMatch:
     region = dilate(placed.brain_mask(target), _RIM_MM)
     chosen = np.random.default_rng(0).permutation(np.count_nonzero(region.data))[:_MOST_POINTS]
     chosen.sort()
-    run = _RunDetail(
+    run = RunDetail(
         apply_affine(np.linalg.inv(placed.upright_to_epi), mask_points_mm(region)[chosen]),
         evened_detail(placed.flat_reference, region.data)[region.data][chosen],
         mask_centre_mm(target.brain_mask),
@@ -88,7 +116,7 @@ def match_anatomy(
     step_mm, true = run.best_fit(features, to_voxel)
     _, mirrored = run.best_fit(features, to_voxel @ mirror)
     blocks = block_numbers(run.points_mm)
-    template_z = 0.0
+    template_z, folds = 0.0, None
     if average:
         usual = anatomy_details(average.target, voxel_size_mm)
         to_usual = average.target.head.grid.world_to_voxel
@@ -100,11 +128,13 @@ def match_anatomy(
         in_template = replace(run, points_mm=average.warp.moving_to_fixed(in_anatomy_mm))
         own = max(true, mirrored, in_template.agreement(usual, to_usual), key=np.sum)
         template_z = lead_z(unwarped - own, blocks)
+        folds = RunFolds(run, voxel_size_mm, own, float(unwarped.sum()))
     return AnatomyMatch(
         anatomy_match=float(run.agreement(features, to_voxel).sum()),
         mirror_z=lead_z(mirrored - true, blocks),
         apparent_size=size_of_step(step_mm),
         template_z=template_z,
+        folds=folds,
     )
 
 

@@ -21,6 +21,7 @@ _NO_MATCH = (
     "For a slab, give a start with --coreg-init."
 )
 SOUND_POSE_SCORE = 0.45
+_SURELY_OWN_Z, _CLEAR_LEAD_Z = -1.5, 2.0
 _LEAST_VOID_ML, _LARGE_VOID_ML = 0.2, 3.0
 _POSE_LIMITS = (
     Limit(
@@ -181,12 +182,28 @@ def judge_coregistration(shift_mm: float) -> list[Finding]:
 
 def judge_match(match: AnatomyMatch, is_own: bool) -> list[Finding]:
     further = _OWN_ANATOMY_LIMITS if can_tell_sides(match, is_own) else ()
-    return check_limits(vars(match), [_OWN_MATCH_LIMIT if is_own else _MATCH_LIMIT, *further])
+    return check_limits(match.metrics, [_OWN_MATCH_LIMIT if is_own else _MATCH_LIMIT, *further])
 
 
 def can_tell_sides(match: AnatomyMatch, is_own: bool) -> bool:
     """Sides and size mean nothing against a template, or where the run matches nothing."""
-    return is_own and verdict_of(check_limits(vars(match), [_MATCH_LIMIT])) != "fail"
+    return is_own and verdict_of(check_limits(match.metrics, [_MATCH_LIMIT])) != "fail"
+
+
+def may_be_another_animals(match: AnatomyMatch) -> bool:
+    return match.template_z > _SURELY_OWN_Z
+
+
+def judge_other_animal(leads_z: Mapping[str, float]) -> list[Finding]:
+    """`leads_z` says for each label how much better that anatomy fits the run."""
+    label = max(leads_z, key=leads_z.__getitem__, default=None)
+    if label is None or leads_z[label] <= _CLEAR_LEAD_Z:
+        return []
+    message = (
+        f"The run's folds fit sub-{label} better than this animal, by {leads_z[label]:.1f} "
+        "standard errors. Check your log, and file the run, or the anatomy, under the right one."
+    )
+    return [Finding("warn", "identity", message, holds=True)]
 
 
 def judge_run(metrics: RunMetrics) -> list[Finding]:

@@ -19,6 +19,7 @@ from macaqueprep.records.findings import Verdict
 from macaqueprep.records.quality import AnatomyRecord, RunRecord, SubjectRecord, TemplateCopy
 from macaqueprep.resume.corrections import Corrections, recall_corrections
 from macaqueprep.resume.currency import (
+    awaits_comparison,
     checked_against_raw,
     is_same,
     judged,
@@ -184,9 +185,10 @@ class Job(Animal):
             key = self._with(corrections)._key(self.settings.n_threads)
         receipt = read_receipt(self.settings, self.label, key)
         record = receipt and read_subject_record(self.settings.output_dir, self.label)
-        if receipt and record and is_same(self.checked_against(self.table, record), record):
-            return self.result(*receipt)
-        return None
+        if not (receipt and record) or awaits_comparison(record, self.settings.output_dir):
+            return None
+        holds = is_same(self.checked_against(self.table, record), record)
+        return self.result(*receipt) if holds else None
 
     def _with(self, corrections: Corrections) -> "Job":
         checked = corrections.applied_to(self.checked)

@@ -286,6 +286,7 @@ class RunDetails(ScanDetails, kw_only=True):
     fits: dict[str, FitEntry] = {}  # by kind of model
     events_digest: str | None = None  # of the events as they were read; None if no model read them
     joint_findings: Sequence[Finding] = ()  # those of its findings that took several runs to find
+    compared_with: dict[str, str | None] = {}  # other animals' anatomies: fingerprints by label
     duplicate_of: str | None = None  # the run that counts in its place
     recorded: Sequence[str] = ()  # the columns of its confounds that come from recordings
     named_columns: Sequence[str] = ()  # those that a flag names

@@ -41,6 +41,7 @@ TSNR = "stat-tsnr_boldmap"
 RAW_TSNR = "stat-tsnr_desc-raw_boldmap"
 CONFOUNDS = "desc-confounds_timeseries"
 CARPET = "desc-carpet_timeseries"
+RUN_FOLDS = "desc-folds_evidence"  # only of one that does not clearly fit its anatomy
 EVIDENCE = "_evidence.npz"  # the end of a file that a held run keeps, since its hold rests on it
 
 # Of a result.

@@ -15,7 +15,7 @@ _CHECKS = {
     "Change over time": ("change",),
     "Coverage and wrap-around": ("coverage", "fold-over"),
     "Surfaces and thickness": ("surfaces", "thickness"),
-    "Coregistration": ("coregistration",),
+    "Coregistration": ("coregistration", "identity"),
     "Distortion correction": ("distortion",),
     "MION": ("contrast-agent", "contrast"),
     "Motion and censoring": ("censoring",),

@@ -11,9 +11,12 @@ from pathlib import Path, PurePosixPath
 
 import msgspec
 
+from macaqueprep.dataset.choosing import subject_labels
 from macaqueprep.dataset.scans import entities_of, natural_order
 from macaqueprep.dataset.session_columns import study_columns, with_values
 from macaqueprep.dataset.study_table import StudyTable
+from macaqueprep.derivatives.quality_record import latest_record
+from macaqueprep.records import names
 from macaqueprep.records.details import CHANGE, Localiser, OwnRegions, Review
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.quality import (
@@ -90,9 +93,9 @@ def checked_against_raw(
 
 def uncovered(record: SubjectRecord, table: StudyTable) -> list[str]:
     """The names of the rows that are part of no scan of the record."""
-    names = {run.name for run in record.runs}
-    names |= {PurePosixPath(path).name for own in record.anatomies for path in _images_of(own)}
-    return [name for name in table.rows if name not in names]
+    known = {run.name for run in record.runs}
+    known |= {PurePosixPath(path).name for own in record.anatomies for path in _images_of(own)}
+    return [name for name in table.rows if name not in known]
 
 
 def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
@@ -164,6 +167,31 @@ def is_same(first: SubjectRecord, second: SubjectRecord) -> bool:
     return digest_of(first.as_json()) == digest_of(second.as_json())
 
 
+def runs_in_doubt(record: SubjectRecord) -> list[RunRecord]:
+    """Those that do not fit their anatomy so clearly that they could be no other animal's."""
+    kept = (run for run in record.runs if f"{names.RUN_FOLDS}.npz" in run.files)
+    return [run for run in kept if run.verdict != "fail"]
+
+
+def other_anatomies(root: Path, label: str) -> dict[str, AnatomyRecord]:
+    """By label, the first anatomy that counts of each other animal in the output folder."""
+    found: dict[str, AnatomyRecord] = {}
+    for other in (own for own in subject_labels(root) if own != label):
+        record, _ = latest_record(root, other)
+        for anatomy in record.anatomies if record else ():
+            if anatomy.files and anatomy.is_usable:
+                found.setdefault(other, anatomy)
+    return found
+
+
+def awaits_comparison(record: SubjectRecord, root: Path) -> bool:
+    """Whether the other animals have changed since its runs in doubt were tried on them."""
+    runs = runs_in_doubt(record)
+    others = other_anatomies(root, record.label) if runs else {}
+    now = {label: anatomy.details.fingerprint for label, anatomy in others.items()}
+    return any(run.details.compared_with != now for run in runs)
+
+
 def awaits_review(result: ResultRecord, record: SubjectRecord) -> bool:
     """Whether the review rejects all its runs. It comes back if one of those is taken back."""
     rejected = (run for run in record.runs if run.is_rejected and not run.details.rejected_by_rule)
@@ -230,8 +258,8 @@ def _images_of(anatomy: AnatomyRecord) -> list[str]:
 
 
 def _why_changed(scan: Scan) -> str:
-    names = [PurePosixPath(path).name for path in scan.details.changed_inputs]
-    return f"{some_of(names)} changed in the dataset" if names else ""
+    files = [PurePosixPath(path).name for path in scan.details.changed_inputs]
+    return f"{some_of(files)} changed in the dataset" if files else ""
 
 
 def _why_misplaced(run: RunRecord, anatomies: Sequence[AnatomyRecord]) -> str:
@@ -310,8 +338,8 @@ def judge_scans(record: SubjectRecord) -> Iterator[Finding]:
             reasons.setdefault(scan.details.why_outdated, []).append(scan.name)
         if lacks := scan.details.lacks:
             yield Finding("warn", "outdated", f"The {scan.name} lacks {some_of(lacks)}. {again}")
-    for reason, names in reasons.items():
-        message = f"These are outdated, and enter no statistic, since {reason}: {some_of(names)}."
+    for reason, scans in reasons.items():
+        message = f"These are outdated, and enter no statistic, since {reason}: {some_of(scans)}."
         yield Finding("warn", "outdated", f"{message} {again}")
     if runs := [name for name in record.unprocessed if ".nii" not in name]:
         yield Finding("note", "outdated", f"No call has yet processed {some_of(runs)}.")

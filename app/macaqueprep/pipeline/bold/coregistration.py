@@ -1,6 +1,6 @@
 """The steps that place a run on the anatomy, and check that it lies there."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from macaqueprep.func.series_faults import judge_frames
 from macaqueprep.func.temporal_snr import raw_temporal_snr
 from macaqueprep.pipeline.bold.frames import Echoes, RunPose
 from macaqueprep.pipeline.bold.motion import MeanImage
+from macaqueprep.pipeline.bold.stored_run import store_arrays
+from macaqueprep.records import names
 from macaqueprep.records.details import RunDetails
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
@@ -133,7 +135,10 @@ def check_against_anatomy(
     target = anatomy.load()
     with out.progress.step("match and sides"):
         match = match_anatomy(placed.coregistration, target, average.load())
-    out.metrics |= asdict(match) if target.is_own else {"anatomy_match": match.anatomy_match}
+    out.metrics |= match.metrics if target.is_own else {"anatomy_match": match.anatomy_match}
+    if match.folds and quality.may_be_another_animals(match):
+        description = "The run's fine detail, by which it is compared with other animals."
+        store_arrays(out.writer, names.RUN_FOLDS, match.folds, description)
     out.findings += quality.judge_match(match, target.is_own)
     out.details.are_sides_judged = quality.can_tell_sides(match, target.is_own)
     return not out.findings

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -11,9 +10,11 @@ from macaqueprep.analysis.duplicates import share_noise
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.errors import InputError
+from macaqueprep.pipeline.job import Animal
+from macaqueprep.pipeline.models.identity import compare_with_other_animals
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.run import read_model_inputs
-from macaqueprep.records.details import Review
+from macaqueprep.progress import Work
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import RunRecord, SubjectRecord
 from macaqueprep.resume.currency import judged
@@ -22,9 +23,9 @@ from macaqueprep.resume.currency import judged
 SEPARATING_ENTITIES = ("task", "acq", "ce", "rec")
 
 
-def admitted(stored: SubjectRecord, root: Path, review: Review) -> SubjectRecord:
+def admitted(animal: Animal, stored: SubjectRecord, work: Work) -> SubjectRecord:
     """A copy in which those checks are made anew. A run that they hold loses its statistics."""
-    record = copy.deepcopy(stored)
+    record, root, review = copy.deepcopy(stored), animal.settings.output_dir, animal.review
     noise = {}
     for run in record.runs:
         with suppress(InputError):  # as for a run that failed, or one of an earlier version
@@ -43,6 +44,8 @@ def admitted(stored: SubjectRecord, root: Path, review: Review) -> SubjectRecord
         run.findings.append(finding)
         run.details.joint_findings = (*run.details.joint_findings, finding)
 
+    for name, finding in compare_with_other_animals(animal, record, work):
+        note(name, finding)
     for run, finding, original in list(_duplicates(counting(), noise)):
         note(run.name, finding)
         run.details.duplicate_of = original or run.details.duplicate_of

@@ -69,7 +69,7 @@ def plan_results_task(
 ) -> tuple[SubjectRecord, list[ResultRecord]]:
     """The whole record, and those of its results that are still to be made."""
     root = job.settings.output_dir
-    record = admitted(with_earlier_entries(job, own), root, job.review)
+    record = admitted(job, with_earlier_entries(job, own), work)
     asked = list(_asked_results(job, record, {run.name for run in own.runs}))
     regions = asked_regions(job, record, asked)
     for result in (own for own in asked if model_kinds()[own.details.kind].fit_own_regions):

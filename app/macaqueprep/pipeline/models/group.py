@@ -54,6 +54,7 @@ from macaqueprep.records.findings import Finding, failure_recorded, some_of
 from macaqueprep.records.names import as_label
 from macaqueprep.records.quality import GroupRecord, ResultRecord, SubjectRecord, TemplateCopy
 from macaqueprep.records.versions import flawed_version, judge_versions
+from macaqueprep.resume.currency import awaits_comparison
 from macaqueprep.settings.flags import Settings
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.templates.loading import load_template
@@ -81,14 +82,14 @@ def bring_up_to_date(found: StoredAnimal, work: Work) -> SubjectRecord | None:
         return None
     root = animal.settings.output_dir
     found.digests.save()
-    if _standing(record) == _standing(stored):
+    if _standing(record) == _standing(stored) and not awaits_comparison(record, root):
         return record
     store = animal.store(work, animal.name)
     if any(map(flawed_version, record.results)):  # which stay as their release left them
         with suppress(InputError):
             rebuild_page(root, record, animal.review, names.report_path(root, animal.label))
         return record
-    record, planned = with_results_planned(animal, admitted(record, root, animal.review))
+    record, planned = with_results_planned(animal, admitted(animal, record, work))
     # If the call is killed, no half-renewed result passes for whole.
     unsettled = copy.deepcopy(stored)
     for result in (r for r in unsettled.results if r.name in {own.name for own in planned}):

@@ -105,8 +105,7 @@ def read_model_inputs(files: StoredFiles) -> tuple[ModelInputs, CortexCoverage |
 
 
 def fit_files(run: RunRecord, kind: ModelKind, root: Path) -> StoredFiles:
-    wanted = (MODEL_INPUTS, f"{names.run_fit(kind.label)}.npz")
-    return StoredFiles(root, {name: run.files[name] for name in wanted if name in run.files})
+    return StoredFiles(root, run.files).only(MODEL_INPUTS, f"{names.run_fit(kind.label)}.npz")
 
 
 def run_set_of(
