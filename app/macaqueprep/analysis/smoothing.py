@@ -5,10 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from macaqueprep.spatial import large_arrays
-from macaqueprep.spatial.images import Series, Volume, smooth
+from macaqueprep.spatial.images import FWHM_PER_SIGMA, Series, Volume, smooth
 from macaqueprep.spatial.threads import map_in_threads
-
-_FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
 
 def smoother_within(mask: Volume, fwhm_mm: float) -> Callable[[np.ndarray], np.ndarray]:
@@ -18,7 +16,7 @@ def smoother_within(mask: Volume, fwhm_mm: float) -> Callable[[np.ndarray], np.n
     def blur(values: np.ndarray) -> np.ndarray:
         data = np.zeros(mask.data.shape, np.float32)
         data.ravel()[voxels] = values
-        return smooth(mask.with_data(data), fwhm_mm / _FWHM_PER_SIGMA).data.ravel()[voxels]
+        return smooth(mask.with_data(data), fwhm_mm / FWHM_PER_SIGMA).data.ravel()[voxels]
 
     weights = blur(np.ones(len(voxels)))
     return lambda values: blur(values) / weights if fwhm_mm else values

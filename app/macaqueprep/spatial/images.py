@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:

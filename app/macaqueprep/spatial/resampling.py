@@ -5,15 +5,13 @@ from typing import Literal
 import numpy as np
 
 from macaqueprep.spatial import kernels
-from macaqueprep.spatial.images import Grid, Volume, smooth
+from macaqueprep.spatial.images import FWHM_PER_SIGMA, Grid, Volume, smooth
 from macaqueprep.spatial.transforms import PointMap, apply_affine
 
 # Takes points of the output grid to the input image. None means that both share one space.
 Transform = np.ndarray | PointMap | None
 
 Method = Literal["linear", "cubic", "mask", "labels"]
-
-_FWHM_PER_SIGMA = 2.355
 
 
 class Resampler:
@@ -77,7 +75,7 @@ def resample(
 def antialias(volume: Volume, voxel_size_mm: float) -> Volume:
     """Blur away the detail that voxels of this size cannot hold."""
     excess_mm2 = np.maximum(voxel_size_mm**2 - volume.grid.voxel_size_mm**2, 0)
-    return smooth(volume, np.sqrt(excess_mm2) / _FWHM_PER_SIGMA)
+    return smooth(volume, np.sqrt(excess_mm2) / FWHM_PER_SIGMA)
 
 
 def downsample(volume: Volume, voxel_size_mm: float) -> Volume:

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from macaqueprep.spatial.images import FWHM_PER_SIGMA
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.surface.geometry import Neighbours, vertex_areas_mm2
 from macaqueprep.templates.model import Mesh
 
-_FWHM_PER_SIGMA = 2.3548
 _N_STEPS = 24  # implicit steps have the right variance, and near a Gaussian's shape by this many
 _INFLATING_RINGS = 150
 _MOST_OUTFLOW = 0.8  # of a vertex's value in one explicit step
@@ -30,7 +30,7 @@ def smooth_along(
     laplacian = _laplacian([mesh], is_known)
     areas_mm2 = (vertex_areas_mm2(mesh) if areas_mm2 is None else areas_mm2)[is_known] + 1e-9
     values = maps[is_known]
-    step_mm2 = (fwhm_mm / _FWHM_PER_SIGMA) ** 2 / 2 / _N_STEPS
+    step_mm2 = (fwhm_mm / FWHM_PER_SIGMA) ** 2 / 2 / _N_STEPS
     solver = splu(sparse.csc_array(sparse.diags_array(areas_mm2) - step_mm2 * laplacian))
     for _ in range(_N_STEPS):
         values = solver.solve(areas_mm2[:, None] * values)
@@ -59,7 +59,7 @@ class Diffusion:
 
     def smoother(self, fwhm_mm: float) -> Callable[[np.ndarray], np.ndarray]:
         """For arrays whose first axis is the vertex."""
-        time_mm2 = (fwhm_mm / _FWHM_PER_SIGMA) ** 2 / 2
+        time_mm2 = (fwhm_mm / FWHM_PER_SIGMA) ** 2 / 2
         outflow = -self._laplacian.diagonal() / _MOST_OUTFLOW
         n_steps = math.ceil(time_mm2 * np.quantile(outflow / self._areas_mm2, _EXACT_SHARE))
         step_mm2 = time_mm2 / max(n_steps, 1)

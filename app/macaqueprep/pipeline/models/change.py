@@ -37,7 +37,7 @@ from macaqueprep.records.details import CHANGE, ResultDetails, SessionModel, Tab
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.quality import ResultRecord, SubjectRecord
 from macaqueprep.resume.steps import Output
-from macaqueprep.spatial.images import grid_around, smooth
+from macaqueprep.spatial.images import FWHM_PER_SIGMA, grid_around, smooth
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import no_warp
@@ -47,7 +47,7 @@ from macaqueprep.version import __version__
 
 _LEAST_LIKENESS = 0.85
 _MOST_VOXEL_RATIO = 1.2
-_TESTED_VOXEL_MM, _TESTED_FWHM_MM, _FWHM_PER_SIGMA = 1.0, 3.0, 2.355
+_TESTED_VOXEL_MM, _TESTED_FWHM_MM = 1.0, 3.0
 _GREY = "grey"  # the label of its maps
 _TESTED = {
     "volume_mm3": ("Region volumes", "volume"),
@@ -231,7 +231,7 @@ class _GreyMaps:
     def read(self, files: StoredFiles, session: str) -> tuple[np.ndarray, np.ndarray]:
         """Of each voxel of the mask, and each region's mean."""
         grey = files.volume(names.in_space(self._space, names.grey_of_session(session)))
-        image = resample(smooth(grey, _TESTED_FWHM_MM / _FWHM_PER_SIGMA), self.mask.grid)
+        image = resample(smooth(grey, _TESTED_FWHM_MM / FWHM_PER_SIGMA), self.mask.grid)
         sizes_mm3 = self.regions.overlap_mm3.sum(axis=1)
         means = (
             self.regions.overlap_mm3 @ image.data.ravel() / np.where(sizes_mm3, sizes_mm3, np.nan)
