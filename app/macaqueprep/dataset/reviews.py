@@ -137,6 +137,13 @@ def _label_of(participant: str, scan: str, known: Sequence[str]) -> str:
     return alike[0] if len(set(alike)) == 1 else label
 
 
+def _as_recorded(scan: str) -> str:
+    """Without a page's number and capitals, or a file's ending. Labels keep their case."""
+    scan = re.sub(r"^#\d+\s+|_(bold|cbv)(\.nii(\.gz)?)?$", "", scan)
+    words = r"(?i)(^|[_ ])([a-z]+-|anatomy( of(?= ))?\b)"
+    return re.sub(words, lambda found: found[0].lower(), scan)
+
+
 def _rows(
     path: Path, output_dir: Path, findings: list[Finding]
 ) -> Iterator[tuple[str, str, str, str]]:
@@ -163,13 +170,14 @@ def _rows(
                 f"Line {line} of {path.name} needs a participant_id, a scan, and accept, reject "
                 "or n/a as its decision."
             )
-        label = _label_of(participant, scan, known)
-        if scan.startswith("sub-") and scan.split("_")[0].lower() != f"sub-{label.lower()}":
+        scan = _as_recorded(scan)
+        label = _label_of(participant.removeprefix(f"{folder}/"), scan, known)
+        if scan.startswith("sub-") and re.split("[_ ]", scan)[0].lower() != f"sub-{label.lower()}":
             raise UsageError(
                 f"Line {line} of {path.name} gives {scan} as a scan of sub-{label}. Mend the one "
                 "that is wrong."
             )
-        scan = re.sub(r"_(bold|cbv)(\.nii(\.gz)?)?$", "", scan)
+        scan = re.sub(r"^sub-\S+ (?=anatomy)", "", scan)  # as the group's page lists it
         if not scan.startswith(("sub-", "anatomy")):  # as the report shortens it
             scan = f"sub-{label}_{scan}"
         yield label, scan, _DECISIONS[decision.lower()], re.sub(r"^'(?=[=+\-@])", "", note)
