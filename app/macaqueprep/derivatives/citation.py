@@ -3,7 +3,7 @@
 The text is made from the sentences that the steps have left in the quality records.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from macaqueprep.files.writing import write_text
@@ -149,52 +149,76 @@ _REFERENCES = {
 
 
 def methods_paragraphs(space: str, records: Sequence[SubjectRecord]) -> list[str]:
+    if not (paragraphs := _processing(space, records, __version__)):
+        return []
+    runs = _processed_runs(records)
+    results = [result for record in records for result in record.named_results if result.files]
+    used = {name for result in results for name in result.details.runs}
+    reviewed = [run for run in runs if run.is_rejected and not run.details.rejected_by_rule]
+    if n_left_out := sum(run.name not in used for run in reviewed):
+        paragraphs.append(f"On review, {n_left_out} of {len(runs)} runs were left out.")
+    if n_held := sum(run.is_held and run.name not in used for run in runs):
+        paragraphs.append(f"Quality checks found a fault in {n_held} of {len(runs)} runs, {_HELD}.")
+    return paragraphs
+
+
+def group_paragraphs(
+    space: str,
+    animals: Sequence[SubjectRecord],
+    n_rejected: int,
+    n_held: int,
+    results: Sequence[ResultRecord],
+) -> list[str]:
+    """What was done to the animals that count, and then to the group."""
+    sentences = [f"The group level of macaqueprep {__version__} took {len(animals)} animal(s)."]
+    if n_rejected:
+        sentences.append(f"On review, {n_rejected} scan(s) were left out.")
+    if n_held:
+        sentences.append(f"Quality checks found a fault in {n_held} scan(s), {_HELD}.")
+    made = [result for result in results if result.files]
+    sizes = [f"{own.name}, {len(own.details.subjects)}" for own in made if own.details.subjects]
+    if sizes:
+        sentences.append(f"The number of animals in each result was: {'; '.join(sizes)}.")
+    sentences += [sentence for result in made for sentence in result.methods]
+    versions = " and ".join(sorted({animal.macaqueprep_version for animal in animals}))
+    return [*_processing(space, animals, versions), " ".join(dict.fromkeys(sentences))]
+
+
+def _processing(space: str, records: Sequence[SubjectRecord], version: str) -> list[str]:
     entries = [entry for record in records for entry in record.entries]
     if not any(entry.files and entry.verdict != "fail" for entry in entries):
         return []
-    anatomies = [scan for record in records for scan in record.anatomies]
-    runs = [run for record in records for run in record.runs if run.details.censor_limits]
+    anatomies = [scan for record in records for scan in record.anatomies if scan.methods]
+    runs = _processed_runs(records)
     results = [result for record in records for result in record.named_results if result.files]
     template = f"the {space} template"
     if is_nmt(space):
         template = f"NMT v2 ({space}; Seidlitz et al., 2018; Jung et al., 2021)"
-    opening = f"Data were processed with macaqueprep {__version__}, in the space of {template}."
+    opening = f"Data were processed with macaqueprep {version}, in the space of {template}."
     regions = f"{_atlases(space, entries)} gave the regions."
-    paragraphs = [" ".join([opening, *_merged(anatomies), regions])]
-    paragraphs.append(" ".join(_with_share(sentence, runs) for sentence in _merged(runs)))
-    paragraphs += dict.fromkeys(" ".join(result.methods) for result in results)
+    paragraphs = [" ".join([opening, *_with_shares(anatomies, "anatomies"), regions])]
+    paragraphs.append(" ".join(_with_shares(runs, "runs")))
+    if len(records) == 1:
+        paragraphs += dict.fromkeys(" ".join(result.methods) for result in results)
+    else:  # a paragraph for each animal would repeat nearly all of it
+        for kind in dict.fromkeys(result.details.kind for result in results):
+            alike = [own for own in results if own.details.kind == kind and own.methods]
+            paragraphs.append(" ".join(_with_shares(alike, "results")))
     if n_old := sum(not entry.methods for entry in (*runs, *results)):
         paragraphs.append(
             f"{n_old} run(s) or result(s) were kept from an earlier version, whose methods differ."
         )
-    used = {name for result in results for name in result.details.runs}
     if rules := dict.fromkeys(rule for run in runs for rule in run.details.reject_rules):
         n_by_rule = sum(bool(run.details.rejected_by_rule) for run in runs)
         paragraphs.append(
             f"Runs were left out where the run's mean had {' or '.join(rules)}, which was so in "
             f"{n_by_rule} of {len(runs)}."
         )
-    reviewed = [run for run in runs if run.is_rejected and not run.details.rejected_by_rule]
-    if n_left_out := sum(run.name not in used for run in reviewed):
-        paragraphs.append(f"On review, {n_left_out} of {len(runs)} runs were left out.")
-    if n_held := sum(run.is_held and run.name not in used for run in runs):
-        paragraphs.append(f"Quality checks found a fault in {n_held} of {len(runs)} runs, {_HELD}.")
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
-def group_paragraphs(
-    n_animals: int, n_rejected: int, n_held: int, results: Sequence[ResultRecord]
-) -> list[str]:
-    """They follow the animals' own."""
-    sentences = [
-        f"The results of {n_animals} animal(s) were combined with macaqueprep {__version__}."
-    ]
-    if n_rejected:
-        sentences.append(f"On review, {n_rejected} scan(s) were left out.")
-    if n_held:
-        sentences.append(f"Quality checks found a fault in {n_held} scan(s), {_HELD}.")
-    sentences += [sentence for result in results if result.files for sentence in result.methods]
-    return [" ".join(dict.fromkeys(sentences))]
+def _processed_runs(records: Sequence[SubjectRecord]) -> list[RunRecord]:
+    return [run for record in records for run in record.runs if run.details.censor_limits]
 
 
 def _merged(scans: Sequence[ScanRecord]) -> list[str]:
@@ -209,11 +233,12 @@ def _merged(scans: Sequence[ScanRecord]) -> list[str]:
     return merged
 
 
-def _with_share(sentence: str, runs: Sequence[RunRecord]) -> str:
-    count = sum(sentence in run.methods for run in runs)
-    if count == len(runs):
-        return sentence
-    return f"{sentence.removesuffix('.')} ({count} of {len(runs)} runs)."
+def _with_shares(scans: Sequence[ScanRecord], noun: str) -> Iterator[str]:
+    """Their sentences. One that does not hold for all of them says for how many."""
+    for sentence in _merged(scans):
+        count = sum(sentence in scan.methods for scan in scans)
+        share = f" ({count} of {len(scans)} {noun})."
+        yield sentence if count == len(scans) else sentence.removesuffix(".") + share
 
 
 def _atlases(space: str, entries: Sequence[ScanRecord]) -> str:

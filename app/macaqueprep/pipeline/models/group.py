@@ -35,7 +35,7 @@ from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.long_table import join_long_tables
 from macaqueprep.pipeline.models.model_tests import ModelTests
-from macaqueprep.pipeline.models.morphometry import combine_surfaces, with_surfaces
+from macaqueprep.pipeline.models.morphometry import combine_surfaces, why_no_surfaces, with_surfaces
 from macaqueprep.pipeline.participant import make_results
 from macaqueprep.pipeline.report import GroupResult, conclude_group, rebuild_page, store_record
 from macaqueprep.pipeline.stored_animals import StoredAnimal, labels_in
@@ -131,7 +131,8 @@ def check_cohort(cohort: Cohort, settings: Settings) -> None:
             f"{', '.join(known) or 'none'}. Give it --glm and --contrast first."
         )
     if settings.surfaces and not with_surfaces(cohort):
-        raise UsageError("No animal has surfaces. Give the participant level --surfaces first.")
+        causes = (f"{some_of(own)}: {why}" for why, own in why_no_surfaces(cohort, {}).items())
+        raise UsageError(" ".join(["No animal has surfaces.", *causes]))
     read_group_model(settings, cohort, [])
 
 
@@ -208,8 +209,10 @@ def add_results(
     group.standing = judge_versions(entry for animal in cohort.included for entry in animal.entries)
     n_rejected = sum(scan.is_rejected for animal in cohort.recorded for scan in animal.scans)
     n_rejected -= sum(bool(r.details.rejected_by_rule) for a in cohort.recorded for r in a.runs)
-    counts = (len(cohort.included), n_rejected, len(group.held))
-    record_provenance(group, command, group_paragraphs(*counts, results) if cohort.included else [])
+    methods = group_paragraphs(
+        template.space, cohort.included, n_rejected, len(group.held), results
+    )
+    record_provenance(group, command, methods if cohort.included else [])
 
 
 def _shared_template(cohort: Cohort) -> TemplateCopy:

@@ -49,6 +49,21 @@ def with_surfaces(cohort: Cohort) -> Anatomies:
     return {label: anatomies for label, anatomies in found.items() if anatomies}
 
 
+def why_no_surfaces(cohort: Cohort, found: Anatomies) -> dict[str, list[str]]:
+    """The names of the other animals, under the cause or the remedy."""
+    lacking: dict[str, list[str]] = {}
+    for animal in (animal for animal in cohort.included if animal.label not in found):
+        t1ws = [a for a in animal.anatomies if a.is_usable and a.details.weighting == "T1w"]
+        if not t1ws:
+            advice = "Surfaces need a T1w scan, and they have none that counts."
+        elif all(anatomy.details.options.get("--surfaces") for anatomy in t1ws):
+            advice = "The surfaces could not be made, and their own reports say why."
+        else:
+            advice = "Process them with --surfaces."
+        lacking.setdefault(advice, []).append(names.animal_name(animal.label))
+    return lacking
+
+
 def combine_surfaces(
     root: Path, cohort: Cohort, template: Template, record: ResultRecord, tests: ModelTests | None
 ) -> None:
@@ -141,8 +156,8 @@ def _summarise(
 
 
 def _judge(cohort: Cohort, found: Anatomies) -> Iterator[Finding]:
-    if lacking := [names.animal_name(a.label) for a in cohort.included if a.label not in found]:
-        message = f"These have no surfaces: {', '.join(lacking)}. Process them with --surfaces."
+    for advice, lacking in why_no_surfaces(cohort, found).items():
+        message = f"These have no surfaces: {', '.join(lacking)}. {advice}"
         yield Finding("warn", "left-out", message)
     doubted = [
         names.animal_name(label)
