@@ -102,8 +102,12 @@ class AnatomyPanels:
                 "Atlas explorer",
                 "This is the animal's own brain, in stereotaxic space. Colours should stay on "
                 "grey matter, and match between left and right."
-                + (" Choose a map to lay it over the brain." if own else ""),
-                partial(atlas_explorer, self._files, self._weighting, self.template, own),
+                + (
+                    " Choose a map to lay it over the brain. Rings mark the peaks of its table."
+                    if own
+                    else ""
+                ),
+                partial(atlas_explorer, self._files, self.details, self.template, own),
             )
 
     @property

@@ -1,35 +1,32 @@
 """The volumes, tables and maps from which the page's script draws the atlas explorer."""
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import islice
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
-from isal import igzip
+from nibabel.affines import apply_affine
 
 from macaqueprep.records import names
-from macaqueprep.records.details import SEED_OPAQUE_R, MapEntry, SeedEntry
+from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.quality import AtlasLevel, ResultRecord
 from macaqueprep_reports import colours, pictures
 from macaqueprep_reports.mosaic import grey_levels
+from macaqueprep_reports.overlays import overlays, packed
 from macaqueprep_reports.pictures import Picture
-from macaqueprep_reports.reading import Files, Image
+from macaqueprep_reports.reading import Files
 from macaqueprep_reports.template_view import TemplateView
+from macaqueprep_reports.warps import to_template
 
 _SPACE = names.in_space(names.STEREOTAXIC, "")  # its grid is RAS, with cubic voxels
 _MARGIN_MM = 3.0
 _SIDES = {1: "R", 2: "L"}
 _HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)
-
-SEED_FULL_R = 0.6  # the end of the colour scale
-_MOST_MAPS = 40  # each adds about 0.2 MB to the page
-_N_STEPS = 2000  # to each side of 0
+_LATTICE_MM = 1.5  # the warp is smooth, so the page interpolates between points this far apart
+_LATTICE_STEP_MM = 0.02  # to which they are rounded
 
 
 def atlas_explorer(
-    files: Files, weighting: str, template: TemplateView, results: Sequence[ResultRecord]
+    files: Files, details: AnatomyDetails, template: TemplateView, results: Sequence[ResultRecord]
 ) -> Picture:
     """All levels of all atlases travel as one volume, with a class for each mix of labels."""
     mask = files.image(_SPACE + names.BRAIN_MASK)
@@ -50,14 +47,17 @@ def atlas_explorer(
     classes = np.zeros(sides.size, "<u2" if len(examples) < 2**16 else "<u4")
     classes[voxels] = numbers + 1
     class_sides = [_SIDES[side] for side in sides.ravel()[voxels[examples]].tolist()]
-    head = grey_levels(read(names.head(weighting)), mask.data[box].T > 0)
+    head = grey_levels(read(names.head(details.weighting)), mask.data[box].T > 0)
+    first_mm = apply_affine(mask.affine, [span.start for span in box])
+    maps = overlays(files.root, results, levels)
+    size_mm = voxel_mm * np.array(sides.shape[::-1])
     data = {
         "shape": sides.shape[::-1],
         "voxelMm": voxel_mm,
-        "firstMm": (mask.affine @ [*(span.start for span in box), 1])[:3].tolist(),
+        "firstMm": first_mm.tolist(),
         "midlineVoxel": float(np.mean(np.nonzero(mask.data[box])[0])),
         "head": pictures.data_uri(_contact_sheet(head)),
-        "classes": pictures.as_base64(igzip.compress(classes.tobytes(), 3, mtime=0)),
+        "classes": pictures.as_gzip_base64(classes),
         "palette": colours.REGIONS,
         "levels": [
             _describe(
@@ -65,11 +65,29 @@ def atlas_explorer(
             )
             for level, own in zip(levels, labels, strict=True)
         ],
-        "maps": _explorer_maps(files.root, results, levels),
+        "maps": maps,
+        "space": template.space,
+        "warp": _lattice(files, details, template.space, first_mm, size_mm) if maps else None,
         "signed": colours.scale_of(colours.SIGNED, "", -1, 1).colours,
         "shown": [levels.index(level) for level in template.shown_levels if level in levels],
     }
     return Picture(0, 0, (), "explorer", data=data)
+
+
+def _lattice(
+    files: Files, details: AnatomyDetails, space: str, first_mm: np.ndarray, size_mm: np.ndarray
+) -> dict[str, object]:
+    """Where the points of a lattice over this box of stereotaxic space lie in the template."""
+    shape = np.ceil(size_mm / _LATTICE_MM).astype(int) + 1
+    points_mm = first_mm + _LATTICE_MM * np.indices(shape).reshape(3, -1).T
+    path = files.root / files.paths[f"{names.transform(space, 'T1w')}.h5"]
+    template_mm = to_template(path, apply_affine(np.array(details.upright_to_native), points_mm))
+    shifts_mm = (template_mm - points_mm).reshape(*shape, 3)
+    return {
+        "shape": shape.tolist(),
+        "spacingMm": _LATTICE_MM,
+        **packed(shifts_mm, _LATTICE_STEP_MM),
+    }
 
 
 def _box_around(mask: np.ndarray, margin: int) -> tuple[slice, ...]:
@@ -115,80 +133,3 @@ def _describe(
             for row in rows
         ],
     }
-
-
-def _explorer_maps(
-    root: Path, results: Sequence[ResultRecord], levels: Sequence[AtlasLevel]
-) -> list[dict[str, object]]:
-    return list(islice(_maps(root, results, levels), _MOST_MAPS))
-
-
-def _maps(
-    root: Path, results: Sequence[ResultRecord], levels: Sequence[AtlasLevel]
-) -> Iterator[dict[str, object]]:
-    for result in results:
-        files = Files(root, result.files)
-        details = result.details
-        scope = " ".join(f"{key}-{value}" for key, value in details.entities.items())
-        for entry in sorted(details.volume_maps, key=lambda own: getattr(own, "is_f_test", False)):
-            if isinstance(entry, SeedEntry):
-                yield {"name": f"{scope}: seed {entry.label}", **_of_seed(files, entry)}
-            elif not entry.is_copy:
-                kind = " (random effects)" if entry.n_runs else " (F)" if entry.is_f_test else ""
-                kind = " (sessions differ)" if "desc-sessionsDiffer" in entry.prefix else kind
-                yield {"name": f"{scope}: {entry.label}{kind}", **_of_test(files, entry, levels)}
-
-
-def _of_test(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> dict[str, object]:
-    def read(statistic: str) -> Image:
-        return files.image(names.in_stereotaxic(names.statistic_map(entry.prefix, statistic)))
-
-    z = read("z")
-    table = files.table(names.region_tests(entry.prefix))
-    return {
-        **_grid(z),
-        "statistic": "z",
-        "values": _packed(np.maximum(z.data, 0) if entry.is_f_test else z.data),
-        "effects": None if entry.is_f_test else _packed(read("effect").data),
-        "units": entry.units,
-        "threshold": round(entry.threshold_z, 2),
-        "corrected": "forms its clusters" if entry.corrects_clusters else "is its threshold",
-        "regions": [_responses(table, level) for level in levels],
-    }
-
-
-def _of_seed(files: Files, seed: SeedEntry) -> dict[str, object]:
-    r = files.image(names.in_stereotaxic(seed.file))
-    return {**_grid(r), "statistic": "r", "values": _packed(r.data), "threshold": SEED_OPAQUE_R}
-
-
-def _grid(image: Image) -> dict[str, object]:
-    """It is RAS, with cubic voxels."""
-    return {
-        "shape": image.data.shape,
-        "voxelMm": float(image.voxel_size_mm[0]),
-        "firstMm": image.affine[:3, 3].tolist(),
-    }
-
-
-def _packed(values: np.ndarray) -> dict[str, object]:
-    """As whole steps, with x running fastest."""
-    largest = float(np.abs(values).max()) or 1.0
-    steps = np.rint(values.T * (_N_STEPS / largest)).astype("<i2")
-    content = igzip.compress(np.ascontiguousarray(steps).tobytes(), 3, mtime=0)
-    return {"steps": pictures.as_base64(content), "step": largest / _N_STEPS, "largest": largest}
-
-
-def _responses(table: pd.DataFrame, level: AtlasLevel) -> list[list[object]]:
-    """For each tested region: its name, z and, unless the test has no sign, effect and error."""
-    is_own = (table["atlas"].astype(str) == level.atlas) & (
-        table["scale"].fillna(0) == (level.scale or 0)
-    )
-    rows = table[is_own].dropna(subset="z")
-    columns = [rows["z"].round(1)]
-    if "effect" in rows:
-        columns += [rows["effect"], rows["variance"] ** 0.5]
-    return [
-        [name, *(float(f"{v:.3g}") for v in values)]
-        for name, *values in zip(rows["region"], *columns, strict=True)
-    ]

@@ -9,7 +9,15 @@ from macaqueprep.records import names
 from macaqueprep.records.quality import GroupRecord
 from macaqueprep_reports import plots
 from macaqueprep_reports.facts import metric_label
-from macaqueprep_reports.pages import Page, Section, broken_figures, linked, make_panel, render
+from macaqueprep_reports.pages import (
+    Page,
+    Section,
+    broken_figures,
+    linked,
+    make_panel,
+    page_of_all_sites,
+    render,
+)
 from macaqueprep_reports.reading import Files
 from macaqueprep_reports.result_panels import ResultPanels
 from macaqueprep_reports.scan_table import read_scan_table
@@ -50,6 +58,7 @@ def render_group_report(root: Path, record: GroupRecord) -> Page:
             },
             scans=scans,
             link=link,
+            pages_above=page_of_all_sites(root),
         )
 
     return Page(html_for(record), (*broken_figures(sections), *scans.lacking), html_for)
@@ -64,8 +73,14 @@ def _volumes(files: Files, template: TemplateView) -> list[Section]:
         "Volumes of the largest atlas regions",
         "Each dot is an animal. Look for a dot far from the rest, or for a difference between left "
         "(_L) and right (_R). The tables in group/ hold every level of every atlas.",
-        lambda: plots.region_volumes(
-            pd.concat([files.table(name).select_dtypes("number") for name in tables], axis=1)
-        ),
+        lambda: plots.region_volumes(pd.concat([_by_animal(files, n) for n in tables], axis=1)),
     )
     return [Section("anatomy", "Region volumes", None, [panel])]
+
+
+def _by_animal(files: Files, name: str) -> pd.DataFrame:
+    """The table's numbers, with each row named by its site, animal and session."""
+    table = files.table(name)
+    heads = table.filter(["site", "participant_id", "session_id"]).to_numpy(object)
+    labels = ["/".join(str(part) for part in row if pd.notna(part)) for row in heads]
+    return table.select_dtypes("number").set_axis(labels)

@@ -1,5 +1,6 @@
 """Correlation matrices, in the order of the atlas's hierarchy."""
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from macaqueprep_reports.template_view import Region, TemplateView
 
 _MOST_ROWS = 300  # past this, a cell is too small to point at
 _LEFT, _TOP, _SIDE, _RIGHT, _BOTTOM = 110, 26, 800, 120, 110
-_LEAST_FONT = 6.0
+_LEAST_FONT, _SPACED_FONT = 6.0, 9.0
 _UNKNOWN = 255
 _HEMISPHERES = {"L": "Left", "R": "Right", "": "Both sides"}
 _ADVICE = (
@@ -85,13 +86,18 @@ def _matrix(table: pd.DataFrame, rows: Sequence[_Row]) -> Picture:
 
 
 def _names(rows: Sequence[_Row]) -> Markup:
+    """Where not all of them fit, they are spaced out, and a tick joins each to its row."""
     cell = _SIDE / len(rows)
+    stride = 1 if cell >= _LEAST_FONT else math.ceil(_SPACED_FONT / cell)
+    ticks = Markup('<path d="M{} {:.1f}h-3M{:.1f} {}v3" stroke="black" stroke-width="0.6"/>')
     words = []
-    for number, row in enumerate(rows if cell >= _LEAST_FONT else ()):
-        along = (number + 0.5) * cell
-        words.append(text(_LEFT - 4, _TOP + along, row.name, "end"))
-        words.append(text(_LEFT + along, _TOP + _SIDE + 4, row.name, "end", -90))
-    return pictures.group("names", words, min(cell * 0.95, 14))
+    for number in range(0, len(rows), stride):
+        along, name = (number + 0.5) * cell, rows[number].name
+        words.append(text(_LEFT - 4, _TOP + along, name, "end"))
+        words.append(text(_LEFT + along, _TOP + _SIDE + 4, name, "end", -90))
+        if stride > 1:
+            words.append(ticks.format(_LEFT, _TOP + along, _LEFT + along, _TOP + _SIDE))
+    return pictures.group("names", words, min(stride * cell * 0.95, 14))
 
 
 def _divisions(rows: Sequence[_Row]) -> Markup:

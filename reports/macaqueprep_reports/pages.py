@@ -4,11 +4,13 @@ import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from macaqueprep.records import names
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ScanRecord, ScopedFinding
 from macaqueprep.records.troubleshooting import ENTRIES
@@ -45,6 +47,7 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
     footnote: str = ""
+    source: str = ""  # of a table of clusters: its file, by which the explorer knows its map
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,10 @@ class Panel:
     first_view: str = AFTER
     table: Table | None = None
     is_broken: bool = False
+
+    @property
+    def has_outlines(self) -> bool:
+        return any('class="line"' in layer for own in self.views.values() for layer in own.layers)
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,16 @@ class _Layers:
 def render(template_name: str, sections: Iterable[Section], **values: Any) -> str:
     template = _environment().get_template(template_name)
     return template.render(layers=_Layers(), sections=sections, **values)
+
+
+def site_of(root: Path) -> str:
+    """Empty unless this is a site's output folder."""
+    return root.name if root.name.startswith("site-") else ""
+
+
+def page_of_all_sites(root: Path) -> dict[str, str]:
+    """The link to it from a page in this folder, if that is a site's."""
+    return {"All sites": f"../{names.group_report_path(root).name}"} if site_of(root) else {}
 
 
 def broken_figures(sections: Iterable[Section]) -> tuple[str, ...]:

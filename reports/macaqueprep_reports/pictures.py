@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import PIL.Image
+from isal import igzip
 from markupsafe import Markup
 
 
@@ -27,10 +28,16 @@ class Picture:
     kind: str = "plot"  # a class of the style sheet
     scale: Scale | None = None
     data: Mapping[str, Any] = field(default_factory=dict)  # for the page's script
+    marks: Markup | None = None  # to point at, which a page cannot do with a shared layer
 
 
 def as_base64(content: bytes) -> str:
     return base64.b64encode(content).decode()
+
+
+def as_gzip_base64(values: np.ndarray) -> str:
+    """With the last axis running fastest."""
+    return as_base64(igzip.compress(values.tobytes(), 3, mtime=0))
 
 
 def data_uri(pixels: np.ndarray, is_exact: bool = False) -> str:

@@ -1,12 +1,16 @@
 """Plots that matplotlib draws: motion and carpet, designs and volumes."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from macaqueprep.records.details import SiteEffectsEntry
 from macaqueprep.records.names import OWN
@@ -25,6 +29,22 @@ def as_picture(figure: Figure) -> Picture:
     pixels = np.asarray(canvas.buffer_rgba())[..., :3]
     height, width = pixels.shape[:2]
     return Picture(width, height, [raster(pixels, (0, 0, width, height))])
+
+
+def _with_named_dots(figure: Figure, lines: Iterable[tuple[Line2D, Iterable[str]]]) -> Picture:
+    """Over each dot of these lines lies an unseen circle, which holds its title."""
+    picture = as_picture(figure)
+    circle = Markup('<circle cx="{:.0f}" cy="{:.0f}" r="5"><title>{}</title></circle>')
+    circles = [
+        circle.format(x, picture.height - y, title)
+        for line, titles in lines
+        for (x, y), title in zip(
+            line.get_transform().transform(line.get_xydata()), titles, strict=True
+        )
+        if np.isfinite(y)
+    ]
+    layer = Markup('<g fill="transparent">{}</g>').format(Markup().join(circles))
+    return replace(picture, marks=layer)
 
 
 def motion_and_carpet(
@@ -210,21 +230,20 @@ def site_effects(entry: SiteEffectsEntry) -> Picture:
 
 
 def region_volumes(volumes_mm3: pd.DataFrame) -> Picture:
-    """A row for each animal, and a column for each region."""
+    """A row for each animal, whose index names its dots, and a column for each region."""
     volumes_mm3 = volumes_mm3.dropna(axis=1, how="all")
     figure = Figure(figsize=(15, 4.5), dpi=100)
     axes = figure.add_axes((0.06, 0.27, 0.93, 0.7))
     places = np.arange(volumes_mm3.shape[1])
     offsets = np.linspace(-0.25, 0.25, len(volumes_mm3) + 2)[1:-1, None]
-    axes.plot(
-        (places + offsets).ravel(),
-        volumes_mm3.to_numpy().ravel() / 1000,
-        "o",
-        color="#0072b2",
-        ms=5,
-    )
+    volumes_ml = volumes_mm3.to_numpy().ravel() / 1000
+    (dots,) = axes.plot((places + offsets).ravel(), volumes_ml, "o", color="#0072b2", ms=5)
     axes.set_xticks(places, volumes_mm3.columns, rotation=90, parse_math=False)
     axes.set_ylabel("volume (ml)", size=11)
     axes.set_ylim(bottom=0)
     axes.spines[["top", "right"]].set_visible(False)
-    return as_picture(figure)
+    pairs = product(volumes_mm3.index, volumes_mm3.columns)
+    titles = [
+        f"{a} {region}: {ml:.3g} ml" for (a, region), ml in zip(pairs, volumes_ml, strict=True)
+    ]
+    return _with_named_dots(figure, [(dots, titles)])

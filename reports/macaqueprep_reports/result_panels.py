@@ -23,11 +23,11 @@ from macaqueprep.records.details import (
 )
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
-from macaqueprep_reports.explorer import SEED_FULL_R
 from macaqueprep_reports.mosaic import Mosaic
 from macaqueprep_reports.pages import Cell, Panel, Section, Table, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
+from macaqueprep_reports.shown_maps import SEED_FULL_R, SEED_LABEL, read_shown_map
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import group_panels, map_panels
 from macaqueprep_reports.template_view import TemplateView
@@ -258,32 +258,20 @@ class ResultPanels:
         )
 
     def _statistic_map(self, entry: MapEntry, files: Files, is_wide: bool) -> Picture:
-        prefix = entry.prefix
-        clusters = files.table(names.clusters(prefix))
-        peaks_mm = clusters.filter(regex="^peak_._mm$").to_numpy(float)
-        z = files.image(names.statistic_map(prefix, "z"))
-        effect = names.statistic_map(prefix, "effect")
-        if files.has_image(effect):
-            colours, label = files.image(effect), f"effect ({entry.units})"
-        else:  # an F test, in which a negative z is only a poor fit
-            z = Image(np.maximum(z.data, 0), z.affine)
-            colours, label = z, "z"
+        shown = read_shown_map(files, entry)
+        z, under = shown.z, 0.99 * entry.threshold_z
         extent = Image(z.data != 0, z.affine) if is_wide else None
-        if entry.corrects_clusters:  # what lies outside them must not look significant
-            is_listed = files.image(names.statistic_map(prefix, "cluster")).data > 0
-            under = 0.99 * entry.threshold_z
-            z = Image(np.where(is_listed, z.data, np.clip(z.data, -under, under)), z.affine)
-        passes = np.abs(z.data) >= entry.threshold_z
-        sizes = np.abs(colours.data[passes if passes.any() else colours.data != 0])
-        top = np.percentile(sizes, 98 if passes.any() else 99.9) if sizes.size else 1
+        # What lies outside the table's clusters must not look significant.
+        z = Image(np.where(shown.clusters > 0, z.data, np.clip(z.data, -under, under)), z.affine)
+        peaks_mm = result_tables.peaks_mm(files.table(names.clusters(entry.prefix)))
         mosaic = self._mosaic(peaks_mm[:3], extent)
-        return mosaic.translucent(colours, z, entry.threshold_z, top, label)
+        return mosaic.translucent(shown.colours, z, entry.threshold_z, shown.top, shown.label)
 
     def _seed_map(self, files: Files, name: str) -> Picture:
         image = files.image(name)
         peak = np.unravel_index(image.data.argmax(), image.data.shape)
         mosaic = self._mosaic(nib.affines.apply_affine(image.affine, [peak]))
-        return mosaic.translucent(image, image, SEED_OPAQUE_R, SEED_FULL_R, "Pearson's r")
+        return mosaic.translucent(image, image, SEED_OPAQUE_R, SEED_FULL_R, SEED_LABEL)
 
 
 def _time_courses(files: Files, entry: MapEntry, scales: Mapping[str, int | None]) -> Picture:
@@ -301,7 +289,9 @@ def _in_reading_order(details: TaskDetails) -> list[tuple[str, MapEntry]]:
 def _map_words(entry: MapEntry, details: ResultDetails) -> tuple[str, str]:
     label, what = entry.label, entry.what
     title = label if what == label else f"{label}: {what}"
-    where = "in significant clusters, formed at" if entry.corrects_clusters else "beyond"
+    where = (
+        "in significant clusters, formed at" if entry.corrects_clusters else "in clusters beyond"
+    )
     look_for = (
         f"Voxels {where} z = {entry.threshold_z:.2f} are opaque and outlined, and weaker ones "
         f"fade. That threshold gives {entry.correction}. A typical voxel's test has "

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from macaqueprep.records import names
@@ -16,8 +17,8 @@ from macaqueprep.records.quality import AtlasLevel
 from macaqueprep_reports.pages import Cell, Table
 from macaqueprep_reports.reading import Files
 
-_FURTHER_PEAKS = "Further peaks (mm)"
-_MOST_CLUSTERS = 10
+_FURTHER_PEAKS = "Further peaks in the template (mm)"
+MOST_CLUSTERS = 10
 _MOST_LISTED = 5
 _MOST_EFFECTS = 3  # columns of them
 _MARKED_CORRELATION, _MARKED_CENSORING = 0.7, 0.2
@@ -68,16 +69,16 @@ def stimuli(designs: Mapping[str, DesignSummary]) -> Table:
 def clusters(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> Table:
     name = names.clusters(entry.prefix)
     table = files.table(name)
-    shown = table.head(_MOST_CLUSTERS)
+    shown = table.head(MOST_CLUSTERS)
     columns = {
         "Cluster": shown["cluster"].astype(str)
         + ". "
         + shown["name"].fillna("unlabelled").astype(str),
-        "Peak (mm)": _places(shown),
+        "Peak in the template (mm)": _places(shown),
     }
     if files.has_table(names.in_stereotaxic(name)):
-        columns["Stereotaxic (mm)"] = _places(
-            files.table(names.in_stereotaxic(name)).head(_MOST_CLUSTERS)
+        columns["Peak, stereotaxic (mm)"] = _places(
+            files.table(names.in_stereotaxic(name)).head(MOST_CLUSTERS)
         )
     if files.has_table(names.peaks(entry.prefix)):
         peaks = files.table(names.peaks(entry.prefix))
@@ -108,9 +109,12 @@ def clusters(files: Files, entry: MapEntry, levels: Sequence[AtlasLevel]) -> Tab
         footnote = "The correction holds for each cluster as a whole, and not for its voxels."
     elif "uncorrected" in entry.correction:
         footnote = "There is no correction, so expect false clusters."
+    if rows and "Effect" in columns:
+        footnote += " A peak is that of the effect, so z may be higher beside it."
+    path = files.paths[f"{name}.tsv"]
     if len(table) > len(rows):
-        footnote += f" {len(table) - len(rows)} more are in {files.paths[f'{name}.tsv']}."
-    return Table(list(columns), rows, footnote)
+        footnote += f" {len(table) - len(rows)} more are in {path}."
+    return Table(list(columns), rows, footnote, path)
 
 
 def model_tests(files: Files, entries: Sequence[TableTestEntry], alpha: float) -> Table:
@@ -140,7 +144,7 @@ def model_tests(files: Files, entries: Sequence[TableTestEntry], alpha: float) -
 def own_regions(files: Files, details: ResultDetails) -> Table:
     """With their effects in the first few maps, and in those of a model's terms."""
     entries = details.own_region_entries
-    header = ["Region", "From", "mm³", "Centre (mm)"]
+    header = ["Region", "From", "mm³", "Centre in the template (mm)"]
     rows = [
         [
             Cell(own.name),
@@ -176,6 +180,9 @@ def site_effects(files: Files, entries: Sequence[SiteEffectsEntry], alpha: float
     return Table(header, rows, "The tables named bySite have each site's mean.")
 
 
+def peaks_mm(table: pd.DataFrame) -> np.ndarray:
+    return table[[f"peak_{axis}_mm" for axis in "xyz"]].to_numpy(float)
+
+
 def _places(table: pd.DataFrame) -> pd.Series:
-    peaks_mm = table[[f"peak_{axis}_mm" for axis in "xyz"]].to_numpy(float)
-    return pd.Series([", ".join(f"{mm:.1f}" for mm in peak) for peak in peaks_mm], dtype=str)
+    return pd.Series([", ".join(f"{mm:.1f}" for mm in peak) for peak in peaks_mm(table)], dtype=str)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
@@ -61,6 +62,7 @@ class ScanTable:
     rows: list[Row]
     columns: dict[str, str]  # the metrics, and their labels
     plots: list[MetricPlot]
+    doubted: dict[str, str]  # the verdict of each animal whose own page does not say PASS
     lacking: tuple[str, ...] = ()  # the thumbnails that could not be drawn
 
 
@@ -68,26 +70,48 @@ def read_scan_table(files: Files) -> ScanTable:
     scans = files.rows(names.SCAN_TABLE) if files.has_table(names.SCAN_TABLE) else []
     thumbnails = _Thumbnails()
     rows: list[Row] = []
-    previous = None
-    for scan in scans:
-        site, name = scan.get("site", ""), scan["participant_id"]
-        page = Path(site, f"{name}.html")
-        rows.append(
-            {
-                **scan,
-                "site": site,
-                "link": quote(page.as_posix()) if (files.root / page).exists() else None,
-                "scan": scan["scan"].removeprefix(f"{name}_"),
-                "kind": "run" if scan["scan"].startswith("sub-") else "anatomy",
-                "outliers": scan["outliers"].split(",") if scan["outliers"] else [],
-                "thumbnail": thumbnails.of(files.root / site, name) if page != previous else None,
-            }
-        )
-        previous = page
+    doubted: dict[str, str] = {}
+    for (site, name), own in groupby(scans, lambda s: (s.get("site", ""), s["participant_id"])):
+        page, animal = Path(site, f"{name}.html"), Path(site, name).as_posix()
+        link = quote(page.as_posix()) if (files.root / page).exists() else None
+        record, thumbnail = thumbnails.of(files.root / site, name)
+        listed = [_scan_row(scan) for scan in own]
+        listed += _animal_rows(record, listed) if record else []
+        for place, row in enumerate(listed):
+            shared = {"site": site, "animal": animal, "link": link}
+            rows.append({**row, **shared, "thumbnail": None if place else thumbnail})
+        if record and record.verdict != "pass":
+            doubted[animal] = record.verdict
     shown = [name for name in _SHOWN_METRICS if any(s.get(name) is not None for s in scans)]
     columns = {name: metric_label(name) for name in shown}
     plots = [_plot(name, rows) for name in shown]
-    return ScanTable(rows, columns, plots, tuple(thumbnails.lacking))
+    return ScanTable(rows, columns, plots, doubted, tuple(thumbnails.lacking))
+
+
+def _scan_row(scan: Row) -> Row:
+    return {
+        **scan,
+        "scan": scan["scan"].removeprefix(f"{scan['participant_id']}_"),
+        "kind": "run" if scan["scan"].startswith("sub-") else "anatomy",
+        "outliers": scan["outliers"].split(",") if scan["outliers"] else [],
+    }
+
+
+def _animal_rows(record: SubjectRecord, scans: Sequence[Row]) -> list[Row]:
+    """One, if the animal's page has doubts about its dataset or results, which no scan shows."""
+    of_scans = {scan.name for scan in record.scans}
+    doubts = [f for f in record.findings() if f.about not in of_scans and f.severity != "note"]
+    if not doubts:
+        return []
+    row = {
+        "scan": "files and results",
+        "kind": "animal",
+        "verdict": doubts[0].severity,  # the gravest
+        "included": any(scan["included"] for scan in scans),
+        "outliers": [],
+        "reasons": " ".join(f"{doubt.about}: {doubt.message}" for doubt in doubts),
+    }
+    return [dict.fromkeys(scans[0]) | row]
 
 
 def _plot(name: str, rows: Sequence[Row]) -> MetricPlot:
@@ -120,21 +144,22 @@ class _Thumbnails:
         self._slices = cache(_template_slices)
         self.lacking: list[str] = []
 
-    def of(self, root: Path, name: str) -> str | None:
-        """None for an animal that was never placed."""
+    def of(self, root: Path, name: str) -> tuple[SubjectRecord | None, str | None]:
+        """The animal's record, and its picture. One that was never placed has no picture."""
+        record = None
         try:
             record = read_record(names.record_path(root, name.removeprefix("sub-")), SubjectRecord)
             if (head := _head_in_template(root, record)) is None:
-                return None
+                return record, None
             slices = self._slices(root, record.template.files[f"{names.BRAIN_MASK}.nii.gz"])
             pixels = np.dstack([grey_levels(slices.sample(head), slices.is_brain)] * 3)
             edge = ndimage.binary_dilation(slices.is_brain) & ~slices.is_brain
             pixels[edge] = 255 * np.array(to_rgb(ORANGE))
-            return data_uri(pixels)
+            return record, data_uri(pixels)
         except Exception:  # one animal's lost file must not cost the page
             logger.exception("the thumbnail of %s could not be drawn", name)
             self.lacking.append(f"Thumbnail of {name}")
-            return None
+            return record, None
 
 
 def _template_slices(root: Path, mask_path: str) -> Slices:

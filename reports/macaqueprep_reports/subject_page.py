@@ -3,12 +3,23 @@
 from functools import partial
 from pathlib import Path
 
+from macaqueprep.records import names
 from macaqueprep.records.details import CONNECTIVITY, Review
 from macaqueprep.records.quality import SubjectRecord
 from macaqueprep.records.reviews import rejected_scans
 from macaqueprep_reports import steps
 from macaqueprep_reports.anatomy_panels import AnatomyPanels
-from macaqueprep_reports.pages import Drawer, Drawing, Page, Section, broken_figures, linked, render
+from macaqueprep_reports.pages import (
+    Drawer,
+    Drawing,
+    Page,
+    Section,
+    broken_figures,
+    linked,
+    page_of_all_sites,
+    render,
+    site_of,
+)
 from macaqueprep_reports.result_panels import ResultPanels, result_section, sessions_section
 from macaqueprep_reports.run_panels import run_panels
 from macaqueprep_reports.template_view import TemplateView
@@ -98,7 +109,8 @@ def render_subject_report(
             by_rule=by_rule,
             has_fixation=any("mean_fixation" in run.metrics for run in record.runs),
             held=[section for section in sections if section.scan and section.scan.is_held],
-            site=root.name if root.name.startswith("site-") else "",
+            site=site_of(root),
+            pages_above={"Group": names.group_report_path(root).name, **page_of_all_sites(root)},
             steps=steps,
         )
 

@@ -17,12 +17,12 @@ from macaqueprep.records.details import (
     SurfaceMapEntry,
 )
 from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, SIGNED, coloured, scale_of
-from macaqueprep_reports.explorer import SEED_FULL_R
 from macaqueprep_reports.mosaic import Mosaic, mesh_lines
 from macaqueprep_reports.pages import Cell, Panel, Table, make_panel
 from macaqueprep_reports.pictures import Picture, Scale
 from macaqueprep_reports.plots import as_picture
 from macaqueprep_reports.reading import Files
+from macaqueprep_reports.shown_maps import SEED_FULL_R
 from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 
 _THICKNESSES_MM, _SPREADS_MM, _VARIATIONS = (1.0, 3.0), (0.0, 0.5), (0.0, 0.25)

@@ -14,7 +14,7 @@ from skimage.color import deltaE_ciede2000, rgb2lab
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.records.details import Judgement
 from macaqueprep_reports import colours
-from tests.support.browser import opened
+from tests.support.browser import opened, right_edge
 from tests.support.measures import quality, table
 
 SPHINX_RUN = "sub-good_ses-sphinx_task-rest"
@@ -56,11 +56,15 @@ def test_views_switch_by_button_click_and_key_and_outlines_hide(page):
     assert np.abs(pixels(shown) - after).mean() > 1
     shown.locator("svg").click()
     expect(shown).to_have_attribute("data-name", "After")
-    figure.locator("input:checked").press("ArrowRight")
+    figure.locator("[type=radio]:checked").press("ArrowRight")
     expect(shown).to_have_attribute("data-name", "Template")
     assert np.ptp(pixels(shown), axis=2).max() > 100
-    page.get_by_label("Outlines").uncheck()
+    page.keyboard.press("Shift+Tab")
+    page.keyboard.press("Space")
+    expect(figure).to_be_in_viewport()
     assert np.mean(np.ptp(pixels(shown), axis=2) > 100) < 1e-3
+    page.locator("nav").get_by_label("Outlines").click()
+    assert np.ptp(pixels(shown), axis=2).max() > 100
 
 
 def test_the_explorer_names_what_the_files_hold_under_the_pointer(page, study):
@@ -130,6 +134,14 @@ def test_matrix_cells_are_named_and_match_the_table(page, study):
         assert float(r) == pytest.approx(expected.loc[row, column], abs=0.0051)
         seen.add((row, column))
     assert len(seen) == 3
+    view = figure.locator(".view:visible")
+    row, column = expected.index[[5, -2]]
+    view.get_by_label("Find a row").fill(row.upper())
+    view.get_by_label("Find a column").fill(column)
+    expect(view.locator(".readout")).to_contain_text(re.compile(f": {row} .* with {column} "))
+    expect(view.locator(".chosen")).to_have_text([row, column])
+    view.get_by_label("Find a row").fill("<nowhere>")
+    expect(view.locator(".readout")).to_contain_text("No region of this matrix matches “<nowhere>”")
 
 
 def test_a_review_survives_a_reload_and_reads_back_as_it_was_typed(page, tmp_path):
@@ -151,6 +163,16 @@ def test_a_review_survives_a_reload_and_reads_back_as_it_was_typed(page, tmp_pat
             SPHINX_RUN: Judgement("reject", note.replace("\t", " ")),
         }
     }
+
+
+def test_two_tabs_share_one_draft(page):
+    other = page.context.new_page()
+    other.goto(page.url)
+    page.locator("#run-5 .review select").select_option("reject")
+    other.locator("#anatomy .review input").fill("ringing")
+    expect(page.locator("#anatomy .review input")).to_have_value("ringing")
+    other.reload()
+    expect(other.locator("#run-5 .review select")).to_have_value("reject")
 
 
 def test_methods_and_the_command_can_be_copied(page, study):
@@ -177,8 +199,12 @@ def test_the_tab_key_reaches_every_control(page):
 def test_a_phone_needs_no_sideways_scrolling_and_paper_has_both_views(page):
     page.set_viewport_size({"width": 360, "height": 740})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert right_edge(page.locator("#overview .badge")) <= 360
+    note = "The eyes were closed for most of this run, and the coil had moved. " * 3
+    page.locator("#run-5 .review input").fill(note)
     page.set_viewport_size({"width": 700, "height": 1000})
     page.emulate_media(media="print")
+    assert note.strip() in page.locator("#overview").inner_text()
     assert page.locator("#anatomy-bias .view:visible").count() == 2
     expect(page.locator("nav")).to_be_hidden()
     assert page.evaluate("document.documentElement.scrollWidth") <= 700

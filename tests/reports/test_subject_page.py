@@ -1,18 +1,23 @@
+import re
 import shutil
 from dataclasses import replace
 from itertools import groupby
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
+import SimpleITK as sitk
 from nibabel.processing import resample_from_to
 
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.records.details import Judgement
-from macaqueprep_reports import render_subject_report
+from macaqueprep_reports import matrices, render_subject_report
 from macaqueprep_reports.reading import Image
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.template_view import TemplateView
+from macaqueprep_reports.warps import to_template
 from tests.support.measures import quality, table, voxels
 from tests.support.pages import Page
 
@@ -30,12 +35,9 @@ def test_every_picture_is_there_and_inside_the_file(study):
     ]
     assert "could not be drawn" not in page.text
     assert (study.output / "sub-good.html").stat().st_size < 15e6
-    assert all(
-        address.startswith(("data:", "#")) for address in page.values("src") + page.values("href")
-    )
-    assert {link[1:] for link in page.values("href", "a") + page.values("href", "use")} <= set(
-        page.values("id")
-    )
+    addresses = page.values("src") + page.values("href")
+    assert [own for own in addresses if not own.startswith(("data:", "#"))] == ["group.html"]
+    assert {own[1:] for own in addresses if own.startswith("#")} <= set(page.values("id"))
     assert len(set(page.values("id"))) == len(page.values("id"))
     assert "Sphinx" in page.text
 
@@ -61,7 +63,7 @@ def test_users_text_stays_text_and_a_lost_picture_does_not_lose_the_verdict(stud
     (tmp_path / "page.html").write_text(made.html, "utf-8")
     page = Page(tmp_path / "page.html")
     assert [name for name, _ in page.tags].count("script") == 1
-    assert (page.text.count(hostile), page.values("value", "input")) == (5, [hostile] * 2)
+    assert (page.text.count(hostile), page.values("value", "input")) == (6, [hostile] * 2)
     assert len(made.lacking) == 1
     assert "could not be drawn" in page.text
 
@@ -113,3 +115,37 @@ def test_before_and_after_show_what_was_planted(study, t1w):
         for desc in ("desc-raw_", "")
     )
     assert 0 < np.percentile(before[after > 0], 10) < 0.8 * np.percentile(after[after > 0], 10)
+
+
+def test_a_rejected_scans_own_section_says_so(study, tmp_path):
+    record = read_subject_record(study.output, "good")
+    record.results, record.runs = [], record.runs[-1:]
+    (run,) = record.runs
+    for rejected, words in (
+        (run.name, "rejects this scan, so it enters no combined result. Your note: <b>"),
+        ("anatomy", "rejects this run's anatomy"),
+    ):
+        review = {rejected: Judgement("reject", "<b>")}
+        html = render_subject_report(study.output, record, review, lambda _: []).html
+        (tmp_path / "part.html").write_text(html.partition('<section id="run-1">')[2], "utf-8")
+        text = " ".join(Page(tmp_path / "part.html").text.split())
+        assert f"{run.verdict} rejected Your review {words}" in text
+
+
+def test_a_fine_matrix_names_rows_that_can_be_read():
+    regions = [SimpleNamespace(full_name="", division="")] * 280
+    rows = [matrices._Row("", region, f"r{n}", n) for n, region in enumerate(regions)]
+    names = matrices._matrix(pd.DataFrame(np.eye(280, 281)), rows).layers[1]
+    found = re.findall(r'translate\(\S+ ([\d.]+)\)" text-anchor="end">r(\d+)<', names)
+    heights, numbers = np.array(found, float).T
+    assert len(numbers) >= 50 and np.diff(heights).min() >= 9
+    assert heights == pytest.approx(matrices._TOP + (numbers + 0.5) * matrices._SIDE / 280, abs=0.1)
+
+
+def test_points_go_through_the_warp_as_itk_takes_them(study, t1w):
+    path = next(study.output.rglob("sub-good_from-Phantom_to-T1w_mode-image_xfm.h5"))
+    inside = np.argwhere(t1w.true_labels(t1w.animal.template.brain_mask.data))[::500]
+    points_mm, to_lps = nib.affines.apply_affine(t1w.volume.affine, inside), [-1, -1, 1]
+    transform = sitk.ReadTransform(str(path))
+    expected_mm = np.array([transform.TransformPoint(p) for p in points_mm * to_lps]) * to_lps
+    np.testing.assert_allclose(to_template(path, points_mm), expected_mm, atol=0.001)

@@ -35,3 +35,8 @@ def opened(browser, path, **options):
     finally:
         context.close()
     assert faults == []
+
+
+def right_edge(locator):
+    """Of the element that reaches furthest, in pixels from the window's left."""
+    return max(locator.evaluate_all("(all) => all.map((one) => one.getBoundingClientRect().right)"))

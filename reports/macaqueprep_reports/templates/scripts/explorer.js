@@ -5,6 +5,7 @@ const PLANES = [
   { cut: 0, across: 1, up: 2, ends: [", left side", ", right side"] },
 ];
 const ZOOM = 4;  // canvas pixels to a voxel, so that a border is thinner than one
+const RING_MM = 2;  // the radius of a peak's ring
 const STEPS = {
   ArrowLeft: ["across", -1], ArrowRight: ["across", 1], ArrowDown: ["up", -1], ArrowUp: ["up", 1],
   PageDown: ["cut", -1], PageUp: ["cut", 1],
@@ -31,21 +32,40 @@ async function readClasses({ classes, shape: [nx, ny, nz] }) {
   return bytes.byteLength === 2 * nx * ny * nz ? new Uint16Array(bytes) : new Uint32Array(bytes);
 }
 
-// A map has a coarser grid of its own. Its value at a place in millimetres, or 0 outside it.
-async function readMap({ shape, voxelMm, firstMm }, { steps, step }) {
-  const values = new Int16Array(await unpack(steps));
+// From a place in stereotaxic space to its place in the template, between the points of a lattice.
+async function readWarp({ warp, firstMm }) {
+  if (!warp) return null;
+  const { shape: [nx, ny, nz], spacingMm, steps, step } = warp;
+  const shifts = new Int16Array(await unpack(steps));
+  const mix = (a, b, share) => a + share * (b - a);
   return (placeMm) => {
-    const [x, y, z] = placeMm.map((mm, axis) => Math.round((mm - firstMm[axis]) / voxelMm));
-    const isInside = [x, y, z].every((index, axis) => index >= 0 && index < shape[axis]);
-    return isInside ? step * values[(z * shape[1] + y) * shape[0] + x] : 0;
+    const [x, y, z] = placeMm.map((mm, axis) => (mm - firstMm[axis]) / spacingMm);
+    const first = (Math.floor(z) * ny + Math.floor(y)) * nx + Math.floor(x);
+    const alongX = (n) => mix(shifts[n], shifts[n + 1], x % 1);
+    const alongY = (n) => mix(alongX(n), alongX(n + nx), y % 1);
+    const alongZ = (n) => mix(alongY(n), alongY(n + nx * ny), z % 1);
+    return placeMm.map((mm, axis) => mm + step * alongZ(first + axis * nx * ny * nz));
+  };
+}
+
+// Gives the value, effect and cluster of the map's voxel at a place in the template.
+async function readMap({ shape, toVoxel, ...map }) {
+  const parts = [map.values, map.effects, map.clusters];
+  const arrays = await Promise.all(parts.map(async (part) => part && new Int16Array(await unpack(part.steps))));
+  return ([x, y, z]) => {
+    const voxel = toVoxel.map((row) => Math.round(row[0] * x + row[1] * y + row[2] * z + row[3]));
+    if (!voxel.every((index, axis) => index >= 0 && index < shape[axis])) return {};
+    const n = (voxel[2] * shape[1] + voxel[1]) * shape[0] + voxel[0];
+    const [value, effect, cluster] = parts.map((part, which) => part && part.step * arrays[which][n]);
+    return { value, effect, cluster };
   };
 }
 
 const asBands = (hex) => [1, 3, 5].map((n) => parseInt(hex.slice(n, n + 2), 16));
 
 class Explorer {
-  constructor(root, data, greyAt, classes) {
-    Object.assign(this, { root, data, greyAt, classes });
+  constructor(root, data, greyAt, classes, toTemplate) {
+    Object.assign(this, { root, data, greyAt, classes, toTemplate });
     this.cross = data.shape.map((size, axis) => Math.floor(size * [0.36, 0.5, 0.55][axis]));
     this.level = data.levels[data.shown[0]];
     this.pointed = -1;
@@ -56,6 +76,7 @@ class Explorer {
     this.signed = data.signed.map(asBands);
     this.planes = [...root.querySelectorAll(".plane")].map((element, n) => this.wirePlane(element, PLANES[n]));
     this.wireControls();
+    this.linkTables();
     this.chooseLevel(this.level);
   }
 
@@ -76,29 +97,59 @@ class Explorer {
     this.control("threshold")?.addEventListener("input", () => this.draw());
   }
 
-  async chooseMap(map) {
-    this.wanted = map;
-    const [valueAt, effectAt] = await Promise.all([map?.values, map?.effects].map((part) => part && readMap(map, part)));
-    if (this.wanted !== map) return;
-    this.map = map && { ...map, valueAt, effectAt };
-    const slider = this.control("threshold");
-    slider.disabled = !map;
-    if (map) Object.assign(slider, { max: Math.max(map.values.largest, map.threshold).toFixed(2), value: map.threshold });
+  // Each row of a map's table leads to its peak.
+  linkTables() {
+    for (const table of document.querySelectorAll("table[data-source]")) {
+      const number = this.data.maps.findIndex((map) => map.table === table.dataset.source);
+      [...(number < 0 ? [] : table.tBodies[0].rows)].forEach(({ cells: [cell] }, row) => {
+        const link = Object.assign(document.createElement("a"), { href: `#${this.root.closest("figure").id}`, title: "Show this peak in the explorer" });
+        link.append(...cell.childNodes);
+        link.addEventListener("click", () => {
+          this.control("map").value = number;
+          this.chooseMap(this.data.maps[number], row);
+        });
+        cell.append(link);
+      });
+    }
+  }
+
+  async chooseMap(map, row) {
+    const wanted = (this.wanted = {});
+    const at = map && (await readMap(map));
+    if (this.wanted !== wanted) return;
+    const nearest = (placeMm) => this.inside(placeMm.map((mm, axis) => Math.round((mm - this.data.firstMm[axis]) / this.data.voxelMm)));
+    this.map = map && { ...map, at, peaks: map.peaks.map((peak) => ({ ...peak, isPeak: true, voxel: nearest(peak.stereotaxicMm) })) };
+    const [slider, scale] = [this.control("threshold"), this.root.querySelector(".scale")];
+    slider.disabled = scale.hidden = !map;
+    if (map) {
+      Object.assign(slider, { max: Math.max(map.values.largest, map.threshold).toFixed(2), value: map.threshold });
+      const words = [map.label, ...[-map.top, map.top].map((end) => Number(end.toPrecision(3)))];
+      scale.querySelectorAll("b, span").forEach((part, n) => (part.textContent = words[n]));
+    }
     this.control("colours").checked = !map;
-    this.moveTo(this.cross);
+    this.moveTo(this.map?.peaks[row]?.voxel ?? this.cross);
   }
 
   placeMm(voxel) {
     return voxel.map((index, axis) => this.positionMm(index, axis));
   }
 
-  // The map's value at a voxel, and the response of the region that it lies in.
-  describeMap(voxel, region) {
-    if (!this.map) return "";
-    const { statistic, valueAt, effectAt, units, regions } = this.map;
-    const value = valueAt(this.placeMm(voxel));
-    const effect = effectAt ? `, effect ${effectAt(this.placeMm(voxel)).toPrecision(3)}${units}` : "";
-    const here = value ? `Here: ${statistic} = ${value.toFixed(2)}${effect}.` : "The map is 0 or has no value here.";
+  // A peak lies between voxels. While the cross rests on one, it is told as its table has it.
+  readingAt(voxel) {
+    const peak = this.map?.peaks.find((own) => own.voxel === voxel);
+    if (peak) return peak;
+    const stereotaxicMm = this.placeMm(voxel);
+    const templateMm = this.map && this.toTemplate(stereotaxicMm);
+    return { stereotaxicMm, templateMm, ...this.map?.at(templateMm) };
+  }
+
+  // The map's value at a place, and the response of the region that it lies in.
+  describeMap({ value, effect, cluster, templateMm, isPeak }, region) {
+    const { statistic, units, regions } = this.map;
+    const size = effect == null ? "" : `, effect ${effect.toPrecision(3)}${units}`;
+    const member = cluster ? `, ${isPeak ? "the peak of" : "in"} cluster ${cluster}` : "";
+    const found = value ? `Here: ${statistic} = ${value.toFixed(2)}${size}${member}.` : "The map is 0 or has no value here.";
+    const here = `${found} In ${this.data.space} space, this is ${templateMm.map((mm) => mm.toFixed(2)).join(", ")} mm.`;
     const rows = regions?.[this.data.levels.indexOf(this.level)] ?? [];
     // With --roi-hemispheres joined, a region has no side.
     const [name, z, response, error] = rows.find(([name]) => name === region) ?? rows.find(([name]) => name === region?.slice(0, -2)) ?? [];
@@ -106,10 +157,14 @@ class Explorer {
     return `${here} All of ${name}: ${response == null ? "" : `response ${response} ± ${error}${units}, `}z = ${z}.`;
   }
 
+  // At the map's own threshold, just the clusters of its table are shown.
   mapColour(voxel, threshold) {
-    const value = this.map.valueAt(this.placeMm(voxel));
-    if (!value || Math.abs(value) < threshold) return null;
-    return this.signed[Math.min(Math.floor(((value / this.map.values.largest + 1) / 2) * this.signed.length), this.signed.length - 1)] ?? this.signed[0];
+    const { at, top, clusters, threshold: own } = this.map;
+    const { value, effect, cluster } = at(this.toTemplate(this.placeMm(voxel)));
+    const passes = Boolean(value) && Math.abs(value) >= threshold;
+    if (!(clusters && threshold >= own ? cluster && (passes || threshold === own) : passes)) return null;
+    const place = Math.floor((((effect ?? value) / top + 1) / 2) * this.signed.length);
+    return this.signed[Math.min(Math.max(place, 0), this.signed.length - 1)];
   }
 
   wirePlane(element, axes) {
@@ -196,12 +251,13 @@ class Explorer {
     const [name, fullName, , volumeMm3, ratio] = this.level.regions[this.regionAt(voxel)] ?? [];
     const volume = volumeMm3 == null ? "volume unknown, since the scan cuts it off" : `${volumeMm3} mm³, ${ratio.toFixed(2)} times the template's`;
     this.root.querySelector(".readout").textContent = name ? `${name}, ${fullName}: ${volume}` : `No region of ${this.level.atlas} here`;
-    this.root.querySelector(".response").textContent = this.describeMap(voxel, name);
+    const reading = this.readingAt(voxel);
+    this.root.querySelector(".response").textContent = this.map ? this.describeMap(reading, name) : "";
     const lineage = this.data.levels
       .filter((level) => level.atlas === this.level.atlas)
       .map((level) => level.regions[this.regionAt(voxel, level)]?.[0]);
-    const place = voxel.map((index, axis) => `${"xyz"[axis]} ${this.positionMm(index, axis).toFixed(2)}`).join(", ");
-    this.root.querySelector(".lineage").textContent = `${place} mm. ${[...new Set(lineage)].filter(Boolean).join(" › ")}`;
+    const place = reading.stereotaxicMm.map((mm, axis) => `${"xyz"[axis]} ${mm.toFixed(2)}`).join(", ");
+    this.root.querySelector(".lineage").textContent = `Stereotaxic ${place} mm. ${[...new Set(lineage)].filter(Boolean).join(" › ")}`;
   }
 
   draw() {
@@ -211,7 +267,7 @@ class Explorer {
       this.control("shown").value = this.map ? `|${statistic}| ≥ ${Number(this.control("threshold").value).toFixed(2)}${own}` : "";
     }
     for (const plane of this.planes) {
-      const mm = this.positionMm(this.cross[plane.cut], plane.cut);
+      const mm = this.readingAt(this.cross).stereotaxicMm[plane.cut];
       plane.slider.value = this.cross[plane.cut];
       plane.output.value = `${"xyz"[plane.cut]} = ${mm.toFixed(2)} mm${plane.ends[Number(this.cross[0] > this.data.midlineVoxel)]}`;
       plane.slider.setAttribute("aria-valuetext", plane.output.value);
@@ -219,7 +275,7 @@ class Explorer {
     }
   }
 
-  drawPlane({ canvas, across, up, width, height }) {
+  drawPlane({ canvas, cut, across, up, width, height }) {
     const [pixels, regions, voxel] = [new ImageData(width, height), new Int32Array(width * height), [...this.cross]];
     const hasColours = this.control("colours").checked;
     const threshold = Number(this.control("threshold")?.value);
@@ -238,7 +294,7 @@ class Explorer {
     context.setTransform(ZOOM, 0, 0, ZOOM, 0, 0);
     context.drawImage(small, 0, 0);
 
-    const [borders, chosen, cross] = [new Path2D(), new Path2D(), new Path2D()];
+    const [borders, chosen, rings, cross] = [new Path2D(), new Path2D(), new Path2D(), new Path2D()];
     const part = (a, b, x, y, dx, dy) => {
       if (a === b) return;
       const path = this.pointed >= 0 && (a === this.pointed || b === this.pointed) ? chosen : borders;
@@ -255,14 +311,19 @@ class Explorer {
       cross.moveTo(x + 1.5 * dx, y + 1.5 * dy);
       cross.lineTo(x + 6 * dx, y + 6 * dy);
     }
-    const strokes = [[borders, hasColours ? "#000a" : "#0000", 0.25], [chosen, "white", 0.55], [cross, "black", 1.2], [cross, "white", 0.5]];
+    const radius = RING_MM / this.data.voxelMm;
+    for (const { voxel: at } of this.map?.peaks.filter((peak) => peak.voxel[cut] === this.cross[cut]) ?? []) {
+      rings.moveTo(at[across] + 0.5 + radius, height - 0.5 - at[up]);
+      rings.arc(at[across] + 0.5, height - 0.5 - at[up], radius, 0, 2 * Math.PI);
+    }
+    const strokes = [[borders, hasColours ? "#000a" : "#0000", 0.25], [chosen, "white", 0.55], [rings, "black", 0.7], [rings, "white", 0.3], [cross, "black", 1.2], [cross, "white", 0.5]];
     for (const [path, strokeStyle, lineWidth] of strokes) Object.assign(context, { strokeStyle, lineWidth }).stroke(path);
   }
 }
 
 for (const root of document.querySelectorAll(".explorer")) {
   const data = JSON.parse(root.querySelector("script").textContent);
-  Promise.all([readHead(data), readClasses(data)])
+  Promise.all([readHead(data), readClasses(data), readWarp(data)])
     .then((volumes) => new Explorer(root, data, ...volumes))
     .catch((error) => {
       root.querySelector(".readout").textContent = "This browser cannot show the explorer. Try a newer one.";

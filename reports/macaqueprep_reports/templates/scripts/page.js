@@ -1,4 +1,4 @@
-// What every page has: switching views by a click, hiding outlines, copying text, and printing.
+// What every page has: switching views by a click, hiding outlines, naming dots, copying text, and printing.
 document.documentElement.classList.add("has-script");
 
 for (const views of document.querySelectorAll(".views")) {
@@ -11,9 +11,23 @@ for (const views of document.querySelectorAll(".views")) {
   });
 }
 
-const outlines = document.getElementById("outlines");
-const showOutlines = () => document.body.style.setProperty("--outlines", Number(outlines.checked));
-outlines.addEventListener("change", showOutlines);
+// The top of the page and each figure have a box, and all are one switch.
+const outlines = document.querySelectorAll("[name=outlines]");
+for (const box of outlines) {
+  box.addEventListener("change", () => {
+    for (const other of outlines) other.checked = box.checked;
+    document.body.style.setProperty("--outlines", Number(box.checked));
+  });
+}
+
+// A dot's own title shows late, and never to a finger.
+for (const figure of document.querySelectorAll("figure:has(circle > title)")) {
+  const readout = Object.assign(document.createElement("p"), { className: "readout dots", ariaLive: "polite", textContent: "Point at a dot to name it." });
+  figure.append(readout);
+  figure.addEventListener("pointerover", ({ target }) => {
+    if (target.matches("circle")) readout.textContent = target.textContent;
+  });
+}
 
 for (const button of document.querySelectorAll("[data-copy]")) {
   const label = button.textContent;
@@ -32,7 +46,7 @@ for (const button of document.querySelectorAll("[data-copy]")) {
 
 let openedForPrint = [];
 addEventListener("beforeprint", () => {
-  openedForPrint = [...document.querySelectorAll(".verdict details:not([open]), #left-out:not([open])")];
+  openedForPrint = [...document.querySelectorAll("details:not([open], #methods *)")];
   for (const details of openedForPrint) details.open = true;
 });
 addEventListener("afterprint", () => {

@@ -29,7 +29,8 @@ if (table) {
     });
     placeThumbnails();
     for (const dot of dots) dot.classList.toggle("dimmed", rows[dot.dataset.row].hidden);
-    filters.querySelector("[role=status]").textContent = `${rows.filter((row) => !row.hidden).length} of ${rows.length} scans`;
+    const scans = rows.filter((row) => row.dataset.kind !== "animal");
+    filters.querySelector("[role=status]").textContent = `${scans.filter((row) => !row.hidden).length} of ${scans.length} scans`;
   };
   filters.addEventListener("input", filter);
   addEventListener("pageshow", filter);  // by then, a browser has restored the controls
