@@ -124,7 +124,7 @@ class Explorer {
     if (map) {
       Object.assign(slider, { max: Math.max(map.values.largest, map.threshold).toFixed(2), value: map.threshold });
       const words = [map.label, ...[-map.top, map.top].map((end) => Number(end.toPrecision(3)))];
-      scale.querySelectorAll("b, span").forEach((part, n) => (part.textContent = words[n]));
+      scale.querySelectorAll("output, span").forEach((part, n) => (part.textContent = words[n]));
     }
     this.control("colours").checked = !map;
     this.moveTo(this.map?.peaks[row]?.voxel ?? this.cross);
