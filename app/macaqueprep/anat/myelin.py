@@ -6,20 +6,26 @@ each by itself would also flatten the true gradients.
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from macaqueprep.spatial.images import Volume
 from macaqueprep.templates.hemispheres import sided_rows
 from macaqueprep.templates.model import Parcellation
 
 _DARKEST_T2W = 0.1  # of its median; vessels are black
+_TRIMMED = 0.05  # at each end, for fluid and vessels
 
 
 def intensity_ratio(t1w: Volume, t2w: Volume, within: np.ndarray) -> Volume:
-    """With each scan at a median of 1 there, and 0 elsewhere."""
-    known = within & (t2w.data > 0)
-    over, under = (image.data[known] / np.median(image.data[known]) for image in (t1w, t2w))
+    """With a geometric mean of 1 there, and 0 elsewhere.
+
+    A median would lie between two tissues, where a change in one area moves it for all the others.
+    """
+    known = within & (t1w.data > 0) & (t2w.data > 0)
+    under = t2w.data[known]
+    values = t1w.data[known] / np.maximum(under, _DARKEST_T2W * np.median(under))
     ratio = np.zeros(known.shape, np.float32)
-    ratio[known] = over / np.maximum(under, _DARKEST_T2W)
+    ratio[known] = values / np.exp(stats.trim_mean(np.log(values), _TRIMMED))
     return t1w.with_data(ratio)
 
 
