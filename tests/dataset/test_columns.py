@@ -1,15 +1,18 @@
 """A column is read as what it is, or refused with the way to say which."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from macaqueprep.dataset.group_columns import ListedAnimal, read_group_column
 from macaqueprep.dataset.participants import participants_column
+from macaqueprep.dataset.scans import natural_order
 from macaqueprep.dataset.session_columns import study_columns
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.errors import MacaqueprepError
+from macaqueprep.pipeline.models.change import _in_order
 from tests.support.group_models import fitter
 
 NAMES = {"1": "lesion", "2": "control", "3": "vehicle"}
@@ -212,3 +215,41 @@ def test_onsets_in_any_locale_are_right_or_refused(tmp_path):
         except MacaqueprepError:
             assert grouping
     assert n_read > 80
+
+
+@pytest.mark.parametrize(
+    ("file", "text", "order", "severity"),
+    [
+        (
+            "sessions",
+            "session_id\tacq_time\nses-a\t2024-06-10T10:00:00\nses-b\t2024-01-10\n",
+            "b a",
+            None,
+        ),
+        ("sessions", "session_id;Scan date\na;13.01.2025\nb;14.12.2024\n", "b a", None),
+        ("sessions", "session_id\tmonths_post\nses-1y\t12\nses-3m\t3\n", "3m 1y", None),
+        (
+            "scans",
+            "filename\tacq_time\nses-a/anat/sub-1_ses-a_run-1_T1w.nii\t2024-06-10\n"
+            "ses-b/anat/sub-1_ses-b_T1w.nii\t2024-01-10\n",
+            "b a",
+            None,
+        ),
+        ("sessions", "session_id\tdose\nses-postop\t1\nses-preop\t2\n", "preop postop", "note"),
+        ("sessions", "session_id\n", "baseline 3m 1y", "note"),
+        ("sessions", "session_id\n", "day2 day10", "note"),
+        ("sessions", "session_id\n", "20231201 20240105", "note"),
+        ("sessions", "session_id\n", "050124 011223", "warn"),
+        ("sessions", "session_id\n", "intact1 intact2 acute", "note"),
+        ("sessions", "session_id\n", "3m 1y", "warn"),
+    ],
+)
+def test_change_counts_from_the_earliest_session(tmp_path, file, text, order, severity):
+    (tmp_path / "sub-1").mkdir()
+    (tmp_path / f"sub-1/sub-1_{file}.tsv").write_text(text)
+    names = sorted(
+        (f"sub-1_ses-{label}" for label in order.split()), key=lambda n: natural_order(Path(n))
+    )
+    found, findings = _in_order(names, study_columns(tmp_path, "1", names, {}, []))
+    assert [own.severity for own in findings] == [severity] * bool(severity)
+    assert severity == "warn" or found[0] == f"sub-1_ses-{order.split()[0]}"

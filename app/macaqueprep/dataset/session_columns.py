@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.settings.expressions import parse_terms
 
 _KEYS = {"participants": "participant_id", "sessions": "session_id", "scans": "filename"}
+_OF_TIME = re.compile(r"(^|_)(time(point)?|date|age|(day|week|month|year)s?)(_|$)")
 _OF_AN_ANIMAL = ("sessions", "scans")
 
 
@@ -99,6 +100,19 @@ def read_session_columns(
     return values
 
 
+def in_time_order(names: Sequence[str], values: RunValues) -> list[str] | None:
+    """By the first column of `study_columns` that dates all of them. None if there is none."""
+    columns = [column for own in values.values() for column in own if _OF_TIME.search(column)]
+    for column in sorted(dict.fromkeys(columns), key=lambda own: own != "acq_time"):
+        texts: list[str | None] = [str(values.get(n, {}).get(column, "")) or None for n in names]
+        table = Table("", list(range(len(names))), {"filename": [*names], column: texts}, [])
+        with suppress(InputError):
+            times = Column.read(table, column, {}, names).values
+            if len({own for own in times.values() if isinstance(own, float)}) == len(names):
+                return sorted(names, key=times.__getitem__)
+    return None
+
+
 def sessions_column(
     bids_dir: Path, label: str, sessions: Iterable[str | None], column: str
 ) -> Column[str]:
@@ -171,8 +185,14 @@ def _cells_of(
                     f"{owner} has {first.text!r} as its {column} in line {first.line} of "
                     f"{first.table}, and {text!r} in line {line} of {table.name}. Remove one."
                 )
+    of_anatomies = {  # by animal and session, which is how an anatomy is named
+        "_".join(key.split("_")[:2]): cell
+        for (kind, key), cell in reversed(found.items())
+        if kind == "scans" and key.endswith("_t1w")
+    }
     cells = {
         run: found.get(("scans", _key("scans", run)))
+        or of_anatomies.get(run.casefold())
         or found.get(("sessions", _key("sessions", entities_of(run).get("ses", ""))))
         or found.get(("participants", _key("participants", run.partition("_")[0])))
         for run in runs

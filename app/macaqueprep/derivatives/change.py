@@ -92,4 +92,5 @@ def write_change_table(writer: Writer, entities: str, tables: Mapping[str, pd.Da
             part[f"{name}_change_percent"] = 100 * np.log(after / before)
         part.insert(0, "session_id", f"ses-{session}")
         parts.append(part)
-    writer.table(names.change_table(entities), pd.concat(parts), _COLUMNS)
+    sidecar = {**_COLUMNS, "FirstSession": f"ses-{next(iter(tables))}"}
+    writer.table(names.change_table(entities), pd.concat(parts), sidecar)

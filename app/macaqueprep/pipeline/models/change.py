@@ -4,6 +4,7 @@ Runs keep their own session's warp, so that a further scanning day redoes none o
 """
 
 import copy
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ import msgspec
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.design_columns import UnfitDesign
+from macaqueprep.analysis.design_columns import SESSION_REFERENCES, UnfitDesign
 from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.thresholds import Inference, corrected_p_values
@@ -20,7 +21,7 @@ from macaqueprep.anat.longitudinal import build_animal_template, measure_session
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.quality import judge_anatomy, measure_anatomy
 from macaqueprep.anat.volumes import region_volumes
-from macaqueprep.dataset.session_columns import with_values
+from macaqueprep.dataset.session_columns import in_time_order, study_columns, with_values
 from macaqueprep.derivatives import change as outputs
 from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer, read_anatomy
 from macaqueprep.derivatives.dataset_files import template_reference
@@ -33,7 +34,13 @@ from macaqueprep.pipeline.models.model_tests import ModelTests
 from macaqueprep.pipeline.models.session_model import design_of
 from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import CHANGE, ResultDetails, SessionModel, TableTestEntry
+from macaqueprep.records.details import (
+    CHANGE,
+    ResultDetails,
+    RunValues,
+    SessionModel,
+    TableTestEntry,
+)
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.quality import ResultRecord, SubjectRecord
 from macaqueprep.resume.steps import Output
@@ -45,6 +52,7 @@ from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Template, Tissue
 from macaqueprep.version import __version__
 
+_BEFORE = rf"({SESSION_REFERENCES[-1]}|intact|naive|base|bl)\d*"
 _LEAST_LIKENESS = 0.85
 _MOST_VOXEL_RATIO = 1.2
 _TESTED_VOXEL_MM, _TESTED_FWHM_MM = 1.0, 3.0
@@ -68,8 +76,15 @@ def planned_change(
     inputs = {name: own.digest for name, own in record.comparable_anatomies.items()}
     if len(inputs) < 2:
         return None
+    earlier = next(
+        (r.details.study_columns for r in record.results if r.details.kind == CHANGE), None
+    )
+    columns = study_columns(animal.settings.bids_dir, animal.label, list(inputs), earlier or {}, [])
+    order, findings = _in_order(list(inputs), columns)
+    inputs = {name: inputs[name] for name in order}
     details = ResultDetails(
         kind=CHANGE,
+        study_columns=columns,
         macaqueprep_version=__version__,
         space=f"space-{record.template.space}_",
         inputs=inputs,
@@ -77,7 +92,26 @@ def planned_change(
         request=msgspec.to_builtins(request),
         session_model=model and with_values(model, animal.settings.bids_dir, animal.label, inputs),
     )
-    return ResultRecord(name=f"sub-{animal.label} {CHANGE}", details=details)
+    return ResultRecord(name=f"sub-{animal.label} {CHANGE}", findings=findings, details=details)
+
+
+def _in_order(sessions: list[str], columns: RunValues) -> tuple[list[str], list[Finding]]:
+    """By their dates, or else by their names. The first sets the sign of every change."""
+    if dated := in_time_order(sessions, columns):
+        return dated, []
+    labels = {name: name.partition("_ses-")[2] for name in sessions}
+    before = [n for n in sessions if re.fullmatch(_BEFORE, labels[n], re.I)]
+    after = [name for name in sessions if name not in before]
+    # A count, or a date with the year first, is in order. 010324 and 3m beside 1y are not.
+    patterns = {
+        re.sub(r"(?<!\d)(\d{1,4}|(19|20)\d{6})(?!\d)", "#", labels[n]) for n in before or after
+    }
+    is_sure = len(before or after) == 1 or (len(patterns) == 1 and patterns.pop().count("#") == 1)
+    message = (
+        f"Changes count from ses-{labels[(before or after)[0]]}, which is first by its name alone. "
+        "If that is wrong, give each session's acq_time in sessions.tsv."
+    )
+    return [*before, *after], [Finding("note" if is_sure else "warn", "change", message)]
 
 
 def measure_change_task(animal: Animal, plan: SubjectRecord, work: Work) -> ResultRecord:
