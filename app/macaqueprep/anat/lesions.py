@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from macaqueprep.anat.tracks import find_tracks
-from macaqueprep.spatial.images import Grid, Volume, dilate, grid_around, smooth
+from macaqueprep.spatial.images import Grid, Volume, dilate, grid_around, over_local_mean, smooth
 from macaqueprep.spatial.resampling import Resampler, antialias, resample, sample_at
 from macaqueprep.spatial.transforms import Warp, apply_affine
 from macaqueprep.templates.model import VENTRICLES, Template, Tissue
@@ -29,7 +29,9 @@ _LUMP_MM = 1.7  # the SD over which odd voxels are counted
 _SURE_SHARE, _ONE_SIDED_SHARE, _LEAD_OVER_OTHER_SIDE = 0.5, 0.42, 0.27
 _EDGE_SHARE = 0.3
 _FISSURE_MM = 2.0  # the hemispheres may gape by this much on each side
+_LEAST_ON_A_SIDE = 0.02  # of a lump, past the fissure
 _WIDE_VENTRICLE_SHARE, _VENTRICLE_RIM_MM = 0.45, 1.0
+_LEAST_CHANGE = 0.1  # of the brightness, on average over a marked lesion
 _DEEP_MM = 8.0  # from the brain's surface
 _SULCUS_MM, _RIM_MM = 0.8, 1.8  # an outline does not follow what this blur fades, past this rim
 
@@ -93,6 +95,31 @@ def find_lesions(
         return None
     mask, ignored = (np.any(own, axis=0) for own in zip(*parts, strict=True))
     return Lesions(head.with_data(mask), head.with_data(ignored)) if mask.any() else None
+
+
+def changed_part(lesion: Volume, head: Volume, warp: Warp, usual: Volume, brain: Volume) -> Volume:
+    """The pieces of a marked lesion that are darker or brighter than the template, `usual`.
+
+    The others, such as many excitotoxic ones, still show where their own borders lie.
+    """
+    grid = grid_around(brain, 0, _VOXEL_MM)
+    pieces, n_pieces = ndimage.label(lesion.data, np.ones((3, 3, 3)))
+    numbers = resample(lesion.with_data(pieces), grid, warp.fixed_to_moving, "labels").data
+    is_brain = resample(brain, grid, method="mask").data
+    found = resample(antialias(head, _VOXEL_MM), grid, warp.fixed_to_moving)
+    wanted = resample(antialias(usual, _VOXEL_MM), grid)
+    is_sound = is_brain & (numbers == 0) & (found.data > 0)
+    seen, expected = (over_local_mean(own, is_sound, _SHADING_MM) for own in (found, wanted))
+    slope = np.std(seen[is_sound]) / np.std(expected[is_sound])  # the scans differ in contrast
+    is_marked = (numbers > 0).astype(np.float32)
+    sums, weights = (
+        smooth(found.with_data(own), _LUMP_MM).data
+        for own in ((seen - 1 - slope * (expected - 1)) * is_marked, is_marked)
+    )
+    differences = np.abs(sums) / np.maximum(weights, 1e-6)
+    totals = np.bincount(numbers.ravel(), differences.ravel(), n_pieces + 1)
+    is_changed = totals >= _LEAST_CHANGE * np.bincount(numbers.ravel(), minlength=n_pieces + 1)
+    return lesion.with_data(is_changed[pieces] & lesion.data)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +186,14 @@ class _Comparison:
         is_thick = self._blurred(lump.sign * (self._values - lump.border) > 0, _SULCUS_MM) > 0.75
         from_thick_mm = ndimage.distance_transform_edt(~(is_thick & lump.core), _VOXEL_MM)
         inside = in_brain & is_like & (at(from_thick_mm) <= _RIM_MM)
+        x_mm = self._stiff_mm[:, 0].reshape(lump.core.shape)
+        for side in (-1, 1):  # the fissure is as dark as a cavity, and would lead it across
+            if (
+                np.mean(side * x_mm[lump.core] > _FISSURE_MM)
+                < _LEAST_ON_A_SIDE
+                < np.mean(-side * x_mm[lump.core] > _FISSURE_MM)
+            ):
+                inside &= side * at(x_mm) < 0
         mask = ndimage.binary_fill_holes(self._placed(voxels[inside]))
         return mask, mask | self._placed(voxels[~in_brain & (at(apart_mm) <= _PULL_MM)])
 

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from macaqueprep.anat.brain_mask import refine_brain_mask
-from macaqueprep.anat.lesions import find_lesions
+from macaqueprep.anat.lesions import changed_part, find_lesions
 from macaqueprep.anat.weighting import template_in
 from macaqueprep.progress import Progress
 from macaqueprep.spatial import ants_engine
@@ -24,6 +24,7 @@ from macaqueprep.templates.model import Template
 LesionSearch = Literal["none", "dark", "all"]
 
 _RIM_MM, _DENOISED_RIM_MM = 1.5, 5.0
+_MOST_CHANGED = 0.9  # of a marked lesion, or a second fit would gain too little
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,12 @@ def prepare_anatomy(
             return bias, head, register_to_template(head, pose, template, options, given)
 
     bias, head, warp = fit(lesion := manual.lesion)
-    if search != "none" and not lesion:
+    if lesion:
+        usual = template_in(pose.weighting, template)
+        changed = changed_part(lesion, head, warp, usual, template.brain_mask)
+        if np.count_nonzero(changed.data) < _MOST_CHANGED * np.count_nonzero(lesion.data):
+            bias, head, warp = fit(changed if changed.data.any() else None)
+    elif search != "none":
         with progress.step("look for lesions"):
             found = find_lesions(head, warp, template, search == "all")
         if found:

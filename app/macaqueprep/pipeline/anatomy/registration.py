@@ -257,7 +257,7 @@ def _sentences(details: AnatomyDetails, engine: str, manual: ManualInputs) -> It
     if manual.brain_mask:
         yield "A given brain mask took the place of the template's."
     if manual.lesion:
-        yield "A marked lesion was left out of every fit."
+        yield "A marked lesion was left out of the registration, where it was darker or brighter."
     if details.has_found_lesion:
         yield (
             "Lesions were found by comparing the image with the template and with its own other "
