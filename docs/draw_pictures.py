@@ -86,6 +86,7 @@ def draw_awake(browser, folder):
     keep("awake-report", shot(browser, report))
     keep("awake-coregistration", shot(browser, report, view("run-1-coregistration")))
     keep("awake-map", shot(browser, report, "figure:has(h3:text-matches('^faceArea'))"))
+    keep("awake-track", Image.open(folder / "plan_track.png"))
     keep("awake-peak", Image.open(folder / "faceArea.png"))
 
 

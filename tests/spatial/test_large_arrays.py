@@ -77,7 +77,7 @@ def test_a_series_on_the_mesh_goes_from_a_file_to_gifti_and_cifti_and_back(small
     frames[:] = np.random.default_rng(0).normal(100, 5, frames.shape)
     assert not frames.flags.owndata
     writer = Writer(tmp_path, "sub-1/func", "sub-1")
-    facts = SimpleNamespace(sidecar=dict, repetition_time_s=1.5, start_time_s=0)
+    facts = SimpleNamespace(sidecar=dict, repetition_time_s=1.5, mean_time_s=0)
     outputs = SurfaceSeriesWriter(writer, facts, "Phantom", "1k")
     outputs.gifti("L", frames[:, :n_left], is_cortex["L"])
     outputs.gifti("R", frames[:, n_left:], is_cortex["R"])

@@ -41,7 +41,10 @@ def test_every_way_of_storing_reads_the_same(tmp_path, image, extension):
 
 def test_nibabel_reads_what_we_write(tmp_path):
     nifti.write_series(
-        path := tmp_path / "a.nii.gz", Series(np.stack([DATA, -DATA]), AFFINE), 1.25, 5
+        path := tmp_path / "a.nii.gz",
+        Series(np.stack([DATA, -DATA]), AFFINE),
+        1.25,
+        nifti.Meaning(5),
     )
     image = nib.load(path)
     np.testing.assert_array_equal(image.get_fdata(), np.stack([DATA, -DATA], axis=-1))

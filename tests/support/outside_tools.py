@@ -1,6 +1,7 @@
 """What other programs make of our output."""
 
 import json
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -26,6 +27,13 @@ def workbench(*arguments):
     if not shutil.which("wb_command"):
         pytest.skip("Connectome Workbench is absent; Debian's package is connectome-workbench")
     return subprocess.check_output(["wb_command", *map(str, arguments)], text=True)
+
+
+def afni(program, *arguments):
+    if not shutil.which(program):
+        pytest.skip("AFNI is absent; conda-forge has it")
+    environment = {**os.environ, "AFNI_DONT_LOGFILE": "YES"}
+    return subprocess.check_output([program, *map(str, arguments)], text=True, env=environment)
 
 
 def workbench_areas_mm2(surface, folder):

@@ -1,7 +1,7 @@
 """A test's results made ready to read: maps, a corrected threshold, clusters and regions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -28,7 +28,8 @@ class StatisticMap:
     threshold: Threshold
     clusters: Clusters
     regions: pd.DataFrame
-    degrees_of_freedom: float
+    degrees_of_freedom: float  # the median
+    shared_freedom: tuple[float, ...] = ()  # of its t or F, if all voxels have the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +57,17 @@ class MapMaker:
             test,
         )
         result.regions["t"] = regions.t
-        return result
+        return replace(result, shared_freedom=_shared(voxels.z, voxels.degrees_of_freedom))
 
     def f_test(self, voxels: FTest, regions: FTest) -> StatisticMap:
-        return self._make(
+        result = self._make(
             {"F": voxels.f, "z": voxels.z},
             {"F": regions.f, "z": regions.z},
             float(np.nanmedian(voxels.degrees_of_freedom)),
             None,
         )
+        freedom = _shared(voxels.f, voxels.n_tested, voxels.degrees_of_freedom)
+        return replace(result, shared_freedom=freedom)
 
     def conjunction(self, voxels: Sequence[Estimate], regions: Sequence[Estimate]) -> StatisticMap:
         """The least z, which tests that every one is positive (Nichols et al., 2005)."""
@@ -111,3 +114,12 @@ class MapMaker:
                 overlap_mm3 @ (1.0 * passes * (z > 0)) / tested_mm3
             )
         return StatisticMap(images, threshold, clusters, table, freedom)
+
+
+def _shared(statistic: np.ndarray, *freedoms: np.ndarray | float) -> tuple[float, ...]:
+    """The least of each, if no tested voxel has over a hundredth more. Otherwise none."""
+    is_tested = np.isfinite(statistic)
+    tested = [np.broadcast_to(own, is_tested.shape)[is_tested] for own in freedoms]
+    if is_tested.any() and all(own.max() <= 1.01 * own.min() for own in tested):
+        return tuple(float(own.min()) for own in tested)
+    return ()

@@ -10,6 +10,7 @@ from skimage.measure import marching_cubes
 from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
 from macaqueprep.anat.tissues import Tissues
+from macaqueprep.records.details import OwnFrame
 from macaqueprep.spatial.images import Grid, smooth
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.templates.model import Mesh, Region, Template
@@ -48,9 +49,9 @@ def region_meshes(anatomy: Anatomy, template: Template) -> Iterator[tuple[str, R
                     yield level.atlas, named, side, Mesh(moved_mm, mesh.triangles)
 
 
-def brain_mesh(anatomy: Anatomy, tissues: Tissues) -> Mesh:
+def brain_mesh(anatomy: Anatomy, tissues: Tissues, frame: OwnFrame | None = None) -> Mesh:
     """Grey and white matter as one solid, in stereotaxic space."""
-    space = StereotaxicSpace(anatomy, 4.0, _PRINT_VOXEL_MM)
+    space = StereotaxicSpace(anatomy, 4.0, _PRINT_VOXEL_MM, frame)
     grey, white = (space.carry(tissues.probability(name), "linear") for name in ("GM", "WM"))
     share = smooth(grey.with_data(grey.data + white.data), 0.3).data
     pieces, _ = ndimage.label(share > 0.5)

@@ -3,7 +3,9 @@
 import argparse
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from macaqueprep.cli.exit_status import PROCESSED, SOME_FAILED, exit_status_of
@@ -17,8 +19,10 @@ from macaqueprep.settings.flags import (
     offline_from_environment,
     template_dir_from_environment,
 )
+from macaqueprep.settings.resources import usable_cpus
 
 if TYPE_CHECKING:
+    from macaqueprep.derivatives.animal_spaces import AnimalSpaces
     from macaqueprep.records.quality import TemplateCopy
 
 
@@ -32,6 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         "fetch": _fetch,
         "warp": _warp,
         "whereami": _whereami,
+        "align": _align,
+        "target": _target,
+        "plot": _plot,
         "resample": _resample,
         "template": _template,
     }
@@ -72,25 +79,78 @@ def _fetch(arguments: argparse.Namespace) -> int:
 
 
 def _warp(arguments: argparse.Namespace) -> int:
-    from macaqueprep.derivatives.animal_spaces import AnimalSpaces
     from macaqueprep.pipeline.tools.warp import warp_file
 
     if arguments.voxel_size is not None and not 0.1 <= arguments.voxel_size <= 10:
         raise UsageError(f"--voxel-size is {arguments.voxel_size:g}. Give 0.1 to 10 mm.")
-    animal = AnimalSpaces(
-        arguments.derivatives,
-        arguments.participant_label,
-        arguments.session_label,
-        arguments.run,
-        [arguments.start, arguments.end],
-    )
-    _link_templates(arguments, animal.record.template)
-    spaces = animal.space(arguments.start), animal.space(arguments.end)
-    for line in warp_file(
-        arguments.input, arguments.output, *spaces, arguments.interpolation, arguments.voxel_size
-    ):
+    spaces = (arguments.start, arguments.end)
+    given = (arguments.input, arguments.output, _animal(arguments, spaces), spaces)
+    return _printed(warp_file(*given, arguments.interpolation, arguments.voxel_size))
+
+
+def _align(arguments: argparse.Namespace) -> int:
+    from macaqueprep.pipeline.tools.align import align_scan
+
+    if not 0.001 <= arguments.voxel_scale <= 1000:
+        raise UsageError(f"--voxel-scale is {arguments.voxel_scale:g}. Give a factor such as 0.5.")
+    choices = (arguments.name, arguments.ct, arguments.voxel_scale, arguments.replace)
+    animal = _animal(arguments, ["T1w"])
+    return _printed(align_scan(animal, arguments.scan, *choices, min(usable_cpus(), 4)))
+
+
+def _target(arguments: argparse.Namespace) -> int:
+    from macaqueprep.dataset.chamber_file import read_chamber_file
+    from macaqueprep.pipeline.tools.target import Planner, write_plan
+
+    chamber, prefix = arguments.chamber, arguments.output
+    if bool(arguments.point) != bool(arguments.space):
+        raise UsageError("--point and --space go together.")
+    if arguments.holes and not chamber:
+        raise UsageError("--holes needs --chamber.")
+    if arguments.map and not prefix:
+        raise UsageError("--map needs --output, for the figure.")
+    of_chamber = read_chamber_file(chamber).space if chamber else "T1w"
+    planner = Planner(_animal(arguments, ["T1w", of_chamber, arguments.space or "T1w"]))
+    mounted, written = chamber and planner.mounted(chamber), []
+    if arguments.holes:
+        plan = planner.sites(arguments.holes, mounted)
+    else:
+        if arguments.point:
+            target = planner.at_point(arguments.point, arguments.space)
+        elif arguments.peak:
+            target = planner.at_peak(arguments.peak, arguments.row)
+        else:
+            target = planner.at_region(arguments.region)
+        mounted = mounted or planner.entry_for(target, arguments.angle or (0, 0))
+        target = planner.within_reach(target, mounted)
+        plan = planner.plan(target, mounted)
+        if prefix:
+            written.append(Path(f"{prefix}_track.{arguments.format}"))
+            planner.draw(target, mounted, arguments.map, written[0])
+    written += write_plan(plan, prefix, arguments.holes) if prefix else ()
+    return _printed([*plan.lines(), *(f"Wrote {path}." for path in written)])
+
+
+def _plot(arguments: argparse.Namespace) -> int:
+    from macaqueprep.pipeline.tools.plot import PlotOptions, plot_file
+
+    options = PlotOptions(**{own.name: getattr(arguments, own.name) for own in fields(PlotOptions)})
+    return _printed(plot_file(arguments.input, arguments.output, options))
+
+
+def _printed(lines: Iterable[str]) -> int:
+    for line in lines:
         print(line)
     return PROCESSED
+
+
+def _animal(arguments: argparse.Namespace, spaces: Sequence[str]) -> "AnimalSpaces":
+    from macaqueprep.derivatives.animal_spaces import AnimalSpaces
+
+    chosen = (arguments.participant_label, arguments.session_label, arguments.run)
+    animal = AnimalSpaces(arguments.derivatives, *chosen, spaces)
+    _link_templates(arguments, animal.record.template)
+    return animal
 
 
 def _link_templates(arguments: argparse.Namespace, copy: "TemplateCopy") -> None:
@@ -112,7 +172,6 @@ class _ToStandardError(Progress):
 
 
 def _whereami(arguments: argparse.Namespace) -> int:
-    from macaqueprep.derivatives.animal_spaces import AnimalSpaces
     from macaqueprep.pipeline.tools.whereami import Locator
     from macaqueprep.templates.loading import locate_template
 
@@ -122,14 +181,7 @@ def _whereami(arguments: argparse.Namespace) -> int:
     if root and not arguments.space:
         raise UsageError("With --derivatives, say which --space the point or mask is in.")
     if root:
-        animal = AnimalSpaces(
-            root,
-            arguments.participant_label,
-            arguments.session_label,
-            arguments.run,
-            [arguments.space],
-        )
-        _link_templates(arguments, animal.record.template)
+        animal = _animal(arguments, [arguments.space])
         locator = Locator.in_animal(root, animal, arguments.space, atlases)
     else:
         files = locate_template(arguments.template_dir, arguments.offline)

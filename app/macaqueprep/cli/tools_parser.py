@@ -7,7 +7,7 @@ from macaqueprep.cli.parser import Parser, add_flag
 from macaqueprep.settings.flags import FLAGS
 from macaqueprep.version import __version__
 
-_SPACES = "func, T1w, Stereotaxic, or a template's name"
+_SPACES = "func, T1w, Stereotaxic, an aligned scan's name, or a template's name"
 
 
 def build_tools_parser() -> Parser:
@@ -19,6 +19,9 @@ def build_tools_parser() -> Parser:
         ("fetch", "download NMT and its atlases into TemplateFlow's cache", lambda _: None),
         ("warp", "carry an image or a table of points from one space to another", _warp),
         ("whereami", "name a point or a mask by every atlas", _whereami),
+        ("align", "put a later MRI or CT of an animal onto its anatomy", _align),
+        ("target", "find the grid hole and the depth for a target, or the reverse", _target),
+        ("plot", "draw a map, a matrix or a table of regions as SVG, PDF or PNG", _plot),
         ("resample", "carry surface results to the 32k mesh of Yerkes19", _resample),
         ("template", "build an unbiased template from a study's T1w scans", _template),
     ):
@@ -127,6 +130,101 @@ def _whereami(parser: Any) -> None:
     _add_animal_flags(parser)
     _add_template_flags(parser)
     add_flag(parser, FLAGS["atlas"])
+
+
+def _align(parser: Any) -> None:
+    parser.add_argument("derivatives", type=Path, help="macaqueprep's output folder")
+    parser.add_argument("scan", type=Path, help="a T1w, a T2w or a CT, as NIfTI")
+    parser.add_argument("--name", required=True, help="the name of its space, such as grid1")
+    parser.add_argument(
+        "--ct", action="store_true", help="it is a CT (default: if it is in Hounsfield units)"
+    )
+    parser.add_argument(
+        "--voxel-scale",
+        type=float,
+        default=1.0,
+        metavar="FACTOR",
+        help="multiply the voxel size in its header by this factor",
+    )
+    parser.add_argument("--replace", action="store_true", help="take the name from another scan")
+    _add_animal_flags(parser)
+
+
+def _target(parser: Any) -> None:
+    add = parser.add_argument
+    add("derivatives", type=Path, help="macaqueprep's output folder")
+    aim = parser.add_mutually_exclusive_group(required=True).add_argument
+    aim("--region", metavar="NAME", help="aim at a region of one side, such as MT_L or D99:MT_L")
+    aim("--peak", type=Path, metavar="TSV", help="aim at a row of a table of clusters or peaks")
+    aim("--point", type=float, nargs=3, metavar=("X", "Y", "Z"), help="aim at a point, in RAS mm")
+    aim(
+        "--holes",
+        type=Path,
+        metavar="TSV",
+        help="the reverse: find the places of a table's hole_x, hole_y and depth_mm",
+    )
+    add("--row", type=int, default=1, metavar="N", help="the row of --peak (default: the first)")
+    add("--space", metavar="SPACE", help=f"the space of --point: {_SPACES}")
+    way = parser.add_mutually_exclusive_group().add_argument
+    way("--chamber", type=Path, metavar="TOML", help="the file that describes the chamber")
+    way(
+        "--angle",
+        type=float,
+        nargs=2,
+        metavar=("RIGHT", "FRONT"),
+        help="without a chamber: the degrees by which the track's top leans (default: 0 0)",
+    )
+    add("--output", type=Path, metavar="PREFIX", help="also write the tables and a figure")
+    add("--map", type=Path, metavar="IMAGE", help="a map for the figure (default: that of --peak)")
+    add("--format", choices=["png", "svg", "pdf"], default="png", help="the figure's format")
+    _add_animal_flags(parser)
+
+
+def _plot(parser: Any) -> None:
+    add = parser.add_argument
+    add("input", type=Path, help="a map or a table, where it lies in the output folder")
+    add("output", type=Path, help="the file to write: .svg, .pdf or .png")
+    add(
+        "--view",
+        choices=["ortho", "axial", "coronal", "sagittal", "inflated", "flat"],
+        help="how a map is shown (default: ortho for a volume, and inflated on the mesh)",
+    )
+    add("--space", help="draw slices in Stereotaxic space or in a template (default: the map's)")
+    add(
+        "--cuts",
+        type=float,
+        nargs="+",
+        default=(),
+        metavar="MM",
+        help="the places of the slices (default: through the strongest parts)",
+    )
+    add(
+        "--threshold",
+        type=float,
+        metavar="VALUE",
+        help="show values of at least this size (default: what passed the map's own test)",
+    )
+    add(
+        "--range",
+        type=float,
+        nargs=2,
+        default=(),
+        metavar=("LOW", "HIGH"),
+        help="the ends of the colour bar",
+    )
+    add(
+        "--borders",
+        metavar="ATLAS[:LEVEL]",
+        help="whose borders to draw, or none (default: CHARM:3)",
+    )
+    add(
+        "--regions",
+        nargs="+",
+        default=(),
+        metavar="NAME",
+        help="the regions of a table to draw (default: those with the clearest effects)",
+    )
+    add("--title", help="the figure's title")
 
 
 def _resample(parser: Any) -> None:

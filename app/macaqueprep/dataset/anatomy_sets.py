@@ -86,11 +86,16 @@ def _make_set(
         lesion_masks=tuple(dict.fromkeys(filter(None, [lesion, *filter(is_on_reference, beside)]))),
         start=pick_for(start, names, partial(is_transform_from, "T1w"), needed),
         tissue_edits=pick_for(settings.tissue_edits, names, _is_edits, needed),
+        landmarks=pick_for(settings.landmarks, names, _is_landmarks, needed),
     )
 
 
 def _is_edits(path: Path) -> bool:
     return "edit" in path.name.lower() and path.name.endswith((".nii", ".nii.gz"))
+
+
+def _is_landmarks(path: Path) -> bool:
+    return "landmark" in path.name.lower() and path.suffix.lower() in (".tsv", ".csv", ".txt")
 
 
 def given_aids(scans: AnatomySet, settings: Settings) -> dict[str, tuple[object, bool]]:
@@ -99,6 +104,7 @@ def given_aids(scans: AnatomySet, settings: Settings) -> dict[str, tuple[object,
         "--brain-mask": (settings.brain_mask, bool(scans.brain_mask)),
         "--lesion-mask": (settings.lesion_mask, bool(scans.lesion_masks)),
         "--tissue-edits": (settings.tissue_edits, bool(scans.tissue_edits)),
+        "--landmarks": (settings.landmarks, bool(scans.landmarks)),
         "--anat-init": (settings.anat_init, bool(scans.start)),
     }
 
@@ -121,7 +127,8 @@ def check_aids(
     n_sites_with: Mapping[str, int],
 ) -> None:
     """No anatomy may get another's mask or start. One file of --coreg-init may serve all runs."""
-    for name in ("brain_mask", "lesion_mask", "tissue_edits", "anat_init", "coreg_init", "regions"):
+    examples = {"tissue_edits": "edits.nii.gz", "landmarks": "landmarks.tsv"}
+    for name in ("brain_mask", "lesion_mask", *examples, "anat_init", "coreg_init", "regions"):
         users: dict[Path, list[Participant]] = {}
         for participant in participants:
             if isinstance(path := getattr(sites[participant.site], name), Path):
@@ -133,7 +140,7 @@ def check_aids(
                 raise UsageError(
                     f"{flag} is one file, for {n_anatomies} anatomies. Choose one "
                     "with --participant-label, or give a folder of files named like "
-                    f"sub-01_{'edits' if name == 'tissue_edits' else 'mask'}.nii.gz."
+                    f"sub-01_{examples.get(name, 'mask.nii.gz')}."
                 )
             labels = [participant.label for participant in group]
             # In a job array, the namesake is in another call.

@@ -97,6 +97,7 @@ class AnatomySet:
     lesion_masks: tuple[Path, ...] = ()
     start: Path | None = None
     tissue_edits: Path | None = None  # no manual file, since registration does not depend on it
+    landmarks: Path | None = None
     is_stored: bool = False  # its scans are absent, so that of an earlier call serves as it is
 
     @property

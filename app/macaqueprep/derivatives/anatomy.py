@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import pandas as pd
 
@@ -17,7 +18,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
-from macaqueprep.records.details import AnatomyDetails
+from macaqueprep.records.details import AnatomyDetails, OwnFrame, describe_frame
 from macaqueprep.records.names import STEREOTAXIC, distinct_labels
 from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
@@ -75,11 +76,7 @@ class AnatomyWriter:
         self._writer = replace(writer, sources=details.sources)
         self._space = space
         self._suffix = details.weighting
-        frame = (
-            f"RAS. The unscaled brain is fitted onto that of {space}, so the "
-            "origin is an estimate: "
-            "the more the brains differ in size, the further it is from the animal's ear canals."
-        )
+        frame = describe_frame(details.frame)
         head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
         own = f"bids::{writer.folder}/{writer.stem}_{head}"
         self._unwrapped = _Space("", details.space_code, {})
@@ -221,8 +218,8 @@ class AnatomyWriter:
         itk_transforms.write_affines(_transform_path(self._writer, "T2w", "T1w", ".txt"), [to_t2w])
         sidecar = {"Description": "Corrected for coil bias, and aligned.", "SkullStripped": False}
         description = (
-            "T1w over T2w, each at a median of 1 in the brain, and neither corrected for coil "
-            "bias. It follows myelin. 0 is unknown."
+            "T1w over T2w, with a geometric mean of 1 in the brain. Neither is corrected for "
+            "coil bias. It follows myelin. 0 is unknown."
         )
         resampler = Resampler(t2w.grid, anatomy.in_template.head.grid, anatomy.warp.fixed_to_moving)
         known = resampler.linear(ratio.data > 0).data
@@ -298,6 +295,15 @@ class StoredAnatomy:
         wanted += [f"{names.transform(*ends)}.h5" for ends in (("T1w", space), (space, "T1w"))]
         own = AnatomyDetails(**{name: getattr(details, name) for name in _OF_REGISTRATION})
         return cls(StoredFiles(root, record.files).only(*wanted), space, own)
+
+    def with_frame(self, frame: OwnFrame | None) -> "StoredAnatomy":
+        """For what lies in stereotaxic space."""
+        return replace(self, details=msgspec.structs.replace(self.details, frame=frame))
+
+    @property
+    def stereotaxic_to_native(self) -> np.ndarray:
+        frame = self.details.frame
+        return np.array(frame.to_native if frame else self.details.upright_to_native)
 
     def myelin(self, in_template: bool) -> Volume | None:
         name = names.in_space(self.space, names.T1W_OVER_T2W) if in_template else names.T1W_OVER_T2W

@@ -1,5 +1,6 @@
 """The spaces of one processed animal, and the way between any two, from its quality record."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -10,6 +11,7 @@ import numpy as np
 
 from macaqueprep.dataset.choosing import check_filter, subject_labels
 from macaqueprep.dataset.scans import entities_of
+from macaqueprep.derivatives.aligned_scans import SCAN, AlignedScan, aligned_scans, placement_digest
 from macaqueprep.derivatives.anatomy import read_warp
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.derivatives.stored import StoredFiles
@@ -17,7 +19,13 @@ from macaqueprep.derivatives.template_links import TemplateLink, links_in
 from macaqueprep.errors import UsageError
 from macaqueprep.records import names
 from macaqueprep.records.names import STEREOTAXIC
-from macaqueprep.records.quality import AnatomyRecord, RunRecord, ScanRecord, SubjectRecord
+from macaqueprep.records.quality import (
+    AnatomyRecord,
+    ResultRecord,
+    RunRecord,
+    ScanRecord,
+    SubjectRecord,
+)
 from macaqueprep.settings.output_spaces import is_nmt
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.itk_transforms import read_affine
@@ -43,6 +51,7 @@ class Space:
     from_anatomy: PointMap
     scan: AnatomyRecord | RunRecord | None = None  # the raw scan that a native space is that of
     via_template: tuple[PointMap, PointMap] | None = None  # of a standard space: to it, and back
+    later_scans: Sequence[AlignedScan] = ()  # of T1w space, for which theirs is easily mistaken
 
     @property
     def roll(self) -> Roll:
@@ -58,6 +67,10 @@ class Space:
     def brain_mask(self) -> Volume:
         return self.files.volume(self.mask_name)
 
+    def volume(self, name: str) -> Volume:
+        """One of its files, without wrap-around."""
+        return self.roll.unwrap(self.files.volume(name))
+
     def remarks(self) -> Iterator[str]:
         if self.scan:
             yield f"{self.name} space is that of {self.scan.source}."
@@ -67,7 +80,13 @@ class Space:
     def read_header(self, path: Path) -> Header:
         """An image drawn on the raw scan has its faked voxel size too."""
         scaled = read_header(path, self.scan.details.voxel_scale if self.scan else 1.0)
-        return scaled if scaled.grid.matches(self.header.grid) else read_header(path)
+        if scaled.grid.matches(self.header.grid):
+            return scaled
+        header = read_header(path)
+        for scan in self.later_scans:
+            if read_header(scan.files.path(f"{SCAN}.nii.gz")).grid.has_voxels_of(header.grid):
+                raise UsageError(f"{path.name} has the voxels of {scan.name}. Give that space.")
+        return header
 
     def map_to(self, other: "Space") -> PointMap:
         if other.name == self.name:
@@ -91,13 +110,17 @@ class AnimalSpaces:
         spaces: Sequence[str],
         record: SubjectRecord | None = None,  # of a call that has not yet written it
     ) -> None:
-        self._root = root
+        self.root = root
         self._session = session
         self._run_words = run
         self._needs_run = any(_ALIASES.get(text.lower()) == "func" for text in spaces)
         labels = subject_labels(root)
         check_filter("participant", [label.removeprefix("sub-")] if label else [], labels)
-        self._needs_animal = any(_ALIASES.get(t.lower(), "template") != "template" for t in spaces)
+        own = [
+            *_ALIASES.keys() - {"template", "nmt"},
+            *(n for s in labels for n in aligned_scans(root, s)),
+        ]
+        self._needs_animal = any(text.lower() in own for text in spaces)
         if label:
             label = label.removeprefix("sub-")
         else:  # between standard spaces, any animal's record serves
@@ -105,12 +128,76 @@ class AnimalSpaces:
         if (record := record or read_subject_record(root, label)) is None:
             raise UsageError(f"sub-{label} is not processed. Run the participant level on it.")
         self.record = record
+        self.aligned = aligned_scans(root, label)
+        self._later = [
+            self.aligned[text.lower()] for text in spaces if text.lower() in self.aligned
+        ]
+
+    def as_for(self, path: str) -> "AnimalSpaces":
+        """With the anatomy and the run that one of its files was made from."""
+        own, record = copy.copy(self), self.record
+        for entry in (entry for entry in record.entries if path in entry.files.values()):
+            name = entry.name
+            if isinstance(entry, RunRecord):
+                own._run_words = name
+            elif isinstance(entry, ResultRecord):
+                name = entry.details.stereotaxic_anatomy or ""
+                own._run_words = (
+                    None
+                    if name
+                    else next(
+                        (r.name for r in record.runs[::-1] if r.name in entry.details.runs), None
+                    )
+                )
+                name = name or record.anatomies[0].name * (own._run_words is None)
+            for anatomy in (anatomy for anatomy in record.anatomies if anatomy.name == name):
+                own.anatomy = _sound(anatomy)
+        return own
+
+    def is_named(self, text: str) -> bool:
+        """Whether that is the name of a space other than an aligned scan's."""
+        standard = (self.record.template.space, *(link.space for link in self.links()))
+        return text.lower() in (*_ALIASES, *map(str.lower, standard))
+
+    @property
+    def space_names(self) -> list[str]:
+        """Those that its anatomy leads to."""
+        later = [own.name for own in self.aligned.values() if self._holds(own, self.anatomy)]
+        standard = [self.record.template.space, *(link.space for link in self.links())]
+        return [STEREOTAXIC, "T1w", *later, *standard]
+
+    @property
+    def trusted_anatomy(self) -> AnatomyRecord:
+        """For what an electrode is aimed by."""
+        anatomy = self.anatomy
+        if anatomy.is_left_out:
+            why = anatomy.why_held or anatomy.details.why_outdated or "It was rejected."
+            raise UsageError(f"The {anatomy.name} of sub-{self.record.label} does not count. {why}")
+        return anatomy
+
+    @property
+    def stereotaxic_to_native(self) -> np.ndarray:
+        files = self.space("T1w").files
+        return read_affine(files.path(f"{names.transform('T1w', STEREOTAXIC)}.txt"))
+
+    def _holds(self, scan: AlignedScan, anatomy: AnatomyRecord) -> bool:
+        return scan.facts.anatomy_digest == placement_digest(anatomy)
+
+    def _of_aligned(self, scan: AlignedScan) -> Space:
+        if not self._holds(scan, self.anatomy):
+            raise UsageError(
+                f"{scan.name} was aligned to another scan than {self.anatomy.source}. Choose that "
+                "session, or run `macaqueprep-tools align` on it again."
+            )
+        return _linear(scan.name, scan.files, names.BRAIN_MASK, scan.from_anatomy)
 
     def links(self) -> list[TemplateLink]:
-        return links_in(self._root, self.record.template.space)
+        return links_in(self.root, self.record.template.space)
 
     def space(self, text: str) -> Space:
         template = self.record.template.space
+        if text.lower() in self.aligned:
+            return self._of_aligned(self.aligned[text.lower()])
         for link in self.links():
             if text.lower() == link.space.lower() or (
                 text.lower() == "nmt" and is_nmt(link.space) and not is_nmt(template)
@@ -119,13 +206,14 @@ class AnimalSpaces:
         name = "template" if text.lower() == template.lower() else _ALIASES.get(text.lower())
         if name is None or (text.lower() == "nmt" and not template.startswith("NMT")):
             known = ", ".join([STEREOTAXIC, *(link.space for link in self.links())])
+            known += "".join(f", {scan.name}" for scan in self.aligned.values())
             raise UsageError(f"There is no space {text!r}. Give func, T1w, {known} or {template}.")
         if name == "template":
             return self._template()
-        own = StoredFiles(self._root, self._anatomy.files)
+        own = StoredFiles(self.root, self.anatomy.files)
         same = np.eye(4)
         if name == "func":
-            files = StoredFiles(self._root, self._run.files)
+            files = StoredFiles(self.root, self._run.files)
             target = "T1w" if own.files else template
             matrix = read_affine(
                 files.path(f"from-boldref_to-{target}_mode-image_desc-coreg_xfm.txt")
@@ -136,17 +224,20 @@ class AnimalSpaces:
                 f"sub-{self.record.label} has no anatomical scan, and so no {name} space."
             )
         if name == "T1w":
-            return replace(_linear(name, own, names.BRAIN_MASK, same), scan=self._anatomy)
+            space = _linear(name, own, names.BRAIN_MASK, same)
+            return replace(space, scan=self.anatomy, later_scans=list(self.aligned.values()))
         matrix = read_affine(own.path(f"from-{STEREOTAXIC}_to-T1w_mode-image_xfm.txt"))
         return _linear(name, own, names.in_space(STEREOTAXIC, names.BRAIN_MASK), matrix)
 
     def _template(self) -> Space:
-        copy = self.record.template
-        same = _linear("template", StoredFiles(self._root, copy.files), names.BRAIN_MASK, np.eye(4))
+        stored = self.record.template
+        same = _linear(
+            "template", StoredFiles(self.root, stored.files), names.BRAIN_MASK, np.eye(4)
+        )
         space = replace(same, via_template=(same.to_anatomy, same.from_anatomy))
-        if not (self._needs_animal and self._anatomy.files):  # or the template stood in for it
+        if not (self._needs_animal and self.anatomy.files):  # or the template stood in for it
             return space
-        warp = read_warp(StoredFiles(self._root, self._anatomy.files), copy.space)
+        warp = read_warp(StoredFiles(self.root, self.anatomy.files), stored.space)
         return replace(space, to_anatomy=warp.fixed_to_moving, from_anatomy=warp.exactly_to_fixed)
 
     def _linked(self, link: TemplateLink) -> Space:
@@ -172,7 +263,7 @@ class AnimalSpaces:
         )
 
     @cached_property
-    def _anatomy(self) -> AnatomyRecord:
+    def anatomy(self) -> AnatomyRecord:
         """A run's own, or else the session's."""
         anatomies = self.record.anatomies
         if self._needs_run or self._run_words:
@@ -182,6 +273,9 @@ class AnimalSpaces:
             raise UsageError(
                 f"{self._run.name} was aligned to an earlier anatomy. Process it again."
             )
+        of_later = [a for a in anatomies for own in self._later if self._holds(own, a)]
+        if of_later and not self._session:
+            return _sound(of_later[0])
         # T1w space is that of one scan, so it holds for that scan's session alone.
         by_session = {
             entities_of(Path(str(a.source)).name).get("ses", "none"): a for a in anatomies

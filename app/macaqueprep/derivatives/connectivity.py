@@ -20,7 +20,7 @@ from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_frames
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.templates.model import Parcellation
 
 FISHER_Z_MEANINGS = {
@@ -97,9 +97,9 @@ class AnalysisWriter:
             "SkullStripped": True,
             "CensoredFrames": np.flatnonzero(~kept).tolist(),
         }
-        path = self.writer.path(f"{self.space.entities}desc-denoised_bold", ".nii.gz", sidecar)
+        name, shape = f"{self.space.entities}desc-denoised_bold", (len(kept), mask.grid)
         step_s = self.facts.repetition_time_s
-        write_frames(path, frames(), len(kept), mask.grid, step_s, TEMPLATE_SPACE_CODE)
+        self.writer.frames(name, frames(), shape, step_s, TEMPLATE_SPACE_CODE, sidecar)
 
     def _denoising_fields(self) -> Sidecar:
         return {

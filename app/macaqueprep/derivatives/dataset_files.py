@@ -27,6 +27,7 @@ logs/
 *_morph.*
 *_anatmap.*
 **/anat/meshes
+**/anat/aligned
 **/anat/freesurfer
 *_viewer.*
 *_hemi-*

@@ -16,9 +16,7 @@ from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import ANATOMY, SpaceRequest
 from macaqueprep.spatial import itk_transforms
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_series
-
-_NEAR_THE_MIDDLE = 0.1  # of the TR
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
 
 @dataclass(frozen=True)
@@ -32,20 +30,13 @@ class RunFacts:
     is_negative_contrast: bool
     is_despiked: bool
 
-    @property
-    def start_time_s(self) -> float | None:
-        """None for slices that still stand for times all over the frame, as other tools assume."""
-        is_spread = abs(self.mean_time_s / self.repetition_time_s - 0.5) < _NEAR_THE_MIDDLE
-        is_plain = is_spread and not (self.is_slice_time_corrected or self.sparse_fields)
-        return None if is_plain else self.mean_time_s
-
     def sidecar(self) -> Sidecar:
         return {
             "TaskName": self.task_name,
             "RepetitionTime": self.repetition_time_s,
             **self.sparse_fields,
             "SliceTimingCorrected": self.is_slice_time_corrected,
-            **({} if self.start_time_s is None else {"StartTime": self.start_time_s}),
+            "StartTime": self.mean_time_s,
             "ContrastAgent": self.contrast_agent,
             "NegativeContrast": self.is_negative_contrast,
             "Despiked": self.is_despiked,
@@ -122,8 +113,8 @@ class RunWriter:
             "SkullStripped": False,
             **self._space_fields(space),
         }
-        path = self._writer.path(space.entities + names.SERIES, ".nii.gz", sidecar)
-        write_series(path, run.series, facts.repetition_time_s, self._code(space))
+        frames = (run.series.frames, (len(run.series), run.series.grid), facts.repetition_time_s)
+        self._writer.frames(space.entities + names.SERIES, *frames, self._code(space), sidecar)
 
     def confounds(self, confounds: Confounds, carpet: pd.DataFrame) -> None:
         self._writer.table(names.CONFOUNDS, confounds.table, confounds.descriptions)

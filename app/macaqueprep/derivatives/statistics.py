@@ -92,7 +92,11 @@ def write_statistic_map(
             **common,
         }
         known = image.with_data(np.nan_to_num(image.data, nan=untested))
-        writer.volume(names.statistic_map(prefix, name), known, TEMPLATE_SPACE_CODE, sidecar)
+        test = {"intent": f"{name.lower()} test", "degrees_of_freedom": result.shared_freedom}
+        meaning = test if name in ("t", "F") and result.shared_freedom else {}
+        writer.volume(
+            names.statistic_map(prefix, name), known, TEMPLATE_SPACE_CODE, sidecar, **meaning
+        )
     clusters = result.clusters
     sidecar = {"Description": "The number of each voxel's cluster, or 0.", **common}
     writer.volume(

@@ -56,7 +56,7 @@ class SurfaceSeriesWriter:
             *(from_mask(m.data, f"CIFTI_STRUCTURE_{n}", m.affine) for n, m in structures.items()),
         ]
         times = cifti2.SeriesAxis(
-            self._facts.start_time_s or 0, self._facts.repetition_time_s, len(frames)
+            self._facts.mean_time_s, self._facts.repetition_time_s, len(frames)
         )
         image = cifti2.Cifti2Image(large_arrays.by_columns(frames), (times, reduce(add, models)))
         image.nifti_header.set_intent(

@@ -151,7 +151,8 @@ class SurfaceWriter:
         write_arrays(path, [array], structure(side))
 
     def statistic(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
-        array = GiftiDataArray(np.asarray(values, np.float32), meta={"Name": name})
+        intent = "NIFTI_INTENT_ZSCORE" if "stat-z_" in name else "NIFTI_INTENT_NONE"
+        array = GiftiDataArray(np.asarray(values, np.float32), intent, meta={"Name": name})
         path = self._writer.path(
             names.on_hemisphere(side, self._entities + name), ".func.gii", sidecar
         )

@@ -11,7 +11,7 @@ from macaqueprep.derivatives.writer import Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_frames
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
 _PERCENT = "in percent of the mean signal. Activation is positive, with MION too"
 _COURSE_COLUMNS = {
@@ -88,5 +88,4 @@ def _write_maps(
     writer: Writer, name: str, values: np.ndarray, mask: Volume, step_s: float, sidecar: Sidecar
 ) -> None:
     frames = (np.nan_to_num(unmask(row, mask).data) for row in values)
-    path = writer.path(name, ".nii.gz", sidecar)
-    write_frames(path, frames, len(values), mask.grid, step_s, TEMPLATE_SPACE_CODE)
+    writer.frames(name, frames, (len(values), mask.grid), step_s, TEMPLATE_SPACE_CODE, sidecar)

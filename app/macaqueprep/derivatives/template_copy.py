@@ -94,6 +94,7 @@ def write_atlas_descriptions(root: Path, template: Template) -> None:
         is_known = is_nmt(template.space) and atlas in NMT_ATLASES
         name, credit = NMT_ATLASES[atlas] if is_known else (atlas, "its makers")
         description = {
+            "Name": name,
             "AtlasName": name,
             "Description": f"The {atlas} atlas by {credit}, in the space of {template.space}.",
             "License": f"That of the {template.space} template"

@@ -22,8 +22,9 @@ from macaqueprep.templates.model import Mesh, Region
 _CREATOR = "created by macaqueprep"
 
 _WORKBENCH_TYPES = {".surf.gii": "SURFACE", ".shape.gii": "METRIC", ".label.gii": "LABEL"}
-_ANATOMICAL = ("white", "midthickness", "pial")
-_SUMA_STATES = (*_ANATOMICAL, "inflated", "sphere", "flat")
+CARDINAL = "desc-cardinal_"  # meshes where AFNI shows an oblique scan
+ANATOMICAL = ("white", "midthickness", "pial")
+_SUMA_STATES = (*ANATOMICAL, "inflated", "sphere", "flat")
 
 
 class FreeSurferWriter:
@@ -137,7 +138,8 @@ def write_workbench_spec(writer: Writer, files: Mapping[str, str], head: str) ->
 
 def write_suma_spec(writer: Writer, files: Mapping[str, str]) -> None:
     def file_name(side: str, surface: str) -> str:
-        return PurePosixPath(files[f"hemi-{side}_{surface}.surf.gii"]).name
+        name = files.get(f"hemi-{side}_{CARDINAL}{surface}.surf.gii")
+        return PurePosixPath(name or files[f"hemi-{side}_{surface}.surf.gii"]).name
 
     states = [state for state in _SUMA_STATES if f"hemi-L_{state}.surf.gii" in files]
     lines = [f"Group = {writer.stem}", "", *(f"StateDef = {state}" for state in states)]
@@ -153,7 +155,7 @@ def write_suma_spec(writer: Writer, files: Mapping[str, str]) -> None:
                 f"\tLocalDomainParent = {parent}",
                 f"\tSurfaceState = {state}",
                 f"\tEmbedDimension = {2 if state == 'flat' else 3}",
-                f"\tAnatomical = {'Y' if state in _ANATOMICAL else 'N'}",
+                f"\tAnatomical = {'Y' if state in ANATOMICAL else 'N'}",
                 f"\tHemisphere = {side}",
             ]
     path = writer.path("desc-suma_viewer", ".spec", {"Description": "For suma -spec."})

@@ -3,9 +3,10 @@
 import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,9 @@ from macaqueprep.derivatives.journal import note_begun
 from macaqueprep.files.private_paths import shareable, without_folders
 from macaqueprep.files.writing import atomic_path, write_json, write_text
 from macaqueprep.records.quality import ResultRecord
-from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.nifti import write_volume
+from macaqueprep.settings.output_spaces import ANATOMY, is_nmt
+from macaqueprep.spatial.images import Grid, Volume
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, Meaning, write_frames, write_volume
 from macaqueprep.templates.model import Parcellation, Region
 
 Sidecar = Mapping[str, object]
@@ -51,8 +53,26 @@ class Writer:
         self.written[name] = relative
         return self.root / relative
 
-    def volume(self, name: str, volume: Volume, space_code: int, sidecar: Sidecar) -> None:
-        write_volume(self.path(name, ".nii.gz", sidecar), volume, space_code)
+    def volume(
+        self, name: str, volume: Volume, space_code: int, sidecar: Sidecar, **meaning: Any
+    ) -> None:
+        """The further arguments are fields of `Meaning`."""
+        given = replace(meaning_of(f"{self.stem}_{name}", space_code), **meaning)
+        write_volume(self.path(name, ".nii.gz", sidecar), volume, given)
+
+    def frames(
+        self,
+        name: str,
+        frames: Iterable[np.ndarray],
+        shape: tuple[int, Grid],
+        step_s: float,
+        space_code: int,
+        sidecar: Mapping[str, Any],
+    ) -> None:
+        """`shape` is their number and their grid."""
+        meaning = meaning_of(name, space_code)
+        meaning = replace(meaning, start_time_s=sidecar.get("StartTime", 0.0))
+        write_frames(self.path(name, ".nii.gz", sidecar), frames, *shape, step_s, meaning)
 
     def table(self, name: str, table: pd.DataFrame, sidecar: Sidecar) -> None:
         write_table(self.path(name, ".tsv", sidecar), table)
@@ -79,8 +99,19 @@ class Writer:
         """A `dseg` image and its lookup table, which share one sidecar."""
         rows = [(region.index, region.name, region.full_name) for region in regions]
         sidecar = {**sidecar, "full_name": {"Description": "The name written out"}}
-        self.volume(name, labels, space_code, sidecar)
+        self.volume(name, labels, space_code, sidecar, labels={n: text for n, text, _ in rows})
         self.table(name, pd.DataFrame(rows, columns=["index", "name", "full_name"]), sidecar)
+
+
+def meaning_of(name: str, space_code: int) -> Meaning:
+    """As far as a file's name tells it. A native image has just the code of its raw scan."""
+    match = re.search(r"(?:^|_)(?:space|tpl)-([A-Za-z0-9]+)", name)
+    space = match[1] if match else ""
+    if space_code == TEMPLATE_SPACE_CODE and space != ANATOMY:
+        space = "NMT2" if is_nmt(space) else space
+    else:
+        space = "ORIG" * (space not in ("", ANATOMY))
+    return Meaning(space_code, space, "z score" if "_stat-z_" in name else "none")
 
 
 def group_writer(root: Path, record: ResultRecord) -> Writer:

@@ -110,6 +110,7 @@ def _describe(
         yield from (f"  T2w   {scan.relative_path}" for scan in scans.t2w_scans if scans.t1w_scans)
         yield from (f"  yours {path}" for path in scans.manual_files.paths)
         yield from (f"  edits {path}" for path in [scans.tissue_edits] if path)
+        yield from (f"  frame {path}" for path in [scans.landmarks] if path)
     for run, inputs in checked.runs.items():
         yield from (f"  BOLD  {scan.relative_path}" for scan in run.echoes)
         if isinstance(inputs, RunInputs):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import get_args
 
 from macaqueprep.dataset.checks import CheckedParticipant, check_participant
 from macaqueprep.dataset.region_images import region_images
@@ -31,14 +32,14 @@ from macaqueprep.resume.keys import Keys
 from macaqueprep.resume.receipts import digests_path, has_receipt, read_receipt, resume_folder
 from macaqueprep.resume.same_animal import check_same_animal, note_origin
 from macaqueprep.resume.steps import Store
-from macaqueprep.settings.flags import FLAGS, Settings
+from macaqueprep.settings.flags import FLAGS, CorrectionKind, Settings
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.nifti import read_header
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.templates.layouts import TemplateFiles
 
 # What these give is part of the checked participant, whether it was given or remembered.
-_CORRECTIONS = ("brain_mask", "lesion_mask", "tissue_edits", "anat_init", "coreg_init", "forget")
+_CORRECTIONS = ("forget", *(kind.replace("-", "_") for kind in get_args(CorrectionKind)))
 
 
 @dataclass(frozen=True)

@@ -231,6 +231,27 @@ class ScanDetails(Details, kw_only=True):
     surfaces: SurfaceFit | None = None
 
 
+class OwnFrame(Struct, frozen=True):
+    """A stereotaxic frame that was fitted to the user's landmarks."""
+
+    landmarks: str  # what they were, in words
+    to_native: Matrix
+    residual_mm: float
+    error_mm: float  # what their scatter leaves uncertain, on average over the brain
+
+
+def describe_frame(frame: OwnFrame | None) -> str:
+    if frame is None:
+        return (
+            "RAS, estimated from the brain: expect it to be about 2 mm from the frame of the "
+            "animal's own ear bars."
+        )
+    return (
+        f"RAS, from the animal's own {frame.landmarks}, with a residual of "
+        f"{frame.residual_mm:g} mm. It is uncertain by about {frame.error_mm:g} mm in the brain."
+    )
+
+
 class AnatomyDetails(ScanDetails, kw_only=True):
     ALWAYS_WRITTEN = ("session", "space_code", "voxel_scale")
 
@@ -244,6 +265,7 @@ class AnatomyDetails(ScanDetails, kw_only=True):
     has_found_lesion: bool = False
     tissue_edits: str = ""  # the name of the user's file
     upright_to_native: Matrix = ()
+    frame: OwnFrame | None = None  # without one, the upright space is the stereotaxic one
     t1w_to_t2w: Matrix = ()
     t2w_voxel_size_mm: Sequence[float] = ()
     is_t2w_fine: bool = False  # enough to help with the mask, the tissues and the surfaces
@@ -318,6 +340,7 @@ class ResultDetails(Details, kw_only=True):
     is_brief: bool = False  # a session's own, which no call named: it has no figures, and no group
     is_withdrawn: bool = False  # it has no files, and is made again once its runs allow
     request: Any = None  # what its kind needs to make it again, as JSON
+    stereotaxic_frame: OwnFrame | None = None  # that anatomy's, when the maps were carried
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
     surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on
     session_model: SessionModel | None = None

@@ -85,6 +85,7 @@ class Corrections:
             lesion_masks=tuple(filter(None, [files.get("lesion-mask"), *beside])),
             start=files.get("anat-init"),
             tissue_edits=files.get("tissue-edits"),
+            landmarks=files.get("landmarks"),
         )
 
     def _corrected_run(self, run: Run, inputs: RunInputs | Finding) -> RunInputs | Finding:
@@ -144,6 +145,7 @@ def _files_given(scans: AnatomySet, settings: Settings) -> dict[CorrectionKind, 
         "brain-mask": scans.brain_mask,
         "lesion-mask": next(lesions, None),
         "tissue-edits": scans.tissue_edits,
+        "landmarks": scans.landmarks,
         "anat-init": scans.start,
     }
     return {flag: path for flag, path in files.items() if path}

@@ -120,6 +120,8 @@ def judged(stored: SubjectRecord, review: Review) -> SubjectRecord:
         otherwise = "some of its runs had changed" if result.details.is_withdrawn else ""
         if result.details.has_other_values and not otherwise:
             otherwise = "its rows of participants.tsv, sessions.tsv or scans.tsv changed"
+        if _has_other_frame(result, record.anatomies) and not otherwise:
+            otherwise = "the stereotaxic frame changed"
         result.details.why_outdated = next(filter(None, reasons), otherwise)
         if result.details.is_withdrawn:
             result.details.is_rejected = awaits_review(result, record)
@@ -286,6 +288,12 @@ def _why_not_held(result: ResultRecord, name: str, run: RunRecord | None) -> str
     if run.digest_for(result.details.kind) != result.details.inputs[name]:
         return f"{name} was processed again, with other files or flags"
     return ""
+
+
+def _has_other_frame(result: ResultRecord, anatomies: Sequence[AnatomyRecord]) -> bool:
+    details = result.details
+    own = (a.details.frame for a in anatomies if a.name == details.stereotaxic_anatomy)
+    return any(digest_of(frame) != digest_of(details.stereotaxic_frame) for frame in own)
 
 
 def _why_anatomies_differ(

@@ -23,7 +23,9 @@ MotionRegressors = Literal["auto", "all", "none"]
 RoiHemispheres = Literal["separate", "joined"]
 Correction = Literal["fdr", "bonferroni", "none", "cluster"]
 AnatomicalReference = Literal["first-lex", "sessionwise"]
-CorrectionKind = Literal["brain-mask", "lesion-mask", "tissue-edits", "anat-init", "coreg-init"]
+CorrectionKind = Literal[
+    "brain-mask", "lesion-mask", "tissue-edits", "landmarks", "anat-init", "coreg-init"
+]
 BatchSystem = Literal["slurm", "pbs", "sge", "lsf"]
 
 
@@ -244,6 +246,17 @@ class Settings:
             must_exist=True,
         ),
     ] = None
+    landmarks: Annotated[
+        Path | None,
+        Flag(
+            ANATOMIES,
+            "Set the stereotaxic frame by a table of the ear canals and the orbits, or of "
+            "markers. Give one file, or a folder of them.",
+            "PATH",
+            see="targeting.md#the-animals-own-frame",
+            must_exist=True,
+        ),
+    ] = None
     anat_init: Annotated[
         str | Path,
         Flag(
@@ -261,7 +274,8 @@ class Settings:
         Flag(
             ANATOMIES,
             "Drop what earlier calls gave for the chosen scans: brain-mask, lesion-mask, "
-            "tissue-edits, anat-init, coreg-init or all. Until then, each is remembered.",
+            "tissue-edits, landmarks, anat-init, coreg-init or all. Until then, each is "
+            "remembered.",
             "FLAG",
             see="usage.md#your-corrections-are-remembered",
             choices=(*get_args(CorrectionKind), "all"),

@@ -54,8 +54,9 @@ def simulate_t1w(
     placement: Placement,
     voxel_size_mm: float = 0.5,
     bias_strength: float = 0.3,
+    margin_mm: float = _T1W_MARGIN_MM,
 ) -> SimulatedT1w:
-    shape, affine = placement.field_of_view(animal, voxel_size_mm, _T1W_MARGIN_MM)
+    shape, affine = placement.field_of_view(animal, voxel_size_mm, margin_mm)
     head_mm = voxel_positions(shape, np.linalg.inv(placement.head_to_scanner()) @ affine)
     template_mm = animal.template_points(head_mm)
     head = animal.template.head.data

@@ -6,9 +6,9 @@ A header is read and checked before any memory is spent on its image.
 import math
 import os
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from macaqueprep.errors import InputError
 from macaqueprep.files.reading import is_gzip, open_unzipped
 from macaqueprep.files.writing import atomic_path
 from macaqueprep.records.findings import Finding
-from macaqueprep.spatial import large_arrays
+from macaqueprep.spatial import afni, large_arrays
 from macaqueprep.spatial.images import Grid, Series, Volume
 
 _MAX_VOXELS_PER_AXIS = 1024
@@ -58,6 +58,21 @@ class Header:
                 f"{self.path.name} holds {self.n_frames} volumes where one is expected. "
                 "Split it, or average it."
             )
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What a written header says beyond its grid, for programs that read no sidecar."""
+
+    space_code: int = _SCANNER_SPACE_CODE
+    space: str = ""  # as AFNI names it
+    intent: str = "none"  # as nibabel names it, such as "t test"
+    degrees_of_freedom: tuple[float, ...] = ()
+    labels: Mapping[int, str] = field(default_factory=dict)
+    start_time_s: float = 0.0  # the moment that the first frame stands for
+
+
+_PLAIN = Meaning()
 
 
 def read_header(path: Path, voxel_scale: float = 1.0) -> Header:
@@ -240,25 +255,32 @@ def read_series(header: Header) -> Series:
     return Series(frames, header.grid.affine)
 
 
-def write_volume(path: Path, volume: Volume, space_code: int = _SCANNER_SPACE_CODE) -> None:
+def write_volume(path: Path, volume: Volume, meaning: Meaning = _PLAIN) -> None:
     """Masks are stored as uint8, labels in their own type, and intensities as float32."""
     data = volume.data
     if data.dtype.kind in "bf":
         data = data.astype(np.uint8 if data.dtype.kind == "b" else np.float32, copy=False)
-    _write(path, [data], data.shape, data.dtype, volume.affine, space_code, None)
+    _write(path, [data], data.shape, data.dtype, volume.affine, meaning, None)
 
 
 def write_series(
-    path: Path, series: Series, repetition_time_s: float, space_code: int = _SCANNER_SPACE_CODE
+    path: Path, series: Series, repetition_time_s: float, meaning: Meaning = _PLAIN
 ) -> None:
-    write_frames(path, series.frames, len(series), series.grid, repetition_time_s, space_code)
+    write_frames(path, series.frames, len(series), series.grid, repetition_time_s, meaning)
 
 
 def write_frames(
-    path: Path, frames: Iterable[np.ndarray], n_frames: int, grid: Grid, step_s: float, code: int
+    path: Path,
+    frames: Iterable[np.ndarray],
+    n_frames: int,
+    grid: Grid,
+    step_s: float,
+    meaning: Meaning,
 ) -> None:
     """A float32 series that need not be in memory at once."""
-    _write(path, frames, (*grid.shape, n_frames), np.dtype(np.float32), grid.affine, code, step_s)
+    _write(
+        path, frames, (*grid.shape, n_frames), np.dtype(np.float32), grid.affine, meaning, step_s
+    )
 
 
 def _write(
@@ -267,14 +289,18 @@ def _write(
     shape: tuple[int, ...],
     dtype: np.dtype,
     affine: np.ndarray,
-    code: int,
+    meaning: Meaning,
     frame_step_s: float | None,
 ) -> None:
     header = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
     header.set_data_shape(shape)
     header.set_data_dtype(dtype)
-    header.set_qform(affine, code)
-    header.set_sform(affine, code)
+    header.set_qform(affine, meaning.space_code)
+    header.set_sform(affine, meaning.space_code)
+    header.set_intent("label" if meaning.labels else meaning.intent, meaning.degrees_of_freedom)
+    header["toffset"] = meaning.start_time_s
+    if meaning.space or meaning.labels:
+        header.extensions.append(afni.attributes(meaning.space, meaning.labels))
     header.set_xyzt_units("mm", "sec")
     header.set_slope_inter(1, 0)
     if frame_step_s is not None:

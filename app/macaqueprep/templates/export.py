@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.files.writing import write_json, write_text
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, write_volume
+from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE, Meaning, write_volume
 from macaqueprep.templates.layouts import templateflow_files
 from macaqueprep.templates.mesh_files import write_cortex
 from macaqueprep.templates.model import PARTS, Mesh, Template
@@ -38,7 +38,7 @@ def save_template(
         write_text(entry.table, "Index\tAbbreviation\tFull_Name\n" + "".join(rows))
     for target, data in images.items():
         assert target
-        write_volume(target, template.head.with_data(data), TEMPLATE_SPACE_CODE)
+        write_volume(target, template.head.with_data(data), Meaning(TEMPLATE_SPACE_CODE))
     for (hemisphere, surface), mesh in (meshes or {}).items():
         path = folder / f"tpl-{template.space}_hemi-{hemisphere}_{surface}.surf.gii"
         write_cortex(path, mesh, hemisphere, surface, TEMPLATE_SPACE_CODE)

@@ -1,22 +1,43 @@
 """The steps that build on a registered anatomy: atlases, meshes and thickness."""
 
+from pathlib import Path
+
 import numpy as np
 
 from macaqueprep.anat import meshes, thickness
 from macaqueprep.anat.atlases import Sides, atlases_in_native
-from macaqueprep.anat.stereotaxic import StereotaxicSpace
+from macaqueprep.anat.stereotaxic import StereotaxicSpace, fit_frame
 from macaqueprep.anat.tissues import Tissues
+from macaqueprep.dataset.landmarks import read_landmarks
+from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
-from macaqueprep.records.details import AnatomyDetails
-from macaqueprep.records.findings import Finding
+from macaqueprep.records import names
+from macaqueprep.records.details import AnatomyDetails, describe_frame
+from macaqueprep.records.findings import Finding, Severity
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import is_nmt
+from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.wrap_around import Roll
 from macaqueprep.templates.model import Template
 
 _HEAD_MARGIN_MM = 20.0  # takes in skull and scalp, where implants are planned
+_SOUND_RESIDUAL_MM = 1.0
+
+
+def take_landmarks(out: Output[AnatomyDetails], stored: StoredAnatomy, path: Path) -> None:
+    given, mask = read_landmarks(path), stored.files.volume(names.BRAIN_MASK)
+    roll, estimate = Roll.from_details(stored.details), np.array(stored.details.upright_to_native)
+    points_mm = roll.unwrap_points(given.points_mm, mask.grid)
+    brain_mm = mask_points_mm(roll.unwrap(mask))[::500]
+    out.details.frame = frame = fit_frame(points_mm, given.in_frame_mm, estimate, brain_mm)
+    severity: Severity = "warn" if frame.residual_mm > _SOUND_RESIDUAL_MM else "note"
+    out.findings.append(
+        Finding(severity, "atlases", f"Stereotaxic space is {describe_frame(frame)}")
+    )
+    out.methods.append(f"The stereotaxic frame was set by the animal's {frame.landmarks}.")
 
 
 def carry_atlases_to_native(
@@ -26,7 +47,8 @@ def carry_atlases_to_native(
     anatomy = finished.images.load()
     outputs = finished.stored.writer(out.writer)
     tissues = finished.tissues.load()
-    space = StereotaxicSpace(anatomy, _HEAD_MARGIN_MM)
+    frame = finished.stored.details.frame
+    space = StereotaxicSpace(anatomy, _HEAD_MARGIN_MM, frame=frame)
     counts = []
     with out.progress.step("atlases to native space") as advance:
         sides = Sides(anatomy.native.head.grid)
@@ -36,13 +58,13 @@ def carry_atlases_to_native(
             sides.add(atlas.labels, atlas.is_left)
             advance(done, len(template.parcellations))
         outputs.sides(sides.volume, is_stereotaxic=False)
-    if not is_nmt(template.space):
+    if not (frame or is_nmt(template.space)):
         message = f"Stereotaxic space has the frame of {template.space}, which may not be NMT's."
         out.findings.append(Finding("note", "atlases", message))
     with out.progress.step("stereotaxic space"):
         head = space.carry(anatomy.native.head, "cubic")
         mask = space.carry(anatomy.native.brain_mask, "mask")
-        outputs.stereotaxic(head, mask, anatomy.upright_to_native)
+        outputs.stereotaxic(head, mask, space.to_native)
         sides = Sides(space.grid)
         for parcellation, labels, is_left in space.atlases(template, tissues):
             outputs.stereotaxic_atlas(parcellation, labels)
@@ -61,7 +83,9 @@ def make_region_meshes(
     outputs = finished.stored.writer(out.writer)
     with out.progress.step("meshes of regions and brain"):
         outputs.region_meshes(meshes.region_meshes(anatomy, template))
-        outputs.brain_mesh(meshes.brain_mesh(anatomy, tissues.load()))
+        outputs.brain_mesh(
+            meshes.brain_mesh(anatomy, tissues.load(), finished.stored.details.frame)
+        )
 
 
 def measure_volume_thickness(

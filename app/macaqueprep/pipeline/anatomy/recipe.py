@@ -14,6 +14,7 @@ from macaqueprep.pipeline.anatomy.products import (
     carry_atlases_to_native,
     make_region_meshes,
     measure_volume_thickness,
+    take_landmarks,
 )
 from macaqueprep.pipeline.anatomy.registration import (
     NO_MANUAL_FILES,
@@ -123,6 +124,8 @@ def process_anatomy(
     step.stop_if_failed()
     anatomy = finished_anatomy(record, standard, step)
     edits = step(take_edits, anatomy.stored, scans.tissue_edits) if scans.tissue_edits else None
+    if scans.landmarks:
+        step(take_landmarks, anatomy.stored, scans.landmarks)
 
     surfaces = None
     if settings.surfaces:
@@ -146,13 +149,14 @@ def describe_anatomy(
     surfaces = finished.surfaces
     # So that surfaces and edits redo only the steps that are given them.
     anatomy = replace(finished, surfaces=None, edits=None)
+    framed = replace(anatomy, stored=anatomy.stored.with_frame(step.details.frame))
     tissues = step.defer(refine_tissues, anatomy, surfaces, finished.edits)
     maps = step(write_tissues, anatomy, tissues, standard, surfaces is not None)
-    counts = step(carry_atlases_to_native, anatomy, template.whole)
-    step(measure_regions, anatomy, maps, counts, template.whole)
+    counts = step(carry_atlases_to_native, framed, template.whole)
+    step(measure_regions, framed, maps, counts, template.whole)
     if settings.roi_surfaces:
         with step.optional("region meshes"):
-            step(make_region_meshes, anatomy, tissues, template.whole)
+            step(make_region_meshes, framed, tissues, template.whole)
     if settings.volume_thickness:
         with step.optional("thickness"):
             step(measure_volume_thickness, anatomy, tissues, template.whole, options)

@@ -122,7 +122,7 @@ def measure_regions(
 ) -> None:
     anatomy = finished.images.load()
     outputs = finished.stored.writer(out.writer)
-    to_upright = np.linalg.inv(anatomy.upright_to_native)
+    to_frame = np.linalg.inv(finished.stored.stereotaxic_to_native)
     lost, myelin = set(), finished.stored.myelin(in_template=True)
     with out.progress.step("region volumes"):
         grey = tissue_maps.volume(names.in_space(template.space, names.MODULATED_GREY))
@@ -133,7 +133,7 @@ def measure_regions(
             volumes.table["myelin"] = (
                 region_medians(myelin, level, template.is_left) if myelin else np.nan
             )
-            outputs.volumes(volumes, apply_affine(to_upright, volumes.centres_mm))
+            outputs.volumes(volumes, apply_affine(to_frame, volumes.centres_mm))
             lost |= {*volumes.table["region"][volumes.table["lost"] == 1]}
     out.metrics["n_regions_lost"] = len(lost)
     if lost:

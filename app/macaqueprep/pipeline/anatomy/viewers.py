@@ -1,23 +1,35 @@
 """The steps that let other tools open an anatomy's cortex."""
 
+from itertools import product
+
 import numpy as np
 
 from macaqueprep.derivatives.anatomy import StoredAnatomy
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces, read_map
-from macaqueprep.derivatives.viewers import FreeSurferWriter, write_suma_spec, write_workbench_spec
+from macaqueprep.derivatives.viewers import (
+    ANATOMICAL,
+    CARDINAL,
+    FreeSurferWriter,
+    write_suma_spec,
+    write_workbench_spec,
+)
 from macaqueprep.pipeline.anatomy.registration import FinishedAnatomy
 from macaqueprep.records import names
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.resume.steps import Output
+from macaqueprep.spatial import afni
 from macaqueprep.spatial.images import mask_centre_mm
+from macaqueprep.spatial.nifti import read_header
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.surface import conformed
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.mesh_files import read_mesh
-from macaqueprep.templates.model import Template
+from macaqueprep.templates.model import Mesh, Template
 
 _FLAT = "The template's cortex, cut open and laid flat. It is alike in all animals."
+_CARDINAL = "For SUMA alone: moved to where AFNI shows the oblique scan, on its nearest axes."
 # FreeSurfer's name for each of ours.
 _SURFACES = {
     "white": "white",
@@ -53,7 +65,15 @@ def write_specs(
     heads = stored.files.files
     head = heads.get("desc-unwrapped_T1w.nii.gz") or heads[f"{names.head('T1w')}.nii.gz"]
     write_workbench_spec(out.writer, files, head)
-    write_suma_spec(out.writer, files)
+    to_cardinal = afni.to_cardinal(read_header(out.writer.root / head).grid)
+    if not np.allclose(to_cardinal, np.eye(4), atol=1e-4):
+        for side, surface in product("LR", ANATOMICAL):
+            mesh = read_mesh(
+                out.writer.root / files[names.on_hemisphere(side, f"{surface}.surf.gii")]
+            )
+            moved = Mesh(apply_affine(to_cardinal, mesh.vertices_mm), mesh.triangles)
+            stored.writer(out.writer).surfaces.mesh(side, CARDINAL + surface, moved, _CARDINAL)
+    write_suma_spec(out.writer, files | out.writer.written)
 
 
 def write_freesurfer_folder(

@@ -332,7 +332,8 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
     own = anatomies[members[-1].details.anatomy or ""]
     if details.volume_maps and own.files and not details.is_brief:
         with step.optional("maps in stereotaxic space"):
-            frame = step.share(read_frame, StoredAnatomy.of(root, own, plan.template.space))
+            stored = StoredAnatomy.of(root, own, plan.template.space)
+            frame = step.share(read_frame, stored.with_frame(own.details.frame))
             files = StoredFiles(root, dict(step.record.files))
             step(carry_to_stereotaxic, files, details.volume_maps, runs, frame, own.name)
     meshed = [run for run in members if run.details.surfaces and run.name in details.runs]

@@ -305,6 +305,7 @@ def _write_images(
     sidecar = {**_TABLE_COLUMNS, "SpatialReference": template_reference(analysis.space.name)}
     for number, (labels, rows) in enumerate(layers, start=1):
         name = names.own_regions(analysis.space.entities, kind_label + str(number) * (number > 1))
-        out.writer.volume(name, template.head.with_data(labels), TEMPLATE_SPACE_CODE, sidecar)
+        image, titles = template.head.with_data(labels), {index: text for index, text, _ in rows}
+        out.writer.volume(name, image, TEMPLATE_SPACE_CODE, sidecar, labels=titles)
         out.writer.table(name, pd.DataFrame(rows, columns=["index", "name", "task"]), sidecar)
         out.details.own_region_images = [*out.details.own_region_images, name]

@@ -16,7 +16,14 @@ from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.pipeline.models.kind import RunSet
 from macaqueprep.progress import Work
 from macaqueprep.records import names
-from macaqueprep.records.details import SEED_OPAQUE_R, MapEntry, ResultDetails, SeedEntry
+from macaqueprep.records.details import (
+    SEED_OPAQUE_R,
+    MapEntry,
+    OwnFrame,
+    ResultDetails,
+    SeedEntry,
+    describe_frame,
+)
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume, mask_points_mm, upright_grid
@@ -44,6 +51,11 @@ class StereotaxicFrame:
     warp: Warp  # from points of the template to the anatomy
     to_native: np.ndarray
     reference: str  # the animal's head in this space, as a BIDS URI
+    own: OwnFrame | None
+
+    @property
+    def fields(self) -> Sidecar:
+        return {"SpatialReference": self.reference, "Frame": describe_frame(self.own)}
 
     def from_template(self, points_mm: np.ndarray) -> np.ndarray:
         return apply_affine(np.linalg.inv(self.to_native), self.warp.fixed_to_moving(points_mm))
@@ -57,8 +69,9 @@ def read_frame(work: Work, anatomy: StoredAnatomy) -> StereotaxicFrame:
     path = anatomy.files.files[head].replace(head, names.in_space(names.STEREOTAXIC, head))
     return StereotaxicFrame(
         read_warp(anatomy.files, anatomy.space),
-        np.array(anatomy.details.upright_to_native),
+        anatomy.stereotaxic_to_native,
         f"bids::{path}",
+        anatomy.details.frame,
     )
 
 
@@ -80,6 +93,7 @@ def carry_to_stereotaxic(
             else:
                 _carry_test(carrier, files, entry)
     out.details.stereotaxic_anatomy = anatomy
+    out.details.stereotaxic_frame = frame.load().own
 
 
 class _Carrier:
@@ -98,7 +112,7 @@ class _Carrier:
             known = self._resampler.linear(image.data != 0)
             sums = self._resampler.linear(image.data).data
             carried = known.with_data(np.where(known.data >= 0.5, sums / (known.data + 1e-9), 0))
-        sidecar = {**sidecar, "SpatialReference": self._frame.reference}
+        sidecar = {**sidecar, **self._frame.fields}
         self._writer.volume(names.in_stereotaxic(name), carried, ALIGNED_SPACE_CODE, sidecar)
 
     def peaks(self, name: str, table: pd.DataFrame, sidecar: Sidecar) -> None:
@@ -110,7 +124,7 @@ class _Carrier:
             table[columns] = carried_mm.astype(float).round(2)
         table[[f"template_{axis}_mm" for axis in "xyz"]] = in_template_mm
         described = {column: text for column, text in CLUSTER_COLUMNS.items() if column in table}
-        sidecar = {**described, **_PLACES, **sidecar, "SpatialReference": self._frame.reference}
+        sidecar = {**described, **_PLACES, **sidecar, **self._frame.fields}
         self._writer.table(names.in_stereotaxic(name), table, sidecar)
 
 

@@ -10,6 +10,7 @@ from macaqueprep.anat.study_template import Member, StudyMean, build_study_mean,
 from macaqueprep.dataset.discovery import discover
 from macaqueprep.dataset.scans import Participant
 from macaqueprep.derivatives.dataset_files import check_output_folder
+from macaqueprep.derivatives.writer import meaning_of
 from macaqueprep.errors import InputError, ProcessingError, UsageError
 from macaqueprep.files.writing import write_json
 from macaqueprep.pipeline.anatomy.registration import NO_MANUAL_FILES, find_poses
@@ -145,7 +146,7 @@ def _label_and_write(
         write_volume(
             folder / f"{prefix}_stat-MPD_anatmap.nii.gz",
             mean.positional_difference_mm,
-            TEMPLATE_SPACE_CODE,
+            meaning_of(prefix, TEMPLATE_SPACE_CODE),
         )
         for source, target, write in (
             (options.name, standard.space, itk_transforms.write_fixed_to_moving),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,8 @@ from macaqueprep.pipeline.tools.demo import RUN_PLACEMENT, T1W_PLACEMENT, claim_
 from macaqueprep.progress import Progress
 from macaqueprep.settings.resources import usable_cpus
 from macaqueprep.simulate import experiment
-from macaqueprep.simulate.animal import Animal
+from macaqueprep.simulate.animal import Animal, Placement
+from macaqueprep.simulate.grid import FILLED_HOLES, LENGTH_MM, RecordingGrid
 from macaqueprep.simulate.phantom import draw_phantom
 from macaqueprep.simulate.scans import (
     PlantedSignal,
@@ -24,11 +26,13 @@ from macaqueprep.simulate.scans import (
     simulate_run,
     simulate_t1w,
 )
+from macaqueprep.spatial.nifti import write_volume
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.templates.export import save_template
 from macaqueprep.templates.model import Template
 
 FACE_PATCH_MM = np.array([26.0, 10.0, 10.0])  # in the cortex of the phantom's right side
+GRID_PLACEMENT = Placement("sphinx", (-9, 4, 6), (3, -6, 10), "LPS")
 _PATCH_RADIUS_MM = 5.0
 _VOXEL_SIZE_MM = 0.75
 _TASKS = {"awake": ["faces"], "rest": ["rest"], "study": ["localiser", "pictures"]}
@@ -88,9 +92,27 @@ def _picture_run(
     return simulate_run(animal, RUN_PLACEMENT, design)
 
 
+def _write_grid_scan(folder: Path, animal: Animal) -> None:
+    """Of a later day, with the points that a user would click at both ends of each filled hole."""
+    to_scanner = GRID_PLACEMENT.head_to_scanner()
+    top_mm, turn = (to_scanner @ [40.0, 0, 16, 1])[:3], to_scanner[:3, :3]
+    grid = RecordingGrid(top_mm, turn @ [0.5, 0.02, 0.86], turn @ [0.1, 1, 0])
+    scan = simulate_t1w(animal, GRID_PLACEMENT, _VOXEL_SIZE_MM, margin_mm=18).volume
+    write_volume(folder / "grid_T1w.nii.gz", grid.drawn_into(scan))
+    random, rows = np.random.default_rng(0), ["hole_x\thole_y\tdepth_mm\tx\ty\tz"]
+    for hole, depth_mm in product(FILLED_HOLES, (0, LENGTH_MM)):
+        clicked_mm = grid.point_mm(*hole, depth_mm) + random.normal(0, 0.15, 3)
+        cells = (*hole, "n/a" if depth_mm else 0, *clicked_mm.round(1))
+        rows.append("\t".join(map(str, cells)))
+    write_text(folder / "clicks.tsv", "\n".join(rows) + "\n")
+    keys = 'space = "grid"\npoints = "clicks.tsv"\npitch_mm = 1.0\nsize = 17\ndiameter_mm = 17\n'
+    write_text(folder / "chamber.toml", keys)
+
+
 def _write_awake_animal(bids_dir: Path, template: Template) -> None:
     animal, patch = Animal(template, seed=1), _patch(template, FACE_PATCH_MM)
     _write_anatomy(bids_dir, "01", animal)
+    _write_grid_scan(bids_dir.parent, animal)
     for number, share_away in enumerate(_SHARES_AWAY, start=1):
         run = _picture_run(animal, number, [(patch, 4)])
         metadata = {**run.metadata, "TaskName": "faces"}

@@ -8,26 +8,31 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.dataset.tables import NoHeader, read_table
-from macaqueprep.derivatives.animal_spaces import Space
-from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files.reading import read_text
+from macaqueprep.dataset.landmarks import read_points
+from macaqueprep.derivatives.animal_spaces import AnimalSpaces, Space
+from macaqueprep.derivatives.writer import meaning_of
+from macaqueprep.errors import UsageError
 from macaqueprep.files.writing import write_text
+from macaqueprep.pipeline.tools.align import refuse_other_scan
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
 from macaqueprep.spatial.wrap_around import NO_ROLL
 
-_MOST_POINTS = 10_000_000  # more than the voxels of a brain at 0.25 mm
 _LARGEST_POINTS_MB = 1000
-_COORDINATES = ("{}_mm", "peak_{}_mm", "{}")
 _LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
 
 
 def warp_file(
-    source: Path, target: Path, start: Space, end: Space, method: str, voxel_size_mm: float | None
+    source: Path,
+    target: Path,
+    animal: AnimalSpaces,
+    spaces: tuple[str, str],
+    method: str,
+    voxel_size_mm: float | None,
 ) -> Iterator[str]:
-    """Yields what the user should know."""
+    """From the first of the spaces to the second. Yields what the user should know."""
+    start, end = map(animal.space, spaces)
     if target.resolve() == source.resolve():
         raise UsageError("The output would overwrite the input. Give another name.")
     is_image = source.name.endswith((".nii", ".nii.gz"))
@@ -35,6 +40,10 @@ def warp_file(
     if not target.name.endswith(endings):
         raise UsageError(f"{target.name} must end in {' or '.join(endings)}.")
     yield from (*start.remarks(), *end.remarks())
+    if is_image and start.name == "T1w":
+        header = start.read_header(source)
+        if not _looks_like_labels(first := next(read_frames(header))):
+            refuse_other_scan(animal, header, Volume(first, header.grid.affine))
     if is_image:
         yield from _warp_image(source, target, start, end, method, voxel_size_mm)
     else:
@@ -63,22 +72,22 @@ def _warp_image(
     roll = start.roll if is_raw else NO_ROLL
     resampler = Resampler(roll.unwrapped_grid(header.grid), grid, end.map_to(start))
 
+    meaning = meaning_of(reference.path.name, reference.space_code)
+
     def carry(frame: np.ndarray) -> Volume:
         interpolate = getattr(resampler, "labels" if method == "nearest" else method)
         return interpolate(roll.unwrap(Volume(frame, header.grid.affine)).data)
 
     if header.n_frames > 1:
         frames = (carry(frame).data for frame in read_frames(header))
-        write_frames(
-            target, frames, header.n_frames, grid, header.frame_step_s, reference.space_code
-        )
+        write_frames(target, frames, header.n_frames, grid, header.frame_step_s, meaning)
     else:
         data = carry(first).data
         is_whole = method == "nearest" and _are_whole_numbers(first)
         write_volume(
             target,
             Volume(data.astype(np.int32) if is_whole else data, grid.affine),
-            reference.space_code,
+            meaning,
         )
     yield f"Wrote {target}, with {method} interpolation."
 
@@ -95,21 +104,7 @@ def _looks_like_labels(data: np.ndarray) -> bool:
 
 
 def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterator[str]:
-    text = read_text(source, largest_mb=_LARGEST_POINTS_MB)
-    if re.search(r"(?im)^#\s*CoordinateSystem\s*=\s*(LPS|1)", text):
-        raise InputError(f"{source.name} is in LPS. Save it as RAS, or negate x and y.")
-    for pattern in _COORDINATES:
-        try:
-            table = read_table(source, pattern.format("x"), _MOST_POINTS, _LARGEST_POINTS_MB)
-        except NoHeader:
-            continue
-        names = [pattern.format(axis) for axis in "xyz"]
-        if set(names) <= set(table.columns):
-            break
-    else:
-        raise InputError(
-            f"{source.name} needs a header line with columns x, y and z, in millimetres."
-        )
+    table, names = read_points(source, _LARGEST_POINTS_MB)
     yield from (f"warn: {finding.message}" for finding in table.findings)
     points_mm = np.array([table.numbers(name) for name in names], float).T
     known = np.isfinite(points_mm).all(axis=1)
