@@ -13,7 +13,6 @@ _GYRUS_GREY, _SULCUS_GREY = 215, 160
 _VIEWS = {
     "lateral": {"L": _FROM_LEFT, "R": _FROM_RIGHT},
     "medial": {"L": _FROM_RIGHT, "R": _FROM_LEFT},
-    "dorsal": {"L": [[0, -1, 0], [1, 0, 0], [0, 0, 1]], "R": [[0, 1, 0], [-1, 0, 0], [0, 0, 1]]},
     "ventral": {"L": [[0, -1, 0], [-1, 0, 0], [0, 0, -1]], "R": [[0, 1, 0], [1, 0, 0], [0, 0, -1]]},
     "flat": {"L": np.eye(3), "R": np.eye(3)},
 }

@@ -44,7 +44,8 @@ class Colouring:
         shown = values[np.isfinite(values)]
         if is_signed:
             top = float(np.percentile(np.abs(shown), 99.5)) if shown.size else 1.0
-            return cls(label, -top, top, colours.SIGNED)
+            has_gap = not shown.size or np.abs(shown).min() > 0.02 * top  # as past a threshold
+            return cls(label, -top, top, colours.SIGNED if has_gap else colours.CORRELATION)
         low, high = np.percentile(shown, (2, 98)) if shown.size else (0, 1)
         return cls(label, float(low), float(high), colours.AMOUNT)
 
@@ -94,6 +95,10 @@ def slices(
     low_mm, high_mm = layers.brain_mm.min(axis=0), layers.brain_mm.max(axis=0)
     low_mm, high_mm = low_mm - margin_mm, high_mm + margin_mm
     figure, panels = _panels(len(cuts_mm), 3, (3.2, 3.0), title)
+    if grid := panels[0].get_gridspec():  # so that all have one scale
+        grid.set_width_ratios(
+            [(high_mm - low_mm)[_ACROSS_AND_UP[cut][0]] for cut, _ in cuts_mm[:3]]
+        )
     for axes, (cut, place_mm) in zip(panels, cuts_mm, strict=True):
         across, up = _ACROSS_AND_UP[cut]
         extent_mm = (low_mm[across], high_mm[across], low_mm[up], high_mm[up])
@@ -169,7 +174,9 @@ def effects(values: pd.DataFrame, errors: pd.DataFrame, label: str, title: str) 
     height = 0.8 / values.shape[1]
     for number, term in enumerate(values):
         places = np.arange(len(values)) + (number + 0.5) * height - 0.4
-        axes.barh(places, values[term], height, xerr=errors[term], color=_colour(number), label=term)
+        axes.barh(
+            places, values[term], height, xerr=errors[term], color=_colour(number), label=term
+        )
     axes.set_yticks(range(len(values)), values.index)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set(xlabel=label, ylim=(len(values) - 0.5, -0.5))
@@ -206,7 +213,8 @@ def _panels(
     n_rows = -(-count // n_columns)
     figure = Figure((size[0] * n_columns + 0.7, size[1] * n_rows + 0.4), layout="constrained")
     figure.suptitle(title, wrap=True, size=10)
-    return figure, [figure.add_subplot(n_rows, n_columns, n + 1) for n in range(count)]
+    grid = figure.add_gridspec(n_rows, n_columns)
+    return figure, [figure.add_subplot(grid[n]) for n in range(count)]
 
 
 def _with_colour_bar(figure: Figure, colouring: Colouring | None) -> Figure:
@@ -217,7 +225,9 @@ def _with_colour_bar(figure: Figure, colouring: Colouring | None) -> Figure:
 
 def _mark_ends(axes: Axes, ends: str) -> None:
     for place, end in zip((0.05, 0.95), ends, strict=True):
-        axes.text(place, 0.94, end, color="white", ha="center", va="center", transform=axes.transAxes)
+        axes.text(
+            place, 0.94, end, color="white", ha="center", va="center", transform=axes.transAxes
+        )
 
 
 def _draw_plane(
@@ -236,7 +246,9 @@ def _draw_plane(
     points_mm = origin_mm + np.stack(np.meshgrid(across_mm, up_mm), axis=-1) @ directions
 
     def sample(image: Image, order: int, outside: float = 0) -> np.ndarray:
-        voxels = np.moveaxis(nib.affines.apply_affine(np.linalg.inv(image.affine), points_mm), -1, 0)
+        voxels = np.moveaxis(
+            nib.affines.apply_affine(np.linalg.inv(image.affine), points_mm), -1, 0
+        )
         return ndimage.map_coordinates(image.data, voxels, np.float32, order, cval=outside)
 
     def show(pixels: np.ndarray, **style: Any) -> None:
@@ -245,6 +257,7 @@ def _draw_plane(
     values, is_brain = sample(layers.background, 1), sample(layers.brain, 0) > 0
     if layers.is_ct:
         values = sample(layers.background, 1, air := float(layers.background.data.min())) - air
+        values = np.minimum(values, 2.5 * np.median(values[is_brain]))  # metal would dim all else
     greys = grey_levels(values, is_brain | layers.is_ct)
     show(greys, cmap="gray", vmin=0, vmax=255)
     if layers.overlay and layers.colouring:

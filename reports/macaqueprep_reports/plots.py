@@ -211,14 +211,16 @@ def run_effects(
 def site_effects(entry: SiteEffectsEntry) -> Picture:
     figure = Figure(figsize=(15, 5), dpi=100, layout="constrained")
     slots = figure.subplots(1, 2, sharex=True, sharey=True)
-    sites = list(dict.fromkeys(entry.sites))
+    sites, dots = list(dict.fromkeys(entry.sites)), []
     for axes, title, places in zip(
         slots, ("Before", "After"), (entry.before, entry.after), strict=True
     ):
         for number, site in enumerate(sites):
             turn, colour = divmod(number, len(REGIONS))
             style = {"color": REGIONS[colour], "markeredgecolor": "black", "markersize": 9}
-            axes.plot(*np.array(places)[np.equal(entry.sites, site)].T, "os^Dv"[turn % 5], **style)
+            is_own = np.equal(entry.sites, site)
+            (line,) = axes.plot(*np.array(places)[is_own].T, "os^Dv"[turn % 5], **style)
+            dots.append((line, np.array(entry.animals or entry.sites)[is_own].tolist()))
         axes.set_title(title, size=12)
         axes.set_xlabel("first component", size=11)
         axes.spines[["top", "right"]].set_visible(False)
@@ -226,7 +228,7 @@ def site_effects(entry: SiteEffectsEntry) -> Picture:
     legend = figure.legend(slots[0].lines, sites, loc="outside right upper", frameon=False)
     for text in legend.get_texts():
         text.set_parse_math(False)
-    return as_picture(figure)
+    return _with_named_dots(figure, dots)
 
 
 def region_volumes(volumes_mm3: pd.DataFrame) -> Picture:

@@ -5,9 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.tri import Triangulation
 
 from macaqueprep.records import names
 from macaqueprep.records.details import (
@@ -17,6 +15,7 @@ from macaqueprep.records.details import (
     SurfaceMapEntry,
 )
 from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, SIGNED, coloured, scale_of
+from macaqueprep_reports.cortex_views import draw_hemisphere, fold_greys
 from macaqueprep_reports.mosaic import Mosaic, mesh_lines
 from macaqueprep_reports.pages import Cell, Panel, Table, make_panel
 from macaqueprep_reports.pictures import Picture, Scale
@@ -28,9 +27,7 @@ from macaqueprep_reports.slices import CLOSE_ROWS, Slices
 _THICKNESSES_MM, _SPREADS_MM, _VARIATIONS = (1.0, 3.0), (0.0, 0.5), (0.0, 0.25)
 _MOST_MAPS = 6  # each takes a second or two to draw
 _MOST_DOUBTS = 12
-_GYRUS_GREY, _SULCUS_GREY = 215, 160
-# The side, the view's name, and the side of x from which it is seen.
-_VIEWS = (("L", "lateral", -1), ("L", "medial", 1), ("R", "medial", -1), ("R", "lateral", 1))
+_VIEWS = (("L", "lateral"), ("L", "medial"), ("R", "medial"), ("R", "lateral"))
 _THICKNESS_ADVICE = (
     "Expect about 2 mm, and similar values on both sides. The cortex is thickest in motor areas "
     "and at the temporal pole, and thinnest at the back. Grey parts were not measured."
@@ -153,10 +150,9 @@ def map_panels(
 
 
 def _folds(cortex: Files, side: str) -> np.ndarray:
-    """(vertex, 1) greys, darker in sulci. A group's mean cortex has no curvature, and is plain."""
+    """A group's mean cortex has no curvature, and is plain."""
     name = names.on_hemisphere(side, "curv.shape.gii")
-    is_sulcus = cortex.arrays(name)[0] > 0 if name in cortex.paths else np.zeros(1, bool)
-    return np.where(is_sulcus, _SULCUS_GREY, _GYRUS_GREY)[:, None]
+    return fold_greys(cortex.arrays(name)[0] if name in cortex.paths else None)
 
 
 def _doubts(files: Files) -> Table:
@@ -212,27 +208,9 @@ def _on_cortex(
 ) -> Picture:
     """Each side's `colours` are (vertex, RGB), from 0 to 255."""
     figure = Figure(figsize=(15, 2.8), dpi=100, facecolor="white")
-    for place, (side, view, seen_from) in enumerate(_VIEWS):
-        vertices_mm, triangles = files.arrays(
-            names.on_hemisphere(side, f"{entities}inflated.surf.gii")
-        )
-        # Across the page, up it, and towards the viewer.
-        seen_mm = (vertices_mm @ to_upright.T)[:, [1, 2, 0]] * [seen_from, 1, seen_from]
-        a, b, c = seen_mm[triangles.T]
-        facing, light = np.cross(b - a, c - a), np.zeros_like(seen_mm)
-        np.add.at(light, triangles, facing[:, None])
-        shade = 0.5 + 0.5 * np.abs(light[:, 2]) / (np.linalg.norm(light, axis=1) + 1e-12)
-        front = triangles[facing[:, 2] > 0]
-        back_to_front = front[np.argsort(seen_mm[front, 2].sum(axis=1))]
-        axes = figure.add_axes((place / 4 + 0.005, 0.02, 0.24, 0.84), aspect="equal")
-        axes.tripcolor(
-            Triangulation(seen_mm[:, 0], seen_mm[:, 1], back_to_front),
-            np.arange(len(shade)),  # so that each vertex takes its own shaded colour
-            cmap=ListedColormap(colours[side] / 255 * shade[:, None]),
-            vmin=-0.5,
-            vmax=len(shade) - 0.5,
-            shading="gouraud",
-        )
-        axes.set_title(f"{'Left' if side == 'L' else 'Right'}, {view}", size=12)
-        axes.set_axis_off()
+    for place, (side, view) in enumerate(_VIEWS):
+        name = names.on_hemisphere(side, f"{entities}inflated.surf.gii")
+        vertices_mm, triangles = files.arrays(name)
+        axes = figure.add_axes((place / 4 + 0.01, 0.04, 0.23, 0.8))
+        draw_hemisphere(axes, side, view, (vertices_mm @ to_upright.T, triangles), colours[side])
     return replace(as_picture(figure), scale=scale)

@@ -163,7 +163,7 @@ def test_t_maps_and_the_share_of_each_region_that_passes(still):
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the PATH")
 def test_the_explorer_shows_what_the_maps_and_tables_hold(still):
     start = still.output / "sub-1/func/sub-1_task-a"
-    z = nib.load(f"{start}_space-Stereotaxic_contrast-a_stat-z_statmap.nii.gz")
+    z = nib.load(f"{start}_space-Phantom_contrast-a_stat-z_statmap.nii.gz")
     regions = table(f"{start}_space-Phantom_contrast-a_regions.tsv").set_index("region")
     with launched() as browser, opened(browser, still.output / "sub-1.html") as page:
         explorer = page.locator(".explorer")
@@ -173,7 +173,8 @@ def test_the_explorer_shows_what_the_maps_and_tables_hold(still):
         expect(explorer.locator(".response")).to_contain_text(
             f"All of back_L: response {regions['effect']['back_L']:.3g} "
         )
-        place_mm = re.findall(r"[xyz] (-?[\d.]+\d)", explorer.locator(".lineage").inner_text())
+        words = explorer.locator(".response").inner_text()
+        place_mm = re.search("this is (.*?) mm", words)[1].split(", ")
         voxel = np.floor(
             nib.affines.apply_affine(np.linalg.inv(z.affine), np.double(place_mm)) + 0.5
         )

@@ -8,12 +8,13 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 from macaqueprep import Results
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.pipeline.tools.demo import RUN_PLACEMENT, T1W_PLACEMENT
-from macaqueprep.pipeline.tools.tutorials import FACE_PATCH_MM
+from macaqueprep.pipeline.tools.tutorials import FACE_PATCH_MM, GRID_PLACEMENT, drawn_grid
 from macaqueprep.simulate.animal import Animal, voxel_positions
 from macaqueprep.simulate.phantom import draw_phantom
 from macaqueprep.simulate.scans import RunDesign, simulate_run, simulate_t1w
@@ -39,6 +40,18 @@ def test_the_awake_tutorial_finds_the_planted_patch(awake, check):
     peak_mm = clusters.loc[0, ["peak_x_mm", "peak_y_mm", "peak_z_mm"]].to_numpy(float)
     distance_mm = np.linalg.norm(peak_mm - FACE_PATCH_MM)
     check("Awake tutorial: its peak from the patch's centre (mm)", distance_mm, "<", 5)
+
+
+def test_the_awake_tutorials_track_ends_in_the_patch(awake, check):
+    """By the drawn grid and the animal's true shape. The patch is the cortex within its sphere."""
+    best = pd.read_csv(awake.parent / "plan_holes.tsv", sep="\t").iloc[0]
+    template = draw_phantom(0, 0.75).template
+    tip_mm = drawn_grid().point_mm(best["hole_x"], best["hole_y"], best["depth_mm"])
+    head_mm = nib.affines.apply_affine(np.linalg.inv(GRID_PLACEMENT.head_to_scanner()), tip_mm)
+    points_mm = template.grid.points_mm()[template.parcellations[0].labels.ravel() > 0]
+    centre_mm = points_mm[np.linalg.norm(points_mm - FACE_PATCH_MM, axis=1) < 5].mean(axis=0)
+    apart_mm = Animal(template, seed=1).template_points(head_mm[:, None])[:, 0] - centre_mm
+    check("Awake tutorial: the track's end from the patch (mm)", np.linalg.norm(apart_mm), "<", 1.7)
 
 
 def test_the_lines_that_threshold_a_task_map_keep_the_patch(awake, monkeypatch):

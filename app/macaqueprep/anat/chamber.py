@@ -18,6 +18,10 @@ _DOWN = np.array([0.0, 0.0, -1.0])
 _LEAST_CLICK_ERROR_MM = 0.25  # along each axis; half a usual voxel
 _MOST_RESIDUAL_MM = 0.75
 _LEAST_DETERMINED = 1e-3  # of the fit's best determined direction
+_TOO_FEW = (
+    "The points do not fix the grid. Click the top and the bottom of at least three holes that lie "
+    "far apart, and not in one row."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +102,9 @@ def fit_chamber(
     if not has_depth.any():
         raise InputError("No point has a depth_mm. Click one on the grid's top face, and give 0.")
 
+    if np.linalg.matrix_rank(holes - holes[0]) < 2:  # a mirrored grid would fit as well
+        raise InputError(_TOO_FEW)
+
     def moved(start: Chamber, step: np.ndarray) -> Chamber:
         turn = Rotation.from_rotvec(step[3:]) * start.turn
         return replace(start, centre_mm=start.centre_mm + step[:3], turn=turn)
@@ -128,10 +135,7 @@ def fit_chamber(
     slopes = optimize.approx_fprime(np.zeros(6), residuals_mm, 1e-6, chamber)
     strengths = np.linalg.svd(slopes, compute_uv=False)
     if len(slopes) <= 6 or strengths[-1] < _LEAST_DETERMINED * strengths[0]:
-        raise InputError(
-            "The points leave the grid free to turn. Click the top and the bottom of at least "
-            "three holes that lie far apart, and not in one row."
-        )
+        raise InputError(_TOO_FEW)
     residual_mm = float(np.sqrt(squares_mm2 / (len(slopes) - 6)))
     if residual_mm > _MOST_RESIDUAL_MM:
         raise InputError(

@@ -137,6 +137,7 @@ class SiteEffectsEntry(Struct, frozen=True):
     # On the two leading principal components, with and without the fitted effects of the sites.
     before: Sequence[Sequence[float]]
     after: Sequence[Sequence[float]]
+    animals: Sequence[str] = ()
 
 
 class SeedEntry(Struct, frozen=True):

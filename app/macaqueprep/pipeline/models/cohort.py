@@ -16,7 +16,7 @@ from macaqueprep.dataset.scans import entities_of
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.models.animal_results import without_left_out
 from macaqueprep.pipeline.stored_animals import StoredStudy, labels_in
-from macaqueprep.records.details import Options, Review
+from macaqueprep.records.details import CHANGE, Options, Review
 from macaqueprep.records.findings import Finding, copy_across_animals, first_failure
 from macaqueprep.records.names import animal_name
 from macaqueprep.records.quality import (
@@ -352,7 +352,7 @@ def _chosen_part(record: SubjectRecord, settings: Settings) -> SubjectRecord:
         (result.is_left_out and flawed_version(result) and without_left_out(result, by_name))
         or result
         for result in record.results
-        if runs and not unchosen & set(result.details.runs)
+        if (runs or result.details.kind == CHANGE) and not unchosen & set(result.details.runs)
     ]
     if sessions := sorted(set(settings.session_label)):
         whole = [own for own in results if not own.details.sessions]

@@ -173,7 +173,7 @@ class ModelTests:
                 f"{measure.capitalize()}: the effect of {effect.words}",
                 f"Coloured at the {n_passing} vertices that pass {threshold.method}.",
                 names.statistic_map(details.space + prefix, "effect"),
-                f"effect ({units})",
+                "effect" if units == "1" else f"effect ({units})",
                 names.statistic_map(details.space + prefix, SIGNIFICANT),
             )
             details.surface_maps = [*details.surface_maps, entry]
@@ -207,8 +207,9 @@ class ModelTests:
         )
         write_site_effects(self.writer, name, table, units, self._sidecar(design))
         if found:
-            places = (own.round(3).tolist() for own in (found.before, found.after))
-            entry = SiteEffectsEntry(title, name, sites.tolist(), *places)
+            before, after = (own.round(3).tolist() for own in (found.before, found.after))
+            animals = list(map(names.animal_name, design.animals))
+            entry = SiteEffectsEntry(title, name, sites.tolist(), before, after, animals)
             self.record.details.site_effects = [*self.record.details.site_effects, entry]
             self.record.details.alpha = self.model.alpha
 

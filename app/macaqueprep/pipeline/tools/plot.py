@@ -120,6 +120,8 @@ class _Output:
             f"{k}-{entities[k]}" for k in ("sub", "ses", "task", "run") if k in entities
         )
         parts = [whose or "Group", *(sidecar.get(key) for key in ("Contrast", "Term", "Seed"))]
+        if self.suffix != "statmap" and not any(parts[1:]):
+            parts += [entities.get(key) for key in ("atlas", "label", "desc")]
         if options.threshold is not None:
             parts.append(f"shown from {options.threshold:g} on")
         elif self.suffix == "statmap":

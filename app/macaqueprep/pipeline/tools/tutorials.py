@@ -92,11 +92,16 @@ def _picture_run(
     return simulate_run(animal, RUN_PLACEMENT, design)
 
 
-def _write_grid_scan(folder: Path, animal: Animal) -> None:
-    """Of a later day, with the points that a user would click at both ends of each filled hole."""
+def drawn_grid() -> RecordingGrid:
+    """Over the face patch, as it lies in the later scan."""
     to_scanner = GRID_PLACEMENT.head_to_scanner()
     top_mm, turn = (to_scanner @ [40.0, 0, 16, 1])[:3], to_scanner[:3, :3]
-    grid = RecordingGrid(top_mm, turn @ [0.5, 0.02, 0.86], turn @ [0.1, 1, 0])
+    return RecordingGrid(top_mm, turn @ [0.5, 0.02, 0.86], turn @ [0.1, 1, 0])
+
+
+def _write_grid_scan(folder: Path, animal: Animal) -> None:
+    """Of a later day, with the points that a user would click at both ends of each filled hole."""
+    grid = drawn_grid()
     scan = simulate_t1w(animal, GRID_PLACEMENT, _VOXEL_SIZE_MM, margin_mm=18).volume
     write_volume(folder / "grid_T1w.nii.gz", grid.drawn_into(scan))
     random, rows = np.random.default_rng(0), ["hole_x\thole_y\tdepth_mm\tx\ty\tz"]
