@@ -125,7 +125,7 @@ def track(
         _draw_plane(axes, replace(layers, opacity=0.6), top_mm, plane, extent_mm)
         axes.plot([0, 0], [0, depth_mm], color="#00e5a0", linewidth=1, marker="_")
         axes.plot(*plane @ (target_mm - top_mm), "o", color="#00e5a0", fillstyle="none")
-        axes.set(xlabel=f"Along the grid's {name} (mm)", ylabel="Depth (mm)")
+        axes.set(xlabel=f"From the track, along {name} (mm)", ylabel="Depth (mm)")
         axes.invert_yaxis()
         nearest = int(np.abs(across).argmax())
         _mark_ends(axes, ("LR", "PA", "IS")[nearest][:: 1 if across[nearest] > 0 else -1])

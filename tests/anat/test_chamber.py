@@ -4,6 +4,7 @@ from itertools import product
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.transform import Rotation
 
@@ -13,7 +14,9 @@ from macaqueprep.dataset.chamber_file import read_chamber_file
 from macaqueprep.dataset.landmarks import read_landmarks
 from macaqueprep.errors import InputError
 from macaqueprep.simulate.grid import FILLED_HOLES, RecordingGrid
+from macaqueprep.spatial.images import Grid
 
+LEVEL = Grid((9, 9, 9), np.eye(4))
 BLANK = Chamber(np.zeros(3), grid_turn(axis_of_tilt(0, 0), 0), 1.0, grid_holes((15, 15), 1, None))
 EARS_AND_ORBITS_MM = np.array([[-18.0, 0, 0], [18, 0, 0], [-14, 48, 0], [14, 48, 0]])
 BRAIN_MM = np.random.default_rng(0).normal([0, 8, 15], [12, 18, 9], (100, 3))
@@ -123,7 +126,24 @@ def test_wrong_landmarks_are_refused(points_mm, words):
 def test_landmarks_are_known_by_their_names_in_any_order(tmp_path):
     rows = ["Label;X;Y;Z", "Orbit (R);3;0;0", "rightEar;2,5;0;0", "L ear canal;1;0;0"]
     (tmp_path / "a.csv").write_text("\n".join(rows))
-    assert read_landmarks(tmp_path / "a.csv").points_mm[:, 0].tolist() == [1, 2.5, 3]
+    assert read_landmarks(tmp_path / "a.csv", LEVEL).points_mm[:, 0].tolist() == [1, 2.5, 3]
     (tmp_path / "a.csv").write_text("\n".join([*rows, "bregma;4;0;0"]))
     with pytest.raises(InputError, match="one row each"):
-        read_landmarks(tmp_path / "a.csv")
+        read_landmarks(tmp_path / "a.csv", LEVEL)
+
+
+def test_points_on_an_oblique_scan_must_name_their_viewer(tmp_path):
+    """AFNI puts a voxel of this scan where a level one with the same first voxel has it."""
+    turn = Rotation.from_rotvec([10, 0, 0], degrees=True).as_matrix()
+    scan, voxels = Grid((9, 9, 9), nib.affines.from_matvec(turn, [5, 6, 7])), EARS_AND_ORBITS_MM[:3]
+    true_mm = nib.affines.apply_affine(scan.affine, voxels)
+
+    def read(points_mm, stated):
+        rows = pd.DataFrame(points_mm, ["left_ear", "right_ear", "left_orbit"], list("xyz"))
+        rows.assign(Coordinates=[stated, "", ""]).to_csv(tmp_path / "a.csv", index_label="name")
+        return read_landmarks(tmp_path / "a.csv", scan).points_mm
+
+    np.testing.assert_allclose(read(true_mm, "ras"), true_mm)
+    np.testing.assert_allclose(read((voxels + np.array([5, 6, 7])) * [-1, -1, 1], "Afni"), true_mm)
+    with pytest.raises(InputError, match="The scan is oblique"):
+        read(true_mm, "")

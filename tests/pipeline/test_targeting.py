@@ -111,7 +111,7 @@ def test_holes_and_depths_equal_a_search_along_every_track(lab, tmp_path, check)
             keys = {"centre_mm": centre_mm, "axis": outward * random.choice([-3, 1])}
             keys |= {"rotation_deg": rotation_deg, "pitch_mm": pitch_mm, "size": size}
             mounted = planner.mounted(chamber_file(tmp_path / "a.toml", space, **keys))
-            target = planner.at_point(target_mm, space)
+            target = planner.at_point(target_mm, space, None)
             if misses_mm.min() > pitch_mm * 0.5**0.5:
                 n_refused += 1
                 with pytest.raises(MacaqueprepError, match="out of the grid's reach"):
@@ -283,6 +283,21 @@ def test_landmarks_move_every_stereotaxic_result_and_are_remembered(lab, tmp_pat
     )
     own.participant(forget=["landmarks"])
     np.testing.assert_allclose(places().to_native, before.to_native, atol=1e-4)
+
+
+def test_warp_keeps_the_statistic_the_time_origin_and_the_labels(lab, tmp_path):
+    def headers(pattern):
+        source = next(lab.output.glob(pattern))
+        words = ("--from", "Phantom", "--to", "Stereotaxic", "--voxel-size", 4)
+        assert run_tool("warp", lab.output, source, tmp_path / "a.nii", *words) == 0
+        return nib.load(source).header, nib.load(tmp_path / "a.nii").header
+
+    before, after = headers(f"{STEM}_space-Phantom_desc-preproc_bold.nii.gz")
+    assert after["toffset"] == before["toffset"] > 0
+    assert headers(f"{STEM}_space-Phantom_contrast-a_stat-z_*.gz")[1].get_intent()[0] == "z score"
+    assert (
+        b"lentiform" in headers("tpl-*/anat/*Nuclei_scale-2_dseg.nii.gz")[1].extensions[0].content
+    )
 
 
 def test_a_figure_has_its_text_as_text_and_the_patch_on_the_left(lab, tmp_path, monkeypatch):

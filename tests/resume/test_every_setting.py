@@ -79,7 +79,7 @@ CHANGES = [
         "surfaces": False,
         "FRESH": True,
     },
-    {"roi_surfaces": True},
+    {"roi_surfaces": True, "landmarks": "LANDMARKS"},
     {"volume_thickness": True, "roi_surfaces": False},
     {"random_seed": 5, "volume_thickness": False},
     {"voxel_scale": 1.02, "tissue_edits": None, "forget": "tissue-edits"},
@@ -120,6 +120,8 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, check):
     lesion = np.linalg.norm(t1w.template_mm.T - [12, 0, 22], axis=1) < 5
     (tmp_path / "mine.tsv").write_text("index\tname\n1\tmine\n")
     (tmp_path / "filter.json").write_text('{"t1w": {"session": "a"}}')
+    landmarks = "name,x,y,z\nleft ear,-18,1,0\nright ear,18,1,0\nleft orbit,-14,45,2\n"
+    (tmp_path / "landmarks.csv").write_text(landmarks)
     files = {
         "ATLAS": save(
             tmp_path / "mine.nii", template.parcellations[0].labels == 4, template.grid.affine
@@ -135,6 +137,7 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, check):
         ),
         "OTHER": save(tmp_path / "Second_T1w.nii", t1w.volume.data, t1w.volume.affine),
         "FILTER": tmp_path / "filter.json",
+        "LANDMARKS": tmp_path / "landmarks.csv",
     }
     resumed, fresh = tmp_path / "resumed", tmp_path / "fresh"
     options, unequal = {"template_dir": template_dir, "nprocs": 1}, {}

@@ -14,6 +14,7 @@ from macaqueprep.records.names import record_path
 from macaqueprep.records.quality import SubjectRecord, read_record
 from macaqueprep.spatial.images import dilate, mask_points_mm
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
+from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.model import Tissue
 from tests.support.datasets import anatomy_file, real_volume
 from tests.support.lesions import KINDS, Lesion, LesionedHead
@@ -163,3 +164,20 @@ def test_wide_ventricles_are_no_lesion_and_hold_no_nucleus(nmt, run_macaqueprep,
         "<",
         0.15,
     )
+
+
+@pytest.mark.parametrize(
+    ("host", "region"), [("1 mm", "lat_OFC"), ("0.7 mm", "vlPFC"), ("0.5 mm", "SPL")]
+)
+def test_an_area_that_is_removed_on_both_sides_is_found(nmt, check, host, region):
+    """Just its cortex, which is too thin to make a lump."""
+    scan = real_volume(HOSTS[host])
+    sound, level = prepared(scan, nmt), nmt.parcellation("CHARM", 3)
+    area = level.labels == next(own.index for own in level.regions if own.name == region)
+    removed = resample(nmt.head.with_data(area), scan.grid, sound.warp.moving_to_fixed, "mask").data
+    share = ndimage.gaussian_filter(1.0 * removed, 0.5)
+    fluid = (
+        0.35 * np.median(scan.data[removed]) * np.random.default_rng(0).normal(1, 0.1, share.shape)
+    )
+    found = prepared(scan.with_data((scan.data * (1 - share) + fluid * share).astype("f4")), nmt)
+    check(f"{region} at {host}: share that is found", found.lesion.data[removed].mean(), ">", 0.5)

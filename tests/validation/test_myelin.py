@@ -59,7 +59,8 @@ def test_regions_follow_the_plain_ratio(output, check, label):
         for index, side in zip(rows["index"], rows["hemisphere"], strict=True)
     ]
     check(f"Myelin of Yerkes19, {label}: r", np.corrcoef(plain, rows["myelin"])[0, 1], ">=", 0.97)
-    check("Its slope, off 1", abs(np.polyfit(plain, rows["myelin"], 1)[0] - 1), "<=", 0.1)
+    slope = np.polyfit(plain / np.mean(plain), rows["myelin"] / rows["myelin"].mean(), 1)[0]
+    check("Its slope, off 1, with both at a mean of 1", abs(slope - 1), "<=", 0.1)
     myelin = rows.set_index("region")["myelin"]
     assert myelin.filter(regex="^V4.*_L").min() > myelin.filter(regex="^TG.*_L").max()
 

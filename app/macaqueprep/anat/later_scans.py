@@ -21,7 +21,7 @@ _MARGIN_MM, _SKULL_MM = 14.0, 4.0
 _AIR_HU, _DENSEST_BONE_HU = -1000.0, 1200.0  # metal is far denser, and is cut off there
 _LEAST_SCORE, _LEAST_MARGIN = 0.33, 0.06
 _LEAST_MATCH: dict[Metric, float] = {"correlation": 0.7, "information": 0.55}
-_MOST_SIZE_ERROR = 0.04
+_MOST_SIZE_ERROR, _SKULL_RADIUS_MM = 0.04, 35.0
 _LEAST_ERROR_MM, _MOST_ERROR_MM = 0.1, 1.0
 _ADVICE = "Check that it shows this animal's whole brain, and check its voxel size."
 
@@ -29,7 +29,7 @@ _ADVICE = "Check that it shows this animal's whole brain, and check its voxel si
 @dataclass(frozen=True, eq=False)
 class Alignment:
     anatomy_to_scan: np.ndarray
-    error_mm: float  # half the distance between the fits of the front and of the back
+    error_mm: float  # from how the fits of the front and the back differ, and from its size
     match: float  # the correlation of fine detail; for a CT, of the skull's outline
     are_sides_checked: bool
 
@@ -72,10 +72,10 @@ class LaterScans:
                 "It is the mirror image of the anatomy, so left and right are swapped in one of "
                 "the two. Check both against a marker or the chamber, and mend that header."
             )
-        _check_size(match.size)
+        size_error_mm = _size_error_mm(match.size)
         to_scan = aligned.reference_to_scan @ self._to_head
         flat = correct_bias(scan, mask, to_scan)
-        error_mm = self._error_mm(flat, mask, to_scan, metric)
+        error_mm = float(np.hypot(self._error_mm(flat, mask, to_scan, metric), size_error_mm))
         return Alignment(aligned.reference_to_scan, error_mm, match.correlation, True)
 
     def align_ct(self, scan: Volume) -> Alignment:
@@ -88,10 +88,11 @@ class LaterScans:
         bone = small.with_data(small.data.clip(0))
         pose = self._pose(bone, skull, False)
         scaled = refine_pose(bone, skull, mask, pose.target_to_scan, fit_scale=True)
-        _check_size(float(np.cbrt(np.linalg.det(scaled.target_to_scan))))
+        size_error_mm = _size_error_mm(float(np.cbrt(np.linalg.det(scaled.target_to_scan))))
         positive, start = small.with_data(small.data - _AIR_HU), pose.target_to_scan
         to_scan = register_linear(upright, region, positive, start, self._options, "information")
         error_mm = self._error_mm(positive, region, to_scan, "information")
+        error_mm = float(np.hypot(error_mm, size_error_mm))
         return Alignment(to_scan @ np.linalg.inv(self._to_head), error_mm, pose.score, False)
 
     def _pose(self, scan: Volume, looks: dict[str, Volume], is_quick: bool) -> Pose:
@@ -124,12 +125,14 @@ class LaterScans:
         return max(error_mm, _LEAST_ERROR_MM)
 
 
-def _check_size(size: float) -> None:
+def _size_error_mm(size: float) -> float:
+    """What a wrong size does to a point on the skull, where a chamber is."""
     if abs(size - 1) > _MOST_SIZE_ERROR:
         raise InputError(
             f"Its brain is {size:.2f} times as long as the anatomy's. Check its voxel size, and "
             "that it is this animal at about the same age."
         )
+    return abs(size - 1) * _SKULL_RADIUS_MM
 
 
 def _as_hounsfield(data: np.ndarray) -> np.ndarray:

@@ -27,6 +27,8 @@ _SHADING_MM, _MOST_SHADING = 8.0, 0.25
 _DARK, _BRIGHT = (0.75, 0.55), (1.1, 1.3)
 _LUMP_MM = 1.7  # the SD over which odd voxels are counted
 _SURE_SHARE, _ONE_SIDED_SHARE, _LEAD_OVER_OTHER_SIDE = 0.5, 0.42, 0.27
+_SHEET_MM, _SHEET_SHARE = 3.0, 0.58  # an SD and a share; sound brains reach 0.43
+_BARE_MM, _BARE_SHARE = 2.0, 0.4  # and here 0.22
 _EDGE_SHARE = 0.3
 _FISSURE_MM = 2.0  # the hemispheres may gape by this much on each side
 _LEAST_ON_A_SIDE = 0.02  # of a lump, past the fissure
@@ -167,6 +169,8 @@ class _Comparison:
             is_fluid_like = (sign > 0) == self._is_fluid_bright
             where = tissue * ~self._ventricles(odd) if is_fluid_like else tissue
             seeds = self._seeds(odd * where, sign, known)
+            if is_fluid_like:
+                seeds |= self._lost_cortex(odd * (where > 0)) & (odd * where > 0.5)
             pieces, _ = ndimage.label(seeds)
             for number in range(1, pieces.max() + 1):
                 seed = pieces == number
@@ -224,6 +228,26 @@ class _Comparison:
             is_sure &= nuclei < 0.5
         is_known = False if known is None else known & (share > _EDGE_SHARE)
         return is_sure | is_one_sided | is_known
+
+    def _lost_cortex(self, is_fluid: np.ndarray) -> np.ndarray:
+        """A sheet of cortex is too thin to make a lump, and is often removed on both sides.
+
+        Fluid then fills most of its place, or lies right on the white matter under it.
+        """
+
+        def cortex(points_mm: np.ndarray) -> np.ndarray:
+            is_aside = np.abs(points_mm[:, 0].reshape(is_fluid.shape)) > _FISSURE_MM
+            return self._at(self._expected.grey, points_mm) * self._seen * is_aside
+
+        def filled_share(place: np.ndarray, sigma_mm: float) -> np.ndarray:
+            amounts = self._blurred(place, sigma_mm)
+            least = 0.6 * np.median(amounts[place > 0.5 * place.max()])  # a sliver tells little
+            return self._blurred(is_fluid * place, sigma_mm) / np.maximum(amounts, least)
+
+        white = self._blurred(self._at(self._expected.white, self._warped_mm), _VOXEL_MM)
+        deepest = cortex(self._warped_mm) * np.minimum(4 * white, 1)
+        is_bare = filled_share(deepest, _BARE_MM) > _BARE_SHARE
+        return is_bare | (filled_share(cortex(self._stiff_mm), _SHEET_MM) > _SHEET_SHARE)
 
     def _ventricles(self, is_fluid: np.ndarray) -> np.ndarray:
         """The template's, widened on each side as far as fluid follows much of their wall."""

@@ -246,8 +246,9 @@ def judge_found_lesion(anatomy: Anatomy, lesion: Volume) -> Finding:
     share = volume_ml / mask_volume_ml(anatomy.native.brain_mask)
     message = (
         f"A lesion, a void or a track takes {volume_ml:.2g} ml, or {share:.1%} of the brain. The "
-        "registration, the tissues and the time series leave it out. Look at its outline. To "
-        "replace that, give --lesion-mask. If the brain is sound, give --ignore lesions."
+        "registration, the tissues and the time series leave it out. Volumes and thickness within "
+        "5 mm of it are uncertain. Look at its outline. To replace that, give --lesion-mask. If "
+        "the brain is sound, give --ignore lesions."
     )
     return Finding("warn", "lesion", message, holds=share > _MOST_LESION_SHARE)
 

@@ -116,7 +116,7 @@ def _target(arguments: argparse.Namespace) -> int:
         plan = planner.sites(arguments.holes, mounted)
     else:
         if arguments.point:
-            target = planner.at_point(arguments.point, arguments.space)
+            target = planner.at_point(arguments.point, arguments.space, arguments.coordinates)
         elif arguments.peak:
             target = planner.at_peak(arguments.peak, arguments.row)
         else:

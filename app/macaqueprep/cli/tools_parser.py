@@ -165,6 +165,7 @@ def _target(parser: Any) -> None:
     )
     add("--row", type=int, default=1, metavar="N", help="the row of --peak (default: the first)")
     add("--space", metavar="SPACE", help=f"the space of --point: {_SPACES}")
+    add("--coordinates", metavar="RAS|AFNI", help="how --point was read off an oblique scan")
     way = parser.add_mutually_exclusive_group().add_argument
     way("--chamber", type=Path, metavar="TOML", help="the file that describes the chamber")
     way(

@@ -57,10 +57,10 @@ def _make_set(
 
     def is_on_reference(path: Path) -> bool:
         """By its name. A mask in another space or on another contrast would land elsewhere."""
-        own = "T1w" if t1w_scans else "T2w"
-        space = named_entities(path).get("space", own)
+        own = ["T1w"] * bool(t1w_scans) + ["T2w"] * bool(t2w_scans)
+        space = named_entities(path).get("space", "orig")
         contrast = _CONTRAST_IN_NAME.search(path.name)
-        return space in (own, "orig") and (contrast is None or contrast[1] == own)
+        return space in (*own, "orig") and (contrast is None or contrast[1] in own)
 
     needed = ("sub", "ses") if session else ("sub",)
 

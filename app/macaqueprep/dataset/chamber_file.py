@@ -33,6 +33,7 @@ class ChamberFile(msgspec.Struct, forbid_unknown_fields=True):
     axis: tuple[float, float, float] | None = None
     tilt_deg: tuple[float, float] | None = None  # to the right and to the front
     rotation_deg: float | None = None
+    coordinates: str | None = None  # RAS or AFNI; an oblique scan needs it
     points: str | None = None  # a table beside this file, to which the chamber is fitted
 
 

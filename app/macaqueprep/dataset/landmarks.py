@@ -9,9 +9,14 @@ import numpy as np
 from macaqueprep.dataset.tables import NoHeader, Table, read_table
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import LARGEST_TEXT_MB, read_text
+from macaqueprep.spatial.afni import to_cardinal
+from macaqueprep.spatial.images import Grid
+from macaqueprep.spatial.transforms import apply_affine
 
+COORDINATES = "coordinates"
+_HARMLESS_MM = 0.2
 _MOST_POINTS = 10_000_000  # more than the voxels of a brain at 0.25 mm
-_COORDINATES = ("{}_mm", "peak_{}_mm", "{}")
+_PATTERNS = ("{}_mm", "peak_{}_mm", "{}")
 _IN_FRAME = [f"frame_{axis}" for axis in "xyz"]
 _SIDES = {"l": "left", "left": "left", "r": "right", "right": "right"}
 _PARTS = {"ear": "ear|meatus|eam", "orbit": "orbit|eye"}
@@ -21,7 +26,7 @@ def read_points(path: Path, largest_mb: int = LARGEST_TEXT_MB) -> tuple[Table, l
     """A table, and the names of its three columns of RAS millimetres."""
     if re.search(r"(?im)^#\s*CoordinateSystem\s*=\s*(LPS|1)", read_text(path, None, largest_mb)):
         raise InputError(f"{path.name} is in LPS. Save it as RAS, or negate x and y.")
-    for pattern in _COORDINATES:
+    for pattern in _PATTERNS:
         try:
             table = read_table(path, pattern.format("x"), _MOST_POINTS, largest_mb)
         except NoHeader:
@@ -44,6 +49,37 @@ def filled(table: Table, columns: list[str]) -> np.ndarray:
     return values
 
 
+def afni_error_mm(points_mm: np.ndarray, scan: Grid) -> float:
+    """How far from these points AFNI shows them, since it ignores that a scan is oblique.
+
+    It is 0 if that is too little to matter.
+    """
+    apart_mm = np.linalg.norm(apply_affine(to_cardinal(scan), points_mm) - points_mm, axis=1)
+    return float(apart_mm.max(initial=0)) * bool((apart_mm > _HARMLESS_MM).any())
+
+
+def as_true_ras(points_mm: np.ndarray, scan: Grid, coordinates: str | None, how: str) -> np.ndarray:
+    """Points that were read off a scan. `how` tells the user where to name their `coordinates`."""
+    stated = (coordinates or "").strip().upper()
+    if stated == "AFNI":
+        return apply_affine(np.linalg.inv(to_cardinal(scan)), points_mm * [-1, -1, 1])
+    if stated not in ("", "RAS"):
+        raise InputError(f"The coordinates are given as {coordinates!r}. {how} RAS or AFNI.")
+    if not stated and (error_mm := afni_error_mm(points_mm, scan)):
+        raise InputError(
+            f"The scan is oblique, so AFNI would show these points up to {error_mm:.1f} mm from "
+            f"where other viewers do. {how} RAS for the scanner's true coordinates, or AFNI for "
+            "the numbers that AFNI shows, in its RAI order."
+        )
+    return points_mm
+
+
+def stated_coordinates(table: Table) -> str | None:
+    """Its column may be filled in any row."""
+    stated = {cell.upper() for cell in table.columns.get(COORDINATES, ()) if cell}
+    return " and ".join(sorted(stated)) or None
+
+
 @dataclass(frozen=True, eq=False)
 class Landmarks:
     """Markers with their places in the frame, or else the left ear, the right ear and orbits."""
@@ -52,9 +88,10 @@ class Landmarks:
     in_frame_mm: np.ndarray | None
 
 
-def read_landmarks(path: Path) -> Landmarks:
+def read_landmarks(path: Path, scan: Grid) -> Landmarks:
     table, columns = read_points(path)
-    points_mm = filled(table, columns)
+    how = f"Give {path.name} a column {COORDINATES} that says"
+    points_mm = as_true_ras(filled(table, columns), scan, stated_coordinates(table), how)
     for in_frame in (_IN_FRAME, [f"{name}_mm" for name in _IN_FRAME]):
         if set(in_frame) & set(table.columns):
             return Landmarks(points_mm, filled(table, in_frame))

@@ -1,6 +1,8 @@
 """Reading the masks, the painted edits and the start that the user gave for one anatomy."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from macaqueprep.anat.preparation import ManualInputs
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.manual_files import named_entities, read_start
-from macaqueprep.dataset.scans import ManualFiles, Scan
+from macaqueprep.dataset.scans import AnatomySet, ManualFiles, Scan
 from macaqueprep.errors import InputError
 from macaqueprep.spatial.images import Grid, Volume, mask_volume_ml
 from macaqueprep.spatial.nifti import read_header, read_volume
@@ -17,10 +19,53 @@ from macaqueprep.templates.model import Edit
 
 _OF_A_SCAN = ("sub", "ses", "acq", "ce", "rec", "run")
 
+_OTHER_SCAN = re.compile(r"_(FLAIR|PDw?|T2starw|swi)\.nii")
 _MOST_PAINTED_ML = 20.0  # a fifth of a brain
 _HOW_TO_PAINT = (
     "Paint 1 for white matter, 2 for grey matter and 3 for neither, and leave the rest 0."
 )
+
+
+def masks_by_contrast(scans: AnatomySet) -> tuple[ManualFiles, ManualFiles]:
+    """Those for the scans that are registered, and those drawn on a T2w beside a T1w.
+
+    A mask's name tells, or else its grid. The head may have moved between the two.
+    """
+    files, on_t2w = scans.manual_files, set()
+    voxel_scale = scans.registered[0].voxel_scale
+
+    def has_grid_of(path: Path, others: Iterable[Path]) -> Path | None:
+        for other in others:
+            with suppress(InputError):  # the step that reads it says what is wrong
+                if read_header(other, voxel_scale).grid.has_voxels_of(
+                    read_header(path, voxel_scale).grid
+                ):
+                    return other
+        return None
+
+    for path in files.masks:
+        t2w_paths = [scan.path for scan in scans.t2w_scans if scans.t1w_scans]
+        if t2w_paths and re.search("[_-]T2w_", path.name):
+            on_t2w.add(path)
+        elif has_grid_of(path, (scan.path for scan in scans.registered)):
+            continue
+        elif has_grid_of(path, t2w_paths):
+            on_t2w.add(path)
+        else:
+            beside = (p for scan in scans.registered for p in sorted(scan.path.parent.iterdir()))
+            if other := has_grid_of(path, (p for p in beside if _OTHER_SCAN.search(p.name))):
+                raise InputError(
+                    f"{path.name} was drawn on {other.name}, in which the head may lie elsewhere. "
+                    "Process the animal without it, and carry it to T1w space with "
+                    "`macaqueprep-tools align` and `warp`."
+                )
+
+    def part(is_on_t2w: bool) -> ManualFiles:
+        brain = files.brain_mask if (files.brain_mask in on_t2w) == is_on_t2w else None
+        lesions = tuple(own for own in files.lesion_masks if (own in on_t2w) == is_on_t2w)
+        return ManualFiles(brain, lesions, None if is_on_t2w else files.start)
+
+    return part(False), part(True)
 
 
 def read_manual_inputs(

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from macaqueprep.dataset.choosing import check_filter, subject_labels
+from macaqueprep.dataset.landmarks import afni_error_mm
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.aligned_scans import SCAN, AlignedScan, aligned_scans, placement_digest
 from macaqueprep.derivatives.anatomy import read_warp
@@ -76,6 +77,14 @@ class Space:
             yield f"{self.name} space is that of {self.scan.source}."
             if (scale := self.scan.details.voxel_scale) != 1:
                 yield f"warn: Its coordinates are those of the raw header times {scale:g}."
+
+    def doubt_on(self, points_mm: np.ndarray) -> Iterator[str]:
+        """For points of which the user has not said in which viewer they were read."""
+        if error_mm := afni_error_mm(points_mm, self.header.grid):
+            yield (
+                f"warn: The scan of {self.name} space is oblique. Coordinates that AFNI shows are "
+                f"up to {error_mm:.1f} mm off there, also with x and y negated."
+            )
 
     def read_header(self, path: Path) -> Header:
         """An image drawn on the raw scan has its faked voxel size too."""

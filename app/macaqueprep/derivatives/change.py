@@ -23,6 +23,7 @@ _COLUMNS = {
     **REGION_COLUMNS,
     "volume_mm3": {"Description": "From the warps' Jacobian", "Units": "mm^3"},
     "gm_volume_mm3": {"Description": "The grey matter in and beside the region", "Units": "mm^3"},
+    "damaged_share": {"Description": "Of the region, in that session's lesion"},
     "volume_change_percent": {"Description": _CHANGE},
     "gm_volume_change_percent": {"Description": _CHANGE},
 }
@@ -86,7 +87,7 @@ def write_change_table(writer: Writer, entities: str, tables: Mapping[str, pd.Da
     """`tables` has one level's region volumes by session, the first first."""
     first, parts = next(iter(tables.values())), []
     for session, table in tables.items():
-        part = table[[*REGION_COLUMNS, "volume_mm3", "gm_volume_mm3"]].copy()
+        part = table[[*REGION_COLUMNS, "volume_mm3", "gm_volume_mm3", "damaged_share"]].copy()
         for name in ("volume", "gm_volume"):
             before, after = (own[f"{name}_mm3"].where(lambda v: v > 0) for own in (first, table))
             part[f"{name}_change_percent"] = 100 * np.log(after / before)

@@ -103,4 +103,6 @@ class OwnBrain:
             mask &= self.image(names.LESION_MASK).data == 0
         if not mask.any():
             raise UsageError(f"No sound voxel of this animal's scan lies in {text}.")
-        return f"{name}_{side.upper()} of {level.title}", labels.with_data(mask)
+        others = sorted({own[0].atlas for own in found} - {level.atlas})
+        namesakes = f" (and not that of {' or '.join(others)})" * bool(others)
+        return f"{name}_{side.upper()} of {level.title}{namesakes}", labels.with_data(mask)

@@ -28,7 +28,8 @@ _SOUND_RESIDUAL_MM = 1.0
 
 
 def take_landmarks(out: Output[AnatomyDetails], stored: StoredAnatomy, path: Path) -> None:
-    given, mask = read_landmarks(path), stored.files.volume(names.BRAIN_MASK)
+    mask = stored.files.volume(names.BRAIN_MASK)
+    given = read_landmarks(path, mask.grid)
     roll, estimate = Roll.from_details(stored.details), np.array(stored.details.upright_to_native)
     points_mm = roll.unwrap_points(given.points_mm, mask.grid)
     brain_mm = mask_points_mm(roll.unwrap(mask))[::500]

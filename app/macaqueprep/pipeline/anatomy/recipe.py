@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from macaqueprep.dataset.manual_masks import masks_by_contrast
 from macaqueprep.dataset.scans import AnatomySet
 from macaqueprep.dataset.unused_masks import judge_unused_masks
 from macaqueprep.derivatives.anatomy import StoredAnatomy, anatomy_writer
@@ -17,7 +18,6 @@ from macaqueprep.pipeline.anatomy.products import (
     take_landmarks,
 )
 from macaqueprep.pipeline.anatomy.registration import (
-    NO_MANUAL_FILES,
     FinishedAnatomy,
     average_scans,
     check_pose,
@@ -29,6 +29,7 @@ from macaqueprep.pipeline.anatomy.registration import (
     register_anatomy,
 )
 from macaqueprep.pipeline.anatomy.surfaces import measure_surfaces, reconstruct_surfaces
+from macaqueprep.pipeline.anatomy.t2w import with_masks_of_t2w
 from macaqueprep.pipeline.anatomy.tissues import (
     classify_tissues,
     measure_regions,
@@ -107,9 +108,8 @@ def process_anatomy(
     standard = template.images
     from_header = settings.anat_init == "header"
 
-    posed = step.defer(
-        find_poses, scans.registered, scans.manual_files, from_header, standard, options
-    )
+    on_first, on_t2w = masks_by_contrast(scans)
+    posed = step.defer(find_poses, scans.registered, on_first, from_header, standard, options)
     head = step.defer(average_scans, posed, standard, options)
     if unused := judge_unused_masks(scans, settings):
         step(note_unused_masks, unused)
@@ -118,8 +118,10 @@ def process_anatomy(
     choices = (settings.denoise_anat, "lesions" not in settings.ignore)
     t2w = None
     if scans.t1w_scans and scans.t2w_scans:
-        posed = step.defer(find_poses, scans.t2w_scans, NO_MANUAL_FILES, False, standard, options)
+        posed = step.defer(find_poses, scans.t2w_scans, on_t2w, False, standard, options)
         t2w = step.defer(average_scans, posed, standard, options)
+        if on_t2w.masks:
+            head = step.defer(with_masks_of_t2w, head, t2w, standard, options)
     step(register_anatomy, head, t2w, scans.manual_files, standard, options, *choices)
     step.stop_if_failed()
     anatomy = finished_anatomy(record, standard, step)

@@ -35,7 +35,7 @@ from macaqueprep.derivatives.citation import ENGINES
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.errors import InputError
-from macaqueprep.pipeline.anatomy.t2w import align_t2w
+from macaqueprep.pipeline.anatomy.t2w import align_t2w, myelin_pair
 from macaqueprep.progress import Work
 from macaqueprep.records.details import AnatomyDetails
 from macaqueprep.records.findings import Finding
@@ -145,7 +145,7 @@ def register_anatomy(
     )
     out.details = details = _describe(first)
     details.sources = head.sources
-    t2w = t2w_scans and align_t2w(out, anatomy, t2w_scans, template, options)
+    t2w = t2w_scans and align_t2w(out, anatomy, first, t2w_scans, template, options)
     anatomy = replace(anatomy, t2w=t2w.flat if t2w and details.is_t2w_fine else None)
     if details.weighting == "T1w" and not first.manual.brain_mask:
         with out.progress.step("refine the brain mask"):
@@ -165,7 +165,7 @@ def register_anatomy(
             lambda: _judge_registration(out, anatomy, first, template),
         )
         if t2w:
-            ratio = intensity_ratio(head.volume, t2w.raw, anatomy.sound_brain.data)
+            ratio = intensity_ratio(*myelin_pair(head, t2w), anatomy.sound_brain.data)
             outputs.t2w(anatomy, t2w.flat, ratio, t2w.from_t1w, t2w.sources)
     out.methods += _sentences(details, options.engine, first.manual)
 

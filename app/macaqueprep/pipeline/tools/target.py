@@ -14,7 +14,7 @@ from scipy import ndimage, spatial
 
 from macaqueprep.anat.chamber import Chamber, axis_of_tilt, fit_chamber, grid_holes, grid_turn
 from macaqueprep.dataset.chamber_file import read_chamber_file
-from macaqueprep.dataset.landmarks import filled, read_points
+from macaqueprep.dataset.landmarks import as_true_ras, filled, read_points, stated_coordinates
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.derivatives import aligned_scans
@@ -84,9 +84,10 @@ class Planner:
         own = self._anatomy.details.frame
         self._frame_error_mm = {"the frame": own.error_mm if own else _ESTIMATED_FRAME_ERROR_MM}
 
-    def at_point(self, point_mm: Sequence[float], space: str) -> Target:
+    def at_point(self, point_mm: Sequence[float], space: str, coordinates: str | None) -> Target:
         own = self._animal.space(space)
-        (found_mm,) = own.map_to(self._frame)(np.array([point_mm], float))
+        given = (own.header.grid, coordinates, "Give --coordinates")
+        (found_mm,) = own.map_to(self._frame)(as_true_ras(np.array([point_mm], float), *given))
         what = f"{_numbers(point_mm)} in {space}"
         return self._inside(Target(what, found_mm.astype(float), self._errors_of(own)))
 
@@ -107,11 +108,17 @@ class Planner:
         space, in_template = entities["space"], [f"template_{axis}_mm" for axis in "xyz"]
         if space == STEREOTAXIC and set(in_template) <= set(table.columns):
             space, columns = "template", in_template  # which no later frame can have moved
-        point = self.at_point(filled(table, columns)[row - 1], space)
+        point = self.at_point(filled(table, columns)[row - 1], space, "RAS")
         errors_mm = {"the peak": _PEAK_ERROR_MM} | ({} if "sub" in entities else point.errors_mm)
         maps = (path.name.rpartition("_")[0] + f"_stat-{n}_statmap.nii.gz" for n in ("effect", "z"))
         own_map = next((path.with_name(n) for n in maps if path.with_name(n).exists()), None)
-        return Target(f"row {row} of {path.name}", point.point_mm, errors_mm, None, own_map)
+        what = f"row {row} of {path.name}"
+        for column in (name for name in ("peak_zscore", "peak_r") if name in table.columns):
+            value = table.numbers(column)[row - 1] or 0
+            what += (
+                f", a {'negative' if value < 0 else 'positive'} peak ({column[5]} = {value:.2g})"
+            )
+        return Target(what, point.point_mm, errors_mm, None, own_map)
 
     def _inside(self, target: Target) -> Target:
         if not (gap_mm := self._gap_mm(target.point_mm)) <= 1.5:
@@ -136,7 +143,12 @@ class Planner:
         space = self._animal.space(given.space)
         if space.via_template:
             raise InputError(f"{path.name} is in a template, where no track is straight.")
-        to_frame, brain_mm = space.map_to(self._frame), mask_centre_mm(self._brain.mask)
+        brain_mm, how = mask_centre_mm(self._brain.mask), f"In {path.name}, set coordinates to"
+
+        def to_frame(points_mm: np.ndarray, stated: str | None = None) -> np.ndarray:
+            true_mm = as_true_ras(points_mm, space.header.grid, given.coordinates or stated, how)
+            return space.map_to(self._frame)(true_mm).astype(float)
+
         size = (given.size,) * 2 if isinstance(given.size, int) else given.size
         holes = grid_holes(size, given.pitch_mm, given.diameter_mm)
         if not len(holes):
@@ -146,13 +158,14 @@ class Planner:
             has_depths = "depth_mm" in table.columns
             depths_mm = table.numbers("depth_mm") if has_depths else [None] * len(table.lines)
             blank = Chamber(brain_mm, grid_turn(axis_of_tilt(0, 0), 0), given.pitch_mm, holes)
-            clicked = (filled(table, _HOLE), to_frame(filled(table, columns)).astype(float))
+            points_mm = to_frame(filled(table, columns), stated_coordinates(table))
+            clicked = (filled(table, _HOLE), points_mm)
             _require_holes(blank, clicked[0], table.name, table.lines)
             chamber = fit_chamber(blank, *clicked, np.array(depths_mm, float), brain_mm)
         else:
             step_mm = np.array(given.axis or (0, 0, 1))
             ends_mm = given.centre_mm + np.outer([0, 10], step_mm / np.linalg.norm(step_mm))
-            centre_mm, end_mm = to_frame(ends_mm).astype(float)
+            centre_mm, end_mm = to_frame(ends_mm)
             axis = (end_mm - centre_mm) * np.sign((end_mm - centre_mm) @ (brain_mm - centre_mm))
             axis = axis_of_tilt(*given.tilt_deg) if given.tilt_deg else axis / np.linalg.norm(axis)
             turn = grid_turn(axis, given.rotation_deg or 0)
@@ -263,7 +276,9 @@ class Planner:
         deepest = errors_mm[int(depths_mm.argmax())]
         remarks = [f"warn: {finding.message}" for finding in table.findings]
         if n_outside := int((found["tissue"] == OUTSIDE).sum()):
-            remarks.append(f"warn: {n_outside} lie outside the brain. Depths count from the grid.")
+            remarks.append(
+                f"warn: {n_outside} site(s) lie outside the brain. Depths count from the grid."
+            )
         remarks += self._remarks(mounted, deepest)
         return Plan(self._facts(mounted, deepest), {"sites": found}, remarks)
 
@@ -382,9 +397,12 @@ def _require_holes(chamber: Chamber, holes: np.ndarray, name: str, lines: Sequen
 
 
 def _hazards(track: pd.DataFrame, depth_mm: float) -> str:
-    """Between the first tissue and that depth. Every track crosses the fluid over the brain."""
-    above = track[track["from_mm"] < depth_mm]["tissue"]
-    is_within = (~above.isin([OUTSIDE, *HAZARDS])).cummax()
+    """From 1 mm within the tissue to that depth. Every track crosses the fluid over the brain."""
+    track = track[track["from_mm"] < depth_mm]
+    above = track["tissue"]
+    is_within = (
+        (track["to_mm"] - track["from_mm"]) * ~above.isin([OUTSIDE, *HAZARDS])
+    ).cumsum() >= 1
     crossed = above[is_within | above.isin(HAZARDS[2:])].replace(OUTSIDE, HAZARDS[0])
     return ", ".join(name for name in HAZARDS if name in set(crossed)) or "none"
 

@@ -4,22 +4,28 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 
-from macaqueprep.dataset.landmarks import read_points
+from macaqueprep.dataset.landmarks import COORDINATES, as_true_ras, read_points, stated_coordinates
+from macaqueprep.dataset.tables import read_table
 from macaqueprep.derivatives.animal_spaces import AnimalSpaces, Space
 from macaqueprep.derivatives.writer import meaning_of
-from macaqueprep.errors import UsageError
+from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.tools.align import refuse_other_scan
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
-from macaqueprep.spatial.nifti import read_frames, write_frames, write_volume
+from macaqueprep.spatial.nifti import Meaning, read_frames, write_frames, write_volume
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
 from macaqueprep.spatial.wrap_around import NO_ROLL
 
 _LARGEST_POINTS_MB = 1000
+_STATISTICS = (3, 4, 5)  # NIfTI's codes of t, F and z
 _LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
 
 
@@ -72,7 +78,7 @@ def _warp_image(
     roll = start.roll if is_raw else NO_ROLL
     resampler = Resampler(roll.unwrapped_grid(header.grid), grid, end.map_to(start))
 
-    meaning = meaning_of(reference.path.name, reference.space_code)
+    meaning = _carried_meaning(source, meaning_of(reference.path.name, reference.space_code))
 
     def carry(frame: np.ndarray) -> Volume:
         interpolate = getattr(resampler, "labels" if method == "nearest" else method)
@@ -92,6 +98,21 @@ def _warp_image(
     yield f"Wrote {target}, with {method} interpolation."
 
 
+def _carried_meaning(source: Path, of_space: Meaning) -> Meaning:
+    """With the statistic and the time origin of the source, and the labels of its table."""
+    header: Any = nib.load(source).header
+    intent, freedom, _ = (
+        header.get_intent() if header["intent_code"] in _STATISTICS else ("none", (), "")
+    )
+    labels, lookup = {}, source.with_name(f"{source.name.partition('.')[0]}.tsv")
+    with suppress(InputError):  # another program's table may have other columns
+        if lookup.exists() and "name" in (table := read_table(lookup, "index")).columns:
+            rows = zip(table.numbers("index"), table.columns["name"], strict=True)
+            labels = {int(index): name for index, name in rows if index and name}
+    statistic = of_space if labels else replace(of_space, intent=intent, degrees_of_freedom=freedom)
+    return replace(statistic, labels=labels, start_time_s=float(header["toffset"]))
+
+
 def _are_whole_numbers(data: np.ndarray) -> bool:
     return bool(np.array_equal(data, np.rint(data)) and np.abs(data).max() < 2**24)
 
@@ -108,7 +129,12 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
     yield from (f"warn: {finding.message}" for finding in table.findings)
     points_mm = np.array([table.numbers(name) for name in names], float).T
     known = np.isfinite(points_mm).all(axis=1)
-    mask = start.brain_mask
+    mask, stated = start.brain_mask, stated_coordinates(table)
+    if stated:
+        how = f"Let the column {COORDINATES} say"
+        points_mm[known] = as_true_ras(points_mm[known], mask.grid, stated, how)
+    else:
+        yield from start.doubt_on(points_mm[known])
     inside = points_inside(mask.grid, points_mm[known]) & (sample_at(mask, points_mm[known]) > 0)
     if not inside.all():
         yield (
@@ -118,6 +144,8 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
         )
     points_mm[known] = start.map_to(end)(points_mm[known])
     columns = dict(table.columns)
+    if stated:
+        columns[COORDINATES] = ["RAS"] * len(known)
     for name, values in zip(names, points_mm.T, strict=True):
         columns[name] = [f"{v:.3f}" if ok else None for v, ok in zip(values, known, strict=True)]
     output = io.StringIO()

@@ -13,7 +13,7 @@ from macaqueprep.analysis.lookup import regions_in, regions_near, volumes_in_tem
 from macaqueprep.derivatives.animal_spaces import AnimalSpaces
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.errors import UsageError
-from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.images import Volume, mask_points_mm
 from macaqueprep.spatial.nifti import Header, read_header, read_volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import PointMap
@@ -72,7 +72,7 @@ class Locator:
             own.map_to(standard),
             standard.map_to(own),
             own.read_header,
-            (*own.remarks(),),
+            (*own.remarks(), *own.doubt_on(mask_points_mm(own.brain_mask)[::100])),
             lambda image: own.roll.unwrap(image) if image.grid.matches(own.header.grid) else image,
         )
 

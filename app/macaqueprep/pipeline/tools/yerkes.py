@@ -14,6 +14,7 @@ from scipy import sparse
 
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import atomic_path, write_json
+from macaqueprep.surface.geometry import vertex_areas_mm2
 from macaqueprep.surface.resampling import barycentric_weights, mixed
 from macaqueprep.templates.mesh_files import read_gifti, read_mesh, structure, write_arrays
 from macaqueprep.templates.model import Mesh
@@ -44,10 +45,11 @@ class _Spheres:
             members = sparse.eye_array(len(labels), format="csr")[numbers]
             return labels[(self.weights @ members).argmax(axis=1)]
         if _OF_AMOUNTS.search(name):  # each vertex shares out its own, so that sums stay
-            shares = barycentric_weights(self.target, self.registered.vertices_mm).T
-            is_known = np.isfinite(mixed(self.weights, values))
-            sums = shares @ np.nan_to_num(values)
-            return np.where(is_known | (sums > 0), sums, np.nan).astype(np.float32)
+            # Each mesh is the finer in places, where its vertices would otherwise get no share.
+            links = self.weights + barycentric_weights(self.target, self.registered.vertices_mm).T
+            links = links * vertex_areas_mm2(self.target)[:, None]
+            sums = links @ (np.nan_to_num(values) / links.sum(axis=0)[:, None])
+            return np.where(sums > 0, sums, np.nan).astype(np.float32)
         # A series marks with 0 what a map marks with NaN.
         is_blank = ~values.any(axis=1, keepdims=True) & ("_bold." in name)
         carried = mixed(self.weights, np.where(is_blank, np.nan, values)).astype(np.float32)
