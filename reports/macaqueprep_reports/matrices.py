@@ -51,6 +51,10 @@ def panels(
             table = files.table(tables[level])
             if level == usual or len(table) <= _MOST_ROWS:
                 views[level.title] = _matrix(table, _ordered_rows(table, level, template))
+        if files.has_table(joint := names.matrix(f"atlas-{names.JOINT}", desc=desc)):
+            table = files.table(joint)
+            rows = [_Row("", Region(n, "", (), ""), n, k) for k, n in enumerate(table["region"])]
+            views |= {"Several atlases": _matrix(table, rows)} if len(rows) <= _MOST_ROWS else {}
         return views
 
     title += "" if has_all_levels else f", {usual.title}"

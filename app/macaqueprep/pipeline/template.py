@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
+from macaqueprep.analysis.joint_regions import joint_levels
 from macaqueprep.analysis.seeds import resolve_seeds
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.template_copy import (
@@ -20,7 +21,7 @@ from macaqueprep.pipeline.models.session_model import gain_seed
 from macaqueprep.pipeline.other_templates import link_template
 from macaqueprep.progress import Work
 from macaqueprep.records.details import Details
-from macaqueprep.records.names import OWN
+from macaqueprep.records.names import JOINT, OWN
 from macaqueprep.records.quality import AtlasLevel, ScanRecord, TemplateCopy
 from macaqueprep.resume.receipts import resume_folder
 from macaqueprep.resume.steps import Output, Steps, Store
@@ -64,7 +65,12 @@ def check_template(source: TemplateSource, sites: Sequence[Settings], work: Work
     """The checks that need the template's images. Writes nothing."""
     template = loaded_template(source)
     resolve_seeds(sites[0].seed, template.whole)
+    joint_levels(sites[0].joint_matrix, template.whole)
     gain_seed(sites[0].gain_region, template.whole)
+    if any(entry.atlas.lower() == JOINT for entry in source.files.atlases):
+        raise UsageError(
+            f"The matrix of several atlases is named {JOINT}. Give --atlas NAME=IMAGE."
+        )
     has_own_regions = any(site.regions or site.localiser for site in sites)
     if has_own_regions and any(entry.atlas.lower() == OWN for entry in source.files.atlases):
         raise UsageError(f"The animals' own regions are named {OWN}. Give --atlas NAME=IMAGE.")

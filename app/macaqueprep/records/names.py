@@ -13,6 +13,7 @@ from pathlib import Path
 
 STEREOTAXIC = "Stereotaxic"
 OWN = "own"  # the atlas of an animal's own regions
+JOINT = "joint"  # the atlas of a matrix that has regions of several
 FREESURFER = "freesurfer"  # a folder in anat/
 # For pandas' `read_csv`. Only `n/a` is missing, since a region may be named NA.
 TSV_FORMAT = {"sep": "\t", "na_values": ["n/a"], "keep_default_na": False}
@@ -108,7 +109,8 @@ def atlas_labels(atlas: str) -> str:
 
 
 def level_title(atlas: str, level: int | None) -> str:
-    return f"{atlas} level {level}" if level else "own regions" if atlas == OWN else atlas
+    titles = {OWN: "own regions", JOINT: "several atlases"}
+    return f"{atlas} level {level}" if level else titles.get(atlas, atlas)
 
 
 def own_regions(space: str, kind_label: str) -> str:

@@ -503,6 +503,15 @@ class Settings:
             "Keep the two sides of each region separate, as V1_L and V1_R, or join them as V1.",
         ),
     ] = "separate"
+    joint_matrix: Annotated[
+        Sequence[str],
+        Flag(
+            DENOISING,
+            "The levels that one further matrix joins, or none. By default, CHARM:3 and SARM:2.",
+            "ATLAS[:LEVEL]",
+            see="analysis.md#cortex-with-subcortex",
+        ),
+    ] = ()
     seed: Annotated[
         Sequence[str],
         Flag(

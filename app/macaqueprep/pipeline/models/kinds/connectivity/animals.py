@@ -12,6 +12,7 @@ from macaqueprep.analysis.connectivity import (
     pairs_of,
 )
 from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.joint_regions import as_level
 from macaqueprep.analysis.mixed_effects import (
     LEAST_SAMPLE,
     agreement,
@@ -71,6 +72,8 @@ def combine_animals(group: AnimalSet) -> None:
         _combine_matrices(level, table["region"].tolist(), group, common)
     if own := group.atlases.own:
         _combine_matrices(own.parcellation, list(own.names), group, common)
+    if joint := _joint_regions(group):
+        _combine_matrices(as_level(joint), joint, group, common)
     common = {**common, "SpatialReference": template_reference(template.space)}
     seeds: dict[str, dict[str, SeedEntry]] = {}
     for animal, result in members.items():
@@ -82,6 +85,23 @@ def combine_animals(group: AnimalSet) -> None:
         for key, found in seeds.items()
         if len(found) > 1 or not key.startswith(OWN_SEED)
     ]
+
+
+def _joint_regions(group: AnimalSet) -> list[str]:
+    """Those that every animal has in its matrix of several atlases."""
+    name = names.matrix(f"atlas-{names.JOINT}", desc=names.COMBINED)
+    stored = [StoredFiles(group.writer.root, result.files) for result in group.members.values()]
+    found = [own.table(name)["region"].tolist() for own in stored if f"{name}.tsv" in own.files]
+    levels = {
+        next((key for key in result.details.options if key.startswith("--joint-matrix")), "")
+        for result in group.members.values()
+    }
+    if len(levels) > 1:
+        message = "The animals differ in --joint-matrix, so the group has no such matrix."
+        group.record.findings.append(Finding("note", "settings", message))
+    if len(levels) > 1 or not found:
+        return []
+    return [title.removeprefix("'") for title in found[0] if all(title in own for own in found)]
 
 
 def _is_sample(animals: Sequence[Estimate]) -> bool:

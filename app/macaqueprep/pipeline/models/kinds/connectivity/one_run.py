@@ -1,9 +1,10 @@
 """One run's denoising, and its correlations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from macaqueprep.analysis.connectivity import (
     Correlations,
@@ -12,6 +13,7 @@ from macaqueprep.analysis.connectivity import (
 )
 from macaqueprep.analysis.denoising import Denoising, NuisanceModel, denoise, nuisance_model
 from macaqueprep.analysis.estimates import Estimate
+from macaqueprep.analysis.joint_regions import joint_levels, joint_rows
 from macaqueprep.analysis.regions import OwnLevel, region_means
 from macaqueprep.analysis.seeds import CHECK_SEEDS, OWN_SEED, Seed, resolve_seeds, seed_weights
 from macaqueprep.derivatives.connectivity import AnalysisWriter
@@ -44,6 +46,8 @@ class RunConnectivity:
     seed_regions: dict[str, Correlations]  # for each region
     seed_signals: dict[str, np.ndarray]  # denoised
     own_signals: np.ndarray | None = None  # (frame, region) of the animal's own, denoised
+    joint_levels: Sequence[str] = ()
+    joint: Correlations | None = None  # of their regions, and of the animal's own
 
 
 def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
@@ -57,8 +61,11 @@ def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
     seeds = resolve_seeds(settings.seed, analysis.atlases.template)
     has_other_fit = any(entry.digest for entry in step.details.fits.values())
     model = step(plan_denoising, run.inputs, denoising, has_other_fit)
-    fit = model and step(correlate_regions, run, seeds, model, denoising, settings.write_denoised)
+    levels = joint_levels(settings.joint_matrix, analysis.atlases.template)
+    choices = (denoising, settings.write_denoised, levels)
+    fit = model and step(correlate_regions, run, seeds, model, *choices)
     options = {f"--seed {seed.label}: {seed.describe()}": True for seed in seeds}
+    options |= {f"--joint-matrix {' '.join(levels)}": True} if levels else {}
     return Fitted(fit, {"denoising": denoising.describe(), **options})
 
 
@@ -89,6 +96,7 @@ def correlate_regions(
     model: NuisanceModel,
     denoising: Denoising,
     write_denoised: bool,
+    levels: Sequence[str],
 ) -> RunConnectivity:
     analysis, coverage = run.analysis, run.inputs.coverage
     mask, atlases = coverage.mask, analysis.atlases
@@ -128,7 +136,17 @@ def correlate_regions(
     with_regions = correlations_with_errors(of_seeds, means, model).rows()
     of_regions = {seed.label: row for seed, row in zip(seeds, with_regions, strict=True)}
     found_by_seed = (described, seed_maps, of_regions, signals)
-    return RunConnectivity(denoising.describe(), model, matrices, *found_by_seed)
+    joint = _joint_matrix(means, regions.table, levels, model)
+    return RunConnectivity(
+        denoising.describe(), model, matrices, *found_by_seed, None, levels, joint
+    )
+
+
+def _joint_matrix(
+    means: np.ndarray, regions: pd.DataFrame, levels: Sequence[str], model: NuisanceModel
+) -> Correlations | None:
+    chosen = means[:, list(joint_rows(regions, levels).values())]
+    return correlations_with_errors(chosen, chosen, model) if levels else None
 
 
 def correlate_own_regions(
@@ -153,7 +171,10 @@ def correlate_own_regions(
             )
         )
 
+    grid = run.inputs.coverage.mask.grid
+    regions = replace(run.analysis.atlases, own=level).chosen(grid).table
     return {
+        "joint": _joint_matrix(means, regions, fit.joint_levels, model),
         "matrices": [*fit.matrices, correlations_with_errors(own, own, model)],
         "seeds": fit.seeds | {label: f"{OWN_SEED} {name}" for name, label in labels.items()},
         "seed_maps": fit.seed_maps | correlated(signals, voxels),

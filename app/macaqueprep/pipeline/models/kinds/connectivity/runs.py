@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from macaqueprep.analysis.connectivity import as_matrix, combine_pairs
+from macaqueprep.analysis.connectivity import Correlations, as_matrix, combine_pairs
+from macaqueprep.analysis.joint_regions import as_level, joint_rows
 from macaqueprep.analysis.mixed_effects import mixed_effects, mixed_effects_words
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.connectivity import (
@@ -38,6 +39,7 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.masks import nearest_places, unmask
 from macaqueprep.surface.common_mesh import CommonMesh
+from macaqueprep.templates.model import Parcellation
 
 _WARP_MODES = "Motion included the leading modes of any per-frame warps."
 _MOTION_SENTENCES = {
@@ -78,6 +80,8 @@ def combine_runs(
         "Pearson correlations were combined over runs and sessions as Fisher z, by mixed effects "
         "(after Worsley et al., 2002). Each run's error allowed for its autocorrelation.",
     ]
+    if levels := [own.replace(":", " level ") for own in first.joint_levels]:
+        out.methods.append(f"One matrix joined the regions of {' and '.join(levels)}.")
     if out.details.seeds:
         out.methods.append(f"For seed maps, voxels were {analysis.smoothing_words}.")
 
@@ -88,10 +92,21 @@ def measures(run_set: RunSet[RunConnectivity], request: None) -> Iterator[MapMea
 
 
 def _pair_measures(run_set: RunSet[RunConnectivity]) -> Iterator[PairMeasure]:
-    regions = run_set.analysis.atlases.chosen(run_set.mask.grid)
+    for level, titles, by_run in _matrices(run_set):
+        yield PairMeasure(level, titles, {name: own.of_pairs() for name, own in by_run.items()})
+
+
+def _matrices(
+    run_set: RunSet[RunConnectivity],
+) -> Iterator[tuple[Parcellation, list[str], dict[str, Correlations]]]:
+    """Each level with the names of its regions, and each run's correlations."""
+    regions, runs = run_set.analysis.atlases.chosen(run_set.mask.grid), run_set.runs
     for number, (level, rows) in enumerate(regions.levels()):
-        pairs = {run.name: run.fit.matrices[number].of_pairs() for run in run_set.runs}
-        yield PairMeasure(level, regions.table["region"][rows].tolist(), pairs)
+        titles = regions.table["region"][rows].tolist()
+        yield level, titles, {run.name: run.fit.matrices[number] for run in runs}
+    if joint := {run.name: run.fit.joint for run in runs if run.fit.joint}:
+        titles = list(joint_rows(regions.table, runs[0].fit.joint_levels))
+        yield as_level(titles), titles, joint
 
 
 def _seed_measures(run_set: RunSet[RunConnectivity]) -> Iterator[MapMeasure]:
@@ -113,12 +128,10 @@ def _combine_matrices(
 ) -> None:
     writer, runs, inference = run_set.writer(out), run_set.runs, run_set.inference
     differing = {}
-    for number, measure in enumerate(_pair_measures(run_set)):
-        atlas, titles = atlas_entities(measure.level), measure.regions
-        combined = combine_pairs(
-            list(measure.pairs.values()), [run.counted_session for run in runs]
-        )
-        diagonals = [np.diag(run.fit.matrices[number].r) for run in runs]
+    for level, titles, by_run in _matrices(run_set):
+        atlas, pairs = atlas_entities(level), [own.of_pairs() for own in by_run.values()]
+        combined = combine_pairs(pairs, [run.counted_session for run in runs])
+        diagonals = [np.diag(own.r) for own in by_run.values()]
         is_present = np.isfinite(diagonals).any(axis=0)
         r = as_matrix(np.tanh(combined.estimate.effect), np.where(is_present, 1, np.nan))
         name = names.matrix(atlas, desc=names.COMBINED)
@@ -128,7 +141,7 @@ def _combine_matrices(
         if combined.sessions_differ:
             passes = write(names.SESSIONS_DIFFER, combined.sessions_differ)
             if passes.sum() > max(_LEAST_DIFFERING * len(passes), 1):
-                differing[measure.level.title] = passes
+                differing[level.title] = passes
     if differing:
         title = max(differing, key=lambda title: differing[title].mean())
         message = (
