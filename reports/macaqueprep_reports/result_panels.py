@@ -16,6 +16,7 @@ from macaqueprep.records.details import (
     SEED_OPAQUE_R,
     SURFACES,
     TASK_MAPS,
+    AmountEntry,
     ConnectivityDetails,
     MapEntry,
     ResultDetails,
@@ -23,7 +24,7 @@ from macaqueprep.records.details import (
 )
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
 from macaqueprep_reports import matrices, plots, result_tables
-from macaqueprep_reports.mosaic import Mosaic
+from macaqueprep_reports.mosaic import Mosaic, bright_level
 from macaqueprep_reports.pages import Cell, Panel, Section, Table, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
@@ -107,6 +108,15 @@ class ResultPanels:
     def _of_any_kind(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         entries = [(f"map-{n}", entry) for n, entry in enumerate(details.maps, start=1)]
         yield from self._of_maps(entries, details, files)
+
+        def draw(entry: AmountEntry) -> Picture:
+            image, mosaic = files.image(entry.file), Mosaic(self._template.slices, self._underlay())
+            label = entry.what.partition(":")[0] + f" ({entry.units})" * (entry.units != "1")
+            return mosaic.heat(image, label, bright_level(image)).picture()
+
+        advice = "Expect more in grey matter than in white. A bright rim points to motion."
+        for entry in details.amounts:
+            yield make_panel(entry.label, entry.what, advice, partial(draw, entry))
 
     def _of_change(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         def draw(session: str) -> Picture:

@@ -58,6 +58,7 @@ CHANGES = [
     {"use_syn_sdc": True},
     {"coreg_init": "header", "use_syn_sdc": False},
     {"atlas": "ATLAS", "joint_matrix": ["PhantomCortex:1", "PhantomNuclei:2"]},
+    {"resting_maps": True},
     {"session_label": "a", "FRESH": True},
     # With one session it cannot be fitted, and its result says so.
     {"task_id": "x", "session_model": "drug", "gain_region": "brain", "gain_contrast": "a"},

@@ -16,7 +16,7 @@ from macaqueprep.analysis.motion_regressors import (
     real_movements_mm,
 )
 from macaqueprep.records.findings import Finding, Limit
-from macaqueprep.settings.flags import DenoiseStrategy, MotionRegressors
+from macaqueprep.settings.flags import DenoiseStrategy, MotionRegressors, Settings
 from macaqueprep.spatial.threads import map_over_voxels
 
 _N_COMPCOR = 5  # of each tissue, as Muschelli et al. (2014)
@@ -50,6 +50,12 @@ class Denoising:
     band_hz: tuple[float, ...] | None = None
     motion_regressors: MotionRegressors = "auto"
     confounds: tuple[str, ...] = ()  # further columns of the confounds table
+
+    @classmethod
+    def of(cls, settings: Settings, confounds: tuple[str, ...]) -> "Denoising":
+        return cls(
+            settings.denoise_strategy, settings.band_pass, settings.motion_regressors, confounds
+        )
 
     def describe(self) -> str:
         text, further = _STRATEGY_WORDS[self.strategy]

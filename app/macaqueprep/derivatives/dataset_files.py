@@ -39,6 +39,7 @@ logs/
 *_peaks.*
 *_effects.*
 *_statmat.*
+*_connections.*
 *_regions.*
 *_design.*
 *_fit.*

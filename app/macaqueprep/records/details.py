@@ -128,6 +128,15 @@ class TableTestEntry(Struct, frozen=True):
     file: str
 
 
+class AmountEntry(Struct, frozen=True):
+    """A map that is no test, such as ALFF."""
+
+    label: str
+    what: str
+    units: str
+    file: str
+
+
 class SiteEffectsEntry(Struct, frozen=True):
     """How the sites differ in one table. The lists have an entry for each animal."""
 
@@ -341,6 +350,7 @@ class ResultDetails(Details, kw_only=True):
     is_brief: bool = False  # a session's own, which no call named: it has no figures, and no group
     is_withdrawn: bool = False  # it has no files, and is made again once its runs allow
     request: Any = None  # what its kind needs to make it again, as JSON
+    amounts: Sequence[AmountEntry] = ()
     stereotaxic_frame: OwnFrame | None = None  # that anatomy's, when the maps were carried
     stereotaxic_anatomy: str | None = None  # the record whose frame the maps are also in
     surface_anatomy: str | None = None  # the record whose cortex the mesh maps are drawn on

@@ -483,6 +483,14 @@ class Settings:
             allowed=_BAND,
         ),
     ] = None
+    resting_maps: Annotated[
+        bool,
+        Flag(
+            DENOISING,
+            "Also map ALFF, fALFF, ReHo and voxel-mirrored homotopic connectivity.",
+            see="analysis.md#resting-maps",
+        ),
+    ] = False
     write_denoised: Annotated[
         bool, Flag(DENOISING, "Also write each run as a smoothed and denoised 4D image.")
     ] = False

@@ -52,12 +52,7 @@ class RunConnectivity:
 
 def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
     settings, analysis = job.settings, run.analysis
-    denoising = Denoising(
-        settings.denoise_strategy,
-        settings.band_pass,
-        analysis.motion_regressors,
-        analysis.confounds,
-    )
+    denoising = Denoising.of(settings, analysis.confounds)
     seeds = resolve_seeds(settings.seed, analysis.atlases.template)
     has_other_fit = any(entry.digest for entry in step.details.fits.values())
     model = step(plan_denoising, run.inputs, denoising, has_other_fit)
