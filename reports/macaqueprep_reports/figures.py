@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -58,6 +58,9 @@ class Colouring:
     @property
     def mappable(self) -> ScalarMappable:
         see_through = self.colour_map.with_extremes(bad=(0, 0, 0, 0))
+        is_signed = self.colour_map in (colours.SIGNED, colours.CORRELATION)
+        if is_signed and self.low < 0 < self.high:
+            return ScalarMappable(TwoSlopeNorm(0, self.low, self.high), see_through)
         return ScalarMappable(Normalize(self.low, self.high), see_through)
 
 
@@ -219,7 +222,9 @@ def _panels(
 
 def _with_colour_bar(figure: Figure, colouring: Colouring | None) -> Figure:
     if colouring and colouring.label:
-        figure.colorbar(colouring.mappable, ax=figure.axes, label=colouring.label, shrink=0.6)
+        figure.colorbar(
+            colouring.mappable, ax=figure.axes, label=colouring.label, shrink=0.6, extend="both"
+        )
     return figure
 
 

@@ -47,7 +47,7 @@ def test_a_fitted_chamber_is_as_far_off_as_it_says():
     [
         (lambda holes, depths: (holes * [-1, 1], depths), "mirrored"),
         (lambda holes, depths: (holes[:, ::-1], depths), "mirrored"),
-        (lambda holes, depths: (holes * 1.5, depths), "Check the pitch"),
+        (lambda holes, depths: (holes * 1.12, depths), "Check the pitch"),
         (lambda holes, depths: (holes, depths * np.nan), "No point has a depth"),
     ],
 )

@@ -3,6 +3,7 @@
 import json
 import shutil
 from itertools import permutations, product
+from pathlib import Path
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -281,7 +282,21 @@ def test_landmarks_move_every_stereotaxic_result_and_are_remembered(lab, tmp_pat
         "own ear canals and orbits" in sidecar.read_text()
         and series.stat().st_mtime_ns == written_ns
     )
+    copies = [shutil.copy(sidecar.with_suffix(end), tmp_path) for end in (".tsv", ".json")]
     own.participant(forget=["landmarks"])
+    warp = (
+        "warp",
+        own.output,
+        copies[0],
+        tmp_path / "a.tsv",
+        "--from",
+        "Stereotaxic",
+        "--to",
+        "T1w",
+    )
+    assert run_tool(*warp) == 2 and run_tool("target", own.output, "--peak", copies[0]) == 0
+    Path(copies[1]).unlink()  # so that nothing tells an earlier frame from an edit
+    assert run_tool("target", own.output, "--peak", copies[0]) == 2
     np.testing.assert_allclose(places().to_native, before.to_native, atol=1e-4)
 
 
@@ -321,3 +336,5 @@ def test_a_figure_has_its_text_as_text_and_the_patch_on_the_left(lab, tmp_path, 
     for ending in ("scale-1*combined_relmat.tsv", "scale-1*timeseries.tsv", "boldref.nii.gz"):
         assert run_tool("plot", next(lab.output.glob(f"{STEM}*{ending}")), tmp_path / "b.png") == 0
     assert run_tool("plot", source, tmp_path / "c.png", "--view", "flat") == 2
+    assert run_tool("plot", source, tmp_path / "c.png", "--range", 3, 16) == 0
+    assert drawn[-1].axes[-1].get_ylim() == (-16, 16)

@@ -17,6 +17,7 @@ from macaqueprep.errors import InputError
 _DOWN = np.array([0.0, 0.0, -1.0])
 _LEAST_CLICK_ERROR_MM = 0.25  # along each axis; half a usual voxel
 _MOST_RESIDUAL_MM = 0.75
+_MOST_PITCH_ERROR = 0.05  # a share; a scanner's distortion can make less
 _LEAST_DETERMINED = 1e-3  # of the fit's best determined direction
 _TOO_FEW = (
     "The points do not fix the grid. Click the top and the bottom of at least three holes that lie "
@@ -137,6 +138,16 @@ def fit_chamber(
     if len(slopes) <= 6 or strengths[-1] < _LEAST_DETERMINED * strengths[0]:
         raise InputError(_TOO_FEW)
     residual_mm = float(np.sqrt(squares_mm2 / (len(slopes) - 6)))
+    stated_mm, seen_mm = (
+        blank.pitch_mm * (own - own.mean(axis=0)) for own in (holes, chamber.places(points_mm)[0])
+    )
+    scale = float(np.sum(stated_mm * seen_mm) / np.sum(stated_mm**2))
+    scatter_mm = max(float(np.std(seen_mm - scale * stated_mm)), _LEAST_CLICK_ERROR_MM)
+    if abs(scale - 1) > max(4 * scatter_mm / np.linalg.norm(stated_mm), _MOST_PITCH_ERROR):
+        raise InputError(
+            f"The points' holes lie {scale * blank.pitch_mm:.2f} mm apart, and not "
+            f"{blank.pitch_mm:g}. Check the pitch, and each point's hole."
+        )
     if residual_mm > _MOST_RESIDUAL_MM:
         raise InputError(
             f"The points lie {residual_mm:.1f} mm off the grid that fits them best. Check the "

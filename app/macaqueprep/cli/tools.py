@@ -182,6 +182,8 @@ def _whereami(arguments: argparse.Namespace) -> int:
         raise UsageError("With --derivatives, say which --space the point or mask is in.")
     if root:
         animal = _animal(arguments, [arguments.space])
+        if arguments.mask:
+            animal.require_in(arguments.mask, animal.space(arguments.space))
         locator = Locator.in_animal(root, animal, arguments.space, atlases)
     else:
         files = locate_template(arguments.template_dir, arguments.offline)

@@ -18,7 +18,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
-from macaqueprep.records.details import AnatomyDetails, OwnFrame, describe_frame
+from macaqueprep.records.details import AnatomyDetails, OwnFrame, frame_fields
 from macaqueprep.records.names import STEREOTAXIC, distinct_labels
 from macaqueprep.records.quality import AnatomyRecord
 from macaqueprep.spatial import itk_transforms
@@ -76,7 +76,6 @@ class AnatomyWriter:
         self._writer = replace(writer, sources=details.sources)
         self._space = space
         self._suffix = details.weighting
-        frame = describe_frame(details.frame)
         head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
         own = f"bids::{writer.folder}/{writer.stem}_{head}"
         self._unwrapped = _Space("", details.space_code, {})
@@ -85,7 +84,9 @@ class AnatomyWriter:
             f"space-{space}_", TEMPLATE_SPACE_CODE, {"SpatialReference": template_reference(space)}
         )
         self._upright = _Space(
-            f"space-{STEREOTAXIC}_", ALIGNED_SPACE_CODE, {"SpatialReference": own, "Frame": frame}
+            f"space-{STEREOTAXIC}_",
+            ALIGNED_SPACE_CODE,
+            {"SpatialReference": own, **frame_fields(details.frame)},
         )
 
     @property

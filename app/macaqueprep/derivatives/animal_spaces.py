@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import TypeVar
 
 import numpy as np
@@ -14,11 +14,13 @@ from macaqueprep.dataset.landmarks import afni_error_mm
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.aligned_scans import SCAN, AlignedScan, aligned_scans, placement_digest
 from macaqueprep.derivatives.anatomy import read_warp
+from macaqueprep.derivatives.dataset_files import json_value
 from macaqueprep.derivatives.quality_record import read_subject_record
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.template_links import TemplateLink, links_in
 from macaqueprep.errors import UsageError
 from macaqueprep.records import names
+from macaqueprep.records.details import frame_fields
 from macaqueprep.records.names import STEREOTAXIC
 from macaqueprep.records.quality import (
     AnatomyRecord,
@@ -162,6 +164,31 @@ class AnimalSpaces:
             for anatomy in (anatomy for anatomy in record.anatomies if anatomy.name == name):
                 own.anatomy = _sound(anatomy)
         return own
+
+    def why_elsewhere(self, path: Path, space: Space) -> str:
+        """Why one of our files that is said to be in this space is not, if its sidecar tells.
+
+        Each session's anatomy has its own T1w and stereotaxic space, and landmarks move the latter.
+        """
+        if space.name not in ("T1w", STEREOTAXIC):
+            return ""
+        sidecar = json_value(path.with_name(f"{path.name.partition('.')[0]}.json"))
+        sidecar = sidecar if isinstance(sidecar, dict) else {}
+        reference = PurePosixPath(str(sidecar.get("SpatialReference", ""))).name
+        for other in (own for own in self.record.anatomies if own.name != self.anatomy.name):
+            if {path.name, reference} & {PurePosixPath(own).name for own in other.files.values()}:
+                return f"it belongs to the {other.name}, and not to the {self.anatomy.name}"
+        in_use = frame_fields(self.anatomy.details.frame)["FrameToT1w"]
+        if space.name == STEREOTAXIC and "Frame" in sidecar and sidecar.get("FrameToT1w") != in_use:
+            return "it was made with other landmarks"
+        return ""
+
+    def require_in(self, path: Path, space: Space) -> None:
+        if why := self.why_elsewhere(path, space):
+            raise UsageError(
+                f"{path.name} is not in this {space.name} space: {why}. Use its twin in the "
+                "template's space, which holds for every session and frame."
+            )
 
     def is_named(self, text: str) -> bool:
         """Whether that is the name of a space other than an aligned scan's."""

@@ -262,6 +262,11 @@ def describe_frame(frame: OwnFrame | None) -> str:
     )
 
 
+def frame_fields(frame: OwnFrame | None) -> dict[str, object]:
+    """For the sidecar of a file in stereotaxic space."""
+    return {"Frame": describe_frame(frame), "FrameToT1w": frame and [*map(list, frame.to_native)]}
+
+
 class AnatomyDetails(ScanDetails, kw_only=True):
     ALWAYS_WRITTEN = ("session", "space_code", "voxel_scale")
 

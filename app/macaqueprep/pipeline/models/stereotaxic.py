@@ -22,7 +22,7 @@ from macaqueprep.records.details import (
     OwnFrame,
     ResultDetails,
     SeedEntry,
-    describe_frame,
+    frame_fields,
 )
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
@@ -55,7 +55,7 @@ class StereotaxicFrame:
 
     @property
     def fields(self) -> Sidecar:
-        return {"SpatialReference": self.reference, "Frame": describe_frame(self.own)}
+        return {"SpatialReference": self.reference, **frame_fields(self.own)}
 
     def from_template(self, points_mm: np.ndarray) -> np.ndarray:
         return apply_affine(np.linalg.inv(self.to_native), self.warp.fixed_to_moving(points_mm))

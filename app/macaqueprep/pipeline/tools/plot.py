@@ -110,9 +110,12 @@ class _Output:
             return Colouring.of_regions(shown)
         is_signed = self.entities.get("stat") in _SIGNED or bool(np.nanmin(shown, initial=0) < 0)
         found = Colouring.of(shown, self.label, is_signed)
-        return (
-            replace(found, low=options.range[0], high=options.range[1]) if options.range else found
-        )
+        if not options.range:
+            return found
+        low, high = options.range
+        if is_signed and low * high >= 0:  # a colour must never stand for the other sign
+            low, high = -max(abs(low), abs(high)), max(abs(low), abs(high))
+        return replace(found, low=low, high=high)
 
     def title(self, options: PlotOptions) -> str:
         sidecar, entities = self.sidecar, self.entities
@@ -183,6 +186,7 @@ def map_layers(
         raise UsageError(f"{path.name} is not of sub-{animal.record.label}.")
     usual = "func" if path.parent.name == "func" else "T1w"
     own = animal.space(file.entities.get("space") or file.entities.get("tpl") or usual)
+    animal.require_in(path, own)
     shown = _shown_volume(file, own, options)
     if own.name != drawn.name:
         grid = grid_around(drawn.brain_mask, 2, 0.5)

@@ -6,6 +6,7 @@ All geometry is done in the animal's stereotaxic space.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,7 @@ from macaqueprep_reports.reading import Image
 # docs/validation.md has the first two. The third is the manual's estimate.
 _WARP_ERROR_MM, _PEAK_ERROR_MM, _ESTIMATED_FRAME_ERROR_MM = 0.7, 1.0, 2.0
 _STEP_MM, _BEYOND_MM = 0.1, 3.0
+_SAME_MM = 0.1
 _N_HOLES = 5
 _FURTHEST_CHAMBER_MM = 60.0  # from the brain
 _CLEARANCE_MM = 0.5  # a guide tube's radius, within which a vessel counts as crossed
@@ -106,12 +108,24 @@ class Planner:
         if not 1 <= row <= len(table.lines):
             raise UsageError(f"{path.name} has {len(table.lines)} peaks, so it has no row {row}.")
         space, in_template = entities["space"], [f"template_{axis}_mm" for axis in "xyz"]
-        if space == STEREOTAXIC and set(in_template) <= set(table.columns):
-            space, columns = "template", in_template  # which no later frame can have moved
         point = self.at_point(filled(table, columns)[row - 1], space, "RAS")
+        if space == STEREOTAXIC and set(in_template) <= set(table.columns):
+            stated = point  # in the frame of its time, whereas the template's place always holds
+            point = self.at_point(filled(table, in_template)[row - 1], "template", "RAS")
+            apart_mm = np.linalg.norm(stated.point_mm - point.point_mm)
+            if apart_mm > _SAME_MM and not self._animal.why_elsewhere(path, self._frame):
+                raise UsageError(
+                    f"Row {row} of {path.name} has a peak that is {apart_mm:.1f} mm from its place "
+                    "in the template. It was edited, or is in an earlier frame. Give --point."
+                )
+        else:
+            self._animal.require_in(path, self._animal.space(space))
         errors_mm = {"the peak": _PEAK_ERROR_MM} | ({} if "sub" in entities else point.errors_mm)
-        maps = (path.name.rpartition("_")[0] + f"_stat-{n}_statmap.nii.gz" for n in ("effect", "z"))
-        own_map = next((path.with_name(n) for n in maps if path.with_name(n).exists()), None)
+        start = path.name.rpartition("_")[0].replace(
+            STEREOTAXIC, f"{self._animal.record.template.space}*"
+        )
+        maps = (path.parent.glob(f"{start}_stat-{own}_statmap.nii.gz") for own in ("effect", "z"))
+        own_map = next(chain(*maps), None)
         what = f"row {row} of {path.name}"
         for column in (name for name in ("peak_zscore", "peak_r") if name in table.columns):
             value = table.numbers(column)[row - 1] or 0

@@ -45,6 +45,7 @@ def warp_file(
     endings = (".nii", ".nii.gz") if is_image else (".tsv", ".csv")
     if not target.name.endswith(endings):
         raise UsageError(f"{target.name} must end in {' or '.join(endings)}.")
+    animal.require_in(source, start)
     yield from (*start.remarks(), *end.remarks())
     if is_image and start.name == "T1w":
         header = start.read_header(source)
@@ -136,7 +137,7 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
     else:
         yield from start.doubt_on(points_mm[known])
     inside = points_inside(mask.grid, points_mm[known]) & (sample_at(mask, points_mm[known]) > 0)
-    if not inside.all():
+    if not inside.all() and (start.via_template or end.via_template):
         yield (
             f"warn: {np.sum(~inside)} of {len(inside)} points lie outside the "
             f"brain of {start.name} "
