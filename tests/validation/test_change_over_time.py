@@ -52,7 +52,9 @@ def output(run_macaqueprep, tmp_path_factory):
     shapes = (surfaces, thinned(surfaces, nmt))
     mask = np.any([region_mask(nmt, name, *level) for name, level in SHRUNK.items()], axis=0)
     random = np.random.default_rng(0)
+    slope = np.exp(real[0].grid.points_mm() @ [0.015, 0, 0.02]).reshape(real[0].data.shape)
     animals = {
+        "coil": [real[0], real[0].with_data(real[0].data * slope)],
         "real": real,
         "exchanged": real[::-1],
         "thinned": [studio.draw(own).scan(0.5, seed) for seed, own in enumerate(shapes)],
@@ -94,3 +96,9 @@ def test_a_loss_of_five_percent_is_found(output, check, label, region):
     share = changes[region] / (100 * np.log(1 - LOSS))
     check(f"{region}, {label} by 5%: share that is found", share, ">=", 0.8, floor=0.65)
     check("The median change of the level's regions (%)", changes.abs().median(), "<", 1)
+
+
+def test_a_coil_that_lies_elsewhere_is_no_change(output, check):
+    """Its gain differs about threefold across the brain."""
+    largest = change(output, "coil", scale=5).abs().max()
+    check("Another coil: the largest change of grey matter at CHARM 5 (%)", largest, "<", 3)

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from macaqueprep.anat.partial_volume import segment_together
 from macaqueprep.anat.preparation import (
@@ -23,7 +24,7 @@ from macaqueprep.anat.volumes import local_scale
 from macaqueprep.progress import Progress
 from macaqueprep.spatial.images import Grid, Volume, dilate, grid_around, smooth
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
-from macaqueprep.spatial.resampling import resample
+from macaqueprep.spatial.resampling import Resampler, antialias, downsample, resample
 from macaqueprep.spatial.similarity import local_correlation
 from macaqueprep.spatial.small_warps import register_small_warp
 from macaqueprep.spatial.transforms import Warp, sampled_warp
@@ -31,6 +32,8 @@ from macaqueprep.templates.model import Template, Tissue
 
 _RIM_MM = 1.5  # around the brain and around a lesion
 _FINEST_VOXEL_MM, _MARGIN_MM = 0.5, 3.0
+_LIGHT_VOXEL_MM, _LIGHT_MM = 1.5, 5.0  # the second is an SD
+_MOST_LIGHT = 0.25  # of the brightness
 _CONTRAST_MM, _SHARPNESS_MM = 3.5, 0.7
 
 
@@ -38,6 +41,7 @@ _CONTRAST_MM, _SHARPNESS_MM = 3.5, 0.7
 class AnimalTemplate:
     anatomy: Anatomy  # the mean of the sessions, registered like any scan
     to_sessions: list[Warp]  # from its points
+    heads: list[Volume]  # each session's, with the same bias left in all
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,11 @@ def build_animal_template(
     with progress.step("mean of the sessions"):
         members = [Member(own.native.head, own.warp.affine) for own in sessions]
         mean, affines = affine_mean(members, template.brain_mask, options)
+        members = [
+            Member(_lit_like(mean.head, own.head, affine), affine)
+            for own, affine in zip(members, affines, strict=True)
+        ]
+        mean, affines = affine_mean(members, template.brain_mask, options)
         damaged = mean.head.with_data(np.zeros(mean.head.data.shape, bool))
         for own, affine in zip(sessions, affines, strict=True):
             if own.lesion:
@@ -74,7 +83,32 @@ def build_animal_template(
             register_small_warp(mean.head, compared, member.head, affine)
             for member, affine in zip(members, affines, strict=True)
         ]
-    return AnimalTemplate(anatomy, warps)
+    return AnimalTemplate(anatomy, warps, [member.head for member in members])
+
+
+def _lit_like(mean: Volume, head: Volume, mean_to_head: np.ndarray) -> Volume:
+    """What a correction leaves of the coil's bias differs by day, most at the edge of the brain.
+
+    The ratio of two days shows it, in the scalp too (after Lewis and Fox, 2004).
+    """
+    wanted = downsample(mean, _LIGHT_VOXEL_MM)
+    resampler = Resampler(head.grid, wanted.grid, mean_to_head)
+    found = resampler.linear(antialias(head, _LIGHT_VOXEL_MM).data).data
+    is_seen = ndimage.binary_erosion(resampler.field_of_view().data & (wanted.data > 0))
+    found = found * (wanted.data[is_seen].sum() / found[is_seen].sum())
+    is_seen &= (
+        np.abs(found - wanted.data) < _MOST_LIGHT * wanted.data
+    )  # or it is a lesion or an implant
+    target = smooth(wanted.with_data(wanted.data * is_seen), _LIGHT_MM).data
+    gain = np.ones_like(target)
+    for _ in range(3):  # each pass leaves less of a slope at the edge
+        seen = smooth(wanted.with_data(found * gain * is_seen), _LIGHT_MM).data
+        gain *= (target + 1e-3 * target.max()) / (seen + 1e-3 * seen.max())
+    places = wanted.grid.world_to_voxel @ np.linalg.inv(mean_to_head) @ head.affine
+    field = ndimage.affine_transform(
+        gain, places, output_shape=head.data.shape, order=1, mode="nearest"
+    )
+    return head.with_data(head.data * field)
 
 
 def measure_sessions(
@@ -85,8 +119,8 @@ def measure_sessions(
     brain = resample(template.brain_mask, grid, method="mask")
     warps = [_chained(animal.anatomy.warp, own) for own in animal.to_sessions]
     images, masks = [], []
-    for own, warp in zip(sessions, warps, strict=True):
-        image = resample(own.native.head, grid, warp.fixed_to_moving, "cubic").data
+    for own, head, warp in zip(sessions, animal.heads, warps, strict=True):
+        image = resample(head, grid, warp.fixed_to_moving, "cubic").data
         images.append(image / np.median(image[brain.data]))
         lesion = own.lesion and resample(own.lesion, grid, warp.fixed_to_moving, "mask")
         masks.append(brain.data & ~lesion.data if lesion else brain.data)
