@@ -48,7 +48,7 @@ def test_a_fitted_chamber_is_as_far_off_as_it_says():
         (lambda holes, depths: (holes * [-1, 1], depths), "mirrored"),
         (lambda holes, depths: (holes[:, ::-1], depths), "mirrored"),
         (lambda holes, depths: (holes * 1.12, depths), "Check the pitch"),
-        (lambda holes, depths: (holes, depths * np.nan), "No point has a depth"),
+        (lambda holes, depths: (holes, depths * np.nan), "Give each top a depth_mm"),
     ],
 )
 def test_wrongly_named_points_are_refused(spoil, words):
@@ -62,6 +62,13 @@ def test_wrongly_named_points_are_refused(spoil, words):
 def test_holes_in_one_row_could_hide_a_mirrored_grid_and_are_refused(holes):
     with pytest.raises(InputError, match="not in one row"):
         fit_chamber(BLANK, *clicked(1, 0.2, holes)[1:], np.zeros(3))
+
+
+def test_an_angled_grid_is_refused():
+    grid, holes, points_mm, depths_mm = clicked(1, 0.2)
+    points_mm += np.outer(np.isnan(depths_mm), 10 * np.tan(np.radians(15)) * grid.axes[0])
+    with pytest.raises(InputError, match=r"lean by 1\d degrees"):
+        fit_chamber(BLANK, holes, points_mm, depths_mm, np.zeros(3))
 
 
 def test_a_tilt_and_a_rotation_mean_what_the_manual_says():

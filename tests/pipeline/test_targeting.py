@@ -1,6 +1,7 @@
 """From a simulated animal in sphinx position to holes, depths, its own frame and figures."""
 
 import json
+import re
 import shutil
 from itertools import permutations, product
 from pathlib import Path
@@ -248,7 +249,7 @@ def test_an_aligned_scan_keeps_its_name_and_outlasts_calls_until_the_anatomy_cha
     assert run_tool(*warp, "Day9") == 2 and "aligned to another scan" in capsys.readouterr().err
 
 
-def test_landmarks_move_every_stereotaxic_result_and_are_remembered(lab, tmp_path):
+def test_landmarks_move_every_stereotaxic_result_and_are_remembered(lab, tmp_path, capsys):
     own = lab.copy(tmp_path / "lab")
     turn = Rotation.from_rotvec([7, 2, -3], degrees=True).as_matrix()
     to_scan = PLACEMENT.head_to_scanner() @ nib.affines.from_matvec(turn, [1, -6, -18])
@@ -282,6 +283,17 @@ def test_landmarks_move_every_stereotaxic_result_and_are_remembered(lab, tmp_pat
         "own ear canals and orbits" in sidecar.read_text()
         and series.stat().st_mtime_ns == written_ns
     )
+    keys = {"centre_mm": [-10, 5, 60], "tilt_deg": [0, 0], "size": 41}
+    aim = ("target", own.output, "--region", "lentiform_L", "--chamber", tmp_path / "a.toml")
+    chamber_file(aim[-1], "Stereotaxic", **keys)
+    assert run_tool(*aim) == 2
+    chamber_file(
+        aim[-1],
+        "Stereotaxic",
+        **keys,
+        frame=re.search('frame = "(.*?)"', capsys.readouterr().err)[1],
+    )
+    assert run_tool(*aim) == 0
     copies = [shutil.copy(sidecar.with_suffix(end), tmp_path) for end in (".tsv", ".json")]
     own.participant(forget=["landmarks"])
     warp = (
@@ -296,8 +308,16 @@ def test_landmarks_move_every_stereotaxic_result_and_are_remembered(lab, tmp_pat
     )
     assert run_tool(*warp) == 2 and run_tool("target", own.output, "--peak", copies[0]) == 0
     Path(copies[1]).unlink()  # so that nothing tells an earlier frame from an edit
-    assert run_tool("target", own.output, "--peak", copies[0]) == 2
+    assert run_tool("target", own.output, "--peak", copies[0]) == 2 == run_tool(*warp)
     np.testing.assert_allclose(places().to_native, before.to_native, atol=1e-4)
+
+
+def test_a_track_through_the_other_side_says_so(lab, capsys):
+    for angle_deg, crosses in ((-60, True), (10, False)):
+        assert (
+            run_tool("target", lab.output, "--region", "lentiform_R", "--angle", angle_deg, 0) == 0
+        )
+        assert ("midline" in capsys.readouterr().out) == crosses
 
 
 def test_warp_keeps_the_statistic_the_time_origin_and_the_labels(lab, tmp_path):

@@ -17,11 +17,13 @@ from macaqueprep.errors import InputError
 _DOWN = np.array([0.0, 0.0, -1.0])
 _LEAST_CLICK_ERROR_MM = 0.25  # along each axis; half a usual voxel
 _MOST_RESIDUAL_MM = 0.75
+_LEAST_TRACK_MM = 3.0  # of the clicked lengths, together
+_MOST_SLOPE_ERRORS = 4.0  # in standard errors
 _MOST_PITCH_ERROR = 0.05  # a share; a scanner's distortion can make less
 _LEAST_DETERMINED = 1e-3  # of the fit's best determined direction
 _TOO_FEW = (
     "The points do not fix the grid. Click the top and the bottom of at least three holes that lie "
-    "far apart, and not in one row."
+    "far apart, and not in one row. Give each top a depth_mm of 0."
 )
 
 
@@ -100,10 +102,9 @@ def fit_chamber(
 ) -> Chamber:
     """To points that each lie somewhere on the track of their hole. Unknown depths are NaN."""
     has_depth = np.isfinite(depths_mm)
-    if not has_depth.any():
-        raise InputError("No point has a depth_mm. Click one on the grid's top face, and give 0.")
 
-    if np.linalg.matrix_rank(holes - holes[0]) < 2:  # a mirrored grid would fit as well
+    # With fewer, a mirrored or an angled grid would fit as well.
+    if not has_depth.any() or np.linalg.matrix_rank(holes[has_depth] - holes[has_depth][0]) < 2:
         raise InputError(_TOO_FEW)
 
     def moved(start: Chamber, step: np.ndarray) -> Chamber:
@@ -148,6 +149,7 @@ def fit_chamber(
             f"The points' holes lie {scale * blank.pitch_mm:.2f} mm apart, and not "
             f"{blank.pitch_mm:g}. Check the pitch, and each point's hole."
         )
+    _require_square(replace(blank, centre_mm=brain_centre_mm), holes, points_mm, depths_mm)
     if residual_mm > _MOST_RESIDUAL_MM:
         raise InputError(
             f"The points lie {residual_mm:.1f} mm off the grid that fits them best. Check the "
@@ -155,3 +157,29 @@ def fit_chamber(
         )
     covariance = max(residual_mm, _LEAST_CLICK_ERROR_MM) ** 2 * np.linalg.inv(slopes.T @ slopes)
     return replace(chamber, covariance=covariance, residual_mm=residual_mm)
+
+
+def _require_square(
+    blank: Chamber, holes: np.ndarray, points_mm: np.ndarray, depths_mm: np.ndarray
+) -> None:
+    """That the tracks are at right angles to the top face, as far as the points can tell.
+
+    The centre of `blank` is that of the brain.
+    """
+    _, numbers = np.unique(holes, axis=0, return_inverse=True)
+    means_mm = np.array([points_mm[numbers == own].mean(axis=0) for own in numbers])
+    _, lengths_mm, directions = np.linalg.svd(points_mm - means_mm)
+    if lengths_mm[0] < _LEAST_TRACK_MM:
+        raise InputError(_TOO_FEW)
+    known = np.isfinite(depths_mm)
+    axis = directions[0] * np.sign(directions[0] @ (blank.centre_mm - points_mm.mean(axis=0)))
+    across_mm = blank.pitch_mm * (holes[known] - holes[known].mean(axis=0))
+    tops_mm = points_mm[known] @ axis - depths_mm[known]
+    slopes, _, _, spreads_mm = np.linalg.lstsq(across_mm, tops_mm - tops_mm.mean(), rcond=None)
+    error = _LEAST_CLICK_ERROR_MM * np.hypot(1 / spreads_mm[-1], 1 / lengths_mm[0])
+    if (slope := np.linalg.norm(slopes)) > _MOST_SLOPE_ERRORS * error:
+        raise InputError(
+            f"The tracks lean by {np.degrees(np.arctan(slope)):.0f} degrees against the top face, "
+            "as in an angled grid. Such a grid cannot be used. If yours is straight, check the "
+            "points."
+        )

@@ -75,6 +75,10 @@ class LaterScans:
         size_error_mm = _size_error_mm(match.size)
         to_scan = aligned.reference_to_scan @ self._to_head
         flat = correct_bias(scan, mask, to_scan)
+        stretched = register_linear(
+            upright, mask, flat, to_scan, self._options, metric, rigid=False
+        )
+        size_error_mm = max(size_error_mm, mean_apart_mm(stretched, to_scan, self._brain_mm[::50]))
         error_mm = float(np.hypot(self._error_mm(flat, mask, to_scan, metric), size_error_mm))
         return Alignment(aligned.reference_to_scan, error_mm, match.correlation, True)
 

@@ -34,6 +34,7 @@ class ChamberFile(msgspec.Struct, forbid_unknown_fields=True):
     tilt_deg: tuple[float, float] | None = None  # to the right and to the front
     rotation_deg: float | None = None
     coordinates: str | None = None  # RAS or AFNI; an oblique scan needs it
+    frame: str | None = None  # the mark of the landmarks that were in use, if any
     points: str | None = None  # a table beside this file, to which the chamber is fitted
 
 

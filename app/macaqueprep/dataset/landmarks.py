@@ -14,6 +14,8 @@ from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.transforms import apply_affine
 
 COORDINATES = "coordinates"
+IN_TEMPLATE = [f"template_{axis}_mm" for axis in "xyz"]  # in our tables of stereotaxic peaks
+SAME_MM = 0.1  # for two statements of one point
 _HARMLESS_MM = 0.2
 _MOST_POINTS = 10_000_000  # more than the voxels of a brain at 0.25 mm
 _PATTERNS = ("{}_mm", "peak_{}_mm", "{}")

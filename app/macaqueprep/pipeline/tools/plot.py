@@ -122,7 +122,8 @@ class _Output:
         whose = " ".join(
             f"{k}-{entities[k]}" for k in ("sub", "ses", "task", "run") if k in entities
         )
-        parts = [whose or "Group", *(sidecar.get(key) for key in ("Contrast", "Term", "Seed"))]
+        parts = [whose or "Group", *(sidecar.get(key) for key in ("Contrast", "Term"))]
+        parts += [f"seed in the template: {sidecar['Seed']}"] if "Seed" in sidecar else []
         if self.suffix != "statmap" and not any(parts[1:]):
             parts += [entities.get(key) for key in ("atlas", "label", "desc")]
         if options.threshold is not None:

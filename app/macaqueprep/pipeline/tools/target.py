@@ -15,7 +15,14 @@ from scipy import ndimage, spatial
 
 from macaqueprep.anat.chamber import Chamber, axis_of_tilt, fit_chamber, grid_holes, grid_turn
 from macaqueprep.dataset.chamber_file import read_chamber_file
-from macaqueprep.dataset.landmarks import as_true_ras, filled, read_points, stated_coordinates
+from macaqueprep.dataset.landmarks import (
+    IN_TEMPLATE,
+    SAME_MM,
+    as_true_ras,
+    filled,
+    read_points,
+    stated_coordinates,
+)
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.derivatives import aligned_scans
@@ -28,6 +35,7 @@ from macaqueprep.pipeline.tools.plot import map_layers
 from macaqueprep.records import names
 from macaqueprep.records.details import describe_frame
 from macaqueprep.records.names import STEREOTAXIC
+from macaqueprep.records.quality import digest_of
 from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm, mask_points_mm
 from macaqueprep_reports import figures
 from macaqueprep_reports.reading import Image
@@ -35,7 +43,6 @@ from macaqueprep_reports.reading import Image
 # docs/validation.md has the first two. The third is the manual's estimate.
 _WARP_ERROR_MM, _PEAK_ERROR_MM, _ESTIMATED_FRAME_ERROR_MM = 0.7, 1.0, 2.0
 _STEP_MM, _BEYOND_MM = 0.1, 3.0
-_SAME_MM = 0.1
 _N_HOLES = 5
 _FURTHEST_CHAMBER_MM = 60.0  # from the brain
 _CLEARANCE_MM = 0.5  # a guide tube's radius, within which a vessel counts as crossed
@@ -107,13 +114,13 @@ class Planner:
         table, columns = read_points(path)
         if not 1 <= row <= len(table.lines):
             raise UsageError(f"{path.name} has {len(table.lines)} peaks, so it has no row {row}.")
-        space, in_template = entities["space"], [f"template_{axis}_mm" for axis in "xyz"]
+        space = entities["space"]
         point = self.at_point(filled(table, columns)[row - 1], space, "RAS")
-        if space == STEREOTAXIC and set(in_template) <= set(table.columns):
+        if space == STEREOTAXIC and set(IN_TEMPLATE) <= set(table.columns):
             stated = point  # in the frame of its time, whereas the template's place always holds
-            point = self.at_point(filled(table, in_template)[row - 1], "template", "RAS")
+            point = self.at_point(filled(table, IN_TEMPLATE)[row - 1], "template", "RAS")
             apart_mm = np.linalg.norm(stated.point_mm - point.point_mm)
-            if apart_mm > _SAME_MM and not self._animal.why_elsewhere(path, self._frame):
+            if apart_mm > SAME_MM and not self._animal.why_elsewhere(path, self._frame):
                 raise UsageError(
                     f"Row {row} of {path.name} has a peak that is {apart_mm:.1f} mm from its place "
                     "in the template. It was edited, or is in an earlier frame. Give --point."
@@ -157,6 +164,8 @@ class Planner:
         space = self._animal.space(given.space)
         if space.via_template:
             raise InputError(f"{path.name} is in a template, where no track is straight.")
+        if is_in_frame := space.name == STEREOTAXIC or given.tilt_deg:
+            self._require_frame(given.frame, path.name)
         brain_mm, how = mask_centre_mm(self._brain.mask), f"In {path.name}, set coordinates to"
 
         def to_frame(points_mm: np.ndarray, stated: str | None = None) -> np.ndarray:
@@ -185,9 +194,18 @@ class Planner:
             turn = grid_turn(axis, given.rotation_deg or 0)
             chamber = Chamber(centre_mm, turn, given.pitch_mm, holes)
         self._require_on_head(chamber, path.name)
-        is_in_frame = space.name == STEREOTAXIC or given.tilt_deg
         errors_mm = self._errors_of(space) | (self._frame_error_mm if is_in_frame else {})
         return Mounted(chamber, errors_mm, given.reach_mm, space.name)
+
+    def _require_frame(self, stated: str | None, name: str) -> None:
+        """Landmarks move stereotaxic space, and would move a chamber that was given before them."""
+        own = self._anatomy.details.frame
+        if stated != (mark := own and digest_of(own)[:6]):
+            remedy = f'set frame = "{mark}" in it' if mark else "remove its frame"
+            raise InputError(
+                f"{name} does not say that it is for the stereotaxic frame that is now in use. If "
+                f"it is, {remedy}. If you read its numbers off an earlier image, read them again."
+            )
 
     def _require_on_head(self, chamber: Chamber, name: str) -> None:
         depths_mm = np.arange(0, 2 * _FURTHEST_CHAMBER_MM, 1.0)
@@ -418,7 +436,9 @@ def _hazards(track: pd.DataFrame, depth_mm: float) -> str:
         (track["to_mm"] - track["from_mm"]) * ~above.isin([OUTSIDE, *HAZARDS])
     ).cumsum() >= 1
     crossed = above[is_within | above.isin(HAZARDS[2:])].replace(OUTSIDE, HAZARDS[0])
-    return ", ".join(name for name in HAZARDS if name in set(crossed)) or "none"
+    sides = {str(name)[-1] for name in track.iloc[:, 5:].stack().dropna()}  # of its regions
+    found = [name for name in HAZARDS if name in set(crossed)] + ["midline"] * (len(sides) > 1)
+    return ", ".join(found) or "none"
 
 
 def _combined(errors_mm: dict[str, float]) -> float:

@@ -12,19 +12,29 @@ from typing import Any
 import nibabel as nib
 import numpy as np
 
-from macaqueprep.dataset.landmarks import COORDINATES, as_true_ras, read_points, stated_coordinates
+from macaqueprep.dataset.landmarks import (
+    COORDINATES,
+    IN_TEMPLATE,
+    SAME_MM,
+    as_true_ras,
+    filled,
+    read_points,
+    stated_coordinates,
+)
 from macaqueprep.dataset.tables import read_table
 from macaqueprep.derivatives.animal_spaces import AnimalSpaces, Space
 from macaqueprep.derivatives.writer import meaning_of
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.tools.align import refuse_other_scan
+from macaqueprep.records.names import STEREOTAXIC
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import Meaning, read_frames, write_frames, write_volume
 from macaqueprep.spatial.resampling import Resampler, points_inside, sample_at
 from macaqueprep.spatial.wrap_around import NO_ROLL
 
 _LARGEST_POINTS_MB = 1000
+_CENTRE = [f"centre_{axis}_mm" for axis in "xyz"]  # of our own clusters
 _STATISTICS = (3, 4, 5)  # NIfTI's codes of t, F and z
 _LEAST_FLATNESS = 0.3  # of a label map: the share of labelled voxels whose neighbour is alike
 
@@ -54,7 +64,7 @@ def warp_file(
     if is_image:
         yield from _warp_image(source, target, start, end, method, voxel_size_mm)
     else:
-        yield from _warp_points(source, target, start, end)
+        yield from _warp_points(source, target, start, end, animal)
 
 
 def _warp_image(
@@ -125,7 +135,9 @@ def _looks_like_labels(data: np.ndarray) -> bool:
     return len(np.unique(data)) <= 20 or is_alike.mean() > _LEAST_FLATNESS
 
 
-def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterator[str]:
+def _warp_points(
+    source: Path, target: Path, start: Space, end: Space, animal: AnimalSpaces
+) -> Iterator[str]:
     table, names = read_points(source, _LARGEST_POINTS_MB)
     yield from (f"warn: {finding.message}" for finding in table.findings)
     points_mm = np.array([table.numbers(name) for name in names], float).T
@@ -143,11 +155,24 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
             f"brain of {start.name} "
             "space, where only the affine holds. Coordinates are RAS millimetres, not voxels."
         )
+    if start.name == STEREOTAXIC and set(IN_TEMPLATE) <= set(table.columns):
+        theirs_mm = animal.space("template").map_to(start)(filled(table, IN_TEMPLATE)[known])
+        if (
+            apart_mm := np.linalg.norm(theirs_mm - points_mm[known], axis=1).max(initial=0)
+        ) > SAME_MM:
+            raise UsageError(
+                f"{source.name} has a point that is {apart_mm:.1f} mm from its place in the "
+                "template, so it may be in an earlier frame. If you moved it, delete the "
+                "template_ columns."
+            )
     points_mm[known] = start.map_to(end)(points_mm[known])
     columns = dict(table.columns)
     if stated:
         columns[COORDINATES] = ["RAS"] * len(known)
-    for name, values in zip(names, points_mm.T, strict=True):
+    carried = dict(zip(names, points_mm.T, strict=True))
+    if set(_CENTRE) <= set(columns) and not stated:
+        carried |= dict(zip(_CENTRE, start.map_to(end)(filled(table, _CENTRE)).T, strict=True))
+    for name, values in carried.items():
         columns[name] = [f"{v:.3f}" if ok else None for v, ok in zip(values, known, strict=True)]
     output = io.StringIO()
     writer = csv.writer(
@@ -156,7 +181,7 @@ def _warp_points(source: Path, target: Path, start: Space, end: Space) -> Iterat
     for row in (table.titles, *zip(*columns.values(), strict=True)):
         writer.writerow(_as_text(cell) for cell in row)
     write_text(target, output.getvalue())
-    yield f"Wrote {known.sum()} points to {target}: {', '.join(names)}, in RAS mm."
+    yield f"Wrote {known.sum()} points to {target}: {', '.join(carried)}, in RAS mm."
 
 
 def _as_text(cell: str | None) -> str:
