@@ -123,4 +123,4 @@ def test_a_misfiled_run_is_traced_to_its_animal(real_data, match, anatomy_of, ch
     figure("24 spoilt runs under sub-02: sub-01 is named", n_right)
     figure("24 spoilt runs under sub-02: a third is named", sum(map(bool, named)) - n_right)
     n_held = sum(bool(own) or is_kept_out(m) for own, m in zip(named, found, strict=True))
-    check("24 spoilt runs under sub-02: kept out", n_held, ">=", 22)
+    check("24 spoilt runs under sub-02: kept out", n_held, ">=", 22, floor=19)

@@ -167,7 +167,7 @@ def test_wide_ventricles_are_no_lesion_and_hold_no_nucleus(nmt, run_macaqueprep,
 
 
 @pytest.mark.parametrize(
-    ("host", "region"), [("1 mm", "lat_OFC"), ("0.7 mm", "vlPFC"), ("0.5 mm", "SPL")]
+    ("host", "region"), [("1 mm", "lat_OFC"), ("0.7 mm", "vlPFC"), ("0.5 mm", "dlPFC")]
 )
 def test_an_area_that_is_removed_on_both_sides_is_found(nmt, check, host, region):
     """Just its cortex, which is too thin to make a lump."""
