@@ -48,7 +48,8 @@ class Mosaic:
     def heat(self, image: Image, label: str, top: float) -> "Mosaic":
         values = self._slices.sample(image, 0, self._step)
         scale = colours.scale_of(colours.AMOUNT, label, 0, top)
-        return self._tinted(colours.coloured(values, colours.AMOUNT, scale), values > 0, scale)
+        has_value = np.abs(values) > 0  # a correlation may fall below the scale
+        return self._tinted(colours.coloured(values, colours.AMOUNT, scale), has_value, scale)
 
     def translucent(
         self, effect: Image, evidence: Image, threshold: float, top: float, label: str

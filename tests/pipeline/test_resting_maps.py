@@ -19,7 +19,7 @@ def fluctuation(seed, percent):
 
 def test_each_map_finds_its_own_planted_signal(tmp_path, monkeypatch):
     """The back lobes share one signal, and each front lobe has its own."""
-    histories.in_this_process(monkeypatch)
+    histories.in_this_process(monkeypatch, draws=True)
     lab, template = histories.first_study(tmp_path, []), histories.coarse_phantom().template
     lobes, left, drugs = (
         template.parcellations[0].labels,

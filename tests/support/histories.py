@@ -36,7 +36,7 @@ EVENTS = [(6, 10, "a"), (30, 10, "b"), (56, 10, "a")]
 FLAGS = {"glm": True, "dynamic_distortion": "off", "seed": "front_L", "nprocs": 1}
 
 
-def in_this_process(patch):
+def in_this_process(patch, draws=False):
     def call(self, function, *arguments, work):
         return pkgutil.resolve_name(function)(*arguments, work)
 
@@ -53,9 +53,10 @@ def in_this_process(patch):
     remember(frames, "find_epi_pose")
     remember(coregistration, "coregister")
     patch.setattr(Worker, "call", call)
-    patch.setattr(subject_page, "Drawing", lambda name, *_: Drawing(name, list))
-    patch.setattr(ResultPanels, "panels", lambda *_: [])
-    patch.setattr(group_page, "_volumes", lambda *_: [])
+    if not draws:
+        patch.setattr(subject_page, "Drawing", lambda name, *_: Drawing(name, list))
+        patch.setattr(ResultPanels, "panels", lambda *_: [])
+        patch.setattr(group_page, "_volumes", lambda *_: [])
 
 
 @contextmanager
