@@ -103,6 +103,23 @@ def motion_and_carpet(
     return as_picture(figure)
 
 
+def rhythm(peaks: pd.DataFrame, excerpts: pd.DataFrame) -> Picture:
+    """The rate of a heart or a breath over the run, and stretches of its trace with their peaks."""
+    figure = Figure(figsize=(15, 4.2), dpi=100)
+    figure.subplots_adjust(left=0.06, right=0.99, top=0.97, bottom=0.11, hspace=0.35)
+    rates, *slots = figure.subplots(3)
+    colours = np.where(peaks["trusted"], _AXIS_COLOURS["x"], _CENSORED_COLOUR)
+    rates.scatter(peaks["time_s"], peaks["rate_per_min"], 6, colours)
+    rates.set(ylabel="per minute", ylim=(0, None))
+    for axes, (name, own) in zip(slots, excerpts.groupby("excerpt"), strict=True):
+        axes.plot(own["time_s"], own["value"], color="black", linewidth=0.8)
+        heights = np.interp(peaks["time_s"], own["time_s"], own["value"], np.nan, np.nan)
+        axes.scatter(peaks["time_s"], heights, 22, colours, zorder=3)
+        axes.set(ylabel=name, yticks=[])
+    slots[-1].set_xlabel("time (s)")
+    return as_picture(figure)
+
+
 def design_matrices(design: pd.DataFrame) -> Picture:
     """The first few runs side by side, with time running down."""
     runs = list(design.groupby("run", sort=False))[:_MOST_DESIGNS]

@@ -1,7 +1,7 @@
 """Which pictures a run gets, and what to look for in each."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from macaqueprep.records import names
@@ -78,6 +78,15 @@ def run_panels(
                 _behaviour_columns(run.details),
             ),
         )
+    for rhythm in (names.CARDIAC, names.RESPIRATORY):
+        if files.has_table(names.rhythm_peaks(rhythm)):
+            yield make_panel(
+                rhythm,
+                f"The {rhythm} trace" + ", which is not used" * (rhythm not in run.details.rhythms),
+                "Each cycle should have one dot. Orange dots begin cycles that are not trusted, "
+                "from which nothing is removed. The first row shows the rate of every cycle.",
+                partial(_rhythm, files, rhythm),
+            )
     yield make_panel(
         "tsnr",
         "Temporal SNR, before and after the frames were corrected and censored",
@@ -88,6 +97,11 @@ def run_panels(
     )
     if not is_alone:
         yield from matrices.panels("Correlations", files, "", anatomy.template, False)
+
+
+def _rhythm(files: Files, name: str) -> Picture:
+    peaks, excerpts = names.rhythm_peaks(name), names.rhythm_excerpts(name)
+    return plots.rhythm(files.table(peaks), files.table(excerpts))
 
 
 def _behaviour_columns(details: RunDetails) -> list[str]:

@@ -16,6 +16,7 @@ from macaqueprep.analysis.motion_regressors import (
     real_movements_mm,
 )
 from macaqueprep.records.findings import Finding, Limit
+from macaqueprep.records.names import PHASE_COLUMN
 from macaqueprep.settings.flags import DenoiseStrategy, MotionRegressors, Settings
 from macaqueprep.spatial.threads import map_over_voxels
 
@@ -141,6 +142,8 @@ def nuisance_model(
         )
         first = rf"^[wc]_comp_cor_0[0-{_N_COMPCOR - 1}]$"
         parts["CompCor"] = steady.filter(regex=first).to_numpy(float)
+    if len((phases := steady.filter(like=PHASE_COLUMN)).columns):
+        parts["heartbeat and breathing"] = phases.to_numpy(float)
     if choice.confounds:
         parts["your confounds"] = chosen_columns(steady, choice.confounds).to_numpy()
     if bands := [band for band in (choice.band_hz, pass_band_hz) if band]:

@@ -13,7 +13,9 @@ from macaqueprep.dataset.recording_tables import open_table
 from macaqueprep.dataset.scans import RecordingFile, Scan
 from macaqueprep.dataset.sidecars import read_sidecars
 from macaqueprep.errors import InputError
+from macaqueprep.func.physiology import Rhythm
 from macaqueprep.records.findings import Finding
+from macaqueprep.records.names import PHASE_COLUMN
 from macaqueprep.settings.expressions import Rule, column_name, parse_rules
 from macaqueprep.settings.flags import Settings
 
@@ -33,6 +35,7 @@ _OWN_COLUMNS = (
 _NUMBERED = re.compile(
     r"(distortion_mode_|cosine|[acw]_comp_cor_|(motion|non_steady_state)_outlier)\d\d+"
 )
+_PHASE = re.compile(rf"{PHASE_COLUMN}(cardiac|respiratory)_(cos|sin)\d")
 _MOST_UNKNOWN = 0.1  # of the frames. With more, the flag is not applied to the run in earnest.
 
 
@@ -77,6 +80,7 @@ class Behaviour:
     window: FixationWindow | None  # if fixation was derived from gaze
     gaze_files: tuple[str, ...]  # the names of the recordings that it was derived from
     findings: tuple[Finding, ...]
+    rhythms: tuple[Rhythm, ...] = ()  # of the heart and of the breath
 
     def censored_by(self, rules: Sequence[Rule], n_frames: int) -> np.ndarray:
         """The frames that meet a rule on a recorded column, or in which it was not measured."""
@@ -85,7 +89,7 @@ class Behaviour:
 
 
 def is_own_column(name: str) -> bool:
-    return name in _OWN_COLUMNS or bool(_NUMBERED.fullmatch(name))
+    return name in _OWN_COLUMNS or bool(_NUMBERED.fullmatch(name) or _PHASE.fullmatch(name))
 
 
 def why_rejected(columns: dict[str, np.ndarray], rules: Iterable[Rule]) -> str | None:
@@ -122,6 +126,7 @@ def read_behaviour(scan: Scan, n_frames: int, tr_s: float, settings: Settings) -
         window=window if gaze_files else None,
         gaze_files=gaze_files,
         findings=(),
+        rhythms=() if "physio" in settings.ignore else reader.rhythms(),
     )
     # A run that a rule leaves out has no result to doubt.
     is_kept = not why_rejected(reader.columns, rules.reject)
@@ -246,6 +251,12 @@ class _Reader:
                 )
                 self._doubts.append((message, concerned))
         return tuple(recording.name for recording, _ in eyes)
+
+    def rhythms(self) -> tuple[Rhythm, ...]:
+        """Of several traces of one, the most regular."""
+        found = [rhythm for recording in self._recordings for rhythm in recording.rhythms]
+        found.sort(key=lambda own: (own.name, not own.why_unused, own.is_trusted.sum()))
+        return tuple({rhythm.name: rhythm for rhythm in found}.values())
 
     def require(self, column: str, flag: str) -> None:
         needs = f"{flag} needs the column {column!r}"

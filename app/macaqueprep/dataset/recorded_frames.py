@@ -9,7 +9,14 @@ from macaqueprep.dataset.gaze import FixationWindow, eyes_among, follow_eye
 from macaqueprep.dataset.recording_clock import Frames
 from macaqueprep.dataset.recording_tables import RecordingTable
 from macaqueprep.dataset.recordings import read_recording
+from macaqueprep.func.physiology import Rhythm, find_rhythm
 from macaqueprep.records.findings import Finding
+from macaqueprep.records.names import CARDIAC, RESPIRATORY
+
+_RHYTHM_OF_COLUMN = {
+    **dict.fromkeys((CARDIAC, "ppg", "ecg"), CARDIAC),
+    **dict.fromkeys((RESPIRATORY, "respiration", "resp"), RESPIRATORY),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +37,7 @@ class RecordedFrames:
     is_spanned: np.ndarray  # for each frame: between the first sample and the last
     is_covered: np.ndarray  # and not in a pause
     clock_doubt: str | None
+    rhythms: list[Rhythm]
 
 
 def read_frames(
@@ -40,10 +48,18 @@ def read_frames(
     read_screen: Callable[[], Mapping[str, object]],
     findings: list[Finding],
 ) -> RecordedFrames:
-    """Only the clock and the eyes are held in memory. Other columns are averaged as they pass."""
+    """The clock, eyes, heart and breath are held in memory. The rest is averaged as it passes."""
     name = table.file.path.name
     kept = [t for eye in eyes_among(table.titles, name, sidecar) for t in (*eye.axes, *eye.pupils)]
-    recording = read_recording(table, sidecar, kept, run_frames, findings)
+    traces = [title for title in _RHYTHM_OF_COLUMN if title in table.titles]
+    traces = traces if table.file.suffix == "physio" else []
+    recording = read_recording(table, sidecar, [*kept, *traces], run_frames, findings)
+    times_s, run_s = recording.clock.times_s, run_frames[0] * run_frames[1]
+    rhythms = [
+        find_rhythm(_RHYTHM_OF_COLUMN[title], name, times_s, recording.samples[title], run_s)
+        for title in traces
+        if title in recording.samples
+    ]
     frames = Frames(recording.clock, *run_frames)
     means: dict[str, np.ndarray] = {}
     fixations = []
@@ -70,4 +86,5 @@ def read_frames(
         is_spanned=frames.is_spanned,
         is_covered=frames.is_covered,
         clock_doubt=recording.doubt,
+        rhythms=rhythms,
     )

@@ -116,6 +116,13 @@ _REFERENCES = {
         "journal": "NeuroImage",
         "doi": "10.1016/j.neuroimage.2014.01.060",
     },
+    "Glover et al., 2000": {
+        "author": "Glover, G. H. and Li, T.-Q. and Ress, D.",
+        "title": "Image-based method for retrospective correction of physiological motion effects "
+        "in fMRI: RETROICOR",
+        "journal": "Magnetic Resonance in Medicine",
+        "doi": "10.1002/1522-2594(200007)44:1<162::AID-MRM23>3.0.CO;2-E",
+    },
     "Cox, 1996": {
         "author": "Cox, R. W.",
         "title": "AFNI: software for analysis and visualization of functional magnetic resonance "

@@ -156,6 +156,9 @@ def _describe_behaviour(inputs: RunInputs, rules: BehaviourRules) -> Iterator[st
     columns = inputs.behaviour.columns
     if columns:
         yield f"recorded: {', '.join(columns)}"
+    for own in inputs.behaviour.rhythms:
+        outcome = f"not used, since {own.why_unused}" if own.why_unused else ""
+        yield f"-> {own.name} trace: {outcome or f'{own.rate_per_min:.0f} cycles a minute'}"
     if window := inputs.behaviour.window:
         x, y = window.centre_deg
         yield (

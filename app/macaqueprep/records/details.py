@@ -327,6 +327,7 @@ class RunDetails(ScanDetails, kw_only=True):
     duplicate_of: str | None = None  # the run that counts in its place
     recorded: Sequence[str] = ()  # the columns of its confounds that come from recordings
     named_columns: Sequence[str] = ()  # those that a flag names
+    rhythms: Sequence[str] = ()  # cardiac and respiratory, if their phases were regressed out
     censor_rules: Sequence[str] = ()
     reject_rules: Sequence[str] = ()
     rejected_by_rule: str | None = None  # why
@@ -428,7 +429,7 @@ RUN_FLAGS = (
     *("dummy_scans", "ignore", "dynamic_distortion", "use_syn_sdc", "whole_fov"),
     *("censor_motion", "censor_outliers", "censor_when", "reject_run_when", "fixation_window"),
 )
-_IGNORABLE_STEPS = {"fieldmaps", "slicetiming", "despike"}
+_IGNORABLE_STEPS = {"fieldmaps", "slicetiming", "despike", "physio"}
 
 
 def options_of(settings: Mapping[str, Any], names: Sequence[str]) -> Options:

@@ -40,6 +40,8 @@ DISTORTED_BOLDREF = "desc-distorted_boldref"
 SERIES = "desc-preproc_bold"
 TSNR = "stat-tsnr_boldmap"
 RAW_TSNR = "stat-tsnr_desc-raw_boldmap"
+CARDIAC, RESPIRATORY = "cardiac", "respiratory"
+PHASE_COLUMN = "retroicor_"  # how the confounds of their phases begin
 CONFOUNDS = "desc-confounds_timeseries"
 CARPET = "desc-carpet_timeseries"
 RUN_FOLDS = "desc-folds_evidence"  # only of one that does not clearly fit its anatomy
@@ -239,3 +241,11 @@ def distinct_labels(texts: Iterable[str], reserved: Iterable[str] = ()) -> dict[
 def _with_digest(label: str, text: str) -> str:
     digest = hashlib.sha256(text.encode(errors="replace")).hexdigest()[:6]
     return f"{label[:_LONGEST_LABEL]}X{digest}"
+
+
+def rhythm_peaks(rhythm: str) -> str:
+    return f"desc-{rhythm}_peaks"
+
+
+def rhythm_excerpts(rhythm: str) -> str:
+    return f"desc-{rhythm}Excerpts_timeseries"

@@ -23,6 +23,7 @@ _CHECKS = {
     "Events": ("events", "stimuli"),
     "The task model": ("design", "noise", "runs"),
     "Recordings and gaze": ("behaviour",),
+    "Heartbeat and breathing": ("physiology",),
     "Own regions": ("regions",),
     "Held scans": ("held",),
     "Reviews": ("review",),

@@ -33,6 +33,7 @@ DEFAULT_CENSOR_MOTION = 0.2  # AFNI's for macaques
 DEFAULT_CENSOR_OUTLIERS = 0.02  # AFNI's for macaques
 DEFAULT_RANDOM_SEED = 1
 DEFAULT_JOBS = 20  # as a courtesy to a shared cluster
+_OWN_IGNORABLES = ("fieldmaps", "slicetiming", "despike", "physio", "lesions")
 _FMRIPREP_IGNORABLES = ("sbref", "t2w", "flair", "fmap-jacobian")  # see `fmriprep_notes.py`
 RESPONSE_MODELS = ("auto", "mion", "block", "spm", "glover", "fir")
 _STARTS = ("search", "header")
@@ -366,10 +367,10 @@ class Settings:
         Sequence[str],
         Flag(
             PROCESSING,
-            "Skip these steps: fieldmaps, slicetiming, despike, or the search for lesions. "
-            "fMRIPrep's other values are accepted, and have no effect.",
+            "Skip these steps: fieldmaps, slicetiming, despike, physio (heartbeat and breathing), "
+            "or the search for lesions. fMRIPrep's other values are accepted, and have no effect.",
             "STEP",
-            choices=("fieldmaps", "slicetiming", "despike", "lesions", *_FMRIPREP_IGNORABLES),
+            choices=(*_OWN_IGNORABLES, *_FMRIPREP_IGNORABLES),
         ),
     ] = ()
     random_seed: Annotated[

@@ -17,6 +17,7 @@ from macaqueprep.analysis.task import fir
 from macaqueprep.analysis.task.collinearity import Collinearity
 from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
 from macaqueprep.analysis.task.responses import Event, predict, typical_peak
+from macaqueprep.records.names import PHASE_COLUMN
 from macaqueprep.settings.flags import MotionRegressors
 
 LEAST_RESPONSE = 0.05  # of its peak: a condition that shows less in the kept frames is absent
@@ -51,7 +52,7 @@ class Design:
     kept: np.ndarray
     timing: RunTiming
     motion_regressors: MotionRegressors
-    covariates: pd.DataFrame  # derivatives, nuisance events and the user's confounds
+    covariates: pd.DataFrame  # derivatives, nuisance events, phases, the user's confounds
     model: ModelOptions
     is_mion: bool
     is_inverted: bool
@@ -186,6 +187,8 @@ def build_design(
         covariates |= _movement_columns(name, own, timing)
     for column, values in chosen_columns(confounds, further_confounds).items():
         covariates[f"confound_{column}"] = values.to_numpy()
+    for column, values in confounds.filter(like=PHASE_COLUMN).items():
+        covariates[str(column)] = values.to_numpy()
     if pass_band_hz:
         waves = waves_outside(pass_band_hz, len(drift), timing.repetition_time_s)
         for number, wave in enumerate(waves.T, start=1):

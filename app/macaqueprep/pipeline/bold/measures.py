@@ -22,6 +22,11 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.settings.expressions import Rule
 from macaqueprep.settings.output_spaces import SpaceRequest
 
+_PHASE_WORDS = (
+    "A harmonic of the phase at the frame's StartTime, or 0 where the trace is not trusted. The "
+    "same was regressed out of each raw slice at its own time."
+)
+
 
 def measure_run_quality(
     out: Output[RunDetails],
@@ -82,7 +87,10 @@ def compute_run_confounds(
                 confounds = compute_confounds(signals, shares, motion, repetition_time_s)
                 out.metrics["n_censored"] = int(motion.censored.sum())
                 out.metrics["censored_fraction"] = float(motion.censored[motion.steady].mean())
-        confounds = confounds.with_recorded(behaviour.columns, behaviour.descriptions, rules)
+        physiology = sampler.filters.physiology
+        phases = physiology.regressors(len(signals)) if physiology else {}
+        words = behaviour.descriptions | dict.fromkeys(phases, _PHASE_WORDS)
+        confounds = confounds.with_recorded(behaviour.columns | phases, words, rules)
         RunWriter(out.writer, codes).confounds(confounds, carpet_sample(signals, shares))
     out.findings += confounds.findings
     return confounds.table

@@ -35,6 +35,7 @@ from macaqueprep.pipeline.bold.motion import (
     estimate_frame_distortion,
     estimate_head_motion,
 )
+from macaqueprep.pipeline.bold.physiology import Physiology, choose_rhythms
 from macaqueprep.pipeline.bold.resampling import (
     FrameSampler,
     TimeFilters,
@@ -172,8 +173,10 @@ def estimate_run(
     step(check_contrast_agent, placed, target, run.response)
     despikes = step(choose_despiking, "despike" in settings.ignore)
     delays = step(choose_slice_timing, run.acquisition, run.header.grid)
-    filters = TimeFilters(despikes, delays)
     motion = step(censor_by_rules, motion, run.behaviour, rules.censor)
+    recorded = Physiology(run.behaviour.rhythms, run.acquisition)
+    physiology = step(choose_rhythms, recorded, echoes, head, motion) if recorded.rhythms else None
+    filters = TimeFilters(despikes, delays, physiology)
     frames = step.defer(filter_raw_frames, echoes, filters, motion)
     sampler = FrameSampler(frames, filters, estimate, run.header.grid, anatomy.grids)
     band_hz = step(find_earlier_filter, echoes, head, n_dummy, tr_s)

@@ -21,6 +21,7 @@ from macaqueprep.func.realignment import Realignment
 from macaqueprep.func.slice_timing import correct_slice_timing, voxel_delays
 from macaqueprep.pipeline.bold.coregistration import RunEstimate
 from macaqueprep.pipeline.bold.frames import Echoes
+from macaqueprep.pipeline.bold.physiology import Physiology
 from macaqueprep.progress import Work
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding
@@ -35,6 +36,7 @@ from macaqueprep.spatial.images import Grid, Series, Volume
 class TimeFilters:
     despikes: bool
     slice_delays: Volume | None  # in frames, on the raw grid
+    physiology: Physiology | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +79,20 @@ def filter_raw_frames(
     work: Work, raw: Deferred[Echoes], filters: TimeFilters, motion: Realignment
 ) -> Echoes:
     echoes = raw.load()
-    if motion.warps is not None:
+    if motion.warps is not None and not filters.physiology:
         return echoes
-    series = [
-        filter_in_time(work, own, filters, motion, lambda raw: raw.data) for own in echoes.series
-    ]
+    series = list(map(_copy, echoes.series))
+    for own in series:
+        if filters.physiology:
+            with work.progress.step("heartbeat and breathing"):
+                filters.physiology.remove_from(own, motion, work.n_threads)
+        if motion.warps is None:
+            filter_in_time(work, own, filters, motion, lambda raw: raw.data)
     return replace(echoes, series=series)
+
+
+def _copy(series: Series) -> Series:
+    return Series(large_arrays.copy(series.frames), series.affine)
 
 
 def resample_run(
@@ -137,18 +147,19 @@ def filter_resampled(
     run = resampled.load()
     if motion.warps is None:
         return run
-    return replace(run, series=filter_in_time(work, run.series, filters, motion, run.carry))
+    series = _copy(run.series)
+    filter_in_time(work, series, filters, motion, run.carry)
+    return replace(run, series=series)
 
 
 def filter_in_time(
     work: Work,
-    given: Series,
+    series: Series,
     filters: TimeFilters,
     motion: Realignment,
     carry: Callable[[Volume], np.ndarray],
-) -> Series:
-    """`carry` takes a map from the raw grid to the voxels of the series."""
-    series = Series(large_arrays.copy(given.frames), given.affine)
+) -> None:
+    """In place. `carry` takes a map from the raw grid to the voxels of the series."""
     if filters.despikes:
         with work.progress.step("despike"):
             given_frames = (motion.best_available, motion.is_response)
@@ -158,7 +169,6 @@ def filter_in_time(
             # A voxel mixed from two slices has, to first order, the same mix of their times.
             delays = carry(filters.slice_delays)
             correct_slice_timing(series, delays, motion.best_available, work.n_threads)
-    return series
 
 
 def write_reference(

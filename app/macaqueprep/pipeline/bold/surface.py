@@ -61,7 +61,7 @@ def sample_surface(
         sampled = sample_places(echoes, corrections, points_mm, out.n_threads, advance)
     series = sampled.series
     if motion.warps is not None:
-        series = filter_in_time(out, series, sampler.filters, motion, sampled.carry)
+        filter_in_time(out, series, sampler.filters, motion, sampled.carry)
     with out.progress.step("write the surface series"):
         outputs = SurfaceSeriesWriter(out.writer, facts, given.template.space, common.density)
         frames = series.frames[:, :, 0, 0]
