@@ -12,6 +12,9 @@ REGIONS = ("#e69f00", "#0072b2", "#f0e442", "#cc79a7", "#009e73", "#d55e00", "#5
 UNKNOWN = "#8c8c8c"
 AMOUNT = colormaps["viridis"].with_extremes(bad=UNKNOWN)
 CORRELATION = colormaps["RdBu_r"].with_extremes(bad=UNKNOWN)
+ANGLE = LinearSegmentedColormap.from_list(
+    "angle", ["#d55e00", "#f0e442", "#56b4e9", "#332288", "#d55e00"]
+)
 SIGNED = LinearSegmentedColormap.from_list(
     "signed", [(0, "#7ff6ff"), (0.499, "#0a2bd0"), (0.501, "#c21500"), (1, "#fff200")]
 )

@@ -6,6 +6,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.tri import Triangulation
 
+from macaqueprep.records import names
+from macaqueprep_reports.reading import Files
+
 _FROM_RIGHT = np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]])
 _FROM_LEFT = _FROM_RIGHT * [[-1], [1], [-1]]
 _GYRUS_GREY, _SULCUS_GREY = 215, 160
@@ -22,6 +25,12 @@ def fold_greys(curvatures: np.ndarray | None) -> np.ndarray:
     """(vertex, 1), darker in sulci. Without a curvature, one plain grey."""
     is_sulcus = np.zeros(1, bool) if curvatures is None else curvatures > 0
     return np.where(is_sulcus, _SULCUS_GREY, _GYRUS_GREY)[:, None]
+
+
+def folds(cortex: Files, side: str) -> np.ndarray:
+    """The greys of a stored cortex. A group's mean one has no curvature, and is plain."""
+    name = names.on_hemisphere(side, "curv.shape.gii")
+    return fold_greys(cortex.arrays(name)[0] if name in cortex.paths else None)
 
 
 def draw_hemisphere(

@@ -6,7 +6,7 @@ from copy import copy
 import contourpy
 import numpy as np
 from markupsafe import Markup
-from matplotlib.colors import to_rgba_array
+from matplotlib.colors import Colormap, to_rgba_array
 
 from macaqueprep_reports import colours, pictures
 from macaqueprep_reports.pictures import Picture, Scale
@@ -46,10 +46,12 @@ class Mosaic:
         return self._tinted(tint, 0.5 * ((values > 0) | is_border))
 
     def heat(self, image: Image, label: str, top: float) -> "Mosaic":
+        return self.painted(image, colours.AMOUNT, colours.scale_of(colours.AMOUNT, label, 0, top))
+
+    def painted(self, image: Image, colour_map: Colormap, scale: Scale) -> "Mosaic":
+        """Wherever the image is not 0."""
         values = self._slices.sample(image, 0, self._step)
-        scale = colours.scale_of(colours.AMOUNT, label, 0, top)
-        has_value = np.abs(values) > 0  # a correlation may fall below the scale
-        return self._tinted(colours.coloured(values, colours.AMOUNT, scale), has_value, scale)
+        return self._tinted(colours.coloured(values, colour_map, scale), np.abs(values) > 0, scale)
 
     def translucent(
         self, effect: Image, evidence: Image, threshold: float, top: float, label: str

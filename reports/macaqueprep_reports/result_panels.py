@@ -13,6 +13,7 @@ from macaqueprep.records.details import (
     CHANGE,
     CONNECTIVITY,
     GROUP_MODEL,
+    RETINOTOPY,
     SEED_OPAQUE_R,
     SURFACES,
     TASK_MAPS,
@@ -20,6 +21,7 @@ from macaqueprep.records.details import (
     ConnectivityDetails,
     MapEntry,
     ResultDetails,
+    RetinotopyDetails,
     TaskDetails,
 )
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
@@ -28,6 +30,7 @@ from macaqueprep_reports.mosaic import Mosaic, bright_level
 from macaqueprep_reports.pages import Cell, Panel, Section, Table, make_panel
 from macaqueprep_reports.pictures import Picture
 from macaqueprep_reports.reading import Files, Image
+from macaqueprep_reports.retinotopy_panels import flat_panels, slice_panels
 from macaqueprep_reports.shown_maps import SEED_FULL_R, SEED_LABEL, read_shown_map
 from macaqueprep_reports.slices import Slices
 from macaqueprep_reports.surface_panels import group_panels, map_panels
@@ -95,6 +98,7 @@ class ResultPanels:
             CONNECTIVITY: self._of_connectivity,
             SURFACES: group_panels,
             CHANGE: self._of_change,
+            RETINOTOPY: self._of_retinotopy,
         }
         files = Files(self._root, result.files)
         of_kind = kinds.get(result.details.kind, self._of_any_kind)
@@ -117,6 +121,13 @@ class ResultPanels:
         advice = "Expect more in grey matter than in white. A bright rim points to motion."
         for entry in details.amounts:
             yield make_panel(entry.label, entry.what, advice, partial(draw, entry))
+
+    def _of_retinotopy(self, details: RetinotopyDetails, files: Files) -> Iterator[Panel]:
+        yield from slice_panels(details, files, self._underlay, self._template.mask)
+        if anatomy := self._anatomies.get(details.surface_anatomy or ""):
+            cortex = Files(self._root, anatomy.files)
+            yield from flat_panels(details, files, cortex, self._template.levels)
+        yield from self._of_any_kind(details, files)
 
     def _of_change(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         def draw(session: str) -> Picture:

@@ -15,7 +15,7 @@ from macaqueprep.records.details import (
     SurfaceMapEntry,
 )
 from macaqueprep_reports.colours import AMOUNT, BLUE, ORANGE, SIGNED, coloured, scale_of
-from macaqueprep_reports.cortex_views import draw_hemisphere, fold_greys
+from macaqueprep_reports.cortex_views import draw_hemisphere, folds
 from macaqueprep_reports.mosaic import Mosaic, mesh_lines
 from macaqueprep_reports.pages import Cell, Panel, Table, make_panel
 from macaqueprep_reports.pictures import Picture, Scale
@@ -125,6 +125,11 @@ def map_panels(
 
     def draw(entry: SurfaceMapEntry) -> Picture:
         values = read(entry.values)
+        if entry.is_amount:
+            limits = np.nanpercentile(np.concatenate(list(values.values())), (2, 98))
+            scale = scale_of(AMOUNT, entry.units, *limits)
+            colours = {side: coloured(own, AMOUNT, scale) for side, own in values.items()}
+            return _on_cortex(cortex, entities, colours, scale, to_upright)
         shown = {side: np.abs(own) >= SEED_OPAQUE_R for side, own in values.items()}
         top = SEED_FULL_R
         if entry.passing:
@@ -133,26 +138,19 @@ def map_panels(
             top = float(np.percentile(sizes, 98)) if len(sizes) else 1.0
         scale = scale_of(SIGNED, entry.units, -top, top)
         colours = {
-            side: np.where(shown[side][:, None], coloured(own, SIGNED, scale), _folds(cortex, side))
+            side: np.where(shown[side][:, None], coloured(own, SIGNED, scale), folds(cortex, side))
             for side, own in values.items()
         }
         return _on_cortex(cortex, entities, colours, scale, to_upright)
 
     for number, entry in enumerate(entries[:_MOST_MAPS], start=1):
-        look_for = (
-            entry.what if entry.passing else f"{entry.what} Coloured past an r of {SEED_OPAQUE_R}."
-        )
+        is_seed = not (entry.passing or entry.is_amount)
+        look_for = entry.what + f" Coloured past an r of {SEED_OPAQUE_R}." * is_seed
         if number == _MOST_MAPS < len(entries):
             look_for += f" {len(entries) - number} further maps are written, and not drawn."
         yield make_panel(
             f"mesh-{number}", f"{entry.title}, on the cortex", look_for, partial(draw, entry)
         )
-
-
-def _folds(cortex: Files, side: str) -> np.ndarray:
-    """A group's mean cortex has no curvature, and is plain."""
-    name = names.on_hemisphere(side, "curv.shape.gii")
-    return fold_greys(cortex.arrays(name)[0] if name in cortex.paths else None)
 
 
 def _doubts(files: Files) -> Table:

@@ -58,7 +58,7 @@ CHANGES = [
     {"use_syn_sdc": True},
     {"coreg_init": "header", "use_syn_sdc": False},
     {"atlas": "ATLAS", "joint_matrix": ["PhantomCortex:1", "PhantomNuclei:2"]},
-    {"resting_maps": True},
+    {"resting_maps": True, "retinotopy": True},
     {"session_label": "a", "FRESH": True},
     # With one session it cannot be fitted, and its result says so.
     {"task_id": "x", "session_model": "drug", "gain_region": "brain", "gain_contrast": "a"},
@@ -71,6 +71,7 @@ CHANGES = [
         "output_spaces": (),
         "anat_only": True,
         "glm": False,
+        "retinotopy": False,
         "contrast": (),
         "f_contrast": (),
         "conjunction": (),
@@ -116,6 +117,7 @@ def test_a_resumed_folder_equals_a_fresh_one(tmp_path, check):
     sidecar = {"B0FieldSource": "gre", "SliceTiming": list(np.linspace(0, 1.9, frames.shape[2]))}
     write(root, f"{stem}_bold", frames, session.affine, **sidecar, **session.encoding(-1))
     events = pd.DataFrame(EVENTS, columns=["onset", "duration", "trial_type", "size"])
+    events["polar_angle"] = [0, 120, 240, None]
     events.to_csv(root / f"sub-1/ses-a/func/{stem}_events.tsv", sep="\t", index=False)
     gaze.write_gaze(root / f"sub-1/ses-a/func/{stem}", np.random.default_rng(0), 44, 2.0, 0.05)
     lesion = np.linalg.norm(t1w.template_mm.T - [12, 0, 22], axis=1) < 5

@@ -205,7 +205,8 @@ def _with_doubts(
     """Each run with the findings on unread files that concern it; and those that concern none."""
     if not runs:
         return runs, []
-    unread = judge_unread_files(settings.bids_dir, folder, uses_events=settings.glm)
+    uses_events = settings.glm or settings.retinotopy
+    unread = judge_unread_files(settings.bids_dir, folder, uses_events)
     doubts = list(dict.fromkeys([*unread, *judge_marks(folder)]))
 
     def findings_of(run: Run) -> tuple[Finding, ...]:

@@ -132,15 +132,18 @@ def implied_baseline(runs: Sequence[tuple[Sequence[Event], float]]) -> str | Non
         ]
         return float(np.median(shares))
 
-    names = [
-        name
-        for word in _NAMES_OF_REST
-        for name in sorted(conditions)
-        if re.fullmatch(f"({word}){_ENDINGS}", re.sub(r"[\W_]", "", name.casefold()))
-    ]
+    names = [n for word in _NAMES_OF_REST for n in sorted(conditions) if _is_named(n, word)]
     if not names or len(conditions) < 2 or filled(None) < _FILLED:
         return None
     return next((name for name in names if filled(None) - filled(name) >= _LEAST_REST), None)
+
+
+def is_named_like_rest(condition: str) -> bool:
+    return any(_is_named(condition, word) for word in _NAMES_OF_REST)
+
+
+def _is_named(condition: str, word: str) -> bool:
+    return bool(re.fullmatch(f"({word}){_ENDINGS}", re.sub(r"[\W_]", "", condition.casefold())))
 
 
 def _share_covered(events: Sequence[Event], length_s: float) -> float:

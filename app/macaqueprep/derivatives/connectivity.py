@@ -1,6 +1,6 @@
 """Region series, correlation matrices and seed maps, of a run, an animal or a group."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,12 +15,14 @@ from macaqueprep.analysis.regions import LEAST_COVERAGE
 from macaqueprep.analysis.seeds import Seed
 from macaqueprep.analysis.thresholds import Inference, Threshold
 from macaqueprep.derivatives.runs import RunFacts, template_space_fields
+from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
 from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Parcellation
 
 FISHER_Z_MEANINGS = {
@@ -29,6 +31,10 @@ FISHER_Z_MEANINGS = {
     "dof": "The degrees of freedom of that variance.",
     "significant": "1 where the threshold is passed.",
 }
+_DENOISED = (
+    "Smoothed and denoised, with each signal's mean kept. A censored frame holds that mean, so "
+    "time is kept and correlations are those of the kept frames."
+)
 _TESTS = {
     names.COMBINED: "The normal score of the test that the correlation is 0.",
     names.SESSIONS_DIFFER: "The normal score of the F test that it is the same in all sessions.",
@@ -90,8 +96,7 @@ class AnalysisWriter:
                 yield frame
 
         sidecar = {
-            "Description": "Smoothed and denoised, with each voxel's mean kept. A censored frame "
-            "holds that mean, so time is kept and correlations are those of the kept frames.",
+            "Description": _DENOISED,
             **self.facts.sidecar(),
             **self._voxel_fields(),
             "SkullStripped": True,
@@ -100,6 +105,24 @@ class AnalysisWriter:
         name, shape = f"{self.space.entities}desc-denoised_bold", (len(kept), mask.grid)
         step_s = self.facts.repetition_time_s
         self.writer.frames(name, frames(), shape, step_s, TEMPLATE_SPACE_CODE, sidecar)
+
+    def denoised_on_mesh(
+        self, frames: np.ndarray, mesh: CommonMesh, structures: Mapping[str, Volume]
+    ) -> None:
+        """`frames` has a column for each vertex of the cortex, and then for each voxel of any of
+        CIFTI's `structures`. Its censored frames are filled in place.
+        """
+        kept = self.model.kept
+        frames[~kept] = frames.mean(axis=0, dtype=np.float64, where=kept[:, None])
+        sidecar = {
+            "Description": f"{_DENOISED} Vertices are smoothed along the cortex, and any voxels "
+            "are those of the denoised volume. It is 0 where there is no signal.",
+            **self._denoising_fields(),
+            "SmoothingFWHM": self.smoothing_fwhm_mm,
+            "CensoredFrames": np.flatnonzero(~kept).tolist(),
+        }
+        given = (self.facts, self.space.name, mesh.density, sidecar)
+        SurfaceSeriesWriter(self.writer, *given).write(frames, mesh.is_cortex, structures)
 
     def _denoising_fields(self) -> Sidecar:
         return {

@@ -18,17 +18,44 @@ from macaqueprep.templates.mesh_files import read_gifti_frames, structure, write
 
 
 class SurfaceSeriesWriter:
-    def __init__(self, writer: Writer, facts: RunFacts, space: str, density: str) -> None:
-        self._writer, self._facts, self._name = writer, facts, f"space-{space}_den-{density}_bold"
+    def __init__(
+        self,
+        writer: Writer,
+        facts: RunFacts,
+        space: str,
+        density: str,
+        denoising: Sidecar | None = None,
+    ) -> None:
+        """`denoising` describes a series that is denoised."""
+        self._writer, self._facts = writer, facts
+        self._name = f"space-{space}_den-{density}_{'desc-denoised_' if denoising else ''}bold"
         self._sidecar: Sidecar = {
             **facts.sidecar(),
             "Description": "The mean between the white and the pial surface, resampled once. Not "
             "smoothed, scaled or denoised. It is 0 where nothing was sampled.",
             "SpatialReference": template_reference(space),
             "Density": f"The template's mesh, with {density} vertices in a hemisphere",
+            **(denoising or {}),
         }
 
-    def gifti(self, side: str, frames: np.ndarray, is_cortex: np.ndarray) -> None:
+    def write(
+        self,
+        frames: np.ndarray,
+        is_cortex: Mapping[str, np.ndarray],
+        structures: Mapping[str, Volume],
+    ) -> None:
+        """As GIFTI, and as CIFTI if there are `structures`.
+
+        The columns of `frames` follow both mappings, and each mask's C order.
+        """
+        first = 0
+        for side, own in is_cortex.items():
+            self._gifti(side, frames[:, first : first + own.sum()], own)
+            first += own.sum()
+        if structures:
+            self._cifti(frames, is_cortex, structures)
+
+    def _gifti(self, side: str, frames: np.ndarray, is_cortex: np.ndarray) -> None:
         """`frames` is (frame, vertex of the cortex)."""
 
         def with_medial_wall(frame: np.ndarray) -> np.ndarray:
@@ -40,13 +67,12 @@ class SurfaceSeriesWriter:
         step_s = self._facts.repetition_time_s
         write_gifti_frames(path, map(with_medial_wall, frames), len(frames), step_s, side)
 
-    def cifti(
+    def _cifti(
         self,
         frames: np.ndarray,
         is_cortex: Mapping[str, np.ndarray],
         structures: Mapping[str, Volume],
     ) -> None:
-        """The columns of `frames` follow both mappings, and each mask's C order."""
         from_mask = cifti2.BrainModelAxis.from_mask
         models = [
             *(

@@ -216,17 +216,25 @@ class _SliceFit:
             self._are_testable.append(is_fast.all())
             fasts.append(basis[:, is_fast].astype(np.float32))
         self._fast = np.hstack(fasts)
+        # Each frame is predicted from the others, or the fit would take a share of every response.
+        leverages = np.array([np.sum(own**2, axis=1) for own in fasts])
+        self._own_shares = leverages / np.maximum(1 - leverages.sum(axis=0), 0.5)
+        self._kept = kept
         self._reader = np.linalg.pinv(self._fast, 0.3)
         self._freedom = max(kept.sum() - slow.shape[1] - self._fast.shape[1], 1)
 
     def explained(self, fast: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What to take from all frames, and the p values, from the fitted frames' fast part."""
         weights = self._reader @ fast
-        noise = np.sum((fast - self._fast @ weights) ** 2, axis=0) / self._freedom + 1e-20
+        residuals = fast - self._fast @ weights
+        noise = np.sum(residuals**2, axis=0) / self._freedom + 1e-20
         ends = np.cumsum([whole.shape[1] for whole in self._wholes])
         parts, p = [], []
-        for whole, own in zip(self._wholes, np.split(weights, ends[:-1]), strict=True):
+        of_rhythms = (self._wholes, self._own_shares, np.split(weights, ends[:-1]))
+        for whole, shares, own in zip(*of_rhythms, strict=True):
             f = np.sum(own**2, axis=0) / max(len(own), 1) / noise
-            parts.append(whole @ (own * (1 - 1 / np.maximum(f, 1))))
+            fitted = whole @ own
+            fitted[self._kept] -= shares[:, None] * residuals
+            parts.append(fitted * (1 - 1 / np.maximum(f, 1)))
             p.append(special.fdtrc(max(len(own), 1), self._freedom, f))
         return np.sum(parts, axis=0), np.array(p) * np.array(self._are_testable)[:, None]

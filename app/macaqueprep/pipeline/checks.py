@@ -13,6 +13,7 @@ from macaqueprep.dataset.region_images import check_names, region_images, unused
 from macaqueprep.dataset.reviews import read_reviews
 from macaqueprep.dataset.run_inputs import RunInputs
 from macaqueprep.dataset.scans import AnatomySet, Participant, Run, entities_of
+from macaqueprep.dataset.stimulus_positions import check_positions
 from macaqueprep.dataset.study_table import StudyTable, study_table
 from macaqueprep.dataset.task_plan import TaskPlan, plan_task_maps
 from macaqueprep.derivatives.dataset_files import check_output_folder
@@ -121,6 +122,8 @@ def check_call(settings: Settings) -> CheckedCall:
         new = (p for p in dataset.participants if p.site == site and not records[p.name])
         _refuse_reviews_of_renamed({p.label: tables[p.name] for p in new}, reviews[site], own)
     task_plan = plan_task_maps(runs, settings)
+    if settings.retinotopy:
+        check_positions(runs)
     of_rules = check_rules(checked, dataset.sites)
     tests, of_model = _check_session_model(checked, dataset.sites, settings)
     regions, of_regions = _check_drawn_regions(participants, dataset.sites)

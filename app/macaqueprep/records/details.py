@@ -16,9 +16,11 @@ Options = dict[str, Any]  # the choices that shaped a result, each under its fla
 Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
 CONNECTIVITY = "connectivity"
 TASK_MAPS = "task maps"
+RETINOTOPY = "retinotopy"
 SURFACES = "surfaces"
 CHANGE = "change over time"
 GROUP_MODEL = "group model"
+SEPARATING_ENTITIES = ("task", "acq", "ce", "rec")
 SEED_OPAQUE_R = 0.3  # past it a seed map is drawn in full, as in AFNI, and its peaks are listed
 
 
@@ -119,6 +121,7 @@ class SurfaceMapEntry(Struct, frozen=True):
     values: str
     units: str
     passing: str | None  # 1 where the threshold is passed; None for a map with no test
+    is_amount: bool = False  # it has no sign, and is coloured everywhere
 
 
 class TableTestEntry(Struct, frozen=True):
@@ -135,6 +138,15 @@ class AmountEntry(Struct, frozen=True):
     what: str
     units: str
     file: str
+
+
+class PositionEntry(Struct, frozen=True):
+    """A retinotopic map, in the volume or on the mesh. Its names have no extension."""
+
+    label: str
+    values: str
+    passing: str = ""  # over 0 where its test passes
+    top_deg: float = 0.0  # the largest position that was shown
 
 
 class SiteEffectsEntry(Struct, frozen=True):
@@ -338,6 +350,8 @@ class ResultDetails(Details, kw_only=True):
     """What every kind of result has. A kind with more to tell has a class in `DETAILS_OF_KIND`."""
 
     ALWAYS_WRITTEN: ClassVar[tuple[str, ...]] = ("entities",)
+    # Runs that differ in one of these entities go into different results.
+    KEPT_APART: ClassVar[tuple[str, ...]] = SEPARATING_ENTITIES
 
     kind: str = ""
     entities: dict[str, str] = {}
@@ -381,6 +395,16 @@ class ResultDetails(Details, kw_only=True):
         """Those that are also carried to an animal's own space."""
         return [*self.maps, *self.model_maps]
 
+    def has_task_of(self, run: str) -> bool:
+        """A result that joins tasks has those of its inputs."""
+        if "task" in self.KEPT_APART:
+            return task_of(run) == self.entities.get("task")
+        return task_of(run) in map(task_of, self.inputs)
+
+
+def task_of(run: str) -> str | None:
+    return next((part[5:] for part in run.split("_") if part.startswith("task-")), None)
+
 
 class TaskDetails(ResultDetails, kw_only=True):
     ALWAYS_WRITTEN = ("entities", "maps")
@@ -403,6 +427,13 @@ class ConnectivityDetails(ResultDetails, kw_only=True):
         return [*self.seeds, *self.model_maps]
 
 
+class RetinotopyDetails(ResultDetails, kw_only=True):
+    KEPT_APART = ("ce", "rec")  # wedges and rings, and their directions, often have other names
+
+    positions: Sequence[PositionEntry] = ()
+    flat_maps: Sequence[PositionEntry] = ()
+
+
 # What a result keeps, so that it can be made again.
 RESULT_CHOICES = (
     "sessions",
@@ -415,6 +446,7 @@ RESULT_CHOICES = (
 DETAILS_OF_KIND: dict[str, type[ResultDetails]] = {
     TASK_MAPS: TaskDetails,
     CONNECTIVITY: ConnectivityDetails,
+    RETINOTOPY: RetinotopyDetails,
 }
 
 

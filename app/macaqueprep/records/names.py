@@ -40,6 +40,7 @@ DISTORTED_BOLDREF = "desc-distorted_boldref"
 SERIES = "desc-preproc_bold"
 TSNR = "stat-tsnr_boldmap"
 RAW_TSNR = "stat-tsnr_desc-raw_boldmap"
+POLAR_ANGLE, ECCENTRICITY, FIELD_SIGN = "polarAngle", "eccentricity", "fieldSign"
 CARDIAC, RESPIRATORY = "cardiac", "respiratory"
 PHASE_COLUMN = "retroicor_"  # how the confounds of their phases begin
 CONFOUNDS = "desc-confounds_timeseries"
@@ -249,3 +250,8 @@ def rhythm_peaks(rhythm: str) -> str:
 
 def rhythm_excerpts(rhythm: str) -> str:
     return f"desc-{rhythm}Excerpts_timeseries"
+
+
+def in_words(label: str) -> str:
+    """`polar angle` for `polarAngle`."""
+    return re.sub("[A-Z]", lambda capital: f" {capital[0].lower()}", label)

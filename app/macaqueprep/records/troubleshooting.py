@@ -22,6 +22,7 @@ _CHECKS = {
     "Noise and connectivity": ("tsnr", "confounds", "connectivity"),
     "Events": ("events", "stimuli"),
     "The task model": ("design", "noise", "runs"),
+    "Retinotopy": ("retinotopy",),
     "Recordings and gaze": ("behaviour",),
     "Heartbeat and breathing": ("physiology",),
     "Own regions": ("regions",),

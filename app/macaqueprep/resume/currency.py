@@ -206,7 +206,8 @@ def belongs_in(result: ResultRecord, name: str, session: str | None) -> bool:
     named = details.entities
     return (
         (not details.sessions or session in details.sessions)
-        and all(own.get(key) == named.get(key) for key in ("task", "acq", "rec"))
+        and details.has_task_of(name)
+        and all(own.get(key) == named.get(key) for key in {"acq", "rec"} & {*details.KEPT_APART})
         and named.get("ce") in (own.get("ce"), f"{own.get('ce', '')}MION")
     )
 

@@ -53,6 +53,7 @@ RUNS = "functional runs"
 DENOISING = "denoising and connectivity"
 BEHAVIOUR = "behaviour"
 TASKS = "task statistics"
+RETINOTOPY = "retinotopy"
 OWN_REGIONS = "each animal's own regions"
 INFERENCE = "inference"
 CLUSTERS = "clusters"
@@ -493,7 +494,12 @@ class Settings:
         ),
     ] = False
     write_denoised: Annotated[
-        bool, Flag(DENOISING, "Also write each run as a smoothed and denoised 4D image.")
+        bool,
+        Flag(
+            DENOISING,
+            "Also write each run smoothed and denoised: as a 4D image, on the mesh with "
+            "--surfaces, and as CIFTI with --cifti-output.",
+        ),
     ] = False
     smoothing_fwhm: Annotated[
         float,
@@ -687,6 +693,15 @@ class Settings:
             "values.",
             see="tasks.md#single-trials",
             is_call_wide=True,
+        ),
+    ] = False
+    retinotopy: Annotated[
+        bool,
+        Flag(
+            RETINOTOPY,
+            "Map polar angle and eccentricity, from the columns polar_angle and eccentricity of "
+            "the events. With --surfaces, map the field sign too.",
+            see="retinotopy.md",
         ),
     ] = False
     regions: Annotated[
@@ -947,6 +962,8 @@ class Settings:
             )
         if self.glm and self.anat_only:
             raise UsageError("--glm and --contrast need the runs that --anat-only leaves out.")
+        if self.retinotopy and self.anat_only:
+            raise UsageError("--retinotopy needs the runs that --anat-only leaves out.")
         if self.hrf == "fir" and (self.hrf_derivative or self.single_trial):
             raise UsageError(
                 "--hrf fir assumes no shape, which --hrf-derivative and --single-trial need."

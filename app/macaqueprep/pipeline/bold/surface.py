@@ -69,10 +69,8 @@ def sample_surface(
         for side, is_cortex in common.is_cortex.items():
             own = frames[:, n_done : n_done + is_cortex.sum()]
             own[:, ~is_measured[side][is_cortex]] = 0
-            outputs.gifti(side, own, is_cortex)
             n_done += is_cortex.sum()
-        if given.writes_cifti:
-            outputs.cifti(frames, common.is_cortex, structures)
+        outputs.write(frames, common.is_cortex, structures)
     out.metrics["cortex_in_view"] = float(sampled.in_view[:n_done].mean())
     out.details.surfaces = given.surfaces.fit
     is_clipped = np.zeros(n_done, bool)

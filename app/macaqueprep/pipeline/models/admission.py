@@ -15,12 +15,12 @@ from macaqueprep.pipeline.models.identity import compare_with_other_animals
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.pipeline.models.run import read_model_inputs
 from macaqueprep.progress import Work
+from macaqueprep.records.details import SEPARATING_ENTITIES
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import RunRecord, SubjectRecord
 from macaqueprep.resume.currency import judged
 
 # Runs that differ in one of these are another experiment, or the same scan a second time.
-SEPARATING_ENTITIES = ("task", "acq", "ce", "rec")
 
 
 def admitted(animal: Animal, stored: SubjectRecord, work: Work) -> SubjectRecord:

@@ -19,7 +19,7 @@ from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.surfaces import StoredSurfaces
 from macaqueprep.pipeline.bold.stored_run import CortexCoverage
 from macaqueprep.pipeline.job import Animal, Job
-from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES, admitted, separating_entities
+from macaqueprep.pipeline.models.admission import admitted
 from macaqueprep.pipeline.models.change import ChangeRequest, planned_change
 from macaqueprep.pipeline.models.kind import (
     Analysis,
@@ -41,9 +41,11 @@ from macaqueprep.records import names
 from macaqueprep.records.details import (
     CHANGE,
     RESULT_CHOICES,
+    SEPARATING_ENTITIES,
     Options,
     ResultDetails,
     result_details,
+    task_of,
 )
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord, RunRecord, SubjectRecord
@@ -148,8 +150,15 @@ def _asked_results(job: Job, record: SubjectRecord, own: set[str]) -> Iterator[R
         and chooses_run(settings, {**entities_of(run.name), "ses": run.session})
     ]
     sessions = chosen_sessions(settings, [run.session for run in record.runs if run.session])
-    for entities, runs in _sets(chosen, sessions):
-        for kind in model_kinds().values():
+    for kind in model_kinds().values():
+        candidates = chosen
+        if "task" not in result_details(kind.name).KEPT_APART:  # so --task-id takes none away
+            candidates = [
+                run
+                for run in record.runs
+                if run.name not in unchosen and (not sessions or run.session in sessions)
+            ]
+        for entities, runs in _sets(candidates, sessions, kind.name):
             entries = filter(None, (r.details.fits.get(kind.name) for r in runs if r.name in own))
             if first := min(entries, key=lambda entry: not entry.digest, default=None):
                 request = msgspec.to_builtins(
@@ -205,7 +214,7 @@ def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> 
         if run.name not in details.unchosen
         and (not details.sessions or run.session in details.sessions)
     ]
-    for entities, runs in _sets(alike, details.sessions):
+    for entities, runs in _sets(alike, details.sessions, kind.name):
         if {run.name for run in runs} & set(details.inputs):
             again = _planned(animal, kind, entities, runs, details.options, choices)
             if again and (details.why_outdated or again.details.inputs != details.inputs):
@@ -214,13 +223,20 @@ def _made_again(animal: Animal, result: ResultRecord, record: SubjectRecord) -> 
 
 
 def _sets(
-    runs: Sequence[RunRecord], sessions: Sequence[str]
+    runs: Sequence[RunRecord], sessions: Sequence[str], kind: str
 ) -> Iterator[tuple[Entities, list[RunRecord]]]:
     """The runs that count, by the entities of their result."""
     selection = {"ses": selection_label(sessions)} if sessions else {}
+    apart = result_details(kind).KEPT_APART
+    runs = [run for run in runs if run.is_usable and not run.details.duplicate_of]
+    if "task" not in apart:  # those tasks in which the kind has found something to fit
+        entries = ((run.name, run.details.fits.get(kind)) for run in runs)
+        tasks = {task_of(name) for name, own in entries if own and (own.digest or own.has_failed)}
+        runs = [run for run in runs if task_of(run.name) in tasks]
     alike: dict[tuple[str | None, ...], list[RunRecord]] = {}
-    for run in (run for run in runs if run.is_usable and not run.details.duplicate_of):
-        alike.setdefault(separating_entities(run), []).append(run)
+    for run in runs:
+        named = {key: label for key, label in entities_of(run.name).items() if key in apart}
+        alike.setdefault(tuple(map(named.get, SEPARATING_ENTITIES)), []).append(run)
     sets: dict[tuple[str | None, ...], list[RunRecord]] = {}
     for (task, acquisition, agent, reconstruction), members in alike.items():
         # The sidecars may say MION where the names do not. Its effects are on another scale.
@@ -260,7 +276,8 @@ def _planned(
     fitted = {name: digest for name, digest in inputs.items() if entries[name].digest}
     findings = list(dict.fromkeys(own for entry in entries.values() for own in entry.findings))
     if not fitted and any(entry.has_failed for entry in entries.values()):
-        message = f"There are no {kind.name}, because every run was left out."
+        verb = "are" if kind.name.endswith("s") else "is"
+        message = f"There {verb} no {kind.name}, because every run was left out."
         findings.append(Finding("fail", "events", message))
     details = result_details(
         kind.name,
@@ -280,13 +297,9 @@ def _planned(
     stem = names.from_entities({"sub": animal.label, **entities})
     record = ResultRecord(name=f"{stem} {kind.name}", findings=findings, details=details)
     if fitted or findings:
-        details.unchosen = [name for name in details.unchosen if _has_name_of(record, name)]
+        details.unchosen = [name for name in details.unchosen if details.has_task_of(name)]
         return record
     return None
-
-
-def _has_name_of(result: ResultRecord, run: str) -> bool:
-    return entities_of(run).get("task") == result.details.entities.get("task")
 
 
 def combine_runs_task(animal: Animal, plan: SubjectRecord, work: Work) -> ResultRecord:
@@ -335,9 +348,10 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
             stored = StoredAnatomy.of(root, own, plan.template.space)
             frame = step.share(read_frame, stored.with_frame(own.details.frame))
             files = StoredFiles(root, dict(step.record.files))
-            step(carry_to_stereotaxic, files, details.volume_maps, runs, frame, own.name)
+            maps = [*details.volume_maps, *getattr(details, "positions", ())]
+            step(carry_to_stereotaxic, files, maps, runs, frame, own.name)
     meshed = [run for run in members if run.details.surfaces and run.name in details.runs]
-    if kind.combine_on_cortex and meshed and details.volume_maps:
+    if kind.combine_on_cortex and meshed and (details.volume_maps or details.amounts):
         own = anatomies[meshed[-1].details.anatomy or ""]
         _, cortex = read_model_inputs(StoredFiles(root, meshed[-1].files))
         if cortex and (surfaces := StoredSurfaces.of(root, own)):

@@ -123,7 +123,7 @@ class Cohort:
             for name in (*runs, *animal.unprocessed):
                 own = entities_of(name)
                 is_chosen = not details.sessions or own.get("ses") in details.sessions
-                if is_chosen and own.get("task") == details.entities.get("task"):
+                if is_chosen and details.has_task_of(name):
                     missing.setdefault(animal.label, []).append(name)
         return missing
 

@@ -16,6 +16,11 @@ from macaqueprep.analysis.group_design import Visit
 from macaqueprep.analysis.mixed_effects import LEAST_SAMPLE
 from macaqueprep.analysis.permutation import linked
 from macaqueprep.analysis.regions import Atlases, OwnLevel, region_means
+from macaqueprep.analysis.task.design import Design, RunTiming, build_design
+from macaqueprep.analysis.task.fitting import RunFit, fit_run
+from macaqueprep.analysis.task.model_options import ModelOptions
+from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
+from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.behaviour import BehaviourRules
 from macaqueprep.derivatives.dataset_files import template_reference
@@ -124,6 +129,27 @@ class StoredRun:
     regions: Deferred[tuple[np.ndarray, np.ndarray]]  # (frame, region), and each one's coverage
     voxels: Deferred[np.ndarray]  # (frame, voxel of its mask), smoothed
 
+    def design(
+        self, events: Sequence[Event], model: ModelOptions, nuisance: Sequence[Event]
+    ) -> Design:
+        """Of responses to these events, with the run's own sign, censoring and confounds."""
+        inputs, facts = self.inputs, self.inputs.facts
+        n_frames, rival_s = len(inputs.confounds), inputs.header_repetition_time_s
+        is_mion = facts.contrast_agent == "MION"
+        return build_design(
+            events,
+            RunTiming(n_frames, facts.repetition_time_s, facts.mean_time_s, rival_s),
+            is_mion,
+            inputs.confounds,
+            inputs.drift,
+            self.analysis.motion_regressors,
+            facts.is_negative_contrast != is_mion,
+            model,
+            nuisance,
+            self.analysis.confounds,
+            inputs.pass_band_hz,
+        )
+
     def means_of(self, level: OwnLevel) -> np.ndarray:
         """(frame, region)."""
         has_signal = self.inputs.coverage.has_signal
@@ -138,6 +164,12 @@ class CortexSignals:
     signals: np.ndarray  # (frame, vertex that has signal)
     places: np.ndarray  # among those, for each vertex of the cortex; -1 if it has none
     diffusion: Diffusion
+    mesh: CommonMesh
+
+    def fit(self, design: Design, n_threads: int) -> RunFit:
+        """At each vertex of the cortex."""
+        pool = self.diffusion.smoother(POOLING_FWHM_MM)
+        return fit_run(self.signals, design, pool, n_threads)[0].take(self.places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +180,7 @@ class Fitted:
     options: Options = field(default_factory=dict)  # of its own, beside those of `Analysis`
     findings: Sequence[Finding] = ()  # for the combined result
     has_failed: bool = False  # it should have had a fit
+    for_cortex: tuple[object, ...] = ()  # further arguments of `fit_on_cortex`
 
 
 @dataclass(frozen=True, eq=False)
@@ -282,9 +315,8 @@ class ModelKind:
     combine_animals: Callable[[AnimalSet], None]
     # What `combine_runs` needs of the call. It is kept in the result's record, as JSON.
     request: Callable[[Job], object] = lambda job: None
-    fit_on_cortex: Callable[[Output[RunDetails], Deferred[CortexSignals], Any], object] | None = (
-        None
-    )
+    # It is given the step's output, the deferred `CortexSignals`, the fit, and its `for_cortex`.
+    fit_on_cortex: Callable[..., object] | None = None
     combine_on_cortex: (
         Callable[[Output[Any], Deferred[RunSet[Any]], Any, Deferred[CommonMesh]], None] | None
     ) = None

@@ -81,7 +81,9 @@ def fit_run_task(job: Job, anatomy: AnatomyRecord, stored: RunRecord, work: Work
                 of_cortex = None
                 if cortex and kind.fit_on_cortex:
                     with step.optional(f"{kind.name} on the surface"):
-                        of_cortex = of_kind(kind.fit_on_cortex, cortex, fitted.fit)
+                        of_cortex = of_kind(
+                            kind.fit_on_cortex, cortex, fitted.fit, *fitted.for_cortex
+                        )
                 digest = of_kind(store_fit, kind.label, fitted.fit, of_cortex)
             files = [n for n in record.files if n not in before and not n.endswith(names.EVIDENCE)]
             options = shared | fitted.options
@@ -207,6 +209,5 @@ def _cortex_signals(
         diffusion = Diffusion([pair.middle for pair in mesh.hemispheres.values()], vertices)
         signals = large_arrays.take_columns(frames, np.flatnonzero(has_signal))
         diffusion.smooth_series(signals, fwhm_mm, work.n_threads)
-        return CortexSignals(
-            signals, np.where(has_signal, np.cumsum(has_signal) - 1, -1), diffusion
-        )
+        places = np.where(has_signal, np.cumsum(has_signal) - 1, -1)
+        return CortexSignals(signals, places, diffusion, mesh)

@@ -26,10 +26,14 @@ from macaqueprep.derivatives.statistics import (
 )
 from macaqueprep.derivatives.writer import Sidecar, atlas_entities
 from macaqueprep.errors import UsageError
-from macaqueprep.pipeline.models.admission import SEPARATING_ENTITIES
 from macaqueprep.pipeline.models.kind import MapMeasure, PairMeasure, RunSet
 from macaqueprep.pipeline.models.kinds import model_kinds
-from macaqueprep.records.details import ResultDetails, SessionModel, TableTestEntry
+from macaqueprep.records.details import (
+    SEPARATING_ENTITIES,
+    ResultDetails,
+    SessionModel,
+    TableTestEntry,
+)
 from macaqueprep.records.findings import Finding, some_of
 from macaqueprep.records.names import from_entities
 from macaqueprep.resume.keys import Deferred

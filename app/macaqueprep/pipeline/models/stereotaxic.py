@@ -20,6 +20,7 @@ from macaqueprep.records.details import (
     SEED_OPAQUE_R,
     MapEntry,
     OwnFrame,
+    PositionEntry,
     ResultDetails,
     SeedEntry,
     frame_fields,
@@ -78,7 +79,7 @@ def read_frame(work: Work, anatomy: StoredAnatomy) -> StereotaxicFrame:
 def carry_to_stereotaxic(
     out: Output[ResultDetails],
     files: StoredFiles,
-    entries: Sequence[MapEntry | SeedEntry],
+    entries: Sequence[MapEntry | SeedEntry | PositionEntry],
     runs: Deferred[RunSet[Any]],
     frame: Deferred[StereotaxicFrame],
     anatomy: str,
@@ -90,6 +91,10 @@ def carry_to_stereotaxic(
         for entry in entries:
             if isinstance(entry, SeedEntry):
                 _carry_seed(carrier, files.volume(entry.file), entry, atlases)
+            elif isinstance(entry, PositionEntry):
+                words = f"The {names.in_words(entry.label)} of the nearest voxel; 0 if unknown."
+                sidecar = {"Description": words, "Units": "deg"}
+                carrier.image(entry.values, files.volume(entry.values), sidecar, is_labels=True)
             else:
                 _carry_test(carrier, files, entry)
     out.details.stereotaxic_anatomy = anatomy
@@ -107,7 +112,7 @@ class _Carrier:
     def image(self, name: str, image: Volume, sidecar: Sidecar, is_labels: bool = False) -> None:
         """As in the files, 0 is unknown. It is not mixed into its neighbours."""
         if is_labels:
-            carried = self._resampler.labels(image.data.astype(np.int32))
+            carried = self._resampler.labels(image.data)
         else:
             known = self._resampler.linear(image.data != 0)
             sums = self._resampler.linear(image.data).data
@@ -143,7 +148,8 @@ def _carry_test(carrier: _Carrier, files: StoredFiles, entry: MapEntry) -> None:
         carrier.image(name, files.volume(name), {"Description": description, **common})
     name = names.statistic_map(entry.prefix, "cluster")
     sidecar = {"Description": "The number of each voxel's cluster, or 0.", **common}
-    carrier.image(name, files.volume(name), sidecar, is_labels=True)
+    numbers = files.volume(name)
+    carrier.image(name, numbers.with_data(numbers.data.astype(np.int32)), sidecar, is_labels=True)
     sidecar = {"Description": "Sizes and z are those in the template.", **common}
     for name in (names.clusters(entry.prefix), names.peaks(entry.prefix)):
         carrier.peaks(name, files.table(name), sidecar)

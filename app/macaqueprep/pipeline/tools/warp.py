@@ -27,6 +27,7 @@ from macaqueprep.derivatives.writer import meaning_of
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.tools.align import refuse_other_scan
+from macaqueprep.records import names
 from macaqueprep.records.names import STEREOTAXIC
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import Meaning, read_frames, write_frames, write_volume
@@ -84,7 +85,9 @@ def _warp_image(
         voxel_size_mm = voxel_size_mm or finest_mm  # a long series would not fit a fine grid
     grid: Grid = reference.grid.with_voxel_size(voxel_size_mm) if voxel_size_mm else reference.grid
     first = next(read_frames(header))
-    method = ("nearest" if _looks_like_labels(first) else "linear") if method == "auto" else method
+    if method == "auto":  # halfway between 359 and 1 degrees is not 180
+        is_angle = f"stat-{names.POLAR_ANGLE}_" in source.name
+        method = "nearest" if is_angle or _looks_like_labels(first) else "linear"
     is_raw = header.grid.matches(mask.grid) and start.name != end.name
     roll = start.roll if is_raw else NO_ROLL
     resampler = Resampler(roll.unwrapped_grid(header.grid), grid, end.map_to(start))

@@ -1,12 +1,12 @@
 """`--resting-maps`: ALFF, fALFF, ReHo and homotopic connectivity, from a run's to the group's."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from macaqueprep.analysis import resting
-from macaqueprep.analysis.denoising import Denoising, denoise, nuisance_model
+from macaqueprep.analysis.denoising import Denoising, NuisanceModel, denoise, nuisance_model
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import mixed_effects, mixed_effects_words, plain_mean
 from macaqueprep.analysis.regions import Atlases, region_means
@@ -16,9 +16,11 @@ from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import LEVEL_COLUMNS
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, Writer
+from macaqueprep.pipeline.bold.stored_run import ModelInputs
 from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.models.kind import (
     AnimalSet,
+    CortexSignals,
     Fitted,
     MapMeasure,
     ModelKind,
@@ -26,14 +28,16 @@ from macaqueprep.pipeline.models.kind import (
     StoredRun,
 )
 from macaqueprep.records import names
-from macaqueprep.records.details import AmountEntry, ResultDetails, RunDetails
+from macaqueprep.records.details import AmountEntry, ResultDetails, RunDetails, SurfaceMapEntry
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
+from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Series, Volume, mask_points_mm
 from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.surface.common_mesh import CommonMesh
 
 Maps = dict[str, Estimate]  # by the measure's label, for each voxel of the run's mask
 
@@ -52,17 +56,32 @@ def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted | None:
     if not job.settings.resting_maps:
         return None
     denoising = Denoising.of(job.settings, run.analysis.confounds)
-    return Fitted(step(measure_run, run, denoising), {"denoising": denoising.describe()})
+    maps = step(measure_run, run, denoising)
+    return Fitted(maps, {"denoising": denoising.describe()}, for_cortex=(run.inputs, denoising))
+
+
+def _nuisance(inputs: ModelInputs, denoising: Denoising) -> NuisanceModel:
+    tr_s = inputs.facts.repetition_time_s
+    return nuisance_model(inputs.confounds, inputs.drift, tr_s, denoising, inputs.pass_band_hz)
+
+
+def _amplitudes(
+    signals: np.ndarray, inputs: ModelInputs, denoising: Denoising, n_threads: int
+) -> Maps:
+    """It denoises the signals in place, without any band-pass."""
+    model, steady = _nuisance(inputs, replace(denoising, band_hz=None)), inputs.n_non_steady
+    denoise(signals, model, n_threads)
+    tr_s = inputs.facts.repetition_time_s
+    if inputs.pass_band_hz or 2 * tr_s * resting.BAND_HZ[1] >= 1:
+        return {}
+    given = (signals[steady:], model.kept[steady:], tr_s, model.degrees_of_freedom)
+    return dict(zip(("alff", "falff"), resting.slow_amplitudes(*given, n_threads), strict=True))
 
 
 def measure_run(out: Output[RunDetails], run: StoredRun, denoising: Denoising) -> Maps | None:
     """Amplitudes are measured before any band-pass, and ReHo before any smoothing."""
-    inputs, analysis, tr_s = run.inputs, run.analysis, run.inputs.facts.repetition_time_s
-    model, unfiltered = (
-        nuisance_model(inputs.confounds, inputs.drift, tr_s, own, inputs.pass_band_hz)
-        for own in (denoising, replace(denoising, band_hz=None))
-    )
-    kept, freedom, steady = model.kept, model.degrees_of_freedom, slice(inputs.n_non_steady, None)
+    inputs, analysis, model = run.inputs, run.analysis, _nuisance(run.inputs, denoising)
+    kept, freedom = model.kept, model.degrees_of_freedom
     if freedom < _LEAST_FREEDOM:
         message = f"The run has no resting maps, since it has only {freedom} degrees of freedom."
         out.findings.append(Finding("warn", "censoring", message))
@@ -77,13 +96,10 @@ def measure_run(out: Output[RunDetails], run: StoredRun, denoising: Denoising) -
         signals = smoothed_signals(
             run.series.load(), sides, analysis.smoothing_fwhm_mm, out.n_threads
         )
-        denoise(signals, unfiltered, out.n_threads)
-        if inputs.pass_band_hz or 2 * tr_s * resting.BAND_HZ[1] >= 1:
+        maps |= _amplitudes(signals, inputs, denoising, out.n_threads)
+        if "alff" not in maps:
             message = "The run has no ALFF or fALFF, since it was filtered or its TR is too long."
             out.findings.append(Finding("note", "connectivity", message))
-        else:
-            given = (signals[steady], kept[steady], tr_s, unfiltered.degrees_of_freedom)
-            maps["alff"], maps["falff"] = resting.slow_amplitudes(*given, out.n_threads)
         if denoising.band_hz:
             denoise(signals, model, out.n_threads)
         if resting.is_symmetric(template.head, template.brain_mask):
@@ -96,6 +112,20 @@ def measure_run(out: Output[RunDetails], run: StoredRun, denoising: Denoising) -
             _write_map(out.writer, label, analysis.space.entities, "", own.effect, brain, sidecar)
     places = nearest_places(brain, inputs.coverage.mask)
     return {label: own.take(places) for label, own in maps.items()}
+
+
+def measure_on_cortex(
+    out: Output[RunDetails],
+    stored: Deferred[CortexSignals],
+    maps: Maps,
+    inputs: ModelInputs,
+    denoising: Denoising,
+) -> Maps:
+    """ALFF and fALFF. The other two are defined by voxels."""
+    cortex = stored.load()
+    with out.progress.step("resting maps on the surface"):
+        found = _amplitudes(large_arrays.copy(cortex.signals), inputs, denoising, out.n_threads)
+    return {label: own.take(cortex.places) for label, own in found.items()}
 
 
 def measures(run_set: RunSet[Maps], request: None) -> Iterator[MapMeasure]:
@@ -126,9 +156,7 @@ def combine_runs(out: Output[ResultDetails], stored: Deferred[RunSet[Maps]], req
         for measure in measures(run_set, request):
             runs = [run for run in run_set.runs if run.name in measure.voxels]
             sessions = [run.counted_session for run in runs]
-            # An amount's error grows with it, so weights from its own would favour the low runs.
-            units = [_with_usual_errors(own, measure.voxels) for own in measure.voxels.values()]
-            values = mixed_effects(units, neighbourhoods, sessions).estimate.effect
+            values = _mean(list(measure.voxels.values()), neighbourhoods, sessions)
             sidecar = {**analysis.sidecar, "Model": mixed_effects_words(sessions)}
             given = (analysis.space.entities, values, mask, analysis.atlases, sidecar)
             entries.append(_write_result(run_set.writer(out, runs), measure.label, *given))
@@ -140,10 +168,39 @@ def combine_runs(out: Output[ResultDetails], stored: Deferred[RunSet[Maps]], req
     )
 
 
-def _with_usual_errors(run: Estimate, runs: Mapping[str, Estimate]) -> Estimate:
-    usual = plain_mean(list(runs.values())).variance
-    share = np.nanmedian(run.variance / usual) if len(runs) > 1 else 1.0
-    return replace(run, variance=share * usual + 0 * run.effect)
+def _mean(
+    runs: Sequence[Estimate], neighbourhoods: Neighbourhoods, sessions: Sequence[str | None]
+) -> np.ndarray:
+    """An amount's error grows with it, so weights from each run's own would favour the low runs."""
+    usual = plain_mean(runs).variance
+    units = [
+        replace(run, variance=np.nanmedian(run.variance / usual) * usual + 0 * run.effect)
+        for run in runs
+    ]
+    return mixed_effects(units, neighbourhoods, sessions).estimate.effect
+
+
+def combine_on_cortex(
+    out: Output[ResultDetails],
+    stored: Deferred[RunSet[Maps]],
+    request: None,
+    stored_mesh: Deferred[CommonMesh],
+) -> None:
+    run_set, mesh = stored.load(), stored_mesh.load()
+    fitted, outputs, entities = run_set.on_cortex(out, mesh)
+    neighbourhoods, entries = Neighbourhoods.around(mesh.cortex_points_mm), []
+    for label, (what, units) in _MEASURES.items():
+        if runs := [run for run in fitted if label in run.on_cortex]:
+            sessions = [run.counted_session for run in runs]
+            values = _mean([run.on_cortex[label] for run in runs], neighbourhoods, sessions)
+            name = f"stat-{label}_{names.COMBINED}boldmap"
+            sidecar = {"Description": f"{what}; NaN if unknown.", "Units": units}
+            for side, own in mesh.split(values).items():
+                outputs.statistic(side, name, own, {**sidecar, **run_set.analysis.sidecar})
+            title = what.partition(":")[0]
+            entries.append(SurfaceMapEntry(title, f"{what}.", entities + name, units, None, True))
+    out.details.surface_maps = entries
+    out.methods.append(f"ALFF and fALFF were also measured {run_set.cortex_words}.")
 
 
 def combine_animals(group: AnimalSet) -> None:
@@ -220,5 +277,13 @@ def _write_result(
 
 
 MODEL = ModelKind(
-    "resting maps", "resting", fit_run, combine_runs, combine_animals, measures=measures, rank=30
+    "resting maps",
+    "resting",
+    fit_run,
+    combine_runs,
+    combine_animals,
+    fit_on_cortex=measure_on_cortex,
+    combine_on_cortex=combine_on_cortex,
+    measures=measures,
+    rank=30,
 )

@@ -32,8 +32,9 @@ from macaqueprep.records.names import distinct_labels
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.spatial import large_arrays
-from macaqueprep.spatial.masks import unmask
+from macaqueprep.spatial.masks import nearest_places, unmask
 from macaqueprep.spatial.resampling import resample
+from macaqueprep.surface.grayordinates import subcortical_structures
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,15 @@ class RunConnectivity:
     joint: Correlations | None = None  # of their regions, and of the animal's own
 
 
+@dataclass(frozen=True, eq=False)
+class SeriesRequest:
+    """For the denoised series on the mesh."""
+
+    run: StoredRun
+    denoising: Denoising
+    has_cifti: bool
+
+
 def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
     settings, analysis = job.settings, run.analysis
     denoising = Denoising.of(settings, analysis.confounds)
@@ -61,7 +71,12 @@ def fit_run(run: StoredRun, job: Job, step: Steps[RunDetails]) -> Fitted:
     fit = model and step(correlate_regions, run, seeds, model, *choices)
     options = {f"--seed {seed.label}: {seed.describe()}": True for seed in seeds}
     options |= {f"--joint-matrix {' '.join(levels)}": True} if levels else {}
-    return Fitted(fit, {"denoising": denoising.describe(), **options})
+    written = SeriesRequest(run, denoising, bool(settings.cifti_output))
+    return Fitted(
+        fit,
+        {"denoising": denoising.describe(), **options},
+        for_cortex=(written if settings.write_denoised else None,),
+    )
 
 
 def plan_denoising(
@@ -95,9 +110,7 @@ def correlate_regions(
 ) -> RunConnectivity:
     analysis, coverage = run.analysis, run.inputs.coverage
     mask, atlases = coverage.mask, analysis.atlases
-    outputs = AnalysisWriter(
-        out.writer, run.inputs.facts, analysis.space, denoising, model, analysis.smoothing_fwhm_mm
-    )
+    outputs = _writer(out, run, denoising, model)
     regions = atlases.chosen(mask.grid)
     means, shares = run.regions.load()
     voxels = run.voxels.load() if seeds or write_denoised else np.empty((len(means), 0))
@@ -135,6 +148,13 @@ def correlate_regions(
     return RunConnectivity(
         denoising.describe(), model, matrices, *found_by_seed, None, levels, joint
     )
+
+
+def _writer(
+    out: Output[RunDetails], run: StoredRun, denoising: Denoising, model: NuisanceModel
+) -> AnalysisWriter:
+    space, fwhm_mm = run.analysis.space, run.analysis.smoothing_fwhm_mm
+    return AnalysisWriter(out.writer, run.inputs.facts, space, denoising, model, fwhm_mm)
 
 
 def _joint_matrix(
@@ -179,16 +199,44 @@ def correlate_own_regions(
 
 
 def correlate_on_cortex(
-    out: Output[RunDetails], stored: Deferred[CortexSignals], fit: RunConnectivity
+    out: Output[RunDetails],
+    stored: Deferred[CortexSignals],
+    fit: RunConnectivity,
+    written: SeriesRequest | None,
 ) -> dict[str, Estimate] | None:
     """Fisher z, with the seeds and the denoising of the volume."""
-    if not fit.seed_signals:
+    if not (fit.seed_signals or written):
         return None
     cortex = stored.load()
-    with out.progress.step("seeds on the surface"):
+    with out.progress.step("denoising and seeds on the surface"):
         signals = large_arrays.copy(cortex.signals)
         denoise(signals, fit.model, out.n_threads)
+        if written:
+            _write_on_mesh(out, written, fit.model, cortex, signals)
+        if not fit.seed_signals:
+            return None
         seeds = np.column_stack(list(fit.seed_signals.values()))
         found = correlations_with_errors(seeds, signals, fit.model, out.n_threads)
     estimates = (own.fisher_z.take(cortex.places) for own in found.rows())
     return dict(zip(fit.seed_signals, estimates, strict=True))
+
+
+def _write_on_mesh(
+    out: Output[RunDetails],
+    request: SeriesRequest,
+    model: NuisanceModel,
+    cortex: CortexSignals,
+    denoised: np.ndarray,
+) -> None:
+    run, parts = request.run, [(denoised, cortex.places)]
+    mask, template = run.inputs.coverage.mask, run.analysis.atlases.template
+    structures = subcortical_structures(template, mask.grid) if request.has_cifti else {}
+    if structures:
+        places = np.concatenate([nearest_places(mask, own) for own in structures.values()])
+        voxels = large_arrays.take_columns(run.voxels.load(), places.clip(0))
+        denoise(voxels, model, out.n_threads)
+        parts.append((voxels, np.where(places >= 0, np.arange(len(places)), -1)))
+    frames = large_arrays.zeros((len(denoised), sum(len(places) for _, places in parts)))
+    for frame in np.flatnonzero(model.kept):
+        frames[frame] = np.concatenate([np.append(own[frame], 0)[places] for own, places in parts])
+    _writer(out, run, request.denoising, model).denoised_on_mesh(frames, cortex.mesh, structures)

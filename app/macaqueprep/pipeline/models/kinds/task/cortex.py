@@ -8,9 +8,8 @@ import numpy as np
 from macaqueprep.analysis.estimates import Estimate, FTest
 from macaqueprep.analysis.mixed_effects import mixed_effects_words
 from macaqueprep.analysis.task.contrasts import OMNIBUS
-from macaqueprep.analysis.task.fitting import RunFit, fit_run
+from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.hypotheses import RunDesigns
-from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.over_runs import Contrasted, TaskRuns, UnrepeatedSessions
 from macaqueprep.analysis.task.run_model import TaskFit
 from macaqueprep.analysis.variation import Neighbourhoods
@@ -33,8 +32,7 @@ def fit_on_cortex(out: Output[RunDetails], stored: Deferred[CortexSignals], fit:
     """With the design of the volume."""
     cortex = stored.load()
     with out.progress.step("task model on the surface"):
-        pool = cortex.diffusion.smoother(POOLING_FWHM_MM)
-        return fit_run(cortex.signals, fit.design, pool, out.n_threads)[0].take(cortex.places)
+        return cortex.fit(fit.design, out.n_threads)
 
 
 def combine_on_cortex(

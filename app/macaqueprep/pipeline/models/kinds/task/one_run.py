@@ -7,7 +7,6 @@ import numpy as np
 
 from macaqueprep.analysis.regions import OwnLevel
 from macaqueprep.analysis.task import diagnostics, fitting
-from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.model_options import ModelOptions
 from macaqueprep.analysis.task.run_model import TaskFit, fit_task, weigh_timing, why_unfit
 from macaqueprep.analysis.task.timing_scores import MOST_SIGNALS
@@ -69,29 +68,11 @@ def fit_task_model(
     out: Output[RunDetails], run: StoredRun, given: RunEvents, model: ModelOptions
 ) -> tuple[TaskFit | None, list[Finding]]:
     inputs, analysis = run.inputs, run.analysis
-    facts, coverage = inputs.facts, inputs.coverage
-    tr_s = facts.repetition_time_s
-    timing = RunTiming(
-        len(inputs.confounds), tr_s, facts.mean_time_s, inputs.header_repetition_time_s
-    )
-    is_mion = facts.contrast_agent == "MION"
-    is_inverted = facts.is_negative_contrast != is_mion
-    design = build_design(
-        given.events,
-        timing,
-        is_mion,
-        inputs.confounds,
-        inputs.drift,
-        analysis.motion_regressors,
-        is_inverted,
-        model,
-        given.nuisance,
-        analysis.confounds,
-        inputs.pass_band_hz,
-    )
+    design = run.design(given.events, model, given.nuisance)
+    coverage, timing = inputs.coverage, design.timing
     voxels = run.voxels.load()
     with out.progress.step("timing of the events"):
-        likely = known_shifts(tr_s, inputs.n_non_steady, dict(given.discarded))
+        likely = known_shifts(timing.repetition_time_s, inputs.n_non_steady, dict(given.discarded))
         brain = np.flatnonzero(coverage.parts[0].data[coverage.mask.data])
         sample = voxels[:, brain[:: len(brain) // MOST_SIGNALS + 1]]
         evidence = weigh_timing(design, given.events, sample, likely)
