@@ -1,12 +1,16 @@
 """Resting maps against plain calculations, with and without censored frames."""
 
+import nibabel as nib
 import numpy as np
 import pytest
 from scipy import ndimage, signal, stats
 
 from macaqueprep.analysis import resting
+from macaqueprep.analysis.session_design import session_design
 from macaqueprep.analysis.smoothing import smoothed_signals
-from macaqueprep.spatial.images import Series, Volume
+from macaqueprep.analysis.variation import Neighbourhoods
+from macaqueprep.spatial.images import Series, Volume, mask_points_mm
+from tests.support import tasks
 
 TR_S, N_FRAMES, SHAPE = 2.0, 200, (14, 8, 8)
 MASK = Volume(
@@ -83,4 +87,59 @@ def test_smoothing_leaves_no_ridge_at_the_midline():
 
     assert (
         abs(beside_the_midline(resting.hemispheres(MASK))) < 0.04 < 0.2 < beside_the_midline([MASK])
+    )
+
+
+def compared_days(seed, day_sd, gain=1.0, lost=0.2):
+    """The effect of a drug in six days of two runs. Days differ all over the brain, and in patches."""
+    random = np.random.default_rng(seed)
+    drugs = random.permutation(["saline", "ketamine"] * 3)
+    runs = {"alff": [], "falff": [], "reho": [], "vmhc": []}
+    mask = Volume(np.ones((12, 12, 8), bool), nib.affines.from_matvec(2 * np.eye(3), [-11, 0, 0]))
+    for drug in drugs:
+        patches = ndimage.gaussian_filter(random.normal(size=mask.data.shape), 2)
+        level = np.exp(day_sd * (random.normal() + patches / patches.std()))
+        for _ in range(2):
+            slow = tasks.coloured_noise(random, (150, *mask.data.shape), 0.7)
+            slow = 3 * ndimage.gaussian_filter(slow + slow[:, ::-1] / 3, (0, 0.7, 0.7, 0.7))
+            white = ndimage.gaussian_filter(random.normal(size=slow.shape), (0, 0.4, 0.4, 0.4))
+            frames = 100 + slow * level * (gain if drug == "ketamine" else 1) + white
+            kept = random.random(150) > (lost if drug == "ketamine" else 0.02)
+            signals, freedom = frames.reshape(150, -1).astype(np.float32), kept.sum() - 1
+            found = (
+                *resting.slow_amplitudes(signals, kept, 2.0, freedom),
+                resting.regional_homogeneity(signals, kept, mask, freedom),
+                resting.homotopic_connectivity(signals, kept, mask, freedom),
+            )
+            for own, estimate in zip(runs.values(), found, strict=True):
+                own.append(estimate)
+    values = [{"drug": str(drug)} for drug in np.repeat(drugs, 2)]
+    design = session_design([("drug",)], list(np.repeat(list("abcdef"), 2)), values)
+    around = Neighbourhoods.around(mask_points_mm(mask))
+    return {name: next(design.tests(own, around))[1] for name, own in runs.items()}
+
+
+@pytest.mark.validation
+@pytest.mark.parametrize("day_sd", [0, 0.05, 0.2])
+def test_a_drug_without_effect_is_seldom_found(check, day_sd):
+    """Its runs lose a fifth of their frames, and the others hardly any."""
+    draws = [compared_days(seed, day_sd) for seed in range(40)]
+    for name in draws[0]:
+        z = np.abs([draw[name].z for draw in draws])
+        z, what = z[np.isfinite(z)], f"{name}, days that differ by {day_sd:.0%}"
+        check(f"{what}: at p < 0.05", np.mean(z > 1.96), "<=", 0.065)
+        check(f"{what}: at p < 0.001", np.mean(z > 3.29), "<=", 0.003)
+
+
+@pytest.mark.validation
+def test_a_drugs_effect_is_kept_although_its_runs_lose_frames(check):
+    found, true = (
+        np.mean([compared_days(seed, 0, 1.3, lost)["alff"].effect for seed in range(4)])
+        for lost in (0.2, 0.02)
+    )
+    check(
+        "Its effect on ALFF: departure from that with no such loss",
+        abs(found / true - 1),
+        "<",
+        0.05,
     )

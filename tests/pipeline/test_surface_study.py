@@ -81,6 +81,8 @@ def pair(tmp_path_factory, template, template_dir, animal):
         cifti_output=True,
         glm=True,
         seed="back_L",
+        write_denoised=True,
+        resting_maps=True,
     )
     results = run_participant_level(settings)
     group = run_group_level(settings)
@@ -167,6 +169,24 @@ def test_cifti_holds_the_mesh_series_and_the_voxels_of_the_volume_series(pair):
     np.testing.assert_array_equal(image.get_fdata()[:, left].T, on_mesh[model.vertex])
     in_volume = voxels(volume.get_filename())[tuple(deep_model.voxel.T)]
     np.testing.assert_allclose(image.get_fdata()[:, deep].T, in_volume, rtol=1e-3)
+
+
+def test_the_denoised_cifti_has_the_same_places_and_signals_as_the_other_files(pair):
+    name = SERIES.replace("bold", "desc-denoised_bold")
+    raw, image = (nib.load(pair.out / f"{RUN}{own}.dtseries.nii") for own in (SERIES, name))
+    assert image.header.get_axis(1) == raw.header.get_axis(1)
+    (_, left, model), _, (_, deep, deep_model) = image.header.get_axis(1).iter_structures()
+    on_mesh = gifti(pair.out / f"{RUN}hemi-L_{name}.func.gii")
+    np.testing.assert_array_equal(image.get_fdata()[:, left].T, on_mesh[model.vertex])
+    in_volume = voxels(pair.out / f"{RUN}space-Phantom_desc-denoised_bold.nii.gz")
+    np.testing.assert_allclose(
+        image.get_fdata()[:, deep].T, in_volume[tuple(deep_model.voxel.T)], rtol=1e-3
+    )
+    labels = gifti(pair.out / f"{ANAT}hemi-L_atlas-PhantomCortex_scale-1_dseg.label.gii")
+    means = table(pair.out / f"{RUN}atlas-PhantomCortex_scale-1_stat-mean_timeseries.tsv")
+    assert means["back_L"].corr(pd.Series(on_mesh[labels == 4].mean(axis=0))) > 0.95
+    alff = gifti(next(pair.out.glob(f"{RUN}hemi-L_*stat-alff_desc-combined_boldmap.func.gii")))
+    assert np.nanmedian(alff[labels == 4]) > 1.5 * np.nanmedian(alff[labels == 1])
 
 
 def test_workbench_reads_every_file_and_finds_the_same_areas(pair, tmp_path):

@@ -7,7 +7,7 @@ from macaqueprep.surface.geometry import dot, length, normals
 from macaqueprep.surface.smoothing import smooth_along
 from macaqueprep.templates.model import Mesh
 
-FIELD_SIGN_FWHM_MM = 2.0
+FIELD_SIGN_FWHM_MM = 3.0  # two usual voxels, since a slope has far more noise than its map
 
 
 def field_sign(mesh: Mesh, angles_deg: np.ndarray, eccentricities_deg: np.ndarray) -> np.ndarray:
