@@ -138,7 +138,7 @@ def test_a_drugs_effect_is_kept_although_its_runs_lose_frames(check):
         for lost in (0.2, 0.02)
     )
     check(
-        "Its effect on ALFF: departure from that with no such loss",
+        "Its effect on ALFF, against no such loss",
         abs(found / true - 1),
         "<",
         0.05,
