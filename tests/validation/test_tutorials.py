@@ -137,7 +137,7 @@ def test_the_dcm2bids_recipe_gives_a_dataset_with_mion_and_a_field_map(tmp_path,
     subprocess.run([sys.executable, "-m", "venv", tmp_path / "env"], check=True)
     programs = tmp_path / "env/bin"
     subprocess.run([programs / "pip", "install", "--quiet", "dcm2niix", "dcm2bids"], check=True)
-    blocks = code_blocks(REPOSITORY / "docs/converting.md")
+    blocks = code_blocks(REPOSITORY / "docs/inputs.md")
     (tmp_path / "dcm2bids.json").write_text(next(text for kind, text in blocks if kind == "json"))
     series = {"t1_mprage": None, "epi_reversed_SBRef": "j", "epi_reversed": "j"}
     series |= {f"epi_faces_{n}{end}": "j-" for n in (1, 2) for end in ("_SBRef", "", "_ph")}

@@ -87,7 +87,7 @@ class Settings:
             SCANS,
             "Read flags from a TOML settings file, which can also give each site its own.",
             "FILE",
-            see="clusters.md#the-settings-file",
+            see="usage.md#the-settings-file",
             must_exist=True,
             changes_results=False,
         ),
@@ -149,7 +149,7 @@ class Settings:
         Flag(
             SCANS,
             "Process nothing, and rebuild the HTML reports from the output folder.",
-            see="report.md",
+            see="quality.md#the-reports",
             is_call_wide=True,
         ),
     ] = False
@@ -428,7 +428,7 @@ class Settings:
             "Censor the frames before and after a head movement that is larger than this. The "
             "measure is AFNI's enorm, in mm and degrees.",
             "ENORM",
-            see="methods.md#runs",
+            see="analysis.md#censoring",
             allowed=Range(lambda enorm: 0 < enorm < math.inf, "a number over 0"),
         ),
     ] = DEFAULT_CENSOR_MOTION
@@ -450,7 +450,7 @@ class Settings:
             "head's orientation from the image, and header trusts the files' headers. You can "
             "also give an ITK transform from the boldref to the T1w, or a folder of them.",
             "START",
-            see="usage.md#placing-a-hard-run",
+            see="troubleshooting.md#coregistration",
             keywords=_STARTS,
             must_exist=True,
         ),
@@ -625,7 +625,7 @@ class Settings:
             "NAME=MAPS",
             is_repeated=True,
             is_call_wide=True,
-            see="inference.md#conjunctions",
+            see="tasks.md#conjunctions",
         ),
     ] = ()
     baseline: Annotated[
@@ -746,7 +746,7 @@ class Settings:
             "Choose the correction for multiple comparisons. fdr controls the false discovery "
             "rate, none thresholds at --voxel-p, and cluster tests clusters by permuting "
             "runs or animals.",
-            see="inference.md#thresholds",
+            see="tasks.md#thresholds",
         ),
     ] = "fdr"
     alpha: Annotated[
@@ -769,7 +769,7 @@ class Settings:
             INFERENCE,
             "Keep the field of view around the brain in the series and the maps, so that "
             "artefacts outside the brain can be seen.",
-            see="inference.md#the-whole-field-of-view",
+            see="tasks.md#the-whole-field-of-view",
         ),
     ] = False
     min_cluster_voxels: Annotated[
@@ -779,7 +779,7 @@ class Settings:
             "List no cluster of fewer voxels, unless one of them passes Bonferroni's correction.",
             "N",
             allowed=Range(lambda count: count >= 1, "1 or more"),
-            see="inference.md#clusters-and-peaks",
+            see="tasks.md#clusters-and-peaks",
         ),
     ] = 5
     session_model: Annotated[
@@ -818,7 +818,7 @@ class Settings:
             "At the group level, test these columns of participants.tsv and sessions.tsv, as in "
             "'age + group * time'.",
             "TERMS",
-            see="inference.md#group-models",
+            see="studies.md#group-models",
             changes_results=False,
         ),
     ] = None
