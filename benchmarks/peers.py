@@ -1,14 +1,29 @@
 """Other people's programs, each in an environment of its own under `build/`."""
 
 import os
+import shlex
+import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+from benchmarks.harness import timed
 from tests.support.datasets import REPOSITORY
 
 # nipy's realignment fails with a newer numpy.
 _PACKAGES = {"elastix": ["itk-elastix"], "fireants": ["fireants"], "nipy": ["nipy", "numpy<2.3"]}
+
+
+def run_afni(command: str, folder: Path, n_threads: int) -> float | None:
+    """Its seconds, with its files but without its start. None if AFNI is not on the PATH."""
+    words = shlex.split(command)
+    if not shutil.which(words[0]):
+        return None
+    environment = os.environ | {"AFNI_DONT_LOGFILE": "YES", "OMP_NUM_THREADS": str(n_threads)}
+    run = partial(subprocess.run, cwd=folder, env=environment, capture_output=True)
+    start_s = timed(lambda: run([words[0], "-help"]))[1]
+    return timed(lambda: run(words, check=True))[1] - start_s
 
 
 def run_peer(name: str, folder: Path, n_threads: int) -> float | None:

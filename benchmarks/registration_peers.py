@@ -45,6 +45,8 @@ def measure(n_threads: int) -> Iterator[Row]:
     for name, row in means.iterrows():
         yield from (Row(f"Registration, {name}: {key}", value) for key, value in row.items())
     seconds, errors_mm, overlaps = (means[key] - means.loc["ours", key] for key in means)
+    ratio = means.loc["ANTs' default SyN", "time (s)"] / means.loc["ours", "time (s)"]
+    yield Row("Registration: times faster than ANTs' default SyN", ratio, at_least=1.5)
     n_better = ((seconds < 0) & ((errors_mm < 0) | (overlaps > 0))).sum()
     yield Row("Registration: peers that are faster, and better by either", n_better, at_most=0)
 

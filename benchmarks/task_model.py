@@ -1,7 +1,9 @@
-"""The task model of twelve runs, beside nilearn's on the same series."""
+"""The task model of twelve runs, beside nilearn's and AFNI's on the same series."""
 
+import tempfile
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -10,6 +12,7 @@ from nilearn.glm.first_level import FirstLevelModel
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import N_ROUNDS, Row, timed
+from benchmarks.peers import run_afni
 from macaqueprep.analysis.smoothing import smoothed_signals
 from macaqueprep.analysis.task.design import RunTiming, build_design
 from macaqueprep.analysis.task.over_runs import TaskRuns
@@ -18,7 +21,8 @@ from macaqueprep.analysis.task.run_model import fit_task
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.func.drift import legendre_drift
 from macaqueprep.func.resampling import series_grid
-from macaqueprep.spatial.images import Series, mask_points_mm
+from macaqueprep.spatial.images import Series, Volume, mask_points_mm
+from macaqueprep.spatial.nifti import read_header, read_series, write_series, write_volume
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.templates.loading import load_template, locate_template
 from tests.support import tasks
@@ -84,3 +88,48 @@ def measure(n_threads: int) -> Iterator[Row]:
     yield Row("The task model of 12 runs (s)", ours_s)
     yield Row("The same in nilearn's FirstLevelModel (s)", theirs_s)
     yield Row("The task model, times faster than nilearn's", theirs_s / ours_s, at_least=1)
+    yield from _one_run(runs[0], mask, confounds[0], n_threads)
+
+
+def _one_run(run: Series, mask: Volume, table: pd.DataFrame, n_threads: int) -> Iterator[Row]:
+    """From a file to a z map, without smoothing. The noise has no response, so z should be normal.
+
+    `3dDeconvolve` takes noise to be white. `3dREMLfit`, which does not, is not on conda-forge.
+    """
+    events = [Event(name, onset_s, duration_s) for onset_s, duration_s, name in _EVENTS]
+    timing, drift = RunTiming(_N_FRAMES, _TR_S, _TR_S / 2), legendre_drift(_N_FRAMES, _TR_S)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_series(folder / "run.nii", run, _TR_S)
+        write_volume(folder / "mask.nii", mask)
+        np.savetxt(folder / "motion.1D", table[tasks.MOTION])
+        np.savetxt(folder / "kept.1D", 1 - table["censored"], "%d")
+
+        def ours() -> np.ndarray:
+            signals = smoothed_signals(read_series(read_header(folder / "run.nii")), [mask], 0, 1)
+            design = build_design(events, timing, False, table, drift)
+            fit, _ = fit_task(design, signals, [mask], signals[:, :_N_REGIONS], n_threads)
+            around = Neighbourhoods.around(mask_points_mm(mask))
+            return TaskRuns([fit.voxels], [None], around).contrast({"a": 1, "b": -1}).estimate.z
+
+        with threadpool_limits(1, "blas"):
+            found = {"ours": timed(ours)}
+        command = (
+            "3dDeconvolve -input run.nii -mask mask.nii -censor kept.1D -polort A -num_stimts 2"
+        )
+        for number, own in enumerate("ab", start=1):
+            onsets = " ".join(str(t - _TR_S / 2) for t, _, name in _EVENTS if name == own)
+            command += (
+                f" -stim_times {number} '1D: {onsets}' 'BLOCK(24,1)' -stim_label {number} {own}"
+            )
+        command += f" -ortvec motion.1D motion -gltsym 'SYM: a -b' -jobs {n_threads}"
+        if took_s := run_afni(f"{command} -tout -nocout -nofullf_atall -bucket t.nii", folder, 1):
+            t = np.squeeze(nib.load(folder / "t.nii").get_fdata())[..., -1][mask.data]
+            found["3dDeconvolve"] = (t, took_s)
+    scores = {name: (took_s, np.mean(np.abs(z) > 1.96)) for name, (z, took_s) in found.items()}
+    for name, (took_s, rate) in scores.items():
+        yield Row(f"One run's task model, {name} (s)", took_s)
+        yield Row(f"One run's task model, {name}: false positives at p < 0.05", rate)
+    offs = {name: (took_s, abs(rate - 0.05)) for name, (took_s, rate) in scores.items()}
+    n_better = sum(np.less(own, offs["ours"]).all() for own in offs.values())
+    yield Row("One run's task model: peers that are both faster and nearer 5%", n_better, at_most=0)

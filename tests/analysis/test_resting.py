@@ -91,7 +91,7 @@ def test_smoothing_leaves_no_ridge_at_the_midline():
 
 
 def compared_days(seed, day_sd, gain=1.0, lost=0.2):
-    """The effect of a drug in six days of two runs. Days differ all over the brain, and in patches."""
+    """The effect of a drug in six days of two runs. Days differ as a whole, and in patches."""
     random = np.random.default_rng(seed)
     drugs = random.permutation(["saline", "ketamine"] * 3)
     runs = {"alff": [], "falff": [], "reho": [], "vmhc": []}

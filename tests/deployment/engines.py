@@ -1,14 +1,17 @@
 """Building and running images with Docker or Podman where they work, and else with buildah."""
 
+import atexit
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import tomllib
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 
-from tests.support.datasets import REPOSITORY
+from tests.support.datasets import NMT_DIR, REPOSITORY
 
 USER = "1234:1234"
 BASE = (REPOSITORY / "Dockerfile").read_text().splitlines()[0].removeprefix("ARG BASE=")
@@ -35,6 +38,47 @@ def apt_install(**commands):
 
 def flags(flag, values):
     return [word for value in values for word in (flag, value)]
+
+
+def open_folder():
+    """One that any user can reach, unlike pytest's. It lasts until the tests end."""
+    folder = Path(tempfile.mkdtemp(prefix="macaqueprep-images-"))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    folder.chmod(0o755)
+    return folder
+
+
+@cache
+def offline_base():
+    """With no registry: this machine's Debian as a folder, and our libraries' wheels."""
+    assert os.geteuid() == 0, "With no Docker or Podman, this needs root."
+    apt_install(debootstrap="debootstrap")
+    targets = run("apt-get", "indextargets", "--format", "$(CODENAME) $(REPO_URI)").stdout
+    suite = run("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME").stdout.strip()
+    mirror = next(line.split()[1] for line in targets.splitlines() if line.split()[0] == suite)
+    root = open_folder() / "root"
+    run("debootstrap", "--variant=minbase", "--include=python3,python3-venv", suite, root, mirror)
+    shutil.rmtree(root / "var/cache/apt/archives")
+    (wheels := root.with_name("wheels")).mkdir()
+    version = run("chroot", root, "python3", "-V").stdout.split()[1].rpartition(".")[0]
+    ours = "{}.{}".format(*sys.version_info)
+    assert version == ours, f"The wheels need Python {version}: make PYTHON=python{version}"
+    project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())
+    pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--wheel-dir", wheels, REPOSITORY]
+    run(
+        *pip, "--constraint", REPOSITORY / "requirements.lock", *project["build-system"]["requires"]
+    )
+    next(wheels.glob("macaqueprep-*")).unlink()  # the image must build its own
+    return root, wheels
+
+
+def copy_checkout(folder):
+    """With NMT where an offline build looks for it."""
+    unwanted = shutil.ignore_patterns(".venv", ".git", "build", "__pycache__", ".*_cache", "NMT*")
+    shutil.copytree(REPOSITORY, folder, ignore=unwanted)
+    if NMT_DIR.is_dir():
+        shutil.copytree(NMT_DIR, folder / "containers/template" / NMT_DIR.name)
+    return folder
 
 
 def choose_engine(folder):
@@ -79,7 +123,7 @@ class Daemon:
 
 @dataclass
 class Buildah:
-    """With no daemon and no registry: the base is this machine's Debian, made by debootstrap."""
+    """With no daemon and no registry."""
 
     folder: Path
     base = "localhost/macaqueprep-base"
@@ -87,36 +131,11 @@ class Buildah:
     _containers: dict = field(default_factory=dict)
 
     def __post_init__(self):
-        apt_install(buildah="buildah", debootstrap="debootstrap")
-        assert os.geteuid() == 0, "With no Docker or Podman, this needs root."
-        targets = run("apt-get", "indextargets", "--format", "$(CODENAME) $(REPO_URI)").stdout
-        suite = run("sh", "-c", ". /etc/os-release; echo $VERSION_CODENAME").stdout.strip()
-        mirror = next(line.split()[1] for line in targets.splitlines() if line.split()[0] == suite)
-        root = self.folder / "root"
-        run(
-            "debootstrap",
-            "--variant=minbase",
-            "--include=python3,python3-venv",
-            suite,
-            root,
-            mirror,
-        )
-        shutil.rmtree(root / "var/cache/apt/archives")
-        version = run("chroot", root, "python3", "-V").stdout.split()[1].rpartition(".")[0]
-        ours = "{}.{}".format(*sys.version_info)
-        assert version == ours, (
-            f"The wheels need a .venv of Python {version}: make PYTHON=python{version}"
-        )
+        apt_install(buildah="buildah")
+        root, wheels = offline_base()
         empty = self._buildah("from", "scratch").stdout.strip()
         self._buildah("copy", empty, root, "/")
         self._buildah("commit", "--rm", empty, self.base)
-        builders = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["build-system"][
-            "requires"
-        ]
-        wheels = self.folder / "wheels"
-        pip = [sys.executable, "-m", "pip", "wheel", "--quiet", "--wheel-dir", wheels]
-        run(*pip, "--constraint", REPOSITORY / "requirements.lock", REPOSITORY, *builders)
-        next(wheels.glob("macaqueprep-*")).unlink()  # the image must build its own
         self.build_mounts = (f"{wheels}:/wheels:ro",)
 
     def build(self, context, tag, arguments):

@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from tests.deployment.engines import choose_engine
-from tests.support.datasets import NMT_DIR, REPOSITORY
+from tests.deployment.engines import choose_engine, copy_checkout
+from tests.support.datasets import NMT_DIR
 from tests.support.measures import quality
 
 pytestmark = pytest.mark.container
@@ -32,13 +32,7 @@ def engine(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def context(tmp_path_factory):
-    """A copy of the checkout, with NMT where an offline build looks for it."""
-    folder = tmp_path_factory.mktemp("context") / "source"
-    unwanted = shutil.ignore_patterns(".venv", ".git", "build", "__pycache__", ".*_cache", "NMT*")
-    shutil.copytree(REPOSITORY, folder, ignore=unwanted)
-    if NMT_DIR.is_dir():
-        shutil.copytree(NMT_DIR, folder / "containers/template" / NMT_DIR.name)
-    return folder
+    return copy_checkout(tmp_path_factory.mktemp("context") / "source")
 
 
 @pytest.fixture(scope="module")
@@ -85,8 +79,9 @@ def test_a_real_animal_from_a_read_only_mount(engine, image, real_data, out):
     assert (record["verdict"], record["template"]["space"]) == ("pass", "NMT31Sym")
 
 
+@pytest.mark.skipif(bool(shutil.which("apptainer")), reason="Apptainer itself runs them.")
 def test_the_sections_of_the_singularity_recipe(engine, context, out):
-    """Apptainer is not used. Its sections run as it would run them, in the plain base."""
+    """They run as Apptainer would run them, in the plain base."""
     parts = re.split(r"^%(\w+)\n", (context / "singularity.def").read_text(), flags=re.MULTILINE)
     sections = dict(zip(parts[1::2], parts[2::2], strict=True))
     for name in ("post", "test", "environment", "runscript"):

@@ -1,14 +1,10 @@
 """`make slurm-test`: four animals through a real one-node Slurm."""
 
-import os
 import signal
-import sys
-from pathlib import Path
 
-import psutil
 import pytest
 
-from tests.deployment.engines import apt_install, run
+from tests.deployment.engines import run
 from tests.support import calls, herds
 from tests.support.datasets import REPOSITORY, call
 from tests.support.measures import table
@@ -16,20 +12,6 @@ from tests.support.measures import table
 pytestmark = pytest.mark.slurm
 
 LOOPBACK = '[jobqueue]\ninterface = "lo"\nwalltime = "00:30:00"\n'
-
-
-@pytest.fixture(scope="module")
-def slurm(tmp_path_factory):
-    apt_install(slurm_wlm="slurmctld", munge="munged")
-    folder, script = tmp_path_factory.mktemp("slurm"), REPOSITORY / "cluster/local-slurm.sh"
-    run(script, "start", folder)
-    try:
-        daemons = [psutil.Process(int(path.read_text())) for path in folder.glob("*.pid")]
-        assert len(daemons) == 3 and herds.listening_hosts(daemons) == {"127.0.0.1"}
-        path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        yield {**os.environ, "SLURM_CONF": str(folder / "slurm.conf"), "PATH": path}
-    finally:
-        run(script, "stop", folder)
 
 
 @pytest.fixture(scope="module")

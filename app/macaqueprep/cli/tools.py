@@ -4,7 +4,7 @@ import argparse
 import shlex
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -101,6 +101,7 @@ def _align(arguments: argparse.Namespace) -> int:
 def _target(arguments: argparse.Namespace) -> int:
     from macaqueprep.dataset.chamber_file import read_chamber_file
     from macaqueprep.pipeline.tools.target import Planner, write_plan
+    from macaqueprep.pipeline.tools.track_figure import draw_track
 
     chamber, prefix = arguments.chamber, arguments.output
     if bool(arguments.point) != bool(arguments.space):
@@ -110,7 +111,8 @@ def _target(arguments: argparse.Namespace) -> int:
     if arguments.map and not prefix:
         raise UsageError("--map needs --output, for the figure.")
     of_chamber = read_chamber_file(chamber).space if chamber else "T1w"
-    planner = Planner(_animal(arguments, ["T1w", of_chamber, arguments.space or "T1w"]))
+    animal = _animal(arguments, ["T1w", of_chamber, arguments.space or "T1w"])
+    planner = Planner(animal)
     mounted, written = chamber and planner.mounted(chamber), []
     if arguments.holes:
         plan = planner.sites(arguments.holes, mounted)
@@ -126,7 +128,8 @@ def _target(arguments: argparse.Namespace) -> int:
         plan = planner.plan(target, mounted)
         if prefix:
             written.append(Path(f"{prefix}_track.{arguments.format}"))
-            planner.draw(target, mounted, arguments.map, written[0])
+            shown = replace(target, map_path=arguments.map or target.map_path)
+            draw_track(animal, shown, mounted, plan, written[0])
     written += write_plan(plan, prefix, arguments.holes) if prefix else ()
     return _printed([*plan.lines(), *(f"Wrote {path}." for path in written)])
 

@@ -10,8 +10,9 @@ from typing import TypeVar
 import numpy as np
 
 from macaqueprep.dataset.choosing import check_filter, subject_labels
-from macaqueprep.dataset.landmarks import afni_error_mm
+from macaqueprep.dataset.landmarks import IN_TEMPLATE, afni_error_mm, filled
 from macaqueprep.dataset.scans import entities_of
+from macaqueprep.dataset.tables import Table
 from macaqueprep.derivatives.aligned_scans import SCAN, AlignedScan, aligned_scans, placement_digest
 from macaqueprep.derivatives.anatomy import read_warp
 from macaqueprep.derivatives.dataset_files import json_value
@@ -189,6 +190,17 @@ class AnimalSpaces:
                 f"{path.name} is not in this {space.name} space: {why}. Use its twin in the "
                 "template's space, which holds for every session and frame."
             )
+
+    def off_template_mm(self, table: Table, rows: np.ndarray, points_mm: np.ndarray) -> float:
+        """How far these rows' stereotaxic points lie from the template's places beside them.
+
+        It is 0 for a table without those. They always hold, whereas a frame may have changed.
+        """
+        if not set(IN_TEMPLATE) <= set(table.columns):
+            return 0.0
+        to_frame = self.space("template").map_to(self.space(STEREOTAXIC))
+        apart_mm = to_frame(filled(table, IN_TEMPLATE)[rows]) - points_mm
+        return float(np.linalg.norm(apart_mm, axis=1).max(initial=0))
 
     def is_named(self, text: str) -> bool:
         """Whether that is the name of a space other than an aligned scan's."""

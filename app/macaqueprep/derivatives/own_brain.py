@@ -22,7 +22,8 @@ _TISSUES = {
     Tissue.WHITE: "white matter",
     Tissue.VESSEL: "vessel",
 }
-HAZARDS = (_TISSUES[Tissue.CSF], "ventricle", _TISSUES[Tissue.VESSEL], "lesion")
+FLUID, VESSEL = _TISSUES[Tissue.CSF], _TISSUES[Tissue.VESSEL]
+HAZARDS = (FLUID, "ventricle", VESSEL, "lesion")
 _LEAST_FLUID = 0.3  # of a voxel of cortex, for a sulcus that is narrower than it
 _SIDES = {"R": 1, "L": 2}
 

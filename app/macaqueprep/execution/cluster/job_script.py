@@ -1,5 +1,6 @@
 """The job script that starts one Dask worker, inside the Singularity image or not."""
 
+import glob
 import re
 import shlex
 import shutil
@@ -120,14 +121,15 @@ def _python_command(settings: Settings, jobs: Sequence[Job], folder: Path) -> li
     if settings.worker_image is None:
         return [sys.executable, "-P"]
     files = jobs[0].template.files
-    paths = [settings.bids_dir, settings.output_dir, settings.work_dir, folder]
-    paths += [path.parent for path in (*files.paths(), *files.meshes)]
-    for job in jobs:
-        own = job.settings
-        manual = (own.brain_mask, own.lesion_mask, own.anat_init, own.coreg_init)
-        paths += [own.bids_dir, own.output_dir]
-        paths += [path for path in manual if isinstance(path, Path)]
-    seen = {form for path in paths if path for form in (path, path.resolve())}
+    paths = [folder, *(path.parent for path in (*files.paths(), *files.meshes))]
+    for own in (settings, *(job.settings for job in jobs)):
+        values = (v for name, v in vars(own).items() if name not in ("config", "worker_image"))
+        named = (p for v in values for p in (v if isinstance(v, tuple | list) else [v]))
+        for path in (path for path in named if isinstance(path, Path)):
+            # A file may have companions, such as the table of an image of regions.
+            start = glob.escape(path.name.partition(".")[0])
+            paths += path.parent.glob(f"{start}.*") if path.is_file() else [path]
+    seen = {form for path in paths for form in (path, path.resolve())}
     tops = sorted(path for path in seen if not seen & set(path.parents))
     if odd := [path for path in tops if set(str(path)) & set(",:")]:
         raise UsageError(f"Singularity cannot mount {odd[0]}, for its comma or colon. Rename it.")

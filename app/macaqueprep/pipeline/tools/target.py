@@ -5,7 +5,7 @@ All geometry is done in the animal's stereotaxic space.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
@@ -25,20 +25,15 @@ from macaqueprep.dataset.landmarks import (
 )
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.dataset.tables import read_table
-from macaqueprep.derivatives import aligned_scans
 from macaqueprep.derivatives.animal_spaces import AnimalSpaces, Space
-from macaqueprep.derivatives.own_brain import HAZARDS, OUTSIDE, OwnBrain
+from macaqueprep.derivatives.own_brain import FLUID, HAZARDS, OUTSIDE, VESSEL, OwnBrain
 from macaqueprep.derivatives.writer import write_table
 from macaqueprep.errors import InputError, UsageError
-from macaqueprep.files.writing import atomic_path, write_json
-from macaqueprep.pipeline.tools.plot import map_layers
-from macaqueprep.records import names
+from macaqueprep.files.writing import write_json
 from macaqueprep.records.details import describe_frame
 from macaqueprep.records.names import STEREOTAXIC
 from macaqueprep.records.quality import digest_of
 from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm, mask_points_mm
-from macaqueprep_reports import figures
-from macaqueprep_reports.reading import Image
 
 # docs/validation.md has the first two. The third is the manual's estimate.
 _WARP_ERROR_MM, _PEAK_ERROR_MM, _ESTIMATED_FRAME_ERROR_MM = 0.7, 1.0, 2.0
@@ -67,6 +62,7 @@ class Mounted:
     errors_mm: dict[str, float]
     reach_mm: float = math.inf
     space: str = STEREOTAXIC  # in which it was given
+    has_grid: bool = True  # or else it stands for one free track
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +71,8 @@ class Plan:
 
     facts: dict[str, object]
     tables: dict[str, pd.DataFrame]
-    remarks: list[str] = field(default_factory=list)
+    remarks: list[str]
+    best: tuple[np.ndarray, float] | None = None  # the hole and the depth that reach a target
 
     def lines(self) -> Iterator[str]:
         yield from self.remarks
@@ -97,7 +94,7 @@ class Planner:
         own = self._animal.space(space)
         given = (own.header.grid, coordinates, "Give --coordinates")
         (found_mm,) = own.map_to(self._frame)(as_true_ras(np.array([point_mm], float), *given))
-        what = f"{_numbers(point_mm)} in {space}"
+        what = f"{as_numbers(point_mm)} in {space}"
         return self._inside(Target(what, found_mm.astype(float), self._errors_of(own)))
 
     def at_region(self, text: str) -> Target:
@@ -117,9 +114,8 @@ class Planner:
         space = entities["space"]
         point = self.at_point(filled(table, columns)[row - 1], space, "RAS")
         if space == STEREOTAXIC and set(IN_TEMPLATE) <= set(table.columns):
-            stated = point  # in the frame of its time, whereas the template's place always holds
+            apart_mm = self._animal.off_template_mm(table, np.array([row - 1]), point.point_mm)
             point = self.at_point(filled(table, IN_TEMPLATE)[row - 1], "template", "RAS")
-            apart_mm = np.linalg.norm(stated.point_mm - point.point_mm)
             if apart_mm > SAME_MM and not self._animal.why_elsewhere(path, self._frame):
                 raise UsageError(
                     f"Row {row} of {path.name} has a peak that is {apart_mm:.1f} mm from its place "
@@ -226,7 +222,7 @@ class Planner:
         inside = np.flatnonzero(self._brain.tissues(above_mm) != OUTSIDE)
         entry_mm = above_mm[inside.max(initial=0)]
         chamber = Chamber(entry_mm, grid_turn(axis, 0), 1.0, np.zeros((1, 2)))
-        return Mounted(chamber, self._frame_error_mm, space="")
+        return Mounted(chamber, self._frame_error_mm, has_grid=False)
 
     def within_reach(self, target: Target, mounted: Mounted) -> Target:
         """Of a region, the core of the part that lies under the grid."""
@@ -248,7 +244,7 @@ class Planner:
         misses_mm = chamber.misses_mm(target.point_mm)
         raise UsageError(
             f"The target, {target.what}, is out of the grid's reach. The nearest hole, "
-            f"{_numbers(chamber.holes[misses_mm.argmin()])}, misses it by {misses_mm.min():.1f} "
+            f"{as_numbers(chamber.holes[misses_mm.argmin()])}, misses it by {misses_mm.min():.1f} "
             f"mm, at a depth of {chamber.places(target.point_mm)[1][0]:.1f} mm."
         )
 
@@ -271,8 +267,8 @@ class Planner:
         )
         tables = {"holes": holes, "tracks": pd.concat(tracks)}
         places = {n: own[0].tolist() for n, own in self._everywhere(target.point_mm[None]).items()}
-        remarks = [f"Target: {target.what}, at {_numbers(places[STEREOTAXIC])} in {STEREOTAXIC}."]
-        if not mounted.space:
+        remarks = [f"Target: {target.what}, at {as_numbers(places[STEREOTAXIC])} in {STEREOTAXIC}."]
+        if not mounted.has_grid:
             entry = {f"entry_{name}": own for name, own in _columns("", chamber.centre_mm).items()}
             tables = {name: own.drop(columns=_HOLE) for name, own in tables.items()}
             tables = {
@@ -280,10 +276,11 @@ class Planner:
                 **tables,
             }
             remarks.append(
-                f"The track enters the brain at {_numbers(chamber.centre_mm)}, at depth 0."
+                f"The track enters the brain at {as_numbers(chamber.centre_mm)}, at depth 0."
             )
         facts = {"Target": target.what, "TargetMm": places, **self._facts(mounted, errors_mm)}
-        return Plan(facts, tables, [*remarks, *self._remarks(mounted, errors_mm)])
+        remarks += self._remarks(mounted, errors_mm)
+        return Plan(facts, tables, remarks, (chamber.holes[nearest[0]], float(depths_mm[0])))
 
     def sites(self, path: Path, mounted: Mounted) -> Plan:
         """Where each row of a table of holes and depths lies. Its other columns are kept."""
@@ -320,8 +317,8 @@ class Planner:
         points_mm = chamber.points_mm(hole, starts_mm + _STEP_MM / 2)
         steps = self._brain.describe(points_mm)
         for aside in chamber.turn.apply([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]]):
-            is_near = self._brain.tissues(points_mm + _CLEARANCE_MM * aside) == "vessel"
-            steps.loc[is_near, "tissue"] = "vessel"
+            is_near = self._brain.tissues(points_mm + _CLEARANCE_MM * aside) == VESSEL
+            steps.loc[is_near, "tissue"] = VESSEL
         filled_in = steps.fillna("")
         firsts = np.flatnonzero((filled_in != filled_in.shift()).any(axis=1))
         ends_mm = np.append(starts_mm[firsts[1:]], starts_mm[-1] + _STEP_MM)
@@ -361,43 +358,16 @@ class Planner:
         yield f"{STEREOTAXIC} is {describe_frame(self._anatomy.details.frame)}"
         for remark in self._animal.space("T1w").remarks():
             yield from [remark] * remark.startswith("warn")
-        if mounted.space:
+        if mounted.has_grid:
             fit = "" if chamber.residual_mm is None else f", residual {chamber.residual_mm:.2f} mm"
             is_left = chamber.centre_mm[0] < mask_centre_mm(self._brain.mask)[0]
             yield (
                 f"Chamber: on the {'left' if is_left else 'right'}, with centre "
-                f"{_numbers(chamber.centre_mm)}, axis {_numbers(chamber.axis)} and rotation "
+                f"{as_numbers(chamber.centre_mm)}, axis {as_numbers(chamber.axis)} and rotation "
                 f"{chamber.rotation_deg:.1f} degrees in {STEREOTAXIC}{fit}."
             )
         parts = ", ".join(f"{own:.1f} from {cause}" for cause, own in errors_mm.items())
         yield f"Uncertainty: about {_combined(errors_mm):g} mm ({parts}). {_LIMITS}"
-
-    def draw(self, target: Target, mounted: Mounted, map_path: Path | None, path: Path) -> None:
-        """Along the best track. The scan is that in which the chamber was given."""
-        chamber, brain = mounted.chamber, self._brain
-        head = brain.image(names.head(self._anatomy.details.weighting))
-        layers = figures.Layers(Image(head.data, head.affine), Image(brain.mask.data, head.affine))
-        aligned = self._animal.aligned.get(mounted.space.lower())
-        if aligned and aligned.facts.are_sides_checked:  # a CT shows no brain
-            scan = aligned.files.volume(aligned_scans.SCAN)
-            to_scan = aligned.from_anatomy @ self._animal.stereotaxic_to_native
-            shown = Image(scan.data, scan.affine).seen_through(to_scan)
-            layers = figures.Layers(shown, layers.brain)
-        if map_path := map_path or target.map_path:
-            layers = map_layers(layers, map_path, self._animal, self._frame)
-        hole = chamber.holes[chamber.misses_mm(target.point_mm).round(6).argmin()]
-        (depth_mm,), (top_mm,) = (
-            chamber.places(target.point_mm)[1],
-            chamber.points_mm(hole, np.zeros(1)),
-        )
-        start = f"Hole {_numbers(hole)}" if mounted.space else f"From {_numbers(top_mm)}"
-        title = (
-            f"sub-{self._animal.record.label}. {start}, {depth_mm:.1f} mm deep, to {target.what}"
-        )
-        directions = chamber.turn.as_matrix().T
-        with figures.styled(), atomic_path(path) as partial:
-            figure = figures.track(layers, top_mm, directions, depth_mm, target.point_mm, title)
-            figures.save(figure, partial, path.suffix[1:])
 
 
 def write_plan(plan: Plan, prefix: Path, source: Path | None) -> Iterator[Path]:
@@ -423,8 +393,8 @@ def _core_mm(mask: Volume) -> np.ndarray:
 def _require_holes(chamber: Chamber, holes: np.ndarray, name: str, lines: Sequence[int]) -> None:
     for row in np.flatnonzero(spatial.KDTree(chamber.holes).query(holes)[0] > 1e-6):
         raise InputError(
-            f"Line {lines[row]} of {name} has the hole {_numbers(holes[row])}, which the grid "
-            f"lacks. Holes count from its centre, up to {_numbers(chamber.holes.max(axis=0))}."
+            f"Line {lines[row]} of {name} has the hole {as_numbers(holes[row])}, which the grid "
+            f"lacks. Holes count from its centre, up to {as_numbers(chamber.holes.max(axis=0))}."
         )
 
 
@@ -435,8 +405,9 @@ def _hazards(track: pd.DataFrame, depth_mm: float) -> str:
     is_within = (
         (track["to_mm"] - track["from_mm"]) * ~above.isin([OUTSIDE, *HAZARDS])
     ).cumsum() >= 1
-    crossed = above[is_within | above.isin(HAZARDS[2:])].replace(OUTSIDE, HAZARDS[0])
-    sides = {str(name)[-1] for name in track.iloc[:, 5:].stack().dropna()}  # of its regions
+    crossed = above[is_within | above.isin([VESSEL, "lesion"])].replace(OUTSIDE, FLUID)
+    regions = track.drop(columns=[*_HOLE, "from_mm", "to_mm", "tissue"])
+    sides = {str(name)[-1] for name in regions.stack().dropna()}
     found = [name for name in HAZARDS if name in set(crossed)] + ["midline"] * (len(sides) > 1)
     return ", ".join(found) or "none"
 
@@ -450,5 +421,5 @@ def _columns(space: str, points_mm: np.ndarray) -> dict[str, np.ndarray]:
     return {f"{start}{axis}_mm": own.round(2) for axis, own in zip("xyz", points_mm.T, strict=True)}
 
 
-def _numbers(values: Sequence[float] | np.ndarray) -> str:
+def as_numbers(values: Sequence[float] | np.ndarray) -> str:
     return f"({', '.join(f'{round(float(own), 2) + 0:g}' for own in values)})"

@@ -14,7 +14,6 @@ import numpy as np
 
 from macaqueprep.dataset.landmarks import (
     COORDINATES,
-    IN_TEMPLATE,
     SAME_MM,
     as_true_ras,
     filled,
@@ -158,11 +157,9 @@ def _warp_points(
             f"brain of {start.name} "
             "space, where only the affine holds. Coordinates are RAS millimetres, not voxels."
         )
-    if start.name == STEREOTAXIC and set(IN_TEMPLATE) <= set(table.columns):
-        theirs_mm = animal.space("template").map_to(start)(filled(table, IN_TEMPLATE)[known])
-        if (
-            apart_mm := np.linalg.norm(theirs_mm - points_mm[known], axis=1).max(initial=0)
-        ) > SAME_MM:
+    if start.name == STEREOTAXIC:
+        apart_mm = animal.off_template_mm(table, known, points_mm[known])
+        if apart_mm > SAME_MM:
             raise UsageError(
                 f"{source.name} has a point that is {apart_mm:.1f} mm from its place in the "
                 "template, so it may be in an earlier frame. If you moved it, delete the "
