@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from macaqueprep.func.physiology import find_rhythm, remove_rhythms
+from macaqueprep.func.physiology import find_rhythm
+from macaqueprep.func.retroicor import find_clock, remove_rhythms
 from tests.support import tasks
 from tests.support.physiology import breath, cycles, ecg, pulse
 
@@ -80,3 +81,21 @@ def test_each_slice_loses_its_pulse_and_keeps_its_response():
     response = response[kept] - response[kept].mean(axis=0)
     assert abs(np.sum(left * response) / np.sum(response**2)) < 0.03
     assert p[:, pulses].max() < 0.001 and np.mean(p[:, ~pulses] < 0.05) < 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "wave"), [("cardiac", HEART, pulse), ("respiratory", LUNGS, breath)]
+)
+def test_a_wrong_clock_is_found_and_a_right_or_foreign_one_is_left(name, count, wave):
+    offsets_s, kept = np.repeat(np.linspace(0, 1.9, 4), 200), np.ones(150, bool)
+    times_s = 2 * np.arange(150)[:, None] + offsets_s
+    noise = tasks.coloured_noise(np.random.default_rng(2), times_s.shape, 0.5, 0.5)
+    artefact = (np.arange(800) % 10 == 0) * 3 * wave(count(times_s))
+    signals = (100 + noise + artefact + np.sin(times_s / 2)).astype(np.float32)
+    sound, foreign = (found(name, wave(count(TIMES_S + later_s))) for later_s in (0, 400))
+    for rhythm in (sound, foreign):
+        assert find_clock(signals, offsets_s, rhythm, 2.0, kept) is None
+    late = found(name, wave(count(6 + 1.002 * TIMES_S)))
+    mended = late.retimed(*find_clock(signals, offsets_s, late, 2.0, kept))
+    own_s = times_s[10:140, 0]
+    assert abs(np.mean(mended.phases(own_s) * sound.phases(own_s).conj())) > 0.9

@@ -117,7 +117,7 @@ def conflicts(runs: Mapping[str, Phases]) -> Iterator[tuple[str, str]]:
             yield (
                 name,
                 f"Its map runs the other way than that of {some_of(np.array(list(runs))[rivals])}. "
-                "The events of one of them give the wrong direction. Correct them.",
+                "The events of one of them give the wrong direction, or a field upside down.",
             )
 
 

@@ -208,15 +208,18 @@ class Tuning:
         """How far a clear response moves if it is `LAG_SD_S` late: in degrees, or as a share."""
         usual = np.array([np.median(own[own > 0]) if own.any() else 0 for own in self._weights.T])
         numbers = np.arange(self._powers.shape[1]).reshape(len(_LAGS_S), len(_WIDTHS), -1)
-        late = numbers[np.flatnonzero(_LAGS_S == LAG_SD_S)[0], 1]
-        sizes = _CLEAR_T / np.sqrt(usual @ self._powers[:, late] + 1e-30)
-        parts = [weight * own[late] for weight, own in zip(usual, self._informed, strict=True)]
-        evidence = sizes[:, None] * np.hstack(parts)
-        found_deg = self._posterior(evidence, np.tile(usual, (len(late), 1)))[0]
-        true_deg = self.axis.degrees(_CENTRES)
+
+        def found_deg(lag_s: float) -> np.ndarray:
+            own = numbers[np.flatnonzero(lag_s == _LAGS_S)[0], 1]
+            sizes = _CLEAR_T / np.sqrt(usual @ self._powers[:, own] + 1e-30)
+            parts = [weight * run[own] for weight, run in zip(usual, self._informed, strict=True)]
+            evidence = sizes[:, None] * np.hstack(parts)
+            return self._posterior(evidence, np.tile(usual, (len(own), 1)))[0]
+
+        late_deg, timely_deg = found_deg(LAG_SD_S), found_deg(0)
         if self.axis.offset_deg is None:
-            return float(np.median(np.abs((found_deg - true_deg + 180) % 360 - 180)))
-        return float(np.median(np.abs(found_deg / true_deg - 1)))
+            return float(np.median(np.abs((late_deg - timely_deg + 180) % 360 - 180)))
+        return float(np.median(np.abs(late_deg / timely_deg - 1)))
 
     def _posterior(self, evidence: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(mean or SD, signal) of the position, in degrees."""

@@ -239,7 +239,8 @@ def judge_contrast(
         message = (
             f"Collinearity raises the variance of {contrast.label} {inflation:.0f} times. If the "
             "events leave no time as baseline, name the rest periods with --baseline, or use "
-            "only differences between conditions."
+            "only differences between conditions. Otherwise a confound follows the task, as a "
+            "steady breath or pulse can."
         )
         yield Finding("warn", "design", message)
     sizes = [peaks[name] for name in contrast.weights]

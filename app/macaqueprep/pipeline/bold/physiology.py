@@ -8,8 +8,9 @@ from scipy import stats
 
 from macaqueprep.dataset.timing import FrameTiming
 from macaqueprep.derivatives.writer import Writer
-from macaqueprep.func.physiology import Rhythm, remove_rhythms
+from macaqueprep.func.physiology import Rhythm
 from macaqueprep.func.realignment import HeadFrame, Realignment
+from macaqueprep.func.retroicor import find_clock, remove_rhythms
 from macaqueprep.pipeline.bold.frames import Echoes
 from macaqueprep.records import names
 from macaqueprep.records.details import RunDetails
@@ -35,19 +36,17 @@ class Physiology:
         times_s = self.timing.middle_time_s + self.timing.repetition_time_s * np.arange(n_frames)
         return {n: own for r in self.rhythms for n, own in r.regressors(times_s).items()}
 
-    def remove_from(
-        self, raw: Series, motion: Realignment, n_threads: int, mask: np.ndarray | None = None
-    ) -> np.ndarray:
-        """In place, or else from a copy of the mask's voxels. Returns (rhythm, voxel) p values."""
-        timing, signals = self.timing, raw.frames.reshape(len(raw), -1)
+    def offsets_s(self, raw: Series) -> np.ndarray:
+        """How far into a frame each voxel was taken."""
+        timing = self.timing
         along_axis = [-1 if axis == timing.slice_axis else 1 for axis in range(3)]
         slices_s = np.reshape(timing.slice_times_s or timing.middle_time_s, along_axis)
-        offsets_s = np.broadcast_to(slices_s, raw.grid.shape).ravel()
-        if mask is not None:
-            voxels = np.flatnonzero(mask)
-            signals, offsets_s = large_arrays.take_columns(signals, voxels), offsets_s[voxels]
-        given = (self.rhythms, timing.repetition_time_s, motion.best_available, n_threads)
-        return remove_rhythms(signals, offsets_s, *given)
+        return np.broadcast_to(slices_s, raw.grid.shape).ravel()
+
+    def remove_from(self, raw: Series, motion: Realignment, n_threads: int) -> None:
+        """In place."""
+        given = (self.rhythms, self.timing.repetition_time_s, motion.best_available, n_threads)
+        remove_rhythms(raw.frames.reshape(len(raw), -1), self.offsets_s(raw), *given)
 
 
 def choose_rhythms(
@@ -58,24 +57,35 @@ def choose_rhythms(
     motion: Realignment,
 ) -> Physiology | None:
     """A trace is used if it is regular, and if some voxel of the brain follows it."""
-    used = []
+    raw, brain, used = echoes.load().first, np.flatnonzero(head.brain_mask), []
+    offsets_s, frames = (
+        recorded.offsets_s(raw)[brain],
+        (recorded.timing.repetition_time_s, motion.kept),
+    )
     for rhythm in recorded.rhythms:
-        _write_peaks(out.writer, rhythm)
         why, advice = rhythm.why_unused, "Check the sensor, StartTime and SamplingFrequency."
+        trace = f"The {rhythm.name} trace of {rhythm.source}"
         if not why and motion.kept.sum() < _LEAST_FRAMES:
             why, advice = f"the run keeps under {_LEAST_FRAMES} frames", ""
         if not why:
             with out.progress.step(f"{rhythm.name} phases"):
-                alone = replace(recorded, rhythms=(rhythm,))
-                (p,) = alone.remove_from(
-                    echoes.load().first, motion, out.n_threads, head.brain_mask
-                )
+                signals = large_arrays.take_columns(raw.frames.reshape(len(raw), -1), brain)
+                if clock := find_clock(signals, offsets_s, rhythm, *frames):
+                    rhythm = rhythm.retimed(*clock)
+                    message = (
+                        f"{trace} fits the images far better if it begins {clock[0]:+.1f} s from "
+                        f"its StartTime and lasts {clock[1] - 1:+.3%} longer, so it is used that "
+                        "way. The recording's other columns are not moved: check its sidecar."
+                    )
+                    out.findings.append(Finding("warn", "physiology", message))
+                (p,) = remove_rhythms(signals, offsets_s, [rhythm], *frames, out.n_threads)
             if stats.false_discovery_control(np.nan_to_num(p, nan=1)).min() > _FALSE_DISCOVERY_RATE:
                 why = "no voxel of the brain follows it"
                 advice = "Check its StartTime and the run's SliceTiming, and that it is this run's."
+        _write_peaks(out.writer, rhythm)
         if why:
-            message = f"The {rhythm.name} trace of {rhythm.source} is not used, since {why}."
-            out.findings.append(Finding("warn", "physiology", f"{message} {advice}".strip()))
+            message = f"{trace} is not used, since {why}. {advice}".strip()
+            out.findings.append(Finding("warn", "physiology", message))
         else:
             used.append(rhythm)
             out.metrics[f"{rhythm.name}_rate_per_min"] = rhythm.rate_per_min

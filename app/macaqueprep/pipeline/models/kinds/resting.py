@@ -83,9 +83,13 @@ def measure_run(out: Output[RunDetails], run: StoredRun, denoising: Denoising) -
     inputs, analysis, model = run.inputs, run.analysis, _nuisance(run.inputs, denoising)
     kept, freedom = model.kept, model.degrees_of_freedom
     if freedom < _LEAST_FREEDOM:
-        message = f"The run has no resting maps, since it has only {freedom} degrees of freedom."
+        unfiltered = _nuisance(inputs, replace(denoising, band_hz=None))
+        is_lost = unfiltered.degrees_of_freedom < _LEAST_FREEDOM
+        what = "resting maps" if is_lost else "ReHo or VMHC"
+        message = f"The run has no {what}, since it has only {freedom} degrees of freedom."
         out.findings.append(Finding("warn", "censoring", message))
-        return None
+        if is_lost:
+            return None
     brain, template, maps = inputs.coverage.parts[0], analysis.atlases.template, {}
     with out.progress.step("resting maps"):
         signals = smoothed_signals(run.series.load(), [brain], 0, out.n_threads)
@@ -107,6 +111,7 @@ def measure_run(out: Output[RunDetails], run: StoredRun, denoising: Denoising) -
         else:
             message = f"There is no homotopic map, since {template.space} is not symmetric."
             out.findings.append(Finding("note", "connectivity", message))
+        maps = {n: own for n, own in maps.items() if own.degrees_of_freedom >= _LEAST_FREEDOM}
         sidecar = {**analysis.sidecar, "Denoising": denoising.describe()}
         for label, own in maps.items():
             _write_map(out.writer, label, analysis.space.entities, "", own.effect, brain, sidecar)
