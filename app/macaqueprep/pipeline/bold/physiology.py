@@ -62,6 +62,7 @@ def choose_rhythms(
         recorded.offsets_s(raw)[brain],
         (recorded.timing.repetition_time_s, motion.kept),
     )
+    clocks: dict[str, tuple[float, float]] = {}  # by recording. The heart is first, and tells best.
     for rhythm in recorded.rhythms:
         why, advice = rhythm.why_unused, "Check the sensor, StartTime and SamplingFrequency."
         trace = f"The {rhythm.name} trace of {rhythm.source}"
@@ -70,12 +71,15 @@ def choose_rhythms(
         if not why:
             with out.progress.step(f"{rhythm.name} phases"):
                 signals = large_arrays.take_columns(raw.frames.reshape(len(raw), -1), brain)
-                if clock := find_clock(signals, offsets_s, rhythm, *frames):
-                    rhythm = rhythm.retimed(*clock)
+                if rhythm.source in clocks:
+                    rhythm = rhythm.retimed(*clocks[rhythm.source])
+                elif clock := find_clock(signals, offsets_s, rhythm, *frames):
+                    rhythm, clocks[rhythm.source] = rhythm.retimed(*clock), clock
                     message = (
                         f"{trace} fits the images far better if it begins {clock[0]:+.1f} s from "
-                        f"its StartTime and lasts {clock[1] - 1:+.3%} longer, so it is used that "
-                        "way. The recording's other columns are not moved: check its sidecar."
+                        f"its StartTime and lasts {clock[1] - 1:+.3%} longer, so its traces "
+                        "are used that way. Its means in the confounds are not moved: check its "
+                        "sidecar."
                     )
                     out.findings.append(Finding("warn", "physiology", message))
                 (p,) = remove_rhythms(signals, offsets_s, [rhythm], *frames, out.n_threads)
