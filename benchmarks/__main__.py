@@ -20,6 +20,7 @@ BENCHMARKS = (
     "participant",
     "whole_recipe",
     "day",
+    "study",
     "surfaces",
     "calls",
     "scaling",

@@ -1,4 +1,4 @@
-"""An animal's page with 3 runs and with 40: its size, and how soon Chromium has it ready."""
+"""An animal's page with 3 runs and with 16: its size, and how soon Chromium has it ready."""
 
 import json
 from collections.abc import Iterator
@@ -26,8 +26,8 @@ _DRAWN = (
 
 def measure_pages(output: Path) -> Iterator[Row]:
     record = json.loads(next(output.glob("sub-*/*_desc-qc_metrics.json")).read_bytes())
-    runs = [_varied(output, record["runs"][0], number) for number in range(40)]
-    for count in (3, 40):
+    runs = [_varied(output, record["runs"][0], number) for number in range(16)]
+    for count in (3, 16):
         typed = msgspec.convert({**record, "runs": runs[:count]}, SubjectRecord)
         page, took_s = timed(lambda record=typed: render_subject_report(output, record, {}))
         assert not page.lacking
@@ -35,16 +35,18 @@ def measure_pages(output: Path) -> Iterator[Row]:
         yield Row(
             f"Report of {count} runs: size (MB)",
             path.stat().st_size / 1e6,
-            at_most=15 if count == 3 else None,
+            at_most=15 if count == 3 else 25,
         )
         yield Row(f"Report of {count} runs: making it (s)", took_s)
-        if CHROMIUM:
-            with launched() as browser, opened(browser, path) as shown:
-                shown.locator(".explorer .readout:not(:empty)").wait_for()
-                yield Row(
-                    f"Report of {count} runs: ready in Chromium (s)",
-                    shown.evaluate("performance.now()") / 1000,
-                )
+        yield from time_page(path, count)
+
+
+def time_page(path: Path, n_runs: int) -> Iterator[Row]:
+    if CHROMIUM:
+        with launched() as browser, opened(browser, path) as shown:
+            shown.locator(".explorer .readout:not(:empty)").wait_for()
+            ready_s = shown.evaluate("performance.now()") / 1000
+        yield Row(f"Report of {n_runs} runs: ready in Chromium (s)", ready_s, at_most=3)
 
 
 def _varied(output: Path, run: dict[str, Any], number: int) -> dict[str, Any]:

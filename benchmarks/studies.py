@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import nibabel as nib
@@ -60,6 +61,18 @@ def write_day(root: Path, run_numbers: Iterable[int]) -> Path:
     return root
 
 
+def write_days(root: Path, days: Iterable[int], n_frames: int) -> Path:
+    """Ten such runs in each session."""
+    _write_anatomy(root)
+    for day, number in product(days, range(10)):
+        stem = root / f"sub-01/ses-{day:02d}/func/sub-01_ses-{day:02d}_task-blocks_run-{number}"
+        first = 10 * day + number
+        _write_run(stem, _quiet_frames(), range(first, first + n_frames), 15)
+        events = [(5 + 18 * n, 9, ("faces", "objects")[(n + number) % 2]) for n in range(4)]
+        tasks.write_events(Path(f"{stem}_events.tsv"), events)
+    return root
+
+
 def _write_anatomy(root: Path) -> None:
     raw_writer.write_dataset_description(root, "Benchmark")
     if not (path := root / "sub-01/anat/sub-01_T1w.nii.gz").exists():
@@ -74,7 +87,7 @@ def _write_run(stem: Path, series: Series, steps: range, noise_sd: float) -> Non
     for index, source in enumerate(order):
         noise = noise_sd * random.standard_normal(series.grid.shape, np.float32)
         data[..., index] = np.abs(series.frames[source] + noise)
-    stem.parent.mkdir(exist_ok=True)
+    stem.parent.mkdir(parents=True, exist_ok=True)
     image = nib.Nifti1Image(data, series.affine)
     image.header["pixdim"][4] = _REPETITION_TIME_S
     image.to_filename(f"{stem}_bold.nii")

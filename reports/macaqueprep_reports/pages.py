@@ -85,6 +85,7 @@ class Section:
     title: str
     scan: ScanRecord | None  # None for a section that has no verdict
     panels: Sequence[Panel]
+    page: str = ""  # the address of its panels, if they have a page of their own
 
     def anchor(self, check: str) -> str:
         """The panel that shows a finding, or else the section."""

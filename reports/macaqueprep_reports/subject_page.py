@@ -1,5 +1,7 @@
-"""One subject's self-contained page."""
+"""One subject's self-contained page and, if it has many runs, a page for each."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -23,6 +25,8 @@ from macaqueprep_reports.pages import (
 from macaqueprep_reports.result_panels import ResultPanels, result_section, sessions_section
 from macaqueprep_reports.run_panels import run_panels
 from macaqueprep_reports.template_view import TemplateView
+
+_MOST_RUNS_ON_A_PAGE = 16  # each adds about 0.7 MB
 
 
 def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
@@ -58,8 +62,10 @@ def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
     return drawings
 
 
-def _sections(root: Path, record: SubjectRecord, drawer: Drawer) -> list[list[Section]]:
-    """Those of the anatomies, of the runs and of the results."""
+def _sections(
+    root: Path, record: SubjectRecord, drawer: Drawer, of_run: Callable[[int, Section], Section]
+) -> list[list[Section]]:
+    """Those of the anatomies, the runs and the results. Each run's is passed through `of_run`."""
     drawn = (list(drawer(drawing)) for drawing in subject_drawings(root, record))
     anatomies = [
         Section(
@@ -76,17 +82,44 @@ def _sections(root: Path, record: SubjectRecord, drawer: Drawer) -> list[list[Se
     if brief := [result for result in record.results if result.details.is_brief]:
         results.append(sessions_section(brief))
     runs = [
-        Section(f"run-{n}", run.name.removeprefix(f"sub-{record.label}_"), run, next(drawn))
-        for n, run in enumerate(record.runs, start=1)
+        of_run(n, Section(f"run-{n + 1}", run.name.partition("_")[2], run, next(drawn)))
+        for n, run in enumerate(record.runs)
     ]
     return [anatomies, runs, results]
 
 
+def _run_page(root: Path, record: SubjectRecord, number: int, section: Section) -> str:
+    home = f"../../{names.report_path(root, record.label).name}#{section.id}"
+    neighbours = {f"sub-{record.label}": home}
+    for word, other in (("Previous run", number - 1), ("Next run", number + 1)):
+        if 0 <= other < len(record.runs):
+            neighbours[word] = names.run_page_path(root, record.label, record.runs[other].name).name
+    given = {"section": section, "neighbours": neighbours, "pages_above": {}, "steps": steps}
+    return render("run.html.j2", [section], record=record, **given)
+
+
 def render_subject_report(
-    root: Path, record: SubjectRecord, review: Review, drawer: Drawer = lambda own: own.draw()
+    root: Path,
+    record: SubjectRecord,
+    review: Review,
+    drawer: Drawer = lambda own: own.draw(),
+    store_page: Callable[[Path, str, bool], None] | None = None,
 ) -> Page:
-    """The record's files lie under `root`, and it is judged by `review` already."""
-    anatomies, runs, results = _sections(root, record, drawer)
+    """The record's files lie under `root`, and it is judged by `review` already.
+
+    If there are many runs, `store_page` is given each one's page, and whether it has all figures.
+    """
+    lacking: list[str] = []
+
+    def of_run(number: int, section: Section) -> Section:
+        if not store_page or len(record.runs) <= _MOST_RUNS_ON_A_PAGE:
+            return section
+        path = names.run_page_path(root, record.label, record.runs[number].name)
+        lacking.extend(broken := broken_figures([section]))
+        store_page(path, _run_page(root, record, number, section), not broken)
+        return replace(section, panels=(), page=path.relative_to(root).as_posix())
+
+    anatomies, runs, results = _sections(root, record, drawer, of_run)
     sections = [*anatomies, *runs, *results]
     by_name = {section.scan.name: section for section in sections if section.scan}
     review = {**{s.name: s.details.review for s in record.scans if s.details.review}, **review}
@@ -114,4 +147,4 @@ def render_subject_report(
             steps=steps,
         )
 
-    return Page(html_for(record), broken_figures(sections), html_for)
+    return Page(html_for(record), (*broken_figures(sections), *lacking), html_for)

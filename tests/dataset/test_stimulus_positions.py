@@ -17,8 +17,15 @@ def read(tmp_path, *rows, head=HEAD):
 def test_a_zero_in_another_events_row_is_no_position(tmp_path):
     wedges = [f"{2 * n} 2 wedge {angle} 0" for n, angle in enumerate((90, 210, -30, 450))]
     rings = [f"{10 + 2 * n} 2 ring 0 {radius}" for n, radius in enumerate((1, 2, 4))]
-    found = read(tmp_path, *wedges, *rings, "20 0 juice 0 0", "22 8 n/a n/a n/a")
-    assert found["polarAngle"].positions_deg.tolist() == [90, 210, 330, 90]
+    others = [
+        "8 2 Wedge. 45 0",
+        "20 1 juice 0 0",
+        "3 0 lick 210 0",
+        "5 0 lick 330 0",
+        "22 8 x n/a n/a",
+    ]
+    found = read(tmp_path, *wedges, *rings, *others)
+    assert found["polarAngle"].positions_deg.tolist() == [90, 210, 330, 90, 45]
     assert found["eccentricity"].onsets_s.tolist() == [10, 12, 14]
 
 

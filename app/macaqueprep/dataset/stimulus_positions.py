@@ -37,12 +37,16 @@ def _shown(table: Table, measure: str, column: str) -> Shown:
     kinds = table.columns.get("trial_type", table.columns.get("trialtype")) or [None] * len(rows)
     is_known = ~np.isnan(rows[:, [0, 2]]).any(axis=1)
     rows, names = np.nan_to_num(rows[is_known]), np.array([own or "" for own in kinds])[is_known]
-    # Other events often hold a 0 that stands for nothing.
+    # Other events often hold a number that stands for nothing, mostly 0.
     counts = {name: len(set(rows[names == name, 2])) for name in set(names)}
     fixed = {name for name, count in counts.items() if count == 1}
     has_sweep = max(counts.values(), default=0) >= LEAST_POSITIONS
-    idle = fixed if has_sweep else set(filter(is_named_like_rest, fixed))
+    # A name that occurs once, beside a position, is rather a slip of the pen.
+    slips = {n for n in fixed if np.sum(names == n) == 1 and rows[names == n, 2].all()}
+    idle = set(filter(is_named_like_rest, fixed)) | (fixed - slips if has_sweep else set())
     rows = rows[[name not in idle for name in names]]
+    if np.any(rows[:, 1] > 0):  # beside steps, a brief event only tells where the stimulus was
+        rows = rows[rows[:, 1] != 0]
     if (rows[:, 1] < 0).any():
         raise InputError(f"{table.name} has a negative duration. Give it in seconds.")
     if len(set(rows[:, 2])) >= LEAST_POSITIONS:

@@ -22,6 +22,7 @@ from macaqueprep.derivatives.quality_record import (
     write_subject_record,
 )
 from macaqueprep.errors import InputError
+from macaqueprep.files import ledger
 from macaqueprep.files.writing import write_text
 from macaqueprep.pipeline.job import Animal, Job, ParticipantResult
 from macaqueprep.progress import Work
@@ -258,7 +259,7 @@ def group_result(root: Path, record: GroupRecord) -> GroupResult:
 def rebuild_page(
     root: Path, record: SubjectRecord | GroupRecord, review: Review, path: Path
 ) -> None:
-    """It changes no other file. A page is never replaced by one that lacks figures."""
+    """It changes no file but pages. A page is never replaced by one that lacks figures."""
     page = _render(root, record, review)
     if not page.lacking:
         write_text(path, page.html)
@@ -282,7 +283,18 @@ def _render(
 
     if isinstance(record, GroupRecord):
         return render_group_report(root, record)
+    pattern = names.run_page_path(root, record.label, "*")
+    earlier = set(pattern.parent.glob(pattern.name))
+
+    def store_page(path: Path, html: str, is_whole: bool) -> None:
+        if is_whole or store or path not in earlier:
+            write_text(path, html)
+        earlier.discard(path)
+
     if store is None:
-        return render_subject_report(root, record, review)
+        return render_subject_report(root, record, review, store_page=store_page)
     store.recall_stamps(entry.name for entry in record.entries)
-    return render_subject_report(root, record, review, partial(stored_panels, store))
+    page = render_subject_report(root, record, review, partial(stored_panels, store), store_page)
+    for path in earlier:
+        ledger.discard(root, path)
+    return page

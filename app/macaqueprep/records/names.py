@@ -73,6 +73,10 @@ def record_path(root: Path, label: str) -> Path:
     return root / f"sub-{label}" / f"sub-{label}_desc-qc_metrics.json"
 
 
+def run_page_path(root: Path, label: str, run: str) -> Path:
+    return root / f"sub-{label}/figures/{run}_report.html"
+
+
 def report_path(root: Path, label: str) -> Path:
     return root / f"sub-{label}.html"
 
