@@ -95,6 +95,8 @@ def test_a_mirror_a_turn_and_a_reversed_run_are_known():
     assert plausibility.why_mirrored(plausibility.pooled(weak))
     runs = {"a": sound, "b": late, "c": phases(np.conj, 5), "d": phases(lambda z: z, 6)}
     assert list(dict(plausibility.conflicts(runs))) == ["c"]
+    assert list(dict(plausibility.conflicts({name: runs[name] for name in "abc"}))) == ["c"]
+    assert list(dict(plausibility.conflicts({name: runs[name] for name in "ac"}))) == ["a", "c"]
 
 
 def test_the_field_sign_alternates_over_three_areas():

@@ -51,6 +51,8 @@ def test_each_fault_of_a_trace_is_named():
         "missing": found("cardiac", sound, TIMES_S + 1000),
         "10 samples a second": found("cardiac", sound[::20], TIMES_S[::20]),
         "where a macaque has": found("cardiac", sound, 2.5 * TIMES_S),
+        "has 10 to 90": found("respiratory", sound),
+        "covers only 40%": found("cardiac", sound[TIMES_S < 120], TIMES_S[TIMES_S < 120]),
         "in only 50%": found("cardiac", np.where(TIMES_S < 150, sound, 0.3 * NOISE)),
     }.items():
         assert cause in rhythm.why_unused

@@ -54,3 +54,22 @@ def test_each_map_finds_its_own_planted_signal(tmp_path, monkeypatch):
     t = means("1", None, "t", contrast="alff", term="drugKetamineVsSaline")
     assert t["front_L"] > 3 > abs(t.drop("front_L")).max()
     assert validator_errors(lab.output) == []
+
+
+def test_another_tr_and_more_motion_do_not_pass_for_a_drug(tmp_path, monkeypatch):
+    histories.in_this_process(monkeypatch)
+    lab, animal = (
+        histories.first_study(tmp_path, []),
+        Animal(histories.coarse_phantom().template, 1),
+    )
+    for day in range(6):
+        design = {"repetition_time_s": 1.2 if day % 2 else 2, "wander_mm": 0.03 * (day % 2) + 0.002}
+        run = tasks.task_run(animal, [], n_frames=70, voxel_size_mm=2.5, seed=day, **design)
+        tasks.write_run(lab.raw, f"sub-1_ses-{day}_task-rest", run)
+    rows = "".join(f"ses-{day}\t{'ketamine' if day % 2 else 'saline'}\n" for day in range(6))
+    (lab.raw / "sub-1/sub-1_sessions.tsv").write_text(f"session_id\tdrug\n{rows}")
+    (result,) = lab.participant(glm=False, seed=(), resting_maps=True, session_model="drug")
+    said = " ".join(result.reasons)
+    assert "fALFF depends on the TR" in said and "-fold with drug" in said
+    tested = lab.output.glob("sub-1/func/*_term-drug*_stat-z_statmap.nii.gz")
+    assert {path.name.split("contrast-")[1][:4] for path in tested} == {"vmhc"}

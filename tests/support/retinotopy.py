@@ -65,6 +65,7 @@ def fit_signals(events, measure, percent, tr_s, has_mion=False, censored=0):
     return fit, Imprints.of(design, shown)
 
 
+@np.errstate(invalid="ignore")
 def errors(measure, found_deg, fields_deg):
     """In degrees of angle, or as a share of the eccentricity."""
     if measure == "polarAngle":

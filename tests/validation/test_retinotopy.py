@@ -76,8 +76,11 @@ def test_planted_maps_are_found(real_data, nmt, tmp_path, check, figure, has_mio
     events = retinotopy.sweep("polar_angle")
     mirrored = events.assign(polar_angle=180 - events["polar_angle"])
     write_sweep(root, "sub-1_task-mirrored", animal, truth, events, has_mion, 9, mirrored)
+    clockwise = events.assign(polar_angle=-events["polar_angle"])
+    write_sweep(root, "sub-2_task-ccw", Animal(nmt, seed=5), truth, events, has_mion, 8, clockwise)
     flags = {"retinotopy": True, "censor_when": ["fixation<0.5"], "surfaces": has_mion}
-    (result,) = run_participant_level(Settings(root, output, template_dir=NMT_DIR, **flags))
+    result, other = run_participant_level(Settings(root, output, template_dir=NMT_DIR, **flags))
+    assert any("upper field" in reason and "held" in reason for reason in other.reasons)
     held = [reason for reason in result.reasons if "held" in reason]
     assert len(held) == 1 and "task-mirrored" in held[0] and "own side" in held[0], result.reasons
     assert not [reason for reason in result.reasons if "retinotopy:" in reason]

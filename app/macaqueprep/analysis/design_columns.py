@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from macaqueprep.errors import InputError
 from macaqueprep.records.findings import Finding
@@ -22,6 +23,8 @@ SESSION_REFERENCES = (
     "control|ctrl|sham|saline|vehicle|placebo|awake|intact",
     r"(ses-)?(baseline|before|pre)(op|lesion|surgery|drug|inj(ection)?|[\W_].*)?",
 )
+_STILL_MM = 0.02  # a framewise displacement that noise alone gives
+_MOST_MOTION_RATIO, _MOTION_P = 1.5, 0.01
 _MOST_INFLATION = 10.0  # the usual limit
 
 
@@ -122,5 +125,26 @@ def judge_inflation(words: Iterable[str], matrix: np.ndarray) -> Iterator[Findin
             message = (
                 f"{own} is strongly correlated with other terms of the model. That makes its "
                 f"variance {factor:.0f} times larger, so a real effect may be missed."
+            )
+            yield Finding("warn", "model", message)
+
+
+def judge_motion(
+    rows: Sequence[Mapping[str, float | str]], motion_mm: Sequence[float]
+) -> Iterator[Finding]:
+    """Each row has the model's columns for one run or animal, which moved by so much a frame."""
+    logs = np.log(np.array(motion_mm) + _STILL_MM)
+    for name in rows[0] if len(rows) > 3 and np.ptp(logs) else ():
+        values = np.array([row[name] for row in rows])
+        columns = 1.0 * (
+            np.unique(values)[:, None] == values if values.dtype.kind == "U" else values[None]
+        )
+        fits = [(stats.linregress(own, logs), np.ptp(own)) for own in columns if np.ptp(own)]
+        ratios = [np.exp(abs(fit.slope) * span) for fit, span in fits if fit.pvalue < _MOTION_P]
+        if (ratio := max(ratios, default=1)) > _MOST_MOTION_RATIO:
+            message = (
+                f"Head motion differs {ratio:.1f}-fold with {name}. What it leaves in the runs can "
+                "pass for an effect on correlations and resting maps. Check the result on runs of "
+                "like motion, or add their mean motion to the model as a column."
             )
             yield Finding("warn", "model", message)

@@ -14,8 +14,10 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.records.names import CARDIAC, RESPIRATORY
 
 _RHYTHM_OF_COLUMN = {
-    **dict.fromkeys((CARDIAC, "ppg", "ecg"), CARDIAC),
-    **dict.fromkeys((RESPIRATORY, "respiration", "resp"), RESPIRATORY),
+    **dict.fromkeys((CARDIAC, "ppg", "ecg", "ekg", "pleth", "pulse", "puls", "heartbeat"), CARDIAC),
+    **dict.fromkeys(
+        (RESPIRATORY, "respiration", "resp", "breathing", "breath", "belt"), RESPIRATORY
+    ),
 }
 
 

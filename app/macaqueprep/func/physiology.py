@@ -20,6 +20,7 @@ class _Body:
     """What is possible for one rhythm of a macaque."""
 
     rates_per_min: tuple[float, float]  # over a whole run
+    most_sought_per_min: float  # a belt that shows a pulse must not pass with every second beat
     band_hz: tuple[float, float]
     least_sampling_hz: float
     most_change: float  # the factor by which a cycle may differ from those around it
@@ -32,8 +33,8 @@ class _Body:
 
 
 _BODIES = {
-    CARDIAC: _Body((80, 250), (0.7, 25), 20, 1.4, 3),
-    RESPIRATORY: _Body((10, 90), (0.08, 4), 4, 1.9, 2),
+    CARDIAC: _Body((80, 250), 310, (0.7, 25), 20, 1.4, 3),
+    RESPIRATORY: _Body((10, 90), 260, (0.08, 4), 4, 1.9, 2),
 }
 
 
@@ -93,6 +94,8 @@ def find_rhythm(
 
     if len(values) < 2 or not np.ptp(values) or np.ptp(times_s) < 2 * slow_s:
         return without_peaks("it is flat or missing during the run")
+    if (covered := np.ptp(times_s.clip(0, run_s)) / run_s) < _LEAST_TRUSTED:
+        return without_peaks(f"it covers only {covered:.0%} of the run")
     if (sampling_hz := 1 / np.median(np.diff(times_s))) < 0.99 * body.least_sampling_hz:
         needed = f"and it takes {body.least_sampling_hz:g}"
         return without_peaks(f"it has {sampling_hz:.3g} samples a second, {needed}")
@@ -107,7 +110,7 @@ def find_rhythm(
     scaled = trace / (spans + 0.01 * np.median(spans) + 1e-30)
     scaled *= -1 if np.mean(scaled**3) < -0.3 * scaled.std() ** 3 else 1
 
-    shortest = 0.8 * rate_hz * 60 / body.rates_per_min[1]
+    shortest = rate_hz * 60 / body.most_sought_per_min
     peaks = signal.find_peaks(scaled, distance=shortest, prominence=0.5, wlen=2 * window)[0]
     if len(peaks) > _N_NEARBY:
         period = float(np.median(np.diff(peaks)))

@@ -138,6 +138,7 @@ class AmountEntry(Struct, frozen=True):
     what: str
     units: str
     file: str
+    acquisition: str = ""  # what it depends on, in words. Maps that differ in it are not compared.
 
 
 class PositionEntry(Struct, frozen=True):

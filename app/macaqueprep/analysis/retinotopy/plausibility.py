@@ -19,7 +19,7 @@ _MIDLINE_MM = 1.5  # nearer to it, smoothing has mixed the hemispheres
 _CLEAR_SIDE = 0.2  # the mean cosine towards the other side. Real maps have about 0.6.
 _MOST_TURN_DEG, _CLEAR_TURN = 60, 0.4  # another convention gives 90, and a late response up to 40
 _CLEAR_LIKENESS, _CLEARLY_MORE = 0.5, 1.25
-_CLEAR_CORRELATION = 0.3
+_CLEAR_CORRELATION, _LEAST_SPAN_MM = 0.3, 12.0
 _CONVENTION = "polar_angle is 0 to the animal's right, and 90 is up"
 
 
@@ -39,6 +39,12 @@ class Phases:
             return None
         return cls(axis, mask, np.nan_to_num(cosine.t + 1j * sine.t).astype(np.complex64))
 
+    @classmethod
+    def of_map(cls, positions_deg: Volume, axis: Axis, passing: Volume) -> "Phases":
+        """Of a finished map, each of whose passing voxels is clear."""
+        shares = axis.shares(positions_deg.data[passing.data])
+        return cls(axis, passing, 10 * np.exp(2j * np.pi * shares))
+
     def at(self, mask: Volume) -> "Phases":
         scores = np.append(self.scores, 0)[nearest_places(self.mask, mask)]
         return replace(self, mask=mask, scores=scores)
@@ -51,12 +57,14 @@ class Phases:
         clear = np.flatnonzero(p < _FALSE_DISCOVERY_RATE)
         return clear if len(clear) >= _LEAST_VOXELS else clear[:0]
 
+    def degrees(self, voxels: np.ndarray) -> np.ndarray:
+        return self.axis.degrees(np.angle(self.scores[voxels]) / (2 * np.pi) % 1)
+
     def by_hemisphere(self) -> list[np.ndarray]:
         """The clear voxels' angles as unit vectors, turned so that the other side is at 1."""
         clear = self.clear_voxels()
         x_mm = mask_points_mm(self.mask)[clear, 0]
-        angles_deg = self.axis.degrees(np.angle(self.scores[clear]) / (2 * np.pi) % 1)
-        vectors = np.exp(1j * np.radians(angles_deg))
+        vectors = np.exp(1j * np.radians(self.degrees(clear)))
         return [vectors[x_mm < -_MIDLINE_MM], -vectors[x_mm > _MIDLINE_MM]]
 
     def side(self) -> int:
@@ -99,7 +107,7 @@ def why_turned(angles: Phases) -> str | None:
 
 
 def conflicts(runs: Mapping[str, Phases]) -> Iterator[tuple[str, str]]:
-    """Each run whose map is the reverse of at least half of the others', with words for that."""
+    """Each run whose map is the reverse of most others', with words for that."""
     mask = union_on_finest_grid([run.mask for run in runs.values()])
     on_mask = [run.at(mask) for run in runs.values()]
     is_clear = np.zeros((len(runs), np.count_nonzero(mask.data)), bool)
@@ -113,7 +121,7 @@ def conflicts(runs: Mapping[str, Phases]) -> Iterator[tuple[str, str]]:
     np.fill_diagonal(is_known, False)
     is_reverse = is_known & (reverse > _CLEARLY_MORE * alike)
     for name, rivals, known in zip(runs, is_reverse, is_known, strict=True):
-        if rivals.any() and 2 * rivals.sum() >= known.sum():
+        if 2 * rivals.sum() > known.sum():
             yield (
                 name,
                 f"Its map runs the other way than that of {some_of(np.array(list(runs))[rivals])}. "
@@ -121,19 +129,25 @@ def conflicts(runs: Mapping[str, Phases]) -> Iterator[tuple[str, str]]:
             )
 
 
-def doubt_of_layout(axis: Axis, points_mm: np.ndarray, positions_deg: np.ndarray) -> str | None:
-    """From the tuned voxels in NMT. No real animal was at hand to set a limit that holds a run."""
-    if len(points_mm) < 10 * _LEAST_VOXELS:
+def why_upside_down(angles: Phases) -> str | None:
+    """In NMT."""
+    clear = angles.clear_voxels()
+    heights = np.sin(np.radians(angles.degrees(clear)))
+    if not _rises_with(mask_points_mm(angles.mask)[clear, 2], heights):
         return None
-    if axis.offset_deg is None:
-        pair = points_mm[:, 2], np.sin(np.radians(positions_deg))
-        doubt = (
-            f"Dorsal cortex prefers the upper field, and not the lower. Check that {_CONVENTION}."
-        )
-    else:
-        pair = np.abs(points_mm[:, 0]), positions_deg
-        doubt = (
-            "Lateral cortex prefers the periphery, and not the fovea. Check the rings' direction "
-            "in the events, and the contrast agent."
-        )
-    return doubt if np.corrcoef(pair)[0, 1] > _CLEAR_CORRELATION else None
+    return f"Dorsal cortex prefers the upper field, and not the lower. Check that {_CONVENTION}."
+
+
+def doubt_of_eccentricity(points_mm: np.ndarray, eccentricities_deg: np.ndarray) -> str | None:
+    """From the tuned voxels in NMT. Only a doubt, since part of a true map can run that way."""
+    if not _rises_with(np.abs(points_mm[:, 0]), eccentricities_deg):
+        return None
+    return (
+        "Lateral cortex prefers the periphery, and not the fovea. Check the rings' direction in "
+        "the events, and the contrast agent."
+    )
+
+
+def _rises_with(places_mm: np.ndarray, values: np.ndarray) -> bool:
+    is_wide = len(values) >= 10 * _LEAST_VOXELS and np.ptp(places_mm) > _LEAST_SPAN_MM
+    return bool(is_wide and np.corrcoef(places_mm, values)[0, 1] > _CLEAR_CORRELATION)

@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Iterator
 
-from macaqueprep.analysis.design_columns import UnfitDesign
+from macaqueprep.analysis.design_columns import UnfitDesign, judge_motion
 from macaqueprep.analysis.group_design import SITE, GroupDesign, GroupModel, Value, Visit
 from macaqueprep.analysis.influence import heaviest_animal
 from macaqueprep.dataset.group_columns import ListedAnimal, read_group_column
@@ -116,6 +116,14 @@ def _judge(model: GroupModel, cohort: Cohort) -> Iterator[Finding]:
         )
         yield Finding("note", "model", message)
     yield from judge_design(design)
+    motion_mm = {
+        animal.label: statistics.mean(runs)
+        for animal in cohort.included
+        if animal.label in design.rows
+        and (runs := [run.metrics["mean_fd_mm"] for run in animal.runs if run.is_usable])
+    }
+    rows = [{n: v for n, v in design.rows[label].items() if n != SITE} for label in motion_mm]
+    yield from judge_motion(rows, list(motion_mm.values()))
 
 
 def judge_design(design: GroupDesign) -> Iterator[Finding]:

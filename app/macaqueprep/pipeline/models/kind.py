@@ -192,6 +192,8 @@ class FittedRun(Generic[Fit]):
     fit: Fit
     on_cortex: Any  # None if it was not fitted there
     n_kept: int  # frames
+    repetition_time_s: float
+    motion_mm: float  # its mean framewise displacement
     day: str | None = None  # the session that it counts with, if not its own
 
     @property

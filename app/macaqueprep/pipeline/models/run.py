@@ -149,7 +149,9 @@ def _read_run_set(
         if digest:
             fit, on_cortex = archive.read(files, fit_name)
             n_kept = int(np.sum(inputs.confounds["censored"] == 0))
-            runs.append(FittedRun(name, session, sources, masks[-1], fit, on_cortex, n_kept))
+            motion_mm = float(inputs.confounds["framewise_displacement"].mean())
+            frames = (n_kept, inputs.facts.repetition_time_s, motion_mm)
+            runs.append(FittedRun(name, session, sources, masks[-1], fit, on_cortex, *frames))
     slight = slight_sessions([run.session for run in runs], [run.n_kept for run in runs])
     host = next((run.session for run in reversed(runs) if run.session not in slight), None)
     runs = [replace(run, day=host) if run.session in slight else run for run in runs]

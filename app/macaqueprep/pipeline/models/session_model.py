@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from macaqueprep.analysis.design_columns import Effect, UnfitDesign, named_effects
+from macaqueprep.analysis.design_columns import Effect, UnfitDesign, judge_motion, named_effects
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import fixed_effects, mixed_effects, mixed_effects_words
 from macaqueprep.analysis.seeds import Seed, resolve_seeds
@@ -99,6 +99,10 @@ def fit_session_model(
         message = f"The session model is not fitted. {error}"
         out.findings.append(Finding("note" if is_localiser else "warn", "model", message))
         return
+    if not kind.gain_reference:  # a task's model has its own guards against motion
+        runs = [run for run in run_set.runs if run.name in model.values]
+        rows = [model.values[run.name] for run in runs]
+        out.findings += judge_motion(rows, [run.motion_mm for run in runs])
     with out.progress.step("session model"):
         for measure in kind.measures(run_set, request):
             if isinstance(measure, MapMeasure):

@@ -1,8 +1,8 @@
 """`--retinotopy`: polar angle, eccentricity and field sign, from one run to the group."""
 
 from macaqueprep.pipeline.models.kind import ModelKind
+from macaqueprep.pipeline.models.kinds.retinotopy.animals import combine_animals
 from macaqueprep.pipeline.models.kinds.retinotopy.maps import (
-    combine_animals,
     combine_on_cortex,
     combine_runs,
 )

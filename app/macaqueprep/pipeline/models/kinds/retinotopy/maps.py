@@ -1,25 +1,22 @@
-"""The retinotopic maps of runs together, in the volume and on the mesh, and those of a group."""
+"""The retinotopic maps of runs together, in the volume and on the mesh."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from msgspec.structs import replace
 
-from macaqueprep.analysis.retinotopy.plausibility import doubt_of_layout
+from macaqueprep.analysis.retinotopy.plausibility import doubt_of_eccentricity
 from macaqueprep.analysis.retinotopy.tuning import (
     LAG_SD_S,
     Preference,
     Tuning,
-    mean_preference,
     tuning_test,
 )
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.variation import Neighbourhoods
-from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import SIGNIFICANT, write_mesh_test, write_statistic_map
-from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, Writer
-from macaqueprep.pipeline.models.kind import AnimalSet, FittedRun, RunSet
+from macaqueprep.pipeline.models.kind import FittedRun, RunSet
 from macaqueprep.pipeline.models.kinds.retinotopy.one_run import Fits
 from macaqueprep.records import names
 from macaqueprep.records.details import PositionEntry, RetinotopyDetails
@@ -28,7 +25,7 @@ from macaqueprep.records.names import ECCENTRICITY, FIELD_SIGN, POLAR_ANGLE
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
+from macaqueprep.spatial.masks import nearest_places, unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.field_sign import FIELD_SIGN_FWHM_MM, field_sign
@@ -69,7 +66,7 @@ def _described(measure: str, found: Preference) -> Iterator[tuple[str, np.ndarra
         yield statistic, values, {"Description": words, "Units": "deg"}
 
 
-def _write_volumes(
+def write_volumes(
     writer: Writer, space: str, measure: str, found: Preference, mask: Volume, common: Sidecar
 ) -> None:
     for statistic, values, sidecar in _described(measure, found):
@@ -103,7 +100,7 @@ def combine_runs(
             details.maps = [*details.maps, replace(entry, model_words=str(words["Model"]))]
             tuning = Tuning(measure, voxels, [fit.imprints for fit in fits])
             found = tuning.preference(out.n_threads)
-            _write_volumes(writer, space, measure, found, mask, analysis.sidecar)
+            write_volumes(writer, space, measure, found, mask, analysis.sidecar)
         given = names.statistic_map(space, measure), names.statistic_map(prefix, "cluster")
         details.positions = [
             *details.positions,
@@ -112,14 +109,15 @@ def combine_runs(
         out.metrics[f"{measure}_lag_bias"] = bias = round(tuning.lag_bias(), 3)
         out.findings += _judge_lag(measure, bias)
         passes = test.clusters.numbers.data[mask.data] > 0
-        tuned = (tuning.axis, mask_points_mm(mask)[passes], found.position_deg[passes])
+        tuned = (mask_points_mm(mask)[passes], found.position_deg[passes])
         if not passes.any():
             message = (
                 f"No voxel is tuned to {names.in_words(measure)}. Check the events and the TR."
             )
             out.findings.append(Finding("warn", "retinotopy", message))
-        elif is_nmt(atlases.template.space) and (doubt := doubt_of_layout(*tuned)):
-            out.findings.append(Finding("warn", "retinotopy", doubt))
+        elif measure == ECCENTRICITY and is_nmt(atlases.template.space):
+            doubt = doubt_of_eccentricity(*tuned)
+            out.findings += [Finding("warn", "retinotopy", doubt)] if doubt else []
     out.methods.append(
         f"For retinotopy, voxels were {analysis.smoothing_words}. Each run was fitted by "
         "generalised least squares with up to three harmonics of the stimulus's position, and the "
@@ -182,45 +180,3 @@ def combine_on_cortex(
             entries.append(PositionEntry(FIELD_SIGN, names.statistic_map(entities, FIELD_SIGN)))
     out.details.flat_maps = entries
     out.methods.append(f"Retinotopy was also mapped {run_set.cortex_words}.")
-
-
-def combine_animals(group: AnimalSet) -> None:
-    """At each voxel, the mean of the animals whose own test passes there."""
-    details = group.record.details
-    assert isinstance(details, RetinotopyDetails)
-    for measure in _MEANINGS:
-        found = {
-            animal: (StoredFiles(group.writer.root, result.files), entry)
-            for animal, result in group.members.items()
-            for entry in getattr(result.details, "positions", ())
-            if entry.label == measure
-        }
-        if not found:
-            continue
-        masks = [files.volume(entry.passing) for files, entry in found.values()]
-        masks = [own.with_data(own.data > 0) for own in masks]
-        mask = union_on_finest_grid(masks)
-        values_deg, errors_deg = (
-            np.array(
-                [
-                    carry_values(
-                        files.volume(own.values.replace(measure, name)).data[m.data], m, mask
-                    )
-                    for (files, own), m in zip(found.values(), masks, strict=True)
-                ]
-            )
-            for name in (measure, f"{measure}Error")
-        )
-        reference = template_reference(group.atlases.template.space)
-        common = {"Subjects": list(found), "SpatialReference": reference}
-        common["Model"] = "The mean of the animals whose own test passes. It speaks of those only"
-        mean = mean_preference(measure, values_deg, errors_deg)
-        _write_volumes(group.writer, details.space, measure, mean, mask, common)
-        counts = np.nan_to_num(unmask(np.isfinite(values_deg).sum(axis=0), mask).data)
-        name = names.statistic_map(f"{details.space}contrast-{measure}_", "count")
-        sidecar = {"Description": "The number of animals whose own test passes.", **common}
-        group.writer.volume(name, mask.with_data(counts), TEMPLATE_SPACE_CODE, sidecar)
-        top_deg = max(entry.top_deg for _, entry in found.values())
-        entry = PositionEntry(measure, names.statistic_map(details.space, measure), name, top_deg)
-        details.positions = [*details.positions, entry]
-    group.record.methods.append("Preferred positions were averaged over the animals tuned there.")

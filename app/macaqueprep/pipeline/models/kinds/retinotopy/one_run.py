@@ -37,6 +37,7 @@ from macaqueprep.records.quality import RunRecord, digest_of
 from macaqueprep.resume import archive
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
+from macaqueprep.settings.output_spaces import is_nmt
 
 _PHASES = f"desc-phase{names.EVIDENCE}"
 
@@ -99,8 +100,8 @@ def fit_positions(
         if reason:
             findings.append(_left_out(stem, reason, f"the map of {names.in_words(measure)}"))
             continue
-        findings += diagnostics.judge_onsets(stem, events, design.timing.length_s)
-        findings += [Finding("warn", "events", f"{stem}: {doubt.cause}")] if doubt else []
+        of_clock = [Finding("warn", "events", f"{stem}: {doubt.cause}")] if doubt else []
+        findings += list(diagnostics.judge_onsets(stem, events, design.timing.length_s)) or of_clock
         voxels, (regions, _) = run.voxels.load(), run.regions.load()
         with out.progress.step(names.in_words(measure)):
             fit, _ = fit_task(design, voxels, coverage.parts, regions, out.n_threads)
@@ -129,6 +130,7 @@ def judge_runs(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Fin
         for own in filter(None, archive.read(StoredFiles(root, run.files), _PHASES).values()):
             alike.setdefault(own.axis, {})[name] = own
     days = {name: entities_of(name).get("ses") for name in records}
+    spaces = {n: entities_of(run.details.analysis_space)["space"] for n, run in records.items()}
     faults: dict[str, str] = {}
     wedges = {n for axis, own in alike.items() if axis.offset_deg is None for n in own}
     confirmed = set()
@@ -144,6 +146,8 @@ def judge_runs(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Fin
                 if members := [name for name in members if name not in faults]:
                     together = plausibility.pooled([phases[name] for name in members])
                     why = plausibility.why_mirrored(together) or plausibility.why_turned(together)
+                    if not why and is_nmt(spaces[members[0]]):
+                        why = plausibility.why_upside_down(together)
                     faults |= dict.fromkeys(members, why) if why else {}
                     if together.side() > 0 and len({days[name] for name in members}) == 1:
                         confirmed.add(days[members[0]])
