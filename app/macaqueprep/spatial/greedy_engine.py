@@ -18,8 +18,7 @@ from macaqueprep.spatial.registration_inputs import ImagePair
 
 Metric = Literal["correlation", "information"]
 
-# The finest level costs the most and has the least to do, so it takes few steps and long ones.
-_WARP_OPTIONS = "-m NCC 2x2x2 -n 80x30x7 -e 1x1x1.5 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
+_WARP_OPTIONS = "-m NCC 2x2x2 -n 80x40x10 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
 _METRICS = {"correlation": "NCC 2x2x2", "information": "NMI"}
 _LATTICE_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # greedy writes matrices in RAS, fields in LPS
 

@@ -18,8 +18,8 @@ _LINEAR_VOXEL_MM = 1.0  # twelve numbers need no finer grid
 _FINEST_WARP_VOXEL_MM = 0.5  # scans are rarely finer, and cost grows with the cube
 _RIM_MM = 2.0  # around the brain, so that its outer edge is matched too
 _IGNORED_RIM_MM = 1.0  # the reach of the local correlation
-_MARGIN_MM = 5.0  # for what the start has left outside the brain
-_WARP_MARGIN_MM = 4.0  # room for the field to fall to zero
+# Room for the field to fall to zero. With 4 mm, a brain of an odd shape gets a false lesion.
+_MARGIN_MM = 5.0
 
 
 def register_linear(
@@ -63,8 +63,7 @@ def register_deformable(
     ignored: Volume | None = None,
 ) -> Warp:
     voxel_size_mm = max(float(fixed.grid.voxel_size_mm.min()), _FINEST_WARP_VOXEL_MM)
-    given = (voxel_size_mm, options, ignored, _WARP_MARGIN_MM)
-    pair = _make_pair(fixed, fixed_mask, moving, affine, *given)
+    pair = _make_pair(fixed, fixed_mask, moving, affine, voxel_size_mm, options, ignored)
     engine = ants_engine if options.engine == "ants" else greedy_engine
     axes = _lattice_to_world(pair.grid)[:3, :3].astype(np.float32)
     forward_mm, inverse_mm = (
@@ -84,9 +83,8 @@ def _make_pair(
     voxel_size_mm: float,
     options: RegistrationOptions,
     ignored: Volume | None = None,
-    margin_mm: float = _MARGIN_MM,
 ) -> ImagePair:
-    grid = grid_around(fixed_mask, margin_mm, voxel_size_mm)
+    grid = grid_around(fixed_mask, _MARGIN_MM, voxel_size_mm)
 
     def carry(image: Volume, transform: np.ndarray | None) -> tuple[Resampler, np.ndarray]:
         resampler = Resampler(image.grid, grid, transform)
