@@ -34,3 +34,13 @@ def test_a_mask_is_used_or_named(tmp_path, name, flag, is_used, holds):
     assert any(finding.holds for finding in findings) == holds
     said = " ".join(finding.message for finding in (*findings, *animal.findings))
     assert (name.rpartition("/")[2] in said) == (not is_used and "sub-02" not in name)
+
+
+def test_a_session_named_after_a_lesion_does_not_make_its_brain_mask_one(tmp_path):
+    stem = "sub-01_ses-postlesion"
+    mask = f"own/{stem}_desc-brain_mask.nii.gz"
+    make_tree(tmp_path, f"bids/sub-01/ses-postlesion/anat/{stem}_T1w.nii", mask)
+    folders = dict.fromkeys(("brain_mask", "lesion_mask"), tmp_path / "own")
+    (animal,) = discover(Settings(tmp_path / "bids", tmp_path / "out", **folders)).participants
+    (scans,) = animal.anatomies
+    assert (scans.brain_mask, scans.lesion_masks) == (tmp_path / mask, ())

@@ -8,12 +8,14 @@ import pytest
 from macaqueprep.dataset import raw_writer
 from macaqueprep.simulate.animal import Animal, Placement
 from macaqueprep.simulate.scans import simulate_t1w
-from tests.support import gaze, tasks
+from tests.support import gaze, retinotopy, tasks
 from tests.support.datasets import REPOSITORY, call, save
 from tests.support.manual import PAGES, TUTORIALS, shown_commands
 
 pytestmark = pytest.mark.validation
 
+# They need a batch system, a chamber or real spheres, which other tests have.
+TESTED_ELSEWHERE = {"--cluster", "align", "target", "resample"}
 CONDITIONS = ("faces", "objects", "places")
 
 
@@ -31,6 +33,14 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
         design = {"n_frames": 100, "voxel_size_mm": 2.0, "has_mion": "mion" in name, "seed": seed}
         run = tasks.task_run(animals[0], [], **design)
         tasks.write_run(bids, f"sub-01_task-{name}", run, events)
+    run = tasks.task_run(animals[0], [], n_frames=100, voxel_size_mm=2.0, has_mion=False, seed=9)
+    tasks.write_run(bids, "sub-01_task-wedge", run)
+    sweep = retinotopy.sweep("polar_angle", n_cycles=5).assign(trial_type="wedge")
+    sweep.to_csv(bids / "sub-01/func/sub-01_task-wedge_events.tsv", sep="\t", index=False)
+    for name in ("rest", "wedge"):
+        gaze.write_gaze(
+            bids / f"sub-01/func/sub-01_task-{name}", np.random.default_rng(1), 100, 2.0, 0.05
+        )
     for number, scan in enumerate(scans):
         raw_writer.write_t1w(tmp_path / "BIDS_DIR", f"0{number + 1}", scan)
     for site, scan in zip(("first", "second", "third"), scans, strict=True):
@@ -52,10 +62,15 @@ def test_each_command_succeeds(tmp_path, template, template_dir, check):
     pages = [page for page in PAGES if page not in TUTORIALS]  # which have tests of their own
     shown = [words for page in pages for words in shown_commands(page)]
     # A page on results takes for granted that the animals have been processed.
-    for words in (["macaqueprep", "bids", "out", "participant"], *shown):
-        if "--cluster" in words or words in done:  # `make slurm-test` runs that
+    for words in (["macaqueprep", "bids", "out", "participant", "--glm"], *shown):
+        if TESTED_ELSEWHERE & set(words) or words in done:
             continue
-        for_phantom = ({"NMT": "template", "NMT31Sym": "Phantom"}.get(w, w) for w in words)
+        for_phantom = (
+            "template"
+            if w == "NMT"
+            else w.replace("NMT31Sym", "Phantom").replace("faces_space", "faces_ce-mion_space")
+            for w in words
+        )
         result = call(*for_phantom, cwd=tmp_path, env=environment)
         assert result.returncode == 0, (words, result.stdout[-1500:], result.stderr)
         done.append(words)

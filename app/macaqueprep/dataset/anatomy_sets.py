@@ -66,9 +66,10 @@ def _make_set(
 
     def pick_mask(choice: Path | None, other: Path | None, is_lesion: bool) -> Path | None:
         def fits(path: Path) -> bool:
-            says_lesion = any(word in path.name for word in ("lesion", "implant"))
+            name = re.sub(r"(sub|ses)-[^_]*", "", path.name)  # a session may be named postlesion
+            says_lesion = any(word in name for word in ("lesion", "implant"))
             # A plain name is a lesion's only in a folder of its own.
-            says_lesion |= is_lesion and choice != other and "brain" not in path.name
+            says_lesion |= is_lesion and choice != other and "brain" not in name
             is_mask = any(f"{suffix}.nii" in path.name for suffix in ("mask", "_roi"))
             return is_mask and is_on_reference(path) and says_lesion == is_lesion
 
