@@ -8,13 +8,14 @@ from hypothesis import strategies as st
 from scipy import io, stats
 
 from macaqueprep.analysis.retinotopy import plausibility
+from macaqueprep.analysis.retinotopy.onsets import shift_gains, why_shifted
 from macaqueprep.analysis.retinotopy.tuning import Axis, Tuning, mean_preference, tuning_test
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.spatial.images import Volume
 from macaqueprep.surface.field_sign import field_sign
 from macaqueprep.templates.model import Mesh
 from tests.support import tasks
-from tests.support.retinotopy import COLUMNS, errors, fit_signals, responses, sweep
+from tests.support.retinotopy import COLUMNS, errors, fit_signals, harmonic_design, responses, sweep
 
 TIMES_S = 2 * np.arange(140) + 1.0
 RANDOM = np.random.default_rng(0)
@@ -38,6 +39,7 @@ def test_opposite_directions_cancel_a_lag_however_unlike_their_runs(measure, has
     found = tuning(measure, runs, has_mion)
     assert np.median(errors(measure, found.preference().position_deg, FIELDS)) < LIMITS[measure]
     assert found.lag_bias() < LIMITS[measure] / 2
+    assert 1 <= found.usual_lag_s(np.arange(100)) <= 3
 
 
 def test_one_direction_states_what_a_lag_does():
@@ -97,6 +99,48 @@ def test_a_mirror_a_turn_and_a_reversed_run_are_known():
     assert list(dict(plausibility.conflicts(runs))) == ["c"]
     assert list(dict(plausibility.conflicts({name: runs[name] for name in "abc"}))) == ["c"]
     assert list(dict(plausibility.conflicts({name: runs[name] for name in "ac"}))) == ["a", "c"]
+
+
+def said_of_onsets(random, early_s, noises, size):
+    """Of two runs with a lapse each, whose events are `early_s` too early."""
+    measure, has_mion = random.choice(list(COLUMNS)), random.random() < 0.5
+    period_s, first_s, runs = random.choice([24, 32, 48]), early_s + random.choice([0, 12]), []
+    n_cycles, lag_s = (260 - first_s) // period_s + random.integers(2), random.uniform(-2, 2)
+    for direction, noise in zip((1, -1), noises, strict=True):
+        events = sweep(COLUMNS[measure], direction, period_s, 8, n_cycles, first_s)
+        lapse_s = random.uniform(0, 270) + np.array([[0, 10]])
+        planted = size * responses(events, FIELDS, TIMES_S, has_mion, lag_s, lapse_s)
+        stated = events.assign(onset=events["onset"] - early_s)
+        given = harmonic_design(stated, measure, 140, 2.0, has_mion)
+        runs.append(
+            shift_gains(*given, 100 + noise + np.pad(planted, ((0, 0), (0, 100))), np.arange(100))
+        )
+    return why_shifted(runs)
+
+
+def test_onsets_that_skip_the_dummy_frames_are_known():
+    noises = [tasks.coloured_noise(RANDOM, (140, 200), 0.5) for _ in "ab"]
+    assert said_of_onsets(np.random.default_rng(0), 0, noises, 4) is None
+    assert "s later" in said_of_onsets(np.random.default_rng(0), 10, noises, 8)
+
+
+@pytest.mark.validation
+def test_the_check_of_onsets_in_real_resting_noise(real_data, check, figure):
+    """Each signal has a real region's noise, and as much of its own."""
+    animals = io.loadmat(real_data / "timeseries/rest_19_macaques.mat")["BOLDs"][:, 0]
+
+    def share_held(early_s, size, count):
+        held = []
+        for number in range(count):
+            random, series = np.random.default_rng(number), animals[number % 19]
+            real = (np.tile(series[n : n + 140] / series.std(), 5) for n in (0, 300))
+            noises = [0.7 * (own + random.normal(size=own.shape)) for own in real]
+            held.append(bool(said_of_onsets(random, early_s, noises, size)))
+        return np.mean(held)
+
+    for size in (2, 6, 20):
+        check(f"Sound sweeps of {size} SD: held", share_held(0, size, 60), "<=", 0.02)
+        figure(f"Sweeps of {size} SD whose onsets are 8 s early: held", share_held(8, size, 40))
 
 
 def test_the_field_sign_alternates_over_three_areas():

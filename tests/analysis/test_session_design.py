@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from macaqueprep.analysis.design_columns import UnfitDesign
+from macaqueprep.analysis.design_columns import UnfitDesign, judge_lengths, judge_motion
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import fixed_effects
 from macaqueprep.analysis.session_design import session_design
@@ -181,3 +181,15 @@ def test_a_day_that_adds_nothing_shifts_no_main_effect():
         assert all_nine[label].effect[PATCH].mean() == pytest.approx(
             own.effect[PATCH].mean(), abs=0.01
         )
+
+
+def test_motion_or_length_that_follows_a_column_is_named():
+    rows = [{"drug": drug, "week": week} for week, drug in enumerate("abbaabba")]
+    is_b = np.array([row["drug"] == "b" for row in rows])
+    motion_mm = np.random.default_rng(0).uniform(0.08, 0.12, 8)
+    assert not [*judge_motion(rows, motion_mm), *judge_lengths(rows, [150] * 8)]
+    (moved,), (cut,) = (
+        judge_motion(rows, motion_mm * (1 + 2 * is_b)),
+        judge_lengths(rows, 160 - 80 * is_b),
+    )
+    assert "with drug" in moved.message and "2.0-fold with drug" in cut.message

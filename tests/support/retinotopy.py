@@ -53,13 +53,17 @@ def responses(events, fields_deg, times_s, has_mion=False, lag_s=0, lapses_s=())
     return courses[np.rint((times_s - clock_s[0] - STEP_S / 2) / STEP_S).astype(int)]
 
 
-def fit_signals(events, measure, percent, tr_s, has_mion=False, censored=0):
-    """The fit of (frame, signal) changes in percent, and its imprints."""
+def harmonic_design(events, measure, n_frames, tr_s, has_mion):
     shown = Shown(*events[["onset", "duration", COLUMNS[measure]]].to_numpy().T)
-    confounds = tasks.confounds(np.random.default_rng(0), len(percent)).assign(censored=censored)
-    given = (RunTiming(len(percent), tr_s, tr_s / 2), has_mion, confounds)
+    confounds = tasks.confounds(np.random.default_rng(0), n_frames)
+    given = (RunTiming(n_frames, tr_s, tr_s / 2), has_mion, confounds)
     harmonics = shown.harmonics(Axis.of(measure, shown.positions_deg))
-    design = build_design(harmonics, *given, legendre_drift(len(percent), tr_s))
+    return build_design(harmonics, *given, legendre_drift(n_frames, tr_s)), shown
+
+
+def fit_signals(events, measure, percent, tr_s, has_mion=False):
+    """The fit of (frame, signal) changes in percent, and its imprints."""
+    design, shown = harmonic_design(events, measure, len(percent), tr_s, has_mion)
     design = with_untuned_responses(design, {measure: shown}, measure)
     fit = fit_run((100 + percent).astype(np.float32), design)[0]
     return fit, Imprints.of(design, shown)

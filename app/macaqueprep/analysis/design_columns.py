@@ -24,7 +24,7 @@ SESSION_REFERENCES = (
     r"(ses-)?(baseline|before|pre)(op|lesion|surgery|drug|inj(ection)?|[\W_].*)?",
 )
 _STILL_MM = 0.02  # a framewise displacement that noise alone gives
-_MOST_MOTION_RATIO, _MOTION_P = 1.5, 0.01
+_NOTABLE_RATIO, _FOLLOWS_P = 1.5, 0.01
 _MOST_INFLATION = 10.0  # the usual limit
 
 
@@ -129,22 +129,36 @@ def judge_inflation(words: Iterable[str], matrix: np.ndarray) -> Iterator[Findin
             yield Finding("warn", "model", message)
 
 
-def judge_motion(
-    rows: Sequence[Mapping[str, float | str]], motion_mm: Sequence[float]
-) -> Iterator[Finding]:
-    """Each row has the model's columns for one run or animal, which moved by so much a frame."""
-    logs = np.log(np.array(motion_mm) + _STILL_MM)
-    for name in rows[0] if len(rows) > 3 and np.ptp(logs) else ():
-        values = np.array([row[name] for row in rows])
-        columns = 1.0 * (
-            np.unique(values)[:, None] == values if values.dtype.kind == "U" else values[None]
+Rows = Sequence[Mapping[str, float | str]]  # the model's columns, for each run or animal
+
+
+def judge_motion(rows: Rows, motion_mm: Sequence[float]) -> Iterator[Finding]:
+    """`motion_mm` is each row's mean framewise displacement."""
+    for name, ratio in _followed(rows, np.array(motion_mm) + _STILL_MM):
+        message = (
+            f"Head motion differs {ratio:.1f}-fold with {name}. What it leaves in the runs can "
+            "pass for an effect on correlations and resting maps. Check the result on runs of "
+            "like motion, or add their mean motion to the model as a column."
         )
-        fits = [(stats.linregress(own, logs), np.ptp(own)) for own in columns if np.ptp(own)]
-        ratios = [np.exp(abs(fit.slope) * span) for fit, span in fits if fit.pvalue < _MOTION_P]
-        if (ratio := max(ratios, default=1)) > _MOST_MOTION_RATIO:
-            message = (
-                f"Head motion differs {ratio:.1f}-fold with {name}. What it leaves in the runs can "
-                "pass for an effect on correlations and resting maps. Check the result on runs of "
-                "like motion, or add their mean motion to the model as a column."
-            )
-            yield Finding("warn", "model", message)
+        yield Finding("warn", "model", message)
+
+
+def judge_lengths(rows: Rows, n_frames: Sequence[float]) -> Iterator[Finding]:
+    for name, ratio in _followed(rows, np.array(n_frames)):
+        message = (
+            f"The runs' lengths differ {ratio:.1f}-fold with {name}. That alone moves ALFF, fALFF "
+            "and ReHo by a few percent, so trust only larger effects, or cut the runs alike."
+        )
+        yield Finding("warn", "model", message)
+
+
+def _followed(rows: Rows, amounts: np.ndarray) -> Iterator[tuple[str, float]]:
+    """Each column with which the amounts clearly change, and by what factor."""
+    for name in rows[0] if len(rows) > 3 and np.ptp(amounts) else ():
+        values = np.array([row[name] for row in rows])
+        columns = np.unique(values)[:, None] == values if values.dtype.kind == "U" else values[None]
+        varying = [1.0 * own for own in columns if len(set(own)) > 1]
+        fits = [(stats.linregress(own, np.log(amounts)), np.ptp(own)) for own in varying]
+        ratios = [np.exp(abs(fit.slope) * span) for fit, span in fits if fit.pvalue < _FOLLOWS_P]
+        if (ratio := max(ratios, default=1)) > _NOTABLE_RATIO:
+            yield name, ratio

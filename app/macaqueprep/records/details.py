@@ -16,6 +16,7 @@ Options = dict[str, Any]  # the choices that shaped a result, each under its fla
 Matrix = Sequence[Sequence[float]]  # 4 x 4, for points in RAS millimetres
 CONNECTIVITY = "connectivity"
 TASK_MAPS = "task maps"
+RESTING_MAPS = "resting maps"
 RETINOTOPY = "retinotopy"
 SURFACES = "surfaces"
 CHANGE = "change over time"

@@ -221,9 +221,19 @@ class Tuning:
             return float(np.median(np.abs((late_deg - timely_deg + 180) % 360 - 180)))
         return float(np.median(np.abs(late_deg / timely_deg - 1)))
 
+    def usual_lag_s(self, signals: np.ndarray) -> float:
+        """The median of those that fit best. It means nothing unless `lag_bias` is small."""
+        rows = signals[:: len(signals) // (4 * _SIGNALS_PER_PIECE) + 1]
+        best = self._squared_t(self._evidence[rows], self._weights[rows]).argmax(axis=1)
+        return float(np.median(_LAGS_S[best // (len(_WIDTHS) * len(_CENTRES))]))
+
+    def _squared_t(self, evidence: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """(signal, candidate). It is 0 where the response would have to be negative."""
+        return np.maximum(evidence @ self._candidates, 0) ** 2 / (weights @ self._powers + 1e-30)
+
     def _posterior(self, evidence: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """(mean or SD, signal) of the position, in degrees."""
-        t2 = np.maximum(evidence @ self._candidates, 0) ** 2 / (weights @ self._powers + 1e-30)
+        t2 = self._squared_t(evidence, weights)
         best = t2.max(axis=1, keepdims=True)
         t2 -= best
         t2 *= 0.5 / (1 + best / _MOST_T**2)

@@ -3,13 +3,14 @@
 import statistics
 from collections.abc import Iterator
 
-from macaqueprep.analysis.design_columns import UnfitDesign, judge_motion
+from macaqueprep.analysis.design_columns import UnfitDesign, judge_lengths, judge_motion
 from macaqueprep.analysis.group_design import SITE, GroupDesign, GroupModel, Value, Visit
 from macaqueprep.analysis.influence import heaviest_animal
 from macaqueprep.dataset.group_columns import ListedAnimal, read_group_column
 from macaqueprep.dataset.model_columns import NoColumn
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.pipeline.models.cohort import Cohort, sessions_of, site_of, visit_of
+from macaqueprep.records.details import RESTING_MAPS
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.names import animal_name
 from macaqueprep.settings.expressions import parse_terms
@@ -116,14 +117,21 @@ def _judge(model: GroupModel, cohort: Cohort) -> Iterator[Finding]:
         )
         yield Finding("note", "model", message)
     yield from judge_design(design)
-    motion_mm = {
-        animal.label: statistics.mean(runs)
-        for animal in cohort.included
-        if animal.label in design.rows
-        and (runs := [run.metrics["mean_fd_mm"] for run in animal.runs if run.is_usable])
-    }
-    rows = [{n: v for n, v in design.rows[label].items() if n != SITE} for label in motion_mm]
-    yield from judge_motion(rows, list(motion_mm.values()))
+    yield from _judge_runs(design, cohort)
+
+
+def _judge_runs(design: GroupDesign, cohort: Cohort) -> Iterator[Finding]:
+    """Whether the animals' runs differ with a column in ways that are not their brains'."""
+    animals = {a.label: [run for run in a.runs if run.is_usable] for a in cohort.included}
+    animals = {label: runs for label, runs in animals.items() if runs and label in design.rows}
+    rows = [{n: v for n, v in design.rows[label].items() if n != SITE} for label in animals]
+
+    def means(metric: str) -> list[float]:
+        return [statistics.mean(run.metrics[metric] for run in runs) for runs in animals.values()]
+
+    yield from judge_motion(rows, means("mean_fd_mm"))
+    if cohort.results(RESTING_MAPS):
+        yield from judge_lengths(rows, means("n_frames"))
 
 
 def judge_design(design: GroupDesign) -> Iterator[Finding]:

@@ -8,7 +8,13 @@ import numpy as np
 import pandas as pd
 from msgspec.structs import replace
 
-from macaqueprep.analysis.design_columns import Effect, UnfitDesign, judge_motion, named_effects
+from macaqueprep.analysis.design_columns import (
+    Effect,
+    UnfitDesign,
+    judge_lengths,
+    judge_motion,
+    named_effects,
+)
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import fixed_effects, mixed_effects, mixed_effects_words
 from macaqueprep.analysis.seeds import Seed, resolve_seeds
@@ -29,6 +35,7 @@ from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.models.kind import MapMeasure, PairMeasure, RunSet
 from macaqueprep.pipeline.models.kinds import model_kinds
 from macaqueprep.records.details import (
+    RESTING_MAPS,
     SEPARATING_ENTITIES,
     ResultDetails,
     SessionModel,
@@ -103,6 +110,8 @@ def fit_session_model(
         runs = [run for run in run_set.runs if run.name in model.values]
         rows = [model.values[run.name] for run in runs]
         out.findings += judge_motion(rows, [run.motion_mm for run in runs])
+        if kind_name == RESTING_MAPS:
+            out.findings += judge_lengths(rows, [run.n_kept for run in runs])
     with out.progress.step("session model"):
         for measure in kind.measures(run_set, request):
             if isinstance(measure, MapMeasure):

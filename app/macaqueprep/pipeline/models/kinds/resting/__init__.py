@@ -8,9 +8,10 @@ from macaqueprep.pipeline.models.kinds.resting.maps import (
     measures,
 )
 from macaqueprep.pipeline.models.kinds.resting.one_run import fit_run, measure_on_cortex
+from macaqueprep.records.details import RESTING_MAPS
 
 MODEL = ModelKind(
-    "resting maps",
+    RESTING_MAPS,
     "resting",
     fit_run,
     combine_runs,

@@ -107,8 +107,9 @@ def combine_runs(
             PositionEntry(measure, *given, _top_deg(measure, runs)),
         ]
         out.metrics[f"{measure}_lag_bias"] = bias = round(tuning.lag_bias(), 3)
-        out.findings += _judge_lag(measure, bias)
         passes = test.clusters.numbers.data[mask.data] > 0
+        lag_s = tuning.usual_lag_s(np.flatnonzero(passes)) if passes.any() else 0
+        out.findings += _judge_lag(measure, bias, lag_s)
         tuned = (mask_points_mm(mask)[passes], found.position_deg[passes])
         if not passes.any():
             message = (
@@ -126,13 +127,20 @@ def combine_runs(
     )
 
 
-def _judge_lag(measure: str, bias: float) -> Iterator[Finding]:
+def _judge_lag(measure: str, bias: float, lag_s: float) -> Iterator[Finding]:
     if bias > _NOTABLE_BIAS[measure]:
         size = f"{bias:.0f} degrees" if measure == POLAR_ANGLE else f"{bias:.0%}"
         message = (
             f"These runs cannot tell the response's lag from its {names.in_words(measure)}. If it "
             f"is {LAG_SD_S:g} s later or earlier than its model, the whole map is off by {size}. "
             "The error map includes that. Add runs in the opposite direction, which cancel it."
+        )
+        yield Finding("warn", "retinotopy", message)
+    elif abs(lag_s) >= 2 * LAG_SD_S:
+        message = (
+            f"The responses are {abs(lag_s):g} s or more from their model. If the onsets are off "
+            f"by over a quarter of a cycle, the map of {names.in_words(measure)} is half a cycle "
+            "off. Check that they count from the first frame in the file."
         )
         yield Finding("warn", "retinotopy", message)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.analysis.retinotopy import plausibility
+from macaqueprep.analysis.retinotopy.onsets import shift_gains, why_shifted
 from macaqueprep.analysis.retinotopy.plausibility import Phases
 from macaqueprep.analysis.retinotopy.tuning import (
     Axis,
@@ -84,11 +85,11 @@ def fit_positions(
     nuisance: Sequence[Event],
 ) -> tuple[Fits, list[Finding]]:
     coverage, stem = run.inputs.coverage, run.inputs.stem
-    fits, phases, findings = {}, {}, []
+    fits, phases, shifts, findings = {}, {}, [], []
     for measure, own in shown.items():
         axis = Axis.of(measure, own.positions_deg)
-        design = run.design(own.harmonics(axis), ModelOptions(shape), nuisance)
-        design = with_untuned_responses(design, shown, measure)
+        plain = run.design(own.harmonics(axis), ModelOptions(shape), nuisance)
+        design = with_untuned_responses(plain, shown, measure)
         events = own.events(measure, np.ones(len(own.onsets_s)))
         doubt = doubt_clock(events, design.timing)
         reason = doubt.cause if doubt and doubt.is_certain else why_unfit(design)
@@ -107,9 +108,11 @@ def fit_positions(
             fit, _ = fit_task(design, voxels, coverage.parts, regions, out.n_threads)
             fits[measure] = PositionFit(fit, Imprints.of(design, own))
             in_brain = fit.voxels.take(np.flatnonzero(fit.is_brain))
-            phases[measure] = Phases.of(in_brain, axis, coverage.parts[0])
-    description = "Each voxel's phase, by which a mirrored or reversed run is known."
-    store_arrays(out.writer, _PHASES.removesuffix(".npz"), phases, description)
+            phases[measure] = found = Phases.of(in_brain, axis, coverage.parts[0])
+            if found and len(tuned := np.flatnonzero(fit.is_brain)[found.clear_voxels()]):
+                shifts.append(shift_gains(plain, own, voxels, tuned))
+    description = "Each voxel's phase, and the sweep's timing, by which a faulty run is known."
+    store_arrays(out.writer, _PHASES.removesuffix(".npz"), (phases, shifts), description)
     return fits, findings
 
 
@@ -126,19 +129,27 @@ def judge_runs(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Fin
     """Each run by itself, then each day's together, and then all days'."""
     records = {run.name: run for run in runs if (root / run.files.get(_PHASES, "")).is_file()}
     alike: dict[Axis, dict[str, Phases]] = {}
+    shifts: dict[str, list[np.ndarray]] = {}
     for name, run in records.items():
-        for own in filter(None, archive.read(StoredFiles(root, run.files), _PHASES).values()):
+        of_measures, shifts[name] = archive.read(StoredFiles(root, run.files), _PHASES)
+        for own in filter(None, of_measures.values()):
             alike.setdefault(own.axis, {})[name] = own
     days = {name: entities_of(name).get("ses") for name in records}
     spaces = {n: entities_of(run.details.analysis_space)["space"] for n, run in records.items()}
     faults: dict[str, str] = {}
+    for day in dict.fromkeys(days.values()):
+        members = [name for name in records if days[name] == day]
+        scores = [own for name in members for own in shifts[name]]
+        if why := why_shifted(scores) if scores else None:
+            faults |= dict.fromkeys(members, why)
     wedges = {n for axis, own in alike.items() if axis.offset_deg is None for n in own}
     confirmed = set()
     for axis, phases in alike.items():
         if axis.offset_deg is None:
-            faults |= {
+            mirrored = {
                 n: why for n, own in phases.items() if (why := plausibility.why_mirrored(own))
             }
+            faults = mirrored | faults
             of_days = [
                 [n for n in phases if days[n] == day] for day in dict.fromkeys(days.values())
             ]
