@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from macaqueprep.func.clipping import find_clipping
@@ -24,6 +24,7 @@ LEVELS, NOISES = st.sampled_from([120, 900, 4000, 30000]), st.floats(0.005, 0.05
 
 
 @given(st.integers(0, 999), LEVELS, NOISES)
+@example(239, 120, 0.01171875)
 def test_a_run_in_range_has_no_clipped_voxel(seed, level, noise_share):
     assert find_clipping([series(scan(seed, level, noise_share))], ALL) is None
 

@@ -79,9 +79,7 @@ def test_a_series_on_the_mesh_goes_from_a_file_to_gifti_and_cifti_and_back(small
     writer = Writer(tmp_path, "sub-1/func", "sub-1")
     facts = SimpleNamespace(sidecar=dict, repetition_time_s=1.5, mean_time_s=0)
     outputs = SurfaceSeriesWriter(writer, facts, "Phantom", "1k")
-    outputs.gifti("L", frames[:, :n_left], is_cortex["L"])
-    outputs.gifti("R", frames[:, n_left:], is_cortex["R"])
-    outputs.cifti(frames, is_cortex, {})
+    outputs.write(frames, is_cortex, {})
     left, _, dense = (nib.load(tmp_path / path) for path in writer.written.values())
     np.testing.assert_array_equal(left.agg_data()[is_cortex["L"]].T, frames[:, :n_left])
     assert left.meta["TimeStep"] == "1500"

@@ -107,7 +107,7 @@ class AnalysisWriter:
         self.writer.frames(name, frames(), shape, step_s, TEMPLATE_SPACE_CODE, sidecar)
 
     def denoised_on_mesh(
-        self, frames: np.ndarray, mesh: CommonMesh, structures: Mapping[str, Volume]
+        self, frames: np.ndarray, mesh: CommonMesh, structures: Mapping[str, Volume] | None
     ) -> None:
         """`frames` has a column for each vertex of the cortex, and then for each voxel of any of
         CIFTI's `structures`. Its censored frames are filled in place.

@@ -42,9 +42,9 @@ class SurfaceSeriesWriter:
         self,
         frames: np.ndarray,
         is_cortex: Mapping[str, np.ndarray],
-        structures: Mapping[str, Volume],
+        structures: Mapping[str, Volume] | None,
     ) -> None:
-        """As GIFTI, and as CIFTI if there are `structures`.
+        """As GIFTI, and as CIFTI unless `structures` is None.
 
         The columns of `frames` follow both mappings, and each mask's C order.
         """
@@ -52,7 +52,7 @@ class SurfaceSeriesWriter:
         for side, own in is_cortex.items():
             self._gifti(side, frames[:, first : first + own.sum()], own)
             first += own.sum()
-        if structures:
+        if structures is not None:
             self._cifti(frames, is_cortex, structures)
 
     def _gifti(self, side: str, frames: np.ndarray, is_cortex: np.ndarray) -> None:

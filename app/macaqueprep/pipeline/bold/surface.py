@@ -70,7 +70,7 @@ def sample_surface(
             own = frames[:, n_done : n_done + is_cortex.sum()]
             own[:, ~is_measured[side][is_cortex]] = 0
             n_done += is_cortex.sum()
-        outputs.write(frames, common.is_cortex, structures)
+        outputs.write(frames, common.is_cortex, structures if given.writes_cifti else None)
     out.metrics["cortex_in_view"] = float(sampled.in_view[:n_done].mean())
     out.details.surfaces = given.surfaces.fit
     is_clipped = np.zeros(n_done, bool)

@@ -230,7 +230,7 @@ def _write_on_mesh(
 ) -> None:
     run, parts = request.run, [(denoised, cortex.places)]
     mask, template = run.inputs.coverage.mask, run.analysis.atlases.template
-    structures = subcortical_structures(template, mask.grid) if request.has_cifti else {}
+    structures = subcortical_structures(template, mask.grid) if request.has_cifti else None
     if structures:
         places = np.concatenate([nearest_places(mask, own) for own in structures.values()])
         voxels = large_arrays.take_columns(run.voxels.load(), places.clip(0))
