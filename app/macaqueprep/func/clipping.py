@@ -12,8 +12,7 @@ from macaqueprep.spatial.images import Series, Volume
 _MOST_FRAMES_SHARE = 0.02
 _LEAST_VOXELS = 3
 # Noise reaches its very highest value less often than the one below. A ceiling piles values up.
-_LEAST_PILE_UP = 3
-_BY_CHANCE = 2  # by so many, a few voxels may just happen to miss the value below
+_LEAST_PILE_UP = 2
 CLIPPED_SHARE = 0.1  # of an interpolated value: with more from clipped voxels, it is not used
 
 
@@ -45,7 +44,8 @@ def _in_one_echo(series: Series, frames: np.ndarray) -> Clipping | None:
     counts = np.sum(values == ceiling, axis=0)
     n_just_below = np.sum(values == values[values < ceiling].max(initial=-np.inf))
     is_clipped = counts > max(_MOST_FRAMES_SHARE * len(frames), 1)
-    if counts.sum() < _LEAST_PILE_UP * (n_just_below + _BY_CHANCE) or not is_clipped.any():
+    n_again = np.sum(counts - 1)  # each of these voxels was chosen for reaching it once
+    if n_again < _LEAST_PILE_UP * max(n_just_below, 1) or not is_clipped.any():
         return None
     voxels = np.zeros(series.grid.shape, bool)
     voxels.flat[reaching[is_clipped]] = True

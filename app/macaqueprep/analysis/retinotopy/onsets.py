@@ -46,7 +46,7 @@ def shift_gains(design: Design, shown: Shown, signals: np.ndarray, tuned: np.nda
 
 def why_shifted(runs: Sequence[np.ndarray]) -> str | None:
     """From the gains of one day's runs, most of which must agree."""
-    gains = np.sum(runs, axis=0)
+    gains = sum(runs, 0 * _SHIFTS_S)
     best = int(gains.argmax())
     n_agreeing = sum(run[best] > 0 for run in runs)
     if gains[best] <= _CLEAR_GAIN * np.sqrt(len(runs)) or 2 * n_agreeing <= len(runs):

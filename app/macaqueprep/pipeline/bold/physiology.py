@@ -58,10 +58,8 @@ def choose_rhythms(
 ) -> Physiology | None:
     """A trace is used if it is regular, and if some voxel of the brain follows it."""
     raw, brain, used = echoes.load().first, np.flatnonzero(head.brain_mask), []
-    offsets_s, frames = (
-        recorded.offsets_s(raw)[brain],
-        (recorded.timing.repetition_time_s, motion.kept),
-    )
+    offsets_s = recorded.offsets_s(raw)[brain]
+    frames = (recorded.timing.repetition_time_s, motion.kept)
     clocks: dict[str, tuple[float, float]] = {}  # by recording. The heart is first, and tells best.
     for rhythm in recorded.rhythms:
         why, advice = rhythm.why_unused, "Check the sensor, StartTime and SamplingFrequency."

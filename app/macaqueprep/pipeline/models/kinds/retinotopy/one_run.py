@@ -1,13 +1,11 @@
-"""One run's fit to the stimulus's positions, and the checks that hold a mirrored run."""
+"""One run's fit to the stimulus's positions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.analysis.retinotopy import plausibility
-from macaqueprep.analysis.retinotopy.onsets import shift_gains, why_shifted
+from macaqueprep.analysis.retinotopy.onsets import shift_gains
 from macaqueprep.analysis.retinotopy.plausibility import Phases
 from macaqueprep.analysis.retinotopy.tuning import (
     Axis,
@@ -22,25 +20,20 @@ from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.model_options import ModelOptions
 from macaqueprep.analysis.task.responses import AUTO, Event, Shape
 from macaqueprep.analysis.task.run_model import TaskFit, fit_task, why_unfit
-from macaqueprep.dataset.response_sign import GIVE_THE_SIGN, SIGN_UNKNOWN
-from macaqueprep.dataset.scans import entities_of
+from macaqueprep.dataset.response_sign import SIGN_UNKNOWN
 from macaqueprep.dataset.stimulus_positions import NO_POSITIONS, read_positions
-from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.errors import InputError
-from macaqueprep.func.contrast_agent import contradicts, describe_contrast
 from macaqueprep.pipeline.bold.stored_run import store_arrays
 from macaqueprep.pipeline.job import Job
 from macaqueprep.pipeline.models.kind import CortexSignals, Fitted, StoredRun
 from macaqueprep.records import names
 from macaqueprep.records.details import RunDetails
 from macaqueprep.records.findings import Finding
-from macaqueprep.records.quality import RunRecord, digest_of
-from macaqueprep.resume import archive
+from macaqueprep.records.quality import digest_of
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
-from macaqueprep.settings.output_spaces import is_nmt
 
-_PHASES = f"desc-phase{names.EVIDENCE}"
+EVIDENCE = f"desc-phase{names.EVIDENCE}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +105,7 @@ def fit_positions(
             if found and len(tuned := np.flatnonzero(fit.is_brain)[found.clear_voxels()]):
                 shifts.append(shift_gains(plain, own, voxels, tuned))
     description = "Each voxel's phase, and the sweep's timing, by which a faulty run is known."
-    store_arrays(out.writer, _PHASES.removesuffix(".npz"), (phases, shifts), description)
+    store_arrays(out.writer, EVIDENCE.removesuffix(".npz"), (phases, shifts), description)
     return fits, findings
 
 
@@ -123,57 +116,3 @@ def fit_on_cortex(
         return {
             m: stored.load().fit(own.harmonics.design, out.n_threads) for m, own in fits.items()
         }
-
-
-def judge_runs(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Finding]]:
-    """Each run by itself, then each day's together, and then all days'."""
-    records = {run.name: run for run in runs if (root / run.files.get(_PHASES, "")).is_file()}
-    alike: dict[Axis, dict[str, Phases]] = {}
-    shifts: dict[str, list[np.ndarray]] = {}
-    for name, run in records.items():
-        of_measures, shifts[name] = archive.read(StoredFiles(root, run.files), _PHASES)
-        for own in filter(None, of_measures.values()):
-            alike.setdefault(own.axis, {})[name] = own
-    days = {name: entities_of(name).get("ses") for name in records}
-    spaces = {n: entities_of(run.details.analysis_space)["space"] for n, run in records.items()}
-    faults: dict[str, str] = {}
-    for day in dict.fromkeys(days.values()):
-        members = [name for name in records if days[name] == day]
-        scores = [own for name in members for own in shifts[name]]
-        if why := why_shifted(scores) if scores else None:
-            faults |= dict.fromkeys(members, why)
-    wedges = {n for axis, own in alike.items() if axis.offset_deg is None for n in own}
-    confirmed = set()
-    for axis, phases in alike.items():
-        if axis.offset_deg is None:
-            mirrored = {
-                n: why for n, own in phases.items() if (why := plausibility.why_mirrored(own))
-            }
-            faults = mirrored | faults
-            of_days = [
-                [n for n in phases if days[n] == day] for day in dict.fromkeys(days.values())
-            ]
-            for members in (*of_days, list(phases)):
-                if members := [name for name in members if name not in faults]:
-                    together = plausibility.pooled([phases[name] for name in members])
-                    why = plausibility.why_mirrored(together) or plausibility.why_turned(together)
-                    if not why and is_nmt(spaces[members[0]]):
-                        why = plausibility.why_upside_down(together)
-                    faults |= dict.fromkeys(members, why) if why else {}
-                    if together.side() > 0 and len({days[name] for name in members}) == 1:
-                        confirmed.add(days[members[0]])
-        if len(sound := {n: own for n, own in phases.items() if n not in faults}) > 1:
-            faults |= dict(plausibility.conflicts(sound))
-    for name, run in records.items():
-        of_day = [other for other in wedges if days[other] == days[name]]
-        ratio, is_mion = run.metrics["white_to_grey_ratio"], run.details.contrast_agent == "MION"
-        why = faults.get(name)
-        if not why and days[name] not in confirmed:
-            if of_day and all(other in faults for other in of_day):
-                why = "All wedges of its day are held, and the cause may be in its image too."
-            elif contradicts(ratio, is_mion) and not run.details.is_sign_given:
-                why = (
-                    f"{describe_contrast(ratio, is_mion)} No wedge tells its sign. {GIVE_THE_SIGN}"
-                )
-        if why:
-            yield name, Finding("warn", "retinotopy", why, holds=True)
