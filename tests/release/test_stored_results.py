@@ -95,6 +95,8 @@ def test_the_group_level_and_a_review_give_the_same_maps_and_a_warning(
                 before, now = (table(folder / name) for folder in (theirs, output))
                 np.testing.assert_allclose(now["effect"], before["effect"], 1e-5, 1e-8)
                 np.testing.assert_allclose(now["variance"], before["variance"], 0.06)
+        elif name.endswith(".nii.gz") and (theirs / name).exists():  # its header tells AFNI more
+            np.testing.assert_allclose(voxels(output / name), voxels(theirs / name), atol=1e-6)
         elif name.endswith((".gz", ".tsv")) and (theirs / name).exists():  # others are new
             assert name.endswith(("_regions.tsv", "_metrics.tsv")), name  # with more columns
             before, now = (table(folder / name) for folder in (theirs, output))
