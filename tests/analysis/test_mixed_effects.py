@@ -1,15 +1,19 @@
 """The step that combines units, on made-up effects and variances."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from macaqueprep.analysis import variation
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import agreement, mixed_effects, slight_sessions
-from macaqueprep.analysis.permutation import FlippedUnits, voxel_neighbours
+from macaqueprep.analysis.permutation import voxel_neighbours
 from macaqueprep.analysis.variation import Neighbourhoods
+from macaqueprep.spatial import large_arrays
 from tests.calibration.experiments import passing
 from tests.calibration.varying_responses import CUBE, NEIGHBOURS, RESPONDS, departures, fields
 
@@ -27,7 +31,7 @@ def units_of(random, truths, noise_sds=1.0):
 
 def cluster_p(units, voxel_p=0.001):
     found = mixed_effects(units, NEIGHBOURS)
-    return FlippedUnits(found.effects, found.variances, found.estimate).cluster_p(TOUCHING, voxel_p)
+    return found.flips.cluster_p(TOUCHING, voxel_p)
 
 
 def test_a_lone_signal_whose_units_vary_widely_gets_scipys_t_test():
@@ -127,3 +131,23 @@ def test_days_of_one_run_each_are_said_to_differ_where_they_do():
     z = mixed_effects(runs, Neighbourhoods.of_zones(np.zeros(2000)), list("abc")).sessions_differ.z
     assert z[:100].min() > 3
     assert 0.03 < np.mean(z[100:] > 1.645) < 0.07
+
+
+def test_ten_times_the_runs_give_the_same_result_from_files_in_hardly_more_memory(monkeypatch):
+    def combined(n_runs):
+        random = np.random.default_rng(0)
+        units = units_of(
+            random, random.normal(1, 0.5, (n_runs, 1)) * np.ones(len(NEIGHBOURS.checks))
+        )
+        tracemalloc.start()
+        found = mixed_effects(units, NEIGHBOURS, np.arange(n_runs) // 10).estimate
+        peak_bytes = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found.z, peak_bytes
+
+    monkeypatch.setattr(variation, "_VALUES_PER_BATCH", 10_000)
+    in_memory, _ = combined(400)
+    monkeypatch.setattr(large_arrays, "_MOST_LISTED_BYTES", 10_000)
+    (_, few_bytes), (from_files, many_bytes) = combined(40), combined(400)
+    np.testing.assert_array_equal(from_files, in_memory)
+    assert many_bytes - few_bytes < 360 * from_files.nbytes  # one array of all would need that

@@ -8,7 +8,7 @@ from scipy import ndimage
 from macaqueprep import MacaqueprepError
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import mixed_effects
-from macaqueprep.analysis.permutation import FlippedUnits, voxel_neighbours
+from macaqueprep.analysis.permutation import voxel_neighbours
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.dataset.participants import participants_column
@@ -56,7 +56,7 @@ def test_a_group_test_is_that_of_nilearn():
 def over_runs(values):
     units = [Estimate(row, np.ones(len(row)), 100) for row in values]
     found = mixed_effects(units, Neighbourhoods.around(1.5 * np.argwhere(np.ones(SHAPE))))
-    return FlippedUnits(found.effects, found.variances, found.estimate)
+    return found.flips
 
 
 def test_a_wide_weak_cluster_passes_and_clusters_of_two_signs_stay_apart():

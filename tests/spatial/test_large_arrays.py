@@ -88,3 +88,16 @@ def test_a_series_on_the_mesh_goes_from_a_file_to_gifti_and_cifti_and_back(small
     np.testing.assert_array_equal(
         read_cortex_series(files, "Phantom", "1k", is_cortex, 400), frames
     )
+
+
+def test_a_long_list_keeps_its_items_and_moves_their_arrays_to_a_file(monkeypatch):
+    monkeypatch.setattr(large_arrays, "_MOST_LISTED_BYTES", 1000)
+    random = np.random.default_rng(0)
+    items = [
+        (n, None, random.random(n * 7) > 0.5, random.random((n, 30)).T, random.random(40)[::2])
+        for n in range(12)
+    ]
+    found = large_arrays.listed(iter(items))
+    np.testing.assert_equal(found, items)
+    assert found[0] is items[0] and large_arrays._files.holding(found[-1][3]) is not None
+    assert large_arrays.listed([np.zeros(200)])[0].shape == (200,)  # none is left for the file

@@ -82,9 +82,8 @@ def correlations_with_errors(
 
 def combine_pairs(units: Sequence[Estimate], sessions: Sequence[str | None] = ()) -> Combined:
     """All connections of a matrix help to tell how much each varies between the units."""
-    if not len(units[0].effect):
-        nothing = np.empty((len(units), 0))  # an atlas may have only one region
-        return Combined(units[0], nothing, None, nothing, nothing)
+    if not len(units[0].effect):  # an atlas may have only one region
+        return Combined(units[0], [], None, [])
     return mixed_effects(units, Neighbourhoods.of_zones(np.zeros(len(units[0].effect))), sessions)
 
 

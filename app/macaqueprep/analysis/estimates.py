@@ -1,5 +1,7 @@
 """An effect with its uncertainty, and an F test."""
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,11 +59,21 @@ def _log_tail(f: np.ndarray, n_tested: np.ndarray | int, freedom: np.ndarray | f
         return np.where(p < _SMALLEST_P, far, np.log(np.minimum(p, 1 - 1e-15)))
 
 
-def allow_for_weighting(parts: np.ndarray, freedoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Satterthwaite's degrees of freedom, and Meier's factor for weights that are estimates."""
-    total = parts.sum(axis=0)
-    shares = parts / np.where(total > 0, total, np.nan)
-    return (
-        1 / np.sum(shares**2 / freedoms, axis=0),
-        1 + 4 * np.sum(shares * (1 - shares) / freedoms, axis=0),
+def allow_for_weighting(
+    parts: Iterable[np.ndarray], freedoms: Iterable[np.ndarray | float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Satterthwaite's degrees of freedom, and Meier's factor for weights that are estimates.
+
+    Each unit has its part in the variance, and its degrees of freedom.
+    """
+    total, doubt, squared = summed(
+        np.array([part, part / freedom, part**2 / freedom])
+        for part, freedom in zip(parts, freedoms, strict=True)
     )
+    total = np.where(total > 0, total, np.nan)
+    return total**2 / squared, 1 + 4 * (doubt - squared / total) / total
+
+
+def summed(parts: Iterable[np.ndarray]) -> np.ndarray:
+    """One at a time, so that memory does not grow with their number."""
+    return functools.reduce(np.add, parts)

@@ -4,13 +4,14 @@ Each unit weighs by its own precision and by the variance between units, so a po
 harm. The error holds the noise and every level's variation.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
-from macaqueprep.analysis.estimates import Estimate, FTest, allow_for_weighting
+from macaqueprep.analysis.estimates import Estimate, FTest, allow_for_weighting, summed
 from macaqueprep.analysis.permutation import FlippedUnits
 from macaqueprep.analysis.variation import (
     Differences,
@@ -19,6 +20,7 @@ from macaqueprep.analysis.variation import (
     estimate_variation,
     usual_precisions,
 )
+from macaqueprep.spatial.large_arrays import listed
 
 LEAST_SAMPLE = 4  # sessions or animals. A result from fewer speaks only of those.
 _LEAST_RUNS = 0.6  # of the usual length, for a session to count towards that
@@ -43,18 +45,17 @@ class Blocks:
 @dataclass(frozen=True, eq=False)
 class Combined:
     estimate: Estimate
-    shares: np.ndarray  # (unit, signal): each one's part in the estimate
+    shares: Sequence[np.ndarray]  # each unit's part in the estimate
     sessions_differ: FTest | None  # whether they do by more than their runs and blocks explain
-    # (unit, signal), of the level that the result generalises over. Unknown is 0 and infinite.
-    effects: np.ndarray
-    variances: np.ndarray
+    top: Sequence[Estimate]  # the units or sessions that the result generalises over
 
     @property
     def flips(self) -> FlippedUnits:
         """Without a stub of a run, whose sign changes next to nothing and so is no further draw."""
-        weights = np.median(1 / self.variances, axis=1)
+        effects, variances = _stacked(self.top)
+        weights = np.median(1 / variances, axis=1)
         is_sound = weights >= _LEAST_FLIPPED * np.median(weights)
-        return FlippedUnits(self.effects[is_sound], self.variances[is_sound], self.estimate)
+        return FlippedUnits(effects[is_sound], variances[is_sound], self.estimate)
 
 
 def mixed_effects(
@@ -87,59 +88,68 @@ def _combine(
     blocks: Sequence[Blocks],
     least_sessions: int,
 ) -> Combined:
-    """`groups` has the units of each session."""
-    effects, noise = _stacked(units)
-    responses_t = [_fixed_t(effects, noise)]
-    if blocks:
-        responses, response_noise = _stacked([own.response for own in blocks])
-        responses_t.append(_fixed_t(responses, response_noise))
+    """`groups` has the units of each session. No array has all units, which may be hundreds."""
+    units = varied = listed(map(_known, units))
+    responses = listed(_known(own.response) for own in blocks)
+    responses_t = [_weighted_mean(own).t for own in (units, responses) if own]
+    loads = [own.load for own in blocks]
 
-    def variation_in(parts: Sequence[Differences]) -> Variation:
-        return estimate_variation(Differences.joined(parts), responses_t, neighbourhoods)
+    def variation_in(*parts: Iterable[Differences]) -> Variation:
+        return estimate_variation(itertools.chain(*parts), responses_t, neighbourhoods)
 
-    variances = noise
-    of_blocks = None
-    loads = np.array([[own.load] for own in blocks])
+    def within_sessions(own: Sequence[Estimate], loads: Sequence[float]) -> Iterator[Differences]:
+        for group in groups:
+            yield from Differences.between([own[n] for n in group], [loads[n] for n in group])
+
+    of_blocks = of_units = of_sessions = None
     if any(len(own.differences.values) for own in blocks):
-        of_runs = [Differences.between(effects[g], noise[g], loads[g]) for g in groups]
-        of_blocks = variation_in([*(own.differences for own in blocks), *of_runs])
-        variances = variances + loads * of_blocks.variance
-    of_units = None
+        of_blocks = variation_in((b.differences for b in blocks), within_sessions(units, loads))
+        varied = listed(map(_widened, units, (load * of_blocks.variance for load in loads)))
     if len(groups) < len(units):
-        of_units = variation_in([Differences.between(effects[g], variances[g]) for g in groups])
-        variances = variances + of_units.variance
-    weights = 1 / variances
-    totals = np.array([weights[group].sum(axis=0) for group in groups])
-    means = np.nan_to_num([np.sum(_shares(weights[g]) * effects[g], axis=0) for g in groups])
-    top = effects, variances
-    of_sessions = None
-    between = Differences.between(means, 1 / totals)
+        of_units = variation_in(within_sessions(varied, [1.0] * len(units)))
+        varied = listed(_widened(own, of_units.variance) for own in varied)
+    days = listed(_weighted_mean(varied[n] for n in group) for group in groups)
+    top, between_days = varied, np.zeros(1)
     if len(groups) >= least_sessions:
-        of_sessions = variation_in([between])
-        top = means, 1 / totals + of_sessions.variance
-        for group, total in zip(groups, totals, strict=True):
-            weights[group] /= 1 + total * of_sessions.variance
+        of_sessions = variation_in(Differences.between(days))
+        between_days = of_sessions.variance
+        top = listed(_widened(day, between_days) for day in days)
 
-    shares = _shares(weights)
-    levels = [(of_blocks, np.sum(shares**2 * loads, axis=0))] if of_blocks else []
-    levels += [(of_units, np.sum(shares**2, axis=0))] if of_units else []
-    parts = shares**2 * np.where(np.isfinite(noise), noise, 0)
-    of_noise = allow_for_weighting(parts, _freedoms(units, parts))
-    variance, doubt = _error(parts.sum(axis=0), *of_noise, levels)
-    differ = None
-    if len(groups) > 1:
-        squares = between.values**2 / between.noise
-        count = np.isfinite(squares).sum(axis=0)
-        f = np.nansum(squares, axis=0) / np.where(count, count, np.nan)
-        differ = FTest(f, np.maximum(count, 1), 1 / doubt)
-    if of_sessions:
-        levels.append((of_sessions, np.sum(_shares(1 / top[1]) ** 2, axis=0)))
-        variance, doubt = _error(parts.sum(axis=0), *of_noise, levels)
+    total = summed(1 / own.variance for own in top)
+    total[total == 0] = np.nan
+    day_of = {n: day for group, day in zip(groups, days, strict=True) for n in group}
+    shares = listed(
+        1 / (own.variance * (1 + between_days / day_of[n].variance) * total)
+        for n, own in enumerate(varied)
+    )
+
+    def mean_of(estimates: Sequence[Estimate]) -> np.ndarray:
+        return summed(share * own.effect for share, own in zip(shares, estimates, strict=True))
+
+    levels = []
     if of_blocks:
-        common = np.sum(shares * responses, axis=0)
-        doubt = _stricter(doubt, of_blocks, levels[0][1] / variance, common)
-    estimate = Estimate(np.sum(shares * effects, axis=0), variance, 1 / doubt)
-    return Combined(estimate, shares, differ, *top)
+        levels.append((of_blocks, summed(s**2 * n for s, n in zip(shares, loads, strict=True))))
+    if of_units:
+        levels.append((of_units, summed(share**2 for share in shares)))
+    parts = listed(
+        share**2 * np.where(np.isfinite(own.variance), own.variance, 0)
+        for share, own in zip(shares, units, strict=True)
+    )
+    of_noise = summed(parts), *allow_for_weighting(parts, (u.degrees_of_freedom for u in units))
+    variance, doubt = _error(*of_noise, levels)
+    differ = _differing(days, 1 / doubt) if len(days) > 1 else None
+    if of_sessions:
+        levels.append((of_sessions, summed((own.variance * total) ** -2 for own in top)))
+        variance, doubt = _error(*of_noise, levels)
+    if of_blocks:
+        doubt = _stricter(doubt, of_blocks, levels[0][1] / variance, mean_of(responses))
+    return Combined(Estimate(mean_of(units), variance, 1 / doubt), shares, differ, top)
+
+
+def _differing(days: Sequence[Estimate], freedom: np.ndarray) -> FTest:
+    squares = (own.values[0] ** 2 / own.noise[0] for own in Differences.between(days))
+    total, count = summed(np.array([np.nan_to_num(own), np.isfinite(own)]) for own in squares)
+    return FTest(total / np.where(count, count, np.nan), np.maximum(count, 1), freedom)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
@@ -158,8 +168,8 @@ def mixed_regression(
     if not is_known.any():
         return [Estimate(*np.full((3, len(is_known)), np.nan))] * design.shape[1]
     differences = Differences.around(effects, noise, design)
-    sizes = [np.nan_to_num(response.t), _fixed_t(effects, noise)]
-    variation = estimate_variation(differences, sizes, neighbourhoods)
+    sizes = [np.nan_to_num(response.t), _weighted_mean(map(_known, units)).t]
+    variation = estimate_variation([differences], sizes, neighbourhoods)
     noise = np.where(is_known, noise, 1)
     weights = 1 / (noise + variation.variance)
     covariances = np.linalg.inv(np.einsum("ui,uj,us->sij", design, design, weights, optimize=True))
@@ -231,11 +241,14 @@ def _error(
 
 def fixed_effects(units: Sequence[Estimate]) -> Estimate:
     """The precision-weighted mean. It has the units' own errors, and so speaks only of these."""
-    effects, variances = _stacked(units)
-    shares = _shares(1 / variances)
-    parts = shares**2 * np.where(shares > 0, variances, 0)
-    freedom, inflation = allow_for_weighting(parts, _freedoms(units, parts))
-    return Estimate(np.sum(shares * effects, axis=0), parts.sum(axis=0) * inflation, freedom)
+    units = listed(map(_known, units))
+    mean = _weighted_mean(units)
+    variance = np.where(np.isfinite(mean.variance), mean.variance, np.nan)
+    parts = (variance**2 / own.variance for own in units)
+    freedom, inflation = allow_for_weighting(parts, (own.degrees_of_freedom for own in units))
+    return Estimate(
+        np.where(np.isnan(variance), np.nan, mean.effect), variance * inflation, freedom
+    )
 
 
 def plain_mean(units: Sequence[Estimate]) -> Estimate:
@@ -269,12 +282,28 @@ def _freedoms(units: Sequence[Estimate], parts: np.ndarray) -> np.ndarray:
     return np.where(parts > 0, given, 1)
 
 
+def _known(unit: Estimate) -> Estimate:
+    """With an effect of 0 and an infinite variance where it has none."""
+    effect, variance = (np.asarray(own, float) for own in (unit.effect, unit.variance))
+    is_known = np.isfinite(effect) & np.isfinite(variance) & (variance > 0)
+    freedom = unit.degrees_of_freedom
+    return Estimate(
+        np.where(is_known, effect, 0),
+        np.where(is_known, variance, np.inf),
+        np.where(is_known, freedom, 1) if np.ndim(freedom) else freedom,
+    )
+
+
+def _widened(unit: Estimate, variance: np.ndarray) -> Estimate:
+    return replace(unit, variance=unit.variance + variance)
+
+
 def _stacked(units: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
-    """Effects and variances as (unit, signal), with 0 and infinity where a unit has none."""
-    effects = np.array([unit.effect for unit in units], float)
-    variances = np.array([unit.variance for unit in units], float)
-    is_known = np.isfinite(effects) & np.isfinite(variances) & (variances > 0)
-    return np.where(is_known, effects, 0), np.where(is_known, variances, np.inf)
+    """The `_known` effects and variances, as (unit, signal)."""
+    effects, variances = np.swapaxes(
+        [(own.effect, own.variance) for own in map(_known, units)], 0, 1
+    )
+    return effects, variances
 
 
 def _shares(weights: np.ndarray) -> np.ndarray:
@@ -282,8 +311,11 @@ def _shares(weights: np.ndarray) -> np.ndarray:
     return weights / np.where(totals > 0, totals, np.nan)
 
 
-def _fixed_t(effects: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    return np.sum(effects / variances, axis=0) / np.sqrt(np.sum(1 / variances, axis=0) + 1e-30)
+@np.errstate(divide="ignore")
+def _weighted_mean(units: Iterable[Estimate]) -> Estimate:
+    """Of `_known` units, with their variances taken as exact."""
+    sums, total = summed(np.array([own.effect / own.variance, 1 / own.variance]) for own in units)
+    return Estimate(sums / np.where(total > 0, total, 1), 1 / total, np.inf)
 
 
 def _doubt(variation: Variation, share_per_variance: np.ndarray) -> np.ndarray:

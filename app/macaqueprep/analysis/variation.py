@@ -6,19 +6,23 @@ as they vary apart: a lapse of attention lowers a whole area's response at once.
 is measured by itself, and keeps the few degrees of freedom that the units give.
 """
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse, stats
+
+from macaqueprep.analysis.estimates import Estimate, summed
+from macaqueprep.spatial.large_arrays import listed
 
 _SPACING_MM = 8.0  # between neighbourhoods, each of which reaches as far to every side
 _SLOPE_RIDGE = 4.0  # in t^4: twice the variance that noise alone gives t^2
 _CHANCE_P = 0.02  # a smaller gain is put down to noise
 _MEDIAN_SQUARE = 0.455  # of a standard normal score
 _OWN_P = 0.003  # past this, a signal varies more than its neighbours explain
+_VALUES_PER_BATCH = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +62,13 @@ class Neighbourhoods:
         sums = self.weights @ np.vstack([np.where(is_known, values, 0), is_known]).T
         return (sums[:, :-1] / (sums[:, -1:] + 1e-12)).T
 
-    def n_samples(self, scores: np.ndarray, is_known: np.ndarray) -> np.ndarray:
-        """How many independent samples of noise each has, from (row, signal) standard scores.
+    def n_samples(self, scores: Iterable[np.ndarray], is_known: np.ndarray) -> np.ndarray:
+        """How many independent samples of noise each has, from sets of (row, signal) z scores.
 
         Sums over the `checks` show how smooth the noise is, and hardly see what is shared.
         """
         totals, squares = self.weights @ is_known, self.weights.power(2) @ is_known + 1e-30
-        sums = self.weights @ (scores * self.checks).T
+        sums = np.hstack([self.weights @ (own * self.checks).T for own in scores])
         n_signals = totals**2 / squares
         for is_own in (self.zones == zone for zone in np.unique(self.zones)):
             is_full = is_own & (n_signals >= np.median(n_signals[is_own]))
@@ -76,7 +80,7 @@ class Neighbourhoods:
         """From a value for each neighbourhood to one for each signal."""
         return self._by_signal @ values
 
-    @cached_property
+    @functools.cached_property
     def _by_signal(self) -> sparse.csr_array:
         return self.weights.T.tocsr()
 
@@ -87,28 +91,24 @@ class Differences:
 
     values: np.ndarray
     noise: np.ndarray  # the variance that each has if the units do not vary
-    loads: np.ndarray  # what each gains for a variance of 1 between units
-
-    @classmethod
-    def joined(cls, parts: Sequence["Differences"]) -> "Differences":
-        columns = zip(*((part.values, part.noise, part.loads) for part in parts), strict=True)
-        return cls(*map(np.vstack, columns))
+    loads: np.ndarray | float = 1.0  # what each gains for a variance of 1 between units
 
     @classmethod
     def between(
-        cls, effects: np.ndarray, variances: np.ndarray, loads: np.ndarray | float = 1.0
-    ) -> "Differences":
+        cls, units: Sequence[Estimate], loads: Sequence[float] = ()
+    ) -> Iterator["Differences"]:
         """Each unit against the mean of the more precise ones. Unknown is infinite variance."""
-        order = np.argsort(-np.median(1 / variances, axis=1), kind="stable")
-        effects, variances = effects[order], variances[order]
-        weights, loads = 1 / variances, np.broadcast_to(loads, effects.shape)[order]
-        sums, totals, squares = (
-            np.cumsum(weights * part, axis=0)[:-1] for part in (effects, 1, weights * loads)
-        )
-        totals = np.where((totals > 0) & (weights[1:] > 0), totals, np.nan)
-        return cls(
-            effects[1:] - sums / totals, variances[1:] + 1 / totals, loads[1:] + squares / totals**2
-        )
+        order = np.argsort([-np.median(1 / unit.variance) for unit in units], kind="stable")
+        sums, totals, squares = np.zeros((3, 1, len(units[0].effect)))
+        for place, n in enumerate(order):
+            effect, variance, load = units[n].effect, units[n].variance, loads[n] if loads else 1
+            weight = 1 / variance
+            if place:
+                total = np.where((totals > 0) & (weight > 0), totals, np.nan)
+                yield cls(effect - sums / total, variance + 1 / total, load + squares / total**2)
+            sums += weight * effect
+            totals += weight
+            squares += weight**2 * load
 
     @classmethod
     def around(
@@ -120,7 +120,12 @@ class Differences:
         mixes = linalg.null_space((design * scales[:, None]).T).T * scales
         mixes = np.linalg.eigh(mixes @ mixes.T)[1].T @ mixes
         noise = np.where(is_known, mixes**2 @ np.where(is_known, variances, 0), np.nan)
-        return cls(mixes @ effects, noise, np.sum(mixes**2, axis=1)[:, None] * np.ones_like(noise))
+        return cls(mixes @ effects, noise, np.sum(mixes**2, axis=1, keepdims=True))
+
+    def standardised(self) -> np.ndarray:
+        """The z scores, and what their variance gains if the units' is 1. Both are 0 if unknown."""
+        is_given = np.isfinite(self.values) & np.isfinite(self.noise)
+        return np.where(is_given, [self.values / np.sqrt(self.noise), self.loads / self.noise], 0)
 
 
 def usual_precisions(variances: np.ndarray) -> np.ndarray:
@@ -141,41 +146,51 @@ class Variation:
 
 
 def estimate_variation(
-    differences: Differences, responses_t: Sequence[np.ndarray], neighbourhoods: Neighbourhoods
+    differences: Iterable[Differences],
+    responses_t: Sequence[np.ndarray],
+    neighbourhoods: Neighbourhoods,
 ) -> Variation:
     """Variation is often a share of the response, so it may follow these t maps to their edges."""
-    is_given = np.isfinite(differences.values) & np.isfinite(differences.noise)
-    is_known = is_given.any(axis=0)
-    sensitivity = np.where(is_given, differences.loads / differences.noise, 0)
-    scores = np.where(is_given, differences.values / np.sqrt(differences.noise), 0)
+    batches = listed(_standardised_batches(differences))
     # Variances are pooled in units of the noise, which differs from place to place.
-    unit = np.where(is_known, sensitivity.max(axis=0), 1)
-    sensitivity /= unit
+    unit = functools.reduce(np.maximum, (own.max(axis=0) for _, own in batches))
+    is_known = unit > 0
+    unit = np.where(is_known, unit, 1)
     sizes = np.sum(np.square(responses_t), axis=0)
-
+    shares_given = [np.mean(own > 0, axis=1) for _, own in batches]
+    least_share = np.concatenate(shares_given).mean() / 2
     n_samples = neighbourhoods.n_samples(
-        scores[is_given.mean(axis=1) >= is_given.mean() / 2], is_known
+        (own[0][shares >= least_share] for own, shares in zip(batches, shares_given, strict=True)),
+        is_known,
     )
+
+    def weighted(ratio: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each batch's scores and weights, and their part in the information on the ratio."""
+        for scores, sensitivity in batches:
+            relative = sensitivity / unit
+            weights = relative / (1 + relative * ratio) ** 2
+            yield scores, weights, weights * relative
 
     ratio = np.zeros(len(unit))
     for _ in range(2):  # of Fisher scoring on the restricted likelihood
-        weights = sensitivity / (1 + sensitivity * ratio) ** 2
-        total = np.sum(weights * sensitivity, axis=0) + 1e-30
-        weights /= total
-        own = np.sum(weights * (scores**2 - 1), axis=0)
-        chance = np.sum(weights**2, axis=0)
-        ratio = _following(own, chance, sizes, is_known, neighbourhoods, n_samples)
-    freedom = np.maximum(1 / (np.sum((weights * sensitivity) ** 2, axis=0) + 1e-30), 1)
-    freedom = np.minimum(freedom, len(scores))
-    counts = np.arange(1, len(scores) + 1)
+        start = ratio
+        total, excess, squares, noise, unevenness = summed(
+            np.array([own.sum(axis=0) for own in (part, w * (z**2 - 1), w**2, w, part**2)])
+            for z, w, part in weighted(start)
+        )
+        total += 1e-30
+        own, noise = excess / total, noise / total
+        ratio = _following(own, squares / total**2, sizes, is_known, neighbourhoods, n_samples)
+    counts = np.arange(1, sum(map(len, shares_given)) + 1)
+    freedom = np.clip(1 / (unevenness / total**2 + 1e-30), 1, len(counts))
 
     def limit(p: float) -> np.ndarray:
         """That a mean square passes by chance, over its expected size."""
         return np.interp(freedom, counts, stats.chi2.isf(p, counts) / counts)
 
-    noise = weights.sum(axis=0)
-    given = (scores * np.sqrt(weights), noise * limit(_CHANCE_P), is_known)
-    shared = np.max([_common_gain(t, *given, neighbourhoods, n_samples) for t in responses_t], 0)
+    deviations = (z * np.sqrt(w / total) for z, w, _ in weighted(start))
+    chance = noise * limit(_CHANCE_P)
+    shared = _common_gain(responses_t, deviations, chance, is_known, neighbourhoods, n_samples)
     # Variation has edges, which the neighbours blur. So where they show any, a larger own value
     # counts too, and the more so the more units there are.
     trust = ratio / (ratio + (ratio + noise) * np.sqrt(2 / freedom) + 1e-30)
@@ -186,6 +201,18 @@ def estimate_variation(
         np.where(is_known, np.minimum(shared, ratio) + lone, 0) / unit,
         freedom,
     )
+
+
+def _standardised_batches(differences: Iterable[Differences]) -> Iterator[np.ndarray]:
+    """Small sets are joined, since each batch has a cost of its own."""
+    batch, n_values = [], 0
+    for own in differences:
+        batch.append(own.standardised())
+        if (n_values := n_values + own.values.size) >= _VALUES_PER_BATCH:
+            yield np.hstack(batch)
+            batch, n_values = [], 0
+    if n_values:
+        yield np.hstack(batch)
 
 
 def _following(
@@ -217,14 +244,26 @@ def _past(values: np.ndarray, squared_limit: np.ndarray) -> np.ndarray:
 
 
 def _common_gain(
-    t: np.ndarray,
-    deviations: np.ndarray,
+    responses_t: Sequence[np.ndarray],
+    deviations: Iterable[np.ndarray],
     chance: np.ndarray,
     is_known: np.ndarray,
     neighbourhoods: Neighbourhoods,
     n_samples: np.ndarray,
 ) -> np.ndarray:
-    """The squares of the (difference, signal) deviations that scale a whole neighbourhood's `t`."""
-    means = neighbourhoods.means(np.vstack([t**2, t**2 * chance, deviations * t]), is_known)
-    squares = _past(np.sum(means[2:] ** 2, axis=0), (means[1] / n_samples) ** 2)
-    return t**2 * neighbourhoods.spread(squares / (means[0] ** 2 + 1e-30))
+    """The squares of the (difference, signal) deviations that scale a whole neighbourhood's t.
+
+    Each signal gets those of the map for which they are largest.
+    """
+    sums = summed(
+        np.array(
+            [np.sum(neighbourhoods.means(own * t, is_known) ** 2, axis=0) for t in responses_t]
+        )
+        for own in deviations
+    )
+    gains = []
+    for t, squares in zip(responses_t, sums, strict=True):
+        size, by_chance = neighbourhoods.means(np.array([t**2, t**2 * chance]), is_known)
+        clear = _past(squares, (by_chance / n_samples) ** 2)
+        gains.append(t**2 * neighbourhoods.spread(clear / (size**2 + 1e-30)))
+    return np.max(gains, axis=0)

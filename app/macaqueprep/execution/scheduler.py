@@ -138,8 +138,7 @@ class Scheduler(Generic[Result]):
             return
         flow.results = [None] * len(tasks)
         flow.queue.extend(
-            Attempt(task, n, flow.needs_mb[task.scan] + task.further_mb)
-            for n, task in enumerate(tasks)
+            Attempt(task, n, flow.needs_mb[task.scan]) for n, task in enumerate(tasks)
         )
 
     def _admit(self, flow: Flow[Result], room: Room) -> None:

@@ -30,7 +30,6 @@ _MEASURE_CHANGE = "macaqueprep.pipeline.models.change:measure_change_task"
 _DRAW = "macaqueprep.pipeline.stored_panels:draw_sections_task"
 _CONCLUDE = "macaqueprep.pipeline.report:conclude"
 _RUNS_DRAWN_TOGETHER = 4  # they share the outlines of their anatomy
-_MB_PER_COMBINED_RUN = 17  # a result has all its runs' fits in memory. Measured at 1.25 mm.
 _MOST_TRIES = 3  # of a session's runs that give no new reference; the others are then placed alone
 
 PreprocessedRun = tuple[RunRecord, bool] | None  # with whether later runs can follow it
@@ -71,11 +70,7 @@ def make_results(
     tasks = [
         Task(_MEASURE_CHANGE, (animal, only([run.name for run in record.runs[:1]], [own])))
         if own.details.kind == CHANGE
-        else Task(
-            _COMBINE,
-            (animal, only(needs(own), [own])),
-            further_mb=_MB_PER_COMBINED_RUN * len(own.details.runs),
-        )
+        else Task(_COMBINE, (animal, only(needs(own), [own])))
         for own in planned
     ]
     runs = [run.name for run in record.runs if run.name in scans]

@@ -21,7 +21,6 @@ class Task:
     arguments: tuple[object, ...]
     scan: str = ""  # the anatomy or the run whose images it has in memory
     when_done: Callable[[Any], None] = lambda result: None
-    further_mb: float = 0.0  # of memory, beyond what a worker and that scan need
 
 
 # It yields the tasks of one phase, and gets their results in order. With none, it asks for a pause.

@@ -1,4 +1,4 @@
-"""Arrays that grow with the length of a run. Past a size, they live in a file.
+"""Arrays that grow with the length or the number of runs. Past a size, they live in a file.
 
 The file has no name, so nothing is left of it after a crash. It is mapped, which suits work that
 goes frame by frame. Work on time courses must use `map_over_voxels` or `take_columns`, since each
@@ -9,20 +9,25 @@ import errno
 import math
 import mmap
 import os
+import pickle
 import sys
 import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Literal
+from typing import IO, Literal, TypeVar
 
 import numpy as np
 
 _MOST_IN_MEMORY_BYTES = 400_000_000
 _MOST_MAPPED_BYTES = _BLOCK_BYTES = 2**28
+_MOST_LISTED_BYTES = 2**25
+_ALIGNMENT_BYTES = 64
 _WATCH_S = 0.02
+
+Item = TypeVar("Item")
 
 
 class _Pages(mmap.mmap):
@@ -39,16 +44,16 @@ class _Files:
         self._lock = threading.Lock()
         self._is_watched = False
 
-    def mapped(self, n_bytes: int) -> _Pages:
+    def opened(self) -> IO[bytes]:
         if self.folder:
             self.folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=self.folder) as file:
-            if sys.platform == "linux":  # a full disk would later be a crash
-                os.posix_fallocate(file.fileno(), 0, n_bytes)
-            else:
-                file.truncate(n_bytes)
-            pages = _Pages(file.fileno(), n_bytes)
-            pages.descriptor = os.dup(file.fileno())
+        return tempfile.TemporaryFile(dir=self.folder)
+
+    def mapped(self, file: IO[bytes]) -> _Pages:
+        """They outlive the file's closing."""
+        file.flush()
+        pages = _Pages(file.fileno(), 0)
+        pages.descriptor = os.dup(file.fileno())
         weakref.finalize(pages, os.close, pages.descriptor)
         pages.address = np.frombuffer(pages, np.uint8).ctypes.data
         with self._lock:
@@ -89,7 +94,44 @@ def zeros(shape: tuple[int, ...], order: Literal["C", "F"] = "C") -> np.ndarray:
     n_bytes = 4 * math.prod(shape)
     if n_bytes <= _MOST_IN_MEMORY_BYTES:
         return np.zeros(shape, np.float32, order)
-    return np.frombuffer(_files.mapped(n_bytes), np.float32).reshape(shape, order=order)
+    with _files.opened() as file:
+        if sys.platform == "linux":  # a full disk would later be a crash
+            os.posix_fallocate(file.fileno(), 0, n_bytes)
+        else:
+            file.truncate(n_bytes)
+        return np.frombuffer(_files.mapped(file), np.float32).reshape(shape, order=order)
+
+
+def listed(items: Iterable[Item]) -> list[Item]:
+    """As `list`, but the arrays in all but the first items live in a file."""
+    first, n_bytes = [], 0
+    for item in (items := iter(items)):
+        first.append(item)
+        n_bytes += sum(buffer.nbytes for buffer in _taken_apart(item)[1])
+        if n_bytes > _MOST_LISTED_BYTES:
+            return first + _in_a_file(items)
+    return first
+
+
+def _in_a_file(items: Iterable[Item]) -> list[Item]:
+    def write(buffer: memoryview) -> slice:
+        start = file.tell()
+        file.write(buffer)
+        file.write(bytes(-buffer.nbytes % _ALIGNMENT_BYTES))
+        return slice(start, start + buffer.nbytes)
+
+    with _files.opened() as file:
+        file.write(bytes(_ALIGNMENT_BYTES))  # an empty file cannot be mapped
+        parts = [(rest, list(map(write, buffers))) for rest, buffers in map(_taken_apart, items)]
+        pages = memoryview(_files.mapped(file))
+    return [pickle.loads(rest, buffers=[pages[own] for own in places]) for rest, places in parts]
+
+
+def _taken_apart(item: object) -> tuple[bytes, list[memoryview]]:
+    """All but its contiguous arrays, and those, which are not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(item, 5, buffer_callback=buffers.append)
+    return rest, [buffer.raw() for buffer in buffers]
 
 
 def copy(values: np.ndarray) -> np.ndarray:

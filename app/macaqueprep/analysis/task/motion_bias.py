@@ -4,10 +4,11 @@ A run's motion is regressed only as far as its trace shows. One too faint for th
 out if the head follows the task alike in every run. But it is then clear in the runs' mean.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from macaqueprep.analysis.estimates import summed
 from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.variation import Neighbourhoods
 
@@ -16,21 +17,29 @@ _CLEAR_SDS = 2.0  # by which a neighbourhood must exceed its noise
 
 def motion_bias(
     contrasts: Sequence[tuple[RunFit, np.ndarray]],
-    shares: np.ndarray,
+    shares: Sequence[np.ndarray],
     neighbourhoods: Neighbourhoods,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The bias of a contrast's mean over two runs or more, and the variance of that estimate.
 
-    Each fit comes with the contrast's weights, and `shares` is its (run, signal) part in the mean.
+    Each fit comes with the contrast's weights, and `shares` has its part in the mean.
     """
-    spared, variances = np.swapaxes([_spared(*contrast) for contrast in contrasts], 0, 1)
-    shares = np.nan_to_num(shares)
-    mean, variance = np.sum(shares * spared, axis=0), np.sum(shares**2 * variances, axis=0)
-    is_known = np.count_nonzero(shares * variances, axis=0) > 1
+    sizes = []
+
+    def parts() -> Iterator[np.ndarray]:
+        for contrast, share in zip(contrasts, map(np.nan_to_num, shares), strict=True):
+            spared, variance = _spared(*contrast)
+            sizes.append(np.sum(share**2 * variance))
+            yield np.array([share * spared, share**2 * variance, share * variance != 0])
+
+    mean, variance, n_runs = summed(parts())
+    is_known = n_runs > 1
     # The difference between two runs has no bias, and shows how smooth the noise is.
-    first, second = np.argsort(-np.sum(shares**2 * variances, axis=1), kind="stable")[:2]
-    apart = (spared[first] - spared[second]) / np.sqrt(variances[first] + variances[second] + 1e-30)
-    n_samples = neighbourhoods.n_samples(apart[None], is_known)
+    first, second = (
+        _spared(*contrasts[n]) for n in np.argsort(-np.array(sizes), kind="stable")[:2]
+    )
+    apart = (first[0] - second[0]) / np.sqrt(first[1] + second[1] + 1e-30)
+    n_samples = neighbourhoods.n_samples([apart[None]], is_known)
     (ratios,) = neighbourhoods.means(mean[None] ** 2 / (variance + 1e-30), is_known)
     is_clear = ratios > 1 + _CLEAR_SDS * np.sqrt(2 / n_samples)
     share = is_known * neighbourhoods.spread(np.where(is_clear, 1 - 1 / np.maximum(ratios, 1), 0))

@@ -17,6 +17,7 @@ from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.task.motion_bias import motion_bias
 from macaqueprep.analysis.task.pooling import pool_runs
 from macaqueprep.analysis.variation import Differences, Neighbourhoods
+from macaqueprep.spatial.large_arrays import listed
 
 Weights = Mapping[str, float]  # by column
 _NOISIEST_BLOCKS = 20.0  # times the run's own effect. A noisier difference would only add chance.
@@ -99,10 +100,10 @@ class TaskRuns:
     def _within(
         self, weights: Weights, runs: Sequence[int], least_sessions: int = LEAST_SAMPLE
     ) -> Contrasted | None:
-        told = {n: own for n in runs if (own := run_estimate(self.fits[n], weights))}
+        told = dict(listed((n, own) for n in runs if (own := run_estimate(self.fits[n], weights))))
         if not told:
             return None
-        blocks = [_blocks(self.fits[n], weights, own) for n, own in told.items()]
+        blocks = listed(_blocks(self.fits[n], weights, own) for n, own in told.items())
         known = [own for own in blocks if own] if all(blocks) else []
         sessions = [self.sessions[n] for n in told]
         combined = mixed_effects(
@@ -220,7 +221,7 @@ def _blocks(fit: RunFit, weights: Weights, estimate: Estimate) -> Blocks | None:
     if is_known.any():
         ratios = np.median((noise * load)[:, is_known] / estimate.variance[is_known], axis=1)
         is_own &= ratios < _NOISIEST_BLOCKS
-    differences = Differences(blocks.values.T[is_own], noise[is_own], np.ones_like(noise[is_own]))
+    differences = Differences(blocks.values.T[is_own], noise[is_own])
     is_difference = contrast.min() < 0 < contrast.max()
     common = run_estimate(fit, dict.fromkeys(weights, 1 / len(weights))) if is_difference else None
     return Blocks(differences, load, common or replace(estimate, effect=0 * estimate.effect))

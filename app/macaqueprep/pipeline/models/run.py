@@ -46,7 +46,7 @@ from macaqueprep.resume import archive
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.spatial import large_arrays
-from macaqueprep.spatial.images import Series
+from macaqueprep.spatial.images import Series, Volume
 from macaqueprep.spatial.nifti import read_header, read_series
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.smoothing import Diffusion
@@ -140,18 +140,24 @@ def _read_run_set(
     inference: Inference,
 ) -> RunSet[Any]:
     fit_name = f"{names.run_fit(label)}.npz"
-    runs, masks = [], []
-    for name, session, sources, digest, files in stored:
+
+    def read(
+        name: str, session: str | None, sources: Sequence[str], digest: str, files: StoredFiles
+    ) -> tuple[Volume, FittedRun[Any] | None]:
         inputs = read_model_inputs(files)[0]
-        masks.append(inputs.coverage.mask)
-        if digest and fit_digest(files.path(fit_name)) != digest:
+        mask = inputs.coverage.mask
+        if not digest:
+            return mask, None
+        if fit_digest(files.path(fit_name)) != digest:
             raise InputError(f"The stored fit of {name} was changed. Process that run again.")
-        if digest:
-            fit, on_cortex = archive.read(files, fit_name)
-            n_kept = int(np.sum(inputs.confounds["censored"] == 0))
-            motion_mm = float(inputs.confounds["framewise_displacement"].mean())
-            frames = (n_kept, inputs.facts.repetition_time_s, motion_mm)
-            runs.append(FittedRun(name, session, sources, masks[-1], fit, on_cortex, *frames))
+        fit, on_cortex = archive.read(files, fit_name)
+        n_kept = int(np.sum(inputs.confounds["censored"] == 0))
+        motion_mm = float(inputs.confounds["framewise_displacement"].mean())
+        frames = (n_kept, inputs.facts.repetition_time_s, motion_mm)
+        return mask, FittedRun(name, session, sources, mask, fit, on_cortex, *frames)
+
+    found = large_arrays.listed(read(*own) for own in stored)
+    masks, runs = [mask for mask, _ in found], [run for _, run in found if run]
     slight = slight_sessions([run.session for run in runs], [run.n_kept for run in runs])
     host = next((run.session for run in reversed(runs) if run.session not in slight), None)
     runs = [replace(run, day=host) if run.session in slight else run for run in runs]

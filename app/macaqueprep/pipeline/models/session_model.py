@@ -48,6 +48,7 @@ from macaqueprep.resume.steps import Output
 from macaqueprep.settings.expressions import parse_localiser, parse_terms
 from macaqueprep.settings.flags import Settings
 from macaqueprep.spatial.images import mask_points_mm
+from macaqueprep.spatial.large_arrays import listed
 from macaqueprep.templates.model import Template
 
 _WHOLE_BRAIN = "brain"
@@ -173,7 +174,7 @@ class _Tests:
         chosen = analysis.atlases.chosen(mask.grid)
         maker = MapMaker(mask, analysis.atlases.sided(mask.grid), chosen, self.run_set.inference)
         parts = [
-            ([own[run].scaled(1 / self.gains.get(run, 1)) for run in runs], neighbourhoods)
+            (listed(own[run].scaled(1 / self.gains.get(run, 1)) for run in runs), neighbourhoods)
             for own, neighbourhoods in (
                 (measure.voxels, Neighbourhoods.around(mask_points_mm(mask))),
                 (measure.regions, chosen.neighbourhoods),

@@ -37,6 +37,7 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import mask_points_mm
+from macaqueprep.spatial.large_arrays import listed
 from macaqueprep.spatial.masks import nearest_places, unmask
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Parcellation
@@ -93,7 +94,8 @@ def measures(run_set: RunSet[RunConnectivity], request: None) -> Iterator[MapMea
 
 def _pair_measures(run_set: RunSet[RunConnectivity]) -> Iterator[PairMeasure]:
     for level, titles, by_run in _matrices(run_set):
-        yield PairMeasure(level, titles, {name: own.of_pairs() for name, own in by_run.items()})
+        pairs = listed((name, own.of_pairs()) for name, own in by_run.items())
+        yield PairMeasure(level, titles, dict(pairs))
 
 
 def _matrices(
@@ -112,12 +114,10 @@ def _matrices(
 def _seed_measures(run_set: RunSet[RunConnectivity]) -> Iterator[MapMeasure]:
     for label, what in run_set.runs[0].fit.seeds.items():
         if runs := [run for run in run_set.runs if label in run.fit.seed_maps]:
-            voxels = {
-                run.name: run.fit.seed_maps[label].fisher_z.take(
-                    nearest_places(run.mask, run_set.mask)
-                )
-                for run in runs
-            }
+            maps = ((run, run.fit.seed_maps[label].fisher_z) for run in runs)
+            voxels = dict(
+                listed((r.name, own.take(nearest_places(r.mask, run_set.mask))) for r, own in maps)
+            )
             regions = {run.name: run.fit.seed_regions[label].fisher_z for run in runs}
             words = f"Correlation with {what}"
             yield MapMeasure(label, f"seed-{label}_", words, "Fisher z", voxels, regions)
@@ -129,7 +129,7 @@ def _combine_matrices(
     writer, runs, inference = run_set.writer(out), run_set.runs, run_set.inference
     differing = {}
     for level, titles, by_run in _matrices(run_set):
-        atlas, pairs = atlas_entities(level), [own.of_pairs() for own in by_run.values()]
+        atlas, pairs = atlas_entities(level), listed(own.of_pairs() for own in by_run.values())
         combined = combine_pairs(pairs, [run.counted_session for run in runs])
         diagonals = [np.diag(own.r) for own in by_run.values()]
         is_present = np.isfinite(diagonals).any(axis=0)

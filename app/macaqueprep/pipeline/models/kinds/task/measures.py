@@ -11,6 +11,7 @@ from macaqueprep.analysis.task.run_model import TaskFit
 from macaqueprep.derivatives.statistics import SLOPE_UNITS
 from macaqueprep.pipeline.models.kind import MapMeasure, RunSet
 from macaqueprep.pipeline.models.kinds.task.runs import task_model_for
+from macaqueprep.spatial.large_arrays import listed
 from macaqueprep.spatial.masks import nearest_places
 
 
@@ -50,9 +51,10 @@ def gain_reference(run_set: RunSet[TaskFit], request: object, label: str) -> dic
 
 
 def _voxel_fits(run_set: RunSet[TaskFit]) -> dict[str, RunFit]:
-    return {r.name: r.fit.voxels.take(nearest_places(r.mask, run_set.mask)) for r in run_set.runs}
+    runs, mask = run_set.runs, run_set.mask
+    return dict(listed((r.name, r.fit.voxels.take(nearest_places(r.mask, mask))) for r in runs))
 
 
 def _estimates(fits: Mapping[str, RunFit], weights: Weights) -> dict[str, Estimate]:
     used = {name: weight for name, weight in weights.items() if weight}
-    return {run: own for run, fit in fits.items() if (own := run_estimate(fit, used))}
+    return dict(listed((n, own) for n, fit in fits.items() if (own := run_estimate(fit, used))))
