@@ -13,12 +13,17 @@ import SimpleITK as sitk
 from picsl_greedy import GreedyFloat3D
 
 from macaqueprep.errors import ProcessingError
+from macaqueprep.spatial.images import Grid
 from macaqueprep.spatial.native_code import freed_memory_held, native_output_to_log
 from macaqueprep.spatial.registration_inputs import ImagePair
+from macaqueprep.spatial.threads import map_in_threads
+from macaqueprep.spatial.transforms import Warp
 
 Metric = Literal["correlation", "information"]
 
-_WARP_OPTIONS = "-m NCC 2x2x2 -n 80x40x10 -s 2.0vox 0.5vox -sv -exp 4 -wp 0"
+# Each squaring of the velocity (-exp) costs a twelfth of the time. With two, the scalp may fold.
+_WARP_OPTIONS = "-m NCC 2x2x2 -n 64x16x9 -e 1.25 -s 2.0vox 0.5vox -sv -exp 3 -wp 0"
+_POINTS_PER_PIECE = 2**16
 _METRICS = {"correlation": "NCC 2x2x2", "information": "NMI"}
 _LATTICE_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # greedy writes matrices in RAS, fields in LPS
 
@@ -38,7 +43,26 @@ def register_deformable(pair: ImagePair) -> tuple[np.ndarray, np.ndarray]:
     flags = f"{_WARP_OPTIONS} -o forward -oinv inverse"
     with freed_memory_held():
         greedy = _run(pair, flags, pair.options.n_threads, forward=None, inverse=None)
-    return sitk.GetArrayFromImage(greedy["forward"]).T, sitk.GetArrayFromImage(greedy["inverse"]).T
+    forward_mm, inverse_mm = (
+        np.ascontiguousarray(sitk.GetArrayFromImage(greedy[name]).T)
+        for name in ("forward", "inverse")
+    )
+    return forward_mm, _refined_inverse(forward_mm, inverse_mm, pair)
+
+
+def _refined_inverse(forward_mm: np.ndarray, inverse_mm: np.ndarray, pair: ImagePair) -> np.ndarray:
+    """Less the distance by which it misses its own points after a way there and back."""
+    lattice = Grid(pair.grid.shape, np.diag([*pair.grid.voxel_size_mm, 1]))
+    warp, points_mm = Warp(np.eye(4), lattice, forward_mm, inverse_mm), lattice.points_mm()
+    refined_mm = inverse_mm.reshape(3, -1).copy()
+
+    def refine(first: int) -> None:
+        piece = slice(first, first + _POINTS_PER_PIECE)
+        found_mm = points_mm[piece] + refined_mm[:, piece].T
+        refined_mm[:, piece] += (found_mm - warp.moving_to_fixed(warp.fixed_to_moving(found_mm))).T
+
+    map_in_threads(refine, range(0, len(points_mm), _POINTS_PER_PIECE), pair.options.n_threads)
+    return refined_mm.reshape(inverse_mm.shape)
 
 
 def _run(pair: ImagePair, flags: str, n_threads: int, **outputs: None) -> Any:

@@ -65,6 +65,21 @@ def sample_linear(data: np.ndarray, points: np.ndarray, to_voxel: np.ndarray) ->
 
 
 @kernel
+def displaced(
+    points: np.ndarray, chosen: np.ndarray, field: np.ndarray, to_voxel: np.ndarray
+) -> np.ndarray:
+    """The `chosen` points are moved by a (3, i, j, k) field, and the others stay."""
+    moved = points.copy()
+    for first in range(0, len(points), _BATCH):
+        batch = slice(first, first + _BATCH)
+        for axis in range(3 if chosen[batch].any() else 0):
+            moved[batch, axis] += chosen[batch] * sample_linear(
+                field[axis], points[batch], to_voxel
+            )
+    return moved
+
+
+@kernel
 def sample_spline(padded: np.ndarray, points: np.ndarray, to_voxel: np.ndarray) -> np.ndarray:
     """Evaluate cubic B-spline coefficients that `pad_for_spline` has padded."""
     ni, nj, nk = padded.shape

@@ -115,10 +115,7 @@ class Warp:
         points = np.ascontiguousarray(points, np.float32)
         to_voxel = self.grid.world_to_voxel
         inside = kernels.inside_grid(np.array(self.grid.shape), points, to_voxel)
-        within, moved = points.compress(inside, axis=0), points.copy()
-        for axis, component in enumerate(field_mm):
-            moved[:, axis][inside] += kernels.sample_linear(component, within, to_voxel)
-        return moved
+        return kernels.displaced(points, inside, field_mm, to_voxel)
 
 
 def no_warp(affine: np.ndarray) -> Warp:
