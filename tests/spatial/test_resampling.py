@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from macaqueprep.spatial import kernels
-from macaqueprep.spatial.images import Grid, Volume
+from macaqueprep.spatial.images import Grid, Volume, dilate
 from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.spatial.pose import describe_orientation
 from macaqueprep.spatial.resampling import resample
@@ -87,3 +87,10 @@ def test_the_24_rotations_hold_no_mirror_and_each_has_its_own_name():
         "sphinx",
         "turned",
     ]
+
+
+@pytest.mark.parametrize("radius_mm", [0.3, 1.0, 2.6, 9.0])
+def test_a_mask_grows_by_true_distances_on_uneven_voxels(radius_mm):
+    mask = Volume(np.random.default_rng(0).random((30, 22, 9)) > 0.997, np.diag([0.5, 0.8, 1.3, 1]))
+    distances_mm = ndimage.distance_transform_edt(~mask.data, sampling=mask.grid.voxel_size_mm)
+    assert np.array_equal(dilate(mask, radius_mm).data, distances_mm <= radius_mm + 1e-6)

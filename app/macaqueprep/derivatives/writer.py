@@ -1,6 +1,5 @@
 """Writing images and tables with their sidecars, under one prefix."""
 
-import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -125,11 +124,12 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     first, others = table.iloc[:, :1], table.iloc[:, 1:]
     if others.shape[1] < _WIDE or any(dtype.kind != "f" for dtype in others.dtypes):
         return write_text(path, table.to_csv(float_format=_NUMBER, **_TSV))
-    # A matrix or a set of series, which numpy writes five times as fast as pandas.
-    np.savetxt(numbers := io.StringIO(), others.to_numpy(float), _NUMBER, "\t")
+    # A matrix or a set of series. Row by row, it is written several times as fast as by pandas.
+    row = f"\t{_NUMBER}" * others.shape[1] + "\n"
+    numbers = ((row % tuple(own)).replace("nan", "n/a") for own in others.to_numpy(float).tolist())
     starts = first.to_csv(float_format=_NUMBER, header=False, **_TSV).split("\n")[:-1]
-    rows = zip(starts, numbers.getvalue().replace("nan", "n/a").splitlines(True), strict=True)
-    return write_text(path, table.head(0).to_csv(**_TSV) + "".join(map("\t".join, rows)))
+    rows = map("".join, zip(starts, numbers, strict=True))
+    return write_text(path, table.head(0).to_csv(**_TSV) + "".join(rows))
 
 
 def _as_plain_text(table: pd.DataFrame) -> pd.DataFrame:

@@ -111,7 +111,9 @@ def mask_points_mm(mask: Volume) -> np.ndarray:
 
 
 def mask_centre_mm(mask: Volume) -> np.ndarray:
-    return mask_points_mm(mask).mean(axis=0, dtype=np.float64)
+    counts = (np.count_nonzero(mask.data, axis=others) for others in ((1, 2), (0, 2), (0, 1)))
+    centre = [own @ np.arange(len(own)) / own.sum() for own in counts]
+    return mask.affine[:3] @ [*centre, 1]
 
 
 def mask_volume_ml(mask: Volume) -> float:
@@ -146,9 +148,17 @@ def dilate(mask: Volume, radius_mm: float) -> Volume:
     first, last = mask_bounds(mask)
     reach = np.ceil(radius_mm / mask.grid.voxel_size_mm).astype(int) + 1
     box = tuple(map(slice, np.maximum(first - reach, 0), last + reach + 1))
-    distance_mm = ndimage.distance_transform_edt(~mask.data[box], sampling=mask.grid.voxel_size_mm)
+    # Squared distances, axis by axis. Within a short reach this is far quicker than scipy's.
+    squares_mm2 = np.where(mask.data[box], np.float32(0), np.float32(np.inf))
+    for size_mm in mask.grid.voxel_size_mm[::-1]:
+        given = np.ascontiguousarray(squares_mm2.transpose(2, 0, 1))
+        squares_mm2 = given.copy()
+        for lag in range(1, int((radius_mm + 1e-3) / size_mm) + 1):
+            further = given + np.float32(lag * size_mm) ** 2
+            np.minimum(squares_mm2[lag:], further[:-lag], out=squares_mm2[lag:])
+            np.minimum(squares_mm2[:-lag], further[lag:], out=squares_mm2[:-lag])
     grown = np.zeros(mask.data.shape, bool)
-    grown[box] = distance_mm <= radius_mm + 1e-3
+    grown[box] = squares_mm2 <= (radius_mm + 1e-3) ** 2
     return mask.with_data(grown)
 
 

@@ -1,11 +1,13 @@
 """Running independent pieces of work on several threads, with results in a fixed order."""
 
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from macaqueprep.progress import Advance, ignore_advance
 from macaqueprep.spatial.large_arrays import column_blocks
@@ -25,13 +27,20 @@ def map_in_threads(
     results = []
     pool = ThreadPoolExecutor(n_threads)
     try:
-        with threadpool_limits(1):  # BLAS threads inside ours would oversubscribe the cores
+        # BLAS threads inside ours would oversubscribe the cores.
+        with _native_pools(len(sys.modules)).limit(limits=1):
             for result in pool.map(work, items):
                 results.append(result)
                 advance(len(results), len(items))
     finally:
         pool.shutdown(cancel_futures=True)
     return results
+
+
+@lru_cache(maxsize=1)
+def _native_pools(n_modules: int) -> ThreadpoolController:
+    """The search for them is slow, and only an import can bring a new one."""
+    return ThreadpoolController()
 
 
 def call_in_threads(n_threads: int, *jobs: Callable[[], object]) -> list[Any]:

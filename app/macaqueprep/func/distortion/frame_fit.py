@@ -272,7 +272,9 @@ def _is_lost(first: np.ndarray, *residuals: np.ndarray) -> bool:
 def _inverse(positive_definite: np.ndarray) -> np.ndarray:
     factor = linalg.cholesky(positive_definite, lower=True, check_finite=False)
     lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    return lower + np.tril(lower, -1).T
+    whole = lower + lower.T
+    np.fill_diagonal(whole, lower.diagonal())
+    return whole
 
 
 @kernel
