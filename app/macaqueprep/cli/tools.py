@@ -141,7 +141,7 @@ def _plot(arguments: argparse.Namespace) -> int:
     return _printed(plot_file(arguments.input, arguments.output, options))
 
 
-def _printed(lines: Iterable[str]) -> int:
+def _printed(lines: Iterable[str | Path]) -> int:
     for line in lines:
         print(line)
     return PROCESSED
@@ -213,9 +213,7 @@ def _whereami(arguments: argparse.Namespace) -> int:
 def _resample(arguments: argparse.Namespace) -> int:
     from macaqueprep.pipeline.tools.yerkes import resample_files
 
-    for path in resample_files(arguments.files, arguments.spheres, arguments.output_dir):
-        print(path)
-    return PROCESSED
+    return _printed(resample_files(arguments.files, arguments.spheres, arguments.output_dir))
 
 
 def _template(arguments: argparse.Namespace) -> int:

@@ -189,8 +189,7 @@ def _refuse_shared_gaze(runs: Sequence[RunInputs]) -> None:
 
 def _why_lost(run: RunInputs, rules: BehaviourRules) -> str | None:
     """As far as its recordings tell."""
-    columns = run.behaviour.columns
-    if run.behaviour.censored_by(rules.censor, run.header.n_frames).all():
-        censored = f"every frame meets {' or '.join(map(str, rules.censor))}"
-        return why_rejected(columns, rules.reject) or censored
-    return why_rejected(columns, rules.reject)
+    why = why_rejected(run.behaviour.columns, rules.reject)
+    if not why and run.behaviour.censored_by(rules.censor, run.header.n_frames).all():
+        return f"every frame meets {' or '.join(map(str, rules.censor))}"
+    return why

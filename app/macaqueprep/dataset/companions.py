@@ -59,6 +59,10 @@ def recording_entities(stem: str) -> list[str]:
     return _OF_A_RECORDING.findall(stem)
 
 
+def recording_label(stem: str) -> str:
+    return "_".join(entity.partition("-")[2] for entity in recording_entities(stem))
+
+
 def as_companion(path: Path) -> Companion | None:
     found = re.fullmatch(r"(?:(.*)_)?([^_.]+)(\.[^_]+)", path.name)
     if not found:
@@ -104,11 +108,9 @@ def recordings_of(stem: str, above: Sequence[Companion]) -> tuple[RecordingFile,
     found = {}
     tables = (file for file in above if file.suffix.lower() in RECORDINGS and not file.is_sidecar)
     for table in sorted(tables, key=_precedence):
-        own = recording_entities(table.stem)
-        whole = "_".join([stem, *own])
+        whole = "_".join([stem, *recording_entities(table.stem)])
         if table.words <= words_of(whole):
-            suffix = table.suffix.lower()
-            label = "_".join(entity.partition("-")[2] for entity in own)
+            suffix, label = table.suffix.lower(), recording_label(table.stem)
             sidecars = sidecars_of(whole, suffix, above)
             found[suffix, label] = RecordingFile(table.path, suffix, label, sidecars)
     return tuple(found.values())

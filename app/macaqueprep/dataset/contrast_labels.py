@@ -57,22 +57,18 @@ def mion_label(scan: Scan, metadata: dict[str, Any]) -> str | None:
         if key in ("task", "ses") and re.search("^mion|mion$", value, re.I)
     }
     for place, text in places.items():
-        if _IRON_OXIDE.search(text) and not _WITHOUT.search(text):
+        if _names_iron(text):
             return place
     return "the _cbv suffix" if scan.suffix == "cbv" else None
 
 
 def denial_of_agent(scan: Scan) -> str | None:
     """The part of its name that says that the scan has no contrast agent."""
-    named = ((key, scan.entities.get(key, "")) for key in ("ce", "acq"))
-    return next(
-        (
-            f"{key}-{value}"
-            for key, value in named
-            if _NO_AGENT.fullmatch(value) and (key == "ce" or not re.fullmatch("pre|0", value))
-        ),
-        None,
-    )
+    for key in ("ce", "acq"):
+        value = scan.entities.get(key, "")
+        if _NO_AGENT.fullmatch(value) and (key == "ce" or value not in ("pre", "0")):
+            return f"{key}-{value}"
+    return None
 
 
 def hint_of_agent(scan: Scan, metadata: dict[str, Any]) -> str | None:
@@ -81,9 +77,12 @@ def hint_of_agent(scan: Scan, metadata: dict[str, Any]) -> str | None:
         return f"its name has ce-{value}"
     for key, given in metadata.items():
         text = str(given).strip()
-        if key.startswith(_AGENT_FIELDS) and text and not _NO_AGENT.fullmatch(text):
-            return f"{key} is {text[:40]!r}"
+        is_agent = key.startswith(_AGENT_FIELDS) and text and not _NO_AGENT.fullmatch(text)
         is_protocol = key in ("SeriesDescription", "ProtocolName") and not denial_of_agent(scan)
-        if is_protocol and _IRON_OXIDE.search(text) and not _WITHOUT.search(text):
+        if is_agent or (is_protocol and _names_iron(text)):
             return f"{key} is {text[:40]!r}"
     return None
+
+
+def _names_iron(text: str) -> bool:
+    return bool(_IRON_OXIDE.search(text)) and not _WITHOUT.search(text)

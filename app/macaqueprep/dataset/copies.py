@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from macaqueprep.dataset.scans import Participant, Scan
+from macaqueprep.dataset.scans import Participant, Scan, grouped
 from macaqueprep.errors import InputError
 from macaqueprep.files.reading import open_unzipped
 from macaqueprep.records.findings import FindingOnScan, copy_across_animals
@@ -65,10 +65,7 @@ def _shared(
     filed: Sequence[_Filed], digest: Callable[[Scan], str | None]
 ) -> Iterator[list[_Filed]]:
     """The groups of scans that have one digest, and belong to several animals."""
-    groups: dict[str | None, list[_Filed]] = {}
-    for entry in filed:
-        groups.setdefault(digest(entry.scan), []).append(entry)
-    for key, group in groups.items():
+    for key, group in grouped(filed, lambda entry: digest(entry.scan)).items():
         if key and len({entry.animal for entry in group}) > 1:
             yield group
 

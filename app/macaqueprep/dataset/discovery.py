@@ -19,17 +19,22 @@ from macaqueprep.dataset.indexing import index_scans
 from macaqueprep.dataset.marked_scans import judge_marks
 from macaqueprep.dataset.other_anatomies import skipped_anatomies, with_second_inversions
 from macaqueprep.dataset.reviews import refuse_stray_reviews
-from macaqueprep.dataset.scans import Dataset, Folder, Participant, Run, Scan
-from macaqueprep.dataset.study_table import run_name
+from macaqueprep.dataset.scans import (
+    ANATOMY_SUFFIXES,
+    IN_ANAT,
+    RUN_SUFFIXES,
+    Dataset,
+    Folder,
+    Participant,
+    Run,
+    Scan,
+    as_runs,
+)
 from macaqueprep.dataset.unread_files import judge_top_files, judge_unread_files
 from macaqueprep.errors import UsageError
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.config_file import read_config
 from macaqueprep.settings.flags import Settings, chooses_run, voxel_scale_of
-
-_ANATOMIES = ("T1w", "UNIT1", "T2w")
-_IN_ANAT = (*_ANATOMIES, "MP2RAGE")
-_RUNS = ("bold", "cbv")
 
 
 def discover(settings: Settings) -> Dataset:
@@ -79,7 +84,7 @@ def discover(settings: Settings) -> Dataset:
         refuse_stray_reviews(own.bids_dir, own.output_dir)
         for label, folder in by_label.items():
             scans = folder.scans
-            sessions = {s.session for s in scans if s.suffix in (*_ANATOMIES, *_RUNS)}
+            sessions = {s.session for s in scans if s.suffix in (*ANATOMY_SUFFIXES, *RUN_SUFFIXES)}
             if own.participant_label or sessions & set(own.session_label or sessions):
                 participants.append(_select(label, site, folder, is_wanted, own))
             else:
@@ -147,37 +152,33 @@ def _select(
     settings: Settings,
 ) -> Participant:
     found = [
-        replace(s, voxel_scale=voxel_scale_of(settings, "anat" if s.suffix in _IN_ANAT else "func"))
+        replace(s, voxel_scale=voxel_scale_of(settings, "anat" if s.suffix in IN_ANAT else "func"))
         for s in folder.scans
     ]
     scans = list(filter(is_wanted, found))
     wanted = set(scans)
     # A run that is not to be processed may still be another's reverse scan.
-    fields = [s for s in found if s.suffix in _RUNS or (s.suffix not in _IN_ANAT and s in wanted)]
+    fields = [s for s in found if s.is_run or (s.suffix not in IN_ANAT and s in wanted)]
     # An inversion follows its uniform image, whatever the filter says of it.
     in_anat = [
-        s for s in found if s.suffix == "MP2RAGE" or (s.suffix in _ANATOMIES and s in wanted)
+        s for s in found if s.suffix == "MP2RAGE" or (s.suffix in ANATOMY_SUFFIXES and s in wanted)
     ]
     in_anat, findings = naming_faults.own_scans(label, in_anat)
     anatomies, strays = _without_strays(with_second_inversions(in_anat))
     series = [
-        scan
-        for scan in scans
-        if scan.suffix in _RUNS and chooses_run(settings, {**scan.entities, "ses": scan.session})
+        s for s in scans if s.is_run and chooses_run(settings, {**s.entities, "ses": s.session})
     ]
     runs, run_findings = naming_faults.own_scans(label, series)
     runs, clashes = naming_faults.without_clashes(runs)
     findings += [*strays, *run_findings, *clashes, *naming_faults.misspelt([*anatomies, *runs])]
-    grouped, unread = _with_doubts(_group_echoes(runs), folder, settings)
+    grouped, unread = _with_doubts(as_runs(runs), folder, settings)
     sets = anatomy_sets(anatomies, grouped, settings)
     aids = [path for own in sets for path in (*own.manual_files.masks, own.tissue_edits) if path]
     findings += naming_faults.unrecognised_scans(
         settings.bids_dir, label, [*aids, *(scan.path for scan in found)], settings.anat_only
     )
-    for kind, suffixes in (("anatomical scan", _ANATOMIES), ("run", _RUNS)):
-        if any(s.suffix in suffixes for s in found) and not any(
-            s.suffix in suffixes for s in scans
-        ):
+    for kind, suffixes in (("anatomical scan", ANATOMY_SUFFIXES), ("run", RUN_SUFFIXES)):
+        if (of_kind := {s for s in found if s.suffix in suffixes}) and not of_kind & wanted:
             findings.append(Finding("warn", "dataset", f"--bids-filter-file leaves no {kind}."))
     if not (runs or settings.anat_only):
         findings.append(Finding("note", "dataset", "There is no BOLD run to process."))
@@ -187,7 +188,7 @@ def _select(
         settings.bids_dir,
         label,
         used=[scan for own in sets for scan in (*own.t1w_scans, *own.t2w_scans)],
-        unwanted=[scan for scan in found if scan.suffix in _ANATOMIES and scan not in wanted],
+        unwanted=[scan for scan in found if scan.suffix in ANATOMY_SUFFIXES and scan not in wanted],
     )
     return Participant(
         label=label,
@@ -224,10 +225,3 @@ def _without_strays(scans: list[Scan]) -> tuple[list[Scan], list[Finding]]:
 
     findings = [Finding("warn", "dataset", f"Left out: {reason}") for reason in reasons.values()]
     return [scan for scan in scans if scan not in reasons], findings
-
-
-def _group_echoes(scans: list[Scan]) -> tuple[Run, ...]:
-    echoes: dict[str, list[Scan]] = {}
-    for scan in scans:
-        echoes.setdefault(run_name(scan), []).append(scan)
-    return tuple(Run(stem, tuple(group)) for stem, group in echoes.items())

@@ -6,7 +6,7 @@ Of several, the one that is nearest to the run in shim and in time is taken.
 import math
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
@@ -62,20 +62,6 @@ class Circumstances:
             clock_s,
             _gap(self.series_number, other.series_number),
         )
-
-
-def _read_circumstances(
-    scan: Scan, metadata: dict[str, Any], listed_times: Mapping[str, str | None]
-) -> Circumstances:
-    date_time_s = _date_time_s(metadata.get("AcquisitionDateTime"))
-    listed_s = _date_time_s(listed_times.get(scan.path.name))
-    return Circumstances(
-        session=scan.session,
-        shim=as_numbers(metadata.get("ShimSetting")),
-        date_time_s=listed_s if date_time_s is None else date_time_s,
-        time_of_day_s=_time_of_day_s(metadata.get("AcquisitionTime")),
-        series_number=as_number(metadata.get("SeriesNumber")),
-    )
 
 
 def _gap(first: float | None, second: float | None) -> float:
@@ -197,8 +183,16 @@ class FieldScans:
         return [self._scans[n] for n in sorted({n for key in keys for n in self._places[key]})]
 
     def _read_circumstances(self, scan: Scan) -> Circumstances:
-        listed_times = self._listed_times(scan.path.parents[1])
-        return _read_circumstances(scan, read_metadata(scan), listed_times)
+        metadata, listed_times = read_metadata(scan), self._listed_times(scan.path.parents[1])
+        date_time_s = _date_time_s(metadata.get("AcquisitionDateTime"))
+        listed_s = _date_time_s(listed_times.get(scan.path.name))
+        return Circumstances(
+            session=scan.session,
+            shim=as_numbers(metadata.get("ShimSetting")),
+            date_time_s=listed_s if date_time_s is None else date_time_s,
+            time_of_day_s=_time_of_day_s(metadata.get("AcquisitionTime")),
+            series_number=as_number(metadata.get("SeriesNumber")),
+        )
 
     def _read_phase_encoding(self, scan: Scan) -> PhaseEncoding:
         return read_phase_encoding(self.metadata[scan], read_scan_header(scan).grid)

@@ -17,24 +17,22 @@ from macaqueprep.dataset.companions import (
     sidecars_of,
     words_of,
 )
-from macaqueprep.dataset.scans import Folder, Scan, entities_of, natural_order
+from macaqueprep.dataset.scans import (
+    IN_ANAT,
+    RUN_SUFFIXES,
+    Folder,
+    Scan,
+    entities_of,
+    natural_order,
+)
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import refuse_large_text
 
-FIELD_SUFFIXES = (
-    "phasediff",
-    "phase1",
-    "phase2",
-    "fieldmap",
-    "magnitude",
-    "magnitude1",
-    "magnitude2",
-    "epi",
-)
 _DATATYPES = {
-    **dict.fromkeys(("T1w", "T2w", "UNIT1", "MP2RAGE"), "anat"),
-    **dict.fromkeys(("bold", "cbv", "sbref"), "func"),
-    **dict.fromkeys(FIELD_SUFFIXES, "fmap"),
+    **dict.fromkeys(IN_ANAT, "anat"),
+    **dict.fromkeys((*RUN_SUFFIXES, "sbref"), "func"),
+    **dict.fromkeys(("phasediff", "phase1", "phase2", "fieldmap", "epi"), "fmap"),
+    **dict.fromkeys(("magnitude", "magnitude1", "magnitude2"), "fmap"),
 }
 _IMAGE = re.compile(
     r"sub-([^/]+)/(?:ses-([^/]+)/)?(anat|func|fmap)/([^./][^/]*)_(\w+)\.nii(?:\.gz)?"
@@ -98,7 +96,7 @@ def index_scans(root: Path, labels: Sequence[str]) -> dict[str, Folder]:
             above.sort(key=lambda file: natural_order(file.path))
             sidecars = sidecars_of(stem, suffix, above)
             scan = Scan(root / path, path.as_posix(), session, stem, suffix, sidecars)
-            if suffix in ("bold", "cbv"):
+            if scan.is_run:
                 scan = replace(
                     scan,
                     events=events_of(stem, above),

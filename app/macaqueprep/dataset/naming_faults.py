@@ -39,7 +39,7 @@ def misspelt(scans: Iterable[Scan]) -> Iterator[Finding]:
         faults = [f"has {'_'.join(odd)!r}, which is no BIDS entity"] if odd else []
         if scan.entities.get("ses") != scan.session:
             faults.append("names another session than its folder does")
-        if scan.suffix in ("bold", "cbv") and "task" not in scan.entities:
+        if scan.is_run and "task" not in scan.entities:
             faults.append("names no task")
         if faults:
             message = (

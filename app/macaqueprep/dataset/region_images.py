@@ -98,12 +98,9 @@ def read_labels(image: RegionImage) -> list[Label]:
     if not (indices := sorted(set(np.rint(values).astype(int).tolist()) - {0})):
         raise InputError(f"{name} is empty.")
     side = entities_of(split_name(image.path)[0]).get("hemi")
+    ending = f"_{side}" if side else ""
     found = _named_labels(image, indices)
-    is_lacking = (bool(side) and not own.name.endswith(f"_{side}") for own in found)
-    return [
-        replace(own, name=f"{own.name}_{side}") if lacks else own
-        for own, lacks in zip(found, is_lacking, strict=True)
-    ]
+    return [replace(own, name=own.name.removesuffix(ending) + ending) for own in found]
 
 
 def _named_labels(image: RegionImage, indices: Sequence[int]) -> list[Label]:

@@ -1,12 +1,20 @@
 """What discovery found."""
 
 import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 from macaqueprep.records.findings import Finding
 from macaqueprep.settings.flags import Settings
 
+RUN_SUFFIXES = ("bold", "cbv")
+ANATOMY_SUFFIXES = ("T1w", "UNIT1", "T2w")
+IN_ANAT = (*ANATOMY_SUFFIXES, "MP2RAGE")
+
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 Doubt = tuple[Path | None, Finding]  # with the image of the run that it is about, if any
 
 
@@ -43,6 +51,14 @@ class Scan:
     def entities(self) -> dict[str, str]:
         return entities_of(self.stem)
 
+    @property
+    def is_run(self) -> bool:
+        return self.suffix in RUN_SUFFIXES
+
+    @property
+    def is_of_rest(self) -> bool:
+        return self.entities.get("task", "").lower().startswith("rest")
+
 
 @dataclass(frozen=True)
 class Folder:
@@ -53,7 +69,7 @@ class Folder:
 
     @property
     def runs(self) -> list[Scan]:
-        return [scan for scan in self.scans if scan.suffix in ("bold", "cbv")]
+        return [scan for scan in self.scans if scan.is_run]
 
 
 @dataclass(frozen=True)
@@ -65,6 +81,10 @@ class Run:
     @property
     def session(self) -> str | None:
         return self.echoes[0].session
+
+    @property
+    def task(self) -> str | None:
+        return self.echoes[0].entities.get("task")
 
 
 @dataclass(frozen=True)
@@ -152,6 +172,18 @@ class Dataset:
 def entities_of(stem: str) -> dict[str, str]:
     """The `key-value` pairs of a file name, as written: `run-01` stays "01"."""
     return dict(part.split("-", 1) for part in stem.split("_") if "-" in part)
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
+
+
+def as_runs(scans: Iterable[Scan]) -> tuple[Run, ...]:
+    echoes = grouped(scans, lambda scan: re.sub(r"_echo-[^_]+", "", scan.stem))
+    return tuple(Run(stem, tuple(own)) for stem, own in echoes.items())
 
 
 def natural_order(path: Path) -> list[str]:

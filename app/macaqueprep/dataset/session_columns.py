@@ -80,24 +80,18 @@ def _noted(findings: list[Finding]) -> Iterator[None]:
 def _model_values(
     bids_dir: Path, label: str, model: SessionModel, runs: Iterable[str]
 ) -> RunValues:
-    """Of the model's columns, for those runs that have them all. Raises `InputError`."""
+    """Of the model's columns, for those runs that have them all. Raises `InputError`.
+
+    A column is all numbers or all words. A run's own value goes before its session's.
+    """
     terms = parse_terms(model.formula, "--session-model")
     names = list(dict.fromkeys(column for term in terms for column in term))
-    values = read_session_columns(bids_dir, label, list(runs), names)
-    return {run: own for run, own in values.items() if len(own) == len(names)}
-
-
-def read_session_columns(
-    bids_dir: Path, label: str, runs: Sequence[str], columns: Sequence[str]
-) -> RunValues:
-    """A column is all numbers or all words. A run's own value goes before its session's."""
     values: RunValues = {run: {} for run in runs}
-    for name, column in zip(
-        columns, _read(bids_dir, label, _OF_AN_ANIMAL, runs, columns), strict=True
-    ):
+    columns = _read(bids_dir, label, _OF_AN_ANIMAL, list(values), names)
+    for name, column in zip(names, columns, strict=True):
         for run, value in column.values.items():
             values[run][name] = value
-    return values
+    return {run: own for run, own in values.items() if len(own) == len(names)}
 
 
 def in_time_order(names: Sequence[str], values: RunValues) -> list[str] | None:

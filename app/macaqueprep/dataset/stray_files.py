@@ -116,7 +116,7 @@ def runs_meant(stray: Stray, runs: Sequence[Scan], root: Path) -> list[Scan]:
         alike = [run for run in runs if _is_misspelt(stray, run)]
         return [] if not alike or _names_another_animals_run(stray, root) else alike
     if stray.is_events:
-        nearby = [r for r in nearby if not r.entities.get("task", "").lower().startswith("rest")]
+        nearby = [run for run in nearby if not run.is_of_rest]
     shared = [_n_shared_letters(stray.stem, run.stem) for run in nearby]
     most = max(shared, default=0)
     return [run for run, n in zip(nearby, shared, strict=True) if n == most]

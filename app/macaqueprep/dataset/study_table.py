@@ -1,14 +1,11 @@
 """The study's table: a row for each scan of an animal, whichever of them a call has chosen."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 
-from macaqueprep.dataset.scans import Folder, Scan
-
-_ANATOMICAL = ("T1w", "UNIT1", "T2w", "MP2RAGE")
+from macaqueprep.dataset.scans import IN_ANAT, Folder, Scan, as_runs, grouped
 
 
 @dataclass(frozen=True)
@@ -29,12 +26,9 @@ class StudyTable:
 
 
 def study_table(root: Path, folder: Folder) -> StudyTable:
-    echoes: dict[str, list[Scan]] = {}
-    for scan in folder.runs:
-        echoes.setdefault(run_name(scan), []).append(scan)
-    field_maps: dict[str | None, list[Scan]] = {}
-    for scan in (scan for scan in folder.scans if scan.path.parent.name == "fmap"):
-        field_maps.setdefault(scan.session, []).append(scan)
+    echoes = {run.stem: run.echoes for run in as_runs(folder.runs)}
+    in_fmap = (scan for scan in folder.scans if scan.path.parent.name == "fmap")
+    field_maps = grouped(in_fmap, lambda scan: scan.session)
     beside: dict[str, list[Path]] = {name: [] for name in echoes}
     for path in folder.other_files:  # even one that is not read can hold its run
         starts = list(accumulate(path.name.split("_"), lambda start, word: f"{start}_{word}"))
@@ -45,15 +39,11 @@ def study_table(root: Path, folder: Folder) -> StudyTable:
         files = relative_paths(root, [*files_of(scans), *others])
         return Row(name, scans[0].session, name in echoes, images, files)
 
-    rows = [row(scan.path.name, [scan], ()) for scan in folder.scans if scan.suffix in _ANATOMICAL]
+    rows = [row(scan.path.name, [scan], ()) for scan in folder.scans if scan.suffix in IN_ANAT]
     for name, scans in echoes.items():
         of_session = files_of(field_maps.get(scans[0].session, ()))
         rows.append(row(name, scans, [*beside[name], *of_session]))
     return StudyTable(root, {row.name: row for row in rows})
-
-
-def run_name(scan: Scan) -> str:
-    return re.sub(r"_echo-[^_]+", "", scan.stem)
 
 
 def files_of(scans: Iterable[Scan]) -> Iterator[Path]:

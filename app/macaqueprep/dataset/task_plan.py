@@ -22,7 +22,7 @@ from macaqueprep.dataset.events import (
     named_conditions,
     read_events,
 )
-from macaqueprep.dataset.scans import Run, Scan
+from macaqueprep.dataset.scans import Run, Scan, grouped
 from macaqueprep.dataset.sidecars import as_number, read_metadata
 from macaqueprep.errors import InputError, UsageError
 from macaqueprep.files.reading import read_text
@@ -190,7 +190,7 @@ def _no_map(label: str, missing: Sequence[str]) -> Finding:
 def _check_tasks(runs: dict[Run, RunEvents], compared: dict[str, set[str]], flag: str) -> None:
     by_task: dict[str | None, set[str]] = {}
     for run, given in runs.items():
-        by_task.setdefault(run.echoes[0].entities.get("task"), set()).update(given.conditions)
+        by_task.setdefault(run.task, set()).update(given.conditions)
     for label, conditions in compared.items():
         if not any(known >= conditions for known in by_task.values()):
             tasks = "; ".join(f"{t} has {', '.join(sorted(c))}" for t, c in by_task.items() if c)
@@ -210,11 +210,8 @@ def _with_implied_baselines(
     runs: dict[Run, RunEvents], lengths_s: Mapping[Run, float | None]
 ) -> dict[Run, RunEvents]:
     """An animal's runs of one task are judged together, so that they share their baseline."""
-    tasks: dict[tuple[Path, str | None], list[Run]] = {}
-    for run in (run for run, given in runs.items() if given.events and lengths_s[run]):
-        scan = run.echoes[0]
-        animal = scan.path.parents[2 if scan.session else 1]
-        tasks.setdefault((animal, scan.entities.get("task")), []).append(run)
+    judged = (run for run, given in runs.items() if given.events and lengths_s[run])
+    tasks = grouped(judged, lambda r: (r.echoes[0].path.parents[2 if r.session else 1], r.task))
     changed = dict(runs)
     for own in tasks.values():
         if name := implied_baseline([(runs[run].events, lengths_s[run] or 0) for run in own]):
@@ -247,10 +244,10 @@ def _with_modulators(runs: dict[Run, RunEvents], columns: Sequence[str]) -> dict
             )
         if taken := listed & {event.condition for own in slopes.values() for event in own}:
             raise UsageError(f"--modulator needs the name {min(taken)!r}. Rename that trial_type.")
-        having = {run.echoes[0].entities.get("task") for run, own in slopes.items() if own}
+        having = {run.task for run, own in slopes.items() if own}
         for run, given in changed.items():
             findings = given.findings
-            if given.events and not slopes[run] and run.echoes[0].entities.get("task") in having:
+            if given.events and not slopes[run] and run.task in having:
                 message = (
                     f"{run.stem} does not contribute to the modulator {column}, because that "
                     "column is missing or constant in its events."
@@ -266,7 +263,7 @@ def left_out(stem: str, reason: str, severity: Severity = "warn") -> Finding:
 
 def _read(run: Run, dataset_has_task: bool, modulators: Sequence[str]) -> RunEvents:
     scan = run.echoes[0]
-    is_rest = dataset_has_task and scan.entities.get("task", "").lower().startswith("rest")
+    is_rest = dataset_has_task and scan.is_of_rest
     severity: Severity = "note" if is_rest else "warn"
     if scan.events is None:
         return RunEvents((), (left_out(run.stem, "It has no events.tsv.", severity),))
@@ -291,9 +288,8 @@ def _discarded_frames(scan: Scan) -> tuple[tuple[str, int], ...]:
 
 def _with_one_spelling(runs: dict[Run, RunEvents]) -> dict[Run, RunEvents]:
     """`Faces` in one file and `faces` in another are one condition, unless some file has both."""
-    spellings: dict[str, list[str]] = {}
-    for name in sorted({name for run in runs.values() for name in run.conditions}, reverse=True):
-        spellings.setdefault(name.casefold(), []).append(name)
+    listed = sorted({name for run in runs.values() for name in run.conditions}, reverse=True)
+    spellings = grouped(listed, str.casefold)
     for names in (names for names in spellings.values() if len(names) > 1):
         are_distinct = any(len(run.conditions & set(names)) > 1 for run in runs.values())
         reading = "different conditions, as one file has both" if are_distinct else "one condition"

@@ -1,7 +1,7 @@
 """Naming the events, recordings and sidecars that no scan reads, and holding what they concern."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -14,11 +14,12 @@ from macaqueprep.dataset.companions import (
     Companion,
     as_companion,
     recording_entities,
+    recording_label,
     split_name,
     words_of,
 )
 from macaqueprep.dataset.images import read_scan_header
-from macaqueprep.dataset.scans import Doubt, Folder, Scan, entities_of
+from macaqueprep.dataset.scans import Doubt, Folder, Scan, entities_of, grouped
 from macaqueprep.dataset.sidecars import as_number, read_sidecar, read_sidecars
 from macaqueprep.dataset.stray_files import (
     OTHER_DATA,
@@ -124,9 +125,8 @@ def _in_its_place(stray: Stray, run: Scan) -> list[Path]:
         return list(run.sidecars)
     if stray.suffix == "events":
         return list(run.events_sidecars if stray.is_sidecar else filter(None, [run.events]))
-    label = "_".join(entity.partition("-")[2] for entity in recording_entities(stray.stem))
     alike = [own for own in run.recordings if own.suffix == stray.suffix]
-    alike = [own for own in alike if own.label == label] or alike
+    alike = [own for own in alike if own.label == recording_label(stray.stem)] or alike
     return [path for own in alike for path in (own.sidecars if stray.is_sidecar else [own.path])]
 
 
@@ -223,23 +223,21 @@ def _judge_run_numbers(folder: Folder) -> Iterator[Doubt]:
     The sign is an events file without a run, together with a run without an events file.
     It is left by counting from 0, and by a converter that numbers single-band references too.
     """
-    events: dict[Path, list[Companion]] = defaultdict(list)  # by folder
-    for file in filter(None, map(as_companion, folder.other_files)):
-        if file.is_kind("events", False) and _number(file.stem) is not None:
-            events[file.path.parent].append(file)
-    beside: dict[Path, list[Scan]] = defaultdict(list)
-    series: dict[tuple[Path, frozenset[str]], list[Scan]] = defaultdict(list)
-    for run in folder.runs:
-        beside[run.path.parent].append(run)
-        if _number(run.stem) is not None:
-            series[run.path.parent, _unnumbered(run.stem)].append(run)
+    files = filter(None, map(as_companion, folder.other_files))
+    numbered = (f for f in files if f.is_kind("events", False) and _number(f.stem) is not None)
+    events = grouped(numbered, lambda file: file.path.parent)
+    beside = grouped(folder.runs, lambda run: run.path.parent)
+    series = grouped(
+        (run for run in folder.runs if _number(run.stem) is not None),
+        lambda run: (run.path.parent, _unnumbered(run.stem)),
+    )
     for (up, words), runs in series.items():
         # A file may serve the runs of several series, such as those of two directions.
         others = set(beside[up]) - set(runs)
         numbers = {_number(run.stem) for run in runs}
         own = [
             file
-            for file in events[up]
+            for file in events.get(up, ())
             if _unnumbered(file.stem) <= words
             and (
                 _number(file.stem) in numbers

@@ -778,7 +778,7 @@ class Settings:
             INFERENCE,
             "List no cluster of fewer voxels, unless one of them passes Bonferroni's correction.",
             "N",
-            allowed=Range(lambda count: count >= 1, "1 or more"),
+            allowed=at_least(1),
             see="tasks.md#clusters-and-peaks",
         ),
     ] = 5

@@ -40,8 +40,7 @@ class OtherTemplate:
     transforms: tuple[Path, ...] = ()  # from the template to it, and back
 
     def paths(self) -> list[Path]:
-        of_atlases = (path for entry in self.atlases for path in (entry.image, entry.table))
-        return [*filter(None, (self.head, *of_atlases, *self.transforms))]
+        return [*filter(None, [self.head]), *_paths_of(self.atlases), *self.transforms]
 
 
 @dataclass(frozen=True)
@@ -59,21 +58,21 @@ class TemplateFiles:
     others: tuple[OtherTemplate, ...] = ()
 
     def paths(self) -> list[Path]:
-        atlas_paths = [path for entry in self.atlases for path in (entry.image, entry.table)]
-        further = [*filter(None, atlas_paths), *filter(has_content, self.parts)]
+        further = [*_paths_of(self.atlases), *filter(has_content, self.parts)]
         further += [path for other in self.others for path in other.paths()]
         return list(dict.fromkeys([*self.image_paths(), *further]))
 
     def image_paths(self) -> list[Path]:
         """All but the atlases."""
-        return [
-            *filter(
-                None, (self.head, self.brain_mask, self.tissues, self.hemispheres, *self.priors)
-            )
-        ]
+        images = (self.head, self.brain_mask, self.tissues, self.hemispheres, *self.priors)
+        return list(filter(None, images))
 
     def missing(self) -> list[Path]:
         return [path for path in self.paths() if not has_content(path)]
+
+
+def _paths_of(atlases: Iterable[AtlasFile]) -> list[Path]:
+    return [path for entry in atlases for path in (entry.image, entry.table) if path]
 
 
 def has_content(path: Path) -> bool:

@@ -52,7 +52,7 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("TEMPLATEFLOW_HOME") or user_cache_dir("templateflow")).absolute()
 
 
-def cached_or_downloaded(offline: bool, needs_meshes: bool = False) -> TemplateFiles:
+def cached_or_downloaded(offline: bool, needs_meshes: bool) -> TemplateFiles:
     # A full cache is read without the client, whose import writes to disk and whose index is slow.
     folder = _cache_folder() / f"tpl-{_SPACE}"
     files = _cached(folder)
@@ -226,7 +226,7 @@ def _packaged_tables() -> dict[str, bytes]:
     if not archive.is_file():
         return {}
     with ZipFile(archive) as skeleton:
-        names = (name for name in skeleton.namelist() if name.startswith("tpl-NMT31Sym/"))
+        names = (name for name in skeleton.namelist() if name.startswith(f"tpl-{_SPACE}/"))
         return {Path(name).name: skeleton.read(name) for name in names if name.endswith(".tsv")}
 
 
