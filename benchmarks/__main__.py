@@ -11,6 +11,7 @@ from benchmarks.ants_recipe import use_threads
 from benchmarks.harness import Row
 from macaqueprep.settings.resources import usable_cpus
 from tests.support.datasets import NMT_DIR, NO_TEST_DATA, REPOSITORY
+from tests.support.figures import store
 
 BENCHMARKS = (
     "frames",
@@ -47,22 +48,17 @@ def main() -> int:
         parser.error(NO_TEST_DATA)
     n_threads = usable_cpus()
     use_threads(n_threads)
-    lines, n_missed = (
-        [f"| Measure, on {n_threads} threads | Measured | Target | |", "|---|---|---|---|"],
-        0,
-    )
+    lines = [f"| Measure, on {n_threads} threads | Measured | Aim | Floor | |", "|---" * 5 + "|"]
     print(*lines, sep="\n")
+    n_missed = 0
     for name in names:
-        for row in _rows(name, n_threads):
-            is_missed, target = False, ""
-            if row.at_least is not None:
-                is_missed, target = not row.value >= row.at_least, f">= {row.at_least:.4g}"
-            if row.at_most is not None:
-                is_missed, target = not row.value <= row.at_most, f"<= {row.at_most:.4g}"
-            lines.append(f"| {row.name} | {row.value:.4g} | {target} | {'MISSED' * is_missed} |")
-            print(lines[-1], flush=True)
-            n_missed += is_missed
-    (REPOSITORY / "build").mkdir(exist_ok=True)
+        figures = []
+        for figure in (row.figure for row in _rows(name, n_threads)):
+            figures.append(figure)
+            lines.append(figure.line)
+            print(figure.line, flush=True)
+            n_missed += not figure.reaches(figure.aim)
+        store(f"benchmarks/{name}.py", figures)
     (REPOSITORY / "build/performance.md").write_text("\n".join(lines) + "\n")
     return 1 if n_missed else 0
 

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.spatial.images import Series
 from tests.support.datasets import real_volume
 from tests.support.distortion import distort, random_field
+from tests.support.figures import Figure
 
 Result = TypeVar("Result")
 
@@ -25,6 +26,13 @@ class Row(NamedTuple):
     value: float
     at_least: float | None = None
     at_most: float | None = None
+
+    @property
+    def figure(self) -> Figure:
+        for comparison, aim in ((">=", self.at_least), ("<=", self.at_most)):
+            if aim is not None:
+                return Figure(self.name, float(self.value), comparison, float(aim), float(aim))
+        return Figure(self.name, float(self.value))
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:

@@ -19,6 +19,7 @@ from tests.support.datasets import real_volume
 
 DAY_FRAMES = 200
 _REPETITION_TIME_S = 1.25
+_SAME_SIZE = np.eye(4)
 
 
 @cache
@@ -61,22 +62,28 @@ def write_day(root: Path, run_numbers: Iterable[int]) -> Path:
     return root
 
 
-def write_days(root: Path, days: Iterable[int], n_frames: int) -> Path:
-    """Ten such runs in each session."""
-    _write_anatomy(root)
-    for day, number in product(days, range(10)):
-        stem = root / f"sub-01/ses-{day:02d}/func/sub-01_ses-{day:02d}_task-blocks_run-{number}"
-        first = 10 * day + number
-        _write_run(stem, _quiet_frames(), range(first, first + n_frames), 15)
-        events = [(5 + 18 * n, 9, ("faces", "objects")[(n + number) % 2]) for n in range(4)]
-        tasks.write_events(Path(f"{stem}_events.tsv"), events)
+def write_days(root: Path, days: range, n_frames: int) -> Path:
+    """Ten such runs in each session, of two animals. The second is the first, a little larger."""
+    for place, (animal, size) in enumerate({"sub-01": 1.0, "sub-02": 1.05}.items()):
+        larger = np.diag([size, size, size, 1])
+        _write_anatomy(root, animal, larger)
+        series = Series(_quiet_frames().frames, larger @ _quiet_frames().affine)
+        for day, number in product(days, range(10)):
+            stem = (
+                root
+                / f"{animal}/ses-{day:02d}/func/{animal}_ses-{day:02d}_task-blocks_run-{number}"
+            )
+            first = 200 * place + 10 * day + number
+            _write_run(stem, series, range(first, first + n_frames), 15)
+            events = [(5 + 18 * n, 9, ("faces", "objects")[(n + number) % 2]) for n in range(4)]
+            tasks.write_events(Path(f"{stem}_events.tsv"), events)
     return root
 
 
-def _write_anatomy(root: Path) -> None:
+def _write_anatomy(root: Path, animal: str = "sub-01", larger: np.ndarray = _SAME_SIZE) -> None:
     raw_writer.write_dataset_description(root, "Benchmark")
-    if not (path := root / "sub-01/anat/sub-01_T1w.nii.gz").exists():
-        write_volume(path, fine_t1w())
+    if not (path := root / f"{animal}/anat/{animal}_T1w.nii.gz").exists():
+        write_volume(path, Volume(fine_t1w().data, larger @ fine_t1w().affine))
 
 
 def _write_run(stem: Path, series: Series, steps: range, noise_sd: float) -> None:

@@ -1,4 +1,4 @@
-"""One animal of a whole study: 20 days of 10 runs, beside 2 such days."""
+"""A whole study: two animals with 20 days of 10 runs each, beside 2 such days."""
 
 import shutil
 import tempfile

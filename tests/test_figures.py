@@ -6,7 +6,7 @@ import math
 import pytest
 
 from tests.support.datasets import REPOSITORY
-from tests.support.figures import Check, tables
+from tests.support.figures import Check, Figure, tables
 
 
 def test_a_check_refuses_to_go_without_an_aim(check):
@@ -28,7 +28,7 @@ def test_a_check_refuses_to_go_without_an_aim(check):
 )
 def test_a_value_within_its_floor_passes_and_a_missed_aim_shows(value, comparison, aim, floor, row):
     Check(rows := [])("Dice", value, comparison, aim, floor=floor)
-    assert rows == [f"| Dice | {row} |"]
+    assert [Figure(*own).line for own in rows] == [f"| Dice | {row} |"]
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_a_value_within_its_floor_passes_and_a_missed_aim_shows(value, compariso
 def test_a_value_past_its_floor_is_recorded_and_fails(value, comparison, aim, floor):
     with pytest.raises(AssertionError, match=f"not {comparison} {floor or aim}"):
         Check(rows := [])("Dice", value, comparison, aim, floor=floor)
-    assert rows[0].endswith("| FAILED |")
+    assert Figure(*rows[0]).line.endswith("| FAILED |")
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def reports_of(path, durations_s, marker="validation", **rows):
 
 def test_the_tables_give_each_check_once_and_the_slowest_file_first():
     Check(rows := [])("Dice", 0.85, ">=", 0.9, floor=0.8)
-    reports = reports_of("a.py", (0, 5, 0), checks=rows, figures=["| Baseline | 0.5 |"])
+    reports = reports_of("a.py", (0, 5, 0), figures=[*rows, ("Baseline", 0.5)])
     reports += reports_of("b.py", (60, 1, 2)) + reports_of("b.py", (0, 7, 0))
     assert tables(reports).splitlines() == [
         "| Check | Measured | Aim | Floor | |",

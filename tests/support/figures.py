@@ -1,12 +1,16 @@
 """Each check records its figure, and `make validate` ends with a table of them."""
 
+import hashlib
+import json
 import operator
 from collections import Counter
+from typing import NamedTuple
 
 import pytest
 
 from tests.support.datasets import REPOSITORY
 
+STORE = REPOSITORY / "build/figures"
 _COMPARISONS = {
     ">=": operator.ge,
     ">": operator.gt,
@@ -15,11 +19,45 @@ _COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
 }
-_CHECKS, _FIGURES = "checks", "figures"
+_FIGURES = "figures"
+
+
+class Figure(NamedTuple):
+    """One that is only context has no comparison."""
+
+    name: str
+    value: float | str
+    comparison: str = ""
+    aim: float | str | None = None
+    floor: float | str | None = None
+
+    def reaches(self, limit):
+        return not self.comparison or _COMPARISONS[self.comparison](self.value, limit)
+
+    @property
+    def line(self):
+        cells = [self.name, _shown(self.value)]
+        if self.comparison:
+            cells += [f"{self.comparison} {_shown(own)}" for own in (self.aim, self.floor)]
+            outcome = "aim missed" if self.reaches(self.floor) else "FAILED"
+            cells.append("" if self.reaches(self.aim) else outcome)
+        return f"| {' | '.join(cells)} |"
+
+
+def store(source, figures):
+    """In place of what this test or benchmark gave before. `make figures` reads them."""
+    STORE.mkdir(parents=True, exist_ok=True)
+    path = STORE / f"{hashlib.sha256(source.encode()).hexdigest()[:16]}.json"
+    path.write_text(json.dumps({"source": source, "figures": figures}))
 
 
 def _shown(value):
     return value if isinstance(value, str) else f"{value:.4g}"
+
+
+def _plain(*values):
+    """As they can travel between processes."""
+    return tuple(value if isinstance(value, str) else float(value) for value in values)
 
 
 def _is_looser(floor, comparison, aim):
@@ -45,38 +83,34 @@ class Check:
             floor = aim
         elif floor != aim and not _is_looser(floor, comparison, aim):
             raise ValueError(f"{name}: the floor {floor} is no looser than {comparison} {aim}")
-        reaches_aim, holds_floor = (_COMPARISONS[comparison](value, n) for n in (aim, floor))
-        outcome = "" if reaches_aim else "aim missed" if holds_floor else "FAILED"
-        limits = f"{comparison} {aim} | {comparison} {floor}"
         self.n_calls += 1
-        self.rows.append(f"| {name} | {_shown(value)} | {limits} | {outcome} |")
+        self.rows.append(_plain(name, value, comparison, aim, floor))
+        holds_floor = Figure(*self.rows[-1]).reaches(floor)
         assert holds_floor, f"{name}: {_shown(value)}, not {comparison} {floor}"
-
-
-def _rows(request, kind):
-    """They travel with the test's report, since it may run in another process."""
-    request.node.user_properties.append((kind, rows := []))
-    return rows
 
 
 @pytest.fixture
 def check(request):
-    return Check(_rows(request, _CHECKS))
+    """Its rows travel with the test's report, since it may run in another process."""
+    request.node.user_properties.append((_FIGURES, rows := []))
+    return Check(rows)
 
 
 @pytest.fixture
-def figure(check, request):
+def figure(check):
     """`figure(name, value)` records context, such as a baseline, in a test that has a check."""
-    rows = _rows(request, _FIGURES)
-    yield lambda name, value: rows.append(f"| {name} | {_shown(value)} |")
-    assert check.n_calls or not rows, "A figure is no test. Check an aim too."
+    yield lambda name, value: check.rows.append(_plain(name, value))
+    assert check.n_calls or not check.rows, "A figure is no test. Check an aim too."
 
 
-def _recorded(reports, kind):
-    calls = sorted((r for r in reports if r.when == "call"), key=lambda r: r.location[:2])
-    return [
-        row for call in calls for own, rows in call.user_properties if own == kind for row in rows
-    ]
+def _recorded(report):
+    rows = dict(report.user_properties).get(_FIGURES, ()) if report.when == "call" else ()
+    return [Figure(*row) for row in rows]
+
+
+def pytest_runtest_logreport(report):
+    if figures := _recorded(report):
+        store(report.nodeid.partition("@")[0], figures)
 
 
 def _durations(reports):
@@ -91,10 +125,13 @@ def _durations(reports):
 
 def tables(reports):
     """As Markdown, from pytest's reports of each test's set-up, call and teardown."""
+    figures = [own for r in sorted(reports, key=lambda r: r.location[:2]) for own in _recorded(r)]
     parts = {
-        "| Check | Measured | Aim | Floor | |": _recorded(reports, _CHECKS),
+        "| Check | Measured | Aim | Floor | |": [own.line for own in figures if own.comparison],
         "| Test file | Seconds of one worker, with set-up |": _durations(reports),
-        "| For context, and not checked | Measured |": _recorded(reports, _FIGURES),
+        "| For context, and not checked | Measured |": [
+            own.line for own in figures if not own.comparison
+        ],
     }
     return "\n\n".join(
         "\n".join([head, "|---" * (head.count("|") - 1) + "|", *rows])
