@@ -44,3 +44,18 @@ def test_a_session_named_after_a_lesion_does_not_make_its_brain_mask_one(tmp_pat
     (animal,) = discover(Settings(tmp_path / "bids", tmp_path / "out", **folders)).participants
     (scans,) = animal.anatomies
     assert (scans.brain_mask, scans.lesion_masks) == (tmp_path / mask, ())
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [("sub-01_ct.nii.gz", ["landmarks"]), ("sub-01_landmarks.txt", ["landmarks", "anat_init"])],
+)
+def test_a_folder_of_landmarks_holds_no_anatomy(tmp_path, name, flags):
+    make_tree(tmp_path, f"{ANAT}T1w.nii")
+    (tmp_path / "own").mkdir()
+    (tmp_path / "own" / name).touch()
+    settings = Settings(
+        tmp_path / "bids", tmp_path / "out", **dict.fromkeys(flags, tmp_path / "own")
+    )
+    (animal,) = discover(settings).participants
+    assert not judge_unused_masks(animal.anatomies[0], settings)

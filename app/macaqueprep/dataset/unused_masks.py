@@ -57,7 +57,8 @@ def _beside_the_scans(scans: AnatomySet, settings: Settings) -> Iterator[Finding
 def _in_given_folders(scans: AnatomySet, settings: Settings) -> Iterator[Finding]:
     for flag, (folder, is_found) in given_aids(scans, settings).items():
         # Only lesion masks add up, so that a second one is a loss.
-        if not isinstance(folder, Path) or (is_found and flag != "--lesion-mask"):
+        is_served = is_found and flag != "--lesion-mask"
+        if is_served or flag not in _ENDINGS or not isinstance(folder, Path):
             continue
         missed = [
             path
@@ -70,7 +71,8 @@ def _in_given_folders(scans: AnatomySet, settings: Settings) -> Iterator[Finding
 
 
 def _unused(scans: AnatomySet, paths: Iterable[Path]) -> list[Path]:
-    used = {path.resolve() for path in (*scans.manual_files.paths, scans.tissue_edits) if path}
+    given = (*scans.manual_files.paths, scans.tissue_edits, scans.landmarks)
+    used = {path.resolve() for path in given if path}
     return sorted(
         path
         for path in paths
