@@ -188,3 +188,11 @@ def test_a_run_that_the_labs_own_tables_mark_as_bad_is_held(tmp_path):
         {"sub-{0}/sub-{0}_sessions.tsv": "session_id\tinclude\nses-a\tno\nses-b\tyes"},
     ]
     assert list(map(held, animals(tmp_path, cases))) == [[2], [2], [], [1, 2]]
+
+
+def test_unread_events_that_differ_only_in_their_trialtype_hold_the_run(tmp_path):
+    inherited = OWN.replace("trial_type", "TrialType")
+    texts = (inherited.replace("\ta\n", "\tb\n"), inherited)
+    cases = [{"task-faces_run-2_evnets.tsv": text} for text in texts]
+    found = animals(tmp_path, cases, TOP | {"task-faces_events.tsv": inherited})
+    assert list(map(held, found)) == [[2], []]

@@ -36,7 +36,7 @@ def read_events(path: Path, modulators: Sequence[str] = ()) -> tuple[list[Event]
     if "duration" not in table.columns:
         raise InputError(f"{path.name} has no duration column. Add one; 0 is a brief event.")
     doubts: dict[str, list[int]] = {}
-    names = table.columns.get("trial_type", table.columns.get("trialtype"))
+    names = trial_types(table)
     _check_conditions(path, set(filter(None, names or ())))
     has_modulation = "modulation" in table.columns
     conditions = names or [_SOLE_CONDITION] * len(table.lines)
@@ -90,6 +90,10 @@ def read_events(path: Path, modulators: Sequence[str] = ()) -> tuple[list[Event]
         message = f"The modulation column of {path.name} scales each event's response; n/a is 1."
         findings.append(Finding("note", "events", message))
     return list(events), findings
+
+
+def trial_types(table: Table) -> list[str | None] | None:
+    return table.columns.get("trial_type", table.columns.get("trialtype"))
 
 
 def _values(table: Table, columns: Sequence[str]) -> list[tuple[tuple[str, float], ...]]:

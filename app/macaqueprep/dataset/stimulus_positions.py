@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from macaqueprep.analysis.retinotopy.tuning import LEAST_POSITIONS, Shown
-from macaqueprep.dataset.events import is_named_like_rest
+from macaqueprep.dataset.events import is_named_like_rest, trial_types
 from macaqueprep.dataset.scans import Run
 from macaqueprep.dataset.tables import Table, read_table
 from macaqueprep.errors import InputError, UsageError
@@ -34,7 +34,7 @@ def read_positions(path: Path | None) -> dict[str, Shown]:
 
 def _shown(table: Table, measure: str, column: str) -> Shown:
     rows = np.array([table.numbers(name) for name in ("onset", "duration", column)], float).T
-    kinds = table.columns.get("trial_type", table.columns.get("trialtype")) or [None] * len(rows)
+    kinds = trial_types(table) or [None] * len(rows)
     is_known = ~np.isnan(rows[:, [0, 2]]).any(axis=1)
     rows, names = np.nan_to_num(rows[is_known]), np.array([own or "" for own in kinds])[is_known]
     # Other events often hold a number that stands for nothing, mostly 0.

@@ -18,6 +18,7 @@ from macaqueprep.dataset.companions import (
     split_name,
     words_of,
 )
+from macaqueprep.dataset.events import trial_types
 from macaqueprep.dataset.images import read_scan_header
 from macaqueprep.dataset.scans import Doubt, Folder, Scan, entities_of, grouped
 from macaqueprep.dataset.sidecars import as_number, read_sidecar, read_sidecars
@@ -207,8 +208,8 @@ def _list_same_events(path: Path, other: Path) -> bool | None:
             return None
         if "duration" not in table.columns:
             return None
-        names = [n for n in ("onset", "duration", "trial_type", "modulation") if n in table.columns]
-        listed.append(Counter(zip(*(map(_value, table.columns[n]) for n in names), strict=True)))
+        columns = [*map(table.columns.get, ("onset", "duration", "modulation")), trial_types(table)]
+        listed.append(Counter(zip(*(map(_value, c) for c in columns if c), strict=True)))
     return listed[0] == listed[1]
 
 
