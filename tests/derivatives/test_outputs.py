@@ -6,10 +6,14 @@ from itertools import permutations
 import ants
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from nilearn.interfaces.fmriprep import load_confounds
 
+from macaqueprep.derivatives.dataset_files import write_description
+from macaqueprep.derivatives.writer import Writer
 from macaqueprep.files.writing import atomic_path
+from macaqueprep.records.names import time_courses
 from tests.support.measures import motion_error_mm, quality
 from tests.support.outside_tools import ants_agreement, validator_errors
 
@@ -85,6 +89,13 @@ def test_bids_validator_finds_no_error_and_would_find_one(study, tmp_path):
     spoiled = shutil.copytree(study.output, tmp_path / "out")
     (spoiled / f"{RUN}space-Phantom_desc-preproc_bold.json").write_text("{}")
     assert validator_errors(spoiled)
+
+
+def test_bids_validator_passes_over_time_courses(tmp_path):
+    write_description(root := tmp_path / "out", tmp_path / "raw")
+    writer = Writer(root, "sub-a/func", "sub-a_task-x")
+    writer.table(time_courses("contrast-a_"), pd.DataFrame({"effect": [1]}), {})
+    assert validator_errors(root) == []
 
 
 @pytest.mark.parametrize("compcor", ["anat_combined", "anat_separated"])

@@ -22,6 +22,7 @@ logs/
 *_boldref.*
 *_boldmap.*
 *_timeseries.*
+*_timecourses.*
 *_relmat.*
 *_stat-coverage_bold.*
 *_morph.*
