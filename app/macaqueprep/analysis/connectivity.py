@@ -113,7 +113,7 @@ def correlate(first: np.ndarray, second: np.ndarray, n_threads: int = 1) -> np.n
 def judge_matrices(matrices: Sequence[np.ndarray]) -> list[Finding]:
     """A warning if one signal dominates the whole brain. The matrices are one run's."""
     least = min(_FEW_REGIONS, max(map(len, matrices), default=0))
-    pairs = (m[np.triu_indices(len(m), 1)] for m in matrices if len(m) >= least)
+    pairs = (pairs_of(m) for m in matrices if len(m) >= least)
     median = max((np.nanmedian(r) for r in pairs if not np.isnan(r).all()), default=0)
     if median <= _NEAR_ONE:
         return []

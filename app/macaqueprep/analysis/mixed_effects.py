@@ -254,10 +254,11 @@ def fixed_effects(units: Sequence[Estimate]) -> Estimate:
 def plain_mean(units: Sequence[Estimate]) -> Estimate:
     """Each weighs the same. It has the units' own errors, and so speaks only of these."""
     effects = np.array([unit.effect for unit in units], float)
-    shares = _shares(np.isfinite(effects) * 1.0)
+    counts = np.isfinite(effects).sum(axis=0)
+    shares = np.isfinite(effects) / np.where(counts, counts, np.nan)
     parts = np.where(shares > 0, shares**2 * [unit.variance for unit in units], 0)
     freedom, _ = allow_for_weighting(parts, _freedoms(units, parts))
-    variance = np.where(np.isfinite(effects).any(axis=0), parts.sum(axis=0), np.nan)
+    variance = np.where(counts, parts.sum(axis=0), np.nan)
     return Estimate(np.sum(shares * np.nan_to_num(effects), axis=0), variance, freedom)
 
 
@@ -304,11 +305,6 @@ def _stacked(units: Sequence[Estimate]) -> tuple[np.ndarray, np.ndarray]:
         [(own.effect, own.variance) for own in map(_known, units)], 0, 1
     )
     return effects, variances
-
-
-def _shares(weights: np.ndarray) -> np.ndarray:
-    totals = weights.sum(axis=0)
-    return weights / np.where(totals > 0, totals, np.nan)
 
 
 @np.errstate(divide="ignore")

@@ -42,9 +42,7 @@ class _Comparison:
     within: np.ndarray  # (run, column): a constant, and what changes within a day
     column: int
     days: list[int]
-    design: (
-        np.ndarray | None
-    )  # (day, column). None if the days are too few, and runs are the units.
+    design: np.ndarray | None  # (day, column). None if days are too few, and runs are the units.
     effects: dict[int, Effect]  # by column of the design
 
     @property

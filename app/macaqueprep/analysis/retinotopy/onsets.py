@@ -25,7 +25,7 @@ def shift_gains(design: Design, shown: Shown, signals: np.ndarray, tuned: np.nda
     """
     times_s = np.arange(_SHIFTS_S[0], design.timing.length_s - _SHIFTS_S[0], 0.25)
     groups = [[e for e in design.events if e.condition == name] for name in design.conditions]
-    groups.append(shown.events("", np.ones(len(shown.onsets_s))))
+    groups.append(shown.events(""))
     courses = [design.response_at(events, times_s) for events in groups]
     common = signals.sum(axis=1, dtype=float) - signals[:, tuned].sum(axis=1, dtype=float)
     nuisance = np.column_stack(

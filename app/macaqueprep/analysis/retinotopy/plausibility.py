@@ -16,7 +16,7 @@ from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 _FALSE_DISCOVERY_RATE = 0.01
 _LEAST_VOXELS = 15
 _MIDLINE_MM = 1.5  # nearer to it, smoothing has mixed the hemispheres
-_CLEAR_SIDE = 0.2  # the mean cosine towards the other side. Real maps have about 0.6.
+_CLEAR_SIDE = 0.2  # the mean cosine towards the other side
 _MOST_TURN_DEG, _CLEAR_TURN = 60, 0.4  # another convention gives 90, and a late response up to 40
 _CLEAR_LIKENESS, _CLEARLY_MORE = 0.5, 1.25
 _CLEAR_CORRELATION, _LEAST_SPAN_MM = 0.3, 12.0

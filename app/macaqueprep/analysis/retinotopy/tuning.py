@@ -42,9 +42,9 @@ class Shown:
     durations_s: np.ndarray
     positions_deg: np.ndarray
 
-    def events(self, name: str, amplitudes: np.ndarray) -> list[Event]:
-        rows = np.column_stack([self.onsets_s, self.durations_s, amplitudes]).tolist()
-        return [Event(name, *row) for row in rows if row[2]]
+    def events(self, name: str, amplitudes: np.ndarray | float = 1.0) -> list[Event]:
+        rows = np.column_stack(np.broadcast_arrays(self.onsets_s, self.durations_s, amplitudes))
+        return [Event(name, *row) for row in rows.tolist() if row[2]]
 
     def harmonics(self, axis: "Axis") -> list[Event]:
         """A condition for each cosine and sine of the position."""
@@ -110,7 +110,7 @@ def with_untuned_responses(design: Design, shown: Mapping[str, Shown], measure: 
     """To any stimulus, early or late; and to the other measure, if the run has both."""
     columns: dict[str, np.ndarray] = {}
     for name, own in shown.items():
-        untuned = design.response_to(own.events(name, np.ones(len(own.onsets_s))))
+        untuned = design.response_to(own.events(name))
         slope = np.gradient(untuned)
         columns |= {name: untuned, f"{name}_slope": slope, f"{name}_bend": np.gradient(slope)}
         others = own.harmonics(Axis.of(name, own.positions_deg)) if name != measure else ()
@@ -132,7 +132,7 @@ class Imprints:
         times_s = design.timing.times_s[design.kept] - _LAGS_S[:, None]
         reader = np.linalg.pinv(design.matrix)[: len(design.conditions)].T
         weights = np.zeros((len(positions_deg), len(_LAGS_S), reader.shape[1]))
-        for place, event in zip(places, shown.events("", np.ones(len(places))), strict=True):
+        for place, event in zip(places, shown.events(""), strict=True):
             responses = design.response_at([event], times_s.ravel())
             weights[place] += responses.reshape(times_s.shape) @ reader
         return cls(positions_deg, weights.swapaxes(0, 1))
@@ -218,7 +218,7 @@ class Tuning:
 
         late_deg, timely_deg = found_deg(LAG_SD_S), found_deg(0)
         if self.axis.offset_deg is None:
-            return float(np.median(np.abs((late_deg - timely_deg + 180) % 360 - 180)))
+            return float(np.median(np.abs(_shorter_way_deg(late_deg - timely_deg))))
         return float(np.median(np.abs(late_deg / timely_deg - 1)))
 
     def usual_lag_s(self, signals: np.ndarray) -> float:
@@ -248,7 +248,7 @@ class Tuning:
         means_deg = self.axis.degrees(means)
         apart_deg = self.axis.degrees(_CENTRES) - means_deg[:, None]
         if self.axis.offset_deg is None:
-            apart_deg = (apart_deg + 180) % 360 - 180
+            apart_deg = _shorter_way_deg(apart_deg)
         return np.array([means_deg, np.sqrt(np.sum(chances * apart_deg**2, axis=1))])
 
 
@@ -257,13 +257,17 @@ def mean_preference(measure: str, positions_deg: np.ndarray, errors_deg: np.ndar
     counts = np.isfinite(positions_deg).sum(axis=0)
     if measure == POLAR_ANGLE:
         mean_deg = 360 - -np.angle(np.nansum(np.exp(1j * np.radians(positions_deg)), 0), True) % 360
-        apart_deg = (positions_deg - mean_deg + 180) % 360 - 180
+        apart_deg = _shorter_way_deg(positions_deg - mean_deg)
     else:
         mean_deg = np.nansum(positions_deg, axis=0) / counts
         apart_deg = positions_deg - mean_deg
     own = np.nansum(errors_deg**2, axis=0) / counts
     scatter = np.nansum(apart_deg**2, axis=0) / np.maximum(counts - 1, 1)
     return Preference(mean_deg, np.sqrt(np.maximum(own, scatter) / counts))
+
+
+def _shorter_way_deg(turns_deg: np.ndarray) -> np.ndarray:
+    return (turns_deg + 180) % 360 - 180
 
 
 def is_told_apart(design: Design) -> bool:

@@ -16,7 +16,7 @@ from macaqueprep.analysis.motion_regressors import (
 from macaqueprep.analysis.task import fir
 from macaqueprep.analysis.task.collinearity import Collinearity
 from macaqueprep.analysis.task.model_options import DEFAULT_MODEL, ModelOptions
-from macaqueprep.analysis.task.responses import Event, predict, typical_peak
+from macaqueprep.analysis.task.responses import Event, by_condition, predict, typical_peak
 from macaqueprep.records.names import PHASE_COLUMN
 from macaqueprep.settings.flags import MotionRegressors
 
@@ -35,6 +35,10 @@ class RunTiming:
     @property
     def times_s(self) -> np.ndarray:
         return self.start_time_s + self.repetition_time_s * np.arange(self.n_frames)
+
+    @property
+    def starts_s(self) -> np.ndarray:
+        return self.times_s - self.start_time_s
 
     @property
     def length_s(self) -> float:
@@ -128,7 +132,7 @@ class Design:
 
     def stimulus_frames(self, condition: str) -> np.ndarray:
         """True for each frame during which the condition is on, however briefly."""
-        starts_s = self.timing.times_s - self.timing.start_time_s
+        starts_s = self.timing.starts_s
         ends_s = starts_s + self.timing.repetition_time_s
         is_on = np.zeros(len(starts_s), bool)
         for event in self.events:
@@ -166,13 +170,13 @@ def build_design(
     kept = confounds["censored"].to_numpy() == 0
     events = tuple(event for event in events if event.onset_s < timing.length_s)
     sign = -1 if is_inverted else 1
-    by_condition = _by_condition(events)
+    groups = by_condition(events)
     responses = {}
     covariates = {}
     if model.is_fir and events:
-        lags = fir.lag_columns(by_condition, timing.times_s, kept, model.fir_length_s, is_mion)
+        lags = fir.lag_columns(groups, timing.times_s, kept, model.fir_length_s, is_mion)
         responses = {name: column * (-sign if is_mion else sign) for name, column in lags.items()}
-    for condition, own in by_condition.items() if not model.is_fir else ():
+    for condition, own in groups.items() if not model.is_fir else ():
         response = predict(own, timing.times_s, is_mion, model.shape)
         peak = typical_peak(own, is_mion, model.shape) * max(abs(e.amplitude) for e in own)
         if np.abs(response[kept]).max(initial=0) > LEAST_RESPONSE * peak:
@@ -182,7 +186,7 @@ def build_design(
             # What it shares with the response stays with the response, as in SPM and nilearn.
             slope -= response * (slope[kept] @ response[kept]) / np.sum(response[kept] ** 2)
             covariates[f"derivative_{condition}"] = sign * slope / (_DELAY_S * peak)
-    for name, own in _by_condition(nuisance_events).items():
+    for name, own in by_condition(nuisance_events).items():
         covariates[f"nuisance_{name}"] = sign * predict(own, timing.times_s, is_mion, model.shape)
         covariates |= _movement_columns(name, own, timing)
     for column, values in chosen_columns(confounds, further_confounds).items():
@@ -210,11 +214,6 @@ def build_design(
     )
 
 
-def _by_condition(events: Sequence[Event]) -> dict[str, list[Event]]:
-    names = sorted({event.condition for event in events})
-    return {name: [event for event in events if event.condition == name] for name in names}
-
-
 def _movement_columns(
     name: str, events: Sequence[Event], timing: RunTiming
 ) -> dict[str, np.ndarray]:
@@ -226,7 +225,7 @@ def _movement_columns(
     if not brief:
         return {}
     tr_s = timing.repetition_time_s
-    starts_s = timing.times_s - timing.start_time_s - np.array([[e.onset_s] for e in brief])
+    starts_s = timing.starts_s - np.array([[e.onset_s] for e in brief])
     amplitudes = np.array([event.amplitude for event in brief])
     columns = {}
     for second in range(round(_MOVEMENT_S)):

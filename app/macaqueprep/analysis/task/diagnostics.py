@@ -12,7 +12,7 @@ from macaqueprep.analysis.task.fir import condition_of
 from macaqueprep.analysis.task.fitting import condition_precision
 from macaqueprep.analysis.task.noise import TRUSTED_FREEDOM
 from macaqueprep.analysis.task.over_runs import Contrasted
-from macaqueprep.analysis.task.responses import Event, Shape
+from macaqueprep.analysis.task.responses import Event, Shape, by_condition
 from macaqueprep.records.details import ConditionSummary, DesignSummary
 from macaqueprep.records.findings import Finding, Limit
 
@@ -58,12 +58,12 @@ def judge_onsets(run: str, events: Sequence[Event], length_s: float) -> Iterator
 def describe_design(design: Design) -> DesignSummary:
     closest = design.collinearity.closest()
     conditions = {}
-    for name in sorted({event.condition for event in design.events}):
+    for name, events in by_condition(design.events).items():
         is_on = design.stimulus_frames(name)
         own = [pair for column, pair in closest.items() if condition_of(column) == name]
         partner, correlation = max(own, key=lambda pair: abs(pair[1]), default=(None, 0.0))
         conditions[name] = ConditionSummary(
-            n_events=sum(event.condition == name for event in design.events),
+            n_events=len(events),
             n_frames=int(is_on.sum()),
             n_censored=int((is_on & ~design.kept).sum()),
             closest_regressor=partner,

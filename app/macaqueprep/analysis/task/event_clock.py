@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macaqueprep.analysis.task.design import RunTiming
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.responses import Event, by_condition
 
 HEADER_TR = "the header's TR"  # the name of the unit that a wrong TR makes of the second
 DURATIONS_IN_FRAMES = "durations in frames"  # beside onsets in seconds
@@ -42,9 +42,13 @@ class ClockDoubt:
     needs_s: float | None = None  # a run of this length would leave no doubt
 
 
+def unit_lengths_s(repetition_time_s: float) -> dict[str, float]:
+    return {"frames": repetition_time_s, "minutes": 60.0, "milliseconds": 1e-3}
+
+
 def possible_units(events: Sequence[Event], timing: RunTiming) -> list[Unit]:
     """Those in which most events begin within the run, and are not all at its start."""
-    scales_s = {"frames": timing.repetition_time_s, "minutes": 60.0, "milliseconds": 1e-3}
+    scales_s = unit_lengths_s(timing.repetition_time_s)
     if timing.header_repetition_time_s:
         scales_s[HEADER_TR] = timing.repetition_time_s / timing.header_repetition_time_s
     onsets = np.array([event.onset_s for event in events])
@@ -123,8 +127,7 @@ def _doubt_far_onsets(events: Sequence[Event], timing: RunTiming) -> ClockDoubt 
 
 def _doubt_durations(events: Sequence[Event], length_s: float) -> ClockDoubt | None:
     remedy = "Give durations in seconds, not in milliseconds or as the times when events end."
-    for name in sorted({event.condition for event in events}):
-        own = [event for event in events if event.condition == name]
+    for name, own in by_condition(events).items():
         onsets_s = np.unique([event.onset_s for event in own])
         typical_s = float(np.median([event.duration_s for event in own]))
         longest_s = max(event.duration_s for event in own)

@@ -91,7 +91,7 @@ def estimate_spectra(
         return NoiseSpectra(flat[None], np.zeros(n_signals, np.intp), flat)
     sample = coefficients[:, present[:: len(present) // _N_SAMPLED_SIGNALS + 1]]
     sample = sample[:, _is_quiet(sample, responses, regressors)]
-    bands = _Bands.of(np.maximum(1 - np.sum(regressors**2, axis=1), 0))
+    bands = _Bands.of(_freedom_left(regressors))
     # Quiet signals need no other shapes, which would hide the noise beside the task's frequency.
     levels, detail = _whole_run(sample, model, bands)
     power = bands.power(levels, detail)
@@ -112,7 +112,7 @@ def typical_power(coefficients: np.ndarray, regressors: np.ndarray) -> np.ndarra
     `coefficients` is (frequency, signal), and `regressors` are orthonormal.
     """
     sample = coefficients[:, :: coefficients.shape[1] // _N_SAMPLED_SIGNALS + 1]
-    bands = _Bands.of(np.maximum(1 - np.sum(regressors**2, axis=1), 0))
+    bands = _Bands.of(_freedom_left(regressors))
     levels = np.zeros(len(bands.centres))
     no_peaks = np.zeros(len(sample))
     for _ in range(_N_ROUNDS):
@@ -127,6 +127,11 @@ def whitened_basis(orthonormal: np.ndarray, weights: np.ndarray) -> np.ndarray:
     white = orthonormal * weights
     factor = np.linalg.cholesky(white.T @ white)
     return linalg.solve_triangular(factor, white.T, lower=True, check_finite=False).T
+
+
+def _freedom_left(orthonormal: np.ndarray) -> np.ndarray:
+    """At each frequency, after these regressors."""
+    return np.maximum(1 - np.sum(orthonormal**2, axis=1), 0)
 
 
 def _real_columns(*parts: np.ndarray) -> np.ndarray:
@@ -148,7 +153,7 @@ class _Residuals:
     def __init__(self, regressors: np.ndarray, power: np.ndarray) -> None:
         weights = power[:, None] ** -0.5
         basis = whitened_basis(regressors, weights)
-        self.freedom = np.maximum(1 - np.sum(basis**2, axis=1), 0)  # left at each frequency
+        self.freedom = _freedom_left(basis)
         self._weights = weights.astype(np.float32)
         self._basis = basis.astype(np.float32)
 

@@ -41,6 +41,12 @@ class Shape:
 AUTO = Shape()
 
 
+def by_condition(events: Sequence[Event]) -> dict[str, list[Event]]:
+    """In the order of their names."""
+    names = sorted({event.condition for event in events})
+    return {name: [event for event in events if event.condition == name] for name in names}
+
+
 def predict(
     events: Sequence[Event], times_s: np.ndarray, is_mion: bool, shape: Shape = AUTO
 ) -> np.ndarray:

@@ -16,7 +16,7 @@ from macaqueprep.analysis.task.design import Design
 from macaqueprep.analysis.task.event_clock import possible_units, shifts_into_run_s
 from macaqueprep.analysis.task.fitting import percent_coefficients
 from macaqueprep.analysis.task.noise import CosineBasis, typical_power
-from macaqueprep.analysis.task.responses import Event
+from macaqueprep.analysis.task.responses import Event, by_condition
 
 _REACH_S = 30  # every run is scored for each whole second up to this, either way
 _SHIFTS_OF_UNITS_S = (-2.0, 0.0, 2.0)  # frames may count from 1, and a response may be early
@@ -60,7 +60,9 @@ def score_timings(
     coefficients = coefficients[:, coefficients.any(axis=0)]
     if not coefficients.size:
         return None
-    groups = _by_condition(events, n_free)
+    groups = list(by_condition(events).values())
+    if len(groups) > min(_MOST_CONDITIONS, n_free / _FRAMES_PER_CONDITION):
+        groups = [list(events)]
     shifts_s = sorted({*range(-_REACH_S, _REACH_S + 1), *shifts_into_run_s(events, design.timing)})
     units = possible_units(events, design.timing)
     models = [_shifted_responses(groups, design, shifts_s), _stimuli(groups, design)[None]]
@@ -97,13 +99,6 @@ def _nuisance(design: Design) -> np.ndarray:
     return np.column_stack([basis, np.ones(len(basis))])
 
 
-def _by_condition(events: Sequence[Event], n_free: int) -> list[list[Event]]:
-    names = sorted({event.condition for event in events})
-    if len(names) > min(_MOST_CONDITIONS, n_free / _FRAMES_PER_CONDITION):
-        return [list(events)]
-    return [[event for event in events if event.condition == name] for name in names]
-
-
 def _shifted_responses(
     groups: Sequence[Sequence[Event]], design: Design, shifts_s: Sequence[float]
 ) -> np.ndarray:
@@ -117,7 +112,7 @@ def _shifted_responses(
 def _stimuli(groups: Sequence[Sequence[Event]], design: Design) -> np.ndarray:
     """(condition, frame): for how long each is on during a frame."""
     tr_s = design.timing.repetition_time_s
-    starts_s = design.timing.times_s - design.timing.start_time_s
+    starts_s = design.timing.starts_s
     columns = np.zeros((len(groups), len(starts_s)))
     for column, own in zip(columns, groups, strict=True):
         for event in own:

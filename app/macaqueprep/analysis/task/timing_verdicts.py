@@ -9,7 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from macaqueprep.analysis.task.event_clock import DURATIONS_IN_FRAMES, HEADER_TR, ClockDoubt
+from macaqueprep.analysis.task.event_clock import (
+    DURATIONS_IN_FRAMES,
+    HEADER_TR,
+    ClockDoubt,
+    unit_lengths_s,
+)
 from macaqueprep.analysis.task.timing_scores import TimingScores
 from macaqueprep.records.findings import Finding
 
@@ -280,10 +285,10 @@ def _rival_words(name: str, run: TimingEvidence, rival: Rival, n_runs: int) -> s
             f"in seconds: multiply them by {run.repetition_time_s:g}, and leave the onsets."
         )
     if rival.unit:
-        factor = {"frames": run.repetition_time_s, "minutes": 60, "milliseconds": 0.001}
+        factor = unit_lengths_s(run.repetition_time_s)[rival.unit]
         return (
             f"{whose} fit clearly better if the times of its events are in {rival.unit}. Give "
-            f"them in seconds: multiply them by {factor[rival.unit]:g}."
+            f"them in seconds: multiply them by {factor:g}."
         )
     words, shift_s = _shift_words(run, rival.shift_s)
     change = f"add {shift_s:g} s to" if shift_s > 0 else f"subtract {-shift_s:g} s from"
