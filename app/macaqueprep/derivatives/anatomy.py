@@ -76,8 +76,7 @@ class AnatomyWriter:
         self._writer = replace(writer, sources=details.sources)
         self._space = space
         self._suffix = details.weighting
-        head = f"space-{STEREOTAXIC}_desc-preproc_{self._suffix}.nii.gz"
-        own = f"bids::{writer.folder}/{writer.stem}_{head}"
+        own = writer.uri(names.in_space(STEREOTAXIC, names.head(self._suffix)))
         self._unwrapped = _Space("", details.space_code, {})
         self._native = self._unwrapped._replace(roll=Roll.from_details(details))
         self._template = _Space(
@@ -288,8 +287,7 @@ class StoredAnatomy:
     def of(cls, root: Path, record: AnatomyRecord, space: str) -> "StoredAnatomy":
         """With just what its registration gave, so that no later product changes a run's key."""
         details = record.details
-        images = [names.head(details.weighting), names.BRAIN_MASK]
-        images += [names.T1W_OVER_T2W]
+        images = [names.head(details.weighting), names.BRAIN_MASK, names.T1W_OVER_T2W]
         images += [*(names.in_space(space, name) for name in images), names.LESION_MASK]
         images += [names.head("T2w")]
         wanted = [f"{name}.nii.gz" for name in (*images, f"desc-unwrapped_{details.weighting}")]
@@ -321,33 +319,28 @@ class StoredAnatomy:
 def read_anatomy(
     files: StoredFiles, space: str, details: AnatomyDetails, n_threads: int = 1
 ) -> Anatomy:
-    def mask(name: str, roll: Roll) -> Volume:
-        volume = roll.unwrap(files.volume(name))
-        return volume.with_data(volume.data > 0)
-
     def images(prefix: str, roll: Roll) -> AnatomyImages:
         head = roll.unwrap(files.volume(prefix + names.head(details.weighting)))
-        return AnatomyImages(head, mask(prefix + names.BRAIN_MASK, roll))
+        return AnatomyImages(head, roll.unwrap(files.mask(prefix + names.BRAIN_MASK)))
 
+    roll = Roll.from_details(details)
     warp, native, in_template = call_in_threads(
         n_threads,
         lambda: read_warp(files, space),
-        lambda: images("", Roll.from_details(details)),
+        lambda: images("", roll),
         lambda: images(f"space-{space}_", NO_ROLL),
     )
     has_lesion = f"{names.LESION_MASK}.nii.gz" in files.files
-    lesion = mask(names.LESION_MASK, Roll.from_details(details)) if has_lesion else None
-    t2w = None
-    if details.is_t2w_fine:
-        t2w = Roll.from_details(details).unwrap(files.volume(names.head("T2w")))
+    lesion = roll.unwrap(files.mask(names.LESION_MASK)) if has_lesion else None
+    t2w = roll.unwrap(files.volume(names.head("T2w"))) if details.is_t2w_fine else None
     to_native = np.array(details.upright_to_native)
     return Anatomy(native, in_template, warp, to_native, lesion=lesion, t2w=t2w)
 
 
 def read_warp(files: StoredFiles, space: str) -> Warp:
     return itk_transforms.read_warp(
-        files.path(f"from-T1w_to-{space}_mode-image_xfm.h5"),
-        files.path(f"from-{space}_to-T1w_mode-image_xfm.h5"),
+        files.path(f"{names.transform('T1w', space)}.h5"),
+        files.path(f"{names.transform(space, 'T1w')}.h5"),
     )
 
 

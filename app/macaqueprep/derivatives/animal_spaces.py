@@ -274,7 +274,7 @@ class AnimalSpaces:
         if name == "T1w":
             space = _linear(name, own, names.BRAIN_MASK, same)
             return replace(space, scan=self.anatomy, later_scans=list(self.aligned.values()))
-        matrix = read_affine(own.path(f"from-{STEREOTAXIC}_to-T1w_mode-image_xfm.txt"))
+        matrix = read_affine(own.path(f"{names.transform(STEREOTAXIC, 'T1w')}.txt"))
         return _linear(name, own, names.in_space(STEREOTAXIC, names.BRAIN_MASK), matrix)
 
     def _template(self) -> Space:

@@ -39,11 +39,9 @@ def write_animal_template(
 ) -> None:
     """With its transforms to the standard `space`, and those between the first session and each."""
     description = "The mean of the sessions, each placed by an affine. It has their mean size."
-    sidecar = {"Description": description, "SkullStripped": False}
-    sidecar["SpatialReference"] = (
-        f"bids::{writer.folder}/{writer.stem}_space-{_ANIMAL}_desc-mean_{weighting}.nii.gz"
-    )
     name = f"space-{_ANIMAL}_desc-mean_{weighting}"
+    sidecar = {"Description": description, "SkullStripped": False}
+    sidecar["SpatialReference"] = writer.uri(name)
     writer.volume(name, animal.anatomy.native.head, ALIGNED_SPACE_CODE, sidecar)
     write_warp(writer, animal.anatomy.warp, space, _ANIMAL)
     grid = grid_around(first_brain, _FIELD_MARGIN_MM, _FIELD_VOXEL_MM)

@@ -92,10 +92,8 @@ def _animal_tables(root: Path) -> Iterator[tuple[str, pd.DataFrame]]:
     for entry in record.results if record else ():
         for name in entry.files:
             if name.endswith(("_morph.tsv", f"{names.SCAN_TABLE}.tsv")) and "Model_" not in name:
-                yield (
-                    name.removesuffix(".tsv"),
-                    StoredFiles(root, entry.files).table(name.removesuffix(".tsv")),
-                )
+                stem = name.removesuffix(".tsv")
+                yield stem, StoredFiles(root, entry.files).table(stem)
 
 
 def _quality_by_site(

@@ -35,6 +35,10 @@ class StoredFiles:
     def volume(self, name: str) -> Volume:
         return read_volume(read_header(self.path(f"{name}.nii.gz")))
 
+    def mask(self, name: str) -> Volume:
+        volume = self.volume(name)
+        return volume.with_data(volume.data > 0)
+
     def series(self, name: str) -> Series:
         return read_series(read_header(self.path(f"{name}.nii.gz")))
 

@@ -77,10 +77,9 @@ class StoredSurfaces:
     def of(cls, root: Path, anatomy: AnatomyRecord) -> "StoredSurfaces | None":
         """With just the files that runs are sampled by."""
         ends = ("white.surf.gii", "pial.surf.gii", "desc-cortex_mask.label.gii")
-        names = [f"hemi-{side}_{end}" for side in "LR" for end in ends]
+        wanted = (names.on_hemisphere(side, end) for side in "LR" for end in ends)
         fit = anatomy.details.surfaces
-        files = {name: path for name, path in anatomy.files.items() if name in names}
-        return cls(StoredFiles(root, files), fit) if fit else None
+        return cls(StoredFiles(root, anatomy.files).only(*wanted), fit) if fit else None
 
     def hemispheres(self) -> dict[str, Hemisphere]:
         return {side: read_hemisphere(self.files, side) for side in "LR"}
@@ -106,8 +105,7 @@ class SurfaceWriter:
     def mesh(self, side: str, name: str, mesh: Mesh, description: str) -> None:
         """`name` ends in the kind of surface."""
         sidecar = {"Description": description, "Units": "mm"}
-        own = names.on_hemisphere(side, self._entities + name)
-        path = self._writer.path(own, ".surf.gii", sidecar)
+        path = self._path(side, name, ".surf.gii", sidecar)
         write_cortex(path, mesh, side, name.rpartition("_")[2], self._space_code)
 
     def doubts(self, side: str, numbers: np.ndarray) -> None:
@@ -142,21 +140,12 @@ class SurfaceWriter:
             self.shape("L", names.asymmetry(_MEASURES[str(column)][0]), values, sidecar)
 
     def shape(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
-        array = GiftiDataArray(
-            np.asarray(values, np.float32), "NIFTI_INTENT_SHAPE", meta={"Name": name}
-        )
-        path = self._writer.path(
-            names.on_hemisphere(side, self._entities + name), ".shape.gii", sidecar
-        )
-        write_arrays(path, [array], structure(side))
+        path = self._path(side, name, ".shape.gii", sidecar)
+        _write_map(path, side, name, values, "NIFTI_INTENT_SHAPE")
 
     def statistic(self, side: str, name: str, values: np.ndarray, sidecar: Sidecar) -> None:
         intent = "NIFTI_INTENT_ZSCORE" if "stat-z_" in name else "NIFTI_INTENT_NONE"
-        array = GiftiDataArray(np.asarray(values, np.float32), intent, meta={"Name": name})
-        path = self._writer.path(
-            names.on_hemisphere(side, self._entities + name), ".func.gii", sidecar
-        )
-        write_arrays(path, [array], structure(side))
+        _write_map(self._path(side, name, ".func.gii", sidecar), side, name, values, intent)
 
     def atlas(self, sides: Mapping[str, Parcellation], table: pd.DataFrame) -> None:
         entities = atlas_entities(sides["L"])
@@ -164,6 +153,10 @@ class SurfaceWriter:
             description = "The atlas on the common mesh, which is the same in every animal."
             self._labels(side, f"{entities}_dseg", level.labels, level.regions, description)
         self._writer.table(f"{entities}_desc-surface_morph", table, TABLE_COLUMNS)
+
+    def _path(self, side: str, name: str, extension: str, sidecar: Sidecar) -> Path:
+        own = names.on_hemisphere(side, self._entities + name)
+        return self._writer.path(own, extension, sidecar)
 
     def _labels(
         self, side: str, name: str, labels: np.ndarray, regions: Sequence[Region], description: str
@@ -177,6 +170,11 @@ class SurfaceWriter:
         array = GiftiDataArray(labels.astype(np.int32), "NIFTI_INTENT_LABEL", meta={"Name": name})
         path = self._writer.path(f"hemi-{side}_{name}", ".label.gii", {"Description": description})
         write_arrays(path, [array], structure(side), table)
+
+
+def _write_map(path: Path, side: str, name: str, values: np.ndarray, intent: str) -> None:
+    array = GiftiDataArray(np.asarray(values, np.float32), intent, meta={"Name": name})
+    write_arrays(path, [array], structure(side))
 
 
 def region_colour(rank: int) -> tuple[float, float, float]:

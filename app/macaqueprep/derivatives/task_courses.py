@@ -40,7 +40,7 @@ def write_time_courses(
         **common,
     }
     effects = np.array([lag.effect for lag in voxels[0]])
-    step_s = float(np.diff(times_s).min(initial=np.inf)) if len(times_s) > 1 else 1.0
+    step_s = float(np.diff(times_s).min()) if len(times_s) > 1 else 1.0
     _write_maps(
         writer, f"{prefix}stat-effect_desc-lags_statmap", effects, voxels[1], step_s, sidecar
     )

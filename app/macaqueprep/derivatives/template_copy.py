@@ -20,11 +20,7 @@ _RESCALING_TOLERANCE = 0.01  # of the range; rounding to 8 bits moves a value by
 _LEAST_UNCLIPPED = 0.9  # of the brain
 
 
-def check_same_template(root: Path, template: Template) -> None:
-    _as_first_stored(root, template)
-
-
-def _as_first_stored(root: Path, template: Template) -> Template:
+def check_same_template(root: Path, template: Template) -> Template:
     """The template with the folder's own head, if that differs only in its scale of intensity.
 
     Sources of one template may scale it in their own ways. Keeping the first copy leaves the
@@ -68,7 +64,7 @@ def template_writer(root: Path, space: str) -> Writer:
 
 
 def write_template(writer: Writer, template: Template) -> None:
-    template = _as_first_stored(writer.root, template)
+    template = check_same_template(writer.root, template)
     fingerprint = template.fingerprint()
     code = TEMPLATE_SPACE_CODE
     common = {"SpatialReference": template_reference(template.space)}

@@ -30,8 +30,7 @@ class TemplateLink:
         return warp.fixed_to_moving, warp.exactly_to_fixed
 
     def brain_mask(self) -> Volume:
-        mask = self.files.volume(names.BRAIN_MASK)
-        return mask.with_data(mask.data > 0)
+        return self.files.mask(names.BRAIN_MASK)
 
     def atlases(self) -> Iterator[tuple[Parcellation, Volume]]:
         for atlas in self._atlas_names():

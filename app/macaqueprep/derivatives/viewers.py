@@ -1,7 +1,7 @@
 """What other tools need to open an animal's cortex: a FreeSurfer folder, and spec files."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path, PurePosixPath
 from xml.etree import ElementTree
 
@@ -105,10 +105,8 @@ class FreeSurferWriter:
     def _path(self, name: str) -> Path:
         return self._writer.plain_path(f"{FREESURFER}/{self._writer.stem}/{name}")
 
-    @contextmanager
-    def _file(self, name: str) -> Iterator[Path]:
-        with atomic_path(self._path(name)) as partial:
-            yield partial
+    def _file(self, name: str) -> AbstractContextManager[Path]:
+        return atomic_path(self._path(name))
 
 
 def _prefix(side: str) -> str:

@@ -45,6 +45,10 @@ class Writer:
         self.written[name + extension] = relative
         return self.root / relative
 
+    def uri(self, name: str) -> str:
+        """The BIDS URI of one of its images."""
+        return f"bids::{self.folder}/{self.stem}_{name}.nii.gz"
+
     def plain_path(self, name: str) -> Path:
         """For a file that another tool names, in a folder under ours. It has no sidecar."""
         relative = f"{self.folder}/{name}"
