@@ -1,12 +1,11 @@
 """Which pictures a run gets, and what to look for in each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
-from pathlib import Path
+from typing import NamedTuple
 
 from macaqueprep.records import names
 from macaqueprep.records.details import RunDetails
-from macaqueprep.records.quality import RunRecord
 from macaqueprep_reports import matrices, plots
 from macaqueprep_reports.anatomy_panels import AnatomyPanels, rejected_panel
 from macaqueprep_reports.mosaic import Mosaic, bright_level
@@ -17,11 +16,24 @@ from macaqueprep_reports.reading import Files
 _MOST_TRACES = 6
 
 
+class ShownDetails(NamedTuple):
+    """All that the panels see of a run's details, and so all that stored panels depend on."""
+
+    analysis_space: str
+    censor_limits: Mapping[str, float]
+    recorded: Sequence[str]
+    named_columns: Sequence[str]
+    rhythms: Sequence[str]
+
+    @classmethod
+    def of(cls, details: RunDetails) -> "ShownDetails":
+        return cls(*(getattr(details, name) for name in cls._fields))
+
+
 def run_panels(
-    root: Path, run: RunRecord, anatomy: AnatomyPanels, is_alone: bool
+    files: Files, details: ShownDetails, anatomy: AnatomyPanels, is_alone: bool
 ) -> Iterator[Panel]:
-    files = Files(root, run.files)
-    space = run.details.analysis_space
+    space = details.analysis_space
     if files.has_image(names.rejected(names.BOLDREF)):
         yield rejected_panel(files, names.rejected(names.BOLDREF))
     if not files.has_image(space + names.TSNR):
@@ -74,15 +86,15 @@ def run_panels(
             lambda: plots.motion_and_carpet(
                 files.table(names.CONFOUNDS),
                 files.table(names.CARPET),
-                run.details.censor_limits,
-                _behaviour_columns(run.details),
+                details.censor_limits,
+                _behaviour_columns(details),
             ),
         )
     for rhythm in (names.CARDIAC, names.RESPIRATORY):
         if files.has_table(names.rhythm_peaks(rhythm)):
             yield make_panel(
                 rhythm,
-                f"The {rhythm} trace" + ", which is not used" * (rhythm not in run.details.rhythms),
+                f"The {rhythm} trace" + ", which is not used" * (rhythm not in details.rhythms),
                 "Each cycle should have one dot. Orange dots begin cycles that are not trusted, "
                 "from which nothing is removed. The first row shows the rate of every cycle.",
                 partial(_rhythm, files, rhythm),
@@ -104,7 +116,7 @@ def _rhythm(files: Files, name: str) -> Picture:
     return plots.rhythm(files.table(peaks), files.table(excerpts))
 
 
-def _behaviour_columns(details: RunDetails) -> list[str]:
+def _behaviour_columns(details: ShownDetails) -> list[str]:
     """Fixation, and what the flags name. With neither, whatever was recorded."""
     chosen = ["fixation"] * ("fixation" in details.recorded) + list(details.named_columns)
     return list(dict.fromkeys(chosen or details.recorded))[:_MOST_TRACES]

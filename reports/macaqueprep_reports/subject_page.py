@@ -22,8 +22,9 @@ from macaqueprep_reports.pages import (
     render,
     site_of,
 )
+from macaqueprep_reports.reading import Files
 from macaqueprep_reports.result_panels import ResultPanels, result_section, sessions_section
-from macaqueprep_reports.run_panels import run_panels
+from macaqueprep_reports.run_panels import ShownDetails, run_panels
 from macaqueprep_reports.template_view import TemplateView
 
 _MOST_RUNS_ON_A_PAGE = 16  # each adds about 0.7 MB
@@ -40,6 +41,9 @@ def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
     ]
     standard = [*template.files.paths.values()]
     others = [path for files in template.others.values() for path in files.paths.values()]
+    cortices = [
+        (scan.details.surfaces, scan.details.upright_to_native) for scan in record.anatomies
+    ]
     drawings = []
     for scan in record.anatomies:
         own = scans[scan.name]
@@ -48,16 +52,16 @@ def subject_drawings(root: Path, record: SubjectRecord) -> list[Drawing]:
         drawings.append(Drawing(scan.name, partial(own.explorer, record.named_results)))
     for result in record.named_results:
         files = [path for entry in (result, *record.anatomies) for path in entry.files.values()]
-        inputs = (result.as_json()["details"], template.levels)
+        inputs = (result.as_json()["details"], template.levels, cortices)
         files = sorted([*files, *standard])
         drawings.append(Drawing(result.name, partial(of_results.panels, result), inputs, files))
     for run in record.runs:
         own = scans.get(run.details.anatomy or "", first)
         is_alone = [run.name] in combined  # its matrix is then shown with that result
         files = sorted([*run.files.values(), *own.shown_with_runs, *standard])
-        shown = (run.details.censor_limits, run.details.named_columns, run.details.recorded)
+        shown = ShownDetails.of(run.details)
         placed = (own.details.upright_to_native, template.levels, is_alone)
-        draw = partial(run_panels, root, run, own, is_alone)
+        draw = partial(run_panels, Files(root, run.files), shown, own, is_alone)
         drawings.append(Drawing(run.name, draw, (shown, placed), files))
     return drawings
 

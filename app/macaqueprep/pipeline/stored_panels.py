@@ -7,6 +7,7 @@ from contextlib import suppress
 import msgspec
 from markupsafe import Markup
 
+from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.errors import MacaqueprepError
 from macaqueprep.files.writing import atomic_path
 from macaqueprep.pipeline.job import Animal
@@ -53,12 +54,11 @@ def stored_panels(store: Store, drawing: Drawing) -> list[Panel]:
 def _key(store: Store, drawing: Drawing) -> str | None:
     if drawing.inputs is None:
         return None
+    files = StoredFiles(store.root, {path: path for path in drawing.files})
     try:
-        stamps = store.stamps.take(drawing.files)
+        return store.keys.of(source_digests(), drawing.inputs, files)
     except OSError:  # drawing will say which file is missing
         return None
-    contents = {name: stamp[::2] for name, stamp in stamps.items()}
-    return store.keys.of(source_digests(), drawing.inputs, contents)
 
 
 _DECODER = msgspec.json.Decoder(tuple[str, list[Panel]], dec_hook=lambda _, text: Markup(text))
