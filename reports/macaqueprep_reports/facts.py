@@ -61,6 +61,11 @@ def metric(values: Mapping[str, float | None], name: str) -> str:
     return "n/a" if value is None or math.isnan(value) else _METRICS[name][1].format(value)
 
 
+def scope(details: ResultDetails) -> str:
+    """Such as `ses-1 task-faces`."""
+    return " ".join(f"{key}-{value}" for key, value in details.entities.items())
+
+
 def facts(scan: ScanRecord) -> list[tuple[str, str]]:
     details = scan.details
     rows = []

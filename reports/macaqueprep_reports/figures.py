@@ -188,20 +188,15 @@ def effects(values: pd.DataFrame, errors: pd.DataFrame, label: str, title: str) 
     return figure
 
 
-def courses(curves: Mapping[str, Mapping[str, pd.DataFrame]], label: str, title: str) -> Figure:
-    """By panel and by line, tables of `time_s`, `value` and `error`."""
-    size = (9.0, 1.8) if len(next(iter(curves.values()))) == 1 else (3.4, 2.6)
-    figure, panels = _panels(len(curves), round(10 / size[0]), size, title)
-    for axes, (name, lines) in zip(panels, curves.items(), strict=True):
-        for number, (line, own) in enumerate(lines.items()):
-            times_s, values, errors = own["time_s"], own["value"], own["error"]
-            axes.plot(times_s, values, color=_colour(number), label=line, linewidth=1.2)
-            band = (values - errors, values + errors)
-            axes.fill_between(times_s, *band, color=_colour(number), alpha=0.25, linewidth=0)
+def courses(curves: Mapping[str, pd.DataFrame], label: str, title: str) -> Figure:
+    """By panel, tables of `time_s`, `value` and `error`."""
+    figure, panels = _panels(len(curves), 1, (9.0, 1.8), title)
+    for axes, (name, own) in zip(panels, curves.items(), strict=True):
+        times_s, values, errors = own["time_s"], own["value"], own["error"]
+        axes.plot(times_s, values, color=_colour(0), linewidth=1.2)
+        band = (values - errors, values + errors)
+        axes.fill_between(times_s, *band, color=_colour(0), alpha=0.25, linewidth=0)
         axes.set(title=name, xlabel="Time (s)", ylabel=label)
-    if len(lines) > 1:
-        handles = axes.get_lines()
-        figure.legend(handles, list(lines), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 from macaqueprep.records import names
 from macaqueprep.records.details import SEED_OPAQUE_R, MapEntry, SeedEntry
 from macaqueprep.records.quality import AtlasLevel, ResultRecord
-from macaqueprep_reports import pictures
+from macaqueprep_reports import facts, pictures
 from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.result_tables import MOST_CLUSTERS, peaks_mm
 from macaqueprep_reports.shown_maps import SEED_FULL_R, SEED_LABEL, read_shown_map
@@ -43,7 +43,7 @@ def _maps(
     for result in results:
         files = Files(root, result.files)
         details = result.details
-        scope = " ".join(f"{key}-{value}" for key, value in details.entities.items())
+        scope = facts.scope(details)
         for entry in sorted(details.volume_maps, key=lambda own: getattr(own, "is_f_test", False)):
             if isinstance(entry, SeedEntry):
                 yield {"name": f"{scope}: seed {entry.label}", **_of_seed(files, entry)}

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from markupsafe import Markup
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -154,16 +155,23 @@ def design_matrices(design: pd.DataFrame) -> Picture:
     return as_picture(figure)
 
 
-def time_courses(courses: pd.DataFrame, scales: Mapping[str, int | None]) -> Picture:
-    """Those of the regions that depart furthest from 0, each with its 95% interval.
+def _of_shown_levels(table: pd.DataFrame, scales: Mapping[str, int | None]) -> pd.DataFrame:
+    """Its rows at the level that `scales` has for each atlas, with a `score` for their clarity."""
+    rows = table[table["scale"].fillna(0) == table["atlas"].map(scales).fillna(0)]
+    return rows.assign(score=(rows["effect"] / rows["standard_error"]) ** 2)
 
-    `scales` has the level to look at, for each atlas.
-    """
-    keys = ["atlas", "scale", "region"]
-    is_shown = courses["scale"].fillna(0) == courses["atlas"].map(scales).fillna(0)
-    chosen = courses[is_shown].dropna(subset="effect")
-    scores = (chosen["effect"] / chosen["standard_error"]) ** 2
-    groups = chosen.assign(score=scores).groupby(keys, dropna=False, sort=False)
+
+def _frame_region(axes: Axes, rows: pd.DataFrame) -> None:
+    axes.axhline(0, color="black", linewidth=0.8)
+    title = f"{rows['region'].iloc[0]} ({rows['atlas'].iloc[0]})"
+    axes.set_title(title, size=11, parse_math=False)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def time_courses(courses: pd.DataFrame, scales: Mapping[str, int | None]) -> Picture:
+    """Those of the regions that depart furthest from 0, each with its 95% interval."""
+    chosen = _of_shown_levels(courses, scales).dropna(subset="effect")
+    groups = chosen.groupby(["atlas", "scale", "region"], dropna=False, sort=False)
     ranked = sorted((rows for _, rows in groups), key=lambda rows: -rows["score"].mean())
     figure = Figure(figsize=(15, 5.5), dpi=100)
     figure.subplots_adjust(left=0.05, right=0.99, top=0.94, bottom=0.1, hspace=0.3, wspace=0.08)
@@ -173,11 +181,7 @@ def time_courses(courses: pd.DataFrame, scales: Mapping[str, int | None]) -> Pic
         low, high = rows["effect"] - margin, rows["effect"] + margin
         axes.fill_between(rows["time_s"], low, high, color="#0072b2", alpha=0.25, linewidth=0)
         axes.plot(rows["time_s"], rows["effect"], "o-", color="#0072b2", ms=3)
-        axes.axhline(0, color="black", linewidth=0.8)
-        axes.set_title(
-            f"{rows['region'].iloc[0]} ({rows['atlas'].iloc[0]})", size=11, parse_math=False
-        )
-        axes.spines[["top", "right"]].set_visible(False)
+        _frame_region(axes, rows)
     for axes in slots.ravel()[len(ranked) :]:
         axes.set_axis_off()
     figure.supxlabel("time since the onset (s)", size=11)
@@ -189,10 +193,9 @@ def run_effects(
     effects: pd.DataFrame, measures: Sequence[str], scales: Mapping[str, int | None]
 ) -> Picture:
     """A dot for each run, by session and measure, in own regions and then in the clearest."""
-    is_shown = effects["scale"].fillna(0) == effects["atlas"].map(scales).fillna(0)
-    chosen = effects[is_shown & effects["measure"].isin(measures)].fillna({"session_id": ""})
-    scores = (chosen["effect"] / chosen["standard_error"]) ** 2
-    groups = chosen.assign(score=scores).groupby(["atlas", "region"], sort=False)
+    chosen = _of_shown_levels(effects, scales).fillna({"session_id": ""})
+    chosen = chosen[chosen["measure"].isin(measures)]
+    groups = chosen.groupby(["atlas", "region"], sort=False)
     ranked = sorted(
         (rows for _, rows in groups),
         key=lambda rows: (rows["atlas"].iloc[0] != OWN, -rows["score"].mean()),
@@ -205,16 +208,13 @@ def run_effects(
         for shift, measure in zip(shifts, measures, strict=True):
             own = rows[rows["measure"] == measure]
             axes.plot(own["session_id"].map(days.index) + shift, own["effect"], "o", alpha=0.7)
-        axes.axhline(0, color="black", linewidth=0.8)
-        title = f"{rows['region'].iloc[0]} ({rows['atlas'].iloc[0]})"
-        axes.set_title(title, size=11, parse_math=False)
+        _frame_region(axes, rows)
         step = len(days) // 12 + 1
         labels = [day.removeprefix("ses-") for day in days[::step]]
         axes.set_xticks(
             range(0, len(days), step), labels, rotation=45 * (max(map(len, labels)) > 3)
         )
         axes.set_xlim(-0.5, len(days) - 0.5)
-        axes.spines[["top", "right"]].set_visible(False)
     for axes in slots[len(ranked) :]:
         axes.set_axis_off()
     figure.legend(

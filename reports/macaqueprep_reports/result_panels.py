@@ -25,7 +25,7 @@ from macaqueprep.records.details import (
     TaskDetails,
 )
 from macaqueprep.records.quality import AnatomyRecord, ResultRecord
-from macaqueprep_reports import matrices, plots, result_tables
+from macaqueprep_reports import facts, matrices, plots, result_tables
 from macaqueprep_reports.mosaic import Mosaic, bright_level
 from macaqueprep_reports.pages import Cell, Panel, Section, Table, make_panel
 from macaqueprep_reports.pictures import Picture
@@ -33,7 +33,7 @@ from macaqueprep_reports.reading import Files, Image
 from macaqueprep_reports.retinotopy_panels import flat_panels, slice_panels
 from macaqueprep_reports.shown_maps import SEED_FULL_R, SEED_LABEL, read_shown_map
 from macaqueprep_reports.slices import Slices
-from macaqueprep_reports.surface_panels import group_panels, map_panels
+from macaqueprep_reports.surface_panels import group_panels, map_panels, upright_turn
 from macaqueprep_reports.template_view import TemplateView
 
 _RUN_EFFECTS = names.run_effects("task")
@@ -44,8 +44,7 @@ _MOST_MAP_PICTURES = 12  # a design may have a hundred conditions
 
 def result_section(number: int, result: ResultRecord, panels: Sequence[Panel]) -> Section:
     details = result.details
-    entities = " ".join(f"{key}-{value}" for key, value in details.entities.items())
-    title = f"{details.kind.capitalize()}: {entities}".rstrip(": ")
+    title = f"{details.kind.capitalize()}: {facts.scope(details)}".rstrip(": ")
     if details.kind == GROUP_MODEL:
         title = f"{title}: {result.name}" if details.group_model else result.name.capitalize()
     return Section(f"result-{number}", title, result, panels)
@@ -55,7 +54,7 @@ def sessions_section(results: Sequence[ResultRecord]) -> Section:
     """Of the results that each session has by itself."""
     rows = [
         [
-            " ".join(f"{key}-{value}" for key, value in result.details.entities.items()),
+            facts.scope(result.details),
             result.details.kind,
             str(len(result.details.runs)),
             " ".join(own.message for own in result.stated_findings if own.severity != "note"),
@@ -210,8 +209,7 @@ class ResultPanels:
     def _on_mesh(self, details: ResultDetails, files: Files) -> Iterator[Panel]:
         anatomy = self._anatomies.get(details.surface_anatomy or "")
         if anatomy and anatomy.details.surfaces:
-            to_upright = np.linalg.inv(np.array(anatomy.details.upright_to_native))[:3, :3]
-            cortex = Files(self._root, anatomy.files)
+            cortex, to_upright = Files(self._root, anatomy.files), upright_turn(anatomy.details)
             yield from map_panels(details.surface_maps, files, cortex, "", to_upright)
 
     def _of_own_regions(self, details: ResultDetails, files: Files) -> Iterator[Panel]:

@@ -34,6 +34,10 @@ _THICKNESS_ADVICE = (
 )
 
 
+def upright_turn(details: AnatomyDetails) -> np.ndarray:
+    return np.linalg.inv(np.array(details.upright_to_native))[:3, :3]
+
+
 def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
     if details.surfaces:
         yield make_panel(
@@ -53,7 +57,7 @@ def animal_panels(files: Files, details: AnatomyDetails) -> Iterator[Panel]:
             tabulate=lambda: _doubts(files),
         )
     if details.surface_fwhm_mm is not None:
-        to_upright = np.linalg.inv(np.array(details.upright_to_native))[:3, :3]
+        to_upright = upright_turn(details)
         yield make_panel(
             "surface-thickness",
             f"Cortical thickness, smoothed by {details.surface_fwhm_mm:g} mm",

@@ -73,6 +73,11 @@ class _Output:
         return self.stem.rpartition("_")[2]
 
     @property
+    def space(self) -> str:
+        usual = "func" if self.path.parent.name == "func" else "T1w"
+        return self.entities.get("space") or self.entities.get("tpl") or usual
+
+    @property
     def sidecar(self) -> dict[str, Any]:
         path = self.path.with_name(f"{self.stem}.json")
         return json.loads(read_text(path)) if path.exists() else {}
@@ -158,22 +163,20 @@ def plot_file(source: Path, target: Path, options: PlotOptions) -> Iterator[str]
     yield f"Wrote {target}."
 
 
-def _animal_of(file: _Output, further: str | None) -> tuple[AnimalSpaces, str]:
-    """With the name of the space that the file is in. Any animal serves for a group's file."""
+def _animal_of(file: _Output, further: str | None) -> AnimalSpaces:
+    """Any animal serves for a group's file."""
     folders = (p for p in file.path.parents if (p / "dataset_description.json").exists())
     if (root := next(folders, None)) is None or not subject_labels(root):
         raise UsageError(f"{file.path.name} must lie in its output folder, which has its brain.")
     if "superseded" in file.path.relative_to(root).parts:
         raise UsageError(f"{file.path.name} is outdated, and no longer one of the results.")
-    entities, is_of_run = file.entities, file.path.parent.name == "func"
-    space = entities.get("space") or entities.get("tpl") or ("func" if is_of_run else "T1w")
-    label = entities.get("sub")
+    label = file.entities.get("sub")
     if label is None and (group := read_group_record(root)):
         label = next((own for own in group.included if "/" not in own), None)
-    if "sub" not in entities and (further or "").lower() in (STEREOTAXIC.lower(), "t1w"):
+    if "sub" not in file.entities and (further or "").lower() in (STEREOTAXIC.lower(), "t1w"):
         raise UsageError(f"{file.path.name} is of no one animal, so it has no {further} space.")
-    animal = AnimalSpaces(root, label, None, None, [space, further or space])
-    return animal.as_for(file.path.relative_to(root).as_posix()), space
+    animal = AnimalSpaces(root, label, None, None, [file.space, further or file.space])
+    return animal.as_for(file.path.relative_to(root).as_posix())
 
 
 def map_layers(
@@ -185,16 +188,14 @@ def map_layers(
         raise UsageError(f"The name {path.name} tells no space. It needs one like space-T1w_.")
     if file.entities.get("sub", animal.record.label) != animal.record.label:
         raise UsageError(f"{path.name} is not of sub-{animal.record.label}.")
-    usual = "func" if path.parent.name == "func" else "T1w"
-    own = animal.space(file.entities.get("space") or file.entities.get("tpl") or usual)
+    own = animal.space(file.space)
     animal.require_in(path, own)
     shown = _shown_volume(file, own, options)
     if own.name != drawn.name:
         grid = grid_around(drawn.brain_mask, 2, 0.5)
         values = _nearest(shown, drawn.map_to(own), grid.points_mm())
         shown = Volume(values.reshape(grid.shape), grid.affine)
-    overlay = Image(shown.data, shown.affine)
-    return replace(layers, overlay=overlay, colouring=file.colouring(shown.data, options))
+    return replace(layers, overlay=_image(shown), colouring=file.colouring(shown.data, options))
 
 
 def _shown_volume(file: _Output, space: Space, options: PlotOptions) -> Volume:
@@ -211,7 +212,7 @@ def _nearest(image: Volume, to_image: PointMap, points_mm: np.ndarray) -> np.nda
 
 
 def _on_slices(file: _Output, options: PlotOptions) -> Figure:
-    animal, own = _animal_of(file, options.space or "template")
+    animal, own = _animal_of(file, options.space or "template"), file.space
     is_standard = animal.space(own).via_template is not None
     drawn = animal.space(options.space or (own if is_standard else STEREOTAXIC))
     if not (drawn.via_template or drawn.name == STEREOTAXIC):
@@ -295,7 +296,7 @@ def _on_cortex(file: _Output, options: PlotOptions) -> Figure:
         raise UsageError(f"{file.path.name} lies on the mesh. Give --view inflated or flat.")
     if file.path.name.endswith(".surf.gii") or file.suffix == "bold":
         raise UsageError(f"{file.path.name} is no map. Give one with a value for each vertex.")
-    animal, space = _animal_of(file, None if "sub" not in file.entities else "T1w")
+    animal = _animal_of(file, None if "sub" not in file.entities else "T1w")
     own, group = _meshes_for(file, animal)
     level, sides = _border_level(animal, options.borders), {}
     for side in "LR":
@@ -308,7 +309,7 @@ def _on_cortex(file: _Output, options: PlotOptions) -> Figure:
             points_mm = read_mesh(
                 path_of(group or own, f"{start}midthickness.surf.gii")
             ).vertices_mm
-            lies_in, of_map = animal.space("template" if group else "T1w"), animal.space(space)
+            lies_in, of_map = animal.space("template" if group else "T1w"), animal.space(file.space)
             shown = _nearest(
                 _shown_volume(file, of_map, options), lies_in.map_to(of_map), points_mm
             )
@@ -366,7 +367,7 @@ def _of_table(file: _Output, options: PlotOptions) -> Figure:
             raise UsageError(f"The sidecar of {file.path.name} gives no times for its rows.")
         times_s = file.sidecar.get("StartTime", 0) + step_s * np.arange(len(table))
         curves = {
-            name: {"": pd.DataFrame({"time_s": times_s, "value": table[name], "error": 0})}
+            name: pd.DataFrame({"time_s": times_s, "value": table[name], "error": 0})
             for name in _chosen(list(table.columns), options.regions, _N_COURSES)
         }
         return figures.courses(curves, "signal", title)
@@ -391,7 +392,7 @@ def _of_table(file: _Output, options: PlotOptions) -> Figure:
     label = f"effect{f' ({units})' * (units not in ('', '1'))}, with its standard error"
     if "time_s" in table:
         curves = {
-            name: {"": table[table["region"] == name]}
+            name: table[table["region"] == name]
             for name in _chosen(ranked, options.regions, _N_COURSES)
         }
         return figures.courses(curves, f"effect ({units})", title)
