@@ -117,19 +117,13 @@ def run_with_progress(
             logger.info("\n".join([heading, *remarks]))
             digests.save()
             copies = _prepare_folders(
-                call.sites, {job.participant.site for job in heavy}, template, worker, work
+                call.sites, {job.site for job in heavy}, template, worker, work
             )
-            waiting = [
-                replace(job, template_copy=copies.get(job.participant.site)) for job in waiting
-            ]
+            waiting = [replace(job, template_copy=copies.get(job.site)) for job in waiting]
             _update_status(settings, [*done.values(), *refused], progress, waiting)
             for name, result in done.items():
-                if result.verdict == "fail":
-                    progress.say(
-                        f"{name} is up to date, and fails until its files or flags change."
-                    )
-                else:
-                    progress.say(f"{name} is up to date.")
+                fails = ", and fails until its files or flags change" * (result.verdict == "fail")
+                progress.say(f"{name} is up to date{fails}.")
 
             def work_through(some: Sequence[Job], layout: Layout) -> None:
                 with closing(_work_through(some, settings, layout, worker, progress)) as outcomes:
@@ -243,8 +237,7 @@ def _update_status(
     rows = [
         status_row(r.site, r.label, r.verdict, r.report_path, r.reasons) for r in results if r.site
     ]
-    participants = (job.participant for job in waiting)
-    rows += [status_row(p.site, p.label, UNFINISHED) for p in participants if p.site]
+    rows += [status_row(job.site, job.label, UNFINISHED) for job in waiting if job.site]
     if rows:
         with locked(settings.output_dir, "dataset", progress):
             update_status(settings.output_dir, rows)

@@ -115,14 +115,11 @@ def _describe(
         yield from (f"  BOLD  {scan.relative_path}" for scan in run.echoes)
         if isinstance(inputs, RunInputs):
             yield from (_INDENT + line for line in _describe_run(inputs, settings))
-        if task_plan and (counts := Counter(e.condition for e in task_plan.events_of(run).events)):
-            yield f"{_INDENT}-> task model: " + ", ".join(f"{n} x {c}" for c, n in counts.items())
-        if task_plan and (
-            counts := Counter(e.condition for e in task_plan.events_of(run).nuisance)
-        ):
-            yield f"{_INDENT}-> nuisance events: " + ", ".join(
-                f"{n} x {c}" for c, n in counts.items()
-            )
+        if task_plan:
+            own = task_plan.events_of(run)
+            for use, events in (("task model", own.events), ("nuisance events", own.nuisance)):
+                if counts := Counter(event.condition for event in events).items():
+                    yield f"{_INDENT}-> {use}: " + ", ".join(f"{n} x {c}" for c, n in counts)
         yield from remarks(run.stem, _INDENT)
 
 

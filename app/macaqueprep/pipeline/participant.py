@@ -20,7 +20,7 @@ from macaqueprep.records.quality import AnatomyRecord, ResultRecord, RunRecord, 
 from macaqueprep.records.reviews import has_hold
 from macaqueprep.resume.steps import scan_folder
 
-REGISTER = "macaqueprep.pipeline.anatomy.recipe:register_anatomy_task"
+_REGISTER = "macaqueprep.pipeline.anatomy.recipe:register_anatomy_task"
 _DESCRIBE = "macaqueprep.pipeline.anatomy.recipe:describe_anatomy_task"
 _PREPROCESS = "macaqueprep.pipeline.bold.recipe:preprocess_run_task"
 _FIT = "macaqueprep.pipeline.models.run:fit_run_task"
@@ -40,7 +40,7 @@ def process_animal(job: Job, progress: Progress) -> Phases[ParticipantResult]:
     new = [scans for scans in job.participant.anatomies if not scans.is_stored]
     of_anatomy = job.for_runs(())
     if new:
-        registered = yield [Task(REGISTER, (of_anatomy, scans), scans.name) for scans in new]
+        registered = yield [Task(_REGISTER, (of_anatomy, scans), scans.name) for scans in new]
         anatomies |= {scan.name: scan for scan in registered}
     sound = [scans for scans in new if anatomies[scans.name].verdict != "fail"]
     descriptions = [Task(_DESCRIBE, (of_anatomy, scans), scans.name) for scans in sound]

@@ -261,17 +261,14 @@ def rebuild_page(
 ) -> None:
     """It changes no file but pages. A page is never replaced by one that lacks figures."""
     page = _render(root, record, review)
-    if not page.lacking:
+    if not (is_kept := page.lacking and path.exists()):
         write_text(path, page.html)
-        return
-    is_kept = path.exists()
-    if not is_kept:
-        write_text(path, page.html)
-    raise InputError(
-        f"{path.name} {'is left as it was' if is_kept else 'is incomplete'}, since "
-        f"{len(page.lacking)} figure(s) cannot be drawn, such as {page.lacking[0]!r}. Are "
-        "its files all there? The log file in logs/ names the first that is not."
-    )
+    if page.lacking:
+        raise InputError(
+            f"{path.name} {'is left as it was' if is_kept else 'is incomplete'}, since "
+            f"{len(page.lacking)} figure(s) cannot be drawn, such as {page.lacking[0]!r}. Are "
+            "its files all there? The log file in logs/ names the first that is not."
+        )
 
 
 def _render(

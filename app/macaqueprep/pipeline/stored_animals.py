@@ -84,17 +84,13 @@ class StoredStudy:
         if sites := [name for name in group.inputs if name.startswith("site-")]:
             now = self.site_inputs(sites)
             now |= {site: "" for site in sites if labels is None and self._has_changed(site)}
-            return [
-                name for name, digest in now.items() if group.inputs.get(name, digest) != digest
-            ]
-        if labels is None:
-            labels = [name[4:] for name in group.inputs if name.startswith("sub-")]
-        records = {label: self.read(label).record for label in labels}
-        now = self.group_inputs(records) | {
-            _ANIMALS: digest_of(labels_in(self.settings.output_dir))
-        }
-        if self.tables and _PARTICIPANTS in group.inputs:
-            now[_PARTICIPANTS] = self._participants_digest()
+        else:
+            if labels is None:
+                labels = [name[4:] for name in group.inputs if name.startswith("sub-")]
+            now = self.group_inputs({label: self.read(label).record for label in labels})
+            now[_ANIMALS] = digest_of(labels_in(self.settings.output_dir))
+            if self.tables and _PARTICIPANTS in group.inputs:
+                now[_PARTICIPANTS] = self._participants_digest()
         return [name for name, digest in now.items() if group.inputs.get(name, digest) != digest]
 
     def _has_changed(self, site: str) -> bool:

@@ -42,10 +42,7 @@ class _Origin(msgspec.Struct):
 def check_same_animal(participant: Participant, settings: Settings) -> None:
     """Writes nothing. Raises `UsageError` if the output folder has another animal of this label."""
     root, label = settings.output_dir, participant.label
-    record, _ = latest_record(root, label)
-    if not _has_something_to_lose(root, label, record):
-        return
-    origin = _read_origin(_origin_path(root, label)) or _origin_on_record(record)
+    origin, record = _origin_at_stake(root, label)
     if not origin.scans or _is_same(origin, record, participant, settings):
         return
     theirs = [root / f"sub-{label}", corrections_folder(root, label)]
@@ -61,16 +58,12 @@ def check_same_animal(participant: Participant, settings: Settings) -> None:
 def note_origin(participant: Participant, settings: Settings) -> None:
     """Under the animal's lock, before its results change."""
     root, label = settings.output_dir, participant.label
-    record, _ = latest_record(root, label)
-    path = _origin_path(root, label)
-    scans = {}
-    if _has_something_to_lose(root, label, record):
-        scans = (_read_origin(path) or _origin_on_record(record)).scans
+    scans = _origin_at_stake(root, label)[0].scans
     for scan in participant.scans:
         if fingerprint := _fingerprint(scan.path):
             scans[scan.relative_path] = fingerprint
     origin = _Origin(_place(settings.bids_dir), _name(settings.bids_dir), scans)
-    write_json(path, msgspec.to_builtins(origin))
+    write_json(_origin_path(root, label), msgspec.to_builtins(origin))
 
 
 def likeness(earlier: Volume, centre_mm: np.ndarray, scan: Volume) -> float:
@@ -177,10 +170,14 @@ def _holds_another_known_animal(label: str, settings: Settings) -> bool:
     )
 
 
-def _has_something_to_lose(root: Path, label: str, record: SubjectRecord | None) -> bool:
+def _origin_at_stake(root: Path, label: str) -> tuple[_Origin, SubjectRecord | None]:
+    """It has no scans if there are no results or corrections to lose."""
+    record, _ = latest_record(root, label)
     has_failed = record is not None and all(scan.verdict == "fail" for scan in record.scans)
     has_results = (root / f"sub-{label}").is_dir() and not has_failed
-    return has_results or bool(read_corrections(corrections_folder(root, label)))
+    if not (has_results or read_corrections(corrections_folder(root, label))):
+        return _Origin(), record
+    return _read_origin(_origin_path(root, label)) or _origin_on_record(record), record
 
 
 def _origin_on_record(record: SubjectRecord | None) -> _Origin:
