@@ -77,7 +77,7 @@ def carry_atlases(
 
     box, inner = _box_around_brain(template, grid, from_template)
     native_mm = apply_affine(to_native, inner.points_mm())
-    resampler = Resampler(template.grid, inner, lambda _: warp.moving_to_fixed(native_mm))
+    resampler = Resampler.at(template.grid, inner, warp.moving_to_fixed(native_mm))
     usual = resampler.labels(template.tissues.data).data.ravel()
     is_fluid = is_in_fluid(tissues, native_mm, usual) if tissues else np.zeros(len(usual), bool)
     is_fluid = is_fluid.reshape(inner.shape)

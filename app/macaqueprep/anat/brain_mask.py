@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from macaqueprep.spatial.images import Volume, mask_bounds, smooth
+from macaqueprep.spatial.images import Volume, largest_piece, mask_box, smooth
 from macaqueprep.spatial.local_means import LocalMeans
 from macaqueprep.templates.model import Tissue
 
@@ -24,9 +24,7 @@ def refine_brain_mask(
     `classes` are the template's tissues. Only a T2w tells bone from fluid.
     """
     sizes_mm = mask.grid.voxel_size_mm
-    first, last = mask_bounds(mask)
-    margin = np.ceil((_REACH_MM + _LOOK_PAST_MM) / sizes_mm).astype(int) + 2
-    box = tuple(map(slice, np.maximum(first - margin, 0), last + margin + 1))
+    box, _ = mask_box(mask, np.ceil((_REACH_MM + _LOOK_PAST_MM) / sizes_mm).astype(int) + 2)
     inside = Volume(mask.data[box], mask.affine)
     means = LocalMeans(inside.grid)
     is_sound = ~lesion.data[box] if lesion else np.True_
@@ -61,7 +59,6 @@ def refine_brain_mask(
     lost = ndimage.binary_dilation(
         ~inside.data, iterations=n_steps, mask=is_foreign & ~white & is_sound
     )
-    parts, _ = ndimage.label(~lost | is_cortex[pieces])
     refined = np.zeros(mask.data.shape, bool)
-    refined[box] = ndimage.binary_fill_holes(parts == np.bincount(parts.ravel())[1:].argmax() + 1)
+    refined[box] = ndimage.binary_fill_holes(largest_piece(~lost | is_cortex[pieces]))
     return mask.with_data(refined)

@@ -11,7 +11,7 @@ from macaqueprep.anat.preparation import Anatomy
 from macaqueprep.anat.stereotaxic import StereotaxicSpace
 from macaqueprep.anat.tissues import Tissues
 from macaqueprep.records.details import OwnFrame
-from macaqueprep.spatial.images import Grid, smooth
+from macaqueprep.spatial.images import Grid, largest_piece, smooth
 from macaqueprep.spatial.transforms import apply_affine
 from macaqueprep.templates.model import Mesh, Region, Template
 
@@ -54,8 +54,7 @@ def brain_mesh(anatomy: Anatomy, tissues: Tissues, frame: OwnFrame | None = None
     space = StereotaxicSpace(anatomy, 4.0, _PRINT_VOXEL_MM, frame)
     grey, white = (space.carry(tissues.probability(name), "linear") for name in ("GM", "WM"))
     share = smooth(grey.with_data(grey.data + white.data), 0.3).data
-    pieces, _ = ndimage.label(share > 0.5)
-    solid = ndimage.binary_fill_holes(pieces == np.bincount(pieces.ravel())[1:].argmax() + 1)
+    solid = ndimage.binary_fill_holes(largest_piece(share > 0.5))
     # Keeping values off the level keeps vertices apart, which STL would otherwise merge.
     return _surface(np.where(solid, np.maximum(share, 0.52), np.minimum(share, 0.48)), space.grid)
 

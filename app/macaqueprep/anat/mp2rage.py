@@ -18,10 +18,8 @@ _FADING_ROUGHNESS = (0.4, 0.7)  # of the noise's own: from where the UNI is kept
 
 def has_noisy_background(scan: Volume) -> bool:
     """Whether this is a UNI image that has not been denoised, whatever its name."""
-    unit = _unit_range(scan.data)
-    roughness = _roughness(unit)
-    shares = _is_noise(unit, roughness).mean(), _is_tissue(unit, roughness).mean()
-    return bool(min(shares) >= _LEAST_SHARE)
+    is_noise, is_tissue, _ = _noise_and_tissue(scan)
+    return bool(min(is_noise.mean(), is_tissue.mean()) >= _LEAST_SHARE)
 
 
 def quiet_background(uniform: Volume, second_inversion: Volume | None = None) -> Volume:
@@ -30,9 +28,7 @@ def quiet_background(uniform: Volume, second_inversion: Volume | None = None) ->
     As in O'Brien et al. (2014), the second inversion, on the same grid, tells where that is.
     Without it, the noise gives itself away by its roughness.
     """
-    unit = _unit_range(uniform.data)
-    roughness = _roughness(unit)
-    is_noise = _is_noise(unit, roughness)
+    is_noise, _, roughness = _noise_and_tissue(uniform)
     if second_inversion is None:
         weight = np.interp(roughness / np.median(roughness[is_noise]), _FADING_ROUGHNESS, (1, 0))
     else:
@@ -46,29 +42,22 @@ def quiet_background(uniform: Volume, second_inversion: Volume | None = None) ->
 
 def shows_the_same_head(uniform: Volume, second_inversion: Volume) -> bool:
     """Whether the second inversion is dark where the UNI is noise, and bright where it is not."""
-    unit = _unit_range(uniform.data)
-    roughness = _roughness(unit)
+    is_noise, is_tissue, _ = _noise_and_tissue(uniform)
     signal = np.abs(second_inversion.data)
-    noise = np.median(signal[_is_noise(unit, roughness)])
-    tissue = np.percentile(signal[_is_tissue(unit, roughness)], 10)
+    noise, tissue = np.median(signal[is_noise]), np.percentile(signal[is_tissue], 10)
     return bool(tissue > _HALF_WEIGHT_NOISES * noise)
 
 
-def _unit_range(data: np.ndarray) -> np.ndarray:
-    return ((data - data.min()) / max(float(np.ptp(data)), 1e-20)).astype(np.float32)
+def _noise_and_tissue(scan: Volume) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The voxels that are noise, those that are tissue, and the roughness that tells them apart.
 
-
-def _roughness(unit: np.ndarray) -> np.ndarray:
-    """The local size of what alternates along all three axes, as noise does and edges do not."""
+    That is the local size of what alternates along all three axes, as noise does and edges do not.
+    """
+    data = scan.data
+    alternating = unit = ((data - data.min()) / max(float(np.ptp(data)), 1e-20)).astype(np.float32)
     for axis in range(3):
-        unit = ndimage.correlate1d(unit, np.array([1, -2, 1]) / np.sqrt(6), axis)
-    return ndimage.uniform_filter(np.abs(unit), 3)
-
-
-def _is_tissue(unit: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    return (roughness < 0.75 * _NOISY_ROUGHNESS) & (unit > _NOISE_LEVELS[0])
-
-
-def _is_noise(unit: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    level = ndimage.uniform_filter(unit, 3)
-    return (roughness > _NOISY_ROUGHNESS) & (level > _NOISE_LEVELS[0]) & (level < _NOISE_LEVELS[1])
+        alternating = ndimage.correlate1d(alternating, np.array([1, -2, 1]) / np.sqrt(6), axis)
+    roughness, level = (ndimage.uniform_filter(own, 3) for own in (np.abs(alternating), unit))
+    low, high = _NOISE_LEVELS
+    is_noise = (roughness > _NOISY_ROUGHNESS) & (level > low) & (level < high)
+    return is_noise, (roughness < 0.75 * _NOISY_ROUGHNESS) & (unit > low), roughness

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from macaqueprep.anat.tissues import Tissues, template_classes
 from macaqueprep.errors import ProcessingError
-from macaqueprep.spatial.images import Grid, Volume, mask_bounds, smooth
+from macaqueprep.spatial.images import Grid, Volume, mask_box, smooth
 from macaqueprep.spatial.local_means import LocalMeans
 from macaqueprep.spatial.resampling import Resampler, antialias, resample
 from macaqueprep.spatial.threads import call_in_threads, map_in_threads
@@ -72,11 +72,7 @@ def segment_tissues(
     if np.count_nonzero(head.data[brain_mask.data]) < 1000:
         raise ProcessingError("The brain mask holds almost no signal. Look at the raw scan.")
     margin = np.ceil(_MARGIN_MM / head.grid.voxel_size_mm).astype(int)
-    first, last = mask_bounds(brain_mask)
-    first = np.maximum(first - margin, 0)
-    end = np.minimum(last + margin + 1, head.data.shape)
-    box = tuple(map(slice, first, end))
-    grid = head.grid.subgrid(first, end - first)
+    box, grid = mask_box(head.with_data(brain_mask.data), margin)
     images = [Volume(own.data[box], grid.affine) for own in (head, t2w) if own]
     mask = brain = Volume(brain_mask.data[box], grid.affine)
     if is_too_fine := grid.voxel_size_mm.min() < 0.9 * _FINEST_VOXEL_MM:
@@ -89,7 +85,7 @@ def segment_tissues(
         shares = _with_t2w(shares, images[0], images[1], priors)
     if is_too_fine:
         shares = Tissues(shares, np.zeros(3, int), grid).carried(mask, None).shares
-    return Tissues(shares, first, head.grid)
+    return Tissues(shares, np.array([axis.start for axis in box]), head.grid)
 
 
 def segment_together(

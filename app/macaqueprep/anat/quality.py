@@ -260,7 +260,7 @@ def judge_proportions(template_to_scan: np.ndarray) -> list[Finding]:
 
 
 def judge_anatomical_pose(pose: Pose) -> list[Finding]:
-    return check_limits({"pose_score": pose.score, "pose_margin": pose.margin}, _POSE_LIMITS)
+    return check_limits(pose.metrics, _POSE_LIMITS)
 
 
 def judge_anatomy(metrics: AnatomyMetrics, weighting: str = "T1w") -> list[Finding]:

@@ -106,7 +106,7 @@ def _average(
     fields_mm = [warp.displacement_mm(old_mm).astype(np.float16) for warp in warps]
     mean_field_mm = sum(field.astype(np.float32) for field in fields_mm) / len(warps)
     for member, warp, field_mm in zip(members, warps, fields_mm, strict=True):
-        resampler = Resampler(member.head.grid, grid, lambda _, w=warp: w.fixed_to_moving(old_mm))  # type: ignore[misc]
+        resampler = Resampler.at(member.head.grid, grid, warp.fixed_to_moving(old_mm))
         image = np.where(
             resampler.field_of_view().data, resampler.cubic(member.head.data).data, np.nan
         )

@@ -17,10 +17,8 @@ _MERGED = {
     "CSF": (Tissue.CSF, Tissue.VESSEL),
 }
 
-_PART_REACHES_MM = {
-    CEREBELLUM: 0.7,
-    VENTRICLES: 1.5,
-}  # ventricles differ more than a warp can follow
+# Ventricles differ more than a warp can follow.
+_PART_REACHES_MM = {CEREBELLUM: 0.7, VENTRICLES: 1.5}
 _MADE_OF = {
     CEREBELLUM: (Tissue.CORTEX, Tissue.SUBCORTEX, Tissue.WHITE),
     VENTRICLES: (Tissue.CSF,),

@@ -16,6 +16,7 @@ from macaqueprep.spatial.images import (
     mask_centre_mm,
     mask_points_mm,
     smooth,
+    without_outermost,
 )
 from macaqueprep.spatial.pose import Pose, find_pose, invert_contrast, refine_pose
 from macaqueprep.spatial.registration import register_linear
@@ -49,6 +50,16 @@ class AnatomicalTarget:
     def anat_to_epi(self, upright_to_epi: np.ndarray) -> np.ndarray:
         return upright_to_epi @ np.linalg.inv(self.upright_to_anat)
 
+    def brain_on(self, grid: Grid, upright_to_epi: np.ndarray) -> Volume:
+        return resample(self.brain_mask, grid, np.linalg.inv(upright_to_epi), "mask")
+
+    def points_in_view(
+        self, grid: Grid, upright_to_epi: np.ndarray, every: int = 101
+    ) -> np.ndarray:
+        """A sample of the brain's upright points, as far as the grid holds them."""
+        points_mm = mask_points_mm(self.brain_mask)[::every]
+        return points_mm[points_inside(grid, points_mm, upright_to_epi)]
+
 
 @dataclass(frozen=True, eq=False)
 class Coregistration:
@@ -57,8 +68,7 @@ class Coregistration:
     is_by_tissues: bool = False  # or else by mutual information
 
     def brain_mask(self, target: AnatomicalTarget) -> Volume:
-        epi_to_upright = np.linalg.inv(self.upright_to_epi)
-        return resample(target.brain_mask, self.flat_reference.grid, epi_to_upright, "mask")
+        return target.brain_on(self.flat_reference.grid, self.upright_to_epi)
 
 
 def make_target(
@@ -70,16 +80,14 @@ def make_target(
     nuclei: Volume | None = None,
 ) -> AnatomicalTarget:
     grid = grid_around(template_mask, _TARGET_MARGIN_MM, _TARGET_VOXEL_MM)
-    resampler = Resampler(head.grid, grid, upright_to_anat)
-    shares = {name: _coarsened(share, grid, upright_to_anat) for name, share in tissues.items()}
-    small = resampler.linear(antialias(head, _TARGET_VOXEL_MM).data)
+
+    def coarsened(image: Volume) -> Volume:
+        return resample(antialias(image, _TARGET_VOXEL_MM), grid, upright_to_anat)
+
+    small, shares = coarsened(head), {name: coarsened(own).data for name, own in tissues.items()}
     brain_mask = small.with_data(np.sum(list(shares.values()), axis=0) >= 0.5)
-    deep = _coarsened(nuclei, grid, upright_to_anat) if nuclei else None
+    deep = coarsened(nuclei).data if nuclei else None
     return AnatomicalTarget(small, brain_mask, shares, upright_to_anat, is_own, deep)
-
-
-def _coarsened(share: Volume, grid: Grid, upright_to_anat: np.ndarray) -> np.ndarray:
-    return resample(antialias(share, _TARGET_VOXEL_MM), grid, upright_to_anat).data
 
 
 def epi_weightings(target: AnatomicalTarget) -> dict[str, Volume]:
@@ -129,8 +137,7 @@ def _by_tissues(epi: Volume, start: np.ndarray, target: AnatomicalTarget) -> np.
     fit = fit_predicted_image(epi, start, [*map(brain.with_data, parts)], target.brain_mask)
     if fit is None or not fit.explained >= _LEAST_EXPLAINED:
         return None
-    points_mm = mask_points_mm(target.brain_mask)[::101]
-    points_mm = points_mm[points_inside(epi.grid, points_mm, start)]
+    points_mm = target.points_in_view(epi.grid, start)
     is_near = mean_apart_mm(fit.upright_to_epi, start, points_mm) <= _MOST_APART_MM
     return fit.upright_to_epi if is_near else None
 
@@ -166,8 +173,7 @@ def _with_second_opinion(
     start = target.anat_to_epi(matrix)
     alike = epi_weightings(target)[find_epi_pose(slab, target, options, start).weighting]
     other = register_linear(alike, target.brain_mask, slab, matrix, options, "correlation")
-    points_mm = mask_points_mm(target.brain_mask)[::101]
-    points_mm = points_mm[points_inside(slab.grid, points_mm, matrix)]
+    points_mm = target.points_in_view(slab.grid, matrix)
     if mean_apart_mm(other, matrix, points_mm) > _MOST_APART_MM:
         return matrix
     return rigid_part((matrix + other) / 2, points_mm.mean(axis=0))
@@ -188,12 +194,8 @@ def follow_other_run(
     if points_inside(other.flat_reference.grid, points_mm, to_other).mean() < _LEAST_SHARED:
         return None
     resampler = Resampler(other.flat_reference.grid, mask.grid, to_other)
-    shared = mask.data & (
-        resampler.linear(
-            np.pad(np.ones(np.maximum(np.array(other.flat_reference.data.shape) - 2, 0)), 1)
-        ).data
-        > 0.99
-    )
+    inner = without_outermost(np.ones(other.flat_reference.data.shape, bool))
+    shared = mask.data & (resampler.linear(inner).data > 0.99)
     if not shared.any():
         return None
     guide, own = resampler.cubic(other.flat_reference.data).data, placed.flat_reference.data

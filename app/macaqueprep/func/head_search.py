@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from macaqueprep.func.coregistration import AnatomicalTarget, epi_weightings
-from macaqueprep.func.quality import SOUND_POSE_SCORE, judge_epi_pose
+from macaqueprep.func.quality import judge_epi_pose
 from macaqueprep.records.findings import Finding
 from macaqueprep.spatial.images import Grid, Volume, mask_points_mm
 from macaqueprep.spatial.nifti import Header
@@ -41,7 +41,7 @@ def pose_like(known: Pose, frame: Volume, target: AnatomicalTarget) -> Pose | No
     pose = replace(pose, margin=known.margin + pose.score - known.score)
     moved_mm = mean_apart_mm(pose.target_to_scan, known.target_to_scan, mask_points_mm(mask)[::101])
     is_alike = pose.score >= known.score - _SCORE_TOLERANCE and moved_mm <= _MOST_MOVED_MM
-    if not is_alike or judge_epi_pose(pose) or pose.score < SOUND_POSE_SCORE:
+    if not is_alike or judge_epi_pose(pose):
         return None
     return None if find_run_wrap_around(frame, pose, target, None) else pose
 

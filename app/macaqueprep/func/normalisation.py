@@ -87,10 +87,7 @@ def normalise_run(
     brain_in_view = brain.data & in_view
     if np.sum(brain_in_view) < 100:
         raise ProcessingError("Almost no part of the brain stays in view throughout this run.")
-    undistorted, distorted = (
-        Resampler(raw_grid, grid, lambda _: points_mm),
-        Resampler(raw_grid, grid, lambda _: source_mm),
-    )
+    undistorted, distorted = (Resampler.at(raw_grid, grid, own) for own in (points_mm, source_mm))
     flat = undistorted.linear(corrections.flat_reference.data).data
     is_bright = flat > LEAST_SIGNAL * np.median(flat[brain_in_view])
     in_view &= corrections.clipped_share(points_mm).reshape(grid.shape) <= CLIPPED_SHARE

@@ -53,10 +53,8 @@ class OutputGrids:
             brain = resample(native, roll.unwrapped_grid(raw), np.linalg.inv(anat_to_epi), "mask")
             return roll.rewrap(brain), roll.unwrap_points(raw.points_mm(), raw)
         if request.name == ANATOMY:
-            grid = series_grid(native, size_mm)
-            return resample(native, grid, method="mask"), apply_affine(
-                anat_to_epi, grid.points_mm()
-            )
+            brain = resample(native, series_grid(native, size_mm), method="mask")
+            return brain, apply_affine(anat_to_epi, brain.grid.points_mm())
         brain = (self._latest.get(size_mm) or self._make_analysis_grid(size_mm)).brain
         return brain, apply_affine(anat_to_epi, self.warp.fixed_to_moving(brain.grid.points_mm()))
 

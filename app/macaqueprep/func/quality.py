@@ -11,9 +11,8 @@ from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.normalisation import NormalisedRun
 from macaqueprep.func.realignment import Realignment
 from macaqueprep.records.findings import Finding, Limit, check_limits, verdict_of
-from macaqueprep.spatial.images import Volume, mask_centre_mm, mask_points_mm
+from macaqueprep.spatial.images import Volume, mask_centre_mm
 from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.resampling import points_inside
 from macaqueprep.spatial.transforms import mean_apart_mm
 
 _NO_MATCH = (
@@ -167,13 +166,12 @@ def judge_voids(
 
 def coregistration_shift_mm(pose: Pose, fine: Coregistration, target: AnatomicalTarget) -> float:
     """How far two methods with different metrics disagree, over the brain that is in view."""
-    points_mm = mask_points_mm(target.brain_mask)[::11]
-    points_mm = points_mm[points_inside(fine.flat_reference.grid, points_mm, pose.target_to_scan)]
+    points_mm = target.points_in_view(fine.flat_reference.grid, pose.target_to_scan, every=11)
     return mean_apart_mm(fine.upright_to_epi, pose.target_to_scan, points_mm)
 
 
 def judge_epi_pose(pose: Pose) -> list[Finding]:
-    return check_limits({"pose_score": pose.score, "pose_margin": pose.margin}, _POSE_LIMITS)
+    return check_limits(pose.metrics, _POSE_LIMITS)
 
 
 def judge_coregistration(shift_mm: float) -> list[Finding]:

@@ -16,7 +16,6 @@ from macaqueprep.func.motion import (
 )
 from macaqueprep.spatial.images import Grid, mask_centre_mm
 from macaqueprep.spatial.pose import Pose
-from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.transforms import apply_affine
 
 _LEAST_BRAIN_VOXELS = 500
@@ -79,7 +78,7 @@ class Realignment:
 
 
 def locate_head(grid: Grid, pose: Pose, target: AnatomicalTarget) -> HeadFrame:
-    mask = resample(target.brain_mask, grid, np.linalg.inv(pose.target_to_scan), "mask").data
+    mask = target.brain_on(grid, pose.target_to_scan).data
     if mask.sum() < _LEAST_BRAIN_VOXELS:
         raise ProcessingError(f"Only {mask.sum()} voxels of this run lie in the brain.")
     centre_mm = apply_affine(pose.target_to_scan, mask_centre_mm(target.brain_mask))

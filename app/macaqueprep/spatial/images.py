@@ -126,6 +126,14 @@ def mask_bounds(mask: Volume) -> tuple[np.ndarray, np.ndarray]:
     return np.array([axis.start for axis in box]), np.array([axis.stop - 1 for axis in box])
 
 
+def mask_box(mask: Volume, margin_voxels: np.ndarray) -> tuple[tuple[slice, ...], Grid]:
+    """The index and the grid of a box around the mask. Its margin ends where the image does."""
+    first, last = mask_bounds(mask)
+    first = np.maximum(first - margin_voxels, 0)
+    end = np.minimum(last + margin_voxels + 1, mask.data.shape)
+    return tuple(map(slice, first, end)), mask.grid.subgrid(first, end - first)
+
+
 def grid_around(mask: Volume, margin_mm: float, voxel_size_mm: float) -> Grid:
     """A grid parallel to the mask's that covers it and a margin, even past the mask's grid."""
     first, last = mask_bounds(mask)
@@ -145,9 +153,7 @@ def upright_grid(points_mm: np.ndarray, margin_mm: float, voxel_size_mm: float) 
 def dilate(mask: Volume, radius_mm: float) -> Volume:
     if not mask.data.any():
         return mask
-    first, last = mask_bounds(mask)
-    reach = np.ceil(radius_mm / mask.grid.voxel_size_mm).astype(int) + 1
-    box = tuple(map(slice, np.maximum(first - reach, 0), last + reach + 1))
+    box, _ = mask_box(mask, np.ceil(radius_mm / mask.grid.voxel_size_mm).astype(int) + 1)
     # Squared distances, axis by axis. Within a short reach this is far quicker than scipy's.
     squares_mm2 = np.where(mask.data[box], np.float32(0), np.float32(np.inf))
     for size_mm in mask.grid.voxel_size_mm[::-1]:
@@ -160,6 +166,16 @@ def dilate(mask: Volume, radius_mm: float) -> Volume:
     grown = np.zeros(mask.data.shape, bool)
     grown[box] = squares_mm2 <= (radius_mm + 1e-3) ** 2
     return mask.with_data(grown)
+
+
+def largest_piece(mask: np.ndarray) -> np.ndarray:
+    pieces, _ = ndimage.label(mask)
+    return pieces == np.bincount(pieces.ravel())[1:].argmax() + 1
+
+
+def without_outermost(mask: np.ndarray) -> np.ndarray:
+    """Without the voxels on the faces of its grid."""
+    return np.pad(mask[1:-1, 1:-1, 1:-1], 1)
 
 
 def over_local_mean(image: Volume, within: np.ndarray, sigma_mm: float) -> np.ndarray:

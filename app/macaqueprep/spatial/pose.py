@@ -16,6 +16,7 @@ from macaqueprep.records.details import Orientation
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_centre_mm, mask_points_mm, smooth
 from macaqueprep.spatial.resampling import downsample, points_inside, resample
+from macaqueprep.spatial.similarity import BRAIN_RADIUS_MM
 from macaqueprep.spatial.threads import map_in_threads
 from macaqueprep.spatial.transforms import (
     affine_about,
@@ -48,8 +49,6 @@ _LEAST_SHARE_SEEN = 0.4  # a sliver of brain matches by chance, so its score is 
 _SLAB_MM = 56.0  # a scan thinner than this may hold only part of the brain
 _OVERHANG_MM = 25.0
 _LEAST_ENERGY = 0.02  # mean squared contrast; keeps empty air from scoring by chance
-_BRAIN_RADIUS_MM = 27.0  # turns radians and log scale into millimetres for the optimiser
-
 _DIRECTIONS = ("LR", "PA", "IS")
 
 
@@ -99,6 +98,10 @@ class Pose:
     weighting: str  # which of the targets matched
     score: float  # correlation of local contrast, over the part of the brain that is in the scan
     margin: float = 0.0  # lead over the best pose that puts the brain elsewhere
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return {"pose_score": self.score, "pose_margin": self.margin}
 
 
 def find_pose(
@@ -273,9 +276,9 @@ def _refine(pose: Pose, scan: Volume, pattern: _Pattern, fit_scale: bool) -> Pos
     start = pose.target_to_scan @ affine_about(np.eye(3), np.zeros(3), pattern.centre_mm)
 
     def offsets_to_scan(step_mm: np.ndarray) -> np.ndarray:
-        linear = Rotation.from_rotvec(step_mm[3:6] / _BRAIN_RADIUS_MM).as_matrix()
+        linear = Rotation.from_rotvec(step_mm[3:6] / BRAIN_RADIUS_MM).as_matrix()
         if fit_scale:
-            linear = linear * np.exp(step_mm[6] / _BRAIN_RADIUS_MM)
+            linear = linear * np.exp(step_mm[6] / BRAIN_RADIUS_MM)
         return start @ affine_about(linear, np.zeros(3), step_mm[:3])
 
     def cost(step_mm: np.ndarray) -> float:
@@ -286,7 +289,7 @@ def _refine(pose: Pose, scan: Volume, pattern: _Pattern, fit_scale: bool) -> Pos
     bounds: list[tuple[float, ...]] = [(-np.inf, np.inf)] * 6
     if fit_scale:
         scale = np.cbrt(np.linalg.det(start[:3, :3]))
-        bounds.append(tuple(_BRAIN_RADIUS_MM * np.log(np.array(_SCALE_LIMITS) / scale)))
+        bounds.append(tuple(BRAIN_RADIUS_MM * np.log(np.array(_SCALE_LIMITS) / scale)))
     result = optimize.minimize(
         cost,
         np.zeros(len(bounds)),

@@ -29,6 +29,11 @@ class Resampler:
         self._points = points if self._inside.all() else points.compress(self._inside, axis=0)
         self._nearest_voxels: np.ndarray | None = None
 
+    @classmethod
+    def at(cls, source: Grid, output: Grid, points_mm: np.ndarray) -> "Resampler":
+        """`points_mm` is where each output voxel lies in the input's space."""
+        return cls(source, output, lambda _: points_mm)
+
     def field_of_view(self) -> Volume:
         """The output voxels that lie within the input grid. All others resample to zero."""
         return Volume(self._inside.reshape(self._output.shape), self._output.affine)

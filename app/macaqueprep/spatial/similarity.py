@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.spatial.transforms import affine_about
 
 LOCAL_WINDOW_VOXELS = 9
-_BRAIN_RADIUS_MM = 27.0  # turns radians and log scale into millimetres for the optimiser
+BRAIN_RADIUS_MM = 27.0  # turns radians and log scale into millimetres for the optimiser
 _REACH_MM = 6.0
 _BLOCK_MM = 10.0  # evidence from blocks of this size is about independent
 _LEAST_ERROR = 0.003  # in r; interpolation alone can favour one side of a symmetric brain so much
@@ -45,23 +45,23 @@ def unit_vector(values: np.ndarray) -> np.ndarray:
 
 def movement(step_mm: np.ndarray, centre_mm: np.ndarray) -> np.ndarray:
     """The 4x4 matrix of a step."""
-    linear = Rotation.from_rotvec(step_mm[3:6] / _BRAIN_RADIUS_MM).as_matrix()
+    linear = Rotation.from_rotvec(step_mm[3:6] / BRAIN_RADIUS_MM).as_matrix()
     if len(step_mm) == 7:
-        linear = linear * np.exp(-step_mm[6] / _BRAIN_RADIUS_MM)
+        linear = linear * np.exp(-step_mm[6] / BRAIN_RADIUS_MM)
     elif len(step_mm) == 12:
         strain = np.eye(3)
-        strain[np.triu_indices(3)] += step_mm[6:] / _BRAIN_RADIUS_MM
+        strain[np.triu_indices(3)] += step_mm[6:] / BRAIN_RADIUS_MM
         linear = linear @ strain
     return affine_about(linear, centre_mm, centre_mm + step_mm[:3])
 
 
 def step_of_size(size: float) -> np.ndarray:
     """For points of a brain that is this many times as long as the one that they are moved to."""
-    return np.eye(7)[6] * _BRAIN_RADIUS_MM * np.log(size)
+    return np.eye(7)[6] * BRAIN_RADIUS_MM * np.log(size)
 
 
 def size_of_step(step_mm: np.ndarray) -> float:
-    return float(np.exp(step_mm[6] / _BRAIN_RADIUS_MM))
+    return float(np.exp(step_mm[6] / BRAIN_RADIUS_MM))
 
 
 def best_step_mm(

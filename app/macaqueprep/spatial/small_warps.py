@@ -43,7 +43,7 @@ def register_small_warp(fixed: Volume, mask: Volume, moving: Volume, affine: np.
         first, soft = blurred(target.data, blur_mm), smooth(source, blur_mm)
         for _ in range(_N_STEPS):
             moved_mm = apply_affine(affine, points_mm + shift_mm.reshape(3, -1).T)
-            resampler = Resampler(soft.grid, grid, lambda _, own=moved_mm: own)  # type: ignore[misc]
+            resampler = Resampler.at(soft.grid, grid, moved_mm)
             weights = inside * resampler.field_of_view().data
             second = like(resampler.linear(soft.data).data, first, weights)
             slopes = np.tensordot(grid.world_to_voxel[:3, :3].T, np.gradient(first + second), 1) / 2

@@ -13,7 +13,7 @@ from macaqueprep.func.frame_selection import spread_evenly
 from macaqueprep.func.resampling import aligned_mean
 from macaqueprep.progress import Advance, ignore_advance
 from macaqueprep.records.findings import Finding
-from macaqueprep.spatial.images import Series, Volume, dilate, mask_bounds
+from macaqueprep.spatial.images import Series, Volume, dilate, mask_bounds, without_outermost
 from macaqueprep.spatial.resampling import Resampler
 from macaqueprep.spatial.spline_basis import SplineBasis
 from macaqueprep.spatial.threads import map_in_threads
@@ -238,7 +238,7 @@ class DynamicDistortion:
         frame = resampler.cubic(self._series.frames[index]).data
         # The outermost voxels interpolate badly. They, and what has left the view, are made to
         # look as they should, so that they have no say.
-        inner = np.pad(np.ones(grid.shape, bool)[1:-1, 1:-1, 1:-1], 1)
+        inner = without_outermost(np.ones(grid.shape, bool))
         in_view = inner & (resampler.linear(inner).data > 0.9)
         seen = in_view & self._mask.data
         gain = frame[seen].sum() / max(self._reference[seen].sum(), 1e-20)

@@ -19,7 +19,7 @@ from scipy.spatial.transform import Rotation
 from macaqueprep.func.motion import binned_grid, choose_bins, smoothed
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.compiled import kernel
-from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm
+from macaqueprep.spatial.images import Volume, mask_bounds, mask_centre_mm, without_outermost
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.spatial.spline_basis import Factors, SplineBasis, evaluate, gram, project
 from macaqueprep.spatial.transforms import affine_about
@@ -54,7 +54,7 @@ class FrameFit:
         self._centre_mm = mask_centre_mm(mask)
         region = resample(mask, coarse, method="mask")
         # The outermost voxels are mirrored by the spline, which would pass for anatomy.
-        region = region.with_data(np.pad(region.data[1:-1, 1:-1, 1:-1], 1))
+        region = region.with_data(without_outermost(region.data))
         first, last = mask_bounds(region)
         box = coarse.subgrid(first, last - first + 1)
         self._box_shape = box.shape

@@ -20,7 +20,7 @@ from macaqueprep.func.motion import estimate_motion
 from macaqueprep.func.quality import judge_epi_pose
 from macaqueprep.records.findings import verdict_of
 from macaqueprep.spatial import kernels
-from macaqueprep.spatial.images import Grid, Series, Volume, mask_centre_mm, smooth
+from macaqueprep.spatial.images import Grid, Series, Volume, largest_piece, mask_centre_mm, smooth
 from macaqueprep.spatial.phase_encoding import PhaseEncoding
 from macaqueprep.spatial.registration_inputs import RegistrationOptions
 from macaqueprep.spatial.resampling import Resampler, resample
@@ -97,8 +97,8 @@ def field_from_map(
     first, *rest = given.images
     magnitude = given.magnitude
     upright_to_field, rests_on_the_run = _place(magnitude, upright_to_epi, target, options)
-    to_upright = np.linalg.inv(upright_to_epi if upright_to_field is None else upright_to_field)
-    brain = resample(target.brain_mask, first.grid, to_upright, "mask").data
+    to_field = upright_to_epi if upright_to_field is None else upright_to_field
+    brain = target.brain_on(first.grid, to_field).data
     mask = _reliable_voxels(brain, resample(magnitude, first.grid).data if magnitude else None)
     doubts = [_UNPLACED] if upright_to_field is None else []
     if given.echo_gap_s:
@@ -187,8 +187,7 @@ def _reliable_voxels(brain_mask: np.ndarray, magnitude: np.ndarray | None) -> np
         mask = mask & (magnitude > _LEAST_MAGNITUDE * np.median(magnitude[mask]))
     if mask.sum() < _LEAST_VOXELS:
         raise ProcessingError("it has almost no signal where the brain is")
-    parts, _ = ndimage.label(mask)
-    return parts == np.bincount(parts[mask]).argmax()
+    return largest_piece(mask)
 
 
 def _field_from_phase(phase_rad: Volume, echo_gap_s: float, mask: np.ndarray) -> Volume:

@@ -16,7 +16,7 @@ from macaqueprep.func.coregistration import AnatomicalTarget, Coregistration
 from macaqueprep.func.distortion.shifts import StaticShift
 from macaqueprep.spatial import kernels
 from macaqueprep.spatial.images import Volume, dilate, mask_points_mm, smooth
-from macaqueprep.spatial.resampling import antialias, points_inside, resample
+from macaqueprep.spatial.resampling import antialias, points_inside
 from macaqueprep.spatial.similarity import (
     best_step_mm,
     block_numbers,
@@ -125,7 +125,7 @@ class ShiftMatcher:
 def _scan_detail(
     scan: Volume, upright_to_scan: np.ndarray, target: AnatomicalTarget, points_mm: np.ndarray
 ) -> np.ndarray:
-    brain = resample(target.brain_mask, scan.grid, np.linalg.inv(upright_to_scan), "mask").data
+    brain = target.brain_on(scan.grid, upright_to_scan).data
     detail = np.ascontiguousarray(evened_detail(scan, brain), np.float32)
     values = kernels.sample_linear(detail, points_mm, scan.grid.world_to_voxel @ upright_to_scan)
     return values * points_inside(scan.grid, points_mm, upright_to_scan)

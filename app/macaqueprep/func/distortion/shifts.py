@@ -51,5 +51,5 @@ class StaticShift:
     def correct(self, image: Volume) -> Volume:
         """For an image on the run's grid."""
         points_mm, gain = self.locate(image.grid.points_mm())
-        moved = Resampler(image.grid, image.grid, lambda _: points_mm).cubic(image.data)
+        moved = Resampler.at(image.grid, image.grid, points_mm).cubic(image.data)
         return image.with_data(moved.data * gain.reshape(image.data.shape))

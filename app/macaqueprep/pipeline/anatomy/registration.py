@@ -107,7 +107,7 @@ def check_pose(out: Output[AnatomyDetails], scans: Deferred[AveragedScans], spac
     first = scans.load().first
     out.source = first.scan.source
     out.findings += [*scans.load().findings, *first.scan.findings]
-    out.metrics |= {"pose_score": first.pose.score, "pose_margin": first.pose.margin}
+    out.metrics |= first.pose.metrics
     if first.wrap:
         out.metrics["wrapped_share"] = first.wrap.share
     out.details = _describe(first)

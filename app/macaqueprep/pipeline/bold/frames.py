@@ -181,7 +181,7 @@ def find_run_pose(
         doubts = quality.judge_epi_pose(pose)
         if pose.score < quality.SOUND_POSE_SCORE:
             doubts = judge_run_size(frame, run.voxel_scale, target, out.n_threads) or doubts
-    out.metrics |= {"pose_score": pose.score, "pose_margin": pose.margin}
+    out.metrics |= pose.metrics
     out.details.start = "search" if run.start is None else "given"
     out.findings += doubts
     if out.has_failed:
@@ -198,7 +198,7 @@ def reuse_pose(
         pose = pose_like(known.pose, frame, anatomy.load())
     if pose is None:
         return None
-    out.metrics |= {"pose_score": pose.score, "pose_margin": pose.margin}
+    out.metrics |= pose.metrics
     out.details.start = "search"
     out.details.pose_from = known.name
     return RunPose(pose, NO_ROLL)

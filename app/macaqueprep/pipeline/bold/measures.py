@@ -50,9 +50,8 @@ def measure_run_quality(
     out.metrics |= asdict(metrics)
     # The limits speak of spoiled images. What the user's rules take is judged by what it leaves.
     spoiled = replace(motion, excluded=None).censored
-    out.findings += quality.judge_run(
-        replace(metrics, n_censored=spoiled.sum(), censored_fraction=spoiled[motion.steady].mean())
-    )
+    judged = replace(metrics, censored_fraction=spoiled[motion.steady].mean())
+    out.findings += quality.judge_run(judged)
     out.findings += quality.judge_voids(run, brain, grid.tissue_shares)
     out.details.analysis_space = space.entities
     out.details.head_radius_mm = HEAD_RADIUS_MM
