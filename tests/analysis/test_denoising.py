@@ -117,12 +117,11 @@ def test_too_few_degrees_of_freedom_warn_and_none_fail(random, n_kept, band_hz, 
 
 
 def test_correlations_are_averaged_as_fisher_z_over_those_that_have_them():
-    fisher_z, counts = mean_fisher_z(
+    fisher_z = mean_fisher_z(
         [(np.array([0.9, np.nan, np.nan, 1]), 1), (np.array([0.1, -0.5, np.nan, 1]), 3)]
     )
     first = np.tanh((np.arctanh(0.9) + 3 * np.arctanh(0.1)) / 4)
     np.testing.assert_allclose(to_correlation(fisher_z), [first, -0.5, np.nan, 1], rtol=1e-12)
-    assert counts.tolist() == [2, 1, 0, 2]
 
 
 def test_smoothing_has_its_width_and_does_not_fade_at_the_masks_edge():

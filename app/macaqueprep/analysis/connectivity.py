@@ -126,17 +126,15 @@ def judge_matrices(matrices: Sequence[np.ndarray]) -> list[Finding]:
     return [Finding("warn", "connectivity", message)]
 
 
-def mean_fisher_z(
-    weighted: Iterable[tuple[np.ndarray, float]],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean of `arctanh(r)` over the arrays that know each cell, and their count."""
-    total, weights, count = np.zeros(()), np.zeros(()), np.zeros((), int)
+def mean_fisher_z(weighted: Iterable[tuple[np.ndarray, float]]) -> np.ndarray:
+    """The weighted mean of `arctanh(r)` over the arrays that know each cell."""
+    total = weights = np.zeros(())
     for correlations, weight in weighted:
         z = as_fisher_z(correlations)
         is_known = ~np.isnan(z)
         total = total + weight * np.where(is_known, z, 0)
-        weights, count = weights + weight * is_known, count + is_known
-    return total / np.where(count > 0, weights, np.nan), count
+        weights = weights + weight * is_known
+    return total / np.where(weights > 0, weights, np.nan)
 
 
 def as_fisher_z(correlations: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy import sparse
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.records.names import OWN
 from macaqueprep.spatial.images import Grid, Series, Volume
+from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.overlap import overlap_matrix
 from macaqueprep.templates.hemispheres import sided_regions, sided_rows
 from macaqueprep.templates.model import Parcellation, Region, Template
@@ -119,6 +120,11 @@ class Atlases:
         """With the sides apart or joined, as the user asked, and with any own regions."""
         regions = self.sided(grid).joined() if self.hemispheres == "joined" else self.sided(grid)
         return self.own.added_to(regions, grid) if self.own else regions
+
+    def means(self, values: np.ndarray, mask: Volume) -> np.ndarray:
+        """Of each chosen region, from the values of a mask's voxels. NaN is unknown."""
+        image, weights = unmask(values, mask).data, self.chosen(mask.grid).overlap_mm3
+        return region_means(Series(image[None], mask.affine), ~np.isnan(image), weights)[0][0]
 
 
 def map_regions(template: Template, grid: Grid) -> RegionMap:

@@ -187,7 +187,7 @@ def _whereami(arguments: argparse.Namespace) -> int:
         animal = _animal(arguments, [arguments.space])
         if arguments.mask:
             animal.require_in(arguments.mask, animal.space(arguments.space))
-        locator = Locator.in_animal(root, animal, arguments.space, atlases)
+        locator = Locator.in_animal(animal, arguments.space, atlases)
     else:
         files = locate_template(arguments.template_dir, arguments.offline)
         names = ["template", files.space.lower(), *["nmt"] * files.space.startswith("NMT")]

@@ -15,12 +15,12 @@ from macaqueprep.analysis.regions import LEAST_COVERAGE
 from macaqueprep.analysis.seeds import Seed
 from macaqueprep.analysis.thresholds import Inference, Threshold
 from macaqueprep.derivatives.runs import RunFacts, template_space_fields
+from macaqueprep.derivatives.statistics import threshold_fields, write_masked
 from macaqueprep.derivatives.surface_series import SurfaceSeriesWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer, atlas_entities
 from macaqueprep.records import names
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Parcellation
@@ -75,14 +75,14 @@ class AnalysisWriter:
             {**REGION_COLUMNS, "coverage": column},
         )
 
-    def seed_map(self, seed: Seed, correlations: Volume) -> None:
+    def seed_map(self, seed: Seed, r: np.ndarray, mask: Volume) -> None:
         sidecar = {
             "Description": "Pearson's r of each smoothed voxel with the seed's unsmoothed mean.",
             "Seed": seed.describe(),
             **self._voxel_fields(),
         }
         name = names.seed_map(self.space.entities, seed.label)
-        write_seed_map(self.writer, name, correlations, sidecar)
+        write_masked(self.writer, name, r, mask, sidecar)
 
     def denoised_series(self, signals: np.ndarray, mask: Volume) -> None:
         """`signals` is (frame, voxel of the mask)."""
@@ -148,11 +148,6 @@ def write_matrix(
     writer.table(name, table, sidecar)
 
 
-def write_seed_map(writer: Writer, name: str, correlations: Volume, sidecar: Sidecar) -> None:
-    known = correlations.with_data(np.nan_to_num(correlations.data))
-    writer.volume(name, known, TEMPLATE_SPACE_CODE, sidecar)
-
-
 def write_matrix_test(
     writer: Writer,
     atlas: str,
@@ -192,7 +187,7 @@ def write_seed_test(
     passes = {"significant": threshold.passes(z)}
     for statistic, values, sidecar in _statistics(voxels, z, desc, threshold, common, **passes):
         name = names.seed_test(space, label, statistic, desc)
-        write_seed_map(writer, name, unmask(values, mask), sidecar)
+        write_masked(writer, name, values, mask, sidecar)
 
 
 def _statistics(
@@ -209,6 +204,6 @@ def _statistics(
         freedom = np.where(np.isnan(z), np.nan, np.round(result.degrees_of_freedom, 1))
         values |= {"variance": result.variance, "dof": freedom}
     words = {**FISHER_Z_MEANINGS, "z": _TESTS[desc]}
-    common = {**common, "ThresholdZ": round(threshold.z, 4), "Correction": threshold.method}
+    common = {**common, **threshold_fields(threshold)}
     for name, own in values.items():
         yield name, own, {"Description": words[name], **common}

@@ -13,6 +13,8 @@ from macaqueprep.derivatives.surfaces import SurfaceWriter
 from macaqueprep.derivatives.writer import REGION_COLUMNS, Sidecar, Writer
 from macaqueprep.records import names
 from macaqueprep.records.details import MapEntry
+from macaqueprep.spatial.images import Volume
+from macaqueprep.spatial.masks import unmask
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 
 CONJUNCTION = {"z": "The least z of those maps, for a one-sided test."}
@@ -69,6 +71,18 @@ def effect_meanings(units: str, is_mean_of_lags: bool) -> dict[str, str]:
     return _OF_SLOPE if units == SLOPE_UNITS else _OF_LAGS if is_mean_of_lags else {}
 
 
+def write_masked(
+    writer: Writer, name: str, values: np.ndarray, mask: Volume, sidecar: Sidecar
+) -> None:
+    """A map in the template, from the values of a mask's voxels. It is 0 where they are unknown."""
+    image = mask.with_data(np.nan_to_num(unmask(values, mask).data))
+    writer.volume(name, image, TEMPLATE_SPACE_CODE, sidecar)
+
+
+def threshold_fields(threshold: Threshold) -> Sidecar:
+    return {"ThresholdZ": round(threshold.z, 4), "Correction": threshold.method}
+
+
 def write_statistic_map(
     writer: Writer,
     label: str,
@@ -83,7 +97,7 @@ def write_statistic_map(
     """
     words = STATISTICS | dict(meanings or {})
     tests = _TEST_COLUMNS | {name: {"Description": text} for name, text in words.items()}
-    threshold = {"ThresholdZ": round(result.threshold.z, 4), "Correction": result.threshold.method}
+    threshold = threshold_fields(result.threshold)
     common = {**common, **threshold, "DegreesOfFreedom": round(result.degrees_of_freedom, 1)}
     for name, image in result.images.items():
         untested = int(name in ("pFDR", "pFWE"))
@@ -213,7 +227,7 @@ def write_mesh_test(
     else:
         maps |= {"effect": result.effect, "variance": result.variance, "t": result.t}
     words = {**STATISTICS, SIGNIFICANT: "1 where the threshold is passed.", **(meanings or {})}
-    common = {**common, "ThresholdZ": round(threshold.z, 4), "Correction": threshold.method}
+    common = {**common, **threshold_fields(threshold)}
     for statistic, values in maps.items():
         sidecar = {"Description": f"{words[statistic]} NaN if untested.", **common}
         for side, own in split(values).items():

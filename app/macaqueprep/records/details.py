@@ -21,6 +21,7 @@ RETINOTOPY = "retinotopy"
 SURFACES = "surfaces"
 CHANGE = "change over time"
 GROUP_MODEL = "group model"
+# Runs that differ in one of these are another experiment, or the same scan a second time.
 SEPARATING_ENTITIES = ("task", "acq", "ce", "rec")
 SEED_OPAQUE_R = 0.3  # past it a seed map is drawn in full, as in AFNI, and its peaks are listed
 
@@ -394,8 +395,13 @@ class ResultDetails(Details, kw_only=True):
 
     @property
     def volume_maps(self) -> list[MapEntry | SeedEntry]:
-        """Those that are also carried to an animal's own space."""
+        """The tests and the seeds' maps."""
         return [*self.maps, *self.model_maps]
+
+    @property
+    def carried_maps(self) -> Sequence[MapEntry | SeedEntry | PositionEntry]:
+        """Those that are also written in an animal's own space."""
+        return self.volume_maps
 
     def has_task_of(self, run: str) -> bool:
         """A result that joins tasks has those of its inputs."""
@@ -434,6 +440,10 @@ class RetinotopyDetails(ResultDetails, kw_only=True):
 
     positions: Sequence[PositionEntry] = ()
     flat_maps: Sequence[PositionEntry] = ()
+
+    @property
+    def carried_maps(self) -> Sequence[MapEntry | SeedEntry | PositionEntry]:
+        return [*self.volume_maps, *self.positions]
 
 
 # What a result keeps, so that it can be made again.

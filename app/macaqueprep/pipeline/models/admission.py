@@ -20,8 +20,6 @@ from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import RunRecord, SubjectRecord
 from macaqueprep.resume.currency import judged
 
-# Runs that differ in one of these are another experiment, or the same scan a second time.
-
 
 def admitted(animal: Animal, stored: SubjectRecord, work: Work) -> SubjectRecord:
     """A copy in which those checks are made anew. A run that they hold loses its statistics."""

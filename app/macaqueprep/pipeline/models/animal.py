@@ -348,8 +348,7 @@ def _combine(kind: ModelKind, plan: SubjectRecord, step: Steps[ResultDetails]) -
             stored = StoredAnatomy.of(root, own, plan.template.space)
             frame = step.share(read_frame, stored.with_frame(own.details.frame))
             files = StoredFiles(root, dict(step.record.files))
-            maps = [*details.volume_maps, *getattr(details, "positions", ())]
-            step(carry_to_stereotaxic, files, maps, runs, frame, own.name)
+            step(carry_to_stereotaxic, files, details.carried_maps, runs, frame, own.name)
     meshed = [run for run in members if run.details.surfaces and run.name in details.runs]
     if kind.combine_on_cortex and meshed and (details.volume_maps or details.amounts):
         own = anatomies[meshed[-1].details.anatomy or ""]

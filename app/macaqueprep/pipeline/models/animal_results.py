@@ -100,7 +100,7 @@ def read_matrix(root: Path, result: ResultRecord, level: Parcellation, size: int
 
     if not result.kept_runs:
         return read(result, names.COMBINED)
-    fisher_z, _ = mean_fisher_z(
+    fisher_z = mean_fisher_z(
         (read(run, ""), run.metrics["degrees_of_freedom"]) for run in result.kept_runs
     )
     return to_correlation(fisher_z)
@@ -142,7 +142,7 @@ def read_seed_map(root: Path, result: ResultRecord, seed: SeedEntry) -> Volume:
     maps = [StoredFiles(root, run.files).volume(name) for run in runs]
     masks = [image.with_data(image.data != 0) for image in maps]
     union = union_on_finest_grid(masks)
-    fisher_z, _ = mean_fisher_z(
+    fisher_z = mean_fisher_z(
         (carry_values(image.data[mask.data], mask, union), run.metrics["degrees_of_freedom"])
         for image, mask, run in zip(maps, masks, runs, strict=True)
     )

@@ -16,7 +16,7 @@ from macaqueprep.dataset.scans import entities_of
 from macaqueprep.errors import UsageError
 from macaqueprep.pipeline.models.animal_results import without_left_out
 from macaqueprep.pipeline.stored_animals import StoredStudy, labels_in
-from macaqueprep.records.details import CHANGE, Options, Review
+from macaqueprep.records.details import CHANGE, MapEntry, Options, Review, SeedEntry
 from macaqueprep.records.findings import Finding, copy_across_animals, first_failure
 from macaqueprep.records.names import animal_name
 from macaqueprep.records.quality import (
@@ -37,6 +37,7 @@ from macaqueprep.resume.currency import judge_scans, judged
 from macaqueprep.settings.flags import Settings, chooses_run
 
 Member = TypeVar("Member")
+Entry = TypeVar("Entry", MapEntry, SeedEntry)
 Members = dict[str, ResultRecord]  # one kind of result, by animal
 
 _ANATOMY_HELD = "Its anatomy is held."
@@ -307,7 +308,7 @@ def judge_cohort(cohort: Cohort) -> list[Finding]:
     return findings
 
 
-def agreeing(
+def _agreeing(
     members: dict[str, Member],
     choice: Callable[[Member], Hashable],
     what: str,
@@ -324,13 +325,27 @@ def agreeing(
     return {label: result for label, result in members.items() if choice(result) == usual}
 
 
+def of_one_meaning(
+    entries: dict[str, Entry],
+    label: str,
+    noun: str,
+    animals: Iterable[str],
+    findings: list[Finding],
+) -> dict[str, Entry]:
+    """Of the animals' maps with this label, those that mean what most do."""
+    if lacking := [animal_name(animal) for animal in animals if animal not in entries]:
+        message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
+        findings.append(Finding("warn", "maps", message))
+    return _agreeing(entries, lambda own: own.what.casefold(), f"{noun} named {label}", findings)
+
+
 def with_like_options(
     members: dict[str, Member], options_of: Callable[[Member], Options], findings: list[Finding]
 ) -> dict[str, Member]:
     """Those that agree with most others in each option that they have."""
     for name in dict.fromkeys(name for member in members.values() for name in options_of(member)):
         having = {n: options_of(m)[name] for n, m in members.items() if name in options_of(m)}
-        alike = agreeing(having, _hashable, name, findings) if having else {}
+        alike = _agreeing(having, _hashable, name, findings) if having else {}
         members = {n: member for n, member in members.items() if n in alike or n not in having}
     return members
 

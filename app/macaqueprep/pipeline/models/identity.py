@@ -54,12 +54,12 @@ def compare_with_other_animals(
 def _read_target(
     work: Work, files: StoredFiles, details: AnatomyDetails, template: StoredFiles
 ) -> AnatomicalTarget:
-    unwrap, mask = Roll.from_details(details).unwrap, template.volume(names.BRAIN_MASK)
+    unwrap, mask = Roll.from_details(details).unwrap, template.mask(names.BRAIN_MASK)
     return make_target(
         unwrap(files.volume(names.head(details.weighting))),
         {name: unwrap(files.volume(names.tissue_probability(name))) for name in TISSUE_NAMES},
         np.array(details.upright_to_native),
-        mask.with_data(mask.data > 0),
+        mask,
         is_own=True,
     )
 

@@ -23,6 +23,7 @@ from macaqueprep.analysis.task.noise import POOLING_FWHM_MM
 from macaqueprep.analysis.task.responses import Event
 from macaqueprep.analysis.thresholds import Inference
 from macaqueprep.dataset.behaviour import BehaviourRules
+from macaqueprep.dataset.scans import entities_of, grouped
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.stored import stored_template
 from macaqueprep.derivatives.surfaces import SurfaceWriter
@@ -235,6 +236,11 @@ class RunSet(Generic[Fit]):
         fwhm_mm = self.analysis.smoothing_fwhm_mm
         smoothing = f"smoothed along it by {fwhm_mm:g} mm FWHM" if fwhm_mm else "not smoothed"
         return f"at each vertex of the cortex, from series that were {smoothing}"
+
+
+def by_session(runs: Iterable[str]) -> list[list[str]]:
+    """These runs' names, in a list for each session."""
+    return list(grouped(runs, lambda name: entities_of(name).get("ses")).values())
 
 
 def mesh_neighbours(mesh: CommonMesh) -> sparse.csr_array:

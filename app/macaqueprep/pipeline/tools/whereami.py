@@ -56,11 +56,9 @@ class Locator:
         return cls(load_template(with_own_atlases(files, atlases)), files.space)
 
     @classmethod
-    def in_animal(
-        cls, root: Path, animal: AnimalSpaces, space: str, atlases: Sequence[str]
-    ) -> "Locator":
+    def in_animal(cls, animal: AnimalSpaces, space: str, atlases: Sequence[str]) -> "Locator":
         own, standard = animal.space(space), animal.space("template")
-        files = stored_template(root, animal.record.template)
+        files = stored_template(animal.root, animal.record.template)
         known = {entry.atlas for entry in files.atlases}
         linked = [text for link in animal.links() for text in link.atlases_in_template()]
         linked = [text for text in linked if text.partition("=")[0] not in known]

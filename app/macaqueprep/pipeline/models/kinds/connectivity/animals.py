@@ -19,16 +19,15 @@ from macaqueprep.analysis.mixed_effects import (
     mixed_effects,
     plain_mean,
 )
-from macaqueprep.analysis.regions import region_means
 from macaqueprep.analysis.seeds import OWN_SEED
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.connectivity import (
     write_matrix,
     write_matrix_test,
-    write_seed_map,
     write_seed_test,
 )
 from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.statistics import write_masked
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar, atlas_entities
 from macaqueprep.pipeline.models.animal_results import (
@@ -37,7 +36,7 @@ from macaqueprep.pipeline.models.animal_results import (
     read_seed_estimate,
     read_seed_map,
 )
-from macaqueprep.pipeline.models.cohort import agreeing
+from macaqueprep.pipeline.models.cohort import of_one_meaning
 from macaqueprep.pipeline.models.kind import (
     AnimalSet,
     pair_heads,
@@ -49,8 +48,8 @@ from macaqueprep.records.details import (
     SeedEntry,
 )
 from macaqueprep.records.findings import Finding
-from macaqueprep.spatial.images import Series, Volume, mask_points_mm
-from macaqueprep.spatial.masks import carry_values, union_on_finest_grid, unmask
+from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.masks import carry_values, union_on_finest_grid
 from macaqueprep.templates.model import Parcellation
 
 _SENTENCES = {
@@ -159,16 +158,13 @@ def _test_seed_maps(
 ) -> None:
     """A region's value is the mean of its voxels' Fisher z."""
     assert group.tests
-    weights = group.atlases.chosen(union.grid).overlap_mm3
     voxels, regions = {}, {}
     for visit, result in group.visits.items():
         if (seed := seeds.get(visit.animal)) and seed in result.details.volume_maps:
             r = read_seed_map(group.writer.root, result, seed)
             mask = r.with_data(r.data != 0)
             voxels[visit] = carry_values(as_fisher_z(r.data[mask.data]), mask, union)
-            image = unmask(voxels[visit], union).data
-            means, _ = region_means(Series(image[None], union.affine), ~np.isnan(image), weights)
-            regions[visit] = means[0]
+            regions[visit] = group.atlases.means(voxels[visit], union)
     first = next(iter(seeds.values()))
     prefix = f"{group.record.details.space}seed-{first.label}_"
     sidecar = {**common, "Contrast": f"Correlation with {first.what}"}
@@ -179,12 +175,7 @@ def _test_seed_maps(
 def _combine_seed(seeds: dict[str, SeedEntry], group: AnimalSet, common: Sidecar) -> SeedEntry:
     members, record, writer = group.members, group.record, group.writer
     label = next(iter(seeds.values())).label
-    if lacking := [names.animal_name(animal) for animal in members if animal not in seeds]:
-        message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
-        record.findings.append(Finding("warn", "maps", message))
-    seeds = agreeing(
-        seeds, lambda seed: seed.what.casefold(), f"seed named {label}", record.findings
-    )
+    seeds = of_one_meaning(seeds, label, "seed", members, record.findings)
     maps = [read_seed_map(writer.root, members[animal], seed) for animal, seed in seeds.items()]
     seed = next(iter(seeds.values()))
     union = union_on_finest_grid([image.with_data(image.data != 0) for image in maps])
@@ -201,7 +192,7 @@ def _combine_seed(seeds: dict[str, SeedEntry], group: AnimalSet, common: Sidecar
     name = names.seed_map(space, label, names.COMBINED)
     sidecar = {"Seed": seed.what, **common, "Model": words, "Subjects": list(seeds)}
     described = {"Description": "The animals' mean Fisher z, as Pearson's r.", **sidecar}
-    write_seed_map(writer, name, unmask(np.tanh(estimate.effect), union), described)
+    write_masked(writer, name, np.tanh(estimate.effect), union, described)
     if _have_errors(animals):
         write = partial(write_seed_test, writer, space, label, union, group.inference, sidecar)
         write(names.COMBINED, estimate, flips)

@@ -32,7 +32,7 @@ from macaqueprep.records.names import distinct_labels
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.spatial import large_arrays
-from macaqueprep.spatial.masks import nearest_places, unmask
+from macaqueprep.spatial.masks import nearest_places
 from macaqueprep.spatial.resampling import resample
 from macaqueprep.surface.grayordinates import subcortical_structures
 
@@ -136,7 +136,7 @@ def correlate_regions(
                 out.findings.append(Finding(severity, "coverage", message))
             else:
                 seed_maps[seed.label] = own
-                outputs.seed_map(seed, unmask(own.r, mask))
+                outputs.seed_map(seed, own.r, mask)
         if write_denoised:
             outputs.denoised_series(voxels, mask)
     signals = {s.label: of_seeds[:, n] for n, s in enumerate(seeds) if s.label in seed_maps}

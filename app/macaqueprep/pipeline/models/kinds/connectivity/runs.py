@@ -14,10 +14,9 @@ from macaqueprep.derivatives.connectivity import (
     FISHER_Z_MEANINGS,
     write_matrix,
     write_matrix_test,
-    write_seed_map,
     write_seed_test,
 )
-from macaqueprep.derivatives.statistics import write_mesh_test
+from macaqueprep.derivatives.statistics import write_masked, write_mesh_test
 from macaqueprep.derivatives.writer import Sidecar, atlas_entities
 from macaqueprep.pipeline.models.kind import (
     MapMeasure,
@@ -38,7 +37,7 @@ from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.large_arrays import listed
-from macaqueprep.spatial.masks import nearest_places, unmask
+from macaqueprep.spatial.masks import nearest_places
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Parcellation
 
@@ -173,8 +172,8 @@ def _combine_seeds(
         combined = mixed_effects(list(measure.voxels.values()), neighbourhoods, sessions)
         sidecar = {**common, "Seed": what}
         name = names.seed_map(space, label, names.COMBINED)
-        r = unmask(np.tanh(combined.estimate.effect), mask)
-        write_seed_map(writer, name, r, {"Description": _MEAN, **sidecar})
+        r = np.tanh(combined.estimate.effect)
+        write_masked(writer, name, r, mask, {"Description": _MEAN, **sidecar})
         write = partial(write_seed_test, writer, space, label, mask, run_set.inference, sidecar)
         write(names.COMBINED, combined.estimate, combined.flips)
         if combined.sessions_differ:

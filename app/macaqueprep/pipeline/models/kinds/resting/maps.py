@@ -9,7 +9,7 @@ import numpy as np
 
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.mixed_effects import mixed_effects, mixed_effects_words, plain_mean
-from macaqueprep.analysis.regions import Atlases, region_means
+from macaqueprep.analysis.regions import Atlases
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.dataset_files import template_reference
 from macaqueprep.derivatives.statistics import LEVEL_COLUMNS
@@ -30,8 +30,9 @@ from macaqueprep.records.names import animal_name
 from macaqueprep.records.quality import ResultRecord
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
-from macaqueprep.spatial.images import Series, Volume, mask_points_mm
-from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
+from macaqueprep.spatial.images import Volume, mask_points_mm
+from macaqueprep.spatial.large_arrays import listed
+from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid
 from macaqueprep.surface.common_mesh import CommonMesh
 
 
@@ -66,14 +67,14 @@ def _alike_runs(runs: Sequence[FittedRun[Maps]], label: str) -> dict[str, Fitted
 def measures(run_set: RunSet[Maps], request: None) -> Iterator[MapMeasure]:
     mask, atlases = run_set.mask, run_set.analysis.atlases
     for label, (what, units) in MEASURES.items():
-        voxels = {
-            run.name: run.fit[label].take(nearest_places(run.mask, mask))
-            for run in _alike_runs(run_set.runs, label).values()
-        }
+        runs = _alike_runs(run_set.runs, label).values()
+        voxels = dict(
+            listed((r.name, r.fit[label].take(nearest_places(r.mask, mask))) for r in runs)
+        )
         regions = {
             name: Estimate(
-                _in_regions(own.effect, mask, atlases),
-                _in_regions(own.variance, mask, atlases),  # as if its voxels shared all their noise
+                atlases.means(own.effect, mask),
+                atlases.means(own.variance, mask),  # as if its voxels shared all their noise
                 float(np.nanmax(own.degrees_of_freedom)),
             )
             for name, own in voxels.items()
@@ -169,7 +170,7 @@ def combine_animals(group: AnimalSet) -> None:
                 and _acquisition_of(result, label) == alike[visit.animal]
                 and (own := image(result))
             }
-            regions = {visit: _in_regions(own, mask, atlases) for visit, own in voxels.items()}
+            regions = {visit: atlases.means(own, mask) for visit, own in voxels.items()}
             prefix, sidecar = f"{details.space}contrast-{label}_", {**common, "Contrast": what}
             group.tests.of_maps(label, prefix, voxels, regions, mask, atlases, units, sidecar)
     details.amounts = entries
@@ -197,11 +198,6 @@ def _at(image: Volume, mask: Volume) -> np.ndarray:
     return carry_values(image.data[known.data], known, mask)
 
 
-def _in_regions(values: np.ndarray, mask: Volume, atlases: Atlases) -> np.ndarray:
-    image, weights = unmask(values, mask).data, atlases.chosen(mask.grid).overlap_mm3
-    return region_means(Series(image[None], mask.affine), ~np.isnan(image), weights)[0][0]
-
-
 def _write_result(
     writer: Writer,
     label: str,
@@ -214,7 +210,7 @@ def _write_result(
     """The map, and a table of its regions' means."""
     what, units = MEASURES[label]
     name = write_map(writer, label, space, names.COMBINED, values, mask, common)
-    table = atlases.chosen(mask.grid).table.assign(mean=_in_regions(values, mask, atlases))
+    table = atlases.chosen(mask.grid).table.assign(mean=atlases.means(values, mask))
     described = {**common, **LEVEL_COLUMNS, "mean": {"Description": what, "Units": units}}
     writer.table(f"{space}stat-{label}_{names.COMBINED}regions", table, described)
     return AmountEntry(label, what, units, name)

@@ -8,6 +8,7 @@ from macaqueprep.analysis import resting
 from macaqueprep.analysis.denoising import Denoising, NuisanceModel, denoise, nuisance_model
 from macaqueprep.analysis.estimates import Estimate
 from macaqueprep.analysis.smoothing import smoothed_signals
+from macaqueprep.derivatives.statistics import write_masked
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.pipeline.bold.stored_run import ModelInputs
 from macaqueprep.pipeline.job import Job
@@ -22,8 +23,7 @@ from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.spatial import large_arrays
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.masks import nearest_places, unmask
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.masks import nearest_places
 
 Maps = dict[str, Estimate]  # by the measure's label, for each voxel of the run's mask
 
@@ -129,7 +129,7 @@ def write_map(
     common: Sidecar,
 ) -> str:
     what, units = MEASURES[label]
-    name, image = f"{space}stat-{label}_{desc}boldmap", unmask(values, mask)
+    name = f"{space}stat-{label}_{desc}boldmap"
     sidecar = {"Description": f"{what}; 0 where it is unknown.", "Units": units, **common}
-    writer.volume(name, image.with_data(np.nan_to_num(image.data)), TEMPLATE_SPACE_CODE, sidecar)
+    write_masked(writer, name, values, mask, sidecar)
     return name

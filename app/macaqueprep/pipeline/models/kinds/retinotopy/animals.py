@@ -10,6 +10,7 @@ from macaqueprep.analysis.retinotopy.tuning import (
     mean_preference,
 )
 from macaqueprep.derivatives.dataset_files import template_reference
+from macaqueprep.derivatives.statistics import write_masked
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.pipeline.models.kind import AnimalSet
 from macaqueprep.pipeline.models.kinds.retinotopy.maps import write_volumes
@@ -18,8 +19,7 @@ from macaqueprep.records.details import PositionEntry, RetinotopyDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.names import ECCENTRICITY, POLAR_ANGLE
 from macaqueprep.spatial.images import Volume
-from macaqueprep.spatial.masks import carry_values, union_on_finest_grid, unmask
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.masks import carry_values, union_on_finest_grid
 
 
 def combine_animals(group: AnimalSet) -> None:
@@ -46,10 +46,9 @@ def combine_animals(group: AnimalSet) -> None:
         }
         mean = mean_preference(measure, values_deg, errors_deg)
         write_volumes(group.writer, details.space, measure, mean, mask, common)
-        counts = np.nan_to_num(unmask(np.isfinite(values_deg).sum(axis=0), mask).data)
         name = names.statistic_map(f"{details.space}contrast-{measure}_", "count")
         sidecar = {"Description": "The number of animals whose own test passes.", **common}
-        group.writer.volume(name, mask.with_data(counts), TEMPLATE_SPACE_CODE, sidecar)
+        write_masked(group.writer, name, np.isfinite(values_deg).sum(axis=0), mask, sidecar)
         top_deg = max(entry.top_deg for entry in entries.values())
         entry = PositionEntry(measure, names.statistic_map(details.space, measure), name, top_deg)
         details.positions = [*details.positions, entry]
@@ -70,8 +69,7 @@ class _AnimalMap(NamedTuple):
 def _read(group: AnimalSet, animal: str, entry: PositionEntry) -> _AnimalMap:
     files = StoredFiles(group.writer.root, group.members[animal].files)
     error = files.volume(entry.values.replace(entry.label, f"{entry.label}Error"))
-    clusters = files.volume(entry.passing)
-    return _AnimalMap(files.volume(entry.values), error, clusters.with_data(clusters.data > 0))
+    return _AnimalMap(files.volume(entry.values), error, files.mask(entry.passing))
 
 
 def _without_reversed(

@@ -1,6 +1,6 @@
 """Which runs of an animal's retinotopy are held: the shifted, the mirrored and the reversed."""
 
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,7 @@ from macaqueprep.dataset.response_sign import GIVE_THE_SIGN
 from macaqueprep.dataset.scans import entities_of
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.func.contrast_agent import contradicts, describe_contrast
+from macaqueprep.pipeline.models.kind import by_session
 from macaqueprep.pipeline.models.kinds.retinotopy.one_run import EVIDENCE
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.quality import RunRecord
@@ -31,7 +32,7 @@ def judge_runs(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Fin
         for own in filter(None, of_measures.values()):
             alike.setdefault(own.axis, {})[name] = own
     faults: dict[str, str] = {}
-    for day in _by_day(records):
+    for day in by_session(records):
         if why := why_shifted([own for name in day for own in shifts[name]]):
             faults |= dict.fromkeys(day, why)
     wedges: dict[str, bool] = {}  # whether each one's day shows the other side clearly
@@ -41,19 +42,12 @@ def judge_runs(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str, Fin
             wedges |= _judge_wedges(phases, is_nmt(space), faults)
         if len(sound := {n: own for n, own in phases.items() if n not in faults}) > 1:
             faults |= dict(plausibility.conflicts(sound))
-    for day in _by_day(records):
+    for day in by_session(records):
         of_day = [name for name in day if name in wedges]
         for name in day if not any(map(wedges.get, of_day)) else ():
             if name not in faults and (why := _why_unconfirmed(records[name], of_day, faults)):
                 faults[name] = why
     yield from ((n, Finding("warn", "retinotopy", why, holds=True)) for n, why in faults.items())
-
-
-def _by_day(runs: Iterable[str]) -> list[list[str]]:
-    days: dict[str | None, list[str]] = {}
-    for name in runs:
-        days.setdefault(entities_of(name).get("ses"), []).append(name)
-    return list(days.values())
 
 
 def _judge_wedges(
@@ -64,13 +58,13 @@ def _judge_wedges(
         if why := plausibility.why_mirrored(own):
             faults.setdefault(name, why)
     is_confirmed = dict.fromkeys(phases, False)
-    for members in (*_by_day(phases), list(phases)):
+    for members in (*by_session(phases), list(phases)):
         if members := [name for name in members if name not in faults]:
             together = plausibility.pooled([phases[name] for name in members])
             why = plausibility.why_mirrored(together) or plausibility.why_turned(together)
             if why := why or (plausibility.why_upside_down(together) if is_in_nmt else None):
                 faults |= dict.fromkeys(members, why)
-            if together.side() > 0 and len(_by_day(members)) == 1:
+            if together.side() > 0 and len(by_session(members)) == 1:
                 is_confirmed |= dict.fromkeys(members, True)
     return is_confirmed
 

@@ -14,7 +14,12 @@ from macaqueprep.analysis.retinotopy.tuning import (
 )
 from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.variation import Neighbourhoods
-from macaqueprep.derivatives.statistics import SIGNIFICANT, write_mesh_test, write_statistic_map
+from macaqueprep.derivatives.statistics import (
+    SIGNIFICANT,
+    write_masked,
+    write_mesh_test,
+    write_statistic_map,
+)
 from macaqueprep.derivatives.writer import Sidecar, Writer
 from macaqueprep.pipeline.models.kind import FittedRun, RunSet
 from macaqueprep.pipeline.models.kinds.retinotopy.one_run import Fits
@@ -25,8 +30,7 @@ from macaqueprep.records.names import ECCENTRICITY, FIELD_SIGN, POLAR_ANGLE
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.masks import nearest_places, unmask
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.masks import nearest_places
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.field_sign import FIELD_SIGN_FWHM_MM, field_sign
 from macaqueprep.templates.layouts import is_nmt
@@ -70,9 +74,8 @@ def write_volumes(
     writer: Writer, space: str, measure: str, found: Preference, mask: Volume, common: Sidecar
 ) -> None:
     for statistic, values, sidecar in _described(measure, found):
-        image = mask.with_data(np.nan_to_num(unmask(values, mask).data))
         sidecar = {**sidecar, "Description": f"{sidecar['Description']} 0 if unknown.", **common}
-        writer.volume(names.statistic_map(space, statistic), image, TEMPLATE_SPACE_CODE, sidecar)
+        write_masked(writer, names.statistic_map(space, statistic), values, mask, sidecar)
 
 
 def combine_runs(

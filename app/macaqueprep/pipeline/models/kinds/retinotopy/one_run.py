@@ -83,7 +83,7 @@ def fit_positions(
         axis = Axis.of(measure, own.positions_deg)
         plain = run.design(own.harmonics(axis), ModelOptions(shape), nuisance)
         design = with_untuned_responses(plain, shown, measure)
-        events = own.events(measure, np.ones(len(own.onsets_s)))
+        events = own.events(measure)
         doubt = doubt_clock(events, design.timing)
         reason = doubt.cause if doubt and doubt.is_certain else why_unfit(design)
         if not reason and not is_told_apart(design):

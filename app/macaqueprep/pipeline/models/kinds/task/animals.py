@@ -15,18 +15,22 @@ from macaqueprep.analysis.statistic_maps import MapMaker
 from macaqueprep.analysis.task.contrasts import OMNIBUS
 from macaqueprep.analysis.variation import Neighbourhoods
 from macaqueprep.derivatives.dataset_files import template_reference
-from macaqueprep.derivatives.statistics import CONJUNCTION, effect_meanings, write_statistic_map
+from macaqueprep.derivatives.statistics import (
+    CONJUNCTION,
+    effect_meanings,
+    write_masked,
+    write_statistic_map,
+)
 from macaqueprep.derivatives.stored import StoredFiles
 from macaqueprep.derivatives.writer import Sidecar
 from macaqueprep.pipeline.models.animal_results import read_task_map
-from macaqueprep.pipeline.models.cohort import Members, agreeing
+from macaqueprep.pipeline.models.cohort import Members, of_one_meaning
 from macaqueprep.pipeline.models.kind import AnimalSet, population_words
 from macaqueprep.records.details import MapEntry, TaskDetails
 from macaqueprep.records.findings import Finding
 from macaqueprep.records.names import AGREEMENT, animal_name, statistic_map
 from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid, unmask
-from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
+from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid
 
 _WORDS = {
     "fixed": "The animals' results weighted by their precision. It speaks of these animals only",
@@ -95,12 +99,7 @@ def _entries_of(label: str, members: Members, findings: list[Finding]) -> dict[s
         for entry in result.details.maps
         if entry.label.lower() == label.lower() and not entry.is_f_test
     }
-    if lacking := [animal_name(animal) for animal in members if animal not in entries]:
-        message = f"These have no map of {label}, and are left out of it: {', '.join(lacking)}."
-        findings.append(Finding("warn", "maps", message))
-    return agreeing(
-        entries, lambda entry: entry.what.casefold(), f"contrast named {label}", findings
-    )
+    return of_one_meaning(entries, label, "contrast", members, findings)
 
 
 def _terms_of(entries: Mapping[str, MapEntry], members: Members) -> list[dict[str, MapEntry]]:
@@ -248,14 +247,9 @@ def _write_counts(
             carry_values((np.sign(z.data) * (clusters.data > 0))[tested.data], tested, union)
         )
     for sign, entities, word in ((1, "", "positive"), (-1, "desc-negative_", "negative")):
-        counts = unmask(np.sum(np.equal(signs, sign), axis=0), union)
+        name, counts = statistic_map(start + entities, "count"), np.equal(signs, sign).sum(axis=0)
         description = f"The number of animals that have a {word} cluster here in their own map."
-        group.writer.volume(
-            statistic_map(start + entities, "count"),
-            counts.with_data(np.nan_to_num(counts.data)),
-            TEMPLATE_SPACE_CODE,
-            {"Description": description, **common},
-        )
+        write_masked(group.writer, name, counts, union, {"Description": description, **common})
 
 
 def _scale_to(reference: MapEntry | None, own: MapEntry) -> float:

@@ -25,7 +25,7 @@ from macaqueprep.derivatives.task_courses import write_single_trials
 from macaqueprep.func.contrast_agent import confirms, contradicts, describe_contrast
 from macaqueprep.pipeline.bold.stored_run import store_arrays
 from macaqueprep.pipeline.job import Job
-from macaqueprep.pipeline.models.kind import Fitted, StoredRun
+from macaqueprep.pipeline.models.kind import Fitted, StoredRun, by_session
 from macaqueprep.records import names
 from macaqueprep.records.details import Options, RunDetails
 from macaqueprep.records.findings import Finding
@@ -113,19 +113,12 @@ def judge_responses(root: Path, runs: Sequence[RunRecord]) -> Iterator[tuple[str
         if own := archive.read(StoredFiles(root, run.files), _TIMING):
             tasks.setdefault(task, {})[run.name] = own
     for evidence in tasks.values():
-        sessions = _by_session(evidence)
+        sessions = by_session(evidence)
         mistimed = judge_timing(evidence, sessions if len(sessions) > 1 else ())
         yield from mistimed.items()
         for session in sessions:  # a dose is given for a day
             timely = {name: evidence[name] for name in session if name not in mistimed}
             yield from judge_signs(timely, records)
-
-
-def _by_session(evidence: Mapping[str, TimingEvidence]) -> list[list[str]]:
-    sessions: dict[str | None, list[str]] = {}
-    for name in evidence:
-        sessions.setdefault(entities_of(name).get("ses"), []).append(name)
-    return list(sessions.values())
 
 
 def judge_signs(
