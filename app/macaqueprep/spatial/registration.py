@@ -15,7 +15,6 @@ from macaqueprep.spatial.threads import call_in_threads
 from macaqueprep.spatial.transforms import Warp
 
 _LINEAR_VOXEL_MM = 1.0  # twelve numbers need no finer grid
-_AFFINE_VOXEL_MM = 1.25  # a warp follows, so a tenth of a millimetre does not count
 _FINEST_WARP_VOXEL_MM = 0.5  # scans are rarely finer, and cost grows with the cube
 _RIM_MM = 2.0  # around the brain, so that its outer edge is matched too
 _IGNORED_RIM_MM = 1.0  # the reach of the local correlation
@@ -47,11 +46,11 @@ def register_affine(
     ignored: Volume | None = None,
 ) -> np.ndarray:
     """Fixed to moving points, for two heads in one contrast. `ignored` is on the moving one."""
-    pair = _make_pair(fixed, fixed_mask, moving, start, _AFFINE_VOXEL_MM, options, ignored)
+    pair = _make_pair(fixed, fixed_mask, moving, start, _LINEAR_VOXEL_MM, options, ignored)
     if options.engine == "ants":
         step = ants_engine.register_affine(pair)
     else:
-        step = greedy_engine.register_linear(pair, 12, "correlation", "60x20")
+        step = greedy_engine.register_linear(pair, 12, "correlation", "60x30")
     return start @ _matrix_to_world(step, pair.grid)
 
 
