@@ -47,10 +47,9 @@ def combine_runs(out, stored, request):
 
 
 def combine_animals(group):
-    atlases = dict.fromkeys(level.atlas for level in group.atlases.template.parcellations)
-    root, details = group.writer.root, group.record.details
+    root, details, atlases = group.writer.root, group.record.details, group.atlases
     parts = [read_task_map(root, r, r.details.maps[0], atlases) for r in group.members.values()]
-    combine(parts, group.atlases, group.inference, group.writer, details, details.space)
+    combine(parts, atlases, group.inference, group.writer, details, details.space)
 
 
 MODEL = ModelKind("trend", "trend", fit_run, combine_runs, combine_animals)
