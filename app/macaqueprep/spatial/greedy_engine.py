@@ -21,8 +21,9 @@ from macaqueprep.spatial.transforms import Warp
 
 Metric = Literal["correlation", "information"]
 
+# With less reach at the middle level (-n times -e), an animal's sessions seem to differ more.
 # Each squaring of the velocity (-exp) costs a twelfth of the time. With two, the scalp may fold.
-_WARP_OPTIONS = "-m NCC 2x2x2 -n 64x16x9 -e 1.25 -s 2.0vox 0.5vox -sv -exp 3 -wp 0"
+_WARP_OPTIONS = "-m NCC 2x2x2 -n 64x20x9 -e 1.25x2x1.25 -s 2.0vox 0.5vox -sv -exp 3 -wp 0"
 _POINTS_PER_PIECE = 2**16
 _METRICS = {"correlation": "NCC 2x2x2", "information": "NMI"}
 _LATTICE_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])  # greedy writes matrices in RAS, fields in LPS
