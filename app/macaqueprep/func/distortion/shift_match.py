@@ -75,7 +75,7 @@ class ShiftMatcher:
         self._brain = placed.brain_mask(target).data
         self._start = placed.upright_to_epi
         # The template differs from the animal in shape. A scan of the animal fixes that shape.
-        self._n_parameters = 6 if target.is_own or scan else 12
+        self.knows_shape = bool(target.is_own or scan)
 
         region = dilate(target.brain_mask, _RIM_MM)
         points_mm = mask_points_mm(region)
@@ -112,7 +112,8 @@ class ShiftMatcher:
             return seen * unit_vector(basis @ (seen @ basis))
 
         few = self._points_and_basis(_FITTED_EVERY)
-        step_mm = best_step_mm(lambda step_mm: shares(step_mm, *few), np.zeros(self._n_parameters))
+        start_mm = np.zeros(6 if self.knows_shape else 12)
+        step_mm = best_step_mm(lambda step_mm: shares(step_mm, *few), start_mm)
         return ShiftMatch(shares(step_mm, *self._points_and_basis(1)), self._blocks)
 
     def _points_and_basis(self, every: int) -> tuple[np.ndarray, np.ndarray]:

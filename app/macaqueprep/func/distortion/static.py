@@ -96,7 +96,9 @@ def choose_field_factor(
     rounds = OWN_SIGN if field.includes_the_run else ANY_SIGN
 
     def choose(matcher: ShiftMatcher) -> ChosenFactor:
-        return choose_factor(partial(matcher.match, shift_at), rounds, needs_proof)
+        # An enlarged field may only be making the animal's brain look like the template's.
+        tried = [[n for n in own if matcher.knows_shape or abs(n) <= 1] for own in rounds]
+        return choose_factor(partial(matcher.match, shift_at), tried, needs_proof)
 
     if field.undistorted is None or field.upright_to_field is None:
         return choose(ShiftMatcher(placed, target))
