@@ -8,7 +8,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock --editable
 PYTEST := $(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadgroup
 
-.PHONY: demo install test lint docs pictures validate bench container-test slurm-test descriptor wheel lock clean
+.PHONY: demo install test lint docs pictures figures validate bench container-test slurm-test descriptor wheel lock clean
 
 demo: .venv/.product  ## Simulate an animal, process it, and print where its report is
 	$(BIN)/macaqueprep-tools demo build/demo
@@ -34,6 +34,9 @@ docs: .venv/.checks  ## The manual as a site. A broken link fails it.
 
 pictures: .venv/.checks  ## Draw the manual's pictures again. It needs Chromium.
 	$(BIN)/python -m docs.draw_pictures $(ARGS)
+
+figures: .venv/.checks  ## Rewrite the manual's tables from what the checks last measured here
+	$(BIN)/python -m docs.write_figures
 
 validate: .venv/.checks  ## Accuracy on real scans, and installs outside the checkout
 	$(PYTEST) -m validation --no-loadscope-reorder $(ARGS)

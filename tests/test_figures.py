@@ -5,6 +5,7 @@ import math
 
 import pytest
 
+from docs.write_figures import PAGES, TABLE, read_rows, with_current_tables
 from tests.support.datasets import REPOSITORY
 from tests.support.figures import Check, Figure, tables
 
@@ -101,3 +102,24 @@ def test_every_check_in_the_tests_states_its_aim():
         and not any(isinstance(argument, ast.Starred) for argument in node.args)
     ]
     assert lacking == []
+
+
+def test_a_page_gets_the_range_and_aim_of_its_figures_and_keeps_unmeasured_rows():
+    rows = {"dice": {"Kept (%)": "kept, [ab]$", "Old": "absent", "Time (s)": "time"}}
+    page = "Before.\n\n<!-- figures: dice -->\n| Old | 7 | < 8 |\n| Gone | 1 | |\n\nAfter.\n"
+    values = {"kept, a": 0.9123, "kept, b": 0.7, "kept, c": 0.1}
+    figures = [Figure(name, value, ">=", 0.8, 0.5) for name, value in values.items()]
+    assert with_current_tables(page, rows, [*figures, Figure("time", 1234.5)]).splitlines()[5:] == [
+        "| Kept (%) | **70 to 91.2** | ≥80 |",
+        "| Old | 7 | < 8 |",
+        "| Time (s) | 1,230 |  |",
+        "",
+        "After.",
+    ]
+
+
+def test_the_manual_has_each_listed_table_once_and_with_all_its_figures():
+    pages = "".join(page.read_text("utf-8") for page in PAGES)
+    assert sorted(name for name, _ in TABLE.findall(pages)) == sorted(read_rows())
+    assert with_current_tables(pages, read_rows(), []) == pages, "run `make figures`"
+    assert not any("| | |" in rows for _, rows in TABLE.findall(pages))
