@@ -4,11 +4,10 @@ A run's motion is regressed only as far as its trace shows. One too faint for th
 out if the head follows the task alike in every run. But it is then clear in the runs' mean.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from macaqueprep.analysis.estimates import summed
 from macaqueprep.analysis.task.fitting import RunFit
 from macaqueprep.analysis.variation import Neighbourhoods
 
@@ -24,15 +23,15 @@ def motion_bias(
 
     Each fit comes with the contrast's weights, and `shares` has its part in the mean.
     """
+    mean, variance, n_runs = np.zeros((3, len(shares[0])))
     sizes = []
-
-    def parts() -> Iterator[np.ndarray]:
-        for contrast, share in zip(contrasts, map(np.nan_to_num, shares), strict=True):
-            spared, variance = _spared(*contrast)
-            sizes.append(np.sum(share**2 * variance))
-            yield np.array([share * spared, share**2 * variance, share * variance != 0])
-
-    mean, variance, n_runs = summed(parts())
+    for contrast, share in zip(contrasts, map(np.nan_to_num, shares), strict=True):
+        spared, of_spared = _spared(*contrast)
+        part = share**2 * of_spared
+        mean += share * spared
+        variance += part
+        n_runs += share * of_spared != 0
+        sizes.append(part.sum())
     is_known = n_runs > 1
     # The difference between two runs has no bias, and shows how smooth the noise is.
     first, second = (

@@ -40,7 +40,8 @@ from macaqueprep.resume.steps import Output, Steps
 from macaqueprep.settings.flags import MotionRegressors, Settings
 from macaqueprep.settings.output_spaces import SpaceRequest, model_space
 from macaqueprep.spatial.images import Series, Volume
-from macaqueprep.spatial.masks import union_on_finest_grid
+from macaqueprep.spatial.large_arrays import listed
+from macaqueprep.spatial.masks import nearest_places, union_on_finest_grid
 from macaqueprep.spatial.nifti import TEMPLATE_SPACE_CODE
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.surface.geometry import edges_among
@@ -50,6 +51,7 @@ from macaqueprep.templates.loading import load_template
 from macaqueprep.templates.model import Parcellation
 
 Fit = TypeVar("Fit")
+Voxels = TypeVar("Voxels", Estimate, RunFit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -215,6 +217,11 @@ class RunSet(Generic[Fit]):
     @cached_property
     def mask(self) -> Volume:
         return union_on_finest_grid(self.masks)
+
+    def on_common_mask(self, parts: Iterable[tuple[FittedRun[Fit], Voxels]]) -> dict[str, Voxels]:
+        """By the run's name, from what each has for the voxels of its own mask."""
+        moved = ((run.name, own.take(nearest_places(run.mask, self.mask))) for run, own in parts)
+        return dict(listed(moved))
 
     def writer(self, out: Output[Any], runs: Iterable[FittedRun[Fit]] | None = None) -> Writer:
         """Its sidecars name these runs, or all."""

@@ -37,7 +37,6 @@ from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import mask_points_mm
 from macaqueprep.spatial.large_arrays import listed
-from macaqueprep.spatial.masks import nearest_places
 from macaqueprep.surface.common_mesh import CommonMesh
 from macaqueprep.templates.model import Parcellation
 
@@ -113,10 +112,7 @@ def _matrices(
 def _seed_measures(run_set: RunSet[RunConnectivity]) -> Iterator[MapMeasure]:
     for label, what in run_set.runs[0].fit.seeds.items():
         if runs := [run for run in run_set.runs if label in run.fit.seed_maps]:
-            maps = ((run, run.fit.seed_maps[label].fisher_z) for run in runs)
-            voxels = dict(
-                listed((r.name, own.take(nearest_places(r.mask, run_set.mask))) for r, own in maps)
-            )
+            voxels = run_set.on_common_mask((r, r.fit.seed_maps[label].fisher_z) for r in runs)
             regions = {run.name: run.fit.seed_regions[label].fisher_z for run in runs}
             words = f"Correlation with {what}"
             yield MapMeasure(label, f"seed-{label}_", words, "Fisher z", voxels, regions)

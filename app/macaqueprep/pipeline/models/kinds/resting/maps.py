@@ -31,8 +31,7 @@ from macaqueprep.records.quality import ResultRecord
 from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.spatial.images import Volume, mask_points_mm
-from macaqueprep.spatial.large_arrays import listed
-from macaqueprep.spatial.masks import carry_values, nearest_places, union_on_finest_grid
+from macaqueprep.spatial.masks import carry_values, union_on_finest_grid
 from macaqueprep.surface.common_mesh import CommonMesh
 
 
@@ -68,9 +67,7 @@ def measures(run_set: RunSet[Maps], request: None) -> Iterator[MapMeasure]:
     mask, atlases = run_set.mask, run_set.analysis.atlases
     for label, (what, units) in MEASURES.items():
         runs = _alike_runs(run_set.runs, label).values()
-        voxels = dict(
-            listed((r.name, r.fit[label].take(nearest_places(r.mask, mask))) for r in runs)
-        )
+        voxels = run_set.on_common_mask((run, run.fit[label]) for run in runs)
         regions = {
             name: Estimate(
                 atlases.means(own.effect, mask),

@@ -12,7 +12,6 @@ from macaqueprep.derivatives.statistics import SLOPE_UNITS
 from macaqueprep.pipeline.models.kind import MapMeasure, RunSet
 from macaqueprep.pipeline.models.kinds.task.runs import task_model_for
 from macaqueprep.spatial.large_arrays import listed
-from macaqueprep.spatial.masks import nearest_places
 
 
 def measures(run_set: RunSet[TaskFit], request: object) -> Iterator[MapMeasure]:
@@ -51,8 +50,7 @@ def gain_reference(run_set: RunSet[TaskFit], request: object, label: str) -> dic
 
 
 def _voxel_fits(run_set: RunSet[TaskFit]) -> dict[str, RunFit]:
-    runs, mask = run_set.runs, run_set.mask
-    return dict(listed((r.name, r.fit.voxels.take(nearest_places(r.mask, mask))) for r in runs))
+    return run_set.on_common_mask((run, run.fit.voxels) for run in run_set.runs)
 
 
 def _estimates(fits: Mapping[str, RunFit], weights: Weights) -> dict[str, Estimate]:

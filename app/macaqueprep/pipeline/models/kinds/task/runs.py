@@ -44,8 +44,7 @@ from macaqueprep.resume.keys import Deferred
 from macaqueprep.resume.steps import Output
 from macaqueprep.settings.output_spaces import SpaceRequest
 from macaqueprep.spatial.images import mask_points_mm
-from macaqueprep.spatial.large_arrays import listed
-from macaqueprep.spatial.masks import carry_values, nearest_places
+from macaqueprep.spatial.masks import carry_values
 
 RANDOM_NAME_RUNS = 4  # from so many on, a contrast is also written as `model-random`
 _MOST_NAMED_PLACES = 3
@@ -127,7 +126,7 @@ def tests_of(run_set: RunSet[TaskFit]) -> tuple[TaskRuns, TaskRuns, MapMaker]:
     runs, mask, atlases = run_set.runs, run_set.mask, run_set.analysis.atlases
     sessions, chosen = [run.counted_session for run in runs], atlases.chosen(mask.grid)
     is_brain = np.any([carry_values(r.fit.is_brain, r.mask, mask) > 0 for r in runs], axis=0)
-    voxels = listed(run.fit.voxels.take(nearest_places(run.mask, mask)) for run in runs)
+    voxels = list(run_set.on_common_mask((run, run.fit.voxels) for run in runs).values())
     return (
         TaskRuns(voxels, sessions, Neighbourhoods.around(mask_points_mm(mask), is_brain)),
         TaskRuns([run.fit.regions for run in runs], sessions, chosen.neighbourhoods),
